@@ -1,0 +1,166 @@
+//! The data of IDENTIFY DEVICE (7.16).
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{BLOCK, Sanitize, Width, checksum_holds, number, word};
+
+/// The state of the ATA Security feature set.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Security {
+    /// The drive has the feature set.
+    pub supported: bool,
+    /// A user password is set.
+    pub enabled: bool,
+    /// The drive serves no data until it is unlocked.
+    pub locked: bool,
+    /// Security commands abort until the next power cycle.
+    pub frozen: bool,
+    /// Five unlock attempts have failed since power-on.
+    pub attempts_expired: bool,
+    /// The level is Maximum: the master password erases but does not unlock.
+    pub level_maximum: bool,
+    /// The drive offers the enhanced erase.
+    pub enhanced_erase: bool,
+    /// The drive's estimate for a normal erase. At 510 or 65,534 it is a lower bound.
+    pub erase_minutes: Option<u32>,
+    /// The same for an enhanced erase.
+    pub enhanced_erase_minutes: Option<u32>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Identify([u8; BLOCK]);
+
+impl Identify {
+    /// Fails, with the cause, on a block that cannot be a disk's answer.
+    pub fn decode(block: &[u8; BLOCK]) -> Result<Self, &'static str> {
+        if block.iter().all(|byte| *byte == block[0]) {
+            Err("the IDENTIFY data is blank")
+        } else if !checksum_holds(block) {
+            Err("the IDENTIFY data has a wrong checksum")
+        } else {
+            Ok(Self(*block))
+        }
+    }
+
+    pub fn as_bytes(&self) -> &[u8; BLOCK] {
+        &self.0
+    }
+
+    pub fn word(&self, index: usize) -> u16 {
+        word(&self.0, index)
+    }
+
+    fn bit(&self, index: usize, bit: u16) -> bool {
+        self.word(index) >> bit & 1 != 0
+    }
+
+    /// Words 83, 84, 87, 106, 119 and 120 count only with 01 in their top bits.
+    fn valid(&self, index: usize) -> bool {
+        self.word(index) >> 14 == 1
+    }
+
+    fn text(&self, first: usize, words: usize) -> String {
+        let bytes = (first..first + words).flat_map(|index| self.word(index).to_be_bytes());
+        bytes.map(char::from).collect::<String>().trim_matches([' ', '\0']).to_owned()
+    }
+
+    pub fn serial(&self) -> String {
+        self.text(10, 10)
+    }
+
+    pub fn firmware(&self) -> String {
+        self.text(23, 4)
+    }
+
+    pub fn model(&self) -> String {
+        self.text(27, 20)
+    }
+
+    pub fn width(&self) -> Width {
+        if self.valid(83) && self.bit(83, 10) { Width::Lba48 } else { Width::Lba28 }
+    }
+
+    /// The count of sectors that the host can address now.
+    pub fn sectors(&self) -> u64 {
+        let wide = self.width() == Width::Lba48;
+        [(wide && self.bit(69, 3), 230), (wide, 100)]
+            .into_iter()
+            .filter(|(in_use, _)| *in_use)
+            .map(|(_, first)| number(&self.0, first, 4))
+            .find(|sectors| *sectors != 0)
+            .unwrap_or(number(&self.0, 60, 2))
+    }
+
+    pub fn sector_size(&self) -> u32 {
+        if self.valid(106) && self.bit(106, 12) {
+            (number(&self.0, 117, 2) as u32).saturating_mul(2)
+        } else {
+            512
+        }
+    }
+
+    pub fn physical_sector_size(&self) -> u32 {
+        let exponent = if self.valid(106) && self.bit(106, 13) { self.word(106) & 0x0F } else { 0 };
+        self.sector_size().saturating_mul(1 << exponent)
+    }
+
+    pub fn has_hpa(&self) -> bool {
+        self.valid(83) && self.bit(82, 10)
+    }
+
+    pub fn has_dco(&self) -> bool {
+        self.valid(83) && self.bit(83, 11)
+    }
+
+    pub fn has_amac(&self) -> bool {
+        self.bit(86, 15) && self.valid(119) && self.bit(119, 8)
+    }
+
+    pub fn has_sanitize(&self, action: Sanitize) -> bool {
+        self.bit(59, 12)
+            && match action {
+                Sanitize::Crypto => self.bit(59, 13),
+                Sanitize::Overwrite { .. } => self.bit(59, 14),
+                Sanitize::Block => self.bit(59, 15),
+                Sanitize::Antifreeze => self.bit(59, 10),
+                Sanitize::Status { .. } | Sanitize::Freeze => true,
+            }
+    }
+
+    /// `None` if the drive does not say.
+    pub fn rotational(&self) -> Option<bool> {
+        match self.word(217) {
+            1 => Some(false),
+            0x401..0xFFFF => Some(true),
+            _ => None,
+        }
+    }
+
+    pub fn master_identifier(&self) -> u16 {
+        self.word(92)
+    }
+
+    pub fn security(&self) -> Security {
+        if !self.bit(128, 0) {
+            return Security::default();
+        }
+        Security {
+            supported: true,
+            enabled: self.bit(128, 1),
+            locked: self.bit(128, 2),
+            frozen: self.bit(128, 3),
+            attempts_expired: self.bit(128, 4),
+            enhanced_erase: self.bit(128, 5),
+            level_maximum: self.bit(128, 8),
+            erase_minutes: self.minutes(89),
+            enhanced_erase_minutes: self.minutes(90),
+        }
+    }
+
+    fn minutes(&self, index: usize) -> Option<u32> {
+        let units = self.word(index) & if self.bit(index, 15) { 0x7FFF } else { 0xFF };
+        (units != 0).then_some(2 * u32::from(units))
+    }
+}

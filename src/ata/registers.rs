@@ -1,0 +1,44 @@
+/// What a drive answers to a command.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Registers {
+    pub status: u8,
+    pub error: u8,
+    pub count: u16,
+    /// The whole address: after a 28-bit command it includes bits 27:24.
+    pub lba: u64,
+}
+
+impl Registers {
+    const ERR: u8 = 0x01;
+    const DRQ: u8 = 0x08;
+    const DEVICE_FAULT: u8 = 0x20;
+    const BUSY: u8 = 0x80;
+
+    pub const OK: Self = Self { status: 0x50, error: 0, count: 0, lba: 0 };
+    /// ABRT.
+    pub const ABORTED: Self = Self::failure(0x04);
+    /// IDNF.
+    pub const NOT_FOUND: Self = Self::failure(0x10);
+    /// UNC.
+    pub const UNCORRECTABLE: Self = Self::failure(0x40);
+
+    const fn failure(error: u8) -> Self {
+        Self { status: Self::OK.status | Self::ERR, error, count: 0, lba: 0 }
+    }
+
+    pub fn succeeded(&self) -> bool {
+        self.status & (Self::ERR | Self::DRQ | Self::DEVICE_FAULT | Self::BUSY) == 0
+    }
+
+    /// Whether the drive turned the command down, as opposed to failing part-way.
+    pub fn aborted(&self) -> bool {
+        self.status & (Self::ERR | Self::DEVICE_FAULT) == Self::ERR
+            && self.error == Self::ABORTED.error
+    }
+}
+
+impl std::fmt::Display for Registers {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "status {:02X}h, error {:02X}h", self.status, self.error)
+    }
+}

@@ -1,0 +1,96 @@
+//! Text that people and drives supply.
+
+use std::io;
+use std::path::Path;
+
+use zeroize::Zeroizing;
+
+const MAX_USER_FILE: u64 = 1 << 20;
+
+/// Reads a text file as people save them: UTF-8 or UTF-16, with or without a byte-order mark,
+/// with any line ending. Lines end in `\n` in the result.
+pub fn read_user_file(path: &Path) -> io::Result<Zeroizing<String>> {
+    decode(&Zeroizing::new(super::durable::read_limited(path, MAX_USER_FILE)?))
+}
+
+/// See [`read_user_file`].
+pub fn decode(bytes: &[u8]) -> io::Result<Zeroizing<String>> {
+    let text = match bytes {
+        [0xFF, 0xFE, rest @ ..] => utf16(rest, u16::from_le_bytes),
+        [0xFE, 0xFF, rest @ ..] => utf16(rest, u16::from_be_bytes),
+        [1..=0xFF, 0, ..] => utf16(bytes, u16::from_le_bytes),
+        [0, 1..=0xFF, ..] => utf16(bytes, u16::from_be_bytes),
+        _ => String::from_utf8(bytes.to_vec()).ok(),
+    };
+    let text = text.map(Zeroizing::new).filter(|text| !text.contains('\0')).ok_or_else(|| {
+        io::Error::new(
+            io::ErrorKind::InvalidData,
+            "its encoding is neither UTF-8 nor UTF-16 (save it as UTF-8)",
+        )
+    })?;
+    Ok(Zeroizing::new(
+        text.trim_start_matches('\u{FEFF}').replace("\r\n", "\n").replace('\r', "\n"),
+    ))
+}
+
+fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Option<String> {
+    let (pairs, []) = bytes.as_chunks() else { return None };
+    char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>().ok()
+}
+
+/// `text` with control and direction-changing characters spelled out, so that it cannot steer
+/// a terminal or reorder a page.
+pub fn printable(text: &str) -> String {
+    let steers = |c: char| {
+        c.is_control()
+            || matches!(c, '\u{200E}' | '\u{200F}' | '\u{2028}'..='\u{202E}' | '\u{2066}'..='\u{2069}')
+    };
+    let mut shown = String::with_capacity(text.len());
+    for c in text.chars() {
+        match u32::from(c) {
+            _ if !steers(c) => shown.push(c),
+            code @ ..0x100 => shown.push_str(&format!("\\x{code:02x}")),
+            code => shown.push_str(&format!("\\u{{{code:x}}}")),
+        }
+    }
+    shown
+}
+
+/// `text` reduced to characters that are safe in a file name.
+pub fn file_name_part(text: &str) -> String {
+    text.chars().take(40).map(|c| if c.is_ascii_alphanumeric() { c } else { '_' }).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_common_way_to_save_a_file_decodes_alike() {
+        let saved = "name = Zoë\r\n";
+        let le: Vec<u8> = saved.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let be: Vec<u8> = saved.encode_utf16().flat_map(u16::to_be_bytes).collect();
+        let files = [
+            saved.as_bytes().to_vec(),
+            [b"\xEF\xBB\xBF", saved.as_bytes()].concat(),
+            [b"\xFF\xFE", &le[..]].concat(),
+            [b"\xFE\xFF", &be[..]].concat(),
+            le,
+            be,
+        ];
+        for file in files {
+            assert_eq!(*decode(&file).unwrap(), "name = Zoë\n");
+        }
+    }
+
+    #[test]
+    fn a_legacy_code_page_is_not_guessed() {
+        assert!(decode(b"Zo\xEB").unwrap_err().to_string().contains("UTF-8"));
+    }
+
+    #[test]
+    fn control_characters_are_spelled_out() {
+        assert_eq!(printable("a\x1b[2J\u{202E}é"), "a\\x1b[2J\\u{202e}é");
+        assert_eq!(file_name_part("../a b\0"), "___a_b_");
+    }
+}

@@ -1,0 +1,67 @@
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::ata::{Identify, Security};
+use crate::store::{Format, Kind};
+
+/// A disk's identity, capacities and security state at one moment.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Disk {
+    /// What the target is.
+    pub kind: Kind,
+    /// Its canonical path or URI.
+    pub location: String,
+    /// The format of an image.
+    pub format: Option<Format>,
+    /// The host played the firmware's part.
+    pub emulated: bool,
+    /// The profile that an image was given with `emulate`.
+    pub profile: Option<String>,
+    /// The model that the drive reports.
+    pub model: String,
+    /// The serial that the drive reports, or one derived from an image's or device's identity.
+    pub serial: String,
+    /// The firmware revision.
+    pub firmware: String,
+    /// Whether the medium spins, if known.
+    pub rotational: Option<bool>,
+    /// Bytes in a logical sector.
+    pub sector_size: u32,
+    /// Bytes in a physical sector.
+    pub physical_sector_size: u32,
+    /// Sectors that a host can address.
+    pub visible_sectors: u64,
+    /// Sectors up to Native MAX, which includes an HPA; `null` if unknown.
+    pub native_sectors: Option<u64>,
+    /// Sectors including a DCO area; `null` if unknown.
+    pub factory_sectors: Option<u64>,
+    /// The ATA security state.
+    pub security: Security,
+}
+
+impl Disk {
+    /// What IDENTIFY alone tells. Hidden capacity is unknown unless the drive cannot have any.
+    pub(crate) fn from_identify(identify: &Identify, location: String) -> Self {
+        let visible_sectors = identify.sectors();
+        let native_sectors =
+            (!identify.has_hpa() && !identify.has_amac()).then_some(visible_sectors);
+        Self {
+            kind: Kind::Ata,
+            location,
+            format: None,
+            emulated: false,
+            profile: None,
+            model: identify.model(),
+            serial: identify.serial(),
+            firmware: identify.firmware(),
+            rotational: identify.rotational(),
+            sector_size: identify.sector_size(),
+            physical_sector_size: identify.physical_sector_size(),
+            visible_sectors,
+            native_sectors,
+            factory_sectors: native_sectors.filter(|_| !identify.has_dco()),
+            security: identify.security(),
+        }
+    }
+}

@@ -1,0 +1,1 @@
+//! SCSI wire formats and the ATA translation (SAT), without I/O.

@@ -1,0 +1,61 @@
+//! The byte-level interface shared by stores and drives.
+
+use std::io;
+use std::ops::Range;
+
+/// A run of bytes that is all data or all hole.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Extent {
+    pub range: Range<u64>,
+    /// The range occupies no storage and reads as zeros.
+    pub hole: bool,
+}
+
+/// How to make a range read as zeros.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Zeroing {
+    /// Leave the range allocated, even where it is a hole now.
+    pub allocate: bool,
+    /// Blocks may go back to the host with their data still in them. Without this, whatever
+    /// holds data is overwritten in place, so that a later erase misses nothing.
+    pub punch: bool,
+    /// Fail with `Unsupported`, changing nothing, unless this beats writing the zeros.
+    pub fast_only: bool,
+}
+
+/// Fixed-size, byte-addressed storage that many threads use at once.
+///
+/// Every call transfers all of its range or fails; a range past the end is `InvalidInput`.
+/// Offsets and buffers need no alignment, though aligned ones are faster.
+pub trait Blocks: Send + Sync {
+    /// The size in bytes. For a drive, what its present limit lets the host see.
+    fn size(&self) -> u64;
+
+    /// Reads for a client. Caches may answer.
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()>;
+
+    /// Reads for evidence: from the medium, past the page cache. Earlier writes are seen.
+    fn read_back(&self, buffer: &mut [u8], offset: u64) -> io::Result<()>;
+
+    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()>;
+
+    fn write_zeroes(&self, range: Range<u64>, how: Zeroing) -> io::Result<()>;
+
+    /// Makes every finished write durable. After one failure it never succeeds again, because
+    /// the kernel drops the pages that it could not write.
+    fn flush(&self) -> io::Result<()>;
+
+    /// Describes the start of `range` with one to `limit` adjacent extents, none past its end.
+    /// When in doubt a range is data.
+    fn extents(&self, range: Range<u64>, _limit: usize) -> io::Result<Vec<Extent>> {
+        Ok(vec![Extent { range, hole: false }])
+    }
+}
+
+/// Whether `error` means that the whole target is gone (a dropped connection, a vanished device,
+/// a file that shrank), so that trying other sectors is pointless.
+pub fn is_lost(error: &io::Error) -> bool {
+    use io::ErrorKind::{NotConnected, UnexpectedEof};
+    matches!(error.kind(), NotConnected | UnexpectedEof)
+        || matches!(error.raw_os_error(), Some(libc::ENODEV | libc::ENXIO))
+}

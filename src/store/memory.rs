@@ -1,0 +1,97 @@
+//! A store in memory, for tests.
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+
+use super::{Blocks, Contents, Format, Kind, Origin, Progress, Store, Zeroing};
+
+pub struct Memory {
+    pub bytes: RwLock<Vec<u8>>,
+    origin: Origin,
+}
+
+impl Memory {
+    pub fn new(bytes: Vec<u8>) -> Arc<Self> {
+        let origin = Origin {
+            kind: Kind::Image,
+            location: "memory".into(),
+            image: None,
+            format: Some(Format::Raw),
+            model: "memory".into(),
+            serial: "MEMORY".into(),
+            sector_size: 512,
+            rotational: None,
+        };
+        Arc::new(Self { bytes: RwLock::new(bytes), origin })
+    }
+
+    fn change(&self, range: Range<u64>, change: impl FnOnce(&mut [u8])) -> io::Result<()> {
+        let mut bytes = self.bytes.write();
+        change(
+            bytes
+                .get_mut(range.start as usize..range.end as usize)
+                .ok_or(io::ErrorKind::InvalidInput)?,
+        );
+        Ok(())
+    }
+}
+
+impl Blocks for Memory {
+    fn size(&self) -> u64 {
+        self.bytes.read().len() as u64
+    }
+
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        let range = offset as usize..offset as usize + buffer.len();
+        buffer.copy_from_slice(self.bytes.read().get(range).ok_or(io::ErrorKind::InvalidInput)?);
+        Ok(())
+    }
+
+    fn read_back(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        self.read_at(buffer, offset)
+    }
+
+    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        self.change(offset..offset + data.len() as u64, |bytes| bytes.copy_from_slice(data))
+    }
+
+    fn write_zeroes(&self, range: Range<u64>, _: Zeroing) -> io::Result<()> {
+        self.change(range, |bytes| bytes.fill(0))
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Store for Memory {
+    fn origin(&self) -> &Origin {
+        &self.origin
+    }
+
+    fn overwrite(
+        &self,
+        range: Range<u64>,
+        contents: Contents<'_>,
+        progress: Progress<'_>,
+    ) -> io::Result<()> {
+        if !progress(0, range.end - range.start) {
+            return Err(io::ErrorKind::Interrupted.into());
+        }
+        self.change(range.clone(), |bytes| match contents {
+            Contents::Zeros => bytes.fill(0),
+            Contents::Generated(generate) => generate(range.start, bytes),
+        })
+    }
+
+    fn reclaim(&self, _: Range<u64>) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn limits(&self) -> Vec<String> {
+        Vec::new()
+    }
+}

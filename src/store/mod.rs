@@ -1,0 +1,142 @@
+//! Plain bytes: a raw file, a block device, a qcow2 image or a remote NBD export.
+
+mod blocks;
+#[cfg(test)]
+mod memory;
+
+use std::io;
+use std::ops::Range;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+pub use blocks::{Blocks, Extent, Zeroing, is_lost};
+#[cfg(test)]
+pub use memory::Memory;
+
+use crate::base::Result;
+
+/// What a target is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Kind {
+    /// A drive that takes ATA commands through the kernel.
+    Ata,
+    /// Any other block device.
+    Block,
+    /// A file.
+    Image,
+    /// A remote NBD export.
+    Nbd,
+}
+
+/// The format of an image file.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema, clap::ValueEnum,
+)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Format {
+    /// The file's bytes are the disk's bytes.
+    Raw,
+    /// QEMU's copy-on-write format.
+    Qcow2,
+}
+
+/// What the opener means to do, which decides how the target is locked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// Identity only: takes no lock and works on a target in use.
+    Inspect,
+    /// Reads while nobody else writes.
+    Read,
+    /// Reads and writes, alone.
+    Write,
+}
+
+/// Where a store's bytes live.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Origin {
+    pub kind: Kind,
+    /// The canonical path or the URI.
+    pub location: String,
+    /// The canonical path of an image file.
+    pub image: Option<PathBuf>,
+    pub format: Option<Format>,
+    pub model: String,
+    /// At most 20 ASCII characters, the same under every name of this medium, across restarts
+    /// and erases, and different for any other medium.
+    pub serial: String,
+    pub sector_size: u32,
+    pub rotational: Option<bool>,
+}
+
+/// What an overwrite writes.
+#[derive(Clone, Copy)]
+pub enum Contents<'a> {
+    /// True holes are skipped and stay holes.
+    Zeros,
+    /// Fills a buffer with the bytes for the given offset.
+    Generated(&'a (dyn Fn(u64, &mut [u8]) + Sync)),
+}
+
+/// What a container file holds beside the guest's view and its own live metadata.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Leftovers {
+    /// The size of the container file.
+    pub file_bytes: u64,
+    /// Bytes of the file that were read back.
+    pub bytes_read: u64,
+    /// Non-zero bytes that the guest cannot see: snapshots, freed and leaked clusters.
+    pub residue_bytes: u64,
+}
+
+/// Is told how many bytes of how many are done, and answers whether to go on.
+pub type Progress<'a> = &'a (dyn Fn(u64, u64) -> bool + Sync);
+
+pub trait Store: Blocks {
+    fn origin(&self) -> &Origin;
+
+    /// Destroys `range` where it physically lies, then syncs. Stopping it gives `Interrupted`.
+    fn overwrite(
+        &self,
+        range: Range<u64>,
+        contents: Contents<'_>,
+        progress: Progress<'_>,
+    ) -> io::Result<()>;
+
+    /// Hands a range that is known to hold zeros back to the host.
+    fn reclaim(&self, range: Range<u64>) -> io::Result<()>;
+
+    /// What neither an overwrite nor a read-back of this store reaches, as sentences for the
+    /// plan and the report.
+    fn limits(&self) -> Vec<String>;
+
+    /// Reads back the rest of a container file. `None` for a store that has none.
+    fn leftovers(&self) -> io::Result<Option<Leftovers>> {
+        Ok(None)
+    }
+
+    /// A value that differs after any write to the medium, where the host keeps one.
+    fn change_stamp(&self) -> Option<String> {
+        None
+    }
+
+    /// Fails if the medium is no longer the one that was opened: resized, deleted or replaced.
+    fn check_unchanged(&self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Opens an image, a block device or an NBD URI, and locks it as `access` demands.
+pub fn open(
+    _target: &std::ffi::OsStr,
+    _format: Option<Format>,
+    _access: Access,
+) -> Result<Arc<dyn Store>> {
+    todo!()
+}

@@ -1,0 +1,10 @@
+//! The ioctls and system calls that have no safe wrapper. All `unsafe` is in this module.
+#![allow(unsafe_code)]
+
+pub mod activation;
+mod aligned;
+pub mod block;
+pub mod file;
+pub mod sg;
+
+pub use aligned::AlignedBuffer;

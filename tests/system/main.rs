@@ -1,0 +1,22 @@
+//! Tests of the real binary against programs that we did not write.
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+
+#[macro_use]
+mod support;
+
+mod attestation;
+mod control;
+mod emulate;
+mod erase;
+mod fuse;
+mod guest;
+mod identify;
+mod images;
+mod many_disks;
+mod nbd;
+mod qcow2;
+mod refusals;
+mod remote;
+mod render;
+mod tls;
+mod verify;

@@ -1,0 +1,275 @@
+//! Scratch folders, and guards that clean up processes, loop devices and mounts when dropped.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+
+pub const NULLPROOF: &str = env!("CARGO_BIN_EXE_nullproof");
+pub const MIB: u64 = 1 << 20;
+/// Starts every sector of a marked image.
+pub const MARKER: &[u8] = b"CONFIDENTIAL-MARKER";
+
+/// Ends the test unless the named programs, and `"root"` if named, are at hand.
+macro_rules! needs {
+    ($($need:expr),+) => {
+        if !crate::support::have(&[$($need),+]) {
+            return;
+        }
+    };
+}
+
+pub fn have(needs: &[&str]) -> bool {
+    let missing = needs.iter().find(|need| match **need {
+        "root" => !rustix::process::geteuid().is_root(),
+        program => {
+            !std::env::split_paths(&search_path()).any(|folder| folder.join(program).exists())
+        }
+    });
+    missing.inspect(|need| cannot_run(&format!("it needs {need}"))).is_none()
+}
+
+/// Says that the test is skipped; in CI that is a failure.
+pub fn cannot_run(why: &str) {
+    use std::io::Write;
+    let test = std::thread::current().name().unwrap_or_default().to_owned();
+    assert!(std::env::var_os("CI").is_none(), "{test} cannot run: {why}");
+    // Not eprintln!, which the test harness hides.
+    writeln!(std::io::stderr(), "SKIPPED {test}: {why}").unwrap();
+}
+
+fn search_path() -> String {
+    let own = Path::new(NULLPROOF).parent().unwrap().display();
+    format!("{own}:{}:/usr/sbin:/sbin", std::env::var("PATH").unwrap())
+}
+
+/// Polls until `condition` holds.
+#[track_caller]
+pub fn wait_for(what: &str, mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(120);
+    while !condition() {
+        assert!(Instant::now() < deadline, "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}
+
+/// A folder to work in, with its own state folder.
+pub struct Scratch(tempfile::TempDir);
+
+impl Scratch {
+    pub fn new() -> Self {
+        Self(tempfile::Builder::new().prefix("np-").tempdir().unwrap())
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub fn read(&self, name: &str) -> Vec<u8> {
+        fs::read(self.path(name)).unwrap()
+    }
+
+    pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) {
+        fs::write(self.path(name), contents).unwrap();
+    }
+
+    pub fn json(&self, name: &str) -> Value {
+        serde_json::from_slice(&self.read(name)).unwrap()
+    }
+
+    /// An image in which every 512 bytes start with [`MARKER`] and their own number.
+    pub fn marked_image(&self, name: &str, bytes: u64) {
+        let mut image = vec![b'.'; bytes.next_multiple_of(512) as usize];
+        for (index, sector) in image.chunks_mut(512).enumerate() {
+            sector[..MARKER.len()].copy_from_slice(MARKER);
+            sector[MARKER.len()..][..8].copy_from_slice(&index.to_le_bytes());
+        }
+        self.write(name, &image[..bytes as usize]);
+    }
+
+    pub fn sparse_image(&self, name: &str, bytes: u64) {
+        File::create(self.path(name)).unwrap().set_len(bytes).unwrap();
+    }
+
+    pub fn patch(&self, name: &str, offset: u64, data: &[u8]) {
+        File::options()
+            .write(true)
+            .open(self.path(name))
+            .unwrap()
+            .write_all_at(data, offset)
+            .unwrap();
+    }
+
+    pub fn is_all_zeros(&self, name: &str) -> bool {
+        self.read(name).chunks(4096).all(|chunk| chunk == &[0; 4096][..chunk.len()])
+    }
+
+    /// A bash command line in this folder, with the binary under test on its path as `nullproof`.
+    pub fn command(&self, line: &str) -> Command {
+        let mut command = Command::new("bash");
+        command
+            .args(["-o", "pipefail", "-c", line])
+            .current_dir(self.0.path())
+            .stdin(Stdio::null());
+        command.env("PATH", search_path()).env("NULLPROOF_STATE_DIR", self.path("state"));
+        command
+    }
+
+    /// Runs a command line to its end.
+    pub fn run(&self, line: &str) -> Ran {
+        let output = self.command(line).output().unwrap();
+        Ran {
+            line: line.to_owned(),
+            code: output.status.code(),
+            stdout: String::from_utf8_lossy(&output.stdout).into_owned(),
+            stderr: String::from_utf8_lossy(&output.stderr).into_owned(),
+        }
+    }
+
+    /// Runs a command line that must succeed.
+    #[track_caller]
+    pub fn ok(&self, line: &str) -> Ran {
+        self.run(line).exits(0)
+    }
+
+    /// Starts one program in the background.
+    pub fn spawn(&self, line: &str) -> Process {
+        Process(self.command(&format!("exec {line}")).spawn().unwrap())
+    }
+
+    /// Starts `nullproof serve` on `nbd.sock` and `ctl.sock` and waits until it answers.
+    #[track_caller]
+    pub fn serve(&self, arguments: &str) -> Process {
+        let mut server = self.spawn(&format!(
+            "nullproof serve {arguments} --socket nbd.sock --control ctl.sock 2>>serve.log"
+        ));
+        wait_for("the server", || {
+            assert!(server.is_running(), "{}", String::from_utf8_lossy(&self.read("serve.log")));
+            std::os::unix::net::UnixStream::connect(self.path("ctl.sock")).is_ok()
+        });
+        server
+    }
+
+    /// Sends a request to `ctl.sock` with curl, and gives the status and the body.
+    #[track_caller]
+    pub fn http(&self, method: &str, route: &str, body: &str) -> (u16, Value) {
+        let data = if body.is_empty() { String::new() } else { format!("-d '{body}'") };
+        let ran = self.ok(&format!("curl -sS --unix-socket ctl.sock -w '\\n%{{http_code}}' -X {method} {data} http://localhost{route}"));
+        let (text, status) = ran.stdout.rsplit_once('\n').unwrap();
+        (status.parse().unwrap(), serde_json::from_str(text).unwrap_or_else(|_| text.into()))
+    }
+
+    /// Attaches a loop device to an image in this folder.
+    #[track_caller]
+    pub fn attach(&self, image: &str, options: &str) -> LoopDevice {
+        LoopDevice(
+            self.ok(&format!("losetup --find --show {options} {image}")).stdout.trim().to_owned(),
+        )
+    }
+
+    /// Mounts `source` (with any options before it) on a new folder.
+    #[track_caller]
+    pub fn mount(&self, source: &str, folder: &str) -> Mount {
+        self.ok(&format!("mkdir -p {folder} && mount {source} {folder}"));
+        Mount(self.path(folder))
+    }
+}
+
+/// A finished command.
+#[derive(Debug)]
+pub struct Ran {
+    line: String,
+    pub code: Option<i32>,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl Ran {
+    #[track_caller]
+    pub fn exits(self, code: i32) -> Self {
+        assert_eq!(self.code, Some(code), "{}\n{}{}", self.line, self.stdout, self.stderr);
+        self
+    }
+
+    /// Asserts that either output holds `text`.
+    #[track_caller]
+    pub fn says(self, text: &str) -> Self {
+        assert!(
+            self.stdout.contains(text) || self.stderr.contains(text),
+            "no {text:?} in {self:#?}"
+        );
+        self
+    }
+
+    #[track_caller]
+    pub fn json(&self) -> Value {
+        serde_json::from_str(&self.stdout).unwrap_or_else(|error| panic!("{error} in {self:#?}"))
+    }
+}
+
+pub struct Process(pub Child);
+
+impl Process {
+    pub fn is_running(&mut self) -> bool {
+        self.0.try_wait().unwrap().is_none()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.0), signal).unwrap();
+    }
+
+    /// The exit code, or `None` if a signal ended it.
+    #[track_caller]
+    pub fn wait(&mut self) -> Option<i32> {
+        wait_for("a process to end", || !self.is_running());
+        self.0.wait().unwrap().code()
+    }
+}
+
+impl Drop for Process {
+    /// Asks first, so that a server takes its mounts with it.
+    fn drop(&mut self) {
+        if self.is_running() {
+            self.signal(Signal::TERM);
+        }
+        let deadline = Instant::now() + Duration::from_secs(10);
+        while self.is_running() && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(2));
+        }
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+/// Shows as its path.
+pub struct LoopDevice(String);
+
+impl std::fmt::Display for LoopDevice {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl Drop for LoopDevice {
+    fn drop(&mut self) {
+        let _ =
+            Command::new("losetup").env("PATH", search_path()).args(["--detach", &self.0]).status();
+    }
+}
+
+pub struct Mount(pub PathBuf);
+
+impl Drop for Mount {
+    fn drop(&mut self) {
+        let unmount = |flags: &[&str]| {
+            Command::new("umount").args(flags).arg(&self.0).stderr(Stdio::null()).status()
+        };
+        if !unmount(&[]).is_ok_and(|status| status.success()) {
+            let _ = unmount(&["--lazy"]);
+        }
+    }
+}
