@@ -3,12 +3,27 @@
 use std::io;
 use std::ops::Range;
 
+use parking_lot::Mutex;
+
+use super::sweep::{PIECE_BYTES, pieces};
+
 /// A run of bytes that is all data or all hole.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Extent {
     pub range: Range<u64>,
     /// The range occupies no storage and reads as zeros.
     pub hole: bool,
+}
+
+impl Extent {
+    /// Adds a run to the end of a list, joining it to the last one if they are alike.
+    pub(super) fn append(extents: &mut Vec<Self>, range: Range<u64>, hole: bool) {
+        match extents.last_mut() {
+            _ if range.is_empty() => {}
+            Some(last) if last.hole == hole => last.range.end = range.end,
+            _ => extents.push(Self { range, hole }),
+        }
+    }
 }
 
 /// How to make a range read as zeros.
@@ -58,4 +73,43 @@ pub fn is_lost(error: &io::Error) -> bool {
     use io::ErrorKind::{NotConnected, UnexpectedEof};
     matches!(error.kind(), NotConnected | UnexpectedEof)
         || matches!(error.raw_os_error(), Some(libc::ENODEV | libc::ENXIO))
+}
+
+/// The bytes that a transfer covers. One that overflows ends past any store.
+pub(super) fn span(offset: u64, buffer: &[u8]) -> Range<u64> {
+    offset..offset.saturating_add(buffer.len() as u64)
+}
+
+pub(super) fn check_range(range: &Range<u64>, size: u64) -> io::Result<()> {
+    if range.start <= range.end && range.end <= size {
+        return Ok(());
+    }
+    Err(io::Error::new(io::ErrorKind::InvalidInput, "the range is past the end of the disk"))
+}
+
+pub(super) fn check_writable(writable: bool) -> io::Result<()> {
+    if writable { Ok(()) } else { Err(io::Error::from_raw_os_error(libc::EROFS)) }
+}
+
+/// Zeroes `range` with ordinary writes.
+pub(super) fn write_plain_zeros(blocks: &dyn Blocks, range: Range<u64>) -> io::Result<()> {
+    let zeros = vec![0; (range.end - range.start).min(PIECE_BYTES) as usize];
+    pieces(range, PIECE_BYTES).try_for_each(|piece| {
+        blocks.write_at(&zeros[..(piece.end - piece.start) as usize], piece.start)
+    })
+}
+
+/// Makes a failed flush final. Flushes take turns, because the kernel tells only one of several
+/// callers about a failure.
+#[derive(Default)]
+pub(super) struct FlushGuard(Mutex<Option<(io::ErrorKind, String)>>);
+
+impl FlushGuard {
+    pub fn run(&self, flush: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+        let mut failure = self.0.lock();
+        if let Some((kind, why)) = &*failure {
+            return Err(io::Error::new(*kind, format!("an earlier flush failed: {why}")));
+        }
+        flush().inspect_err(|error| *failure = Some((error.kind(), error.to_string())))
+    }
 }

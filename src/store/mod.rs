@@ -1,22 +1,38 @@
 //! Plain bytes: a raw file, a block device, a qcow2 image or a remote NBD export.
 
+mod allocation;
 mod blocks;
+mod claim;
+mod container;
+mod direct;
+mod holder;
+mod identity;
+mod limits;
 #[cfg(test)]
 mod memory;
+mod raw;
+mod sweep;
+mod sysfs;
 
+use std::ffi::OsStr;
+use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub use blocks::{Blocks, Extent, Zeroing, is_lost};
+pub use holder::holder_of;
 #[cfg(test)]
 pub use memory::Memory;
 
-use crate::base::Result;
+use crate::base::{Error, Result};
+use claim::Claim;
+use container::Container;
+use raw::Raw;
 
 /// What a target is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -130,13 +146,37 @@ pub trait Store: Blocks {
     fn check_unchanged(&self) -> io::Result<()> {
         Ok(())
     }
+
+    /// The open block device, if the store is one.
+    fn device(&self) -> Option<&File> {
+        None
+    }
 }
 
 /// Opens an image, a block device or an NBD URI, and locks it as `access` demands.
-pub fn open(
-    _target: &std::ffi::OsStr,
-    _format: Option<Format>,
-    _access: Access,
-) -> Result<Arc<dyn Store>> {
-    todo!()
+pub fn open(target: &OsStr, format: Option<Format>, access: Access) -> Result<Arc<dyn Store>> {
+    let name = claim::shown(Path::new(target));
+    let failed = |error| claim::cannot_open(&name, &error);
+    let mut raw = Raw::new(Claim::take(Path::new(target), access)?, access).map_err(failed)?;
+    // A locked ATA drive can show no capacity; the pass-through layer decides about it.
+    if raw.size() == 0 && !raw.is_scsi() {
+        return Err(Error::refused(
+            format!("{name} is empty"),
+            "name an image or a device that holds at least one byte",
+        ));
+    }
+    // A device is the disk, whatever its last user wrote on it, and its first sector may be bad.
+    let is_file = raw.device().is_none();
+    let found = match Container::recognise(&raw) {
+        Err(error) if is_file && format.is_none() => return Err(failed(error)),
+        other => other.unwrap_or_default(),
+    };
+    match (format, found) {
+        (Some(Format::Qcow2), _) => Err(Error::refused("qcow2 is not built yet", "use qemu-nbd")),
+        (None, Some(container)) if is_file => Err(container.refusal(&name)),
+        _ => {
+            raw.container = found;
+            Ok(Arc::new(raw))
+        }
+    }
 }

@@ -1,1 +1,118 @@
-//! file
+//! A file's extent map and its open-file-description locks.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::fd::AsRawFd;
+
+const FS_IOC_FIEMAP: libc::Ioctl = libc::_IOWR::<MapHeader>(b'f' as u32, 11);
+const FLAG_SYNC: u32 = 0x1;
+const EXTENT_UNWRITTEN: u32 = 0x800;
+const EXTENT_SHARED: u32 = 0x2000;
+const BATCH: usize = 128;
+
+/// `struct fiemap` of linux/fiemap.h, without its trailing array.
+#[repr(C)]
+#[derive(Default)]
+struct MapHeader {
+    start: u64,
+    length: u64,
+    flags: u32,
+    mapped: u32,
+    capacity: u32,
+    reserved: u32,
+}
+
+/// `struct fiemap_extent`: a run of a file that occupies storage.
+#[repr(C)]
+#[derive(Clone, Copy, Default)]
+pub struct MappedExtent {
+    logical: u64,
+    physical: u64,
+    length: u64,
+    reserved64: [u64; 2],
+    flags: u32,
+    reserved: [u32; 3],
+}
+
+#[repr(C)]
+struct Map {
+    header: MapHeader,
+    extents: [MappedExtent; BATCH],
+}
+
+const _: () = assert!(size_of::<MapHeader>() == 32 && size_of::<MappedExtent>() == 56);
+
+impl MappedExtent {
+    pub fn range(&self) -> Range<u64> {
+        self.logical..self.logical.saturating_add(self.length)
+    }
+
+    /// It reads as zeros whatever its blocks hold.
+    pub fn is_unwritten(&self) -> bool {
+        self.flags & EXTENT_UNWRITTEN != 0
+    }
+
+    /// Another file or a snapshot uses the same blocks.
+    pub fn is_shared(&self) -> bool {
+        self.flags & EXTENT_SHARED != 0
+    }
+}
+
+/// The first few extents that overlap `range`, in order; none if it is all hole. With `sync`,
+/// dirty pages get their blocks first.
+pub fn map_extents(file: &File, range: Range<u64>, sync: bool) -> io::Result<Vec<MappedExtent>> {
+    let header = MapHeader {
+        start: range.start,
+        length: range.end - range.start,
+        flags: if sync { FLAG_SYNC } else { 0 },
+        capacity: BATCH as u32,
+        ..MapHeader::default()
+    };
+    let mut map = Map { header, extents: [MappedExtent::default(); BATCH] };
+    // SAFETY: `map` has the kernel's layout and room for the `capacity` extents it announces.
+    if unsafe { libc::ioctl(file.as_raw_fd(), FS_IOC_FIEMAP, &raw mut map) } < 0 {
+        return Err(io::Error::last_os_error());
+    }
+    Ok(map.extents.into_iter().take(map.header.mapped as usize).collect())
+}
+
+#[derive(Clone, Copy)]
+pub enum Lock {
+    Shared,
+    Exclusive,
+}
+
+/// The bytes that a lock covers.
+#[derive(Clone, Copy)]
+pub enum Span {
+    Byte(u8),
+    WholeFile,
+}
+
+/// Takes a lock that lasts until `file` closes, or fails with `WouldBlock`.
+pub fn lock(file: &File, lock: Lock, span: Span) -> io::Result<()> {
+    lock_call(file, libc::F_OFD_SETLK, lock, span).map(drop)
+}
+
+/// Whether someone else's lock stands in the way of this one.
+pub fn lock_conflicts(file: &File, lock: Lock, span: Span) -> io::Result<bool> {
+    Ok(lock_call(file, libc::F_OFD_GETLK, lock, span)?.l_type != libc::F_UNLCK as libc::c_short)
+}
+
+fn lock_call(file: &File, call: libc::c_int, lock: Lock, span: Span) -> io::Result<libc::flock> {
+    // SAFETY: `flock` holds only integers, for which zero is valid.
+    let mut request: libc::flock = unsafe { std::mem::zeroed() };
+    request.l_type = match lock {
+        Lock::Shared => libc::F_RDLCK,
+        Lock::Exclusive => libc::F_WRLCK,
+    } as libc::c_short;
+    if let Span::Byte(offset) = span {
+        (request.l_start, request.l_len) = (offset.into(), 1);
+    }
+    // SAFETY: both lock calls take a pointer to one `flock`, which outlives the call.
+    if unsafe { libc::fcntl(file.as_raw_fd(), call, &raw mut request) } < 0 {
+        return Err(io::Error::last_os_error());
+    }
+    Ok(request)
+}

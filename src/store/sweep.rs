@@ -1,0 +1,79 @@
+//! Writes long runs in large pieces, several at a time.
+
+use std::io;
+use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+
+use super::allocation::Runs;
+use super::{Contents, Progress};
+use crate::base::units::MIB;
+use crate::sys::AlignedBuffer;
+
+pub const PIECE_BYTES: u64 = 2 * MIB;
+
+/// Cuts `range` at every multiple of `size`, so that all but its ends are aligned.
+pub fn pieces(mut range: Range<u64>, size: u64) -> impl Iterator<Item = Range<u64>> {
+    std::iter::from_fn(move || {
+        let piece = range.start..(range.start / size + 1).saturating_mul(size).min(range.end);
+        range.start = piece.end;
+        Some(piece).filter(|piece| !piece.is_empty())
+    })
+}
+
+/// One pass of writes.
+pub struct Sweep<'a> {
+    pub contents: Contents<'a>,
+    /// The sum of the runs' lengths.
+    pub total: u64,
+    pub in_flight: u64,
+    pub progress: Progress<'a>,
+    pub write: &'a (dyn Fn(&[u8], u64) -> io::Result<()> + Sync),
+}
+
+impl Sweep<'_> {
+    /// Starts the writes in ascending order, so that a spinning disk does not seek.
+    pub fn run(&self, runs: Runs<'_>) -> io::Result<()> {
+        self.report(0)?;
+        let queue = Mutex::new(runs.flat_map(|run| {
+            let (run, error) = run.map_or_else(|error| (0..0, Some(error)), |run| (run, None));
+            pieces(run, PIECE_BYTES).map(Ok).chain(error.map(Err))
+        }));
+        let (done, failed) = (Mutex::new(0), AtomicBool::new(false));
+        let next = || if failed.load(Relaxed) { None } else { queue.lock().next() };
+        let work = || self.work(&next, &done).inspect_err(|_| failed.store(true, Relaxed));
+        std::thread::scope(|scope| {
+            let wanted = self.in_flight.min(self.total.div_ceil(PIECE_BYTES));
+            let spawn = |_| std::thread::Builder::new().spawn_scoped(scope, work).ok();
+            let helpers: Vec<_> = (1..wanted).filter_map(spawn).collect();
+            helpers.into_iter().fold(work(), |result, helper| {
+                result.and(helper.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+            })
+        })
+    }
+
+    fn work(
+        &self,
+        next: &dyn Fn() -> Option<io::Result<Range<u64>>>,
+        done: &Mutex<u64>,
+    ) -> io::Result<()> {
+        let mut buffer = AlignedBuffer::new(PIECE_BYTES as usize);
+        while let Some(piece) = next().transpose()? {
+            let data = &mut buffer[..(piece.end - piece.start) as usize];
+            if let Contents::Generated(generate) = self.contents {
+                generate(piece.start, data);
+            }
+            (self.write)(data, piece.start)?;
+            let mut done = done.lock();
+            *done += data.len() as u64;
+            self.report(*done)?;
+        }
+        Ok(())
+    }
+
+    fn report(&self, done: u64) -> io::Result<()> {
+        let go_on = (self.progress)(done.min(self.total), self.total);
+        if go_on { Ok(()) } else { Err(io::ErrorKind::Interrupted.into()) }
+    }
+}

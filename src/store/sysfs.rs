@@ -1,0 +1,106 @@
+//! What sysfs knows about a block device.
+
+use std::ffi::OsString;
+use std::fs;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{major, makedev, minor};
+
+/// A block device's folder in sysfs.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Sysfs(PathBuf);
+
+impl Sysfs {
+    /// Without sysfs the result has no attributes.
+    pub fn of(number: u64) -> Self {
+        Self::at(format!("/sys/dev/block/{}:{}", major(number), minor(number)).into())
+    }
+
+    pub fn at(folder: PathBuf) -> Self {
+        Self(fs::canonicalize(&folder).unwrap_or(folder))
+    }
+
+    /// Every whole device.
+    pub fn disks() -> Vec<Self> {
+        Self("/sys".into()).entries("block")
+    }
+
+    pub fn folder(&self) -> &Path {
+        &self.0
+    }
+
+    pub fn name(&self) -> String {
+        self.0.file_name().unwrap_or_default().to_string_lossy().into_owned()
+    }
+
+    pub fn node(&self) -> PathBuf {
+        Path::new("/dev").join(self.name().replace('!', "/"))
+    }
+
+    pub fn number(&self) -> Option<u64> {
+        parse_number(&self.text("dev")?)
+    }
+
+    pub fn bytes(&self, attribute: &str) -> Option<Vec<u8>> {
+        fs::read(self.0.join(attribute)).ok()
+    }
+
+    /// An attribute, trimmed, unless it is missing or blank.
+    pub fn text(&self, attribute: &str) -> Option<String> {
+        trimmed(&self.bytes(attribute)?)
+    }
+
+    pub fn flag(&self, attribute: &str) -> Option<bool> {
+        self.text(attribute).map(|text| text != "0")
+    }
+
+    pub fn is_partition(&self) -> bool {
+        self.0.join("partition").exists()
+    }
+
+    /// The disk that a partition is part of, or else the device itself.
+    pub fn disk(&self) -> Self {
+        let parent = self.0.parent().filter(|_| self.is_partition());
+        Self(parent.unwrap_or(&self.0).to_owned())
+    }
+
+    pub fn partitions(&self) -> Vec<Self> {
+        let children = self.entries(".").into_iter();
+        children.filter(|child| child.0.parent() == Some(&self.0) && child.is_partition()).collect()
+    }
+
+    /// The devices built on top of this one.
+    pub fn holders(&self) -> Vec<Self> {
+        self.entries("holders")
+    }
+
+    pub fn is_scsi(&self) -> bool {
+        self.0.join("device/scsi_device").exists()
+    }
+
+    /// The path of a loop device's backing file, which may no longer lead to it.
+    pub fn backing_path(&self) -> Option<PathBuf> {
+        let mut path = self.bytes("loop/backing_file")?;
+        path.pop_if(|last| *last == b'\n');
+        Some(OsString::from_vec(path).into())
+    }
+
+    fn entries(&self, folder: &str) -> Vec<Self> {
+        let entries = fs::read_dir(self.0.join(folder)).into_iter().flatten().flatten();
+        entries.map(|entry| Self::at(entry.path())).collect()
+    }
+}
+
+/// Parses `MAJOR:MINOR`.
+pub fn parse_number(text: &str) -> Option<u64> {
+    let (major, minor) = text.split_once(':')?;
+    Some(makedev(major.parse().ok()?, minor.parse().ok()?))
+}
+
+/// `bytes` as text without padding, unless nothing is left.
+pub fn trimmed(bytes: &[u8]) -> Option<String> {
+    let text = String::from_utf8_lossy(bytes);
+    let text = text.trim_matches(|c: char| c.is_whitespace() || c == '\0');
+    (!text.is_empty()).then(|| text.to_owned())
+}
