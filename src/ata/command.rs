@@ -17,7 +17,8 @@ pub struct TaskFile {
 }
 
 /// The address width of a command.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Width {
     Lba28,
     Lba48,
