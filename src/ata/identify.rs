@@ -133,7 +133,7 @@ impl Identify {
     pub fn rotational(&self) -> Option<bool> {
         match self.word(217) {
             1 => Some(false),
-            0x401..0xFFFF => Some(true),
+            0x401..=0xFFFE => Some(true),
             _ => None,
         }
     }
