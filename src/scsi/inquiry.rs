@@ -1,0 +1,36 @@
+//! INQUIRY, from the side that asks.
+
+/// The vendor that every ATA translator gives.
+pub(super) const ATA_VENDOR: &str = "ATA";
+/// The ATA Information page, which only a translator has.
+pub(super) const ATA_INFORMATION_PAGE: u8 = 0x89;
+
+/// The standard INQUIRY data.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Inquiry {
+    pub vendor: String,
+    pub product: String,
+}
+
+impl Inquiry {
+    /// The length that every device copes with.
+    pub const BYTES: u8 = 36;
+    pub const CDB: [u8; 6] = [0x12, 0, 0, 0, Self::BYTES, 0];
+    /// Asks for the list of vital product data pages.
+    pub const PAGES_CDB: [u8; 6] = [0x12, 1, 0, 0, u8::MAX, 0];
+
+    pub fn decode(data: &[u8]) -> Option<Self> {
+        let text = |bytes| String::from_utf8_lossy(bytes).trim_matches([' ', '\0']).to_owned();
+        Some(Self { vendor: text(data.get(8..16)?), product: text(data.get(16..32)?) })
+    }
+
+    pub fn names_ata(&self) -> bool {
+        self.vendor == ATA_VENDOR
+    }
+
+    /// Whether the answer to [`Self::PAGES_CDB`] shows an ATA translator.
+    pub fn lists_ata_page(data: &[u8]) -> bool {
+        let [_, 0, _, count, pages @ ..] = data else { return false };
+        pages.iter().take((*count).into()).any(|page| *page == ATA_INFORMATION_PAGE)
+    }
+}
