@@ -28,6 +28,7 @@ pub use blocks::{Blocks, Extent, Zeroing, is_lost};
 pub use holder::holder_of;
 #[cfg(test)]
 pub use memory::Memory;
+pub use sysfs::Sysfs;
 
 use crate::base::{Error, Result};
 use claim::Claim;
