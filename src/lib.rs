@@ -3,6 +3,9 @@
 mod ata;
 mod base;
 mod drive;
+mod erase;
+mod report;
 mod scsi;
 mod store;
 mod sys;
+mod verify;

@@ -41,6 +41,16 @@ pub struct Disk {
 }
 
 impl Disk {
+    /// Whether no physical medium stands behind the drive's answers, as far as they show. A
+    /// guest sees a hypervisor's disk, nullproof's included, as a real one.
+    pub(crate) fn is_virtual(&self) -> bool {
+        let identity = format!("{} {}", self.model, self.firmware).to_lowercase();
+        self.emulated
+            || ["nullpr", "qemu", "vbox", "vmware", "virtual"]
+                .iter()
+                .any(|name| identity.contains(name))
+    }
+
     /// What IDENTIFY alone tells. Hidden capacity is unknown unless the drive cannot have any.
     pub(crate) fn from_identify(identify: &Identify, location: String) -> Self {
         let visible_sectors = identify.sectors();

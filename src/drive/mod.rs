@@ -2,7 +2,10 @@
 
 mod disk;
 pub mod emulated;
+mod hidden;
+mod link;
 pub mod passthrough;
+mod survey;
 
 use std::ffi::OsStr;
 use std::io;
@@ -11,6 +14,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use disk::Disk;
+pub use hidden::{HiddenAreas, set_max};
+pub use link::{CommandRecord, Link, accepted};
+pub use survey::Survey;
 
 use crate::ata::{Command, Registers};
 use crate::base::{Error, Result};

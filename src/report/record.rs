@@ -1,0 +1,77 @@
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::Certificate;
+use crate::drive::Disk;
+use crate::erase::Erase;
+use crate::verify::Verification;
+
+/// The record of one erase or read-back.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Report {
+    /// The format and its version: `nullproof.report/1`.
+    pub schema: String,
+    /// Names this run.
+    pub id: String,
+    /// The result.
+    pub verdict: Verdict,
+    /// Why the verdict is not `passed`; empty if it is.
+    pub reasons: Vec<String>,
+    /// What this run does not show.
+    pub limits: Vec<String>,
+    /// When the run began, in UTC (RFC 3339).
+    pub started: String,
+    /// When it ended, in UTC (RFC 3339).
+    pub finished: String,
+    /// The program that ran it.
+    pub tool: Tool,
+    /// The name of the machine that it ran on.
+    pub host: String,
+    /// What the operator stated.
+    pub certificate: Certificate,
+    /// The disk as it was found.
+    pub disk: Disk,
+    /// The disk as it was left; `null` if it no longer answered or the run was killed.
+    pub disk_after: Option<Disk>,
+    /// The erase; `null` for a read-back alone.
+    pub erase: Option<Erase>,
+    /// The read-back.
+    pub verification: Verification,
+}
+
+impl Report {
+    pub(crate) const SCHEMA: &str = "nullproof.report/1";
+}
+
+/// A program and its version.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Tool {
+    /// Its name.
+    pub name: String,
+    /// Its version.
+    pub version: String,
+}
+
+/// The result of a run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Verdict {
+    /// Everything read was as expected, and the scope is known.
+    Passed,
+    /// There is residue or a surviving witness, or the erase failed.
+    Failed,
+    /// Something could not be read, sized or finished.
+    Inconclusive,
+}
+
+impl std::fmt::Display for Verdict {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(match self {
+            Self::Passed => "passed",
+            Self::Failed => "failed",
+            Self::Inconclusive => "inconclusive",
+        })
+    }
+}

@@ -1,0 +1,123 @@
+//! Fingerprints of sectors as they were before an erase that may leave random-looking contents.
+//! Afterwards, only a comparison tells those contents from old encrypted or compressed data.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::sectors::{POISON, read_around_errors};
+use super::{Plan, pipeline};
+use crate::store::{Blocks, Progress};
+
+const FINGERPRINT: usize = 8;
+/// Stands for a sector that could not be read.
+const UNKNOWN: [u8; FINGERPRINT] = [0; FINGERPRINT];
+
+pub struct Before {
+    pub plan: Plan,
+    key: u64,
+    /// Has no name and its key is only in memory, so nothing about the old data outlives the run.
+    spool: File,
+}
+
+/// What became of one sector.
+pub(super) enum Change {
+    Changed,
+    Same,
+    Unknown,
+}
+
+impl Before {
+    /// The room that the fingerprints of `sectors` sectors take.
+    pub fn spool_bytes(sectors: u64) -> u64 {
+        sectors * FINGERPRINT as u64
+    }
+
+    /// Reads every sector of `plan`, keeping the fingerprints in a file in `folder`.
+    pub fn take(
+        medium: &dyn Blocks,
+        plan: Plan,
+        folder: &Path,
+        progress: Progress<'_>,
+    ) -> io::Result<Self> {
+        let key = u64::from_le_bytes(crate::base::random_bytes()?);
+        let before = Self { plan, key, spool: tempfile::tempfile_in(folder)? };
+        let size = u64::from(before.plan.geometry.sector_size);
+        let total = before.plan.sectors_to_read() * size;
+        let mut outcome = Ok(());
+        let record = |buffer: &mut [u8], (position, sectors): (u64, Range<u64>)| {
+            before
+                .record(medium, buffer, position, &sectors)
+                .map(|()| position + sectors.end - sectors.start)
+        };
+        pipeline::run(&before.plan, numbered(&before.plan), record, |done| {
+            let go_on = |done| {
+                progress(done * size, total).then_some(()).ok_or(io::ErrorKind::Interrupted.into())
+            };
+            outcome = done.and_then(go_on);
+            outcome.is_ok()
+        });
+        outcome.map(|()| before)
+    }
+
+    fn record(
+        &self,
+        medium: &dyn Blocks,
+        buffer: &mut [u8],
+        position: u64,
+        sectors: &Range<u64>,
+    ) -> io::Result<()> {
+        let geometry = self.plan.geometry;
+        let bytes = geometry.byte_range(sectors);
+        let data = &mut buffer[..(bytes.end - bytes.start) as usize];
+        let unreadable = read_around_errors(medium, geometry, sectors.clone(), data, |part, _| {
+            part.fill(POISON)
+        })?;
+        let mut prints: Vec<_> =
+            data.chunks(geometry.sector_size as usize).map(|s| self.fingerprint(s)).collect();
+        for lba in unreadable.into_iter().flatten() {
+            prints[(lba - sectors.start) as usize] = UNKNOWN;
+        }
+        self.spool.write_all_at(prints.as_flattened(), Self::spool_bytes(position))
+    }
+
+    /// Compares each sector of the piece that comes after `position` sectors of the plan.
+    pub(super) fn compare(&self, position: u64, data: &[u8]) -> io::Result<Vec<Change>> {
+        let sectors = data.chunks(self.plan.geometry.sector_size as usize);
+        let mut prints = vec![UNKNOWN; sectors.len()];
+        self.spool.read_exact_at(prints.as_flattened_mut(), Self::spool_bytes(position))?;
+        let change = |(sector, print)| match print {
+            UNKNOWN => Change::Unknown,
+            print if print == self.fingerprint(sector) => Change::Same,
+            _ => Change::Changed,
+        };
+        Ok(sectors.zip(prints).map(change).collect())
+    }
+
+    /// Equal sectors always match, so a collision can only fail a good erase.
+    fn fingerprint(&self, sector: &[u8]) -> [u8; FINGERPRINT] {
+        xxh3_64_with_seed(sector, self.key).max(1).to_le_bytes()
+    }
+}
+
+/// The plan's pieces, each with the number of the plan's sectors that come before it.
+pub(super) fn numbered(plan: &Plan) -> impl Iterator<Item = (u64, Range<u64>)> + Send {
+    plan.pieces().scan(0, |position, sectors| {
+        let start = std::mem::replace(position, *position + sectors.end - sectors.start);
+        Some((start, sectors))
+    })
+}
+
+/// Whether a sector could be cipher text. 512 random bytes take about 221 distinct values, with
+/// a standard deviation under 5; text, tables and fills take far fewer.
+pub(super) fn looks_random(sector: &[u8]) -> bool {
+    sector.as_chunks::<512>().0.iter().all(|block| {
+        let mut seen = [false; 256];
+        block.iter().for_each(|&byte| seen[usize::from(byte)] = true);
+        seen.iter().filter(|&&seen| seen).count() >= 160
+    })
+}

@@ -1,0 +1,131 @@
+//! Repeating patterns, and the comparison of data against one.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+const MAX_PERIOD: usize = 64;
+/// Small enough to stay in the first-level cache, and no smaller than any sector.
+pub(super) const TILE: usize = 16 << 10;
+
+/// A pattern of 1 to 64 bytes that repeats from byte 0 of the disk, written in hexadecimal.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct Fill(Vec<u8>);
+
+impl Fill {
+    pub(crate) fn zeros() -> Self {
+        Self(vec![0])
+    }
+
+    pub(crate) fn is_zeros(&self) -> bool {
+        self.0 == [0]
+    }
+
+    /// The shortest pattern that gives `data` at byte `offset` of the disk, if there is one.
+    pub(crate) fn detect(data: &[u8], offset: u64) -> Option<Self> {
+        let longest = MAX_PERIOD.min(data.len() / 2);
+        let period = (1..=longest).find(|&period| data[period..] == data[..data.len() - period])?;
+        let mut pattern = data[..period].to_vec();
+        pattern.rotate_right((offset % period as u64) as usize);
+        Some(Self(pattern))
+    }
+
+    /// For people: `zeros`, or `the pattern ff`.
+    pub(crate) fn describe(&self) -> String {
+        if self.is_zeros() { "zeros".into() } else { format!("the pattern {self}") }
+    }
+
+    pub(super) fn tile(&self) -> Tile {
+        Tile { bytes: self.0.repeat(TILE / self.0.len() + 2), period: self.0.len() as u64 }
+    }
+}
+
+/// A fill laid out for `memcmp`, which the C library vectorises for the processor at hand.
+pub(super) struct Tile {
+    bytes: Vec<u8>,
+    period: u64,
+}
+
+impl Tile {
+    /// How far into the pattern byte `offset` of the disk is.
+    pub fn phase(&self, offset: u64) -> usize {
+        (offset % self.period) as usize
+    }
+
+    /// The `length` bytes, at most [`TILE`], that belong at byte `offset` of the disk.
+    pub fn at(&self, offset: u64, length: usize) -> &[u8] {
+        &self.bytes[self.phase(offset)..][..length]
+    }
+
+    pub fn write(&self, buffer: &mut [u8], offset: u64) {
+        for (chunk, start) in buffer.chunks_mut(TILE).zip((offset..).step_by(TILE)) {
+            chunk.copy_from_slice(self.at(start, chunk.len()));
+        }
+    }
+}
+
+impl FromStr for Fill {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let digits = text.strip_prefix("0x").unwrap_or(text);
+        hex::decode(digits)
+            .ok()
+            .filter(|pattern| pattern.len() <= MAX_PERIOD)
+            .and_then(|pattern| Self::detect(&pattern.repeat(2), 0))
+            .ok_or_else(|| {
+                format!("a fill is 1 to {MAX_PERIOD} bytes in hexadecimal, such as 00 or 33CC55AA")
+            })
+    }
+}
+
+impl TryFrom<String> for Fill {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+impl fmt::Display for Fill {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&hex::encode(&self.0))
+    }
+}
+
+impl From<Fill> for String {
+    fn from(fill: Fill) -> Self {
+        fill.to_string()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_fill_is_reduced_to_its_shortest_period() {
+        let shortest = |text: &str| text.parse::<Fill>().map(|fill| fill.to_string());
+        assert_eq!(shortest("0000").unwrap(), "00");
+        assert_eq!(shortest("0x33CC55AA33CC55AA").unwrap(), "33cc55aa");
+        assert_eq!(shortest("abcdab").unwrap(), "abcdab");
+        for bad in ["", "0", "zz", &"0102".repeat(33)] {
+            assert!(shortest(bad).is_err(), "{bad}");
+        }
+    }
+
+    #[test]
+    fn a_fill_is_detected_at_any_phase() {
+        let fill: Fill = "010203".parse().unwrap();
+        for offset in [0, 512, 1024] {
+            let mut sector = [0; 512];
+            fill.tile().write(&mut sector, offset);
+            assert_eq!(sector[0], 1 + (offset % 3) as u8);
+            assert_eq!(Fill::detect(&sector, offset), Some(fill.clone()));
+            sector[300] ^= 1;
+            assert_eq!(Fill::detect(&sector, offset), None);
+        }
+    }
+}

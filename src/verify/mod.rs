@@ -1,0 +1,22 @@
+//! The sample plan and the read-back.
+
+mod before;
+mod digest;
+mod fill;
+mod options;
+mod pipeline;
+mod plan;
+mod record;
+mod scan;
+mod sectors;
+mod tally;
+
+pub use before::Before;
+pub use digest::digests_of_fill;
+pub use fill::Fill;
+pub use options::{Coverage, Mode, ReadBack, Seed};
+pub use plan::{Geometry, Plan};
+pub use record::{Gap, Run, Sample, Verification};
+pub use scan::{Ending, Expected, scan};
+pub use sectors::read_sector;
+pub use tally::Tally;

@@ -1,0 +1,140 @@
+//! What the user can choose about a read-back.
+
+use std::fmt;
+use std::str::FromStr;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::Fill;
+use crate::base::units::GIB;
+
+/// `auto` reads everything up to this size.
+const AUTO_FULL_LIMIT: u64 = 64 * GIB;
+
+/// How much of the disk a read-back covers.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema, clap::ValueEnum,
+)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Mode {
+    /// Full up to 64 GiB, sampled above. A report names the mode that was chosen.
+    #[default]
+    Auto,
+    /// A seeded random sample.
+    Sampled,
+    /// Every sector.
+    Full,
+}
+
+impl Mode {
+    pub(crate) fn for_size(self, bytes: u64) -> Self {
+        match self {
+            Self::Auto if bytes > AUTO_FULL_LIMIT => Self::Sampled,
+            Self::Auto => Self::Full,
+            chosen => chosen,
+        }
+    }
+}
+
+/// The share of a disk that a sample reads, in percent.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(try_from = "f64")]
+pub struct Coverage(f64);
+
+impl Coverage {
+    const LEAST: f64 = 0.0001;
+
+    pub(crate) fn percent(self) -> f64 {
+        self.0
+    }
+
+    /// This share, lowered until it reads about `bytes` of `total` at most.
+    pub(crate) fn capped(self, bytes: u64, total: u64) -> Self {
+        Self(self.0.min(100.0 * bytes as f64 / total as f64).max(Self::LEAST))
+    }
+}
+
+impl Default for Coverage {
+    fn default() -> Self {
+        Self(10.0)
+    }
+}
+
+impl TryFrom<f64> for Coverage {
+    type Error = String;
+
+    fn try_from(percent: f64) -> Result<Self, String> {
+        if (Self::LEAST..=100.0).contains(&percent) {
+            Ok(Self(percent))
+        } else {
+            Err(format!("coverage is a percentage from {} to 100", Self::LEAST))
+        }
+    }
+}
+
+impl FromStr for Coverage {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        text.trim_end_matches('%').parse().unwrap_or(f64::NAN).try_into()
+    }
+}
+
+/// The key that chooses a sample and keys its transcript: 64 hexadecimal digits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct Seed(pub(crate) [u8; 32]);
+
+impl FromStr for Seed {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        hex::FromHex::from_hex(text)
+            .map(Self)
+            .map_err(|_| "a seed is exactly 64 hexadecimal digits".into())
+    }
+}
+
+impl TryFrom<String> for Seed {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+impl fmt::Display for Seed {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&hex::encode(self.0))
+    }
+}
+
+impl From<Seed> for String {
+    fn from(seed: Seed) -> Self {
+        seed.to_string()
+    }
+}
+
+/// The options of a read-back, alone or after an erase.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ReadBack {
+    /// How much to read.
+    pub mode: Mode,
+    /// The share that a sample reads.
+    pub coverage: Coverage,
+    /// An auditor's seed. Otherwise one is drawn when the read-back starts.
+    pub seed: Option<Seed>,
+    /// What the disk must hold. Otherwise zeros, or the fill that an erase is seen to leave.
+    pub expect: Option<Fill>,
+    /// Stop at the first residue.
+    pub fail_fast: bool,
+}
+
+impl ReadBack {
+    pub(crate) fn draw_seed(&self) -> std::io::Result<Seed> {
+        self.seed.map_or_else(|| crate::base::random_bytes().map(Seed), Ok)
+    }
+}

@@ -1,0 +1,100 @@
+//! A read-back as the report records it.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::Mode;
+use crate::drive::CommandRecord;
+use crate::store::Leftovers;
+
+/// What was read back, and what it held.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Verification {
+    /// `sampled` or `full`.
+    pub mode: Mode,
+    /// The key of the sample and of the transcript, in hexadecimal.
+    pub seed: String,
+    /// The fill that counted as erased, in hexadecimal, or `random`.
+    pub expected: String,
+    /// What the read-back shows and does not show, for people.
+    pub statement: String,
+    /// Every sector of the plan was tried.
+    pub complete: bool,
+    /// Sectors from LBA 0 to the end of what could be opened.
+    pub sectors_in_scope: u64,
+    /// The same in bytes. An image's last sector may be short.
+    pub bytes_in_scope: u64,
+    /// Sectors whose contents were judged.
+    pub sectors_read: u64,
+    /// Bytes of those sectors that were taken from a file's hole map instead of being read.
+    pub hole_bytes: u64,
+    /// The shape of the sample; `null` for a full read.
+    pub sample: Option<Sample>,
+    /// Of a complete sample: residue of this size is found with 99% probability in any layout.
+    pub detectable_bytes: Option<u64>,
+    /// Of a complete full read: the digest that `b3sum` gives for the scope.
+    pub blake3: Option<String>,
+    /// Binds seed, geometry, positions and bytes; `null` unless the whole plan was read.
+    pub transcript: Option<String>,
+    /// Sectors that did not hold what was expected.
+    pub residue_sectors: u64,
+    /// Bytes that differ from the fill; with `random`, all bytes of those sectors.
+    pub residue_bytes: u64,
+    /// The first 1,000 runs of those sectors.
+    pub residue: Vec<Run>,
+    /// Sectors that could not be read.
+    pub unreadable_sectors: u64,
+    /// The first 1,000 runs of those sectors.
+    pub unreadable: Vec<Run>,
+    /// The scope in 200 equal cells: `X` residue, `?` unreadable, `.` as expected, `-` not read.
+    pub map: String,
+    /// What a qcow2 file holds beside the guest's view.
+    pub container: Option<Leftovers>,
+    /// The pauses of a read-back that was resumed.
+    pub gaps: Vec<Gap>,
+    /// The ATA commands of a standalone read-back. After an erase they are in `erase.commands`.
+    pub commands: Vec<CommandRecord>,
+}
+
+impl Verification {
+    pub(crate) const RANDOM: &str = "random";
+    /// The map's symbols. Where a cell holds several things, it shows the last of them.
+    pub(crate) const MAP_SYMBOLS: [char; 4] = ['-', '.', '?', 'X'];
+}
+
+/// Adjacent sectors.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Run {
+    /// The first one.
+    pub lba: u64,
+    /// How many.
+    pub sectors: u64,
+}
+
+/// With the seed and the scope, this fixes which sectors a sample reads.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Sample {
+    /// The equal parts that the scope is cut into.
+    pub subsections: u64,
+    /// The equal slots of each part, of which two are read.
+    pub slots_per_subsection: u64,
+    /// The first LBA of each hidden area. One MiB on each side is read.
+    pub boundaries: Vec<u64>,
+    /// Where witnesses were planted. All are read.
+    pub witness_lbas: Vec<u64>,
+}
+
+/// A pause in a read-back, during which nullproof did not hold the disk.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Gap {
+    /// When the checkpoint was taken, in UTC.
+    pub stopped: String,
+    /// When reading went on, in UTC.
+    pub resumed: String,
+    /// Sectors of the plan that were read before the pause.
+    pub sectors_done: u64,
+}

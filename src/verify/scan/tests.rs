@@ -1,0 +1,163 @@
+use std::sync::Arc;
+
+use super::*;
+use crate::base::units::MIB;
+use crate::store::{Memory, Zeroing};
+use crate::verify::{Coverage, Geometry, Mode, Run, Seed, Verification, digests_of_fill};
+
+/// A medium whose reads are replaced where a test says so.
+struct Flaky<F>(Arc<Memory>, F);
+
+impl<F: Fn(Range<u64>) -> Option<io::Result<()>> + Send + Sync> Blocks for Flaky<F> {
+    fn size(&self) -> u64 {
+        self.0.size()
+    }
+
+    fn read_at(&self, _: &mut [u8], _: u64) -> io::Result<()> {
+        panic!("a read-back must not use the cache")
+    }
+
+    fn read_back(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        self.1(offset / 512..(offset + buffer.len() as u64) / 512)
+            .unwrap_or_else(|| self.0.read_back(buffer, offset))
+    }
+
+    fn write_at(&self, _: &[u8], _: u64) -> io::Result<()> {
+        panic!("a read-back must not write")
+    }
+
+    fn write_zeroes(&self, _: Range<u64>, _: Zeroing) -> io::Result<()> {
+        panic!("a read-back must not write")
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+fn plan_for(medium: &dyn Blocks, mode: Mode) -> Plan {
+    Plan::new(
+        Geometry { sector_size: 512, bytes: medium.size() },
+        mode,
+        Coverage::default(),
+        Seed([7; 32]),
+    )
+}
+
+fn read(medium: &dyn Blocks, mode: Mode, expected: &Expected) -> Verification {
+    let plan = plan_for(medium, mode);
+    let mut tally = Tally::new(&plan);
+    scan(medium, &plan, expected, &mut tally, |_| true);
+    tally.record(&plan, expected)
+}
+
+fn zeros() -> Expected {
+    Expected::Fill(Fill::zeros())
+}
+
+fn noise(seed: u64, length: u64) -> Vec<u8> {
+    let mut bytes = vec![0; length as usize];
+    blake3::Hasher::new().update(&seed.to_le_bytes()).finalize_xof().fill(&mut bytes);
+    bytes
+}
+
+#[test]
+fn the_full_digest_is_the_plain_blake3_of_the_medium() {
+    for length in [1, 512, MIB - 1, MIB, MIB + 1, 2 * MIB, 3 * MIB + 700, 4 * MIB, 13 * MIB + 512] {
+        let mut bytes = vec![0; length as usize];
+        bytes.iter_mut().step_by(100_003).zip(1..=255).for_each(|(byte, value)| *byte = value);
+        let record = read(&*Memory::new(bytes.clone()), Mode::Full, &zeros());
+        assert_eq!(record.blake3.unwrap(), blake3::hash(&bytes).to_string(), "{length}");
+        assert_eq!(record.residue_bytes, length.div_ceil(100_003));
+    }
+}
+
+#[test]
+fn digests_can_be_recomputed_from_the_fill_alone() {
+    let fill: Fill = "010203".parse().unwrap();
+    let medium = Memory::new([1, 2, 3].repeat(4_000_000));
+    for mode in [Mode::Full, Mode::Sampled] {
+        let record = read(&*medium, mode, &Expected::Fill(fill.clone()));
+        assert_eq!(record.residue_sectors, 0);
+        let plan = Plan::from_record(&record, 512).unwrap();
+        assert_eq!(
+            digests_of_fill(&plan, &fill),
+            (record.blake3, record.transcript.clone().unwrap())
+        );
+        assert_ne!(Some(digests_of_fill(&plan, &Fill::zeros()).1), record.transcript);
+    }
+}
+
+#[test]
+fn lists_are_capped_and_counts_stay_exact() {
+    let mut bytes = vec![0; 4 * MIB as usize];
+    bytes.iter_mut().step_by(1024).for_each(|byte| *byte = 1);
+    let record = read(&*Memory::new(bytes), Mode::Full, &zeros());
+    assert_eq!(
+        (record.residue_sectors, record.residue_bytes, record.residue.len()),
+        (4096, 4096, 1000)
+    );
+    assert_eq!(record.residue[999], Run { lba: 1998, sectors: 1 });
+    assert_eq!(record.map, "X".repeat(200));
+}
+
+#[test]
+fn read_errors_are_narrowed_to_the_sector_and_reading_goes_on() {
+    let memory = Memory::new(vec![0; 3 * MIB as usize]);
+    memory.write_at(b"x", 2050 * 512).unwrap();
+    let bad = |read: Range<u64>| {
+        (read.start < 2050 && read.end > 2047).then(|| Err(io::Error::other("bad")))
+    };
+    let record = read(&Flaky(memory, bad), Mode::Full, &zeros());
+    assert_eq!(record.unreadable, [Run { lba: 2047, sectors: 3 }]);
+    assert_eq!(record.residue, [Run { lba: 2050, sectors: 1 }]);
+    assert_eq!((record.sectors_read, record.blake3, record.transcript), (6141, None, None));
+}
+
+#[test]
+fn a_read_that_transfers_nothing_is_not_zeros() {
+    let silent = |read: Range<u64>| (read.start == 2048).then_some(Ok(()));
+    let record = read(&Flaky(Memory::new(vec![0; 2 * MIB as usize]), silent), Mode::Full, &zeros());
+    assert_eq!(record.residue, [Run { lba: 2048, sectors: 2048 }]);
+}
+
+#[test]
+fn a_lost_target_ends_the_read_back() {
+    let gone =
+        |read: Range<u64>| (read.start >= 2048).then(|| Err(io::ErrorKind::NotConnected.into()));
+    let record = read(&Flaky(Memory::new(vec![0; 3 * MIB as usize]), gone), Mode::Full, &zeros());
+    assert_eq!((record.complete, record.sectors_read, record.transcript), (false, 2048, None));
+}
+
+#[test]
+fn a_stopped_read_back_continues_to_the_same_result() {
+    let medium = Memory::new(vec![0; 11 * MIB as usize + 5]);
+    medium.write_at(b"residue", 77).unwrap();
+    for mode in [Mode::Full, Mode::Sampled] {
+        let plan = plan_for(&*medium, mode);
+        let mut tally = Tally::new(&plan);
+        while !matches!(
+            scan(&*medium, &plan, &zeros(), &mut tally, |t| t.sectors_done() % 3 != 0),
+            Ending::Complete
+        ) {
+            tally = serde_json::from_str(&serde_json::to_string(&tally).unwrap()).unwrap();
+            assert!(tally.fits(&plan));
+        }
+        assert_eq!(tally.record(&plan, &zeros()), read(&*medium, mode, &zeros()));
+    }
+}
+
+#[test]
+fn random_contents_must_look_random_and_differ_from_before() {
+    let old = noise(1, MIB);
+    let medium = Memory::new(old.clone());
+    let before =
+        Before::take(&*medium, plan_for(&*medium, Mode::Full), &std::env::temp_dir(), &|_, _| true)
+            .unwrap();
+    medium.write_at(&noise(2, MIB), 0).unwrap();
+    medium.write_at(&old[5 * 512..6 * 512], 5 * 512).unwrap();
+    medium.write_at(&b"plain text, not cipher text. ".repeat(18)[..512], 9 * 512).unwrap();
+    medium.write_at(&[0; 512], 12 * 512).unwrap();
+    let record = read(&*medium, Mode::Full, &Expected::Random(before));
+    assert_eq!(record.residue, [Run { lba: 5, sectors: 1 }, Run { lba: 9, sectors: 1 }]);
+}
