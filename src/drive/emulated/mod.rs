@@ -15,6 +15,8 @@ mod profile;
 mod sanitize;
 mod security;
 mod settings;
+#[cfg(test)]
+mod tests;
 
 use std::path::PathBuf;
 use std::sync::Arc;
