@@ -10,7 +10,9 @@ mod identity;
 mod limits;
 #[cfg(test)]
 mod memory;
+mod qcow2;
 mod raw;
+mod remote;
 mod sweep;
 mod sysfs;
 
@@ -33,7 +35,9 @@ pub use sysfs::Sysfs;
 use crate::base::{Error, Result};
 use claim::Claim;
 use container::Container;
+use qcow2::Qcow2;
 use raw::Raw;
+use remote::{Remote, Uri};
 
 /// What a target is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -156,9 +160,32 @@ pub trait Store: Blocks {
 
 /// Opens an image, a block device or an NBD URI, and locks it as `access` demands.
 pub fn open(target: &OsStr, format: Option<Format>, access: Access) -> Result<Arc<dyn Store>> {
-    let name = claim::shown(Path::new(target));
+    let Some(uri) = target.to_str().and_then(Uri::parse).transpose()? else {
+        return open_path(Path::new(target), format, access, 0);
+    };
+    if format == Some(Format::Qcow2) {
+        return Err(not_a_file(&uri.to_string()));
+    }
+    Ok(Arc::new(Remote::open(&uri, access)?))
+}
+
+fn not_a_file(name: &str) -> Error {
+    Error::refused(
+        format!("--format qcow2 is for image files, and {name} is not one"),
+        "leave it out to work on the raw bytes, or export the image with `qemu-nbd -f qcow2`",
+    )
+}
+
+/// `depth` counts the qcow2 images that this is a backing file of.
+fn open_path(
+    path: &Path,
+    format: Option<Format>,
+    access: Access,
+    depth: u32,
+) -> Result<Arc<dyn Store>> {
+    let name = claim::shown(path);
     let failed = |error| claim::cannot_open(&name, &error);
-    let mut raw = Raw::new(Claim::take(Path::new(target), access)?, access).map_err(failed)?;
+    let mut raw = Raw::new(Claim::take(path, access)?, access).map_err(failed)?;
     // A locked ATA drive can show no capacity; the pass-through layer decides about it.
     if raw.size() == 0 && !raw.is_scsi() {
         return Err(Error::refused(
@@ -173,7 +200,10 @@ pub fn open(target: &OsStr, format: Option<Format>, access: Access) -> Result<Ar
         other => other.unwrap_or_default(),
     };
     match (format, found) {
-        (Some(Format::Qcow2), _) => Err(Error::refused("qcow2 is not built yet", "use qemu-nbd")),
+        (Some(Format::Qcow2), _) if is_file => {
+            Ok(Arc::new(Qcow2::open(raw, &name, access, depth)?))
+        }
+        (Some(Format::Qcow2), _) => Err(not_a_file(&name)),
         (None, Some(container)) if is_file => Err(container.refusal(&name)),
         _ => {
             raw.container = found;

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt};
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 use rustix::fs::{Advice, FallocateFlags, SeekFrom, fadvise, fallocate, seek};
@@ -29,7 +29,8 @@ const END_OF_ANY_FILE: u64 = i64::MAX as u64;
 pub struct Raw {
     claim: Claim,
     origin: Origin,
-    size: u64,
+    /// Changes only for a container, by our own hand.
+    size: AtomicU64,
     writable: bool,
     /// Changes when a device's medium does.
     disk_sequence: Option<String>,
@@ -52,7 +53,7 @@ impl Raw {
         let in_memory = is_file && limits::is_in_memory(&claim.file);
         Ok(Self {
             origin: identity::origin(&claim)?,
-            size: seek(&claim.file, SeekFrom::End(0))?,
+            size: seek(&claim.file, SeekFrom::End(0))?.into(),
             writable,
             disk_sequence: disk_sequence(&claim),
             direct: if in_memory { None } else { Direct::open(&claim, writable)? },
@@ -71,6 +72,28 @@ impl Raw {
 
     pub fn is_scsi(&self) -> bool {
         self.claim.sysfs.as_ref().is_some_and(|device| device.is_scsi())
+    }
+
+    pub fn set_len(&self, length: u64) -> io::Result<()> {
+        self.file().set_len(length)?;
+        self.size.store(length, SeqCst);
+        self.allocation.forget();
+        Ok(())
+    }
+
+    /// A write that may end past the end of the file.
+    pub fn write_growing(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        let end = span(offset, data).end;
+        if end <= self.size() {
+            return self.write_at(data, offset);
+        }
+        blocks::check_writable(self.writable)?;
+        self.check_size()?;
+        let written = self.file().write_all_at(data, offset);
+        // A write that fails can still have made the file longer.
+        self.size.fetch_max(seek(self.file(), SeekFrom::End(0))?, SeqCst);
+        self.cache_suspect.store(true, SeqCst);
+        written
     }
 
     fn file(&self) -> &File {
@@ -165,8 +188,9 @@ impl Raw {
 
     /// Past the end of a file that shrank, everything would look like a hole.
     fn check_size(&self) -> io::Result<()> {
+        let expected = self.size();
         match seek(self.file(), SeekFrom::End(0))? {
-            now if now < self.size() => Err(self.resized(now)),
+            now if now < expected => Err(self.resized(now)),
             _ => Ok(()),
         }
     }
@@ -186,7 +210,7 @@ fn disk_sequence(claim: &Claim) -> Option<String> {
 
 impl Blocks for Raw {
     fn size(&self) -> u64 {
-        self.size
+        self.size.load(SeqCst)
     }
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {

@@ -33,6 +33,10 @@ pub struct Sweep<'a> {
 }
 
 impl Sweep<'_> {
+    pub fn run_over(&self, range: Range<u64>) -> io::Result<()> {
+        self.run(Box::new(std::iter::once(Ok(range))))
+    }
+
     /// Starts the writes in ascending order, so that a spinning disk does not seek.
     pub fn run(&self, runs: Runs<'_>) -> io::Result<()> {
         self.report(0)?;

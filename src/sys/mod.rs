@@ -5,6 +5,7 @@ pub mod activation;
 mod aligned;
 pub mod block;
 pub mod file;
+pub mod image_file;
 pub mod sg;
 
 pub use aligned::AlignedBuffer;

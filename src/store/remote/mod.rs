@@ -1,0 +1,165 @@
+//! An export of someone else's NBD server.
+
+mod connection;
+mod uri;
+
+use std::io::{self, Read, Write};
+use std::ops::Range;
+
+use parking_lot::Mutex;
+
+use super::blocks::{self, FlushGuard, check_range, span};
+use super::container::Container;
+use super::identity::derived_serial;
+use super::sweep::Sweep;
+use super::{Access, Blocks, Contents, Kind, Origin, Progress, Store, Zeroing};
+use crate::base::{Error, Result};
+use connection::Connection;
+pub use uri::Uri;
+
+/// The handshake that we use does not tell a server's limit, so stay well under the usual one.
+const MAX_REQUEST_BYTES: usize = 1 << 20;
+
+const AT_ITS_WORD: &str = "The remote NBD server was taken at its word. Its caches, what it does \
+    with overwritten data (container files, snapshots, compression) and its other clients cannot \
+    be seen from here.";
+const NO_FLUSH: &str = "The server offers no flush, so writes may not have reached its medium.";
+
+pub struct Remote {
+    /// Just one, because many servers take only one client.
+    connection: Mutex<Connection>,
+    origin: Origin,
+    size: u64,
+    writable: bool,
+    can_flush: bool,
+    flushes: FlushGuard,
+    container: Option<Container>,
+}
+
+impl Remote {
+    pub fn open(uri: &Uri, access: Access) -> Result<Self> {
+        let location = uri.to_string();
+        let (connection, export) =
+            Connection::open(uri).map_err(|error| cannot_connect(&location, &error))?;
+        let refuse = |why, remedy| Err(Error::refused(format!("{location} is {why}"), remedy));
+        if export.size == 0 || i64::try_from(export.size).is_err() {
+            return refuse("empty, or of an impossible size", "check what the server exports");
+        }
+        if export.readonly && access == Access::Write {
+            return refuse("a read-only export", "export it writable");
+        }
+        let mut remote = Self {
+            connection: Mutex::new(connection),
+            origin: Origin {
+                kind: Kind::Nbd,
+                serial: derived_serial("NBD", &format!("{location} {}", export.size)),
+                location,
+                image: None,
+                format: None,
+                model: "NBD export".into(),
+                sector_size: 512,
+                rotational: export.rotational.then_some(true),
+            },
+            size: export.size,
+            writable: access == Access::Write,
+            can_flush: export.send_flush,
+            flushes: FlushGuard::default(),
+            container: None,
+        };
+        // An unreadable sector is for the read-back to report.
+        remote.container = Container::recognise(&remote).unwrap_or_default();
+        Ok(remote)
+    }
+}
+
+fn cannot_connect(location: &str, error: &io::Error) -> Error {
+    let (why, remedy) = match error.kind() {
+        io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset => (
+            "the server hung up".into(),
+            "check the export's name with `nbdinfo --list`, and that the server needs no TLS",
+        ),
+        io::ErrorKind::WouldBlock => (
+            "the server does not answer".into(),
+            "check that it is an NBD server, and not busy with its one client",
+        ),
+        _ => (error.to_string(), "check the address, and that an NBD server listens there"),
+    };
+    Error::refused(format!("cannot connect to {location}: {why}"), remedy)
+}
+
+impl Blocks for Remote {
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        check_range(&span(offset, buffer), self.size)?;
+        let offsets = (offset..).step_by(MAX_REQUEST_BYTES);
+        buffer.chunks_mut(MAX_REQUEST_BYTES).zip(offsets).try_for_each(|(part, offset)| {
+            self.connection.lock().request(offset, |client| client.read_exact(part))
+        })
+    }
+
+    fn read_back(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        self.read_at(buffer, offset)
+    }
+
+    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        check_range(&span(offset, data), self.size)?;
+        blocks::check_writable(self.writable)?;
+        let offsets = (offset..).step_by(MAX_REQUEST_BYTES);
+        data.chunks(MAX_REQUEST_BYTES).zip(offsets).try_for_each(|(part, offset)| {
+            self.connection.lock().request(offset, |client| client.write_all(part))
+        })
+    }
+
+    /// Sends real zeros: a server may answer trim and write-zeroes by only unmapping.
+    fn write_zeroes(&self, range: Range<u64>, how: Zeroing) -> io::Result<()> {
+        check_range(&range, self.size)?;
+        if how.fast_only {
+            return Err(io::ErrorKind::Unsupported.into());
+        }
+        blocks::write_plain_zeros(self, range)
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.flushes.run(|| match self.writable && self.can_flush {
+            true => self.connection.lock().request(0, Write::flush),
+            false => self.connection.lock().check(),
+        })
+    }
+}
+
+impl Store for Remote {
+    fn origin(&self) -> &Origin {
+        &self.origin
+    }
+
+    fn overwrite(
+        &self,
+        range: Range<u64>,
+        contents: Contents<'_>,
+        progress: Progress<'_>,
+    ) -> io::Result<()> {
+        check_range(&range, self.size)?;
+        let (total, write) = (range.end - range.start, &|data: &[u8], at| self.write_at(data, at));
+        Sweep { contents, total, in_flight: 1, progress, write }.run_over(range)?;
+        self.flush()
+    }
+
+    /// After a trim the protocol lets a range read as anything, which would undo the proof.
+    fn reclaim(&self, _: Range<u64>) -> io::Result<()> {
+        Err(io::Error::new(io::ErrorKind::Unsupported, "a remote export is never trimmed"))
+    }
+
+    fn limits(&self) -> Vec<String> {
+        let mut limits = vec![AT_ITS_WORD.to_owned()];
+        limits.extend((self.writable && !self.can_flush).then(|| NO_FLUSH.to_owned()));
+        limits.extend(self.container.map(Container::limit));
+        limits
+    }
+
+    fn check_unchanged(&self) -> io::Result<()> {
+        self.connection.lock().check()
+    }
+}
