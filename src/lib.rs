@@ -4,6 +4,7 @@ mod ata;
 mod base;
 mod drive;
 mod erase;
+mod job;
 mod report;
 mod scsi;
 mod store;

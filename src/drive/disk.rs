@@ -2,6 +2,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::ata::{Identify, Security};
+use crate::base::{Error, Result, text};
 use crate::store::{Format, Kind};
 
 /// A disk's identity, capacities and security state at one moment.
@@ -41,6 +42,17 @@ pub struct Disk {
 }
 
 impl Disk {
+    /// Refuses unless `typed` is this disk's serial, as it is or as it is shown.
+    pub(crate) fn confirm(&self, typed: &str) -> Result<()> {
+        if typed == self.serial || typed == text::printable(&self.serial) {
+            return Ok(());
+        }
+        Err(Error::refused(
+            format!("{typed:?} is not the serial of {}", self.location),
+            "check that this is the disk you mean; `nullproof inspect` shows its serial",
+        ))
+    }
+
     /// Whether no physical medium stands behind the drive's answers, as far as they show. A
     /// guest sees a hypervisor's disk, nullproof's included, as a real one.
     pub(crate) fn is_virtual(&self) -> bool {

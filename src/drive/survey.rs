@@ -54,6 +54,15 @@ impl Survey {
         Ok(Self { identify, disk, unknowns })
     }
 
+    /// Adds the capacities that the drive would not tell while it was locked.
+    pub fn fill_in(&mut self, link: &mut Link) {
+        if let Ok(now) = Self::take(link) {
+            self.disk.native_sectors = self.disk.native_sectors.or(now.disk.native_sectors);
+            self.disk.factory_sectors = self.disk.factory_sectors.or(now.disk.factory_sectors);
+            self.unknowns = now.unknowns;
+        }
+    }
+
     /// The largest capacity that the drive admits to.
     pub fn largest(&self) -> u64 {
         self.disk.factory_sectors.or(self.disk.native_sectors).unwrap_or(self.disk.visible_sectors)

@@ -32,6 +32,8 @@ pub struct Aftermath {
     pub fill: Option<Fill>,
     /// How many now hold something that is no fill.
     pub patternless: u64,
+    /// How many could not be read.
+    pub unread: u64,
 }
 
 impl Witnesses {
@@ -57,9 +59,9 @@ impl Witnesses {
         Ok(witnesses)
     }
 
-    /// Reads each witness's place. One that cannot be read is left to the read-back to report.
+    /// Reads each witness's place.
     pub fn examine(&self, drive: &dyn Drive) -> Aftermath {
-        let mut survivors = Vec::new();
+        let (mut survivors, mut unread) = (Vec::new(), 0);
         let mut fills = BTreeMap::<Option<Fill>, u64>::new();
         for &lba in &self.lbas {
             match read_sector(drive, self.sector_size, lba) {
@@ -69,13 +71,13 @@ impl Witnesses {
                         .entry(Fill::detect(&sector, lba * u64::from(self.sector_size)))
                         .or_default() += 1
                 }
-                None => {}
+                None => unread += 1,
             }
         }
         let patternless = fills.remove(&None).unwrap_or(0);
         let commonest = fills.into_iter().max_by_key(|(_, count)| *count);
         let fill = commonest.filter(|(_, count)| *count > patternless).and_then(|(fill, _)| fill);
-        Aftermath { survivors, fill, patternless }
+        Aftermath { survivors, fill, patternless, unread }
     }
 
     fn places(&self, sectors: u64, boundaries: &[u64]) -> BTreeSet<u64> {

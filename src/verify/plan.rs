@@ -98,23 +98,22 @@ impl Plan {
             return Err("its scope in sectors does not match its scope in bytes");
         }
         let seed = record.seed.parse().map_err(|_| "its seed is not 64 hexadecimal digits")?;
-        let fits = |sample: &Sample| {
-            (2..=(geometry.sectors() / MIN_SUBSECTIONS).max(2))
-                .contains(&sample.slots_per_subsection)
-                && sample.subsections == Self::subsections(geometry, sample.slots_per_subsection)
-                && sample
-                    .boundaries
-                    .iter()
-                    .chain(&sample.witness_lbas)
-                    .all(|&lba| lba < geometry.sectors())
-        };
-        match (record.mode, &record.sample) {
-            (Mode::Full, None) => Ok(Self { geometry, seed, sample: None }),
-            (Mode::Sampled, Some(sample)) if fits(sample) => {
-                Ok(Self { geometry, seed, sample: Some(sample.clone()) })
-            }
-            _ => Err("its sample does not follow from its mode and scope"),
+        let plan = Self { geometry, seed, sample: record.sample.clone() };
+        if plan.mode() != record.mode || !plan.is_well_formed() {
+            return Err("its sample does not follow from its mode and scope");
         }
+        Ok(plan)
+    }
+
+    /// Whether a stored plan's sample is one that [`Self::new`] could have made for its geometry.
+    pub fn is_well_formed(&self) -> bool {
+        let sectors = self.geometry.sectors();
+        self.sample.as_ref().is_none_or(|sample| {
+            (2..=(sectors / MIN_SUBSECTIONS).max(2)).contains(&sample.slots_per_subsection)
+                && sample.subsections
+                    == Self::subsections(self.geometry, sample.slots_per_subsection)
+                && sample.boundaries.iter().chain(&sample.witness_lbas).all(|&lba| lba < sectors)
+        })
     }
 
     pub fn mode(&self) -> Mode {

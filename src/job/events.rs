@@ -1,0 +1,80 @@
+//! How a run shows its progress and learns that it should stop.
+
+use serde::{Deserialize, Serialize};
+
+use crate::ata::Registers;
+
+/// A stage of a run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Step {
+    /// Opening the hidden areas.
+    Open,
+    /// Fingerprinting sectors before an erase that may leave random contents.
+    Fingerprint,
+    /// Setting the temporary password.
+    Authenticate,
+    Plant,
+    /// The drive is erasing itself.
+    Erase,
+    /// The host is writing zeros.
+    Overwrite,
+    Verify,
+    /// Putting limits back and storing the report.
+    Finish,
+}
+
+impl Step {
+    /// Nothing but a reset stops a drive's erase, and that leaves it locked and half erased.
+    pub fn can_be_cancelled(self) -> bool {
+        self != Self::Erase
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "event", rename_all = "lowercase")]
+pub enum Event {
+    Step {
+        step: Step,
+    },
+    Progress {
+        bytes_done: u64,
+        bytes_total: u64,
+    },
+    /// The drive is at work and does not say how far it is.
+    Waiting {
+        elapsed_seconds: u64,
+        estimate_seconds: Option<u64>,
+    },
+}
+
+pub trait Observer: Sync {
+    fn event(&self, event: Event);
+
+    /// Asked wherever stopping is safe.
+    fn cancelled(&self) -> bool;
+
+    /// The disk is changing, or has changed: what clients know of it is void.
+    fn committed(&self) {}
+
+    /// The drive has answered the erasing command.
+    fn answered(&self, _registers: Registers) {}
+
+    /// Whether someone else wrote to the disk during the read-back.
+    fn disturbed(&self) -> bool {
+        false
+    }
+}
+
+impl dyn Observer + '_ {
+    pub(super) fn step(&self, step: Step) {
+        tracing::debug!(?step);
+        self.event(Event::Step { step });
+    }
+
+    /// Reports progress, and says whether to go on.
+    pub(super) fn progress(&self, bytes_done: u64, bytes_total: u64) -> bool {
+        self.event(Event::Progress { bytes_done, bytes_total });
+        !self.cancelled()
+    }
+}

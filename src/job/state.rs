@@ -1,0 +1,75 @@
+//! The folder that holds journals, checkpoints, the default key and every report.
+
+use std::fs::DirBuilder;
+use std::io::{self, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use crate::base::{Error, Result, text};
+use crate::drive::Disk;
+use crate::store::Kind;
+
+#[derive(Clone, Debug)]
+pub struct StateDir(PathBuf);
+
+impl StateDir {
+    /// The folder given, or else the default for this user.
+    pub fn locate(given: Option<PathBuf>) -> Result<Self> {
+        let absolute =
+            |name| std::env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
+        given
+            .or_else(|| rustix::process::geteuid().is_root().then(|| "/var/lib/nullproof".into()))
+            .or_else(|| Some(absolute("XDG_STATE_HOME")?.join("nullproof")))
+            .or_else(|| Some(absolute("HOME")?.join(".local/state/nullproof")))
+            .map(Self)
+            .ok_or_else(|| {
+                Error::usage("there is no home folder to keep state in", "give --state-dir")
+            })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.0
+    }
+
+    /// A folder inside, made private to this user if it is new.
+    pub fn folder(&self, name: &str) -> io::Result<PathBuf> {
+        let folder = self.0.join(name);
+        if !folder.is_dir() {
+            DirBuilder::new().recursive(true).mode(0o700).create(&folder)?;
+            // A journal is only as durable as the folders above it.
+            for made_in in [&self.0, crate::base::durable::folder_of(&self.0)] {
+                std::fs::File::open(made_in)?.sync_all()?;
+            }
+        }
+        Ok(folder)
+    }
+
+    /// The file in `folder` that belongs to `disk`. Makes nothing.
+    pub(super) fn file_for(&self, folder: &str, disk: &Disk) -> PathBuf {
+        self.0.join(folder).join(format!("{}.json", disk_key(disk)))
+    }
+
+    pub(super) fn unusable(&self, error: io::Error) -> Error {
+        Error::refused(
+            format!("cannot write to the state folder {}: {error}", self.0.display()),
+            "make it writable and free some space, or give another with --state-dir",
+        )
+    }
+}
+
+/// Fails unless a file with something in it can be made in `folder`.
+pub(super) fn probe(folder: &Path) -> io::Result<()> {
+    tempfile::tempfile_in(folder)?.write_all(&[b' '; 16 << 10])
+}
+
+/// The same for every name of one disk, and safe in a file name. An image keeps its key when
+/// `emulate` gives it another model.
+pub fn disk_key(disk: &Disk) -> String {
+    let qualifier = match disk.kind {
+        Kind::Ata if disk.serial.is_empty() => &disk.location,
+        Kind::Ata => &disk.model,
+        _ => "",
+    };
+    let hash = blake3::hash(format!("{qualifier}\0{}", disk.serial).as_bytes());
+    format!("{}-{}", text::file_name_part(&disk.serial), &hash.to_hex()[..8])
+}
