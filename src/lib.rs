@@ -7,6 +7,7 @@ mod erase;
 mod job;
 mod report;
 mod scsi;
+mod serve;
 mod store;
 mod sys;
 mod verify;

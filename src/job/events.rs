@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::ata::Registers;
+use crate::base::{Error, Result};
 
 /// A stage of a run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -25,9 +26,15 @@ pub enum Step {
 }
 
 impl Step {
-    /// Nothing but a reset stops a drive's erase, and that leaves it locked and half erased.
-    pub fn can_be_cancelled(self) -> bool {
-        self != Self::Erase
+    /// Refuses to stop a step that cannot be stopped safely.
+    pub fn check_cancellable(self) -> Result<()> {
+        if self != Self::Erase {
+            return Ok(());
+        }
+        Err(Error::refused(
+            "the drive is erasing itself, and only a reset can stop that, which would leave it half erased and locked",
+            "wait for it; the read-back that follows can be stopped",
+        ))
     }
 }
 

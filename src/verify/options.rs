@@ -119,6 +119,7 @@ impl From<Seed> for String {
 
 /// The options of a read-back, alone or after an erase.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct ReadBack {
     /// How much to read.

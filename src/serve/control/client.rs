@@ -1,0 +1,175 @@
+//! A blocking client of the control channel, for the command line.
+
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::body::Incoming;
+use hyper::{Method, Request};
+use hyper_util::rt::TokioIo;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::{AtaReply, AtaRequest, JobRequest};
+use crate::ata::{Command, Registers, Transfer};
+use crate::base::{Error, Result};
+use crate::drive::Disk;
+use crate::job::{Event, Filed, Proposal};
+
+const MAX_ANSWER: usize = 8 << 20;
+
+/// One disk of a running server.
+pub struct Client {
+    socket: PathBuf,
+    disk_route: String,
+    runtime: tokio::runtime::Runtime,
+}
+
+impl Client {
+    pub fn new(socket: &Path, disk: &str) -> Result<Self> {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+        let runtime = runtime.map_err(|error| unreachable(socket, error))?;
+        let disk_route = format!("/v1/disks/{}", utf8_percent_encode(disk, NON_ALPHANUMERIC));
+        Ok(Self { socket: socket.into(), disk_route, runtime })
+    }
+
+    pub fn disk(&self) -> Result<Disk> {
+        #[derive(Deserialize)]
+        struct Status {
+            disk: Disk,
+        }
+        parse::<Status>(&self.call(Method::GET, &self.disk_route, Vec::new())?)
+            .map(|status| status.disk)
+    }
+
+    pub fn propose(&self, request: &JobRequest) -> Result<Proposal> {
+        self.post("erase", &JobRequest { dry_run: true, ..request.clone() })
+    }
+
+    /// Starts `erase` or `verify`, and gives the job's name.
+    pub fn start(&self, action: &str, request: &JobRequest) -> Result<String> {
+        #[derive(Deserialize)]
+        struct Accepted {
+            job: String,
+        }
+        self.post::<Accepted>(action, request).map(|accepted| accepted.job)
+    }
+
+    /// Says whether there was a quarantine.
+    pub fn release(&self) -> Result<bool> {
+        Ok(self.post::<serde_json::Value>("release", &())?["released"] == true)
+    }
+
+    pub fn power_cycle(&self) -> Result<()> {
+        self.post::<serde_json::Value>("power-cycle", &()).map(drop)
+    }
+
+    /// Like [`crate::drive::Drive::execute`], for commands that move one block or none.
+    pub fn ata(&self, command: &Command, data: &mut [u8]) -> Result<Registers> {
+        let outward = matches!(command.transfer(512), Transfer::ToDrive(_));
+        let reply: AtaReply =
+            self.post("ata", &AtaRequest::new(command, if outward { data } else { &[] }))?;
+        if !reply.data.is_empty() {
+            hex::decode_to_slice(&reply.data, data).map_err(lost)?;
+        }
+        Ok(Registers {
+            status: reply.status,
+            error: reply.error,
+            count: reply.count,
+            lba: reply.lba,
+        })
+    }
+
+    pub fn cancel(&self, job: &str) -> Result<()> {
+        self.call(Method::DELETE, &format!("/v1/jobs/{job}"), Vec::new()).map(drop)
+    }
+
+    /// Hands over the job's events until it ends, then gives its report.
+    pub fn follow(&self, job: &str, on_event: impl Fn(Event)) -> Result<Filed> {
+        // From here on the disk may have changed, so no failure to reach the server is a refusal.
+        let followed = self.runtime.block_on(async {
+            let route = format!("/v1/jobs/{job}/events");
+            let mut body = self
+                .open(Method::GET, &route, Vec::new())
+                .await
+                .map_err(|error| lost(error.cause()))?;
+            let mut pending = Vec::new();
+            while let Some(frame) = body.frame().await {
+                pending.extend(frame.map_err(lost)?.into_data().unwrap_or_default());
+                while let Some(end) = pending.iter().position(|&byte| byte == b'\n') {
+                    let line: Vec<_> = pending.drain(..=end).collect();
+                    match (serde_json::from_slice(&line), serde_json::from_slice::<Error>(&line)) {
+                        (Ok(event), _) => on_event(event),
+                        (_, Ok(refusal)) => return Err(refusal),
+                        _ => {}
+                    }
+                }
+            }
+            Ok(())
+        });
+        followed?;
+        let bytes = self
+            .call(Method::GET, &format!("/v1/jobs/{job}/report"), Vec::new())
+            .map_err(|error| lost(error.cause()))?;
+        Ok(Filed { report: parse(&bytes)?, bytes: bytes.into(), path: None })
+    }
+
+    fn post<T: DeserializeOwned>(&self, action: &str, body: &impl Serialize) -> Result<T> {
+        let body = serde_json::to_vec(body)
+            .map_err(|error| Error::usage(error.to_string(), "use UTF-8 in every option"))?;
+        parse(&self.call(Method::POST, &format!("{}/{action}", self.disk_route), body)?)
+    }
+
+    fn call(&self, method: Method, route: &str, body: Vec<u8>) -> Result<Bytes> {
+        self.runtime.block_on(async { collect(self.open(method, route, body).await?).await })
+    }
+
+    /// Sends a request, and gives the body of a successful answer.
+    async fn open(&self, method: Method, route: &str, body: Vec<u8>) -> Result<Incoming> {
+        let stream = tokio::net::UnixStream::connect(&self.socket)
+            .await
+            .map_err(|error| unreachable(&self.socket, error))?;
+        let (mut sender, connection) =
+            hyper::client::conn::http1::handshake(TokioIo::new(stream)).await.map_err(lost)?;
+        tokio::spawn(connection);
+        let request = Request::builder().method(method).uri(route).header("host", "localhost");
+        let response = sender
+            .send_request(request.body(Full::new(Bytes::from(body))).map_err(lost)?)
+            .await
+            .map_err(|error| {
+                // Nothing was asked of a socket that speaks another protocol.
+                if error.is_parse() {
+                    unreachable(&self.socket, "it is no control socket")
+                } else {
+                    lost(error)
+                }
+            })?;
+        let status = response.status();
+        if status.is_success() {
+            return Ok(response.into_body());
+        }
+        let answer = collect(response.into_body()).await?;
+        Err(serde_json::from_slice(&answer).unwrap_or_else(|_| unreachable(&self.socket, status)))
+    }
+}
+
+async fn collect(body: Incoming) -> Result<Bytes> {
+    Ok(Limited::new(body, MAX_ANSWER).collect().await.map_err(lost)?.to_bytes())
+}
+
+fn parse<T: DeserializeOwned>(answer: &[u8]) -> Result<T> {
+    serde_json::from_slice(answer).map_err(lost)
+}
+
+fn unreachable(socket: &Path, cause: impl Display) -> Error {
+    let remedy =
+        "check that `nullproof serve --control` is running with this path, as the same user";
+    Error::refused(format!("cannot use the server at {}: {cause}", socket.display()), remedy)
+}
+
+fn lost(cause: impl Display) -> Error {
+    let remedy = "a job that had started goes on while the server runs; see `nullproof history`";
+    Error::inconclusive(format!("lost contact with the server: {cause}"), remedy)
+}

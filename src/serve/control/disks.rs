@@ -1,0 +1,107 @@
+//! The routes under `/v1/disks`.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::body::Bytes;
+use axum::extract::rejection::BytesRejection;
+use axum::extract::{Path, State};
+use axum::http::StatusCode;
+use axum::response::IntoResponse;
+use serde_json::{Value, json};
+
+use super::reply::{Failure, Reply, blocking};
+use super::request::{self, AtaReply, AtaRequest, JobRequest};
+use crate::ata::{Registers, Transfer};
+use crate::base::Error;
+use crate::serve::jobs::JobHandle;
+use crate::serve::{Export, Exports, Status};
+
+type Server = State<Arc<Exports>>;
+type Body = Result<Bytes, BytesRejection>;
+
+pub async fn list(State(exports): Server) -> Json<Vec<Status>> {
+    Json(exports.all().iter().map(|export| export.status()).collect())
+}
+
+pub async fn show(State(exports): Server, Path(name): Path<String>) -> Reply<Json<Status>> {
+    Ok(Json(find(&exports, &name)?.status()))
+}
+
+pub async fn erase(State(exports): Server, Path(name): Path<String>, body: Body) -> Reply {
+    let (export, request) = (find(&exports, &name)?, JobRequest::parse(&bytes(body)?)?);
+    let (options, filing) = (request.erase_options()?, request.filing(&export.policy().filing));
+    if request.dry_run {
+        return Ok(Json(
+            blocking(move || export.propose(&options, request.detach, &filing)).await?,
+        )
+        .into_response());
+    }
+    let remedy =
+        format!("send {{\"confirm\": SERIAL}}, with the serial that GET /v1/disks/{name} shows");
+    let serial =
+        request.confirm.ok_or_else(|| Error::refused("the erase is not confirmed", remedy))?;
+    accepted(blocking(move || export.start_erase(options, serial, request.detach, filing)).await?)
+}
+
+pub async fn verify(State(exports): Server, Path(name): Path<String>, body: Body) -> Reply {
+    let (export, request) = (find(&exports, &name)?, JobRequest::parse(&bytes(body)?)?);
+    let (options, filing) = (request.verify_options()?, request.filing(&export.policy().filing));
+    accepted(blocking(move || export.start_verify(options, filing)).await?)
+}
+
+pub async fn release(State(exports): Server, Path(name): Path<String>) -> Reply<Json<Value>> {
+    let export = find(&exports, &name)?;
+    Ok(Json(json!({ "released": blocking(move || export.release()).await? })))
+}
+
+pub async fn power_cycle(State(exports): Server, Path(name): Path<String>) -> Reply<Json<Status>> {
+    let export = find(&exports, &name)?;
+    blocking(move || export.power_cycle().map(|()| Json(export.status()))).await
+}
+
+pub async fn ata(
+    State(exports): Server,
+    Path(name): Path<String>,
+    body: Body,
+) -> Reply<Json<AtaReply>> {
+    let export = find(&exports, &name)?;
+    let (command, transfer, mut data) =
+        request::parse::<AtaRequest>(&bytes(body)?)?.decode(export.disk().sector_size)?;
+    blocking(move || {
+        let answer = export.ata(command, &mut data)?;
+        let Registers { status, error, count, lba } = answer.registers;
+        let returned = matches!(transfer, Transfer::FromDrive(_)) && answer.registers.succeeded();
+        let data = if returned { hex::encode(data) } else { String::new() };
+        Ok(Json(AtaReply {
+            status,
+            error,
+            count,
+            lba,
+            data,
+            job: answer.job.map(|job| job.id.clone()),
+        }))
+    })
+    .await
+}
+
+fn find(exports: &Exports, name: &str) -> Reply<Arc<Export>> {
+    exports.find(name).cloned().ok_or_else(|| {
+        let names: Vec<_> = exports.all().iter().map(|export| export.name()).collect();
+        Failure::not_found(
+            format!("the server has no disk named {name:?}"),
+            format!("it serves {}", names.join(", ")),
+        )
+    })
+}
+
+fn bytes(body: Body) -> Reply<Bytes> {
+    let remedy = format!("send at most {} bytes", super::MAX_BODY);
+    body.map_err(|rejection| {
+        Failure(rejection.status(), Error::usage(rejection.body_text(), remedy))
+    })
+}
+
+fn accepted(job: Arc<JobHandle>) -> Reply {
+    Ok((StatusCode::ACCEPTED, Json(json!({ "job": job.id }))).into_response())
+}

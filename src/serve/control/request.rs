@@ -1,0 +1,167 @@
+//! The bodies of requests, shared by the server and its client.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use serde::de::{DeserializeOwned, IgnoredAny};
+use serde::{Deserialize, Serialize};
+
+use crate::ata::{Command, Credential, Password, TaskFile, Transfer};
+use crate::base::{Error, Result};
+use crate::erase::Method;
+use crate::job::{Destination, EraseOptions, Filing, VerifyOptions};
+use crate::report::Certificate;
+use crate::verify::ReadBack;
+
+const SEE_DOCS: &str = "see docs/control.md for the fields";
+/// The most data that one raw command moves.
+const MAX_ATA_DATA: usize = 256 << 10;
+
+/// Parses a JSON object; an empty body counts as one. Names may have `-` for `_`, as flags do.
+pub(super) fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T> {
+    let invalid = |error| Error::usage(format!("the request is not valid: {error}"), SEE_DOCS);
+    let body = if body.trim_ascii().is_empty() { b"{}" } else { body };
+    let object: serde_json::Map<_, _> = serde_json::from_slice(body).map_err(invalid)?;
+    serde_json::from_value(
+        object.into_iter().map(|(name, value)| (name.replace('-', "_"), value)).collect(),
+    )
+    .map_err(invalid)
+}
+
+/// The options of `erase` and `verify`, under the names of their flags.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct JobRequest {
+    /// The disk's serial.
+    pub confirm: Option<String>,
+    pub dry_run: bool,
+    pub detach: bool,
+    pub method: Method,
+    /// As [`Password::parse`] reads it.
+    pub password: Option<String>,
+    pub master: bool,
+    pub reclaim: bool,
+    pub keep_dco: bool,
+    pub allow_bridge: bool,
+    pub restore_dco: bool,
+    pub resume: bool,
+    /// Where the server writes a copy of the report.
+    pub report: Option<PathBuf>,
+    #[serde(flatten)]
+    pub read_back: ReadBack,
+    #[serde(flatten)]
+    pub certificate: Certificate,
+    /// A misspelt `dry_run` must not start an erase.
+    #[serde(flatten, skip_serializing)]
+    pub unknown: BTreeMap<String, IgnoredAny>,
+}
+
+impl JobRequest {
+    pub(super) fn parse(body: &[u8]) -> Result<Self> {
+        let request: Self = parse(body)?;
+        match request.unknown.keys().next() {
+            Some(name) => {
+                Err(Error::usage(format!("the request has an unknown field {name:?}"), SEE_DOCS))
+            }
+            None => Ok(request),
+        }
+    }
+
+    pub fn set_password(&mut self, password: &Password) {
+        self.password = Some(format!("hex:{}", hex::encode(password.as_bytes())));
+    }
+
+    pub fn erase_options(&self) -> Result<EraseOptions> {
+        let Self { method, reclaim, keep_dco, allow_bridge, .. } = *self;
+        Ok(EraseOptions {
+            method,
+            reclaim,
+            keep_dco,
+            allow_bridge,
+            read_back: self.read_back.clone(),
+            credential: self.credential()?,
+        })
+    }
+
+    pub fn verify_options(&self) -> Result<VerifyOptions> {
+        let Self { restore_dco, resume, .. } = *self;
+        Ok(VerifyOptions {
+            restore_dco,
+            resume,
+            resumable: true,
+            read_back: self.read_back.clone(),
+            credential: self.credential()?,
+        })
+    }
+
+    /// The server's own filing, with what this request adds.
+    pub(super) fn filing(&self, server: &Filing) -> Filing {
+        let destination =
+            self.report.clone().map_or_else(|| server.destination.clone(), Destination::File);
+        Filing { destination, certificate: self.certificate.clone(), ..server.clone() }
+    }
+
+    fn credential(&self) -> Result<Option<Credential>> {
+        let password = self.password.as_deref().map(Password::parse).transpose()?;
+        Ok(password.map(|password| Credential { password, master: self.master }))
+    }
+}
+
+/// A raw ATA command.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct AtaRequest {
+    command: u8,
+    feature: u16,
+    count: u16,
+    lba: u64,
+    device: u8,
+    /// In hexadecimal.
+    data: Option<String>,
+}
+
+impl AtaRequest {
+    pub fn new(command: &Command, data_out: &[u8]) -> Self {
+        let TaskFile { command, feature, count, lba, device } = command.encode();
+        Self { command, feature, count, lba, device, data: Some(hex::encode(data_out)) }
+    }
+
+    /// The command, its transfer, and a buffer of that size holding any data for the drive.
+    pub(super) fn decode(&self, sector_size: u32) -> Result<(Command, Transfer, Vec<u8>)> {
+        let Self { command, feature, count, lba, device, .. } = *self;
+        let command = Command::decode(TaskFile { command, feature, count, lba, device });
+        let transfer = command.transfer(sector_size);
+        let invalid = |cause: String| Err(Error::usage(cause, SEE_DOCS));
+        // Masking an address down to its width would quietly aim at another sector.
+        if !matches!(command, Command::Unknown(_)) && lba > command.width().max_lba() {
+            return invalid(format!("lba {lba} is too large for {}", command.name()));
+        }
+        if transfer.bytes() > MAX_ATA_DATA {
+            return invalid(format!("a raw command moves at most {MAX_ATA_DATA} bytes"));
+        }
+        match (transfer, hex::decode(self.data.as_deref().unwrap_or_default())) {
+            (_, Err(_)) => invalid("data is not hexadecimal".into()),
+            (Transfer::ToDrive(bytes), Ok(data)) if data.len() == bytes => {
+                Ok((command, transfer, data))
+            }
+            (Transfer::ToDrive(bytes), Ok(data)) => invalid(format!(
+                "{} takes {bytes} bytes of data, not {}",
+                command.name(),
+                data.len()
+            )),
+            (_, Ok(_)) => Ok((command, transfer, vec![0; transfer.bytes()])),
+        }
+    }
+}
+
+/// The drive's answer to a raw command.
+#[derive(Serialize, Deserialize)]
+pub struct AtaReply {
+    pub status: u8,
+    pub error: u8,
+    pub count: u16,
+    pub lba: u64,
+    /// In hexadecimal; empty unless the drive sent data.
+    pub data: String,
+    pub job: Option<String>,
+}

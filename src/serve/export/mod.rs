@@ -1,0 +1,245 @@
+//! A served disk: its state, its clients, and the jobs and ATA commands that it takes.
+
+mod raw_ata;
+mod run;
+mod session;
+mod set;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::{Mutex, MutexGuard};
+use serde::Serialize;
+
+pub use raw_ata::Answer;
+pub use session::Session;
+pub use set::Exports;
+
+use super::gate::{Attachment, Client, Gate};
+use super::jobs::{JobHandle, JobKind, Jobs};
+use crate::ata::Identify;
+use crate::base::{Error, Result};
+use crate::drive::{Disk, Drive, Link};
+use crate::job::{self, Filed, Filing};
+use crate::report::Verdict;
+use crate::verify::ReadBack;
+
+/// How a server treats all of its disks.
+#[derive(Clone)]
+pub struct Policy {
+    pub read_only: bool,
+    /// Trim and write-zeroes may hand blocks back to the host with their data still in them.
+    pub punch_holes: bool,
+    /// Withhold a disk whose erase did not pass.
+    pub quarantine: bool,
+    /// The read-back after an intercepted erase.
+    pub read_back: ReadBack,
+    pub filing: Filing,
+}
+
+pub struct Export {
+    name: String,
+    gate: Gate,
+    policy: Policy,
+    jobs: Arc<Jobs>,
+    /// Held to send the drive commands, or to start a job. Take it before `facts`.
+    channel: Mutex<Channel>,
+    /// Held only for moments.
+    facts: Mutex<Facts>,
+}
+
+#[derive(Default)]
+struct Channel {
+    /// The last command from a client was a successful SECURITY ERASE PREPARE.
+    prepared: bool,
+}
+
+/// Kept here so that a look at the disk never comes between two of a client's commands.
+struct Facts {
+    disk: Disk,
+    identify: Identify,
+    clients: Vec<Arc<Client>>,
+    job: Option<Arc<JobHandle>>,
+    last_report: Option<Arc<Filed>>,
+    verdicts: Vec<(Verdict, u64)>,
+    closed: bool,
+}
+
+/// A disk as the control channel and `status.json` show it.
+#[derive(Serialize)]
+pub struct Status {
+    pub name: String,
+    /// `ready`, `erasing`, `verifying` or `quarantined`.
+    pub state: &'static str,
+    pub quarantined: bool,
+    pub read_only: bool,
+    /// Bytes that clients can reach.
+    pub size: u64,
+    pub disk: Disk,
+    pub clients: Vec<Attachment>,
+    /// The job that is running.
+    pub job: Option<String>,
+    /// Of the last job since the server started.
+    pub last_verdict: Option<Verdict>,
+}
+
+/// Totals since the server started.
+pub struct Counters {
+    pub bytes_read: u64,
+    pub bytes_written: u64,
+    pub verdicts: Vec<(Verdict, u64)>,
+}
+
+impl Export {
+    fn new(
+        name: &str,
+        drive: Arc<dyn Drive>,
+        policy: &Policy,
+        jobs: Arc<Jobs>,
+    ) -> Result<Arc<Self>> {
+        let (disk, identify) = look(&*drive)?;
+        let state = &policy.filing.state;
+        if !policy.read_only {
+            job::forget_checkpoint(state, &disk)?;
+        }
+        let quarantined = policy.quarantine && job::is_quarantined(state, &disk);
+        if quarantined {
+            tracing::warn!("{name} is quarantined: its last erase did not pass");
+        }
+        let verdicts = [Verdict::Passed, Verdict::Failed, Verdict::Inconclusive]
+            .map(|verdict| (verdict, 0))
+            .into();
+        let facts = Facts {
+            disk,
+            identify,
+            clients: Vec::new(),
+            job: None,
+            last_report: None,
+            verdicts,
+            closed: false,
+        };
+        Ok(Arc::new(Self {
+            name: name.into(),
+            gate: Gate::new(drive, policy.read_only, policy.punch_holes, quarantined),
+            policy: policy.clone(),
+            jobs,
+            channel: Mutex::default(),
+            facts: Mutex::new(facts),
+        }))
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Bytes that clients can reach.
+    pub fn size(&self) -> u64 {
+        self.gate.state().size
+    }
+
+    pub fn policy(&self) -> &Policy {
+        &self.policy
+    }
+
+    pub fn disk(&self) -> Disk {
+        self.facts.lock().disk.clone()
+    }
+
+    /// The drive's IDENTIFY data as of its last change of state. Sends no command.
+    pub fn identify(&self) -> Identify {
+        self.facts.lock().identify.clone()
+    }
+
+    pub fn last_report(&self) -> Option<Arc<Filed>> {
+        self.facts.lock().last_report.clone()
+    }
+
+    pub fn status(&self) -> Status {
+        let facts = self.facts.lock();
+        let gate = self.gate.state();
+        let state = match facts.job.as_ref().map(|job| job.kind) {
+            Some(JobKind::Erase) => "erasing",
+            Some(JobKind::Verify) => "verifying",
+            None if gate.quarantined => "quarantined",
+            None => "ready",
+        };
+        Status {
+            name: self.name.clone(),
+            state,
+            quarantined: gate.quarantined,
+            read_only: self.policy.read_only,
+            size: gate.size,
+            disk: facts.disk.clone(),
+            clients: facts.clients.iter().map(|client| client.attachment.clone()).collect(),
+            job: facts.job.as_ref().map(|job| job.id.clone()),
+            last_verdict: facts.last_report.as_ref().map(|filed| filed.report.verdict),
+        }
+    }
+
+    pub fn counters(&self) -> Counters {
+        let (bytes_read, bytes_written) =
+            (self.gate.bytes_read.load(Relaxed), self.gate.bytes_written.load(Relaxed));
+        Counters { bytes_read, bytes_written, verdicts: self.facts.lock().verdicts.clone() }
+    }
+
+    /// Lifts a quarantine. Says whether there was one.
+    pub fn release(&self) -> Result<bool> {
+        let _channel = self.idle_channel()?;
+        let released =
+            job::release(&self.policy.filing.state, &self.disk())? | self.gate.state().quarantined;
+        self.gate.change(|gate| gate.quarantined = false);
+        Ok(released)
+    }
+
+    pub fn power_cycle(&self) -> Result<()> {
+        let mut channel = self.idle_channel()?;
+        self.gate.drive.power_cycle()?;
+        channel.prepared = false;
+        self.refresh(true);
+        Ok(())
+    }
+
+    /// The channel, once no command is under way. Refused while a job has the drive.
+    fn idle_channel(&self) -> Result<MutexGuard<'_, Channel>> {
+        let channel = self.channel.lock();
+        let facts = self.facts.lock();
+        match &facts.job {
+            Some(job) => Err(Error::refused(
+                format!("{} is busy with job {}", self.name, job.id),
+                "wait for it to end",
+            )),
+            None if facts.closed => Err(stopping()),
+            None => Ok(channel),
+        }
+    }
+
+    /// Looks at the drive again after something has changed its state.
+    fn refresh(&self, resize: bool) {
+        match look(&*self.gate.drive) {
+            Ok((disk, identify)) => {
+                let mut facts = self.facts.lock();
+                (facts.disk, facts.identify) = (disk, identify);
+            }
+            Err(error) => tracing::warn!("{error}"),
+        }
+        if resize {
+            self.gate.change(|gate| gate.size = self.gate.drive.size());
+        }
+    }
+}
+
+/// IDENTIFY comes last, so that the survey leaves no half of a command pair behind.
+fn look(drive: &dyn Drive) -> Result<(Disk, Identify)> {
+    let disk = job::inspect(drive)?;
+    let identify = Link::new(drive).identify().map_err(|error| {
+        Error::refused(
+            format!("{} stopped answering: {error}", disk.location),
+            "check its connection",
+        )
+    })?;
+    Ok((disk, identify))
+}
+
+fn stopping() -> Error {
+    Error::refused("the server is stopping", "try again once it is back")
+}

@@ -1,0 +1,183 @@
+//! ATA commands from clients: erasing ones are intercepted, the rest forwarded or turned down.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::Export;
+use super::run::Launch;
+use crate::ata::{Command, Registers, Sanitize, SanitizeStatus};
+use crate::base::{Error, Result};
+use crate::drive::COMMAND_TIMEOUT;
+use crate::erase::Order;
+use crate::job::{Event, Step};
+use crate::serve::gate::Client;
+use crate::serve::jobs::{JobHandle, JobKind};
+
+/// How long a command waits for the read-back of an erase that a client has just had answered.
+const READ_BACK_PATIENCE: Duration = Duration::from_secs(10);
+
+pub struct Answer {
+    pub registers: Registers,
+    /// The job that an erasing command started, which leads to the verdict.
+    pub job: Option<Arc<JobHandle>>,
+}
+
+impl From<Registers> for Answer {
+    fn from(registers: Registers) -> Self {
+        Self { registers, job: None }
+    }
+}
+
+impl Export {
+    /// Executes a client's command; `data` is as long as [`Command::transfer`] says. It blocks
+    /// until the drive answers, which for an erase may take hours.
+    ///
+    /// `Err` means that the command was not sent (`Refused`), or got no answer (`Inconclusive`).
+    pub fn ata(self: &Arc<Self>, command: Command, data: &mut [u8]) -> Result<Answer> {
+        self.ata_from(None, command, data)
+    }
+
+    pub(super) fn ata_from(
+        self: &Arc<Self>,
+        client: Option<&Arc<Client>>,
+        command: Command,
+        data: &mut [u8],
+    ) -> Result<Answer> {
+        if let Some(registers) = self.answer_during_job(command, data) {
+            return Ok(registers.into());
+        }
+        let mut channel = self.idle_channel()?;
+        if client.is_some_and(|client| client.is_revoked()) {
+            return Err(Error::refused("an erase ended this session", "attach again"));
+        }
+        let prepared = std::mem::take(&mut channel.prepared);
+        self.check_permitted(command)?;
+        if !command.erases() {
+            let registers = self.forward(command, data)?;
+            channel.prepared = command == Command::ErasePrepare && registers.succeeded();
+            return Ok(registers.into());
+        }
+        // The job sends its own F3h, so the rule that the client's came directly before is kept here.
+        let in_background = matches!(command, Command::Sanitize(_));
+        let Some(order) = Order::intercept(command, data).filter(|_| prepared || in_background)
+        else {
+            return Ok(Registers::ABORTED.into());
+        };
+        let launch = Launch {
+            issuer: client.cloned(),
+            early_answer: in_background.then(|| sanitizing(0)),
+            ..Launch::new(JobKind::Erase, self.policy.filing.clone(), true)
+        };
+        let read_back = self.policy.read_back.clone();
+        let job = self.launch(launch, move |job| job.intercept(order, &read_back))?;
+        drop(channel);
+        let registers = job.wait_for_answer();
+        let changed_nothing = registers.aborted() && job.wait().is_err();
+        Ok(Answer { registers, job: (!changed_nothing).then_some(job) })
+    }
+
+    /// Stands in for the drive while a job has it. To a client, a sanitize lasts until the verdict.
+    fn answer_during_job(&self, command: Command, data: &mut [u8]) -> Option<Registers> {
+        let job = self.facts.lock().job.clone()?;
+        if job.kind == JobKind::Erase {
+            if let Command::Sanitize(Sanitize::Status { .. }) = command {
+                return Some(sanitizing(share_done(&job)));
+            }
+            let deadline = Instant::now() + READ_BACK_PATIENCE;
+            while job.is_answered() && job.outcome().is_none() && Instant::now() < deadline {
+                std::thread::sleep(Duration::from_millis(5));
+            }
+        }
+        let identify = self.identify();
+        (command == Command::Identify
+            && job.outcome().is_none()
+            && data.len() == identify.as_bytes().len())
+        .then(|| {
+            data.copy_from_slice(identify.as_bytes());
+            Registers::OK
+        })
+    }
+
+    fn check_permitted(&self, command: Command) -> Result<()> {
+        let refuse = |cause: &str, remedy: &str| {
+            Err(Error::refused(format!("{} {cause}", command.name()), remedy))
+        };
+        let unlisted = matches!(
+            command,
+            Command::Unknown(_) | Command::InitializeParameters { .. } | Command::DcoSet
+        );
+        if unlisted && !self.gate.drive.traits().emulated {
+            refuse(
+                "is not forwarded to a real drive",
+                "see docs/control.md for the commands that are",
+            )
+        } else if self.policy.read_only && !only_looks(command) && command != Command::Unlock {
+            refuse("would change a disk that is served read-only", "serve it without --read-only")
+        } else if self.gate.state().quarantined
+            && matches!(command, Command::Read { .. } | Command::Write { .. })
+        {
+            refuse(
+                "is refused while the disk is quarantined",
+                "erase it again, or run `nullproof release`",
+            )
+        } else {
+            Ok(())
+        }
+    }
+
+    fn forward(&self, command: Command, data: &mut [u8]) -> Result<Registers> {
+        let registers =
+            self.gate.drive.execute(&command, data, COMMAND_TIMEOUT).map_err(|error| {
+                Error::inconclusive(
+                    format!("the drive did not answer {}: {error}", command.name()),
+                    "check its connection",
+                )
+            })?;
+        // F3h is the first of a pair, and changes nothing that a look would show.
+        if !only_looks(command) && !matches!(command, Command::ErasePrepare | Command::Write { .. })
+        {
+            self.refresh(true);
+        }
+        Ok(registers)
+    }
+}
+
+fn only_looks(command: Command) -> bool {
+    matches!(
+        command,
+        Command::Identify
+            | Command::CheckPowerMode
+            | Command::Flush(_)
+            | Command::Read { .. }
+            | Command::SmartReadData
+            | Command::SmartStatus
+            | Command::ReadNativeMax(_)
+            | Command::DcoIdentify
+            | Command::AmacGetNative
+            | Command::Sanitize(Sanitize::Status { .. })
+            | Command::Unknown(_)
+    )
+}
+
+fn sanitizing(share: u16) -> Registers {
+    SanitizeStatus { running: Some(share), ..SanitizeStatus::default() }.encode()
+}
+
+/// In 65,536ths: the erase is the first half, and the read-back the second.
+fn share_done(job: &JobHandle) -> u16 {
+    const HALF: u16 = 0x7FFF;
+    let progress = job.progress.borrow();
+    let part = match progress.latest {
+        Some(Event::Progress { bytes_done, bytes_total }) => {
+            (bytes_done as f64 / bytes_total as f64).min(1.0)
+        }
+        _ => 0.0,
+    };
+    let part = (part * f64::from(HALF)) as u16;
+    match progress.steps.last() {
+        Some(Step::Erase) => part,
+        Some(Step::Verify) => HALF + part,
+        Some(Step::Finish) => 2 * HALF,
+        _ => 0,
+    }
+}

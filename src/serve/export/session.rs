@@ -1,0 +1,78 @@
+//! One client's attachment to a disk.
+
+use std::io;
+use std::sync::Arc;
+
+use super::{Answer, Export, stopping};
+use crate::ata::Command;
+use crate::base::{Error, Result};
+use crate::serve::gate::{Client, Front, Pass};
+use crate::serve::jobs::JobKind;
+
+/// Dropping it detaches the client.
+pub struct Session {
+    export: Arc<Export>,
+    client: Arc<Client>,
+}
+
+impl Export {
+    /// A guest may attach to a quarantined disk, since it can erase it again; it gets no data.
+    pub fn attach(self: &Arc<Self>, front: Front, peer: String) -> Result<Session> {
+        let mut facts = self.facts.lock();
+        if facts.closed {
+            return Err(stopping());
+        }
+        if facts.job.as_ref().is_some_and(|job| job.kind == JobKind::Erase) {
+            return Err(Error::refused(
+                format!("{} is being erased", self.name),
+                "connect again when that has ended",
+            ));
+        }
+        if self.gate.state().quarantined && front != Front::Scsi {
+            let cause =
+                format!("{} is quarantined, because its last erase did not pass", self.name);
+            return Err(Error::refused(cause, "erase it again, or run `nullproof release`"));
+        }
+        let client = Arc::new(Client::new(front, peer));
+        facts.clients.push(client.clone());
+        Ok(Session { export: self.clone(), client })
+    }
+}
+
+impl Session {
+    pub fn export(&self) -> &Arc<Export> {
+        &self.export
+    }
+
+    /// Waits while a job has the drive to itself. Fails with `ConnectionAborted` once revoked,
+    /// and with `PermissionDenied` in quarantine.
+    pub fn enter(&self) -> io::Result<Pass<'_>> {
+        self.export.gate.enter(&self.client)
+    }
+
+    /// The same, but fails with `WouldBlock` instead of waiting.
+    pub fn try_enter(&self) -> io::Result<Pass<'_>> {
+        self.export.gate.try_enter(&self.client)
+    }
+
+    /// Whether an erase or a shutdown has ended this session for good.
+    pub fn is_revoked(&self) -> bool {
+        self.client.is_revoked()
+    }
+
+    /// Completes once [`Self::is_revoked`].
+    pub async fn revoked(&self) {
+        self.client.revoked().await;
+    }
+
+    /// [`Export::ata`], except that this session outlives an erase that it orders.
+    pub fn ata(&self, command: Command, data: &mut [u8]) -> Result<Answer> {
+        self.export.ata_from(Some(&self.client), command, data)
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.export.facts.lock().clients.retain(|client| !Arc::ptr_eq(client, &self.client));
+    }
+}

@@ -1,0 +1,85 @@
+//! All the disks of a server.
+
+use std::ffi::OsString;
+use std::sync::Arc;
+
+use super::{Export, Policy};
+use crate::base::{Error, Result};
+use crate::drive;
+use crate::serve::jobs::Jobs;
+use crate::store::{Access, Format};
+
+pub struct Exports {
+    exports: Vec<Arc<Export>>,
+    pub jobs: Arc<Jobs>,
+}
+
+impl Exports {
+    pub fn open(
+        disks: &[(String, OsString)],
+        format: Option<Format>,
+        policy: Policy,
+    ) -> Result<Self> {
+        let mut all = Self { exports: Vec::new(), jobs: Arc::default() };
+        let access = if policy.read_only { Access::Read } else { Access::Write };
+        for (name, target) in disks {
+            if all.find(name).is_some() {
+                return Err(Error::usage(
+                    format!("two disks are named {name:?}"),
+                    "name each one, as in NAME=TARGET",
+                ));
+            }
+            let export =
+                Export::new(name, drive::open(target, format, access)?, &policy, all.jobs.clone())?;
+            tracing::info!("serving {} as {name}", export.disk().location);
+            all.exports.push(export);
+        }
+        Ok(all)
+    }
+
+    pub fn all(&self) -> &[Arc<Export>] {
+        &self.exports
+    }
+
+    /// With one disk, the empty name selects it.
+    pub fn find(&self, name: &str) -> Option<&Arc<Export>> {
+        match &self.exports[..] {
+            [only] if name.is_empty() => Some(only),
+            exports => exports.iter().find(|export| export.name == name),
+        }
+    }
+
+    /// Stops each job where that is safe and waits for it, ends each session, and flushes.
+    pub fn close(&self) -> Result<()> {
+        let mut running = Vec::new();
+        for export in &self.exports {
+            let mut facts = export.facts.lock();
+            facts.closed = true;
+            running.extend(facts.job.clone().inspect(|job| job.cancel_when_safe()));
+        }
+        for job in running {
+            tracing::info!(
+                "waiting for job {} on {}; a drive's own erase cannot be stopped",
+                job.id,
+                job.disk
+            );
+            let _ = job.wait();
+        }
+        let mut outcome = Ok(());
+        for export in &self.exports {
+            export.gate.change(|gate| gate.paused = true);
+            export.revoke_clients(None);
+            if export.counters().bytes_written > 0
+                && !export.disk().security.locked
+                && let Err(error) = export.gate.drive.flush()
+            {
+                let cause = format!("cannot flush {}: {error}", export.name);
+                outcome = Err(Error::failed(
+                    cause,
+                    "writes that no client flushed may be lost; check the storage",
+                ));
+            }
+        }
+        outcome
+    }
+}

@@ -1,0 +1,205 @@
+//! The gate that all client I/O goes through, so that none of it overlaps or outlives an erase.
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use parking_lot::{Condvar, Mutex, RwLock, RwLockReadGuard};
+use serde::{Deserialize, Serialize};
+use tokio::sync::Notify;
+
+use crate::drive::Drive;
+use crate::store::{Extent, Zeroing};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Front {
+    Nbd,
+    Fuse,
+    Scsi,
+}
+
+/// An attached client.
+pub(super) struct Client {
+    pub attachment: Attachment,
+    revoked: AtomicBool,
+    notice: Notify,
+}
+
+/// A client as a disk's status shows it.
+#[derive(Clone, Debug, Serialize)]
+pub struct Attachment {
+    front: Front,
+    peer: String,
+    since: String,
+}
+
+impl Client {
+    pub(super) fn new(front: Front, peer: String) -> Self {
+        Self {
+            attachment: Attachment { front, peer, since: crate::base::now() },
+            revoked: false.into(),
+            notice: Notify::new(),
+        }
+    }
+
+    pub(super) fn is_revoked(&self) -> bool {
+        self.revoked.load(SeqCst)
+    }
+
+    pub(super) async fn revoked(&self) {
+        let notified = self.notice.notified();
+        if !self.is_revoked() {
+            notified.await;
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct State {
+    /// A job needs the drive to itself. Clients wait.
+    pub paused: bool,
+    pub quarantined: bool,
+    /// What clients may reach. It stays put while a job has a hidden area open.
+    pub size: u64,
+}
+
+pub(super) struct Gate {
+    pub drive: Arc<dyn Drive>,
+    read_only: bool,
+    punch_holes: bool,
+    /// Each request holds this for reading, so taking it for writing drains them.
+    state: RwLock<State>,
+    /// A copy that can be read while a change waits for requests in flight.
+    published: Mutex<State>,
+    changed: Condvar,
+    pub bytes_read: AtomicU64,
+    /// Counts zeroed ranges too, and counts before the write, so it shows any change.
+    pub bytes_written: AtomicU64,
+}
+
+impl Gate {
+    pub fn new(
+        drive: Arc<dyn Drive>,
+        read_only: bool,
+        punch_holes: bool,
+        quarantined: bool,
+    ) -> Self {
+        let state = State { paused: false, quarantined, size: drive.size() };
+        let (published, changed) = (Mutex::new(state), Condvar::new());
+        let (bytes_read, bytes_written) = Default::default();
+        Self { drive, read_only, punch_holes, state: RwLock::new(state), published, changed, bytes_read, bytes_written }
+    }
+
+    pub fn state(&self) -> State {
+        *self.published.lock()
+    }
+
+    /// Waits for the requests in flight, then changes the state.
+    pub fn change(&self, change: impl FnOnce(&mut State)) {
+        let mut state = self.state.write();
+        change(&mut state);
+        *self.published.lock() = *state;
+        self.changed.notify_all();
+    }
+
+    /// Cuts a client off for good. Pause the gate first, so that it has nothing in flight.
+    pub fn revoke(&self, client: &Client) {
+        let _no_waiter_misses_this = self.published.lock();
+        client.revoked.store(true, SeqCst);
+        client.notice.notify_waiters();
+        self.changed.notify_all();
+    }
+
+    pub fn enter(&self, client: &Client) -> io::Result<Pass<'_>> {
+        loop {
+            match self.admit(client, self.state.read()) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                    self.changed.wait_while(&mut self.published.lock(), |state| state.paused && !client.is_revoked());
+                }
+                admitted => return admitted,
+            }
+        }
+    }
+
+    pub fn try_enter(&self, client: &Client) -> io::Result<Pass<'_>> {
+        self.admit(client, self.state.try_read().ok_or(io::ErrorKind::WouldBlock)?)
+    }
+
+    fn admit<'a>(
+        &'a self,
+        client: &Client,
+        state: RwLockReadGuard<'a, State>,
+    ) -> io::Result<Pass<'a>> {
+        if client.is_revoked() {
+            Err(io::Error::new(
+                io::ErrorKind::ConnectionAborted,
+                "an erase or a shutdown ended this session",
+            ))
+        } else if state.paused {
+            Err(io::ErrorKind::WouldBlock.into())
+        } else if state.quarantined {
+            Err(io::Error::new(io::ErrorKind::PermissionDenied, "the disk is quarantined"))
+        } else {
+            Ok(Pass { gate: self, state })
+        }
+    }
+}
+
+/// Leave to use the disk. An erase waits for every pass, so never hold one across socket I/O,
+/// nor two at once.
+pub struct Pass<'a> {
+    gate: &'a Gate,
+    state: RwLockReadGuard<'a, State>,
+}
+
+impl Pass<'_> {
+    pub fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        self.for_reading(offset, buffer.len() as u64)?.read_at(buffer, offset)
+    }
+
+    pub fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        self.for_writing(offset, data.len() as u64)?.write_at(data, offset)
+    }
+
+    /// Whether blocks may be punched is the server's setting, whatever `how` says.
+    pub fn write_zeroes(&self, range: Range<u64>, how: Zeroing) -> io::Result<()> {
+        let how = Zeroing { punch: self.gate.punch_holes && !how.allocate, ..how };
+        self.for_writing(range.start, range.end.saturating_sub(range.start))?
+            .write_zeroes(range, how)
+    }
+
+    /// The range reads as zeros afterwards.
+    pub fn trim(&self, range: Range<u64>) -> io::Result<()> {
+        self.write_zeroes(range, Zeroing::default())
+    }
+
+    pub fn flush(&self) -> io::Result<()> {
+        self.gate.drive.flush()
+    }
+
+    pub fn extents(&self, range: Range<u64>, limit: usize) -> io::Result<Vec<Extent>> {
+        self.within(range.start, range.end.saturating_sub(range.start))?.extents(range, limit)
+    }
+
+    fn within(&self, offset: u64, length: u64) -> io::Result<&dyn Drive> {
+        match offset.checked_add(length) {
+            Some(end) if end <= self.state.size => Ok(&*self.gate.drive),
+            _ => Err(io::ErrorKind::InvalidInput.into()),
+        }
+    }
+
+    fn for_reading(&self, offset: u64, length: u64) -> io::Result<&dyn Drive> {
+        self.within(offset, length).inspect(|_| _ = self.gate.bytes_read.fetch_add(length, Relaxed))
+    }
+
+    fn for_writing(&self, offset: u64, length: u64) -> io::Result<&dyn Drive> {
+        if self.gate.read_only {
+            return Err(io::ErrorKind::ReadOnlyFilesystem.into());
+        }
+        self.within(offset, length)
+            .inspect(|_| _ = self.gate.bytes_written.fetch_add(length, Relaxed))
+    }
+}

@@ -1,0 +1,68 @@
+//! Unix sockets that only their owner can reach.
+
+use std::io;
+use std::os::unix::fs::FileTypeExt;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+
+use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
+
+use crate::base::{Error, Result};
+
+const BACKLOG: i32 = 1024;
+
+/// Removes the socket's file when dropped.
+pub struct SocketFile(PathBuf);
+
+impl Drop for SocketFile {
+    fn drop(&mut self) {
+        let _ = std::fs::remove_file(&self.0);
+    }
+}
+
+/// [`bind`], for tokio. Call it inside the runtime.
+pub fn listen(path: &Path) -> Result<(tokio::net::UnixListener, SocketFile)> {
+    let (listener, file) = bind(path)?;
+    let listener =
+        listener.set_nonblocking(true).and_then(|()| tokio::net::UnixListener::from_std(listener));
+    Ok((listener.map_err(|error| cannot_listen(path, &error))?, file))
+}
+
+/// Listens on `path` with mode 0600. It replaces the socket of a dead server, and nothing else.
+pub fn bind(path: &Path) -> Result<(UnixListener, SocketFile)> {
+    let attempt = || -> io::Result<UnixListener> {
+        remove_stale(path)?;
+        let socket = rustix::net::socket_with(
+            AddressFamily::UNIX,
+            SocketType::STREAM,
+            SocketFlags::CLOEXEC,
+            None,
+        )?;
+        // Set before the file exists, so that there is no moment when others can connect.
+        rustix::fs::fchmod(&socket, rustix::fs::Mode::from_raw_mode(0o600))?;
+        rustix::net::bind(&socket, &SocketAddrUnix::new(path)?)?;
+        rustix::net::listen(&socket, BACKLOG)?;
+        Ok(socket.into())
+    };
+    let listener = attempt().map_err(|error| cannot_listen(path, &error))?;
+    Ok((listener, SocketFile(path.into())))
+}
+
+fn remove_stale(path: &Path) -> io::Result<()> {
+    let Ok(existing) = std::fs::symlink_metadata(path) else { return Ok(()) };
+    if !existing.file_type().is_socket() {
+        return Err(io::Error::other("a file that is no socket is in the way"));
+    }
+    match UnixStream::connect(path) {
+        Ok(_) => Err(io::Error::other("another server is listening there")),
+        Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => {
+            std::fs::remove_file(path)
+        }
+        Err(error) => Err(error),
+    }
+}
+
+fn cannot_listen(path: &Path, error: &io::Error) -> Error {
+    let remedy = "choose a free path of under 108 bytes in a folder that you can write to";
+    Error::refused(format!("cannot listen on {}: {error}", path.display()), remedy)
+}
