@@ -2,6 +2,7 @@
 
 mod ata;
 mod base;
+mod cli;
 mod drive;
 mod erase;
 mod job;
@@ -11,3 +12,6 @@ mod serve;
 mod store;
 mod sys;
 mod verify;
+
+#[doc(hidden)]
+pub use cli::run_command_line;

@@ -1,1 +1,5 @@
-fn main() {}
+//! The `nullproof` program.
+
+fn main() -> std::process::ExitCode {
+    nullproof::run_command_line()
+}

@@ -1,5 +1,6 @@
 //! A drive is sectors plus "execute this ATA command". It is real or emulated.
 
+mod capture;
 mod disk;
 pub mod emulated;
 mod hidden;
@@ -13,6 +14,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use capture::read_capture;
 pub use disk::Disk;
 pub use hidden::{HiddenAreas, set_max};
 pub use link::{CommandRecord, Link, accepted};

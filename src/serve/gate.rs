@@ -90,7 +90,16 @@ impl Gate {
         let state = State { paused: false, quarantined, size: drive.size() };
         let (published, changed) = (Mutex::new(state), Condvar::new());
         let (bytes_read, bytes_written) = Default::default();
-        Self { drive, read_only, punch_holes, state: RwLock::new(state), published, changed, bytes_read, bytes_written }
+        Self {
+            drive,
+            read_only,
+            punch_holes,
+            state: RwLock::new(state),
+            published,
+            changed,
+            bytes_read,
+            bytes_written,
+        }
     }
 
     pub fn state(&self) -> State {
@@ -117,7 +126,9 @@ impl Gate {
         loop {
             match self.admit(client, self.state.read()) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                    self.changed.wait_while(&mut self.published.lock(), |state| state.paused && !client.is_revoked());
+                    self.changed.wait_while(&mut self.published.lock(), |state| {
+                        state.paused && !client.is_revoked()
+                    });
                 }
                 admitted => return admitted,
             }

@@ -1,0 +1,6 @@
+use super::Exit;
+use crate::base::Result;
+
+pub fn run() -> Result<Exit> {
+    Ok(Exit::Usage)
+}
