@@ -24,24 +24,33 @@ pub fn with_suffix(path: &Path, suffix: &str) -> std::path::PathBuf {
     name.into()
 }
 
-/// Replaces `path` atomically and syncs it and its folder.
-pub fn replace(path: &Path, bytes: &[u8], mode: u32) -> io::Result<()> {
-    let folder = folder_of(path);
+/// Writes and syncs a temporary file that can be renamed to `path`.
+pub fn stage(path: &Path, bytes: &[u8], mode: u32) -> io::Result<tempfile::NamedTempFile> {
     let mut file = tempfile::Builder::new()
         .prefix(".nullproof-")
         .permissions(std::fs::Permissions::from_mode(mode))
-        .tempfile_in(folder)?;
+        .tempfile_in(folder_of(path))?;
     file.write_all(bytes)?;
     file.as_file().sync_all()?;
-    file.persist(path)?;
-    File::open(folder)?.sync_all()
+    Ok(file)
+}
+
+/// Makes the creation, renaming or removal of `path` durable.
+pub fn sync_folder_of(path: &Path) -> io::Result<()> {
+    File::open(folder_of(path))?.sync_all()
+}
+
+/// Replaces `path` atomically and syncs it and its folder.
+pub fn replace(path: &Path, bytes: &[u8], mode: u32) -> io::Result<()> {
+    stage(path, bytes, mode)?.persist(path)?;
+    sync_folder_of(path)
 }
 
 /// Removes `path` durably. A file that is already gone is no error.
 pub fn remove(path: &Path) -> io::Result<()> {
     match std::fs::remove_file(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-        result => result.and_then(|()| File::open(folder_of(path))?.sync_all()),
+        result => result.and_then(|()| sync_folder_of(path)),
     }
 }
 

@@ -1,7 +1,21 @@
 //! The record of a run, its signature and its renderings.
 
 mod certificate;
+mod consistency;
+#[cfg(test)]
+mod example;
+mod history;
+mod key;
+mod recompute;
 mod record;
+pub mod render;
+mod signature;
+mod signers;
 
 pub use certificate::Certificate;
+pub use history::{Entry, History, write_csv};
+pub use key::Key;
+pub use recompute::{Effort, Recomputed, recompute};
 pub use record::{Report, Tool, Verdict};
+pub use signature::Signed;
+pub use signers::{Signers, parse_time};

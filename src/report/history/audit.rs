@@ -1,0 +1,101 @@
+//! Reads the history and looks for signs that it was changed.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Read};
+use std::path::{Path, PathBuf};
+
+use super::{Entry, Head, History, MAX_LINE, Summary};
+use crate::report::Signed;
+
+#[derive(Default)]
+pub struct Audit {
+    pub entries: Vec<Entry>,
+    /// Empty if the history is whole.
+    pub problems: Vec<String>,
+}
+
+impl History {
+    /// Reads every entry, and compares the chain with itself, the head and the stored `reports`.
+    pub fn audit(&self, reports: &Path) -> io::Result<Audit> {
+        // Listed first: a report that is filed meanwhile would seem to lack its entry.
+        let reports = reports_in(reports)?;
+        let mut audit = Audit::default();
+        // Likewise the head, which is never ahead of the log.
+        let head = self.read_head();
+        match File::open(&self.log) {
+            Ok(log) => log.lock_shared().and_then(|()| audit.follow_chain(log))?,
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            Err(error) => return Err(error),
+        }
+        match head {
+            Ok(Some(head)) => audit.compare_head(&head),
+            // A kill can leave the first entry without a head, and a new one may be there by now.
+            Ok(None) if reports.is_empty() => {}
+            Ok(None) => audit.problems.push(format!("{:?} was removed", self.head)),
+            Err(error) => audit.problems.push(format!("{:?} is damaged: {error}", self.head)),
+        }
+        audit.compare_reports(&reports);
+        Ok(audit)
+    }
+}
+
+impl Audit {
+    fn follow_chain(&mut self, log: File) -> io::Result<()> {
+        let (mut log, mut end) = (BufReader::new(log), Head::before_the_first());
+        for line_number in 1u64.. {
+            let mut bytes = Vec::new();
+            log.by_ref().take(MAX_LINE).read_until(b'\n', &mut bytes)?;
+            let line = bytes.trim_ascii_end();
+            let Some(entry) = Entry::parse(line) else {
+                // What a kill leaves, or the end. If more was lost, the head shows it.
+                if !bytes.ends_with(b"\n") && log.fill_buf()?.is_empty() {
+                    break;
+                }
+                self.problems.push(format!("line {line_number} is no entry"));
+                continue;
+            };
+            if !entry.seals(line) {
+                self.problems.push(format!("entry {} was edited", entry.number));
+            }
+            if entry.number.checked_sub(1) != Some(end.number) || entry.previous != end.hash {
+                self.problems.push(format!(
+                    "what came before entry {} was removed, moved or rewritten",
+                    entry.number
+                ));
+            }
+            end = Head::at(&entry);
+            self.entries.push(entry);
+        }
+        Ok(())
+    }
+
+    fn compare_head(&mut self, head: &Head) {
+        if !self.entries.iter().any(|entry| entry.hash == head.hash) {
+            self.problems
+                .push(format!("the last entry, {}, was removed or rewritten", head.number));
+        }
+    }
+
+    fn compare_reports(&mut self, reports: &[PathBuf]) {
+        let runs: HashMap<_, _> =
+            self.entries.iter().map(|entry| (&entry.run.report_blake3, &entry.run)).collect();
+        for path in reports {
+            match Signed::read(path).map(|signed| Summary::of(&signed)) {
+                Ok(run) if runs.get(&run.report_blake3) == Some(&&run) => {}
+                Ok(_) => self.problems.push(format!("no entry matches the report {path:?}")),
+                Err(error) => self.problems.push(error.cause().into()),
+            }
+        }
+    }
+}
+
+fn reports_in(folder: &Path) -> io::Result<Vec<PathBuf>> {
+    let mut paths = match std::fs::read_dir(folder) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
+        listing => listing?.map(|file| Ok(file?.path())).collect::<io::Result<_>>()?,
+    };
+    paths.retain(|path| path.extension().is_some_and(|extension| extension == "json"));
+    paths.sort();
+    Ok(paths)
+}

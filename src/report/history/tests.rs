@@ -1,0 +1,117 @@
+use std::fs;
+
+use super::*;
+use crate::report::{Report, Verdict, example};
+
+struct Bench {
+    state: tempfile::TempDir,
+    history: History,
+}
+
+impl Bench {
+    fn with_runs(count: u32) -> Self {
+        let state = tempfile::tempdir().unwrap();
+        let bench = Self { history: History::of_state(state.path()), state };
+        (0..count).for_each(|run| bench.file(&run.to_string()));
+        bench
+    }
+
+    fn file(&self, id: &str) {
+        let signed = example::signed(Report { id: id.into(), ..example::passed() });
+        self.history.append(&signed).unwrap();
+        signed.write(&self.state.path().join(format!("{id}.json"))).unwrap();
+    }
+
+    fn log(&self) -> Vec<u8> {
+        fs::read(&self.history.log).unwrap()
+    }
+
+    fn lines(&self) -> Vec<Vec<u8>> {
+        self.log().split_inclusive(|&byte| byte == b'\n').map(<[u8]>::to_vec).collect()
+    }
+
+    /// Without the help of the stored reports.
+    fn chain_problems(&self) -> Vec<String> {
+        self.history.audit(&self.state.path().join("none")).unwrap().problems
+    }
+
+    fn problems(&self) -> Vec<String> {
+        self.history.audit(self.state.path()).unwrap().problems
+    }
+}
+
+#[test]
+fn concurrent_writers_make_one_chain_that_readers_always_find_whole() {
+    let bench = &Bench::with_runs(0);
+    std::thread::scope(|scope| {
+        for writer in 0..4 {
+            scope.spawn(move || {
+                for run in 0..5 {
+                    bench.file(&format!("{writer}-{run}"));
+                    assert_eq!(bench.problems(), [""; 0]);
+                }
+            });
+        }
+    });
+    assert_eq!(bench.lines().len(), 20);
+}
+
+#[test]
+fn an_append_cut_off_at_any_point_raises_no_alarm() {
+    let bench = Bench::with_runs(1);
+    let (before, head) = (bench.log().len(), fs::read(&bench.history.head).unwrap());
+    let signed = example::signed(example::passed());
+    bench.history.append(&signed).unwrap();
+    let log = bench.log();
+    for length in (before..log.len()).step_by(97).chain([log.len() - 1, log.len()]) {
+        fs::write(&bench.history.log, &log[..length]).unwrap();
+        fs::write(&bench.history.head, &head).unwrap();
+        assert_eq!(bench.problems(), [""; 0]);
+        bench.history.append(&signed).unwrap();
+        assert_eq!(bench.problems(), [""; 0]);
+        assert_eq!(bench.lines().len(), if length < log.len() - 1 { 2 } else { 3 });
+    }
+}
+
+#[test]
+fn any_edited_byte_is_noticed() {
+    let bench = Bench::with_runs(2);
+    let log = bench.log();
+    for index in 0..log.len() {
+        let mut edited = log.clone();
+        edited[index] ^= 1;
+        fs::write(&bench.history.log, edited).unwrap();
+        assert!(!bench.chain_problems().is_empty(), "{index}");
+    }
+}
+
+#[test]
+fn any_removed_entry_is_noticed_even_after_more_runs() {
+    for removed in [0..1, 1..2, 2..3, 0..3] {
+        let bench = Bench::with_runs(3);
+        let mut lines = bench.lines();
+        lines.drain(removed);
+        fs::write(&bench.history.log, lines.concat()).unwrap();
+        assert!(bench.chain_problems()[0].contains("removed"));
+        bench.file("later");
+        assert!(bench.chain_problems()[0].contains("removed"));
+    }
+}
+
+#[test]
+fn a_chain_that_was_rebuilt_disagrees_with_the_signed_reports() {
+    let bench = Bench::with_runs(1);
+    let run = Entry::parse(&bench.log()).unwrap().run;
+    let run = Summary { verdict: Verdict::Failed, ..run };
+    let forged = Entry::after(&Head::before_the_first(), run).unwrap();
+    fs::write(&bench.history.log, forged.line().unwrap()).unwrap();
+    durable::save(&bench.history.head, &Head::at(&forged)).unwrap();
+    assert_eq!(bench.chain_problems(), [""; 0]);
+    assert!(bench.problems()[0].contains("no entry matches"));
+}
+
+#[test]
+fn no_cell_is_a_formula() {
+    let cells = ["=1", "+1", " -1", "@a", "\t=1", "a;=1", "a-1"].map(entry::inert);
+    assert_eq!(cells, ["'=1", "'+1", "' -1", "'@a", "\\x09=1", "a;'=1", "a-1"]);
+}

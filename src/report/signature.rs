@@ -1,0 +1,156 @@
+//! A report file's exact bytes together with their detached SSH signature.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use ssh_key::{Algorithm, HashAlg, PublicKey, SshSig};
+
+use super::{Key, Report};
+use crate::base::durable::{self, SHARED};
+use crate::base::text::read_user_file;
+use crate::base::units::MIB;
+use crate::base::{Error, Result};
+
+pub(super) const NAMESPACE: &str = "nullproof";
+/// A report with every list and field at its own limit is under 3 MiB.
+const MAX_REPORT: u64 = 16 * MIB;
+const GET_THE_ORIGINAL: &str = "get the report and its .sig again, copied byte for byte";
+
+/// A report whose signature matches it. Whether the signer is trusted is another question.
+pub struct Signed {
+    pub report: Report,
+    bytes: Vec<u8>,
+    signature: String,
+    pub(super) signer: PublicKey,
+}
+
+impl Signed {
+    pub fn new(report: Report, key: &Key) -> io::Result<Self> {
+        let mut bytes = serde_json::to_vec_pretty(&report)?;
+        bytes.push(b'\n');
+        let signature = key.sign(&bytes).map_err(io::Error::other)?;
+        Ok(Self { report, bytes, signature, signer: key.public().clone() })
+    }
+
+    /// Reads `path` and `path.sig`. Nothing in the report is parsed until the signature matches.
+    pub fn read(path: &Path) -> Result<Self> {
+        let bytes = durable::read_limited(path, MAX_REPORT).map_err(|error| {
+            Error::failed(format!("cannot read {path:?}: {error}"), "name a report's JSON file")
+        })?;
+        let beside = Self::signature_path(path);
+        let signature = read_user_file(&beside).map_err(|error| {
+            Error::failed(
+                format!("cannot read the signature {beside:?}: {error}"),
+                "keep a report and its .sig side by side",
+            )
+        })?;
+        Self::verified(bytes, signature.to_string())
+            .map_err(|error| Error::failed(format!("{path:?} {}", error.cause()), error.remedy()))
+    }
+
+    fn verified(bytes: Vec<u8>, signature: String) -> Result<Self> {
+        let parsed = parse_signature(&signature)?;
+        let signer = PublicKey::from(parsed.public_key().clone());
+        if signer.verify(NAMESPACE, &bytes, &parsed).is_err() {
+            let resaved = bytes.contains(&b'\r') || !bytes.starts_with(b"{");
+            let hint = if resaved { " (its line endings or encoding look changed)" } else { "" };
+            let cause = format!("does not match its signature, so one of them was altered{hint}");
+            return Err(Error::failed(cause, GET_THE_ORIGINAL));
+        }
+        let report = durable::parse_versioned(&bytes, Report::SCHEMA).map_err(|error| {
+            Error::failed(
+                format!("is signed but is no valid report: {error}"),
+                "use the version of nullproof that wrote it",
+            )
+        })?;
+        Ok(Self { report, bytes, signature, signer })
+    }
+
+    pub fn signature_path(report: &Path) -> PathBuf {
+        durable::with_suffix(report, ".sig")
+    }
+
+    /// Stores `path` and `path.sig`. At no moment does `path` exist without its own signature: an
+    /// older report goes first, though not before the new one is safely on the disk.
+    pub fn write(&self, path: &Path) -> io::Result<()> {
+        let beside = Self::signature_path(path);
+        let report = durable::stage(path, &self.bytes, SHARED)?;
+        let signature = durable::stage(&beside, self.signature.as_bytes(), SHARED)?;
+        durable::remove(path)?;
+        signature.persist(&beside)?;
+        durable::sync_folder_of(path)?;
+        report.persist(path)?;
+        durable::sync_folder_of(path)
+    }
+
+    /// The signer's, as `ssh-keygen -l` shows it.
+    pub fn fingerprint(&self) -> String {
+        self.signer.fingerprint(HashAlg::Sha256).to_string()
+    }
+
+    /// The report file's, as `b3sum` shows it.
+    pub fn digest(&self) -> String {
+        blake3::hash(&self.bytes).to_string()
+    }
+}
+
+fn parse_signature(text: &str) -> Result<SshSig> {
+    let damaged = |cause: String| {
+        Error::failed(format!("has a damaged signature: {cause}"), GET_THE_ORIGINAL)
+    };
+    let other_type = |algorithm: Algorithm| {
+        Error::failed(
+            format!("is signed with a key of type {algorithm}, not ssh-ed25519"),
+            "check that signature with `ssh-keygen -Y verify`",
+        )
+    };
+    match SshSig::from_pem(text.trim_matches([' ', '\n'])) {
+        Err(ssh_key::Error::AlgorithmUnsupported { algorithm }) => Err(other_type(algorithm)),
+        Err(error) => Err(damaged(error.to_string())),
+        Ok(parsed) if parsed.public_key().algorithm() != Algorithm::Ed25519 => {
+            Err(other_type(parsed.public_key().algorithm()))
+        }
+        Ok(parsed) if parsed.version() != SshSig::VERSION => {
+            Err(damaged(format!("its version is {}", parsed.version())))
+        }
+        Ok(parsed) if parsed.namespace() != NAMESPACE => {
+            Err(damaged(format!("its namespace is {:?}, not {NAMESPACE:?}", parsed.namespace())))
+        }
+        Ok(parsed) => Ok(parsed),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::report::example;
+
+    #[test]
+    fn every_altered_byte_of_either_file_is_noticed() {
+        let Signed { bytes, signature, report, .. } = example::signed(example::passed());
+        assert_eq!(Signed::verified(bytes.clone(), signature.clone()).unwrap().report, report);
+        let flipped = |original: &[u8], index: usize| {
+            let mut altered = original.to_vec();
+            altered[index] ^= 1;
+            altered
+        };
+        for index in 0..bytes.len() {
+            assert!(Signed::verified(flipped(&bytes, index), signature.clone()).is_err());
+        }
+        for index in 0..signature.len() {
+            let altered = String::from_utf8(flipped(signature.as_bytes(), index)).unwrap();
+            assert!(Signed::verified(bytes.clone(), altered).is_err(), "{index}");
+        }
+    }
+
+    #[test]
+    fn an_old_report_never_stands_beside_a_new_signature() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("r.json");
+        std::fs::write(&path, "old").unwrap();
+        // Stops the write at the step where a kill would do the most harm.
+        std::fs::create_dir(Signed::signature_path(&path)).unwrap();
+        assert!(example::signed(example::passed()).write(&path).is_err());
+        assert!(!path.exists());
+    }
+}
