@@ -58,7 +58,7 @@ impl Disk {
     pub(crate) fn is_virtual(&self) -> bool {
         let identity = format!("{} {}", self.model, self.firmware).to_lowercase();
         self.emulated
-            || ["nullpr", "qemu", "vbox", "vmware", "virtual"]
+            || ["emulated", "qemu", "vbox", "vmware", "virtual"]
                 .iter()
                 .any(|name| identity.contains(name))
     }
