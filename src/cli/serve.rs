@@ -28,6 +28,9 @@ pub struct Args {
     /// Take commands on this Unix socket
     #[arg(long, value_name = "PATH")]
     control: Option<PathBuf>,
+    /// Give a virtual machine the disks over this vhost-user socket, as SCSI disks that speak ATA
+    #[arg(long, value_name = "PATH")]
+    vhost_scsi: Option<PathBuf>,
     /// Refuse writes and erases
     #[arg(long)]
     read_only: bool,
@@ -57,7 +60,13 @@ impl Args {
             filing: self.filing.filing(global, usize::MAX)?,
         };
         let disks = self.disks.iter().map(|disk| split_name(disk)).collect();
-        Ok(Config { disks, format: self.format, policy, control: self.control })
+        Ok(Config {
+            disks,
+            format: self.format,
+            policy,
+            control: self.control,
+            vhost_scsi: self.vhost_scsi,
+        })
     }
 }
 

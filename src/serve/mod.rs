@@ -4,6 +4,7 @@ pub mod control;
 mod export;
 mod gate;
 mod jobs;
+mod scsi;
 mod socket;
 
 use std::ffi::OsString;
@@ -23,6 +24,7 @@ pub struct Config {
     pub format: Option<Format>,
     pub policy: Policy,
     pub control: Option<PathBuf>,
+    pub vhost_scsi: Option<PathBuf>,
 }
 
 /// A running server.
@@ -44,6 +46,9 @@ impl Server {
             .map_err(cannot_start)?;
         let mut fronts: Vec<Box<dyn Send>> = Vec::new();
         let context = runtime.enter();
+        if let Some(path) = &config.vhost_scsi {
+            fronts.push(Box::new(scsi::start(path, exports.clone())?));
+        }
         if let Some(path) = &config.control {
             let (listener, file) = socket::listen(path)?;
             fronts.push(Box::new(file));
