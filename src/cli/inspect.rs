@@ -84,7 +84,7 @@ fn rows(disk: &Disk) -> Vec<(&'static str, String)> {
     ]
 }
 
-fn security(security: &Security) -> String {
+pub fn security(security: &Security) -> String {
     if !security.supported {
         return "not supported".into();
     }

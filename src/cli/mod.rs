@@ -6,6 +6,7 @@ mod erase;
 mod exit;
 mod filing;
 mod inspect;
+mod list;
 mod options;
 mod output;
 mod progress;
@@ -79,6 +80,7 @@ impl Global {
 enum Command {
     /// Erase one honest and one lying scratch drive, through a real server
     Demo,
+    List(list::Args),
     Inspect(inspect::Args),
     Erase(Box<erase::Args>),
     Verify(Box<verify::Args>),
@@ -92,6 +94,7 @@ impl Cli {
         let global = &self.global;
         match self.command {
             Command::Demo => demo::run(),
+            Command::List(args) => args.run(),
             Command::Inspect(args) => args.run(global),
             Command::Erase(args) => args.run(global),
             Command::Verify(args) => args.run(global),

@@ -4,6 +4,7 @@ mod capture;
 mod disk;
 pub mod emulated;
 mod hidden;
+pub mod inventory;
 mod link;
 pub mod passthrough;
 mod survey;

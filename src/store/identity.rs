@@ -81,7 +81,7 @@ fn loop_serial(device: &Sysfs, backing: &File) -> io::Result<String> {
 
 /// The serial on the label where that names this medium alone, else one derived from the most
 /// lasting name that the kernel has for it.
-fn disk_serial(disk: &Sysfs) -> String {
+pub fn disk_serial(disk: &Sysfs) -> String {
     let label = disk
         .text("serial")
         .or_else(|| disk.text("device/serial"))
@@ -112,7 +112,7 @@ fn unit_within_drive(disk: &Sysfs) -> Option<String> {
     address.rsplit(':').next().filter(|unit| *unit != "0").map(str::to_owned)
 }
 
-fn model(disk: &Sysfs) -> String {
+pub fn model(disk: &Sysfs) -> String {
     let stated = disk.text("device/model").or_else(|| disk.text("device/name"));
     let plain = if disk.backing_path().is_some() { "loop device" } else { "block device" };
     printable(stated.as_deref().unwrap_or(plain))

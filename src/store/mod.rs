@@ -28,6 +28,7 @@ use serde::{Deserialize, Serialize};
 
 pub use blocks::{Blocks, Extent, Zeroing, is_lost};
 pub use holder::holder_of;
+pub use identity::{disk_serial, model as disk_model};
 #[cfg(test)]
 pub use memory::Memory;
 pub use sysfs::Sysfs;
