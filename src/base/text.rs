@@ -13,6 +13,15 @@ pub fn read_user_file(path: &Path) -> io::Result<Zeroizing<String>> {
     decode(&Zeroizing::new(super::durable::read_limited(path, MAX_USER_FILE)?))
 }
 
+/// The one line of a file that holds a password or a passphrase. Spaces are part of it.
+pub fn read_secret(path: &Path) -> io::Result<Zeroizing<String>> {
+    match read_user_file(path)?.lines().filter(|line| !line.is_empty()).collect::<Vec<_>>()[..] {
+        [] => Err(io::Error::other("it is empty")),
+        [line] => Ok(Zeroizing::new(line.into())),
+        _ => Err(io::Error::other("it has more than one line")),
+    }
+}
+
 /// See [`read_user_file`].
 pub fn decode(bytes: &[u8]) -> io::Result<Zeroizing<String>> {
     let text = match bytes {

@@ -203,7 +203,7 @@ impl Running<'_> {
                 let mut filed = client.follow(self.served_job.get_or_init(|| id), |event| {
                     self.progress.event(event)
                 })?;
-                filed.path = filing.destination.write(&filed).map_err(|error| {
+                filed.path = filing.copy(&filed).map_err(|error| {
                     let cause = format!(
                         "the verdict is {}, but the report cannot be written to {error}",
                         filed.report.verdict

@@ -1,10 +1,12 @@
 //! Arguments, prompts, progress bars and exit codes. One file a command.
 
 mod batch;
+mod check;
 mod demo;
 mod erase;
 mod exit;
 mod filing;
+mod history;
 mod inspect;
 mod list;
 mod options;
@@ -13,6 +15,7 @@ mod progress;
 mod prompt;
 mod recover;
 mod release;
+mod render;
 mod serve;
 mod summary;
 mod target;
@@ -87,6 +90,9 @@ enum Command {
     Serve(Box<serve::Args>),
     Release(release::Args),
     Recover(Box<recover::Args>),
+    Check(check::Args),
+    Render(render::Args),
+    History(history::Args),
 }
 
 impl Cli {
@@ -101,6 +107,9 @@ impl Cli {
             Command::Serve(args) => args.run(global),
             Command::Release(args) => args.run(global),
             Command::Recover(args) => args.run(global),
+            Command::Check(args) => args.run(),
+            Command::Render(args) => args.run(),
+            Command::History(args) => args.run(global),
         }
     }
 

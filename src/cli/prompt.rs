@@ -33,10 +33,5 @@ pub fn password_from(path: &Path) -> Result<Password> {
         let remedy = "put the password on one line; write NULL for an empty one, or hex: and 64 digits for any bytes";
         Error::usage(format!("cannot use the password file {}: {cause}", path.display()), remedy)
     };
-    let contents = text::read_user_file(path).map_err(|error| unusable(&error.to_string()))?;
-    match contents.lines().filter(|line| !line.is_empty()).collect::<Vec<_>>()[..] {
-        [] => Err(unusable("it is empty")),
-        [line] => Password::parse(line),
-        _ => Err(unusable("it has more than one line")),
-    }
+    Password::parse(&text::read_secret(path).map_err(|error| unusable(&error.to_string()))?)
 }

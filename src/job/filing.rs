@@ -1,13 +1,14 @@
-//! The one place where a finished report is stored.
+//! The one place where a finished report is signed and stored.
 
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
 
 use super::{StateDir, state};
 use crate::base::{Error, Result, durable, text};
 use crate::drive::Traits;
-use crate::report::{Certificate, Report, Verdict};
+use crate::report::{Audit, Certificate, History, Key, Report, Signed, Verdict};
 
 const FOLDER: &str = "reports";
 /// Larger than any report, so a file past it is something else that must not be replaced.
@@ -27,6 +28,31 @@ pub struct Filing {
     pub state: StateDir,
     pub certificate: Certificate,
     pub destination: Destination,
+    pub signing: Signing,
+}
+
+/// Which key signs. By default it is the state folder's, which is made when it is first needed.
+#[derive(Clone, Default)]
+pub struct Signing {
+    chosen: Option<Arc<Key>>,
+    of_state: Arc<OnceLock<Key>>,
+    on_new_key: Option<fn(&Key, &StateDir)>,
+}
+
+impl Signing {
+    pub fn new(chosen: Option<Key>, on_new_key: fn(&Key, &StateDir)) -> Self {
+        Self { chosen: chosen.map(Arc::new), on_new_key: Some(on_new_key), ..Self::default() }
+    }
+
+    fn key(&self, state: &StateDir) -> Result<&Key> {
+        if let Some(key) = self.chosen.as_deref().or(self.of_state.get()) {
+            return Ok(key);
+        }
+        state.folder(FOLDER).map_err(|error| state.unusable(error))?;
+        let announce = |key: &Key| self.on_new_key.into_iter().for_each(|tell| tell(key, state));
+        let key = Key::of_state(state.path(), announce)?;
+        Ok(self.of_state.get_or_init(|| key))
+    }
 }
 
 /// A stored report.
@@ -35,55 +61,109 @@ pub struct Filed {
     pub report: Report,
     /// The exact contents of its file.
     pub bytes: Vec<u8>,
+    /// The contents of its `.sig`. `None` if no key could be had.
+    pub signature: Option<String>,
     /// The user's copy, or else the state folder's. `None` if it could not be stored.
     pub path: Option<PathBuf>,
 }
 
 impl Filing {
+    /// Files in `state` alone, under its key, with nothing stated by people.
+    pub fn new(state: StateDir) -> Self {
+        let (certificate, destination, signing) = Default::default();
+        Self { state, certificate, destination, signing }
+    }
+
     pub(super) fn in_state_only(&self) -> Self {
         Self { destination: Destination::Nowhere, ..self.clone() }
     }
 
-    /// Refuses a run on the drive with `traits` whose report could not be stored.
+    /// Refuses a run on the drive with `traits` whose report could not be signed and stored.
     pub(super) fn check(&self, traits: &Traits) -> Result<()> {
         self.state
             .folder(FOLDER)
             .and_then(|folder| state::probe(&folder))
+            .and_then(|()| History::of_state(self.state.path()).check_writable())
             .map_err(|error| self.state.unusable(error))?;
-        self.destination.check(traits.origin.image.as_deref())
+        self.destination.check(traits.origin.image.as_deref())?;
+        self.signing.key(&self.state).map(drop)
     }
 
     /// Stores `report`. A pass that is not on record proves nothing, so one that cannot be stored
     /// becomes inconclusive.
     pub(super) fn file(&self, mut report: Report) -> Filed {
-        let (filed, errors) = self.store(report.clone());
-        if errors.is_empty() {
-            return filed;
-        }
-        report
-            .reasons
-            .extend(errors.iter().map(|error| format!("The report could not be stored: {error}.")));
+        let (filed, failure) = self.store(report.clone(), OnError::Stop);
+        let Some(error) = failure else { return filed };
+        report.reasons.push(format!("The report could not be stored: {error}."));
         if report.verdict == Verdict::Passed {
             report.verdict = Verdict::Inconclusive;
             report.erase.iter_mut().for_each(|erase| erase.category = None);
         }
-        self.store(report).0
+        self.store(report, OnError::GoOn).0
     }
 
-    fn store(&self, report: Report) -> (Filed, Vec<io::Error>) {
-        let mut bytes = serde_json::to_vec_pretty(&report).unwrap_or_default();
-        bytes.push(b'\n');
-        let in_state = Destination::Folder(self.state.path().join(FOLDER));
-        let mut filed = Filed { report, bytes, path: None };
-        let mut errors = Vec::new();
-        for destination in [&in_state, &self.destination] {
-            match destination.write(&filed) {
-                Ok(path) => filed.path = path.or(filed.path),
-                Err(error) => errors.push(error),
+    /// Gives the first error. The user's copy is the likeliest to fail, so it goes before the
+    /// history, which cannot be taken back; and the history goes before the state folder's copy.
+    fn store(&self, report: Report, on_error: OnError) -> (Filed, Option<io::Error>) {
+        let mut filed = Filed { bytes: report.to_file(), report, signature: None, path: None };
+        let key = self.signing.key(&self.state).map_err(io::Error::other);
+        let signed = match key.and_then(|key| filed.signed_with(key)) {
+            Ok(signed) => signed,
+            Err(error) => return (filed, Some(error)),
+        };
+        filed.signature = Some(signed.signature().into());
+        let steps: [&dyn Fn() -> io::Result<Option<PathBuf>>; 3] = [
+            &|| self.destination.write(&signed),
+            &|| History::of_state(self.state.path()).append(&signed).map(|()| None),
+            &|| Destination::Folder(self.state.path().join(FOLDER)).write(&signed),
+        ];
+        let mut failure = None;
+        for step in steps {
+            match step() {
+                Ok(path) => filed.path = filed.path.or(path),
+                Err(error) if on_error == OnError::Stop => return (filed, Some(error)),
+                Err(error) => failure = failure.or(Some(error)),
             }
         }
-        (filed, errors)
+        (filed, failure)
     }
+
+    /// Writes the user's copy of a report that a server filed, and gives its path. It keeps the
+    /// server's signature unless the user chose a key.
+    pub fn copy(&self, filed: &Filed) -> io::Result<Option<PathBuf>> {
+        let unsigned =
+            |cause: &str| io::Error::other(format!("its file: the server's copy {cause}"));
+        let signed = match (&self.destination, &self.signing.chosen, &filed.signature) {
+            (Destination::Nowhere, ..) => return Ok(None),
+            (_, Some(key), _) => filed.signed_with(key)?,
+            (_, None, Some(signature)) => Signed::verified(filed.bytes.clone(), signature.clone())
+                .map_err(|error| unsigned(error.cause()))?,
+            (_, None, None) => return Err(unsigned("has no signature")),
+        };
+        self.destination.write(&signed)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum OnError {
+    Stop,
+    GoOn,
+}
+
+impl Filed {
+    fn signed_with(&self, key: &Key) -> io::Result<Signed> {
+        Signed::new(self.report.clone(), self.bytes.clone(), key)
+    }
+}
+
+/// The runs that were filed in `state`, and any sign that their record was changed.
+pub fn history(state: &StateDir) -> Result<Audit> {
+    History::of_state(state.path()).audit(&state.path().join(FOLDER)).map_err(|error| {
+        Error::refused(
+            format!("cannot read the history in {}: {error}", state.path().display()),
+            "run as the user who made it, or give another --state-dir",
+        )
+    })
 }
 
 impl Destination {
@@ -98,6 +178,7 @@ impl Destination {
             Self::File(path) => (
                 path,
                 check_replaceable(path, image)
+                    .and_then(|()| check_replaceable(&Signed::signature_path(path), image))
                     .and_then(|()| state::probe(durable::folder_of(path))),
             ),
         };
@@ -109,9 +190,9 @@ impl Destination {
         })
     }
 
-    /// Writes a copy of `filed` here, and gives its path.
-    pub fn write(&self, filed: &Filed) -> io::Result<Option<PathBuf>> {
-        let report = &filed.report;
+    /// Writes the report and its signature here, and gives the report's path.
+    fn write(&self, signed: &Signed) -> io::Result<Option<PathBuf>> {
+        let report = &signed.report;
         let path = match self {
             Self::Nowhere => return Ok(None),
             Self::File(path) => path.clone(),
@@ -123,7 +204,7 @@ impl Destination {
                 folder.join(format!("{time}-{serial}-{id}.json"))
             }
         };
-        durable::replace(&path, &filed.bytes, durable::SHARED).map_err(|error| {
+        signed.write(&path).map_err(|error| {
             io::Error::new(error.kind(), format!("{}: {error}", path.display()))
         })?;
         Ok(Some(path))

@@ -1,5 +1,6 @@
 //! One run: journal, erase, verify, report. The command line and the server both call this.
 
+pub mod check;
 mod checkpoint;
 mod draft;
 mod erase;
@@ -13,7 +14,7 @@ mod state;
 mod verify;
 
 pub use events::{Event, Observer, Step};
-pub use filing::{Destination, Filed, Filing};
+pub use filing::{Destination, Filed, Filing, Signing, history};
 pub use journal::is_quarantined;
 pub use look::{EraseOptions, Proposal, inspect, propose};
 pub use recover::{forget_checkpoint, recover, release};

@@ -18,7 +18,7 @@ pub fn key() -> &'static Key {
 }
 
 pub fn signed(report: Report) -> Signed {
-    Signed::new(report, key()).unwrap()
+    Signed::new(report.clone(), report.to_file(), key()).unwrap()
 }
 
 pub fn passed() -> Report {

@@ -13,7 +13,7 @@ mod signature;
 mod signers;
 
 pub use certificate::Certificate;
-pub use history::{Entry, History, write_csv};
+pub use history::{Audit, Entry, History, write_csv};
 pub use key::Key;
 pub use recompute::{Effort, Recomputed, recompute};
 pub use record::{Report, Tool, Verdict};

@@ -153,9 +153,8 @@ mod tests {
                 }
             }
             let Ok(report) = serde_json::from_value::<Report>(value) else { continue };
-            report.contradictions();
             recompute(&report, Effort::Quick);
-            html(&Sheet::of(&example::signed(report)));
+            let _ = Sheet::of(&example::signed(report)).map(|sheet| html(&sheet));
             tried += 1;
         }
         assert!(tried > 100);

@@ -42,6 +42,20 @@ pub struct Report {
 
 impl Report {
     pub(crate) const SCHEMA: &str = "nullproof.report/1";
+
+    /// The contents of its file.
+    pub(crate) fn to_file(&self) -> Vec<u8> {
+        let json = serde_json::to_string_pretty(self).unwrap_or_default();
+        let mut file = String::with_capacity(json.len() + 1);
+        for c in json.chars().chain(['\n']) {
+            match c {
+                // JSON allows these unescaped, and a terminal obeys them when the file is shown.
+                '\u{7F}'..='\u{9F}' => file += &format!("\\u{:04x}", u32::from(c)),
+                _ => file.push(c),
+            }
+        }
+        file.into_bytes()
+    }
 }
 
 /// A program and its version.
@@ -79,6 +93,14 @@ impl std::fmt::Display for Verdict {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_file_holds_control_characters_only_as_escapes() {
+        let report = Report { host: "\x1b\x7f\u{9b}é".into(), ..crate::report::example::passed() };
+        let file = String::from_utf8(report.to_file()).unwrap();
+        assert!(file.contains(r"\u001b\u007f\u009bé"));
+        assert_eq!(serde_json::from_str::<Report>(&file).unwrap(), report);
+    }
 
     #[test]
     fn the_published_schema_is_that_of_the_types() {

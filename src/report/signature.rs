@@ -25,9 +25,8 @@ pub struct Signed {
 }
 
 impl Signed {
-    pub fn new(report: Report, key: &Key) -> io::Result<Self> {
-        let mut bytes = serde_json::to_vec_pretty(&report)?;
-        bytes.push(b'\n');
+    /// Signs `bytes`, which are the file of `report`.
+    pub fn new(report: Report, bytes: Vec<u8>, key: &Key) -> io::Result<Self> {
         let signature = key.sign(&bytes).map_err(io::Error::other)?;
         Ok(Self { report, bytes, signature, signer: key.public().clone() })
     }
@@ -48,7 +47,8 @@ impl Signed {
             .map_err(|error| Error::failed(format!("{path:?} {}", error.cause()), error.remedy()))
     }
 
-    fn verified(bytes: Vec<u8>, signature: String) -> Result<Self> {
+    /// The cause of an error reads on from the name of the report.
+    pub fn verified(bytes: Vec<u8>, signature: String) -> Result<Self> {
         let parsed = parse_signature(&signature)?;
         let signer = PublicKey::from(parsed.public_key().clone());
         if signer.verify(NAMESPACE, &bytes, &parsed).is_err() {
@@ -64,6 +64,10 @@ impl Signed {
             )
         })?;
         Ok(Self { report, bytes, signature, signer })
+    }
+
+    pub fn signature(&self) -> &str {
+        &self.signature
     }
 
     pub fn signature_path(report: &Path) -> PathBuf {

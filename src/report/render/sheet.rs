@@ -2,7 +2,7 @@
 
 use super::Colour;
 use super::map::Map;
-use crate::base::units;
+use crate::base::{Error, Result, units};
 use crate::drive::Disk;
 use crate::erase::{Category, Erase, Method, Performer};
 use crate::report::{Certificate, Report, Signed, Verdict};
@@ -49,10 +49,15 @@ impl Sheet {
     pub(super) const ADVICE: &str = "The signed JSON report is the record; this page shows it. To \
         confirm it, run nullproof check on that file and compare its digest and key with those above.";
 
-    pub fn of(signed: &Signed) -> Self {
+    /// Fails for a report that contradicts itself, which must not look good on paper.
+    pub fn of(signed: &Signed) -> Result<Self> {
         let report = &signed.report;
+        if let faults @ [_, ..] = &report.contradictions()[..] {
+            let cause = format!("the report does not check: {}", faults.join("; "));
+            return Err(Error::failed(cause, "ask its signer for a true one"));
+        }
         let (people, banner) = (&report.certificate, Banner::of(report));
-        Self {
+        Ok(Self {
             title: match (&report.erase, report.verdict) {
                 (None, _) => "Record of a read-back",
                 (Some(_), Verdict::Passed) => "Certificate of sanitization",
@@ -78,7 +83,7 @@ impl Sheet {
                 ("Signing key", Some(signed.fingerprint())),
             ]),
             signatories: signatories(people),
-        }
+        })
     }
 }
 

@@ -113,7 +113,9 @@ impl Client {
         let bytes = self
             .call(Method::GET, &format!("/v1/jobs/{job}/report"), Vec::new())
             .map_err(|error| lost(error.cause()))?;
-        Ok(Filed { report: parse(&bytes)?, bytes: bytes.into(), path: None })
+        let signature = self.call(Method::GET, &format!("/v1/jobs/{job}/signature"), Vec::new());
+        let signature = signature.ok().and_then(|text| String::from_utf8(text.into()).ok());
+        Ok(Filed { report: parse(&bytes)?, bytes: bytes.into(), signature, path: None })
     }
 
     fn post<T: DeserializeOwned>(&self, action: &str, body: &impl Serialize) -> Result<T> {

@@ -30,7 +30,7 @@ pub async fn show(State(exports): Server, Path(name): Path<String>) -> Reply<Jso
 
 pub async fn erase(State(exports): Server, Path(name): Path<String>, body: Body) -> Reply {
     let (export, request) = (find(&exports, &name)?, JobRequest::parse(&bytes(body)?)?);
-    let (options, filing) = (request.erase_options()?, request.filing(&export.policy().filing));
+    let (options, filing) = (request.erase_options()?, request.filing(&export.policy().filing)?);
     if request.dry_run {
         return Ok(Json(
             blocking(move || export.propose(&options, request.detach, &filing)).await?,
@@ -46,7 +46,7 @@ pub async fn erase(State(exports): Server, Path(name): Path<String>, body: Body)
 
 pub async fn verify(State(exports): Server, Path(name): Path<String>, body: Body) -> Reply {
     let (export, request) = (find(&exports, &name)?, JobRequest::parse(&bytes(body)?)?);
-    let (options, filing) = (request.verify_options()?, request.filing(&export.policy().filing));
+    let (options, filing) = (request.verify_options()?, request.filing(&export.policy().filing)?);
     accepted(blocking(move || export.start_verify(options, filing)).await?)
 }
 

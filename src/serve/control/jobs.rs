@@ -38,6 +38,11 @@ pub async fn report(State(exports): Server, Path(id): Path<String>) -> Reply {
     Ok(([(CONTENT_TYPE, "application/json")], filed(&exports, &id)?.bytes.clone()).into_response())
 }
 
+pub async fn signature(State(exports): Server, Path(id): Path<String>) -> Reply<String> {
+    let unsigned = || crate::base::Error::failed("the report is not signed", "see its reasons");
+    Ok(filed(&exports, &id)?.signature.clone().ok_or_else(unsigned)?)
+}
+
 pub async fn events(State(exports): Server, Path(id): Path<String>) -> Reply {
     let job = find(&exports, &id)?;
     let follower = Follower { updates: job.progress.subscribe(), job, steps_sent: 0 };

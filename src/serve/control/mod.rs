@@ -42,6 +42,7 @@ fn routes(exports: Arc<Exports>) -> Router {
         .route("/v1/jobs/{id}", get(jobs::show).delete(jobs::cancel))
         .route("/v1/jobs/{id}/events", get(jobs::events))
         .route("/v1/jobs/{id}/report", get(jobs::report))
+        .route("/v1/jobs/{id}/signature", get(jobs::signature))
         .route("/metrics", get(metrics::show))
         .fallback(async || Failure::not_found("there is no such route", "see docs/control.md"))
         .layer(DefaultBodyLimit::max(MAX_BODY))

@@ -95,10 +95,11 @@ impl JobRequest {
     }
 
     /// The server's own filing, with what this request adds.
-    pub(super) fn filing(&self, server: &Filing) -> Filing {
+    pub(super) fn filing(&self, server: &Filing) -> Result<Filing> {
         let destination =
             self.report.clone().map_or_else(|| server.destination.clone(), Destination::File);
-        Filing { destination, certificate: self.certificate.clone(), ..server.clone() }
+        let certificate = self.certificate.clone().over(&server.certificate)?;
+        Ok(Filing { destination, certificate, ..server.clone() })
     }
 
     fn credential(&self) -> Result<Option<Credential>> {
