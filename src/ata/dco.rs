@@ -19,9 +19,14 @@ impl Dco {
         let mut block = [0; BLOCK];
         // Revision 2, multiword DMA 0-2, Ultra DMA 0-6.
         block[..6].copy_from_slice(&[2, 0, 0x07, 0, 0x7F, 0]);
-        block[6..14].copy_from_slice(&self.last_lba.to_le_bytes());
         block[14..16].copy_from_slice(&self.features.to_le_bytes());
-        seal(&mut block);
+        Self::set_last_lba(&mut block, self.last_lba);
         block
+    }
+
+    /// Changes the capacity alone. SET turns off every mode and feature that its block omits.
+    pub fn set_last_lba(block: &mut [u8; BLOCK], last_lba: u64) {
+        block[6..14].copy_from_slice(&last_lba.to_le_bytes());
+        seal(block);
     }
 }

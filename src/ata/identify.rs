@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{BLOCK, Sanitize, Width, checksum_holds, number, word};
+use super::{BLOCK, Command, Sanitize, Width, checksum_holds, number, word};
 
 /// The state of the ATA Security feature set.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -46,6 +46,12 @@ impl Identify {
 
     pub fn as_bytes(&self) -> &[u8; BLOCK] {
         &self.0
+    }
+
+    /// The lines that `hdparm --Istdout` prints and `hdparm --Istdin` reads.
+    pub fn to_hdparm_text(&self) -> Vec<String> {
+        let words: Vec<_> = (0..BLOCK / 2).map(|at| format!("{:04x}", self.word(at))).collect();
+        words.chunks(8).map(|line| line.join(" ")).collect()
     }
 
     pub fn word(&self, index: usize) -> u16 {
@@ -116,6 +122,11 @@ impl Identify {
 
     pub fn has_amac(&self) -> bool {
         self.bit(86, 15) && self.valid(119) && self.bit(119, 8)
+    }
+
+    /// The command that gives this drive's native last LBA.
+    pub fn native_max_query(&self) -> Command {
+        if self.has_amac() { Command::AmacGetNative } else { Command::ReadNativeMax(self.width()) }
     }
 
     pub fn has_sanitize(&self, action: Sanitize) -> bool {

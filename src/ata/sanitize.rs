@@ -91,6 +91,11 @@ pub struct SanitizeStatus {
 }
 
 impl SanitizeStatus {
+    /// Whether a SANITIZE command aborted because the last operation failed.
+    pub fn reports_failure(registers: &Registers) -> bool {
+        registers.aborted() && registers.lba & 0xFF == 1
+    }
+
     pub fn decode(registers: &Registers) -> Self {
         let bit = |index: u16| registers.count >> index & 1 != 0;
         Self {

@@ -34,11 +34,7 @@ impl Survey {
                 .ok()
         };
         if disk.native_sectors.is_none() {
-            let query = if identify.has_amac() {
-                Command::AmacGetNative
-            } else {
-                Command::ReadNativeMax(identify.width())
-            };
+            let query = identify.native_max_query();
             let answer = link.require(query).and_then(|registers| count(&identify, registers.lba));
             disk.native_sectors = known("the area hidden up to Native MAX", answer);
         }

@@ -153,7 +153,7 @@ fn a_reserved_master_identifier_aborts_except_on_the_ultrastar() {
 #[test]
 fn anything_between_prepare_and_erase_disarms_it() {
     let interlopers: [fn(&Bench); 7] = [
-        |bench| drop(bench.identify()),
+        |bench| assert_eq!(bench.send(Command::Identify), OK),
         |bench| assert_eq!(bench.send(Command::Unknown(Default::default())), ABORTED),
         |bench| assert_eq!(bench.send_password(Command::EraseUnit, &master("no")), ABORTED),
         |bench| bench.0.read_at(&mut [0], 0).unwrap(),
