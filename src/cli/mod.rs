@@ -1,8 +1,10 @@
 //! Arguments, prompts, progress bars and exit codes. One file a command.
 
+mod ata;
 mod batch;
 mod check;
 mod demo;
+mod emulate;
 mod erase;
 mod exit;
 mod filing;
@@ -93,6 +95,8 @@ enum Command {
     Check(check::Args),
     Render(render::Args),
     History(history::Args),
+    Ata(Box<ata::Args>),
+    Emulate(Box<emulate::Args>),
 }
 
 impl Cli {
@@ -110,6 +114,8 @@ impl Cli {
             Command::Check(args) => args.run(),
             Command::Render(args) => args.run(),
             Command::History(args) => args.run(global),
+            Command::Ata(args) => args.run(),
+            Command::Emulate(args) => args.run(),
         }
     }
 
