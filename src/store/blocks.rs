@@ -54,6 +54,16 @@ pub trait Blocks: Send + Sync {
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()>;
 
+    /// `read_at`, or `WouldBlock` if that might have to wait for a device.
+    fn read_now(&self, _buffer: &mut [u8], _offset: u64) -> io::Result<()> {
+        Err(io::ErrorKind::WouldBlock.into())
+    }
+
+    /// `write_at`, on the same terms. After `WouldBlock` nothing has changed.
+    fn write_now(&self, _data: &[u8], _offset: u64) -> io::Result<()> {
+        Err(io::ErrorKind::WouldBlock.into())
+    }
+
     fn write_zeroes(&self, range: Range<u64>, how: Zeroing) -> io::Result<()>;
 
     /// Makes every finished write durable. After one failure it never succeeds again, because

@@ -10,6 +10,7 @@ mod identity;
 mod limits;
 #[cfg(test)]
 mod memory;
+mod no_wait;
 mod qcow2;
 mod raw;
 mod remote;

@@ -15,6 +15,7 @@ use super::blocks::{self, FlushGuard, check_range, span};
 use super::claim::Claim;
 use super::direct::Direct;
 use super::holder::Medium;
+use super::no_wait::NoWait;
 use super::sweep::Sweep;
 use super::{
     Access, Blocks, Contents, Extent, Origin, Progress, Store, Zeroing, container, identity, limits,
@@ -39,6 +40,7 @@ pub struct Raw {
     in_memory: bool,
     allocation: Allocation,
     flushes: FlushGuard,
+    no_wait: NoWait,
     /// A cache that direct I/O does not bypass may hold pages that never came from the medium.
     cache_suspect: AtomicBool,
     evicting: Mutex<()>,
@@ -63,6 +65,7 @@ impl Raw {
                 false => Allocation::Unknown,
             },
             flushes: FlushGuard::default(),
+            no_wait: NoWait::default(),
             cache_suspect: AtomicBool::new(true),
             evicting: Mutex::new(()),
             container: None,
@@ -236,6 +239,21 @@ impl Blocks for Raw {
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
         self.change(&span(offset, data), || self.file().write_all_at(data, offset))
+    }
+
+    fn read_now(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        if self.in_memory {
+            return self.read_at(buffer, offset);
+        }
+        check_range(&span(offset, buffer), self.size())?;
+        self.no_wait.read(self.file(), buffer, offset)
+    }
+
+    fn write_now(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        if self.in_memory {
+            return self.write_at(data, offset);
+        }
+        self.change(&span(offset, data), || self.no_wait.write(self.file(), data, offset))
     }
 
     fn write_zeroes(&self, range: Range<u64>, how: Zeroing) -> io::Result<()> {

@@ -80,6 +80,14 @@ impl Blocks for Emulated {
         self.medium(&span(offset, data.len()))?.write_at(data, offset)
     }
 
+    fn read_now(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        self.medium(&span(offset, buffer.len()))?.read_now(buffer, offset)
+    }
+
+    fn write_now(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        self.medium(&span(offset, data.len()))?.write_now(data, offset)
+    }
+
     fn write_zeroes(&self, range: Range<u64>, how: Zeroing) -> io::Result<()> {
         self.medium(&range)?.write_zeroes(range, how)
     }

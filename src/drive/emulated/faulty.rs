@@ -142,6 +142,14 @@ impl Blocks for FailingDrive {
         self.honest.write_at(data, offset)
     }
 
+    fn read_now(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        self.honest.read_now(buffer, offset).and_then(|()| self.spoil(buffer, offset))
+    }
+
+    fn write_now(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        self.honest.write_now(data, offset)
+    }
+
     fn write_zeroes(&self, range: Range<u64>, how: Zeroing) -> io::Result<()> {
         self.honest.write_zeroes(range, how)
     }
