@@ -26,6 +26,8 @@ pub(super) struct Client {
     pub attachment: Attachment,
     revoked: AtomicBool,
     notice: Notify,
+    /// Runs once the client is revoked, before the erase goes on.
+    pub on_revoke: Mutex<Option<Box<dyn FnOnce() + Send>>>,
 }
 
 /// A client as a disk's status shows it.
@@ -42,6 +44,7 @@ impl Client {
             attachment: Attachment { front, peer, since: crate::base::now() },
             revoked: false.into(),
             notice: Notify::new(),
+            on_revoke: Mutex::default(),
         }
     }
 
@@ -175,6 +178,20 @@ impl Pass<'_> {
         self.for_writing(offset, data.len() as u64)?.write_at(data, offset)
     }
 
+    /// [`Self::read_at`], or `WouldBlock` if that might have to wait for a device.
+    pub fn read_now(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        let length = buffer.len() as u64;
+        let result = self.for_reading(offset, length)?.read_now(buffer, offset);
+        uncount_if_deferred(result, &self.gate.bytes_read, length)
+    }
+
+    /// [`Self::write_at`], on the same terms.
+    pub fn write_now(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        let length = data.len() as u64;
+        let result = self.for_writing(offset, length)?.write_now(data, offset);
+        uncount_if_deferred(result, &self.gate.bytes_written, length)
+    }
+
     /// Whether blocks may be punched is the server's setting, whatever `how` says.
     pub fn write_zeroes(&self, range: Range<u64>, how: Zeroing) -> io::Result<()> {
         let how = Zeroing { punch: self.gate.punch_holes && !how.allocate, ..how };
@@ -213,4 +230,11 @@ impl Pass<'_> {
         self.within(offset, length)
             .inspect(|_| _ = self.gate.bytes_written.fetch_add(length, Relaxed))
     }
+}
+
+fn uncount_if_deferred(result: io::Result<()>, counter: &AtomicU64, length: u64) -> io::Result<()> {
+    if result.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock) {
+        counter.fetch_sub(length, Relaxed);
+    }
+    result
 }

@@ -176,6 +176,10 @@ impl Export {
         let revoked: Vec<_> =
             self.facts.lock().clients.extract_if(.., |client| !is_spared(client)).collect();
         revoked.iter().for_each(|client| self.gate.revoke(client));
+        // Only now, because a hook may wait for requests that were held at the gate.
+        for hook in revoked.iter().filter_map(|client| client.on_revoke.lock().take()) {
+            hook();
+        }
     }
 }
 

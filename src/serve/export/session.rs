@@ -65,6 +65,11 @@ impl Session {
         self.client.revoked().await;
     }
 
+    /// Has `hook` run when the session is revoked, unless it already is. The erase waits for it.
+    pub fn on_revoke(&self, hook: impl FnOnce() + Send + 'static) {
+        *self.client.on_revoke.lock() = Some(Box::new(hook));
+    }
+
     /// [`Export::ata`], except that this session outlives an erase that it orders.
     pub fn ata(&self, command: Command, data: &mut [u8]) -> Result<Answer> {
         self.export.ata_from(Some(&self.client), command, data)
