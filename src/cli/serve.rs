@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use super::options::ReadBackArgs;
 use super::{Exit, Global, filing};
 use crate::base::Result;
-use crate::serve::{Config, Policy, Server};
+use crate::serve::{Config, Policy, Server, nbd};
 use crate::store::Format;
 
 const MAX_NAME: usize = 64;
@@ -25,6 +25,21 @@ pub struct Args {
     /// The format of the images
     #[arg(long)]
     format: Option<Format>,
+    /// Serve NBD on this Unix socket, which only you can reach
+    #[arg(long, value_name = "PATH")]
+    socket: Option<PathBuf>,
+    /// Serve NBD over TCP on HOST[:PORT], or on a PORT of loopback; may be repeated
+    #[arg(long, value_name = "ADDR")]
+    listen: Vec<String>,
+    /// Require TLS and client certificates, with ca-cert.pem, server-cert.pem and server-key.pem
+    #[arg(long, value_name = "DIR")]
+    tls_certificates: Option<PathBuf>,
+    /// Serve NBD beyond loopback without TLS, to anyone who can connect
+    #[arg(long, conflicts_with = "tls_certificates")]
+    insecure: bool,
+    /// Show each disk as the file DIR/NAME/disk
+    #[arg(long, value_name = "DIR")]
+    fuse: Option<PathBuf>,
     /// Take commands on this Unix socket
     #[arg(long, value_name = "PATH")]
     control: Option<PathBuf>,
@@ -60,7 +75,11 @@ impl Args {
             filing: self.filing.filing(global, usize::MAX)?,
         };
         let disks = self.disks.iter().map(|disk| split_name(disk)).collect();
+        let Self { socket, listen, tls_certificates, insecure, fuse, .. } = self;
+        let nbd = nbd::Config { socket, listen, tls_certificates, insecure };
         Ok(Config {
+            nbd,
+            fuse,
             disks,
             format: self.format,
             policy,

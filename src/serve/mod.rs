@@ -2,8 +2,10 @@
 
 pub mod control;
 mod export;
+mod fuse;
 mod gate;
 mod jobs;
+pub mod nbd;
 mod scsi;
 mod socket;
 
@@ -25,6 +27,8 @@ pub struct Config {
     pub policy: Policy,
     pub control: Option<PathBuf>,
     pub vhost_scsi: Option<PathBuf>,
+    pub nbd: nbd::Config,
+    pub fuse: Option<PathBuf>,
 }
 
 /// A running server.
@@ -39,15 +43,29 @@ impl Server {
     /// Opens the disks and starts the fronts. The control socket comes last, so that whoever
     /// waits for it finds everything ready.
     pub fn start(config: Config) -> Result<Self> {
+        let inherited = socket::inherited()?;
         let exports = Arc::new(Exports::open(&config.disks, config.format, config.policy)?);
         let runtime = tokio::runtime::Builder::new_multi_thread()
             .enable_all()
             .build()
             .map_err(cannot_start)?;
         let mut fronts: Vec<Box<dyn Send>> = Vec::new();
+        if let Some(running) = nbd::start(&config.nbd, inherited.nbd, &exports)? {
+            fronts.push(Box::new(running));
+        }
+        if let Some(folder) = &config.fuse {
+            fronts.push(Box::new(fuse::mount(folder, &exports)?));
+        }
         let context = runtime.enter();
         if let Some(path) = &config.vhost_scsi {
             fronts.push(Box::new(scsi::start(path, exports.clone())?));
+        }
+        if fronts.is_empty() && inherited.control.is_empty() && config.control.is_none() {
+            let remedy = "give --socket, --listen, --fuse, --vhost-scsi or --control";
+            return Err(Error::usage("nobody could reach the disks", remedy));
+        }
+        for socket in inherited.control {
+            tokio::spawn(control::serve(socket::inherit(socket)?, exports.clone()));
         }
         if let Some(path) = &config.control {
             let (listener, file) = socket::listen(path)?;

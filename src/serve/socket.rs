@@ -1,13 +1,15 @@
 //! Unix sockets that only their owner can reach.
 
 use std::io;
+use std::os::fd::OwnedFd;
 use std::os::unix::fs::FileTypeExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 
-use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
+use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType, sockopt};
 
 use crate::base::{Error, Result};
+use crate::sys::activation;
 
 const BACKLOG: i32 = 1024;
 
@@ -46,6 +48,45 @@ pub fn bind(path: &Path) -> Result<(UnixListener, SocketFile)> {
     };
     let listener = attempt().map_err(|error| cannot_listen(path, &error))?;
     Ok((listener, SocketFile(path.into())))
+}
+
+/// Listening sockets from socket activation: those named `control`, and the rest.
+#[derive(Default)]
+pub struct Inherited {
+    pub control: Vec<OwnedFd>,
+    pub nbd: Vec<OwnedFd>,
+}
+
+pub fn inherited() -> Result<Inherited> {
+    let attempt = || {
+        let mut all = Inherited::default();
+        for activation::Inherited { name, socket } in activation::take()? {
+            if sockopt::socket_type(&socket)? != SocketType::STREAM
+                || !sockopt::socket_acceptconn(&socket)?
+            {
+                return Err(io::Error::other("it is not a listening stream socket"));
+            }
+            rustix::io::ioctl_fionbio(&socket, true)?;
+            if name == "control" { &mut all.control } else { &mut all.nbd }.push(socket);
+        }
+        Ok(all)
+    };
+    attempt().map_err(cannot_inherit)
+}
+
+/// Takes over an inherited socket, which must be a Unix one. Call it inside the runtime.
+pub fn inherit(socket: OwnedFd) -> Result<tokio::net::UnixListener> {
+    if sockopt::socket_domain(&socket) != Ok(AddressFamily::UNIX) {
+        return Err(cannot_inherit(io::Error::other("it is not a Unix socket")));
+    }
+    tokio::net::UnixListener::from_std(socket.into()).map_err(cannot_inherit)
+}
+
+fn cannot_inherit(error: io::Error) -> Error {
+    Error::refused(
+        format!("cannot use an inherited socket: {error}"),
+        "use ListenStream= with Accept=no, and a path for the socket named `control`",
+    )
 }
 
 fn remove_stale(path: &Path) -> io::Result<()> {

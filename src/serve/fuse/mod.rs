@@ -1,0 +1,49 @@
+//! The disks as files: `DIR/NAME/disk`, `status.json`, `report.json` and `control`.
+
+mod control;
+mod disk;
+mod filesystem;
+mod mount_point;
+mod node;
+mod tree;
+
+use std::path::Path;
+use std::sync::{Arc, OnceLock};
+
+use fuser::{BackgroundSession, Config, MountOption, Session};
+
+use super::Exports;
+use crate::base::{Error, Result};
+use tree::Tree;
+
+/// Requests served at once.
+const THREADS: usize = 16;
+/// The mount's source, and its type after `fuse.`.
+const NAME: &str = "nullproof";
+
+/// Mounts the disks on `folder`, until the result is dropped.
+pub fn mount(folder: &Path, exports: &Arc<Exports>) -> Result<BackgroundSession> {
+    mount_point::prepare(folder)?;
+    let mut config = Config::default();
+    config.n_threads = Some(THREADS);
+    config.mount_options = vec![
+        MountOption::FSName(NAME.into()),
+        MountOption::Subtype(NAME.into()),
+        MountOption::NoExec,
+        MountOption::NoAtime,
+    ];
+    let kernel = Arc::new(OnceLock::new());
+    let tree = Tree::new(exports, kernel.clone());
+    let mounted = Session::new(tree, folder, &config).and_then(|session| {
+        kernel.get_or_init(|| session.notifier());
+        session.spawn()
+    });
+    let mounted = mounted.map_err(|error| {
+        Error::refused(
+            format!("cannot mount {}: {error}", folder.display()),
+            "check that /dev/fuse can be opened and, unless you are root, that fuse3 is installed",
+        )
+    })?;
+    tracing::info!("FUSE on {}", folder.display());
+    Ok(mounted)
+}

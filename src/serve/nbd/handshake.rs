@@ -1,0 +1,182 @@
+//! Option haggling, up to the moment when a client has a disk.
+
+use std::io;
+use std::sync::Arc;
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio_rustls::TlsAcceptor;
+
+use super::limits::{MAX_CONNECTIONS, MAX_OPTION_BYTES};
+use super::link::Stream;
+use super::option::{
+    self, ALLOCATION_ID, Answer, Ask, ClientFlags, Denial, GREETING, Refusal, Terms, code,
+};
+use crate::serve::export::Session;
+use crate::serve::gate::Front;
+use crate::serve::{Export, Exports};
+
+pub struct Handshake<'a> {
+    exports: &'a Exports,
+    peer: &'a str,
+    /// The server is full, and only says so.
+    unwelcome: bool,
+    /// TLS that is required and has not begun. Until it has, no option sets any state.
+    tls: Option<&'a TlsAcceptor>,
+    structured: bool,
+    /// The disk for which `base:allocation` was selected.
+    allocation_for: Option<&'a str>,
+}
+
+enum Next {
+    Haggle,
+    StartTls(TlsAcceptor),
+    Transmit(Session, Terms),
+    Close,
+}
+
+impl<'a> Handshake<'a> {
+    pub fn new(
+        exports: &'a Exports,
+        tls: Option<&'a TlsAcceptor>,
+        peer: &'a str,
+        unwelcome: bool,
+    ) -> Self {
+        Self { exports, peer, unwelcome, tls, structured: false, allocation_for: None }
+    }
+
+    /// `None` if the client leaves without a disk. Reads are unbuffered, so that no byte sent in
+    /// the clear can be taken for one sent under TLS.
+    pub async fn run(mut self, mut stream: Stream) -> io::Result<Option<(Stream, Session, Terms)>> {
+        stream.write_all(GREETING).await?;
+        let client = ClientFlags::parse(stream.read_u32().await?)
+            .filter(|client| client.fixed_newstyle || self.tls.is_none())
+            .ok_or_else(|| io::Error::other("the client's handshake flags are not supported"))?;
+        loop {
+            let (code, data) = read_option(&mut stream).await?;
+            let mut answer = Answer::to(code);
+            let next = match self.respond(code, data.as_deref(), client, &mut answer) {
+                Ok(next) => next,
+                // These clients cannot be sent an error.
+                Err(refusal) if code == code::EXPORT_NAME || !client.fixed_newstyle => {
+                    return Err(io::Error::other(refusal.why));
+                }
+                Err(refusal) => {
+                    answer.refuse(&refusal);
+                    Next::Haggle
+                }
+            };
+            stream.write_all(&answer.bytes).await?;
+            stream.flush().await?;
+            match next {
+                Next::Haggle => {}
+                Next::StartTls(tls) => stream = Box::new(tls.accept(stream).await?),
+                Next::Transmit(session, terms) => return Ok(Some((stream, session, terms))),
+                Next::Close => return stream.shutdown().await.map(|()| None),
+            }
+        }
+    }
+
+    fn respond(
+        &mut self,
+        code: u32,
+        data: Option<&[u8]>,
+        client: ClientFlags,
+        answer: &mut Answer,
+    ) -> Result<Next, Refusal> {
+        if self.tls.is_some() && ![code::STARTTLS, code::ABORT].contains(&code) {
+            return Err(Denial::TlsRequired.because("this server requires TLS"));
+        }
+        if code == code::SET_META_CONTEXT {
+            self.allocation_for = None;
+        }
+        let too_big = || Denial::TooBig.because(format!("options end at {MAX_OPTION_BYTES} bytes"));
+        let mut next = Next::Haggle;
+        match Ask::parse(code, data.ok_or_else(too_big)?)? {
+            Ask::ExportName(name) => {
+                let (session, terms) = self.attach(name)?;
+                answer.bare_export(&terms, client);
+                return Ok(Next::Transmit(session, terms));
+            }
+            Ask::Go(name) => {
+                let (session, terms) = self.attach(name)?;
+                answer.info(session.export().name(), &terms);
+                next = Next::Transmit(session, terms);
+            }
+            Ask::Info(name) => {
+                let export = self.find(name)?;
+                answer.info(export.name(), &self.terms(export));
+            }
+            Ask::Abort => next = Next::Close,
+            Ask::List => self.exports.all().iter().for_each(|export| answer.listed(export.name())),
+            Ask::StartTls => {
+                let off = || Denial::Invalid.because("TLS is not set up, or has begun already");
+                next = Next::StartTls(self.tls.take().ok_or_else(off)?.clone());
+            }
+            Ask::StructuredReply => self.structured = true,
+            Ask::ListContexts { name, allocation } => {
+                self.find(name)?;
+                if allocation {
+                    answer.allocation_context(0);
+                }
+            }
+            Ask::SetContexts { name, allocation } => self.select(name, allocation, answer)?,
+        }
+        answer.ack();
+        Ok(next)
+    }
+
+    fn select(&mut self, name: &str, allocation: bool, answer: &mut Answer) -> Result<(), Refusal> {
+        if !self.structured {
+            return Err(Denial::Invalid.because("negotiate structured replies first"));
+        }
+        let export = self.find(name)?;
+        if allocation {
+            self.allocation_for = Some(export.name());
+            answer.allocation_context(ALLOCATION_ID);
+        }
+        Ok(())
+    }
+
+    fn find(&self, name: &str) -> Result<&'a Arc<Export>, Refusal> {
+        self.exports.find(name).ok_or_else(|| {
+            let names: Vec<_> = self.exports.all().iter().map(|export| export.name()).collect();
+            let names = names.join(", ");
+            Denial::Unknown.because(format!("no disk is named {name:?}; choose from: {names}"))
+        })
+    }
+
+    fn attach(&self, name: &str) -> Result<(Session, Terms), Refusal> {
+        if self.unwelcome {
+            let why = format!("the server has its limit of {MAX_CONNECTIONS} connections");
+            return Err(Denial::Policy.because(why));
+        }
+        let export = self.find(name)?;
+        let session = export.attach(Front::Nbd, self.peer.into());
+        let session = session.map_err(|error| Denial::Policy.because(error.to_string()))?;
+        Ok((session, self.terms(export)))
+    }
+
+    fn terms(&self, export: &Export) -> Terms {
+        Terms {
+            size: export.size(),
+            read_only: export.policy().read_only,
+            structured: self.structured,
+            allocation: self.allocation_for == Some(export.name()),
+        }
+    }
+}
+
+/// An option's code and data. Data over the limit is skipped, and given as `None`.
+async fn read_option(stream: &mut Stream) -> io::Result<(u32, Option<Vec<u8>>)> {
+    let mut header = [0; option::HEADER_BYTES];
+    stream.read_exact(&mut header).await?;
+    let (code, length) =
+        option::parse_header(&header).ok_or_else(|| io::Error::other("an option has no magic"))?;
+    if length > MAX_OPTION_BYTES {
+        tokio::io::copy(&mut stream.take(length.into()), &mut tokio::io::sink()).await?;
+        return Ok((code, None));
+    }
+    let mut data = vec![0; length as usize];
+    stream.read_exact(&mut data).await?;
+    Ok((code, Some(data)))
+}

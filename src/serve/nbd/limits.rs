@@ -1,0 +1,26 @@
+//! What one client, and all of them together, may ask of the server. docs/serving.md lists these.
+
+use std::time::Duration;
+
+pub const MAX_CONNECTIONS: usize = 1024;
+/// Connections past the limit that are kept just long enough to be told why they are refused.
+pub const MAX_REFUSALS: usize = 32;
+/// From `accept` to the choice of a disk, TLS included.
+pub const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+pub const MAX_OPTION_BYTES: u32 = 64 << 10;
+/// The protocol's own limit on names and messages.
+pub const MAX_STRING_BYTES: usize = 4096;
+/// The longest read or write.
+pub const MAX_PAYLOAD_BYTES: u32 = 32 << 20;
+/// Extents in one block status reply.
+pub const MAX_EXTENTS: usize = 1024;
+/// Requests of one connection that wait for storage at once. Later ones stay in the socket.
+pub const MAX_IN_FLIGHT: usize = 64;
+/// Threads that wait for one disk. Each disk has its own, so a hung one holds up no other.
+pub const THREADS_PER_DISK: usize = 64;
+/// The size of a connection's own buffers, through which a request of any length can be passed.
+pub const PIECE_BYTES: usize = 256 << 10;
+/// What all connections together may borrow for requests that wait for storage.
+pub const SHARED_BUFFER_BYTES: usize = 256 << 20;
+/// What one connection may borrow of that.
+pub const MAX_BORROWED_BYTES: usize = MAX_PAYLOAD_BYTES as usize;

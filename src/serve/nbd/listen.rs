@@ -1,0 +1,173 @@
+//! The sockets that clients connect to, and the rule for which of them may go without TLS.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs};
+use std::os::fd::OwnedFd;
+use std::time::Duration;
+
+use rustix::net::sockopt;
+use tokio::net::{TcpListener, TcpSocket, UnixListener};
+
+use super::limits::MAX_CONNECTIONS;
+use super::link::Stream;
+use crate::base::{Error, Result};
+
+const DEFAULT_PORT: u16 = 10809;
+/// Lets several large replies go out before the client runs. The kernel may grant less.
+const SEND_BUFFER_BYTES: usize = 1 << 20;
+/// A client that vanished counts as attached, and holds up an erase, until probes find it gone.
+const KEEPALIVE_IDLE: Duration = Duration::from_secs(60);
+
+pub enum Listener {
+    Unix(UnixListener),
+    Tcp(TcpListener),
+}
+
+/// How far from this host a TCP listener may be reachable.
+#[derive(Clone, Copy)]
+pub enum Reach {
+    Loopback,
+    Anywhere,
+}
+
+impl Reach {
+    fn check(self, address: SocketAddr) -> Result<()> {
+        if matches!(self, Self::Anywhere) || address.ip().to_canonical().is_loopback() {
+            return Ok(());
+        }
+        Err(Error::refused(
+            format!("on {address}, anyone on the network could read and write the disks"),
+            "add --tls-certificates, or --insecure if you trust that network",
+        ))
+    }
+}
+
+impl Listener {
+    /// One listener for each address that `name` stands for. None is bound unless all may be.
+    pub fn bind_tcp(name: &str, reach: Reach) -> Result<Vec<Self>> {
+        let addresses = resolve(name).map_err(|error| {
+            Error::usage(
+                format!("--listen {name}: {error}"),
+                "give HOST:PORT, such as 127.0.0.1:10809",
+            )
+        })?;
+        addresses.iter().try_for_each(|address| reach.check(*address))?;
+        let mut bound = Vec::new();
+        let mut unavailable = None;
+        for address in addresses {
+            match bind(address) {
+                Ok(listener) => bound.push(Self::Tcp(listener)),
+                // `localhost` also names ::1 on hosts without IPv6.
+                Err(error) if is_not_here(&error) => unavailable = Some(error),
+                Err(error) => return Err(cannot_listen(name, &error)),
+            }
+        }
+        match unavailable {
+            Some(error) if bound.is_empty() => Err(cannot_listen(name, &error)),
+            _ => Ok(bound),
+        }
+    }
+
+    /// Takes over a socket that is already listening.
+    pub fn inherit(socket: OwnedFd, reach: Reach) -> Result<Self> {
+        let failed = |error| cannot_listen("an inherited socket", &error);
+        let tcp = std::net::TcpListener::from(socket);
+        match tcp.local_addr() {
+            Ok(address) => {
+                reach.check(address)?;
+                TcpListener::from_std(tcp).map(Self::Tcp).map_err(failed)
+            }
+            Err(_) => crate::serve::socket::inherit(tcp.into()).map(Self::Unix),
+        }
+    }
+
+    pub fn address(&self) -> io::Result<String> {
+        Ok(match self {
+            Self::Tcp(listener) => listener.local_addr()?.to_string(),
+            Self::Unix(listener) => match listener.local_addr()?.as_pathname() {
+                Some(path) => path.display().to_string(),
+                None => "an abstract socket".into(),
+            },
+        })
+    }
+
+    /// The next connection, and who is at its other end.
+    pub async fn accept(&self) -> io::Result<(Stream, String)> {
+        match self {
+            Self::Unix(listener) => {
+                let (stream, _) = listener.accept().await?;
+                sockopt::set_socket_send_buffer_size(&stream, SEND_BUFFER_BYTES)?;
+                let peer = stream.peer_cred()?;
+                let peer = format!("pid {}, uid {}", peer.pid().unwrap_or(0), peer.uid());
+                Ok((Box::new(stream), peer))
+            }
+            Self::Tcp(listener) => {
+                let (stream, peer) = listener.accept().await?;
+                stream.set_nodelay(true)?;
+                sockopt::set_socket_keepalive(&stream, true)?;
+                sockopt::set_tcp_keepidle(&stream, KEEPALIVE_IDLE)?;
+                Ok((Box::new(stream), peer.to_string()))
+            }
+        }
+    }
+}
+
+/// Takes `HOST:PORT`, a host alone, or a port alone, which is on loopback.
+fn resolve(name: &str) -> io::Result<Vec<SocketAddr>> {
+    let mut addresses: Vec<_> = if let Ok(port) = name.parse() {
+        vec![SocketAddr::new(Ipv4Addr::LOCALHOST.into(), port)]
+    } else if let Ok(ip) = name.trim_matches(['[', ']']).parse::<IpAddr>() {
+        vec![SocketAddr::new(ip, DEFAULT_PORT)]
+    } else if name.contains(':') {
+        name.to_socket_addrs()?.collect()
+    } else {
+        (name, DEFAULT_PORT).to_socket_addrs()?.collect()
+    };
+    addresses.sort();
+    addresses.dedup();
+    Ok(addresses)
+}
+
+fn bind(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    socket.listen(MAX_CONNECTIONS as u32)
+}
+
+fn is_not_here(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EADDRNOTAVAIL | libc::EAFNOSUPPORT))
+}
+
+fn cannot_listen(name: &str, error: &io::Error) -> Error {
+    Error::refused(
+        format!("cannot listen on {name}: {error}"),
+        "choose a free port on one of this host's addresses",
+    )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::serve::nbd::Config;
+
+    #[test]
+    fn only_loopback_goes_without_tls_or_consent() {
+        let insecure = Config { insecure: true, ..Config::default() };
+        let tls = Config { tls_certificates: Some("pki".into()), ..Config::default() };
+        for (name, address, local) in [
+            ("7000", "127.0.0.1:7000", true),
+            ("127.1.2.3", "127.1.2.3:10809", true),
+            ("[::1]", "[::1]:10809", true),
+            ("[::ffff:127.0.0.1]:1", "[::ffff:127.0.0.1]:1", true),
+            ("0.0.0.0:1", "0.0.0.0:1", false),
+            ("::", "[::]:10809", false),
+            ("192.0.2.1", "192.0.2.1:10809", false),
+        ] {
+            let address = address.parse().unwrap();
+            assert_eq!(resolve(name).unwrap(), [address]);
+            assert_eq!(Config::default().reach().check(address).is_ok(), local, "{name}");
+            assert!(insecure.reach().check(address).is_ok() && tls.reach().check(address).is_ok());
+        }
+    }
+}

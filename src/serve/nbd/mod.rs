@@ -1,0 +1,206 @@
+//! The NBD server, after doc/proto.md of the NetworkBlockDevice/nbd project.
+
+mod budget;
+mod handshake;
+mod limits;
+mod link;
+mod listen;
+mod option;
+mod reply;
+mod request;
+mod tls;
+mod transmit;
+mod work;
+
+use std::collections::HashMap;
+use std::io::{self, ErrorKind};
+use std::os::fd::OwnedFd;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::io::AsyncWriteExt;
+use tokio::runtime::Runtime;
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+use tokio_rustls::TlsAcceptor;
+
+use super::socket::{self, SocketFile};
+use super::{Exports, cannot_start};
+use crate::base::Result;
+use budget::Budget;
+use handshake::Handshake;
+use limits::{HANDSHAKE_TIME, MAX_CONNECTIONS, MAX_REFUSALS, THREADS_PER_DISK};
+use link::Stream;
+use listen::{Listener, Reach};
+use transmit::Transmission;
+
+/// The rest after a failed `accept`, which is mostly for want of descriptors.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+/// How long a departing client may take to accept the end of TLS.
+const GOODBYE_TIME: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub struct Config {
+    pub socket: Option<PathBuf>,
+    pub listen: Vec<String>,
+    pub tls_certificates: Option<PathBuf>,
+    pub insecure: bool,
+}
+
+impl Config {
+    fn reach(&self) -> Reach {
+        match self.insecure || self.tls_certificates.is_some() {
+            true => Reach::Anywhere,
+            false => Reach::Loopback,
+        }
+    }
+}
+
+/// Serves until it is dropped. It has a runtime to itself, so that no load on it can starve the
+/// control channel of threads.
+pub struct Running {
+    runtime: Option<Runtime>,
+    socket_file: Option<SocketFile>,
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        if let Some(runtime) = self.runtime.take() {
+            runtime.shutdown_background();
+        }
+    }
+}
+
+/// Listens as `config` says, and on the `inherited` sockets. `None` if that is nowhere.
+pub fn start(
+    config: &Config,
+    inherited: Vec<OwnedFd>,
+    exports: &Arc<Exports>,
+) -> Result<Option<Running>> {
+    let tls = config.tls_certificates.as_deref().map(tls::acceptor).transpose()?;
+    if config.socket.is_none() && config.listen.is_empty() && inherited.is_empty() {
+        return Ok(None);
+    }
+    allow_many_descriptors();
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .thread_name("nbd")
+        .max_blocking_threads(THREADS_PER_DISK * exports.all().len().max(1))
+        .enable_all()
+        .build()
+        .map_err(cannot_start)?;
+    let handle = runtime.handle().clone();
+    let mut running = Running { runtime: Some(runtime), socket_file: None };
+    let _context = handle.enter();
+
+    let mut listeners = Vec::new();
+    for socket in inherited {
+        listeners.push(Listener::inherit(socket, config.reach())?);
+    }
+    for name in &config.listen {
+        listeners.extend(Listener::bind_tcp(name, config.reach())?);
+    }
+    if let Some(path) = &config.socket {
+        let (listener, file) = socket::listen(path)?;
+        listeners.push(Listener::Unix(listener));
+        running.socket_file = Some(file);
+    }
+    let server = Arc::new(Server::new(exports.clone(), tls));
+    for listener in listeners {
+        tracing::info!("NBD on {}", listener.address().map_err(cannot_start)?);
+        tokio::spawn(server.clone().accept_all(listener));
+    }
+    Ok(Some(running))
+}
+
+/// The usual soft limit is below what `MAX_CONNECTIONS` needs.
+fn allow_many_descriptors() {
+    let limit = getrlimit(Resource::Nofile);
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
+        tracing::debug!("cannot raise the limit on open files: {error}");
+    }
+}
+
+struct Server {
+    exports: Arc<Exports>,
+    tls: Option<TlsAcceptor>,
+    budget: Budget,
+    seats: Arc<Semaphore>,
+    refusals: Arc<Semaphore>,
+    /// By disk name.
+    threads: HashMap<String, Arc<Semaphore>>,
+}
+
+impl Server {
+    fn new(exports: Arc<Exports>, tls: Option<TlsAcceptor>) -> Self {
+        let permits = |count| Arc::new(Semaphore::new(count));
+        let names = exports.all().iter().map(|export| export.name().to_owned());
+        Self {
+            threads: names.map(|name| (name, permits(THREADS_PER_DISK))).collect(),
+            exports,
+            tls,
+            budget: Budget::new(),
+            seats: permits(MAX_CONNECTIONS),
+            refusals: permits(MAX_REFUSALS),
+        }
+    }
+
+    async fn accept_all(self: Arc<Self>, listener: Listener) {
+        loop {
+            match listener.accept().await {
+                Ok((stream, peer)) => self.clone().admit(stream, peer),
+                Err(error) => {
+                    tracing::warn!("cannot accept an NBD connection: {error}");
+                    tokio::time::sleep(ACCEPT_PAUSE).await;
+                }
+            }
+        }
+    }
+
+    fn admit(self: Arc<Self>, stream: Stream, peer: String) {
+        let seat = self.seats.clone().try_acquire_owned();
+        let unwelcome = seat.is_err();
+        if unwelcome {
+            tracing::warn!(peer, "turning an NBD client away: {MAX_CONNECTIONS} are connected");
+        }
+        let Ok(place) = seat.or_else(|_| self.refusals.clone().try_acquire_owned()) else { return };
+        tokio::spawn(async move {
+            match self.serve(stream, &peer, unwelcome).await {
+                Err(error) if !is_hang_up(&error) => {
+                    tracing::warn!(peer, "dropped an NBD client: {error}");
+                }
+                _ => tracing::debug!(peer, "an NBD client left"),
+            }
+            drop(place);
+        });
+    }
+
+    async fn serve(&self, stream: Stream, peer: &str, unwelcome: bool) -> io::Result<()> {
+        let handshake = Handshake::new(&self.exports, self.tls.as_ref(), peer, unwelcome);
+        let agreed = timeout(HANDSHAKE_TIME, handshake.run(stream)).await;
+        let agreed = agreed.map_err(|_| io::Error::other("its handshake took too long"))??;
+        let Some((mut stream, session, terms)) = agreed else { return Ok(()) };
+        let session = Arc::new(session);
+        let threads = self.threads[session.export().name()].clone();
+        let transmission =
+            Transmission::new(&mut stream, session.clone(), terms, self.budget.account(), threads);
+        tokio::select! {
+            biased;
+            // No goodbye, because TLS would first send the data that it still holds.
+            () = session.revoked() => return Ok(()),
+            ended = transmission.run() => ended?,
+        }
+        // Detach first, so that a client that sees the end can order an erase at once.
+        drop(session);
+        timeout(GOODBYE_TIME, stream.shutdown()).await.unwrap_or(Ok(()))
+    }
+}
+
+fn is_hang_up(error: &io::Error) -> bool {
+    use ErrorKind::{BrokenPipe, ConnectionAborted, ConnectionReset, NotConnected, UnexpectedEof};
+    matches!(
+        error.kind(),
+        BrokenPipe | ConnectionAborted | ConnectionReset | NotConnected | UnexpectedEof
+    )
+}

@@ -1,0 +1,250 @@
+//! The transmission phase. A request takes the first of three ways that is open:
+//!
+//! 1. If the page cache can answer it, it is served on the spot, in the connection's buffers.
+//! 2. Otherwise it borrows a buffer, goes to a thread, and is answered out of order.
+//! 3. If there is nothing to borrow, it is served piece by piece while later requests wait.
+
+use std::io::{self, ErrorKind};
+use std::ops::Range;
+use std::sync::Arc;
+
+use tokio::sync::Semaphore;
+
+use super::budget::{Account, Loan};
+use super::limits::{MAX_IN_FLIGHT, PIECE_BYTES};
+use super::link::{Link, Parcel, Stream};
+use super::option::Terms;
+use super::reply::{Failure, Reply};
+use super::request::{Command, HEADER_BYTES, Request};
+use super::work::{self, first_piece, length};
+use crate::serve::export::Session;
+use crate::serve::gate::Pass;
+
+pub struct Transmission<'a> {
+    link: Link<'a>,
+    session: Arc<Session>,
+    terms: Terms,
+    account: Account,
+    /// One permit for each thread that may wait for this disk.
+    threads: Arc<Semaphore>,
+}
+
+impl<'a> Transmission<'a> {
+    pub fn new(
+        stream: &'a mut Stream,
+        session: Arc<Session>,
+        terms: Terms,
+        account: Account,
+        threads: Arc<Semaphore>,
+    ) -> Self {
+        Self { link: Link::new(stream, session.clone()), session, terms, account, threads }
+    }
+
+    /// Serves requests until the client leaves.
+    pub async fn run(mut self) -> io::Result<()> {
+        match self.serve_all().await {
+            Err(error) if error.kind() != ErrorKind::UnexpectedEof => Err(error),
+            _ => self.link.drain().await,
+        }
+    }
+
+    async fn serve_all(&mut self) -> io::Result<()> {
+        loop {
+            let header = self.link.peek(HEADER_BYTES).await?.first_chunk();
+            let request = header.and_then(|header| Request::parse(header, &self.terms));
+            let request = request.ok_or_else(|| io::Error::other("a request has no magic"))?;
+            self.link.consume(HEADER_BYTES);
+            let reply = Reply { cookie: request.cookie, structured: self.terms.structured };
+            match request.asks {
+                Ok((Command::Disconnect, _)) => return Ok(()),
+                Ok((Command::Read { chunked }, range)) => self.read(reply, range, chunked).await?,
+                Ok((Command::Write { fua }, range)) => self.write(reply, range, fua).await?,
+                Ok((Command::Chore(chore), range)) => {
+                    let work = move |pass: &Pass| work::chore(pass, reply, chore, range);
+                    self.start(reply, None, work).await?;
+                }
+                Err(failure) => self.refuse(reply, &failure, 0..request.payload).await?,
+            }
+        }
+    }
+
+    /// Skips what is left of the payload, so that the stream stays in step.
+    async fn refuse(&mut self, reply: Reply, why: &Failure, unread: Range<u64>) -> io::Result<()> {
+        self.receive(unread, |_| ()).await?;
+        self.link.send(&reply.failed(why)).await
+    }
+
+    async fn receive(
+        &mut self,
+        mut rest: Range<u64>,
+        mut sink: impl FnMut(&[u8]),
+    ) -> io::Result<()> {
+        while let Some(piece) = first_piece(&rest) {
+            sink(self.link.peek(length(&piece)).await?);
+            self.link.consume(length(&piece));
+            rest.start = piece.end;
+        }
+        Ok(())
+    }
+
+    async fn read(&mut self, reply: Reply, mut rest: Range<u64>, chunked: bool) -> io::Result<()> {
+        if chunked || length(&rest) <= PIECE_BYTES {
+            while let Some(piece) = first_piece(&rest)
+                && self.read_now(reply, &piece, piece.end == rest.end).await?
+            {
+                rest.start = piece.end;
+            }
+        }
+        if rest.is_empty() {
+            return Ok(());
+        }
+        match self.borrow(length(&rest)).await? {
+            None => self.read_piecewise(reply, rest, chunked).await,
+            loan => self.start(reply, loan, move |pass| work::read(pass, reply, rest, true)).await,
+        }
+    }
+
+    async fn read_now(&mut self, reply: Reply, piece: &Range<u64>, last: bool) -> io::Result<bool> {
+        let total = reply.data_header_bytes() + length(piece);
+        let (header, data) = self.link.reserve(total).await?.split_at_mut(total - length(piece));
+        let done =
+            self.session.try_enter().and_then(|pass| pass.read_now(data, piece.start)).is_ok();
+        if done {
+            reply.data_header(header, piece, last);
+            self.link.commit(total);
+        }
+        Ok(done)
+    }
+
+    /// Nothing else is in flight, so no other reply can land inside an unchunked one.
+    async fn read_piecewise(
+        &mut self,
+        reply: Reply,
+        all: Range<u64>,
+        chunked: bool,
+    ) -> io::Result<()> {
+        let mut rest = all.clone();
+        while let Some(piece) = first_piece(&rest) {
+            rest.start = piece.end;
+            let (first, last) = (piece.start == all.start, rest.is_empty());
+            let mut message = match self
+                .wait_for(move |pass| work::read(pass, reply, piece, last))
+                .await?
+            {
+                Ok(message) => message,
+                Err(failure) if chunked || first => {
+                    return self.refuse(reply, &failure, 0..0).await;
+                }
+                // The header promised this data, and only hanging up takes that back.
+                Err(_) => return Err(io::Error::other("a read failed after its reply had begun")),
+            };
+            let (header, data) = message.split_at_mut(reply.data_header_bytes());
+            if first && !chunked {
+                reply.data_header(header, &all, true);
+            }
+            if first || chunked {
+                self.link.send(&message).await?
+            } else {
+                self.link.send(data).await?
+            }
+        }
+        Ok(())
+    }
+
+    async fn write(&mut self, reply: Reply, mut rest: Range<u64>, fua: bool) -> io::Result<()> {
+        while let Some(piece) = first_piece(&rest) {
+            let data = self.link.peek(length(&piece)).await?;
+            if self.session.try_enter().and_then(|pass| pass.write_now(data, piece.start)).is_err()
+            {
+                return self.write_slowly(reply, rest, fua).await;
+            }
+            self.link.consume(length(&piece));
+            rest.start = piece.end;
+        }
+        self.finish_write(reply, fua).await
+    }
+
+    async fn write_slowly(
+        &mut self,
+        reply: Reply,
+        mut rest: Range<u64>,
+        fua: bool,
+    ) -> io::Result<()> {
+        if let loan @ Some(_) = self.borrow(length(&rest)).await? {
+            let data = self.payload(&rest).await?;
+            let write = move |pass: &Pass| {
+                pass.write_at(&data, rest.start)?;
+                work::finish(pass, reply, fua)
+            };
+            return self.start(reply, loan, write).await;
+        }
+        while let Some(piece) = first_piece(&rest) {
+            rest.start = piece.end;
+            let data = self.payload(&piece).await?;
+            let write = move |pass: &Pass| Ok(pass.write_at(&data, piece.start)?);
+            if let Err(failure) = self.wait_for(write).await? {
+                return self.refuse(reply, &failure, rest).await;
+            }
+        }
+        self.finish_write(reply, fua).await
+    }
+
+    async fn payload(&mut self, range: &Range<u64>) -> io::Result<Vec<u8>> {
+        let mut data = Vec::with_capacity(length(range));
+        self.receive(range.clone(), |piece| data.extend_from_slice(piece)).await?;
+        Ok(data)
+    }
+
+    async fn finish_write(&mut self, reply: Reply, fua: bool) -> io::Result<()> {
+        match fua {
+            true => self.start(reply, None, move |pass| work::finish(pass, reply, true)).await,
+            false => self.link.send(&reply.done()).await,
+        }
+    }
+
+    /// Waits for this connection's own loans to come back, but never for another's. `None` thus
+    /// means that nothing is in flight.
+    async fn borrow(&mut self, bytes: usize) -> io::Result<Option<Loan>> {
+        let mut loan = None;
+        let settled = |link: &Link| {
+            loan = self.account.borrow(bytes);
+            loan.is_some() || link.in_flight() == 0
+        };
+        self.link.until(settled).await?;
+        Ok(loan)
+    }
+
+    /// Hands a request to a thread, which builds the reply.
+    async fn start(
+        &mut self,
+        reply: Reply,
+        loan: Option<Loan>,
+        work: impl FnOnce(&Pass) -> Result<Vec<u8>, Failure> + Send + 'static,
+    ) -> io::Result<()> {
+        self.link.until(|link| link.in_flight() < MAX_IN_FLIGHT).await?;
+        let work = self.admit(work).await?;
+        self.link.start(move || Parcel::new(work().unwrap_or_else(|why| reply.failed(&why)), loan));
+        Ok(())
+    }
+
+    async fn wait_for<T: Send + 'static>(
+        &mut self,
+        work: impl FnOnce(&Pass) -> Result<T, Failure> + Send + 'static,
+    ) -> io::Result<Result<T, Failure>> {
+        let work = self.admit(work).await?;
+        Ok(self.link.during(tokio::task::spawn_blocking(work)).await??)
+    }
+
+    /// Waits until the disk has a thread to spare, and wraps `work` to pass the gate on it.
+    async fn admit<T, W: FnOnce(&Pass) -> Result<T, Failure>>(
+        &mut self,
+        work: W,
+    ) -> io::Result<impl FnOnce() -> Result<T, Failure> + use<T, W>> {
+        let thread = self.link.during(self.threads.clone().acquire_owned()).await?;
+        let session = self.session.clone();
+        Ok(move || {
+            let _held = thread;
+            work(&session.enter()?)
+        })
+    }
+}

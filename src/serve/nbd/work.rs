@@ -1,0 +1,77 @@
+//! The part of a request that may wait for storage. Each function gives the finished reply.
+
+use std::io::ErrorKind;
+use std::ops::Range;
+
+use super::limits::{MAX_EXTENTS, MAX_PAYLOAD_BYTES, PIECE_BYTES};
+use super::reply::{Code, Failure, Reply};
+use super::request::Chore;
+use crate::serve::gate::Pass;
+use crate::store::Zeroing;
+
+type Built = Result<Vec<u8>, Failure>;
+
+pub fn length(range: &Range<u64>) -> usize {
+    (range.end - range.start) as usize
+}
+
+/// Pieces meet at page boundaries, so that an interrupted write tears no sector.
+pub fn first_piece(range: &Range<u64>) -> Option<Range<u64>> {
+    match length(range) {
+        0 => None,
+        1..=PIECE_BYTES => Some(range.clone()),
+        _ => Some(range.start..(range.start + PIECE_BYTES as u64) / 4096 * 4096),
+    }
+}
+
+pub fn read(pass: &Pass, reply: Reply, range: Range<u64>, last: bool) -> Built {
+    let mut message = vec![0; reply.data_header_bytes() + length(&range)];
+    let (header, data) = message.split_at_mut(reply.data_header_bytes());
+    pass.read_at(data, range.start)?;
+    reply.data_header(header, &range, last);
+    Ok(message)
+}
+
+pub fn finish(pass: &Pass, reply: Reply, flush: bool) -> Built {
+    if flush {
+        pass.flush()?;
+    }
+    Ok(reply.done().into())
+}
+
+pub fn chore(pass: &Pass, reply: Reply, chore: Chore, range: Range<u64>) -> Built {
+    match chore {
+        Chore::Flush => finish(pass, reply, true),
+        Chore::Trim { fua } => {
+            pass.trim(range)?;
+            finish(pass, reply, fua)
+        }
+        Chore::WriteZeroes { fua, allocate, fast_only } => {
+            match pass.write_zeroes(range, Zeroing { allocate, fast_only, ..Zeroing::default() }) {
+                Err(error) if fast_only && error.kind() == ErrorKind::Unsupported => {
+                    return Err(Code::NotSupported.because("the range has to be overwritten"));
+                }
+                result => result?,
+            }
+            finish(pass, reply, fua)
+        }
+        Chore::Cache => {
+            cache(pass, range)?;
+            finish(pass, reply, false)
+        }
+        Chore::BlockStatus { only_one } => {
+            Ok(reply.extents(&pass.extents(range, if only_one { 1 } else { MAX_EXTENTS })?))
+        }
+    }
+}
+
+/// Reads the start of `range`, which leaves it in the host's page cache.
+fn cache(pass: &Pass, range: Range<u64>) -> Result<(), Failure> {
+    let mut scratch = [0; 64 << 10];
+    let end = range.end.min(range.start.saturating_add(MAX_PAYLOAD_BYTES.into()));
+    for offset in (range.start..end).step_by(scratch.len()) {
+        let count = length(&(offset..end)).min(scratch.len());
+        pass.read_at(&mut scratch[..count], offset)?;
+    }
+    Ok(())
+}
