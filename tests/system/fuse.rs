@@ -162,6 +162,7 @@ fn the_control_file_starts_jobs_and_refuses_the_rest() {
     let file = open(scratch);
     assert_eq!(order(scratch, &erase_order(scratch)), Err(Errno::BUSY));
     drop(file);
+    wait_for_clients(scratch, 0);
     assert!(scratch.read("disk.img").starts_with(MARKER));
 
     let _no_client = File::open(scratch.path("mnt/disk/status.json")).unwrap();
@@ -221,6 +222,18 @@ fn nothing_cached_or_opened_before_an_erase_works_after_it() {
 }
 
 #[test]
+fn pages_that_a_closed_handle_left_behind_are_not_served() {
+    needs!("root", "python3");
+    let Served { scratch, .. } = &marked("");
+    let first_byte =
+        format!("python3 -c 'import os; os.sendfile(1, os.open(\"{DISK}\", os.O_RDONLY), 0, 1)'");
+    assert_eq!(scratch.ok(&first_byte).stdout, "C");
+    wait_for_clients(scratch, 0);
+    scratch.ok(ERASE);
+    assert_eq!(scratch.ok(&first_byte).stdout, "\0");
+}
+
+#[test]
 fn an_old_loop_device_and_an_old_qemu_lock_end_with_the_erase() {
     needs!("root", "losetup", "qemu-io");
     let Served { scratch, .. } = &marked("");
@@ -230,8 +243,9 @@ fn an_old_loop_device_and_an_old_qemu_lock_end_with_the_erase() {
         "stdbuf -oL qemu-io -f raw -c 'read 0 512' -c 'sleep 600000' {DISK} >old.log"
     ));
     wait_for("qemu", || scratch.run("grep -q read old.log").code == Some(0));
-    let new = format!("qemu-io -f raw -c 'read -P 0 0 4M' {DISK}");
-    scratch.run(&new).exits(1).says("lock");
+    let new = format!("qemu-img compare -f raw -F raw {DISK} zeros.img");
+    scratch.sparse_image("zeros.img", 4 * MIB);
+    scratch.run(&new).exits(2).says("lock");
 
     scratch.ok(&format!("{ERASE} --detach"));
     scratch.ok(&new);

@@ -18,7 +18,7 @@ use tree::Tree;
 
 /// Requests served at once.
 const THREADS: usize = 16;
-/// The mount's source, and its type after `fuse.`.
+/// The mount's source, by which a stale one is known to be ours.
 const NAME: &str = "nullproof";
 
 /// Mounts the disks on `folder`, until the result is dropped.
@@ -26,12 +26,8 @@ pub fn mount(folder: &Path, exports: &Arc<Exports>) -> Result<BackgroundSession>
     mount_point::prepare(folder)?;
     let mut config = Config::default();
     config.n_threads = Some(THREADS);
-    config.mount_options = vec![
-        MountOption::FSName(NAME.into()),
-        MountOption::Subtype(NAME.into()),
-        MountOption::NoExec,
-        MountOption::NoAtime,
-    ];
+    config.mount_options =
+        vec![MountOption::FSName(NAME.into()), MountOption::NoExec, MountOption::NoAtime];
     let kernel = Arc::new(OnceLock::new());
     let tree = Tree::new(exports, kernel.clone());
     let mounted = Session::new(tree, folder, &config).and_then(|session| {

@@ -36,7 +36,7 @@ pub fn prepare(folder: &Path) -> Result<()> {
 fn is_our_mount(folder: &Path) -> io::Result<bool> {
     // A dead mount still answers from the kernel's cache.
     let id = statx(CWD, folder, AtFlags::STATX_DONT_SYNC, StatxFlags::MNT_ID)?.stx_mnt_id;
-    let (start, kind) = (format!("{id} "), format!(" - fuse.{NAME} "));
+    let (start, kind) = (format!("{id} "), format!(" - fuse {NAME} "));
     let mounts = fs::read("/proc/self/mountinfo")?;
     let is_ours = |line: &str| line.starts_with(&start) && line.contains(&kind);
     Ok(String::from_utf8_lossy(&mounts).lines().any(is_ours))
