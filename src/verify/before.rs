@@ -9,7 +9,7 @@ use std::path::Path;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::sectors::{POISON, read_around_errors};
+use super::sectors::read_around_errors;
 use super::{Plan, pipeline};
 use crate::store::{Blocks, Progress};
 
@@ -74,11 +74,11 @@ impl Before {
         let geometry = self.plan.geometry;
         let bytes = geometry.byte_range(sectors);
         let data = &mut buffer[..(bytes.end - bytes.start) as usize];
-        let unreadable = read_around_errors(medium, geometry, sectors.clone(), data, |part, _| {
-            part.fill(POISON)
-        })?;
-        let mut prints: Vec<_> =
-            data.chunks(geometry.sector_size as usize).map(|s| self.fingerprint(s)).collect();
+        let poison = |part: &mut [u8], _| self.poison(part);
+        let unreadable = read_around_errors(medium, geometry, sectors.clone(), data, poison)?;
+        let print =
+            |sector| if self.is_poison(sector) { UNKNOWN } else { self.fingerprint(sector) };
+        let mut prints: Vec<_> = data.chunks(geometry.sector_size as usize).map(print).collect();
         for lba in unreadable.into_iter().flatten() {
             prints[(lba - sectors.start) as usize] = UNKNOWN;
         }
@@ -90,12 +90,24 @@ impl Before {
         let sectors = data.chunks(self.plan.geometry.sector_size as usize);
         let mut prints = vec![UNKNOWN; sectors.len()];
         self.spool.read_exact_at(prints.as_flattened_mut(), Self::spool_bytes(position))?;
-        let change = |(sector, print)| match print {
+        let change = |(sector, print): (&[u8], _)| match print {
             UNKNOWN => Change::Unknown,
+            _ if self.is_poison(sector) => Change::Unknown,
             print if print == self.fingerprint(sector) => Change::Same,
             _ => Change::Changed,
         };
         Ok(sectors.zip(prints).map(change).collect())
+    }
+
+    /// Fills a buffer with what no disk holds and no test takes for random: the key, repeated.
+    pub(super) fn poison(&self, part: &mut [u8]) {
+        let key = self.key.to_le_bytes();
+        part.chunks_mut(key.len()).for_each(|word| word.copy_from_slice(&key[..word.len()]));
+    }
+
+    /// A transfer fills a sector from its start, so its end shows whether it all arrived.
+    fn is_poison(&self, sector: &[u8]) -> bool {
+        sector.as_chunks().0.last() == Some(&self.key.to_le_bytes())
     }
 
     /// Equal sectors always match, so a collision can only fail a good erase.

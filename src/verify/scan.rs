@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::before::{Change, looks_random, numbered};
 use super::digest::{Hash, hash_piece};
 use super::fill::{TILE, Tile};
-use super::sectors::{POISON, extend, read_around_errors};
+use super::sectors::{extend, read_around_errors};
 use super::tally::Piece;
 use super::{Before, Fill, Plan, Tally, pipeline};
 use crate::base::units::GIB;
@@ -120,7 +120,10 @@ impl Reader<'_> {
 
     /// Makes every sector of `part` wrong, so that one that a read leaves untouched is residue.
     fn poison(&self, part: &mut [u8], offset: u64) {
-        let Judge::Fill(tile) = &self.judge else { return part.fill(POISON) };
+        let tile = match &self.judge {
+            Judge::Fill(tile) => tile,
+            Judge::Random(before) => return before.poison(part),
+        };
         // A transfer fills a sector from its start, so its last byte is the last to arrive.
         let mut end = offset;
         for sector in part.chunks_mut(self.plan.geometry.sector_size as usize) {

@@ -7,9 +7,8 @@ use super::Geometry;
 use crate::store::{Blocks, is_lost};
 use crate::sys::AlignedBuffer;
 
-/// Fills a buffer before a read so that a transfer that never happened cannot look erased. It is
-/// none of 00h and FFh, and as a whole it is not random.
-pub const POISON: u8 = 0xA5;
+/// Fills a buffer before a read, so that a transfer that never happened cannot look erased.
+const POISON: u8 = 0xA5;
 
 /// Reads `sectors` into `data` and returns the runs that could not be read. `poison` prepares
 /// the part of the buffer for the given byte offset. Fails only if the whole target is lost.
