@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 use super::{Export, stopping};
 use crate::ata::Registers;
@@ -11,6 +12,8 @@ use crate::job::{
 };
 use crate::serve::gate::Client;
 use crate::serve::jobs::{JobHandle, JobKind};
+
+const LEAVING_TIME: Duration = Duration::from_millis(500);
 
 /// What sets one job apart, beside its work.
 pub(super) struct Launch {
@@ -38,6 +41,7 @@ impl Export {
         detach: bool,
         filing: &Filing,
     ) -> Result<Proposal> {
+        self.let_clients_leave(detach);
         let _channel = self.idle_channel()?;
         self.check_erasable(detach, self.facts.lock().clients.len())?;
         job::propose(&*self.gate.drive, filing, options)
@@ -52,6 +56,7 @@ impl Export {
         filing: Filing,
     ) -> Result<Arc<JobHandle>> {
         self.disk().confirm(&serial)?;
+        self.let_clients_leave(detach);
         self.start(Launch::new(JobKind::Erase, filing, detach), move |job| {
             job.erase(&options, &serial)
         })
@@ -80,6 +85,14 @@ impl Export {
         let job = self.launch(launch, work)?;
         drop(channel);
         job.wait_for_admission().map(|()| job)
+    }
+
+    /// The end of a connection or handle reaches us a moment after its program has exited.
+    fn let_clients_leave(&self, detach: bool) {
+        let deadline = Instant::now() + LEAVING_TIME;
+        while !detach && !self.facts.lock().clients.is_empty() && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(5));
+        }
     }
 
     fn check_erasable(&self, detach: bool, clients: usize) -> Result<()> {
