@@ -9,6 +9,8 @@ mod job;
 mod report;
 mod scsi;
 mod serve;
+#[cfg(test)]
+mod simulation;
 mod store;
 mod sys;
 mod verify;

@@ -1,5 +1,3 @@
-use std::process::ExitCode;
-
 use crate::base::ErrorKind;
 use crate::report::Verdict;
 
@@ -13,15 +11,15 @@ pub enum Exit {
     Failed,
 }
 
-impl From<Exit> for ExitCode {
-    fn from(exit: Exit) -> Self {
-        Self::from(match exit {
-            Exit::Passed => 0,
-            Exit::Failed => 1,
-            Exit::Usage => 2,
-            Exit::Refused => 3,
-            Exit::Inconclusive => 4,
-        })
+impl Exit {
+    pub fn code(self) -> u8 {
+        match self {
+            Self::Passed => 0,
+            Self::Failed => 1,
+            Self::Usage => 2,
+            Self::Refused => 3,
+            Self::Inconclusive => 4,
+        }
     }
 }
 

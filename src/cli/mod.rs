@@ -31,7 +31,9 @@ use tracing::Level;
 
 use crate::base::Result;
 use crate::job::StateDir;
-use exit::Exit;
+pub use exit::Exit;
+#[cfg(test)]
+pub use summary::verdict_lines;
 
 /// Erase a disk, then prove it by reading it back
 #[derive(Parser)]
@@ -139,5 +141,5 @@ impl Cli {
 pub fn run_command_line() -> ExitCode {
     let cli = Cli::parse();
     cli.start_logging();
-    cli.run().unwrap_or_else(|error| output::error(None, &error)).into()
+    cli.run().unwrap_or_else(|error| output::error(None, &error)).code().into()
 }

@@ -31,19 +31,23 @@ pub fn plan(name: &str, proposal: &Proposal) -> Vec<String> {
 }
 
 pub fn print_verdict(name: &str, filed: &Filed) {
-    let (report, read) = (&filed.report, &filed.report.verification);
-    let style = match report.verdict {
+    let style = match filed.report.verdict {
         Verdict::Passed => Style::new().green(),
         Verdict::Failed => Style::new().red(),
         Verdict::Inconclusive => Style::new().yellow(),
     };
-    output::headline(
-        &style.bold(),
-        &report.verdict.to_string(),
-        &format!(": {name} ({})", identity(&report.disk)),
-    );
+    let mut lines = verdict_lines(name, filed).into_iter();
+    let first = lines.next().unwrap_or_default();
+    let (word, rest) = first.split_at(first.find(':').unwrap_or(0));
+    output::headline(&style.bold(), word, rest);
+    lines.for_each(output::line);
+}
+
+pub fn verdict_lines(name: &str, filed: &Filed) -> Vec<String> {
+    let (report, read) = (&filed.report, &filed.report.verification);
     let troubled = read.residue_sectors > 0 || read.unreadable_sectors > 0;
     let sections = [
+        vec![format!("{}: {name} ({})", report.verdict, identity(&report.disk))],
         labelled("Why", report.reasons.iter().cloned()),
         labelled("Erase", report.erase.as_ref().map(erase)),
         labelled("Shown", [read.statement.clone()]),
@@ -52,7 +56,7 @@ pub fn print_verdict(name: &str, filed: &Filed) {
         labelled("Limits", report.limits.iter().cloned()),
         labelled("Report", filed.path.as_ref().map(|path| path.display().to_string())),
     ];
-    sections.into_iter().flatten().for_each(output::line);
+    sections.concat()
 }
 
 fn labelled(label: &str, lines: impl IntoIterator<Item = String>) -> Vec<String> {

@@ -132,8 +132,11 @@ impl<'a> Run<'a> {
                 "cannot take back the journal entry, so the disk stays quarantined: {error}"
             );
         }
-        tracing::debug!("{error}");
-        security::wrong_password(credential)
+        let wrong = security::wrong_password(credential);
+        Error::refused(
+            format!("{error}, most likely because the password is wrong"),
+            wrong.remedy(),
+        )
     }
 
     fn erase_with_witnesses(&mut self, credential: &Credential) -> io::Result<Outcome> {
