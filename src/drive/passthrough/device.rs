@@ -3,6 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
@@ -20,6 +21,8 @@ pub struct Device {
     pub(super) identify: RwLock<Identify>,
     pub(super) max_transfer: usize,
     access: Access,
+    /// Another drive has answered at this address, as it can in a dock.
+    replaced: AtomicBool,
     /// Cleared for good if the adapter turns DMA down.
     pub(super) dma: AtomicBool,
     /// Held while writing, because part of a sector is written by reading it first.
@@ -42,6 +45,7 @@ impl Device {
             identify: RwLock::new(identify),
             max_transfer,
             access,
+            replaced: AtomicBool::new(false),
             writing: Mutex::new(()),
             flush_failed: AtomicBool::new(false),
         }
@@ -90,13 +94,33 @@ impl Device {
     }
 
     fn remember(&self, identify: Identify) {
-        if identify.sector_size() == self.link.sector_size {
+        let origin = &self.traits.origin;
+        if identify.serial() == origin.serial
+            && identify.model() == origin.model
+            && identify.sector_size() == origin.sector_size
+        {
             *self.identify.write() = identify;
+        } else {
+            self.replaced.store(true, Relaxed);
         }
+    }
+
+    /// Nobody asked us to touch the newcomer, so it gets nothing but IDENTIFY.
+    pub(super) fn check_same_drive(&self) -> io::Result<()> {
+        if self.replaced.load(Relaxed) {
+            return Err(io::Error::new(
+                ErrorKind::NotConnected,
+                "another drive has taken its place",
+            ));
+        }
+        Ok(())
     }
 
     fn check_request(&self, command: &Command, data: &[u8]) -> io::Result<()> {
         let invalid = |why| Err(io::Error::new(ErrorKind::InvalidInput, why));
+        if *command != Command::Identify {
+            self.check_same_drive()?;
+        }
         if command.erases() || matches!(command, Command::Write { .. } | Command::SetPassword) {
             self.check_writable()?;
         }

@@ -66,6 +66,7 @@ impl Device {
         command: impl Fn(bool) -> Command,
         mut run: impl FnMut(&Command) -> io::Result<Registers>,
     ) -> io::Result<()> {
+        self.check_same_drive()?;
         let dma = self.dma.load(Relaxed);
         let registers = match run(&command(dma)) {
             Err(error) if dma && error.kind() == ErrorKind::Unsupported => {
@@ -160,6 +161,7 @@ impl Blocks for Device {
     }
 
     fn flush(&self) -> io::Result<()> {
+        self.check_same_drive()?;
         if self.flush_failed.load(Relaxed) {
             return Err(io::Error::other("an earlier flush failed, so writes may have been lost"));
         }

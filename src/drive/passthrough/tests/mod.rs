@@ -206,6 +206,16 @@ fn a_locked_drive_denies_access_but_can_be_readied_for_an_erase() {
 }
 
 #[test]
+fn a_drive_that_takes_the_place_of_ours_is_left_alone() {
+    let (drive, rig) = Rig::default().open();
+    rig.lock().model = "ANOTHER";
+    run(&drive, Command::Identify).unwrap();
+    assert!(is_lost(&drive.write_at(&[0; 512], 0).unwrap_err()));
+    assert!(is_lost(&run(&drive, Command::DcoRestore).unwrap_err()));
+    assert_eq!(rig.lock().commands, [Command::Identify]);
+}
+
+#[test]
 fn a_failed_flush_stays_failed() {
     let (drive, rig) = Rig::default().open();
     rig.lock().script.push_back(checked(Sense::encode_registers(&Registers::ABORTED, true)));
