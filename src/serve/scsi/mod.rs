@@ -2,6 +2,8 @@
 
 mod backend;
 mod target;
+#[cfg(test)]
+mod tests;
 mod virtio;
 
 use std::io;
