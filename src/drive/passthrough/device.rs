@@ -76,14 +76,13 @@ impl Device {
 
     /// Whether a SANITIZE is running or has failed. Either way the drive serves no data.
     fn is_sanitizing(&self) -> bool {
-        const REASON_FAILED: u64 = 1;
         let status = Sanitize::Status { clear_failure: false };
         if !self.identify.read().has_sanitize(status) {
             return false;
         }
         match self.link.run(&Command::Sanitize(status), Data::None, COMMAND_TIMEOUT) {
             Ok(answer) if answer.succeeded() => SanitizeStatus::decode(&answer).running.is_some(),
-            Ok(answer) => answer.lba & 0xFF == REASON_FAILED,
+            Ok(answer) => SanitizeStatus::reports_failure(&answer),
             Err(_) => false,
         }
     }
