@@ -4,7 +4,7 @@ use std::io;
 use std::time::Duration;
 
 use super::Access;
-use crate::ata::{Credential, Registers};
+use crate::ata::{Command, Credential, Registers};
 use crate::base::{Error, Result};
 use crate::drive::{HiddenAreas, Link, Survey};
 use crate::erase::{Erase, Method, Order, Outcome, Watcher, WitnessCount, Witnesses, security};
@@ -166,7 +166,14 @@ impl<'a> Run<'a> {
         self.record.sectors_read += witnesses.attempted;
         self.witnesses = Some(witnesses);
         self.stop_if_cancelled()?;
-        let outcome = self.give_order(credential);
+        let mut outcome = self.give_order(credential);
+        // The password is known to be right, so an abort most likely means that another program's
+        // command came between F3h and its partner.
+        let paired =
+            matches!(self.options.method.command(), Some(Command::EraseUnit | Command::FormatUnit));
+        if paired && self.intercepted.is_none() && matches!(outcome, Outcome::Rejected(_)) {
+            outcome = self.give_order(credential);
+        }
         if self.options.method == Method::Overwrite && matches!(outcome, Outcome::Done) {
             self.record.sectors_written += geometry.sectors();
         }
