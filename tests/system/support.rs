@@ -182,7 +182,7 @@ impl Scratch {
 /// A finished command.
 #[derive(Debug)]
 pub struct Ran {
-    line: String,
+    pub line: String,
     pub code: Option<i32>,
     pub stdout: String,
     pub stderr: String,

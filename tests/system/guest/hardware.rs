@@ -1,0 +1,124 @@
+//! nullproof against disks that QEMU emulates and the kernel's own drivers run, and the kernel's
+//! NBD client against nullproof.
+
+use serde_json::Value;
+
+use super::capacities;
+use super::machine::{Guest, can_boot};
+use crate::support::{MARKER, MIB, Scratch};
+
+const DEVICES: &str = "\
+    -drive if=none,id=sata,format=raw,file=sata \
+    -device ide-hd,drive=sata,bus=ide.0,model=Plain-SATA,serial=SATA-1 \
+    -drive if=none,id=big,format=raw,file=big -device ide-hd,drive=big,bus=ide.1,serial=SATA-2 \
+    -drive if=none,id=sas,format=raw,file=sas \
+    -device virtio-scsi-pci -device scsi-hd,drive=sas,serial=SAS-1 \
+    -drive if=none,id=nvme,format=raw,file=nvme -device nvme,drive=nvme,serial=NVME-1 \
+    -drive if=none,id=usb,format=raw,file=usb -device qemu-xhci -device usb-storage,drive=usb \
+    -nic 'user,model=virtio-net-pci,restrict=on,guestfwd=tcp:10.0.2.9:10809-cmd:socat - UNIX:nbd.sock'";
+
+#[test]
+fn the_kernels_own_drivers_agree() {
+    needs!("socat", "mke2fs", "debugfs");
+    if !can_boot() {
+        return;
+    }
+    let scratch = Scratch::new();
+    for name in ["sata", "sas", "nvme", "usb"] {
+        scratch.marked_image(name, 4 * MIB);
+    }
+    scratch.sparse_image("big", 3 << 40);
+    scratch.ok("mkdir tree; echo from the host >tree/greeting; mke2fs -qt ext4 -d tree export 8M");
+    let _server = scratch.serve("export");
+    let mut guest = Guest::boot(&scratch, DEVICES);
+    guest.find_disk("sata", "ata1/host*/target*/*");
+    guest.find_disk("big", "ata2/host*/target*/*");
+    guest.find_disk("sas", "virtio*/host*/target*/*");
+    guest.find_disk("usb", "usb*/*/*/host*/target*/*");
+    guest.ok("until [ -b /dev/nvme0n1 ]; do sleep 0.1; done; ln -s /dev/nvme0n1 nvme");
+
+    libata_tells_us_what_it_tells_hdparm(&mut guest);
+    an_ata_drive_is_never_taken_for_less(&scratch, &mut guest);
+    other_disks_are_overwritten_by_the_host(&scratch, &mut guest);
+    a_partition_is_not_its_drive(&scratch, &mut guest);
+    the_nbd_client_mounts_an_export(&scratch, &mut guest);
+}
+
+fn libata_tells_us_what_it_tells_hdparm(guest: &mut Guest) {
+    for name in ["sata", "big"] {
+        let disk = guest.ok(&format!("nullproof inspect {name} --json")).json();
+        assert_eq!((&disk["kind"], &disk["emulated"]), (&"ata".into(), &false.into()));
+        let text = |field: &str| disk[field].as_str().unwrap();
+        let hdparm = guest.ok(&format!("hdparm -I {name}"));
+        hdparm.says(text("model")).says(text("serial")).says(text("firmware"));
+        let [visible, native, _] = capacities(&disk).map(Option::unwrap);
+        guest.ok(&format!("hdparm -N {name}")).says(&format!("= {visible}/{native},"));
+    }
+}
+
+fn an_ata_drive_is_never_taken_for_less(scratch: &Scratch, guest: &mut Guest) {
+    let before = scratch.read("sata");
+    guest.run("nullproof erase sata --yes").exits(3).says("Security").says("--method overwrite");
+    let unprivileged = "/tools/setpriv --bounding-set=-sys_rawio";
+    let overwrite = "nullproof erase sata --method overwrite --yes --json";
+    guest.run(&format!("{unprivileged} {overwrite}")).exits(3).says("CAP_SYS_RAWIO");
+    assert!(scratch.read("sata") == before);
+
+    let report = guest.run("nullproof verify sata --json").exits(1).json();
+    assert_eq!(report["verification"]["blake3"], blake3::hash(&before).to_string());
+    assert_eq!(guest.ok(overwrite).json()["disk"]["kind"], "ata");
+    assert!(scratch.is_all_zeros("sata"));
+}
+
+fn other_disks_are_overwritten_by_the_host(scratch: &Scratch, guest: &mut Guest) {
+    guest.ok("nullproof erase nvme --dry-run").says("NVMe");
+    for name in ["sas", "nvme", "usb"] {
+        let report = guest.ok(&format!("nullproof erase {name} --yes --json")).json();
+        assert_eq!(report["disk"]["kind"], "block");
+        assert_eq!(report["erase"]["performed_by"], "host");
+        assert!(scratch.is_all_zeros(name));
+    }
+}
+
+fn a_partition_is_not_its_drive(scratch: &Scratch, guest: &mut Guest) {
+    guest.ok("yes CONFIDENTIAL-MARKER | dd of=sata bs=64k count=64 iflag=fullblock conv=fsync");
+    guest.ok("echo 2048,2048 | sfdisk sata && ln -s $(realpath sata)1 part");
+    guest.ok("mke2fs part && mount part /mnt");
+    list_shows_the_disks(guest);
+    guest.run("nullproof erase sata --method overwrite --yes").exits(3).says("/mnt");
+    guest.ok("umount /mnt");
+
+    let mut expected = scratch.read("sata");
+    assert!(expected[3 << 20..].windows(MARKER.len()).any(|bytes| bytes == MARKER));
+    assert_eq!(guest.ok("nullproof erase part --yes --json").json()["disk"]["kind"], "block");
+    expected[1 << 20..2 << 20].fill(0);
+    assert!(scratch.read("sata") == expected);
+}
+
+fn list_shows_the_disks(guest: &mut Guest) {
+    let listed = guest.ok("nullproof list --json").json();
+    let disks = listed.as_array().unwrap();
+    assert_eq!(disks.len(), 5, "{listed:#}");
+    let disk = |serial: &str| disks.iter().find(|disk| disk["serial"] == serial).unwrap();
+    let sata = disk("SATA-1");
+    assert_eq!((&sata["model"], &sata["bytes"]), (&"Plain-SATA".into(), &(4 * MIB).into()));
+    assert_eq!(sata["security"]["supported"], false);
+    assert!(sata["in_use"].as_str().unwrap().contains("/mnt"));
+    assert_eq!(
+        (&disk("NVME-1")["security"], &disk("SAS-1")["in_use"]),
+        (&Value::Null, &Value::Null)
+    );
+    guest.ok("nullproof list").says("Plain-SATA").says("3.0 TiB").says("mounted on /mnt");
+    // A drive that somebody may be erasing is sent nothing, but is still shown.
+    let traced = "strace -f -e trace=ioctl nullproof inspect big 2>&1";
+    guest.ok(&format!("flock big {traced} | grep -c SG_IO | grep -x 0"));
+    guest.ok("flock big nullproof list").says("SATA-2").says("may be erasing");
+}
+
+fn the_nbd_client_mounts_an_export(scratch: &Scratch, guest: &mut Guest) {
+    guest.ok("ip address add 10.0.2.15/24 dev eth0 && ip link set eth0 up");
+    guest.ok("nbd-client -N export 10.0.2.9 /dev/nbd0 && mount /dev/nbd0 /mnt");
+    guest.ok("cat /mnt/greeting").says("from the host");
+    guest.ok("echo from the guest >/mnt/answer && umount /mnt && nbd-client -d /dev/nbd0");
+    scratch.ok("debugfs -R 'cat answer' export").says("from the guest");
+}

@@ -1,0 +1,111 @@
+//! A QEMU guest that runs Debian's kernel and takes shell commands over a serial port.
+
+use std::io::{BufRead, BufReader, Read, Write};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use crate::support::{NULLPROOF, Process, Ran, Scratch, cannot_run, have, wait_for};
+
+const FILES: &str = concat!(env!("CARGO_TARGET_TMPDIR"), "/guest");
+/// Only a guest that hangs is silent for this long.
+const PATIENCE: Duration = Duration::from_secs(300);
+/// Gives the guest the disks of `serve --vhost-scsi scsi.sock`.
+pub const VHOST: &str = "-chardev socket,id=v,path=scsi.sock -device vhost-user-scsi-pci,chardev=v";
+
+/// Whether a guest can boot here. If not, the test has been reported as skipped.
+pub fn can_boot() -> bool {
+    static PREPARED: LazyLock<Ran> = LazyLock::new(|| {
+        let script = concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/prepare-guest");
+        Scratch::new().run(&format!("'{script}' '{FILES}' '{NULLPROOF}'"))
+    });
+    if !have(&["qemu-system-x86_64"]) {
+        return false;
+    }
+    if PREPARED.code != Some(0) {
+        cannot_run(&format!("scripts/prepare-guest failed: {}", PREPARED.stderr));
+    }
+    PREPARED.code == Some(0)
+}
+
+pub struct Guest<'a> {
+    scratch: &'a Scratch,
+    shell: BufReader<UnixStream>,
+    _qemu: Process,
+}
+
+impl<'a> Guest<'a> {
+    /// Boots with `devices` added to QEMU's command line.
+    pub fn boot(scratch: &'a Scratch, devices: &str) -> Self {
+        let listener = UnixListener::bind(scratch.path("shell.sock")).unwrap();
+        listener.set_nonblocking(true).unwrap();
+        let mut qemu = scratch.spawn(&format!(
+            "qemu-system-x86_64 -accel tcg -M q35,memory-backend=m -m 512 -nodefaults -no-reboot \
+             -display none -object memory-backend-memfd,id=m,size=512M,share=on \
+             -kernel '{FILES}/vmlinuz' -initrd '{FILES}/initramfs' \
+             -append 'console=ttyS0 loglevel=5 panic=-1 mitigations=off no_timer_check \
+                      cryptomgr.notests scsi_mod.scan=sync' \
+             -serial file:console.log -serial unix:shell.sock {devices} 2>>qemu.log"
+        ));
+        let mut shell = None;
+        wait_for("QEMU", || {
+            assert!(qemu.is_running(), "{}", scratch.run("cat qemu.log").stdout);
+            shell = listener.accept().ok();
+            shell.is_some()
+        });
+        std::fs::remove_file(scratch.path("shell.sock")).unwrap();
+        let (shell, _) = shell.unwrap();
+        shell.set_read_timeout(Some(PATIENCE)).unwrap();
+        let mut guest = Self { scratch, shell: BufReader::new(shell), _qemu: qemu };
+        assert_eq!(guest.read_line(), "ready\n");
+        guest
+    }
+
+    fn read_line(&mut self) -> String {
+        let mut line = String::new();
+        assert!(self.shell.read_line(&mut line).is_ok_and(|read| read > 0), "the guest is silent");
+        line
+    }
+
+    /// Runs one line of shell to its end.
+    pub fn run(&mut self, line: &str) -> Ran {
+        writeln!(self.shell.get_mut(), "{line}").unwrap();
+        let header = self.read_line();
+        let numbers: Vec<usize> = header.split_whitespace().map(|n| n.parse().unwrap()).collect();
+        let [stdout, stderr] = [numbers[1], numbers[2]].map(|length| {
+            let mut bytes = vec![0; length];
+            self.shell.read_exact(&mut bytes).unwrap();
+            String::from_utf8_lossy(&bytes).into_owned()
+        });
+        Ran { line: line.to_owned(), code: Some(numbers[0] as i32), stdout, stderr }
+    }
+
+    #[track_caller]
+    pub fn ok(&mut self, line: &str) -> Ran {
+        self.run(line).exits(0)
+    }
+
+    /// Waits for the disk whose sysfs path below its PCI device matches `pattern`, and links it
+    /// as `name` in the working folder, because the kernel hands out letters in no fixed order.
+    pub fn find_disk(&mut self, name: &str, pattern: &str) {
+        self.ok(&format!(
+            "until found=$(ls -d /sys/bus/pci/devices/*/{pattern}/block/*) \
+             && head -c0 /dev/${{found##*/}}; do sleep 0.1; done; ln -s /dev/${{found##*/}} {name}"
+        ));
+    }
+
+    /// Finds the served disks, given in the server's order.
+    pub fn find_served(&mut self, names: &[&str]) {
+        for (target, name) in names.iter().enumerate() {
+            self.find_disk(name, &format!("virtio*/host*/target*/*:0:{target}:0"));
+        }
+    }
+}
+
+impl Drop for Guest<'_> {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("{}", self.scratch.run("tail -n 40 qemu.log console.log serve.log").stdout);
+        }
+    }
+}
