@@ -16,6 +16,8 @@ mod raw;
 mod remote;
 mod sweep;
 mod sysfs;
+#[cfg(test)]
+mod tests;
 
 use std::ffi::OsStr;
 use std::fs::File;

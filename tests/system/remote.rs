@@ -1,1 +1,113 @@
-//! remote
+//! Remote targets, exported by qemu-nbd and nbdkit.
+
+use serde_json::json;
+
+use crate::support::{MIB, Process, Scratch, wait_for};
+
+const URI: &str = "'nbd+unix:///?socket=remote.sock'";
+
+fn nbdkit(scratch: &Scratch, arguments: &str) -> Process {
+    scratch.nbd_server(&format!("nbdkit -f -U remote.sock -P ready {arguments}"))
+}
+
+#[test]
+fn any_format_that_qemu_exports_is_verified_and_erased() {
+    needs!("qemu-nbd", "qemu-img");
+    let scratch = Scratch::new();
+    scratch.marked_image("marked", 4 * MIB);
+    scratch.ok("qemu-img convert -f raw -O vmdk marked disk");
+    let server = scratch.qemu_nbd("-f vmdk -x 'my disk' disk");
+    let uri = "'nbd+unix:///my%20disk?socket=remote.sock'";
+    let report = scratch.run(&format!("nullproof verify {uri} --json")).exits(1).json();
+    assert_eq!(report["verification"]["residue_sectors"], 8192);
+    let report = scratch.ok(&format!("nullproof erase {uri} --yes --json")).json();
+    assert_eq!(report["disk"]["kind"], "nbd");
+    assert!(report["limits"].to_string().contains("taken at its word"));
+    drop(server);
+    assert_eq!(scratch.markers_in("disk"), 0);
+}
+
+#[test]
+fn a_server_that_takes_one_connection_is_enough_over_tcp() {
+    needs!("qemu-nbd");
+    let scratch = Scratch::new();
+    scratch.marked_image("disk", MIB);
+    let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+    let line = format!("qemu-nbd -b 127.0.0.1 -p {port} --pid-file ready -f raw disk");
+    let mut server = scratch.nbd_server(&line);
+    scratch.ok(&format!("nullproof erase nbd://127.0.0.1:{port} --yes"));
+    assert_eq!(server.wait(), Some(0));
+    assert!(scratch.is_all_zeros("disk") && scratch.read("remote.log").is_empty());
+}
+
+#[test]
+fn an_erase_sends_real_zeros_and_a_flush() {
+    needs!("nbdkit");
+    let scratch = Scratch::new();
+    scratch.marked_image("disk", 3 * MIB + 7);
+    let _server = nbdkit(&scratch, "--filter=log file disk logfile=requests");
+    scratch.ok(&format!("nullproof erase {URI} --yes"));
+    assert!(scratch.is_all_zeros("disk"));
+    let requests = String::from_utf8(scratch.read("requests")).unwrap();
+    assert!(!requests.contains(" Zero ") && !requests.contains(" Trim "));
+    assert!(requests.rfind(" Flush ") > requests.rfind(" Write "));
+}
+
+#[test]
+fn a_read_error_is_narrowed_and_the_stream_stays_in_step() {
+    needs!("nbdkit");
+    let scratch = Scratch::new();
+    scratch.sparse_image("disk", 4 * MIB);
+    scratch.write("map", "0x0 + 1\n0x0 0x100000 +\n0x100000 0x400 -\n0x100400 0x2FFC00 +\n");
+    let _server = nbdkit(&scratch, "--filter=ddrescue file disk ddrescue-mapfile=map");
+    let verify = format!("nullproof verify {URI} --json");
+    let report = scratch.run(&verify).exits(4).json();
+    assert_eq!(report["verification"]["unreadable"], json!([{"lba": 2048, "sectors": 2}]));
+    scratch.patch("disk", 3 * MIB, b"x");
+    let report = scratch.run(&verify).exits(1).json();
+    assert_eq!(report["verification"]["residue"], json!([{"lba": 6144, "sectors": 1}]));
+}
+
+#[test]
+fn a_dropped_connection_is_inconclusive() {
+    use rustix::process::Signal;
+    needs!("nbdkit");
+    for (command, under_way, signal) in [
+        ("verify", "Read id=20 ", Signal::KILL),
+        ("verify", "Read id=20 ", Signal::TERM),
+        ("erase --yes", "count=0x100000 fua=0", Signal::KILL),
+    ] {
+        let scratch = Scratch::new();
+        let server = nbdkit(&scratch, "--filter=log memory 32G logfile=requests");
+        let mut job = scratch.spawn(&format!("nullproof {command} {URI} --json >report 2>log"));
+        wait_for("the job to get going", || {
+            assert!(job.is_running());
+            String::from_utf8_lossy(&scratch.read("requests")).contains(under_way)
+        });
+        server.signal(signal);
+        assert_eq!(job.wait(), Some(4), "{}", scratch.json("report"));
+        assert_eq!(scratch.json("report")["verdict"], "inconclusive");
+    }
+}
+
+#[test]
+fn a_server_that_drops_writes_is_caught() {
+    needs!("nbdkit");
+    let scratch = Scratch::new();
+    let _server = nbdkit(&scratch, "null 1M");
+    let ran = scratch.run(&format!("nullproof erase {URI} --yes --json"));
+    assert!(matches!(ran.code, Some(1 | 4)), "{ran:?}");
+}
+
+#[test]
+fn what_cannot_be_reached_or_written_is_refused() {
+    needs!("qemu-nbd");
+    let scratch = Scratch::new();
+    scratch.marked_image("disk", MIB);
+    scratch.is_refused(URI, "disk", "cannot connect");
+    let _server = scratch.qemu_nbd("--read-only -f raw disk");
+    scratch.erase_is_refused(URI, "disk", "read-only export");
+    scratch.is_refused("'nbd+unix:///other?socket=remote.sock'", "disk", "export's name");
+    scratch.is_refused("'nbds+unix:///?socket=remote.sock'", "disk", "nbds://");
+    scratch.is_refused(format!("{URI} --format qcow2"), "disk", "is for image files");
+}
