@@ -43,10 +43,16 @@ impl Allocation {
     /// The runs of `range` that occupy storage, in order. Only with `sync` is that certain.
     pub fn occupied<'a>(&'a self, file: &'a File, range: Range<u64>, sync: bool) -> Runs<'a> {
         match self {
-            Self::Mapped => Box::new(mapped(file, range.clone(), sync).map(move |extent| {
-                let run = extent?.range();
-                Ok(run.start.max(range.start)..run.end.min(range.end))
-            })),
+            Self::Mapped => {
+                // Extents merge as they are written, so one can reach back into the last batch.
+                let mut at = range.start;
+                Box::new(mapped(file, range.clone(), sync).map(move |extent| {
+                    let run = extent?.range();
+                    let start = run.start.clamp(at, range.end);
+                    at = run.end.clamp(start, range.end);
+                    Ok(start..at)
+                }))
+            }
             Self::Sought { known_data } => {
                 let mut rest = range;
                 Box::new(std::iter::from_fn(move || {

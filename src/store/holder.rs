@@ -87,7 +87,10 @@ pub fn use_of(medium: Medium, own_loop: Option<&Sysfs>) -> Option<Use> {
 fn direct_use(medium: Medium, own_loop: Option<&Sysfs>) -> Option<Use> {
     mount_of(medium)
         .or_else(|| swap_on(medium))
-        .or_else(|| stacked_on(medium))
+        .or_else(|| match medium {
+            Medium::Device(number) => stacked_on(&Sysfs::of(number)),
+            Medium::File { .. } => None,
+        })
         .or_else(|| loop_on(medium, own_loop))
 }
 
@@ -109,9 +112,8 @@ fn swap_on(medium: Medium) -> Option<Use> {
     Some(Use::new("active swap".into(), format!("run `swapoff {}` first", area.display())))
 }
 
-fn stacked_on(medium: Medium) -> Option<Use> {
-    let Medium::Device(number) = medium else { return None };
-    let holder = Sysfs::of(number).holders().into_iter().next()?;
+fn stacked_on(device: &Sysfs) -> Option<Use> {
+    let holder = device.holders().into_iter().next()?;
     let node = holder.node().display().to_string();
     Some(match holder.text("dm/name") {
         Some(name) => Use::new(
@@ -178,5 +180,24 @@ fn unescape(mut field: &[u8]) -> PathBuf {
         };
         plain.push(byte);
         field = rest;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stacked_device_is_named() {
+        let state = |holder: &str, name: Option<&str>| {
+            let device = tempfile::tempdir().unwrap();
+            let folder = device.path().join("holders").join(holder).join("dm");
+            fs::create_dir_all(&folder).unwrap();
+            name.inspect(|name| fs::write(folder.join("name"), name).unwrap());
+            stacked_on(&Sysfs::at(device.path().into())).unwrap().state
+        };
+        assert_eq!(state("dm-3", Some("vg-root\n")), "held by the device-mapper device vg-root");
+        assert_eq!(state("md127", None), "a member of the RAID array /dev/md127");
+        assert_eq!(state("bcache0", None), "held by /dev/bcache0");
     }
 }

@@ -179,7 +179,7 @@ impl Raw {
     /// moment. Cutting it back frees them, so that waits until they all hold zeros.
     fn overwrite_past_end(&self) -> io::Result<()> {
         if matches!(self.allocation, Allocation::Mapped) {
-            let block = self.file().metadata()?.blksize().clamp(1, 4096);
+            let block = rustix::fs::fstatvfs(self.file())?.f_frsize.clamp(1, 4096);
             let past_end = self.size().next_multiple_of(block)..END_OF_ANY_FILE;
             if self.sweep(past_end, Contents::Zeros, &|_, _| true)? > 0 {
                 self.file().set_len(self.size())?;
