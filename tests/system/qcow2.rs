@@ -41,7 +41,7 @@ fn an_erase_empties_the_container_of_every_kind_of_image() {
         "-c",
         "-o compat=0.10",
         "-o cluster_size=512",
-        "-o cluster_size=4096,refcount_bits=1",
+        "-o cluster_size=4096,refcount_bits=2",
         "-o preallocation=falloc,lazy_refcounts=on",
     ] {
         let scratch = marked_qcow2(options);
@@ -153,12 +153,19 @@ fn what_cannot_be_handled_is_refused_by_name() {
         ("-o compression_type=zstd".into(), "zstd"),
         ("-u -b gone -F raw".into(), "gone does not exist"),
         ("-u -b other -F vmdk".into(), "format is not stated"),
-        ("-u -b disk -F qcow2".into(), "has a backing file"),
     ] {
         let scratch = Scratch::new();
         scratch.ok(&format!("qemu-img create -f qcow2 {options} disk 1M"));
         scratch.is_refused("disk --format qcow2", "disk", cause);
     }
+}
+
+#[test]
+fn an_image_that_backs_itself_is_refused() {
+    needs!("qemu-img");
+    let scratch = Scratch::new();
+    scratch.ok("qemu-img create -f qcow2 -u -b disk -F qcow2 new 1M && mv new disk");
+    scratch.is_refused("disk --format qcow2", "disk", "has a backing file");
 }
 
 #[test]

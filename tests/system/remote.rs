@@ -94,9 +94,11 @@ fn a_dropped_connection_is_inconclusive() {
 fn a_server_that_drops_writes_is_caught() {
     needs!("nbdkit");
     let scratch = Scratch::new();
-    let _server = nbdkit(&scratch, "null 1M");
-    let ran = scratch.run(&format!("nullproof erase {URI} --yes --json"));
-    assert!(matches!(ran.code, Some(1 | 4)), "{ran:?}");
+    let plugin = "eval get_size='echo 4096' pread='seq 9999 | head -c $3' \
+        pwrite='cat >/dev/null'";
+    let _server = nbdkit(&scratch, plugin);
+    let report = scratch.run(&format!("nullproof erase {URI} --yes --json")).exits(1).json();
+    assert_eq!(report["verification"]["residue_sectors"], 8);
 }
 
 #[test]
