@@ -171,6 +171,19 @@ fn an_overwrite_works_in_proportion_to_data_and_keeps_holes() {
 }
 
 #[test]
+fn an_overwrite_follows_a_map_of_many_batches() {
+    for file in sparse_files(8 * MIB) {
+        let store = writer(&file, Format::Raw);
+        for offset in (0..8 * MIB).step_by(16384) {
+            store.write_at(&[1], offset).unwrap();
+        }
+        store.overwrite(0..store.size(), Contents::Zeros, GO_ON).unwrap();
+        assert!(is_zeros(&fs::read(file.path()).unwrap()));
+        assert_eq!(store.extents(0..store.size(), usize::MAX).unwrap().len(), 1024);
+    }
+}
+
+#[test]
 fn a_generated_overwrite_fills_holes_with_the_bytes_for_each_offset() {
     let generate = |offset: u64, bytes: &mut [u8]| bytes.fill((offset / (2 * MIB)) as u8 + 1);
     let expected = [vec![0; 100], vec![1; (2 << 20) - 100], vec![2; 2 << 20], vec![3; 9]].concat();

@@ -230,6 +230,17 @@ fn a_kill_at_any_step_leaves_an_image_that_a_second_erase_finishes() {
 }
 
 #[test]
+fn a_full_host_fails_the_erase_and_leaves_a_valid_image() {
+    needs!("root", "qemu-img");
+    let scratch = marked_qcow2("");
+    let _mount = scratch.mount("-t tmpfs -o size=3M none", "host");
+    scratch.ok("mv disk host/ && ln -s host/disk disk && ! cat /dev/zero >host/filler");
+    scratch.run(ERASE).exits(1).says("no room");
+    scratch.ok(&format!("qemu-img check disk && rm host/filler && {ERASE}"));
+    assert_empty(&scratch, 2 * MIB);
+}
+
+#[test]
 fn a_served_image_agrees_with_qemu() {
     needs!("qemu-img", "qemu-io");
     let scratch = marked_qcow2("-c");

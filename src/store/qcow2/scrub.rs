@@ -28,12 +28,20 @@ pub fn scrub(file: &Raw, old: &Header, progress: Progress<'_>) -> io::Result<u64
     let old_end = file.size().max(front.bytes().end);
     let interim = EmptyImage::plan(old, bits.max(INTERIM_CLUSTER_BITS), old_end);
     file.set_len(interim.bytes().end)?;
-    interim.install(file)?;
+    interim.install(file).map_err(with_remedy)?;
     destroy(file, HEADER_SECTOR as u64..interim.bytes().start, progress)?;
-    front.install(file)?;
+    front.install(file).map_err(with_remedy)?;
     destroy(file, interim.bytes(), &|_, _| true)?;
     file.set_len(old_end)?;
     file.flush().map(|()| front.bytes().end)
+}
+
+fn with_remedy(error: io::Error) -> io::Error {
+    if error.kind() != io::ErrorKind::StorageFull {
+        return error;
+    }
+    let advice = "the host has no room for new qcow2 tables (free some, or use --format raw)";
+    io::Error::new(error.kind(), advice)
 }
 
 /// Overwrites `range` and reads it back; each counts as half of the work.
