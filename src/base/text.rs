@@ -15,9 +15,19 @@ pub fn read_user_file(path: &Path) -> io::Result<Zeroizing<String>> {
 
 /// The one line of a file that holds a password or a passphrase. Spaces are part of it.
 pub fn read_secret(path: &Path) -> io::Result<Zeroizing<String>> {
-    match read_user_file(path)?.lines().filter(|line| !line.is_empty()).collect::<Vec<_>>()[..] {
+    let text = read_user_file(path)?;
+    let mut lines: Vec<_> = text.lines().filter(|line| !line.is_empty()).collect();
+    if lines.len() > 1 {
+        lines.retain(|line| !line.trim().is_empty());
+    }
+    match lines[..] {
         [] => Err(io::Error::other("it is empty")),
-        [line] => Ok(Zeroizing::new(line.into())),
+        [line] => {
+            if line.trim() != line {
+                tracing::warn!("the line in {path:?} starts or ends with a space, which counts");
+            }
+            Ok(Zeroizing::new(line.into()))
+        }
         _ => Err(io::Error::other("it has more than one line")),
     }
 }
@@ -90,6 +100,17 @@ mod tests {
         for file in files {
             assert_eq!(*decode(&file).unwrap(), "name = Zoë\n");
         }
+    }
+
+    #[test]
+    fn a_secret_keeps_its_spaces_but_not_blank_lines() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let secret = |saved: &str| {
+            std::fs::write(&file, saved).unwrap();
+            read_secret(file.path()).ok().map(|secret| secret.to_string())
+        };
+        assert_eq!(secret("\r\na b \r\n  \r\n").unwrap(), "a b ");
+        assert_eq!([secret("\n"), secret("a\nb")], [None, None]);
     }
 
     #[test]

@@ -141,8 +141,16 @@ impl Certificate {
     fn from_toml(text: &str) -> Result<Self> {
         let invalid = |offset: usize, cause: &str| {
             let line = 1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
+            // Pasted text brings curly quotes and no-break spaces, which look right.
+            let odd = text
+                .lines()
+                .nth(line - 1)
+                .unwrap_or_default()
+                .chars()
+                .find(|&c| matches!(c, '\u{A0}' | '\u{2018}'..='\u{201E}'));
+            let odd = odd.map(|c| format!(" (the line holds {c:?})")).unwrap_or_default();
             Error::usage(
-                format!("line {line}: {cause}"),
+                format!("line {line}: {cause}{odd}"),
                 "write each line as field = \"text\", in straight quotes and with no [section]",
             )
         };
@@ -192,6 +200,7 @@ mod tests {
         for (settings, cause) in [
             ("operater = 'x'", "\"operater\" is no certificate field"),
             ("\nnotes = “x”", "line 2"),
+            ("notes\u{A0}= 'x'", r"holds '\u{a0}'"),
             ("[certificate]\nnotes = 'x'", "\"certificate\" is not text"),
         ] {
             let error = Certificate::from_toml(settings).unwrap_err();
