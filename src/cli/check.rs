@@ -101,6 +101,10 @@ fn print(checked: &Checked) {
     let Some((report, verdict)) = checked.report.as_ref().zip(checked.verdict) else {
         return output::headline(&bad.bold(), "The report does not check", "; do not rely on it.");
     };
+    checked
+        .report_blake3
+        .iter()
+        .for_each(|digest| output::line(format!("Its BLAKE3 is {digest}.")));
     let run = if report.erase.is_some() { "erase" } else { "read-back" };
     let disk = summary::identity(&report.disk);
     output::line(format!("It records the {run} of {disk}, at {}.", report.finished));

@@ -38,6 +38,7 @@ pub struct Checked {
     pub checks: Outcome,
     /// The verdict in the report; `None` if the report does not check.
     pub verdict: Option<Verdict>,
+    pub report_blake3: Option<String>,
     pub fingerprint: Option<String>,
     /// The principals that the signer is trusted as.
     pub signer: Option<String>,
@@ -54,6 +55,7 @@ impl Checked {
             schema: "nullproof.check/1",
             checks: Outcome::Ok,
             verdict: None,
+            report_blake3: None,
             fingerprint: None,
             signer: None,
             steps: Vec::new(),
@@ -62,6 +64,7 @@ impl Checked {
         match Signed::read(path) {
             Ok(signed) => {
                 checked.verdict = Some(signed.report.verdict);
+                checked.report_blake3 = Some(signed.digest());
                 checked.check_signer(&signed, signers, time);
                 checked.check_figures(&signed.report, effort);
                 checked.report = Some(signed.report);

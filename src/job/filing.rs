@@ -11,8 +11,6 @@ use crate::drive::Traits;
 use crate::report::{Audit, Certificate, History, Key, Report, Signed, Verdict};
 
 const FOLDER: &str = "reports";
-/// Larger than any report, so a file past it is something else that must not be replaced.
-const MAX_REPORT_BYTES: u64 = 4 << 20;
 
 /// Where the user wants a copy of the report.
 #[derive(Clone, Debug, Default)]
@@ -230,9 +228,28 @@ fn check_replaceable(path: &Path, image: Option<&Path>) -> io::Result<()> {
         is_same(image.into()) || is_same(durable::with_suffix(image, ".nullproof"))
     }) {
         Err(io::Error::other("it is the target itself"))
-    } else if existing.len() > MAX_REPORT_BYTES {
+    } else if existing.len() > Signed::MAX_BYTES {
         Err(io::Error::other("it would replace a file that is too large to be a report"))
     } else {
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::report::example;
+
+    #[test]
+    fn a_pass_whose_copy_cannot_be_stored_is_on_record_only_as_inconclusive() {
+        let folder = tempfile::tempdir().unwrap();
+        let state = StateDir::locate(Some(folder.path().into())).unwrap();
+        let destination = Destination::File(folder.path().join("unplugged/r.json"));
+        let filed = Filing { destination, ..Filing::new(state.clone()) }.file(example::passed());
+        let stored = Signed::read(&filed.path.unwrap()).unwrap().report;
+        assert_eq!(stored.contradictions(), [""; 0]);
+        let audit = history(&state).unwrap();
+        let verdicts: Vec<_> = audit.entries.iter().map(|entry| entry.run.verdict).collect();
+        assert_eq!((verdicts, audit.problems), (vec![Verdict::Inconclusive], vec![]));
     }
 }

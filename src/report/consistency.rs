@@ -1,6 +1,6 @@
 //! Whether a report agrees with itself. A signature shows who wrote it, not that it makes sense.
 
-use super::{Report, Verdict};
+use super::{Certificate, Report, Verdict};
 use crate::drive::Disk;
 use crate::erase::{Erase, Method};
 use crate::verify::{Fill, Mode, Plan, Run, Verification};
@@ -8,6 +8,8 @@ use crate::verify::{Fill, Mode, Plan, Run, Verification};
 const MAP_CELLS: usize = 200;
 /// Several times what a run uses. They bound the work of recomputing a plan.
 const MAX_FIXED_PLACES: usize = 2048;
+/// Far more reasons and limits than a run gives. This bounds the work of rendering.
+const MAX_REMARKS: usize = 1000;
 
 /// Each rule is a condition that must hold, and what is wrong otherwise.
 type Rules = Vec<(bool, &'static str)>;
@@ -28,6 +30,11 @@ impl Report {
         rules.push((
             is_time(&self.started) && is_time(&self.finished),
             "its times are not RFC 3339",
+        ));
+        rules.push((
+            self.reasons.len() + self.limits.len() <= MAX_REMARKS
+                && self.certificate.clone().over(&Certificate::default()).is_ok(),
+            "it holds more text than a run can give",
         ));
         if let Some(erase) = &self.erase {
             rules.extend(self.erase_rules(erase));
@@ -78,8 +85,9 @@ impl Report {
             (states().any(is_sized), "it says passed but the disk's capacity is unknown"),
             (states().all(is_covered), "it says passed but its scope is smaller than the disk"),
             (
-                self.erase.is_some() || read.expected != Verification::RANDOM,
-                "it expects random contents but records no erase",
+                read.expected != Verification::RANDOM
+                    || self.erase.as_ref().is_some_and(|erase| erase.method.may_leave_random()),
+                "it expects random contents but records no erase that leaves them",
             ),
         ]
     }
@@ -142,7 +150,9 @@ mod tests {
     fn each_lie_is_named() {
         type Lie = fn(&mut Report);
         assert_eq!(example::passed().contradictions(), [""; 0]);
-        let lies: [(Lie, &str); 14] = [
+        let lies: [(Lie, &str); 16] = [
+            (|r| r.limits = vec![String::new(); MAX_REMARKS + 1], "more text"),
+            (|r| r.verification.expected = "random".into(), "expects random"),
             (|r| r.verification.residue_sectors = 1, "records residue"),
             (|r| r.verification.residue.push(Run { lba: 1, sectors: 1 }), "for residue disagree"),
             (|r| r.verification.unreadable_sectors = 1, "records unreadable"),

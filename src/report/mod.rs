@@ -3,7 +3,7 @@
 mod certificate;
 mod consistency;
 #[cfg(test)]
-mod example;
+pub mod example;
 mod history;
 mod key;
 mod recompute;

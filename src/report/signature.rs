@@ -12,8 +12,6 @@ use crate::base::units::MIB;
 use crate::base::{Error, Result};
 
 pub(super) const NAMESPACE: &str = "nullproof";
-/// A report with every list and field at its own limit is under 3 MiB.
-const MAX_REPORT: u64 = 16 * MIB;
 const GET_THE_ORIGINAL: &str = "get the report and its .sig again, copied byte for byte";
 
 /// A report whose signature matches it. Whether the signer is trusted is another question.
@@ -25,6 +23,9 @@ pub struct Signed {
 }
 
 impl Signed {
+    /// A report with every list and field at its own limit is under 3 MiB.
+    pub const MAX_BYTES: u64 = 4 * MIB;
+
     /// Signs `bytes`, which are the file of `report`.
     pub fn new(report: Report, bytes: Vec<u8>, key: &Key) -> io::Result<Self> {
         let signature = key.sign(&bytes).map_err(io::Error::other)?;
@@ -33,11 +34,12 @@ impl Signed {
 
     /// Reads `path` and `path.sig`. Nothing in the report is parsed until the signature matches.
     pub fn read(path: &Path) -> Result<Self> {
-        let bytes = durable::read_limited(path, MAX_REPORT).map_err(|error| {
+        let bytes = regular(path).and_then(|path| durable::read_limited(path, Self::MAX_BYTES));
+        let bytes = bytes.map_err(|error| {
             Error::failed(format!("cannot read {path:?}: {error}"), "name a report's JSON file")
         })?;
         let beside = Self::signature_path(path);
-        let signature = read_user_file(&beside).map_err(|error| {
+        let signature = regular(&beside).and_then(read_user_file).map_err(|error| {
             Error::failed(
                 format!("cannot read the signature {beside:?}: {error}"),
                 "keep a report and its .sig side by side",
@@ -96,6 +98,12 @@ impl Signed {
     pub fn digest(&self) -> String {
         blake3::hash(&self.bytes).to_string()
     }
+}
+
+/// Opening a pipe that came in a stranger's archive would wait for ever.
+fn regular(path: &Path) -> io::Result<&Path> {
+    let is_file = path.metadata()?.is_file();
+    is_file.then_some(path).ok_or_else(|| io::Error::other("it is not a regular file"))
 }
 
 fn parse_signature(text: &str) -> Result<SshSig> {

@@ -114,7 +114,9 @@ fn check_passes_only_an_intact_trusted_report_of_a_pass() {
     scratch.run(CHECK).exits(1).says("line endings");
     scratch.ok("cp good r.json && rm r.json.sig");
     scratch.run(CHECK).exits(1).says("r.json.sig");
-    scratch.run("nullproof check /dev/zero").exits(1).says("limit");
+    scratch.run(&format!("mkfifo r.json.sig && {CHECK}")).exits(1).says("not a regular file");
+    scratch.sparse_image("r.json", 1 << 40);
+    scratch.run(CHECK).exits(1).says("over the limit");
 
     for (fault, verdict, exit) in
         [("noop-erase", "failed", 1), ("unreadable=9+2", "inconclusive", 4)]
@@ -194,7 +196,9 @@ fn a_trusted_signature_does_not_save_a_lie() {
         (read["residue"], read["map"]) = (json!([]), json!(".".repeat(200)));
         (read["residue_sectors"], read["residue_bytes"]) = (json!(0), json!(0));
     });
-    scratch.run(CHECK).exits(1).says("digests are not those of a disk of zeros");
+    for line in [CHECK, "nullproof render r.json --output c.html"] {
+        scratch.run(line).exits(1).says("digests are not those of a disk of zeros");
+    }
 }
 
 #[test]
@@ -218,6 +222,20 @@ fn against_reads_the_same_sectors_of_the_same_disk() {
         scratch.patch("disk.img", last, &[!before.0[last as usize]]);
         scratch.run(&against).exits(1).says("changed");
     }
+}
+
+#[test]
+fn long_digests_are_recomputed_only_on_request() {
+    needs!("ssh-keygen");
+    let scratch = erased("", "", 0);
+    let sectors = (8 << 21) + 1_u64;
+    forge(&scratch, |report| {
+        let read = &mut report["verification"];
+        (read["sectors_in_scope"], read["sectors_read"]) = (json!(sectors), json!(sectors));
+        read["bytes_in_scope"] = json!(512 * sectors);
+    });
+    scratch.ok(CHECK).says("skipped").says("--recompute");
+    scratch.run(&format!("{CHECK} --recompute")).exits(1).says("digests are not those");
 }
 
 #[test]

@@ -5,7 +5,7 @@ use super::map::Map;
 use crate::base::{Error, Result, units};
 use crate::drive::Disk;
 use crate::erase::{Category, Erase, Method, Performer};
-use crate::report::{Certificate, Report, Signed, Verdict};
+use crate::report::{Certificate, Effort, Recomputed, Report, Signed, Verdict, recompute};
 use crate::store::Kind;
 use crate::verify::{Run, Verification};
 
@@ -46,14 +46,20 @@ pub(super) struct Signatory {
 }
 
 impl Sheet {
-    pub(super) const ADVICE: &str = "The signed JSON report is the record; this page shows it. To \
-        confirm it, run nullproof check on that file and compare its digest and key with those above.";
+    pub(super) const ADVICE: &str = "The signed JSON report is the record. \
+        Run nullproof check on it, and compare its BLAKE3 and key with those above.";
 
     /// Fails for a report that contradicts itself, which must not look good on paper.
     pub fn of(signed: &Signed) -> Result<Self> {
         let report = &signed.report;
-        if let faults @ [_, ..] = &report.contradictions()[..] {
-            let cause = format!("the report does not check: {}", faults.join("; "));
+        let mut faults = report.contradictions().join("; ");
+        if faults.is_empty()
+            && let Recomputed::Differs(fault) = recompute(report, Effort::Quick)
+        {
+            faults = fault;
+        }
+        if !faults.is_empty() {
+            let cause = format!("the report does not check: {faults}");
             return Err(Error::failed(cause, "ask its signer for a true one"));
         }
         let (people, banner) = (&report.certificate, Banner::of(report));
@@ -161,7 +167,8 @@ fn drive(report: &Report) -> Facts {
         ("Firmware", Some(disk.firmware.clone())),
         ("Type", Some(format!("{kind}{}", profile.unwrap_or_default()))),
         ("Found at", Some(disk.location.clone())),
-        ("Visible", Some(format!("{visible}, {sectors} of {} B", disk.sector_size))),
+        ("Visible", Some(format!("{visible}, {sectors}"))),
+        ("Sector", Some(format!("{} bytes", disk.sector_size))),
         ("Hidden", Some(change(hidden))),
         ("Security", Some(change(security))),
     ])
