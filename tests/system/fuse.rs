@@ -239,13 +239,14 @@ fn an_old_loop_device_and_an_old_qemu_lock_end_with_the_erase() {
     let Served { scratch, .. } = &marked("");
     let device = scratch.attach(DISK, "");
     scratch.ok(&format!("cmp {device} disk.img"));
+    // QEMU shares a raw image with other writers, but not a qcow2 one.
+    scratch.ok(&format!("qemu-img create -f qcow2 inner 1M && dd if=inner bs=1M of={DISK}"));
     let _old = scratch.spawn(&format!(
-        "stdbuf -oL qemu-io -f raw -c 'read 0 512' -c 'sleep 600000' {DISK} >old.log"
+        "stdbuf -oL qemu-io -f qcow2 -c 'read 0 512' -c 'sleep 600000' {DISK} >old.log"
     ));
     wait_for("qemu", || scratch.run("grep -q read old.log").code == Some(0));
-    let new = format!("qemu-img compare -f raw -F raw {DISK} zeros.img");
-    scratch.sparse_image("zeros.img", 4 * MIB);
-    scratch.run(&new).exits(2).says("lock");
+    let new = format!("qemu-io -f raw -c 'read -P 0 0 4M' {DISK}");
+    scratch.run(&new).exits(1).says("lock");
 
     scratch.ok(&format!("{ERASE} --detach"));
     scratch.ok(&new);

@@ -92,10 +92,27 @@ fn copies_survive_the_round_trip_from_cache_disk_and_memory() {
     }
 }
 
+/// XFS, unlike ext4, takes buffered writes without waiting.
+#[test]
+fn fio_verifies_on_xfs() {
+    needs!("fio", "mkfs.xfs", "root");
+    let scratch = Scratch::new();
+    scratch.sparse_image("host.img", 300 * MIB);
+    scratch.ok("mkfs.xfs -q host.img");
+    let _host = scratch.mount("-o loop host.img", "host");
+    scratch.sparse_image("host/disk.img", 16 * MIB);
+    let _server = scratch.serve("host/disk.img");
+    verify_with_fio(&scratch);
+}
+
 #[test]
 fn fio_verifies_mixed_sizes_at_depth() {
     needs!("fio");
     let (scratch, _server) = serve_marked(16 * MIB, "");
+    verify_with_fio(&scratch);
+}
+
+fn verify_with_fio(scratch: &Scratch) {
     scratch.ok(&format!(
         "fio --name=mixed --ioengine=nbd --uri={URI} --rw=randwrite --bsrange=512-512k --iodepth=32 \
          --numjobs=2 --size=8M --offset_increment=8M --verify=crc32c --verify_fatal=1"
