@@ -21,6 +21,7 @@ const KEY: &str = "server-key.pem";
 
 /// Accepts only clients whose certificate the folder's authority signed and has not revoked.
 pub fn acceptor(folder: &Path) -> Result<TlsAcceptor> {
+    #[expect(deprecated, reason = "only for lacking post-quantum key exchange, as the docs say")]
     let provider = Arc::new(ring::default_provider());
     let verifier = client_verifier(folder, provider.clone())?;
     let chain = load(&folder.join(CERTIFICATE))?;

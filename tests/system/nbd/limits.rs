@@ -6,10 +6,11 @@ use std::sync::Barrier;
 use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
 
 use super::client::*;
-use super::{URI, serve_marked};
+use super::{URI, nbdsh, serve_marked};
 use crate::support::{MARKER, MIB, Process, Scratch, wait_for};
 
 const ERASE: &str = "nullproof erase --control ctl.sock disk --yes --detach";
+const LONGEST: usize = 32 << 20;
 
 fn allow_many_descriptors() {
     let limit = getrlimit(Resource::Nofile);
@@ -21,19 +22,38 @@ fn peak_memory(scratch: &Scratch, server: &Process) -> u64 {
     scratch.ok(&line).stdout.trim().parse::<u64>().unwrap() << 10
 }
 
+/// Clients that ask for much and read none of it. Eight take all the shared buffers.
+fn hoard(scratch: &Scratch, count: usize) -> Vec<Client> {
+    let hoarder = |_| {
+        let mut client = Client::attached(scratch, "");
+        client.0.write_all(&request(READ, 0, 0, LONGEST as u32).repeat(64)).unwrap();
+        assert_eq!(client.reply().unwrap(), (0, 0));
+        client
+    };
+    (0..count).map(hoarder).collect()
+}
+
+#[test]
+fn without_shared_buffers_a_bad_sector_is_still_never_sent_as_data() {
+    needs!("nbdinfo");
+    let scratch = Scratch::new();
+    scratch.sparse_image("disk.img", 34 * MIB);
+    scratch.ok("nullproof emulate disk.img --fault unreadable=67584+1");
+    let _server = scratch.serve("disk.img");
+    let _hoarders = hoard(&scratch, 8);
+    nbdsh(&scratch, "fails('EIO', h.pread, 2 << 20, 32 << 20)\nassert h.pread(1, 0) == bytes(1)");
+
+    let mut simple = Client::attached(&scratch, "");
+    assert_eq!(simple.ask(READ, 0, 33 * MIB, 1 << 20, &[]).unwrap(), 5);
+    assert_eq!(simple.ask(READ, 0, 32 * MIB, 2 << 20, &[]).unwrap(), 0);
+    assert!(simple.bytes_until_closed() <= 1 << 20);
+}
+
 #[test]
 fn clients_that_never_read_stall_neither_others_nor_an_erase() {
     needs!("nbdcopy");
-    const LONGEST: usize = 32 << 20;
     let (scratch, server) = serve_marked(32 * MIB, "");
-    let hoard = |_| {
-        let mut hoarder = Client::attached(&scratch, "");
-        hoarder.0.write_all(&request(READ, 0, 0, LONGEST as u32).repeat(64)).unwrap();
-        assert_eq!(hoarder.reply().unwrap(), (0, 0));
-        hoarder
-    };
-    // Eight of them take the whole shared budget.
-    let mut hoarders: Vec<_> = (0..24).map(hoard).collect();
+    let mut hoarders = hoard(&scratch, 24);
 
     let mut client = Client::attached(&scratch, "");
     let mut data = vec![0; 3 << 20];
