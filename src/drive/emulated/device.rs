@@ -8,14 +8,12 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::eraser::Eraser;
-use super::firmware::{Firmware, Keeping};
+use super::firmware::Firmware;
 use super::gate::span;
-use super::lasting::Lasting;
 use crate::ata::{Command, Registers};
 use crate::base::{Error, Result};
 use crate::drive::{Drive, Traits};
-use crate::store::{Access, Blocks, Contents, Extent, Progress, Store, Zeroing};
+use crate::store::{Blocks, Contents, Extent, Progress, Store, Zeroing};
 
 pub struct Emulated {
     firmware: Arc<Firmware>,
@@ -24,18 +22,13 @@ pub struct Emulated {
 }
 
 impl Emulated {
-    pub fn power_on(
-        store: Arc<dyn Store>,
-        eraser: Box<dyn Eraser>,
-        lasting: Lasting,
-        keeping: Keeping,
-        access: Access,
-    ) -> Result<Self> {
-        let freeze_at_boot = lasting.frozen;
-        let firmware = Arc::new(Firmware::new(store, eraser, lasting, keeping, access));
-        if freeze_at_boot {
-            firmware.state.lock().freeze_lock();
-        }
+    pub fn power_on(firmware: Firmware) -> Result<Self> {
+        let firmware = Arc::new(firmware);
+        firmware.change_unsaved(|state| {
+            if state.lasting.frozen {
+                state.freeze_lock();
+            }
+        });
         let worker = firmware.resume_sanitize().map_err(cannot_resume)?;
         Ok(Self { firmware, turn: Mutex::new(worker) })
     }

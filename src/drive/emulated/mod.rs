@@ -29,7 +29,7 @@ use super::Drive;
 use crate::base::{Error, Result};
 use crate::store::{Access, Format, Store};
 use device::Emulated;
-use firmware::Keeping;
+use firmware::{Firmware, Keeping};
 use lasting::Lasting;
 
 /// Powers on the drive that `store` is the medium of.
@@ -86,6 +86,6 @@ fn power_on(
 ) -> Result<Arc<dyn Drive>> {
     let (faults, sector_size) = (lasting.faults.clone(), lasting.sector_size);
     let eraser = faulty::eraser(Arc::clone(&store), &faults, sector_size);
-    let drive = Emulated::power_on(store, eraser, lasting, keeping, access)?;
+    let drive = Emulated::power_on(Firmware::new(store, eraser, lasting, keeping, access))?;
     Ok(faulty::drive(drive, &faults, sector_size))
 }
