@@ -1,5 +1,6 @@
 //! Real drives and virtual disks, through a real kernel in a QEMU guest.
 
+mod ata_command;
 mod hardware;
 mod machine;
 mod stock_tools;
