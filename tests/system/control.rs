@@ -346,3 +346,16 @@ fn a_read_only_server_erases_nothing() {
     }
     scratch.run("nullproof verify --control ctl.sock vm").exits(1).says("2,048 sectors");
 }
+
+#[test]
+fn qemu_does_not_reconnect_to_write_its_old_cache_after_an_erase() {
+    needs!("qemu-io", "curl");
+    let (scratch, _server) = served("");
+    let attached = "until curl -s --unix-socket ctl.sock localhost/v1/disks | grep -q nbd; do sleep 0.01; done";
+    let erase = "nullproof erase --control ctl.sock vm --yes --detach >/dev/null 2>&1";
+    let writes = "for try in 1 2 3; do echo 'write -P 7 0 512'; sleep 0.2; done";
+    let qemu = "qemu-io -f raw 'nbd+unix:///vm?socket=nbd.sock'";
+    let ran = scratch.run(&format!("({attached}; {erase} && {writes}) | {qemu}"));
+    assert_eq!(ran.stdout.matches("write failed").count(), 3, "{ran:?}");
+    assert!(scratch.is_all_zeros("d.img"));
+}

@@ -200,16 +200,18 @@ impl<'a> Link<'a> {
         while let Poll::Ready(Some(parcel)) = self.working.poll_join_next(cx) {
             self.parcels.push_back(parcel?);
         }
-        if self.session.is_revoked() {
+        let step = if self.outbox.end > 0 || !self.parcels.is_empty() {
+            self.poll_send(cx)
+        } else if self.unflushed {
+            Pin::new(&mut *self.stream).poll_flush(cx).map_ok(|()| self.unflushed = false)
+        } else {
+            return Poll::Pending;
+        };
+        // Replies that a client has left waiting may hold data that an erase is now destroying.
+        if step.is_pending() && self.session.is_revoked() {
             return Poll::Ready(Err(ErrorKind::ConnectionAborted.into()));
         }
-        if self.outbox.end > 0 || !self.parcels.is_empty() {
-            return self.poll_send(cx);
-        }
-        if !self.unflushed {
-            return Poll::Pending;
-        }
-        Pin::new(&mut *self.stream).poll_flush(cx).map_ok(|()| self.unflushed = false)
+        step
     }
 
     fn poll_send(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {

@@ -16,6 +16,7 @@ use std::collections::HashMap;
 use std::io::{self, ErrorKind};
 use std::os::fd::OwnedFd;
 use std::path::PathBuf;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -185,11 +186,14 @@ impl Server {
         let threads = self.threads[session.export().name()].clone();
         let transmission =
             Transmission::new(&mut stream, session.clone(), terms, self.budget.account(), threads);
-        tokio::select! {
-            biased;
-            // No goodbye, because TLS would first send the data that it still holds.
-            () = session.revoked() => return Ok(()),
-            ended = transmission.run() => ended?,
+        {
+            let mut serving = pin!(transmission.run());
+            // A revoked connection stays open and answers every request with an error. If it were
+            // closed, QEMU would reconnect and write its guest's stale cache to the erased disk.
+            tokio::select! {
+                ended = &mut serving => ended?,
+                () = session.revoked() => serving.await?,
+            }
         }
         // Detach first, so that a client that sees the end can order an erase at once.
         drop(session);

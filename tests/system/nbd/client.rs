@@ -104,8 +104,10 @@ impl Client {
     }
 
     pub fn read(&mut self, offset: u64, length: usize) -> io::Result<Vec<u8>> {
-        assert_eq!(self.ask(READ, 0, offset, length as u32, &[])?, 0);
-        self.take(length)
+        match self.ask(READ, 0, offset, length as u32, &[])? {
+            0 => self.take(length),
+            error => Err(io::Error::from_raw_os_error(error as i32)),
+        }
     }
 
     /// How many more bytes arrive before the server hangs up.

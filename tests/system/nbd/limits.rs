@@ -150,8 +150,7 @@ fn step(
             0
         }
     };
-    assert_eq!(error, 0);
-    Ok(())
+    if error == 0 { Ok(()) } else { Err(io::Error::from_raw_os_error(error as i32)) }
 }
 
 #[test]
@@ -178,7 +177,7 @@ fn many_clients_lose_nothing_and_no_write_outlives_an_erase() {
                         std::thread::sleep(std::time::Duration::from_millis(rng.u64(..40)));
                         step(&mut client, base, &mut model, &mut rng).is_err()
                     });
-                    assert!(cut_off);
+                    assert!(cut_off && step(&mut client, base, &mut model, &mut rng).is_err());
                 });
             }
             checked.wait();

@@ -124,7 +124,8 @@ fn only_a_client_in_transmission_stands_in_the_way_of_an_erase() {
     scratch.run(erase).exits(3).says("--detach");
     assert_eq!(attached.ask(WRITE, 0, 0, 3, b"old").unwrap(), 0);
     scratch.ok(&format!("{erase} --detach"));
-    assert!(attached.ask(WRITE, 0, 0, 3, b"old").is_err());
+    assert_eq!(attached.ask(WRITE, 0, 0, 3, b"old").unwrap(), 5);
+    assert_eq!(attached.ask(READ, 0, 0, 3, &[]).unwrap(), 5);
     assert!(scratch.is_all_zeros("disk.img"));
 }
 
