@@ -21,6 +21,8 @@ pub struct Witnesses {
     pub lbas: Vec<u64>,
     /// How many were written, whether or not they took.
     pub attempted: u64,
+    /// How many the disk accepted and then answered with something else.
+    pub dropped: u64,
     /// Byte ranges that were holes until a witness landed in them.
     pub filled_holes: Vec<Range<u64>>,
 }
@@ -38,24 +40,37 @@ pub struct Aftermath {
 
 impl Witnesses {
     /// Plants over the whole scope, at its ends and on both sides of each boundary. A sector that
-    /// will not take a witness is passed over, since the read-back judges it anyway.
+    /// gives an error is passed over, since the read-back judges it anyway.
     pub fn plant(drive: &dyn Drive, geometry: Geometry, boundaries: &[u64]) -> io::Result<Self> {
         let (key, sector_size) = (crate::base::random_bytes()?, geometry.sector_size);
-        let mut witnesses =
-            Self { key, sector_size, lbas: Vec::new(), attempted: 0, filled_holes: Vec::new() };
+        let mut witnesses = Self {
+            key,
+            sector_size,
+            lbas: Vec::new(),
+            attempted: 0,
+            dropped: 0,
+            filled_holes: Vec::new(),
+        };
         let places = witnesses.places(geometry.bytes / u64::from(sector_size), boundaries);
-        for &lba in &places {
+        witnesses.attempted = places.len() as u64;
+        let mut written = Vec::new();
+        for lba in places {
             let offset = lba * u64::from(sector_size);
             witnesses.filled_holes.extend(hole_at(drive, offset, geometry.bytes));
             match drive.write_at(&witnesses.contents(lba), offset) {
+                Ok(()) => written.push(lba),
                 Err(error) if is_lost(&error) => return Err(error),
-                _ => witnesses.attempted += 1,
+                Err(_) => {}
             }
         }
         drive.drop_caches()?;
-        let took =
-            |&lba: &u64| read_sector(drive, sector_size, lba) == Some(witnesses.contents(lba));
-        witnesses.lbas = places.into_iter().filter(took).collect();
+        for lba in written {
+            match read_sector(drive, sector_size, lba) {
+                Some(sector) if sector == witnesses.contents(lba) => witnesses.lbas.push(lba),
+                Some(_) => witnesses.dropped += 1,
+                None => {}
+            }
+        }
         Ok(witnesses)
     }
 

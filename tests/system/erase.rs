@@ -270,3 +270,10 @@ fn the_demo_runs_without_root() {
     };
     scratch.ok(command).says("passed: honest").says("failed: liar").says("quarantined");
 }
+
+#[test]
+fn a_disk_that_drops_writes_and_reads_as_zeros_does_not_pass() {
+    needs!("nbdkit");
+    let erase = "nbdkit -U - null 1M --run 'nullproof erase \"$uri\" --yes'";
+    Scratch::new().run(erase).exits(4).says("did not read back");
+}

@@ -3,6 +3,7 @@
 use std::io;
 
 use super::run::Run;
+use crate::erase::Witnesses;
 use crate::job::draft::geometry;
 use crate::verify::{Expected, Fill, Plan, Tally};
 
@@ -48,17 +49,24 @@ impl Run<'_> {
     /// Gives the fill that replaced the witnesses, and whether they all gave way to something
     /// that is no fill.
     fn examine_witnesses(&mut self) -> (Option<Fill>, bool) {
-        let Some(witnesses) =
-            self.witnesses.as_ref().filter(|witnesses| !witnesses.lbas.is_empty())
-        else {
-            let cause = match self.witnesses {
-                Some(_) => "the disk would not take them",
-                None if self.draft.report.disk.security.locked => "the drive was locked",
-                None => "nothing could be written before the erasing command",
+        let Some(witnesses) = &self.witnesses else {
+            let cause = match self.draft.report.disk.security.locked {
+                true => "the drive was locked",
+                false => "nothing could be written before the erasing command",
             };
             self.draft.limit(format!("No witnesses were planted, because {cause}."));
             return (None, false);
         };
+        // A disk that drops writes and reads as zeros looks erased whatever it holds.
+        let Witnesses { dropped, attempted, .. } = *witnesses;
+        if dropped > 0 {
+            self.draft.doubt(format!(
+                "{dropped} of {attempted} witnesses were accepted but did not read back, so the \
+                 disk's answers cannot be trusted."
+            ));
+        } else if attempted > 0 && witnesses.lbas.is_empty() {
+            self.draft.doubt("No witness could be written and read back before the erase.".into());
+        }
         let (aftermath, planted) =
             (witnesses.examine(self.job.drive), self.record.witnesses.planted);
         self.record.sectors_read += planted;
