@@ -91,15 +91,12 @@ impl Args {
     }
 
     fn check_bridge(&self, target: &Target) -> Result<()> {
-        if let (Target::Direct(drive), Operation::SetPassword { .. }) = (target, &self.operation)
-            && let Some(bridge) = drive.traits().bridge.as_ref().filter(|_| !self.allow_bridge)
-        {
-            return Err(Error::refused(
-                format!("the drive is behind a bridge ({bridge}), which may hide it once locked"),
-                "attach it to a SATA port, or add --allow-bridge",
-            ));
+        match (target, &self.operation) {
+            (Target::Direct(drive), Operation::SetPassword { .. }) if !self.allow_bridge => {
+                drive.traits().check_no_bridge()
+            }
+            _ => Ok(()),
         }
-        Ok(())
     }
 
     fn check_confirmation(&self, disk: &Disk, can_ask: bool) -> Result<()> {

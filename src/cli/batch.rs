@@ -222,7 +222,10 @@ impl Running<'_> {
         let asked = match (signal, &self.item.target, self.served_job.get()) {
             (SIGINT, Target::Direct(_), _) => self.progress.cancel(),
             (SIGINT, Target::Served(client), Some(job)) => client.cancel(job),
-            (SIGTERM, Target::Direct(_), _) => Ok(self.progress.cancel_when_safe()),
+            (SIGTERM, Target::Direct(_), _) => {
+                self.progress.cancel_when_safe();
+                Ok(())
+            }
             (SIGTERM, Target::Served(_), _) => {
                 return drop(signal_hook::low_level::emulate_default_handler(signal));
             }

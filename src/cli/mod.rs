@@ -11,6 +11,7 @@ mod filing;
 mod history;
 mod inspect;
 mod list;
+mod manual;
 mod options;
 mod output;
 mod progress;
@@ -66,7 +67,7 @@ struct Global {
     #[arg(
         long,
         global = true,
-        env = "NULLPROOF_STATE_DIR",
+        env = StateDir::VARIABLE,
         hide_env_values = true,
         value_name = "DIR",
         display_order = 900
@@ -99,6 +100,7 @@ enum Command {
     History(history::Args),
     Ata(Box<ata::Args>),
     Emulate(Box<emulate::Args>),
+    Manual(manual::Args),
 }
 
 impl Cli {
@@ -106,6 +108,7 @@ impl Cli {
         let global = &self.global;
         match self.command {
             Command::Demo => demo::run(),
+            Command::Manual(args) => args.run(),
             Command::List(args) => args.run(),
             Command::Inspect(args) => args.run(global),
             Command::Erase(args) => args.run(global),

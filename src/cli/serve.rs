@@ -55,6 +55,9 @@ pub struct Args {
     /// Serve a disk even if its last erase did not pass
     #[arg(long)]
     no_quarantine: bool,
+    /// Let clients set passwords and erase through a USB or RAID bridge
+    #[arg(long)]
+    allow_bridge: bool,
     #[command(flatten)]
     read_back: ReadBackArgs,
     #[command(flatten)]
@@ -71,6 +74,7 @@ impl Args {
             read_only: self.read_only,
             punch_holes: self.punch_holes,
             quarantine: !self.no_quarantine,
+            allow_bridge: self.allow_bridge,
             read_back: self.read_back.into(),
             filing: self.filing.filing(global, usize::MAX)?,
         };

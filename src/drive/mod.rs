@@ -44,6 +44,19 @@ pub struct Traits {
     pub ragged_size: Option<u64>,
 }
 
+impl Traits {
+    /// Refuses a drive that should get no password and no erasing command without explicit leave.
+    pub fn check_no_bridge(&self) -> Result<()> {
+        let Some(bridge) = &self.bridge else { return Ok(()) };
+        Err(Error::refused(
+            format!(
+                "the drive is behind a bridge ({bridge}), which may reset it and leave it locked"
+            ),
+            "attach it to a SATA port, or accept the risk with --allow-bridge; `erase --method overwrite` needs neither",
+        ))
+    }
+}
+
 /// [`Blocks`] on a drive obey its state: a locked or sanitizing drive fails them with
 /// `PermissionDenied`, and `size` follows SET MAX and DCO commands at once.
 pub trait Drive: Blocks {

@@ -27,6 +27,7 @@ pub struct EraseOptions {
 
 /// What an erase would do, for the user to confirm.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 pub struct Proposal {
     pub disk: Disk,
     pub method: Method,
@@ -117,16 +118,8 @@ pub(super) fn look(
     let found = survey_for_reading(link, filing)?;
     let method = options.method.choose(&found.identify, link.drive.traits());
     check_method(link, &found, method)?;
-    if let Some(bridge) = &link.drive.traits().bridge
-        && method != Method::Overwrite
-        && !options.allow_bridge
-    {
-        return Err(Error::refused(
-            format!(
-                "the drive is behind a bridge ({bridge}), which may reset in mid-erase and leave it locked"
-            ),
-            "connect it directly, use --method overwrite, or accept the risk with --allow-bridge",
-        ));
+    if method != Method::Overwrite && !options.allow_bridge {
+        link.drive.traits().check_no_bridge()?;
     }
     if options.reclaim && found.disk.kind != Kind::Image {
         return Err(Error::refused(

@@ -13,6 +13,9 @@ use crate::store::Kind;
 pub struct StateDir(PathBuf);
 
 impl StateDir {
+    /// Names the folder in the environment.
+    pub const VARIABLE: &str = "NULLPROOF_STATE_DIR";
+
     /// The folder given, or else the default for this user.
     pub fn locate(given: Option<PathBuf>) -> Result<Self> {
         let absolute =

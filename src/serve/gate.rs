@@ -14,6 +14,7 @@ use crate::drive::Drive;
 use crate::store::{Extent, Zeroing};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 pub enum Front {
     Nbd,
@@ -32,6 +33,7 @@ pub(super) struct Client {
 
 /// A client as a disk's status shows it.
 #[derive(Clone, Debug, Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 pub struct Attachment {
     front: Front,
     peer: String,

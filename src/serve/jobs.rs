@@ -18,6 +18,7 @@ use crate::report::Verdict;
 const MAX_ENDED_JOBS: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 pub enum JobKind {
     Erase,
@@ -45,6 +46,7 @@ pub struct JobHandle {
 
 /// A job as the control channel shows it.
 #[derive(Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 pub struct JobStatus<'a> {
     id: &'a str,
     disk: &'a str,

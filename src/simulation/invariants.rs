@@ -68,6 +68,7 @@ fn check_report(scenario: &Scenario, world: &World, filed: &Filed) {
     let stored: Report =
         serde_json::from_slice(&std::fs::read(filed.path.as_ref().unwrap()).unwrap()).unwrap();
     assert_eq!(&stored, report);
+    assert_eq!(report.contradictions(), Vec::<String>::new());
     assert_eq!(report.reasons.is_empty(), passed);
     let exit = [(Verdict::Passed, 0), (Verdict::Failed, 1), (Verdict::Inconclusive, 4)];
     assert!(exit.contains(&(report.verdict, Exit::from(report.verdict).code())));

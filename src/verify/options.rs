@@ -119,16 +119,20 @@ impl From<Seed> for String {
 
 /// The options of a read-back, alone or after an erase.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(default)]
 #[non_exhaustive]
 pub struct ReadBack {
     /// How much to read.
     pub mode: Mode,
     /// The share that a sample reads.
+    #[cfg_attr(test, schemars(with = "f64"))]
     pub coverage: Coverage,
     /// An auditor's seed. Otherwise one is drawn when the read-back starts.
+    #[cfg_attr(test, schemars(with = "Option<String>"))]
     pub seed: Option<Seed>,
     /// What the disk must hold. Otherwise zeros, or the fill that an erase is seen to leave.
+    #[cfg_attr(test, schemars(with = "Option<String>"))]
     pub expect: Option<Fill>,
     /// Stop at the first residue.
     pub fail_fast: bool,

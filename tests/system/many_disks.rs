@@ -37,7 +37,9 @@ fn one_bad_disk_stops_no_other_and_the_exit_code_is_the_worst() {
 
     scratch.run("nullproof verify good missing").exits(3);
     let lines = scratch.run("nullproof verify good missing unsure --json").exits(4).stdout;
-    assert_eq!(lines.lines().map(|line| serde_json::from_str::<Value>(line).unwrap()).count(), 2);
+    let reports: Vec<Value> =
+        lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    assert_eq!(reports.len(), 2);
 }
 
 #[test]

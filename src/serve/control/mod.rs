@@ -4,6 +4,8 @@ mod client;
 mod disks;
 mod jobs;
 mod metrics;
+#[cfg(test)]
+mod openapi;
 mod reply;
 mod request;
 
@@ -12,16 +14,19 @@ use std::time::Duration;
 
 use axum::Router;
 use axum::extract::DefaultBodyLimit;
+use axum::http::StatusCode;
 use axum::routing::{get, post};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
-use tokio::net::UnixListener;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::Semaphore;
 
 pub use client::Client;
 pub use request::{AtaReply, AtaRequest, JobRequest};
 
 use super::Exports;
+use crate::base::Error;
 use reply::Failure;
 
 /// Room for the data of a raw command in hexadecimal.
@@ -29,6 +34,8 @@ const MAX_BODY: usize = 1 << 20;
 const MAX_CONNECTIONS: usize = 256;
 /// How long a connection may take over a request's head, or sit idle.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a connection past the limit is kept, to be told so.
+const REFUSAL_TIME: Duration = Duration::from_millis(500);
 
 fn routes(exports: Arc<Exports>) -> Router {
     Router::new()
@@ -45,6 +52,10 @@ fn routes(exports: Arc<Exports>) -> Router {
         .route("/v1/jobs/{id}/signature", get(jobs::signature))
         .route("/metrics", get(metrics::show))
         .fallback(async || Failure::not_found("there is no such route", "see docs/control.md"))
+        .method_not_allowed_fallback(async || {
+            let error = Error::usage("this route does not take that method", "see docs/control.md");
+            Failure(StatusCode::METHOD_NOT_ALLOWED, error)
+        })
         .layer(DefaultBodyLimit::max(MAX_BODY))
         .with_state(exports)
 }
@@ -61,7 +72,7 @@ pub(super) async fn serve(listener: UnixListener, exports: Arc<Exports>) {
             }
         };
         let Ok(place) = places.clone().try_acquire_owned() else {
-            let _ = stream.try_write(b"HTTP/1.1 503 Too Many Connections\r\nconnection: close\r\ncontent-length: 0\r\n\r\n");
+            tokio::spawn(tokio::time::timeout(REFUSAL_TIME, turn_away(stream)));
             continue;
         };
         let connection = hyper::server::conn::http1::Builder::new()
@@ -76,4 +87,11 @@ pub(super) async fn serve(listener: UnixListener, exports: Arc<Exports>) {
             drop(place);
         });
     }
+}
+
+/// Waits for the request, since a client takes an answer that comes before it for a broken server.
+async fn turn_away(mut stream: UnixStream) -> std::io::Result<()> {
+    const BUSY: &[u8] = b"HTTP/1.1 503 Busy\r\nconnection: close\r\ncontent-length: 0\r\n\r\n";
+    let _request_bytes = stream.read(&mut [0; 4096]).await?;
+    stream.write_all(BUSY).await
 }

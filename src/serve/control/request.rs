@@ -30,6 +30,7 @@ pub(super) fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T> {
 
 /// The options of `erase` and `verify`, under the names of their flags.
 #[derive(Clone, Default, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(default)]
 pub struct JobRequest {
     /// The disk's serial.
@@ -37,7 +38,7 @@ pub struct JobRequest {
     pub dry_run: bool,
     pub detach: bool,
     pub method: Method,
-    /// As [`Password::parse`] reads it.
+    /// The password that the drive has: text, `NULL`, or `hex:` and 64 digits.
     pub password: Option<String>,
     pub master: bool,
     pub reclaim: bool,
@@ -53,6 +54,7 @@ pub struct JobRequest {
     pub certificate: Certificate,
     /// A misspelt `dry_run` must not start an erase.
     #[serde(flatten, skip_serializing)]
+    #[cfg_attr(test, schemars(skip))]
     pub unknown: BTreeMap<String, IgnoredAny>,
 }
 
@@ -110,6 +112,7 @@ impl JobRequest {
 
 /// A raw ATA command.
 #[derive(Default, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields)]
 pub struct AtaRequest {
     command: u8,
@@ -157,6 +160,7 @@ impl AtaRequest {
 
 /// The drive's answer to a raw command.
 #[derive(Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 pub struct AtaReply {
     pub status: u8,
     pub error: u8,

@@ -32,9 +32,19 @@ pub struct Policy {
     pub punch_holes: bool,
     /// Withhold a disk whose erase did not pass.
     pub quarantine: bool,
+    /// Clients may lock and erase a drive behind a USB or RAID bridge.
+    pub allow_bridge: bool,
     /// The read-back after an intercepted erase.
     pub read_back: ReadBack,
     pub filing: Filing,
+}
+
+#[cfg(test)]
+impl Policy {
+    pub fn plain(filing: Filing) -> Self {
+        let (read_only, punch_holes, allow_bridge, read_back) = Default::default();
+        Self { read_only, punch_holes, quarantine: true, allow_bridge, read_back, filing }
+    }
 }
 
 pub struct Export {
@@ -67,6 +77,7 @@ struct Facts {
 
 /// A disk as the control channel and `status.json` show it.
 #[derive(Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 pub struct Status {
     pub name: String,
     /// `ready`, `erasing`, `verifying` or `quarantined`.

@@ -120,6 +120,9 @@ impl Export {
                 "is refused while the disk is quarantined",
                 "erase it again, or run `nullproof release`",
             )
+        } else if (command.erases() || command == Command::SetPassword) && !self.policy.allow_bridge
+        {
+            self.gate.drive.traits().check_no_bridge()
         } else {
             Ok(())
         }

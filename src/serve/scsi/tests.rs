@@ -31,8 +31,7 @@ impl Served {
         let image = folder.path().join("disk");
         std::fs::write(&image, IMAGE).unwrap();
         let filing = Filing::new(StateDir::locate(Some(folder.path().join("state"))).unwrap());
-        let read_back = Default::default();
-        let policy = Policy { read_only, punch_holes: false, quarantine: true, read_back, filing };
+        let policy = Policy { read_only, ..Policy::plain(filing) };
         let exports = Exports::open(&[("disk".into(), image.into())], None, policy).unwrap();
         Self { export: exports.all()[0].clone(), folder }
     }

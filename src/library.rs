@@ -1,0 +1,130 @@
+//! The library's way in: the same jobs as the command line's, behind one small builder.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::base::Result;
+use crate::drive::{self, Disk};
+use crate::erase::Method;
+use crate::job::{
+    self, Destination, EraseOptions, Event, Filed, Filing, Job, Observer, StateDir, VerifyOptions,
+};
+use crate::report::{Certificate, Report};
+use crate::store::{Access, Format};
+use crate::verify::{Mode, ReadBack};
+
+type OnProgress = dyn Fn(u64, u64) -> bool + Send + Sync;
+
+/// An image, a block device or an NBD URI, and how to treat it.
+///
+/// Nothing is opened until [`inspect`](Self::inspect), [`verify`](Self::verify) or
+/// [`erase`](Self::erase) is called. Each blocks until it has ended. An `Err` means that no data
+/// was changed; any other ending is a signed [`Report`], so **look at its verdict**.
+#[must_use]
+pub struct Target {
+    name: OsString,
+    format: Option<Format>,
+    state_dir: Option<PathBuf>,
+    read_back: ReadBack,
+    destination: Destination,
+    certificate: Certificate,
+    on_progress: Box<OnProgress>,
+}
+
+impl Target {
+    /// The target with this path or URI.
+    pub fn new(name: impl Into<OsString>) -> Self {
+        Self {
+            name: name.into(),
+            format: None,
+            state_dir: None,
+            read_back: ReadBack::default(),
+            destination: Destination::Nowhere,
+            certificate: Certificate::default(),
+            on_progress: Box::new(|_, _| true),
+        }
+    }
+
+    /// Names an image's format. A file that starts like a container is refused without it.
+    pub fn format(self, format: Format) -> Self {
+        Self { format: Some(format), ..self }
+    }
+
+    /// Keeps the journal, the signing key and the reports here, not in the user's state folder.
+    pub fn state_dir(self, folder: impl Into<PathBuf>) -> Self {
+        Self { state_dir: Some(folder.into()), ..self }
+    }
+
+    /// Sets how much is read back.
+    pub fn mode(self, mode: Mode) -> Self {
+        Self { read_back: ReadBack { mode, ..self.read_back }, ..self }
+    }
+
+    /// Also writes the report to `path`, and its signature to `path` with `.sig` added.
+    pub fn report_to(self, path: impl Into<PathBuf>) -> Self {
+        Self { destination: Destination::File(path.into()), ..self }
+    }
+
+    /// Puts these statements into the report.
+    pub fn certificate(self, certificate: Certificate) -> Self {
+        Self { certificate, ..self }
+    }
+
+    /// Calls `watch`, from any thread, with the bytes done and the bytes to do in the current
+    /// step. Returning `false` stops the run at the next safe point, as `inconclusive`.
+    pub fn on_progress(self, watch: impl Fn(u64, u64) -> bool + Send + Sync + 'static) -> Self {
+        Self { on_progress: Box::new(watch), ..self }
+    }
+
+    /// The disk's identity, capacities and security state.
+    pub fn inspect(&self) -> Result<Disk> {
+        job::inspect(&*drive::open(&self.name, self.format, Access::Inspect)?)
+    }
+
+    /// Reads the disk back, expecting zeros. It changes no data.
+    pub fn verify(&self) -> Result<Report> {
+        let options =
+            VerifyOptions { read_back: self.read_back.clone(), ..VerifyOptions::default() };
+        self.run(Access::Read, |job| job.verify(&options))
+    }
+
+    /// **Destroys all data on the disk**, then reads it back. It is refused unless `serial` is the
+    /// disk's, as [`inspect`](Self::inspect) gives it.
+    pub fn erase(&self, method: Method, serial: &str) -> Result<Report> {
+        let options =
+            EraseOptions { method, read_back: self.read_back.clone(), ..EraseOptions::default() };
+        self.run(Access::Write, |job| job.erase(&options, serial))
+    }
+
+    fn run(&self, access: Access, work: impl FnOnce(&Job) -> Result<Filed>) -> Result<Report> {
+        let from_environment = || std::env::var_os(StateDir::VARIABLE).map(PathBuf::from);
+        let filing = Filing {
+            certificate: self.certificate.clone().over(&Certificate::default())?,
+            destination: self.destination.clone(),
+            ..Filing::new(StateDir::locate(self.state_dir.clone().or_else(from_environment))?)
+        };
+        let drive = drive::open(&self.name, self.format, access)?;
+        let observer = Watch { on_progress: &*self.on_progress, stop: false.into() };
+        let job = Job { id: job::new_id()?, drive: &*drive, filing: &filing, observer: &observer };
+        work(&job).map(|filed| filed.report)
+    }
+}
+
+struct Watch<'a> {
+    on_progress: &'a OnProgress,
+    stop: AtomicBool,
+}
+
+impl Observer for Watch<'_> {
+    fn event(&self, event: Event) {
+        if let Event::Progress { bytes_done, bytes_total } = event {
+            self.stop.fetch_or(!(self.on_progress)(bytes_done, bytes_total), Relaxed);
+        }
+    }
+
+    fn cancelled(&self) -> bool {
+        self.stop.load(Relaxed)
+    }
+}

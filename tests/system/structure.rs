@@ -1,0 +1,82 @@
+//! Rules of the source tree that the compiler does not enforce.
+
+use std::path::{Path, PathBuf};
+
+use crate::support::Scratch;
+
+const ROOT: &str = env!("CARGO_MANIFEST_DIR");
+/// From the top down, as in `docs/architecture.md`.
+const LAYERS: [&str; 12] = [
+    "cli", "serve", "job", "report", "erase", "verify", "drive", "store", "scsi", "ata", "sys",
+    "base",
+];
+
+fn sources(folder: &Path) -> Vec<PathBuf> {
+    let entries = folder.read_dir().unwrap().map(|entry| entry.unwrap().path());
+    entries.flat_map(|path| if path.is_dir() { sources(&path) } else { vec![path] }).collect()
+}
+
+#[test]
+fn a_module_imports_only_from_the_layers_below_it() {
+    for (depth, layer) in LAYERS.iter().enumerate() {
+        for file in sources(&Path::new(ROOT).join("src").join(layer)) {
+            let text = std::fs::read_to_string(&file).unwrap();
+            for above in &LAYERS[..depth] {
+                assert!(
+                    !text.contains(&format!("crate::{above}")),
+                    "{} uses {above}",
+                    file.display()
+                );
+            }
+            assert!(
+                *layer == "sys" || !text.contains("unsafe_code"),
+                "{} allows unsafe code",
+                file.display()
+            );
+            assert!(
+                *layer == "serve" || !text.contains("tokio"),
+                "{} is asynchronous",
+                file.display()
+            );
+        }
+    }
+}
+
+#[test]
+fn every_dependency_has_a_permissive_licence() {
+    const PERMISSIVE: [&str; 9] = [
+        "MIT",
+        "Apache-2.0",
+        "BSD-2-Clause",
+        "BSD-3-Clause",
+        "BSL-1.0",
+        "ISC",
+        "Unicode-3.0",
+        "Unlicense",
+        "Zlib",
+    ];
+    let tree = format!(
+        "{} tree --manifest-path '{ROOT}/Cargo.toml' --locked --edges normal --prefix none --format '{{p}}|{{l}}|'",
+        env!("CARGO")
+    );
+    let listing = Scratch::new().ok(&tree).stdout;
+    assert!(listing.contains("blake3"));
+    for line in listing.lines() {
+        let licence = line.split('|').nth(1).unwrap();
+        let allows = |choice: &str| {
+            choice.split([' ', '/', '(', ')']).any(|name| PERMISSIVE.contains(&name))
+        };
+        assert!(licence.split(" AND ").all(allows), "{line}");
+    }
+}
+
+#[test]
+fn the_manual_has_a_page_for_each_command_and_completions() {
+    let scratch = Scratch::new();
+    scratch.ok("nullproof manual out");
+    scratch.ok(
+        "grep -F 'keep\\-dco' out/man1/nullproof-erase.1 && test -s out/completions/_nullproof",
+    );
+    let completed = "source out/completions/nullproof.bash; COMP_WORDS=(nullproof era); COMP_CWORD=1; _nullproof nullproof era nullproof; echo $COMPREPLY";
+    assert_eq!(scratch.ok(completed).stdout, "erase\n");
+}
