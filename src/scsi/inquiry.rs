@@ -10,6 +10,8 @@ pub(super) const ATA_INFORMATION_PAGE: u8 = 0x89;
 pub struct Inquiry {
     pub vendor: String,
     pub product: String,
+    /// Memory sticks and card readers say so; bridges to ATA drives rarely do.
+    pub removable: bool,
 }
 
 impl Inquiry {
@@ -21,7 +23,11 @@ impl Inquiry {
 
     pub fn decode(data: &[u8]) -> Option<Self> {
         let text = |bytes| String::from_utf8_lossy(bytes).trim_matches([' ', '\0']).to_owned();
-        Some(Self { vendor: text(data.get(8..16)?), product: text(data.get(16..32)?) })
+        Some(Self {
+            vendor: text(data.get(8..16)?),
+            product: text(data.get(16..32)?),
+            removable: data[1] & 0x80 != 0,
+        })
     }
 
     pub fn names_ata(&self) -> bool {

@@ -32,8 +32,14 @@ pub fn probe(
     if !surely_ata && !on_usb {
         return Ok(None);
     }
+    // A memory stick may answer a command that it does not know with anything at all.
+    let shows_no_ata = |error: &io::Error| match error.kind() {
+        ErrorKind::Unsupported => true,
+        ErrorKind::PermissionDenied => false,
+        _ => inquiry.removable,
+    };
     let identify = match identify(&mut link) {
-        Err(error) if !surely_ata && error.kind() == ErrorKind::Unsupported => return Ok(None),
+        Err(error) if !surely_ata && shows_no_ata(&error) => return Ok(None),
         other => other.map_err(refusal)?,
     };
     link.run(&Command::CheckPowerMode, Data::None, COMMAND_TIMEOUT).map_err(refusal)?;

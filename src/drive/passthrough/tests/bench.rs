@@ -26,6 +26,7 @@ pub type Quirk = fn(&[u8]) -> Option<io::Result<Completion>>;
 pub struct Rig {
     pub route: Route,
     pub vendor: &'static str,
+    pub removable: bool,
     pub pages: Vec<u8>,
     pub model: &'static str,
     pub sectors: u64,
@@ -45,6 +46,7 @@ impl Default for Rig {
         Self {
             route: Route::Direct,
             vendor: "ATA",
+            removable: false,
             pages: Vec::new(),
             model: "MODEL",
             sectors: 4096,
@@ -133,6 +135,7 @@ impl Transport for Arc<Mutex<Rig>> {
         padded[..cdb.len()].copy_from_slice(cdb);
         match (Cdb::decode(&padded).unwrap(), data) {
             (Cdb::Inquiry { page: None, .. }, Data::In(buffer)) => {
+                buffer[1] = u8::from(rig.removable) << 7;
                 buffer[8..32].copy_from_slice(format!("{:8}{:16}", rig.vendor, "Box").as_bytes());
             }
             (Cdb::Inquiry { .. }, Data::In(buffer)) => {

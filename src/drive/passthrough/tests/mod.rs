@@ -58,6 +58,16 @@ fn a_sas_disk_and_a_usb_stick_are_not_ata_drives() {
     let quirk: Quirk = |cdb| (cdb[0] != 0x12).then(rejected);
     let stick = Rig { route: Route::Usb, vendor: "SanDisk", quirk, ..Rig::default() };
     assert!(stick.probe(Access::Write).0.unwrap().is_none());
+    let quirk: Quirk = |cdb| (cdb[0] != 0x12).then(|| Ok(Completion::default()));
+    let odd = |removable| Rig {
+        route: Route::Usb,
+        vendor: "Generic",
+        removable,
+        quirk,
+        ..Rig::default()
+    };
+    assert!(odd(true).probe(Access::Write).0.unwrap().is_none());
+    refusal(odd(false));
 }
 
 #[test]
