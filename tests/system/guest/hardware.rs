@@ -1,7 +1,7 @@
 //! nullproof against disks that QEMU emulates and the kernel's own drivers run, and the kernel's
 //! NBD client against nullproof.
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::capacities;
 use super::machine::{Guest, can_boot};
@@ -11,6 +11,8 @@ const DEVICES: &str = "\
     -drive if=none,id=sata,format=raw,file=sata \
     -device ide-hd,drive=sata,bus=ide.0,model=Plain-SATA,serial=SATA-1 \
     -drive if=none,id=big,format=raw,file=big -device ide-hd,drive=big,bus=ide.1,serial=SATA-2 \
+    -drive if=none,id=bad,format=raw,file=blkdebug:faults:bad \
+    -device ide-hd,drive=bad,bus=ide.2,rerror=report \
     -drive if=none,id=sas,format=raw,file=sas \
     -device virtio-scsi-pci -device scsi-hd,drive=sas,serial=SAS-1 \
     -drive if=none,id=nvme,format=raw,file=nvme -device nvme,drive=nvme,serial=NVME-1 \
@@ -28,16 +30,20 @@ fn the_kernels_own_drivers_agree() {
         scratch.marked_image(name, 4 * MIB);
     }
     scratch.sparse_image("big", 3 << 40);
+    scratch.sparse_image("bad", 4 * MIB);
+    scratch.write("faults", "[inject-error]\nevent = \"read_aio\"\nsector = \"4001\"\n");
     scratch.ok("mkdir tree; echo from the host >tree/greeting; mke2fs -qt ext4 -d tree export 8M");
     let _server = scratch.serve("export");
     let mut guest = Guest::boot(&scratch, DEVICES);
     guest.find_disk("sata", "ata1/host*/target*/*");
     guest.find_disk("big", "ata2/host*/target*/*");
+    guest.find_disk("bad", "ata3/host*/target*/*");
     guest.find_disk("sas", "virtio*/host*/target*/*");
     guest.find_disk("usb", "usb*/*/*/host*/target*/*");
     guest.ok("until [ -b /dev/nvme0n1 ]; do sleep 0.1; done; ln -s /dev/nvme0n1 nvme");
 
     libata_tells_us_what_it_tells_hdparm(&mut guest);
+    libatas_errors_are_understood(&mut guest);
     an_ata_drive_is_never_taken_for_less(&scratch, &mut guest);
     other_disks_are_overwritten_by_the_host(&scratch, &mut guest);
     a_partition_is_not_its_drive(&scratch, &mut guest);
@@ -54,6 +60,12 @@ fn libata_tells_us_what_it_tells_hdparm(guest: &mut Guest) {
         let [visible, native, _] = capacities(&disk).map(Option::unwrap);
         guest.ok(&format!("hdparm -N {name}")).says(&format!("= {visible}/{native},"));
     }
+}
+
+/// Errors come as fixed sense, in whichever layout this kernel has.
+fn libatas_errors_are_understood(guest: &mut Guest) {
+    let report = guest.run("nullproof verify bad --json").exits(4).json();
+    assert_eq!(report["verification"]["unreadable"], json!([{"lba": 4001, "sectors": 1}]));
 }
 
 fn an_ata_drive_is_never_taken_for_less(scratch: &Scratch, guest: &mut Guest) {
@@ -98,7 +110,7 @@ fn a_partition_is_not_its_drive(scratch: &Scratch, guest: &mut Guest) {
 fn list_shows_the_disks(guest: &mut Guest) {
     let listed = guest.ok("nullproof list --json").json();
     let disks = listed.as_array().unwrap();
-    assert_eq!(disks.len(), 5, "{listed:#}");
+    assert_eq!(disks.len(), 6, "{listed:#}");
     let disk = |serial: &str| disks.iter().find(|disk| disk["serial"] == serial).unwrap();
     let sata = disk("SATA-1");
     assert_eq!((&sata["model"], &sata["bytes"]), (&"Plain-SATA".into(), &(4 * MIB).into()));

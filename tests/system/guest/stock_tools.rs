@@ -35,6 +35,11 @@ fn stock_tools_use_and_erase_served_disks() {
     hdparm_sanitizes(&scratch, &mut guest);
     a_frozen_drive_refuses(&scratch, &mut guest);
 
+    // Reloading the driver stops and restarts every queue, as a reboot does.
+    guest.ok("rmmod virtio_scsi && insmod /modules/virtio_scsi.ko* && rm hpa");
+    guest.find_served(&["hpa"]);
+    guest.ok("head -c 10 hpa").says("new tenant");
+
     // The server outlives one machine and takes the next, and does not wait for that to leave.
     drop(guest);
     let mut guest = Guest::boot(&scratch, VHOST);

@@ -6,13 +6,16 @@ use super::machine::{Guest, VHOST, can_boot};
 use super::{SECTORS, capacities, serve_drives};
 use crate::support::{MARKER, Scratch};
 
-const DRIVES: [(&str, &str); 16] = [
+const DRIVES: [(&str, &str); 19] = [
     ("hidden", "--hpa 1000 --dco 500"),
     ("4kn", "--sector-size 4096 --hpa 100"),
     ("narrow", "--profile dk23ea --hpa 1000"),
     ("512e", "--profile ultrastar-hc310 --dco 512"),
     ("format", "--profile travelstar-5k100 --hpa 1000"),
     ("sanitize", "--hpa 1000"),
+    ("amac", "--amac 1000"),
+    ("enhanced", "--hpa 1000 --fault random-fill"),
+    ("served", "--hpa 1000"),
     ("huge", "--hpa 1000"),
     ("twin", ""),
     ("killed", ""),
@@ -40,6 +43,7 @@ fn nullproof_erases_and_judges_drives_through_the_kernel() {
     hidden_areas_are_read_past_the_kernels_capacity(&scratch, &mut guest);
     every_kind_of_drive_is_erased(&scratch, &mut guest);
     addresses_do_not_wrap_at_32_bits(&scratch, &mut guest);
+    a_real_drive_is_served(&scratch, &mut guest);
     a_kill_strands_no_drive(&scratch, &mut guest);
     a_locked_drive_is_erased_to_its_factory_size(&scratch, &mut guest);
     a_frozen_drive_is_refused_or_overwritten(&scratch, &mut guest);
@@ -73,11 +77,14 @@ fn every_kind_of_drive_is_erased(scratch: &Scratch, guest: &mut Guest) {
         ("512e", "security", 4096),
         ("format", "format-unit", 512),
         ("sanitize", "auto", 512),
+        ("amac", "security", 512),
     ] {
         let report = guest.ok(&format!("nullproof erase {name} --method {method} --yes --json"));
         assert_eq!(report.json()["disk"]["physical_sector_size"], physical_sector_size);
         assert!(scratch.is_all_zeros(name), "{name}");
     }
+    guest.ok("nullproof erase enhanced --method security-enhanced --yes");
+    assert!(!scratch.read("enhanced").chunks(512).any(|sector| sector.starts_with(MARKER)));
     guest.run("nullproof erase twin --method format-unit --yes").exits(3).says("F7h");
 }
 
@@ -90,35 +97,61 @@ fn addresses_do_not_wrap_at_32_bits(scratch: &Scratch, guest: &mut Guest) {
     assert_eq!(report["verification"]["residue"][0]["lba"], HUGE_SECTORS - 2);
 }
 
+fn a_real_drive_is_served(scratch: &Scratch, guest: &mut Guest) {
+    guest.ok("nullproof ata served native-max").says("8192");
+    let serve = "nullproof serve served --socket nbd.sock --control ctl.sock";
+    guest.ok(&format!(
+        "{serve} >log 2>&1 & echo $! >pid; until [ -S ctl.sock ]; do sleep 0.1; done"
+    ));
+    guest.ok("nbd-client -unix nbd.sock -N served /dev/nbd0");
+    guest.ok("echo written | dd of=/dev/nbd0 bs=1 seek=700 conv=fsync && nbd-client -d /dev/nbd0");
+    assert!(scratch.read("served")[700..].starts_with(b"written"));
+    guest
+        .run("nullproof ata --control ctl.sock served dco-set 7000 --yes")
+        .exits(3)
+        .says("forward");
+    guest.ok("nullproof erase --control ctl.sock served --method security --detach --yes");
+    assert!(scratch.is_all_zeros("served"));
+    guest.ok("kill $(cat pid)");
+}
+
 /// The ATA opcode of a line of strace's output, if it shows one.
 fn opcode(line: &str) -> Option<&str> {
     line.split_once(r#"cmdp="\x85"#)?.1.split(r"\x").nth(14)
 }
 
-fn a_kill_strands_no_drive(scratch: &Scratch, guest: &mut Guest) {
-    let erase = |name| format!("nullproof erase {name} --method security --yes");
-    let strace = "strace -f -o trace -e trace=ioctl";
-    guest.ok(&format!("{strace} {}", erase("twin")));
-    // A rehearsal on an equal drive shows which of a thread's ioctls is F4h.
+/// The options that make strace kill `erase` half-way from F1h to F4h, found by a rehearsal.
+fn kill_half_way(guest: &mut Guest, erase: &str) -> String {
+    guest.ok(&format!("strace -f -o trace -e trace=ioctl -P $(realpath twin) {erase} twin"));
     let trace = guest.ok(r"grep ' ioctl(' trace | sed 's/, *mx_sb_len.*//'").stdout;
+    // strace counts each thread's calls apart.
     let thread = trace.lines().find(|line| opcode(line) == Some("f4")).unwrap().split(' ').next();
     let calls: Vec<_> =
         trace.lines().filter(|line| line.split(' ').next() == thread).map(opcode).collect();
-    let before = calls.iter().position(|call| *call == Some("f4")).unwrap();
-    assert_eq!(calls[before - 1], Some("f3"));
-    let inject = format!("-e inject=ioctl:error=EIO:signal=KILL:when={}", before + 1);
+    let [f1, f4] = ["f1", "f4"].map(|op| calls.iter().position(|call| *call == Some(op)).unwrap());
+    assert_eq!(calls[f4 - 1], Some("f3"));
+    // The witnesses between the two vary a little in number, so neither end is a safe place.
+    format!("-f -o trace -e trace=ioctl -e inject=ioctl:signal=KILL:when={}", f1.midpoint(f4))
+}
 
-    for cure in ["nullproof recover killed", &erase("killed")] {
-        guest.run(&format!("{strace} {inject} {}", erase("killed"))).exits(128 + libc::SIGKILL);
+fn a_kill_strands_no_drive(scratch: &Scratch, guest: &mut Guest) {
+    let erase = "nullproof erase --method security --yes";
+    let options = kill_half_way(guest, erase);
+    let kill = |guest: &mut Guest| {
+        let line = format!("strace {options} -P $(realpath killed) {erase} killed");
+        guest.run(&line).exits(128 + libc::SIGKILL);
         guest.ok("hdparm -I killed").says("\t\tenabled");
         assert!(!scratch.is_all_zeros("killed"));
-        guest.ok(cure);
+    };
+    for cure in ["nullproof recover", erase] {
+        kill(guest);
+        guest.ok(&format!("{cure} killed"));
         guest.ok("hdparm -I killed").says("not\tenabled");
     }
     assert!(scratch.is_all_zeros("killed"));
 
     // A power cut locks the drive, and takes the journal of a live system with it.
-    guest.run(&format!("{strace} {inject} {}", erase("killed"))).exits(128 + libc::SIGKILL);
+    kill(guest);
     power_cycle(scratch, "killed");
     guest.ok("rm -r state; hdparm -I killed").says("\t\tlocked");
     guest.ok("nullproof recover killed");
