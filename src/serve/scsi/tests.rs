@@ -16,7 +16,7 @@ use crate::job::{EraseOptions, Filing, StateDir};
 use crate::scsi::{AtaReturn, PassThrough, Sense};
 use crate::serve::{Export, Exports, Policy};
 
-const IMAGE: [u8; 64 << 10] = [0x5A; 64 << 10];
+static IMAGE: [u8; 64 << 10] = [0x5A; 64 << 10];
 const READ_FIRST: [u8; 10] = [0x28, 0, 0, 0, 0, 0, 0, 0, 1, 0];
 const WRITE_FIRST: [u8; 10] = [0x2A, 0, 0, 0, 0, 0, 0, 0, 1, 0];
 
