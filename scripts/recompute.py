@@ -23,7 +23,9 @@ Span = tuple[int, int]
 
 
 def plain_hash(chunks: Iterable[bytes]) -> bytes:
-    with subprocess.Popen(["b3sum", "--raw"], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as run:
+    with subprocess.Popen(
+        ["b3sum", "--raw"], stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    ) as run:
         assert run.stdin
         run.stdin.writelines(chunks)
         return run.communicate()[0]
@@ -33,8 +35,17 @@ def keyed_hash(seed: bytes, message: bytes, length: int = 32) -> bytes:
     # b3sum takes the key on its standard input, so the message needs a file.
     with tempfile.NamedTemporaryFile(buffering=0) as file:
         file.write(message)
-        command = ["b3sum", "--raw", "--keyed", "--num-threads=1", f"--length={length}", file.name]
-        return subprocess.run(command, input=seed, stdout=subprocess.PIPE, check=True).stdout
+        command = [
+            "b3sum",
+            "--raw",
+            "--keyed",
+            "--num-threads=1",
+            f"--length={length}",
+            file.name,
+        ]
+        return subprocess.run(
+            command, input=seed, stdout=subprocess.PIPE, check=True
+        ).stdout
 
 
 def u64(*numbers: int) -> bytes:
@@ -89,15 +100,24 @@ def hasher_of_disk(path: Path) -> Callable[[Span], bytes]:
     return digest
 
 
-def recompute(report: dict[str, Any], hash_bytes: Callable[[Span], bytes]) -> dict[str, Any]:
+def recompute(
+    report: dict[str, Any], hash_bytes: Callable[[Span], bytes]
+) -> dict[str, Any]:
     record, z = report["verification"], report["disk"]["sector_size"]
-    seed, size, sample = bytes.fromhex(record["seed"]), record["bytes_in_scope"], record["sample"]
+    seed, size, sample = (
+        bytes.fromhex(record["seed"]),
+        record["bytes_in_scope"],
+        record["sample"],
+    )
     n, m = ceil_div(size, z), MIB // z
     s, k = (sample["subsections"], sample["slots_per_subsection"]) if sample else (0, 0)
     runs = sample_runs(seed, n, m, sample) if sample else [(0, n)]
     pieces = [piece for run in runs for piece in cut(run, m)] if sample else runs
 
-    chain, digest = keyed_hash(seed, b"nullproof transcript 1" + u64(z, size, s, k)), b""
+    chain, digest = (
+        keyed_hash(seed, b"nullproof transcript 1" + u64(z, size, s, k)),
+        b"",
+    )
     for a, b in pieces:
         digest = hash_bytes((a * z, min(b * z, size)))
         chain = keyed_hash(seed, chain + u64(a, b - a) + digest)
@@ -118,7 +138,9 @@ def recompute(report: dict[str, Any], hash_bytes: Callable[[Span], bytes]) -> di
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("report", type=Path)
-    parser.add_argument("disk", type=Path, nargs="?", help="read this instead of assuming the fill")
+    parser.add_argument(
+        "disk", type=Path, nargs="?", help="read this instead of assuming the fill"
+    )
     arguments = parser.parse_args()
     try:
         report = json.loads(arguments.report.read_bytes())
@@ -133,7 +155,13 @@ def main() -> None:
     except (OSError, ValueError, KeyError, TypeError, ZeroDivisionError) as error:
         parser.error(f"cannot recompute {arguments.report}: {error!r}")
     print(json.dumps(found))
-    claims = ["sectors_in_scope", "sectors_read", "detectable_bytes", "blake3", "transcript"]
+    claims = [
+        "sectors_in_scope",
+        "sectors_read",
+        "detectable_bytes",
+        "blake3",
+        "transcript",
+    ]
     if differing := [claim for claim in claims if record.get(claim) != found[claim]]:
         sys.exit(f"the report differs in: {', '.join(differing)}")
 

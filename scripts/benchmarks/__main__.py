@@ -1,0 +1,55 @@
+"""Runs each row in turn with its peers, and prints medians and ratios as a Markdown table."""
+
+import argparse
+import os
+import signal
+import sys
+import tempfile
+from pathlib import Path
+
+import reading
+import serving
+from harness import Bench
+
+GROUPS = {
+    "verify": reading.verify,
+    "loop": reading.loop,
+    "tmpfs": reading.tmpfs,
+    "sample": reading.sample,
+    "erase": reading.erase,
+    "random": serving.random_access,
+    "copy": serving.copy,
+    "latency": serving.latency,
+    "fuse": serving.fuse,
+    "memory": reading.memory,
+    "disks": reading.many_disks,
+    "residue": reading.residue,
+    "clients": serving.many_clients,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
+    parser.add_argument("groups", nargs="*", metavar="GROUP", help=", ".join(GROUPS))
+    parser.add_argument("--runs", type=int, default=5)
+    parser.add_argument("--folder", default="/var/tmp", help="on the disk to measure")
+    options = parser.parse_args()
+    if unknown := set(options.groups) - set(GROUPS):
+        parser.error(f"no such group: {', '.join(unknown)}")
+    # Unwinding is what detaches loop devices, unmounts and stops servers.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
+
+    print(
+        "| Work | nullproof | Peer | Ratio | Target | Met |\n|---|---|---|---|---|---|"
+    )
+    for name in options.groups or GROUPS:
+        with (
+            tempfile.TemporaryDirectory(dir=options.folder) as disk,
+            tempfile.TemporaryDirectory(dir="/dev/shm") as memory,
+        ):
+            os.environ["NULLPROOF_STATE_DIR"] = f"{disk}/state"
+            GROUPS[name](Bench(options.runs, Path(disk), Path(memory)))
+
+
+if __name__ == "__main__":
+    main()
