@@ -11,8 +11,7 @@ mod look;
 mod read_back;
 mod recover;
 mod state;
-#[cfg(test)]
-mod traps;
+
 mod verify;
 
 pub use events::{Event, Observer, Step};

@@ -57,7 +57,7 @@ impl Played {
     fn real(scenario: &Scenario, words: &'static [(usize, u16)]) -> Self {
         Self::new(scenario, |_, link| {
             link.traits.emulated = false;
-            link.tamper = Box::new(|command, data, _| {
+            link.tamper = Box::new(|_, command, data, _| {
                 if *command == Command::Identify {
                     data[46..54].copy_from_slice(b"0A1B0A1B");
                     words.iter().for_each(|(index, word)| {
@@ -95,21 +95,22 @@ impl Played {
 
 #[test]
 fn an_absurd_or_aborted_native_max_is_unknown() {
-    let answers = [0, 1, SECTORS - 2, 1 << 47, Width::Lba48.max_lba()]
+    let answers = [0, 1, SECTORS / 2, 1 << 47, Width::Lba48.max_lba()]
         .map(|lba| Registers { lba, ..Registers::OK });
     for answer in answers.into_iter().chain([Registers::ABORTED]) {
-        let played = Played::tampered(
-            &hidden(0, 0),
-            Box::new(move |command, _, registers| {
-                if matches!(command, Command::ReadNativeMax(_)) {
+        for amac in [0, 1] {
+            let tamper: Tamper = Box::new(move |_, command, _, registers| {
+                if matches!(command, Command::ReadNativeMax(_) | Command::AmacGetNative) {
                     *registers = answer;
                 }
-            }),
-        );
-        assert_eq!(
-            played.ends(Verdict::Inconclusive, "Native MAX is unknown").disk.native_sectors,
-            None
-        );
+            });
+            let played =
+                Played::tampered(&scenario(Settings { amac, ..Settings::default() }), tamper);
+            assert_eq!(
+                played.ends(Verdict::Inconclusive, "Native MAX is unknown").disk.native_sectors,
+                None
+            );
+        }
     }
 }
 
@@ -125,7 +126,7 @@ fn an_absurd_damaged_or_aborted_dco_answer_is_unknown() {
     ] {
         let played = Played::tampered(
             &hidden(0, 0),
-            Box::new(move |command, data, registers| {
+            Box::new(move |_, command, data, registers| {
                 if *command == Command::DcoIdentify {
                     data.copy_from_slice(&Dco { last_lba, features: 0 }.encode());
                     data[100] ^= damage;
@@ -141,7 +142,7 @@ fn an_absurd_damaged_or_aborted_dco_answer_is_unknown() {
 fn a_native_max_one_too_high_is_corrected_by_the_dco_data() {
     let played = Played::tampered(
         &hidden(30, 0),
-        Box::new(|command, _, registers| {
+        Box::new(|_, command, _, registers| {
             registers.lba += u64::from(matches!(command, Command::ReadNativeMax(_)));
         }),
     );
@@ -242,7 +243,7 @@ fn a_reset_that_looks_like_success_fails_and_leaves_security_off() {
         });
         let played = Played::tampered(
             &reset,
-            Box::new(move |command, _, registers| {
+            Box::new(move |_, command, _, registers| {
                 if *command == Command::EraseUnit && hides_the_error_register {
                     *registers = Registers::OK;
                 }
@@ -258,7 +259,7 @@ fn a_drive_swapped_after_confirmation_is_not_erased() {
     let swapped = AtomicBool::new(false);
     let played = Played::tampered(
         &hidden(0, 0),
-        Box::new(move |command, data, _| {
+        Box::new(move |_, command, data, _| {
             if swapped.fetch_or(*command == Command::SetPassword, SeqCst)
                 && *command == Command::Identify
             {
@@ -343,4 +344,34 @@ fn a_clients_wrong_password_plants_no_witness() {
         let played = Played::plain(&guess);
         assert!(played.result.is_err() && played.is_untouched());
     }
+}
+
+#[test]
+fn a_pair_that_another_program_parts_is_sent_again() {
+    let set_max = Command::SetMax { width: Width::Lba48, last_lba: SECTORS - 1, persistent: false };
+    for (first, second) in [
+        (Command::ErasePrepare, Command::EraseUnit),
+        (Command::ReadNativeMax(Width::Lba48), set_max),
+    ] {
+        let parted = AtomicBool::new(false);
+        let tamper: Tamper = Box::new(move |drive, command, _, _| {
+            if !parted.fetch_or(*command == second, SeqCst) && *command == first {
+                Link::new(drive).identify().unwrap();
+            }
+        });
+        let played = Played::tampered(&hidden(30, 0), tamper);
+        played.ends(Verdict::Passed, "");
+        assert_eq!(played.count(second), 2);
+    }
+}
+
+#[test]
+fn a_limit_that_a_reset_brings_back_is_opened_again() {
+    let skipping = Settings { hpa: 30, faults: vec![Fault::Skip(390..391)], ..Settings::default() };
+    let tamper: Tamper = Box::new(|drive, command, _, _| {
+        if command.erases() {
+            drive.power_cycle().unwrap();
+        }
+    });
+    Played::tampered(&scenario(skipping), tamper).ends(Verdict::Failed, "1 sector, at LBA 390");
 }

@@ -19,8 +19,8 @@ use crate::store::{Blocks, Progress, Zeroing};
 /// Unwinds the run without its clean-up, as a kill would.
 pub struct Crash;
 
-/// May change a command's answer or data, after the drive has given them.
-pub type Tamper = Box<dyn Fn(&Command, &mut [u8], &mut Registers) + Send + Sync>;
+/// Runs after each command. It may change the answer or the data, or meddle with the drive.
+pub type Tamper = Box<dyn Fn(&dyn Drive, &Command, &mut [u8], &mut Registers) + Send + Sync>;
 
 pub struct Unreliable {
     drive: Arc<dyn Drive>,
@@ -41,7 +41,7 @@ impl Unreliable {
         Self {
             traits: drive.traits().clone(),
             drive,
-            tamper: Box::new(|_, _, _| {}),
+            tamper: Box::new(|_, _, _, _| {}),
             seen: Mutex::default(),
             sector_size: scenario.settings.sector_size.unwrap_or(512) as usize,
             flakiness: scenario.flakiness,
@@ -134,7 +134,7 @@ impl Drive for Unreliable {
         }
         self.seen.lock().push(Some((*command, timeout)));
         let mut registers = self.drive.execute(command, data, timeout)?;
-        (self.tamper)(command, data, &mut registers);
+        (self.tamper)(&*self.drive, command, data, &mut registers);
         if mishap == Some(Mishap::Silence) {
             Err(io::ErrorKind::TimedOut.into())
         } else {

@@ -229,7 +229,7 @@ fn an_interrupted_read_back_is_reported_and_quarantines() {
     scratch.sparse_image("d.img", 1 << 40);
     let mut erase =
         scratch.spawn("nullproof erase d.img --yes --mode full --report r.json 2>log >out");
-    wait_for("the read-back", || scratch.run("grep -q 'reading back' log").code == Some(0));
+    wait_for("the read-back", || scratch.holds("log", "reading back"));
     erase.signal(Signal::INT);
     assert_eq!(erase.wait(), Some(4));
     let report = scratch.json("r.json");
@@ -276,4 +276,22 @@ fn a_disk_that_drops_writes_and_reads_as_zeros_does_not_pass() {
     needs!("nbdkit");
     let erase = "nbdkit -U - null 1M --run 'nullproof erase \"$uri\" --yes'";
     Scratch::new().run(erase).exits(4).says("did not read back");
+}
+
+/// The server under the emulated drive holds the erase's large writes until the file `go` exists.
+#[test]
+fn ctrl_c_explains_why_it_cannot_stop_the_drives_own_erase() {
+    needs!("nbdkit");
+    let scratch = Scratch::new();
+    scratch.marked_image("d.img", MIB);
+    let hold = "[ $3 -le 512 ] || { touch erasing; until [ -e go ]; do sleep 0.01; done; }";
+    let _server = scratch.serve_by_script(":", hold);
+    let mut erase = scratch.spawn("nullproof erase 'nbd+unix:///?socket=s' --yes >out 2>log");
+    wait_for("the erase", || scratch.path("erasing").exists());
+    erase.signal(Signal::INT);
+    wait_for("the explanation", || {
+        scratch.holds("log", "cannot stop: the drive is erasing itself")
+    });
+    scratch.write("go", "");
+    assert_eq!(erase.wait(), Some(0));
 }

@@ -13,9 +13,7 @@ fn paused_in_read_back(scratch: &Scratch, options: &str) -> Process {
     scratch.sparse_image("d.img", 2048 * MIB);
     scratch.write("log", "");
     let run = scratch.spawn(&format!("nullproof erase d.img --yes --json {options} >out 2>log"));
-    wait_for("the read-back", || {
-        String::from_utf8_lossy(&scratch.read("log")).contains("reading back")
-    });
+    wait_for("the read-back", || scratch.holds("log", "reading back"));
     run.signal(Signal::STOP);
     run
 }

@@ -73,6 +73,11 @@ impl Scratch {
         fs::read(self.path(name)).unwrap()
     }
 
+    /// Whether the file exists and holds `text`.
+    pub fn holds(&self, name: &str, text: &str) -> bool {
+        fs::read_to_string(self.path(name)).is_ok_and(|contents| contents.contains(text))
+    }
+
     pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) {
         fs::write(self.path(name), contents).unwrap();
     }
@@ -151,6 +156,19 @@ impl Scratch {
             assert!(server.is_running(), "{}", String::from_utf8_lossy(&self.read("serve.log")));
             std::os::unix::net::UnixStream::connect(self.path("ctl.sock")).is_ok()
         });
+        server
+    }
+
+    /// Serves `d.img` on the socket `s` with nbdkit, which first runs these shell commands for
+    /// each read and each write. They find the length in `$3` and the offset in `$4`.
+    pub fn serve_by_script(&self, on_read: &str, on_write: &str) -> Process {
+        let read = "dd if=d.img skip=$4 count=$3 iflag=skip_bytes,count_bytes bs=1M status=none";
+        let write = "dd of=d.img seek=$4 oflag=seek_bytes conv=notrunc bs=1M status=none";
+        let server = self.spawn(&format!(
+            "nbdkit -f -U s -P pid eval get_size='stat -c %s d.img' flush=: \
+             pread='{on_read}; {read}' pwrite='{on_write}; {write}' 2>/dev/null"
+        ));
+        wait_for("nbdkit", || self.path("pid").exists());
         server
     }
 

@@ -117,10 +117,7 @@ fn a_resumed_read_back_gives_the_same_digest_and_records_the_gap() {
     let scratch = blank(64 * MIB);
     scratch.patch("d.img", 700, b"before the gap");
     let stall = "if [ $4 -ge 16777216 ] && [ ! -e go ]; then touch stalled; sleep 0.3; fi";
-    let read = "dd if=d.img skip=$4 count=$3 iflag=skip_bytes,count_bytes bs=1M status=none";
-    let _server = scratch
-        .spawn(&format!("nbdkit -f -U s -P pid eval get_size='echo 64M' pread='{stall}; {read}'"));
-    wait_for("nbdkit", || scratch.path("pid").exists());
+    let _server = scratch.serve_by_script(stall, ":");
     let target = "'nbd+unix:///?socket=s'";
     for signal in [Signal::INT, Signal::KILL] {
         scratch.ok("rm -f go stalled");
@@ -150,7 +147,7 @@ fn a_checkpoint_is_not_used_after_the_image_has_changed() {
     let interrupt = |options: &str| {
         let mut run = scratch
             .spawn(&format!("nullproof verify d.img --mode full {options} --json >out 2>log"));
-        wait_for("the read-back", || scratch.run("grep -q 'reading back' log").code == Some(0));
+        wait_for("the read-back", || scratch.holds("log", "reading back"));
         run.signal(Signal::INT);
         assert_eq!(run.wait(), Some(4));
         scratch.ok("rm log");
