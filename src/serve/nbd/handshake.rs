@@ -173,8 +173,10 @@ async fn read_option(stream: &mut Stream) -> io::Result<(u32, Option<Vec<u8>>)> 
     let (code, length) =
         option::parse_header(&header).ok_or_else(|| io::Error::other("an option has no magic"))?;
     if length > MAX_OPTION_BYTES {
-        tokio::io::copy(&mut stream.take(length.into()), &mut tokio::io::sink()).await?;
-        return Ok((code, None));
+        let mut data = stream.take(length.into());
+        tokio::io::copy(&mut data, &mut tokio::io::sink()).await?;
+        let whole = data.limit() == 0;
+        return whole.then_some((code, None)).ok_or(io::ErrorKind::UnexpectedEof.into());
     }
     let mut data = vec![0; length as usize];
     stream.read_exact(&mut data).await?;
