@@ -13,6 +13,8 @@ mod base;
 mod cli;
 mod drive;
 mod erase;
+#[cfg(any(test, fuzzing))]
+mod fuzz;
 mod job;
 mod library;
 mod report;
@@ -30,6 +32,8 @@ pub use base::{Error, ErrorKind};
 pub use cli::run_command_line;
 pub use drive::{CommandRecord, Disk};
 pub use erase::{Category, Erase, Method, Performer, WitnessCount};
+#[cfg(fuzzing)]
+pub use fuzz::Target as FuzzTarget;
 pub use library::Target;
 pub use report::{Certificate, Report, Tool, Verdict};
 pub use store::{Format, Kind, Leftovers};

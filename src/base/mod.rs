@@ -2,6 +2,8 @@
 
 pub mod durable;
 pub mod error;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 pub mod text;
 pub mod units;
 

@@ -6,6 +6,8 @@ mod draft;
 mod erase;
 mod events;
 mod filing;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod journal;
 mod look;
 mod read_back;

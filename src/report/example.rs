@@ -1,4 +1,5 @@
 //! An honest report of a physical drive, for tests to start from.
+#![allow(clippy::unwrap_used)]
 
 use std::sync::LazyLock;
 

@@ -2,8 +2,10 @@
 
 mod certificate;
 mod consistency;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub mod example;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod history;
 mod key;
 mod recompute;

@@ -16,6 +16,8 @@ use std::sync::Arc;
 use tokio::signal::unix::{SignalKind, signal};
 
 pub use export::{Export, Exports, Policy, Status};
+#[cfg(any(test, fuzzing))]
+pub use scsi::fuzz::COMMANDS as SCSI_COMMANDS;
 
 use crate::base::{Error, Result};
 use crate::store::Format;

@@ -39,6 +39,11 @@ impl Memory {
     }
 }
 
+/// Every other page acts as if it were not cached, so that callers take both of their paths.
+fn check_cached(offset: u64) -> io::Result<()> {
+    if offset & 4096 == 0 { Ok(()) } else { Err(io::ErrorKind::WouldBlock.into()) }
+}
+
 impl Blocks for Memory {
     fn size(&self) -> u64 {
         self.bytes.read().len() as u64
@@ -56,6 +61,14 @@ impl Blocks for Memory {
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
         self.change(offset..offset + data.len() as u64, |bytes| bytes.copy_from_slice(data))
+    }
+
+    fn read_now(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        check_cached(offset).and_then(|()| self.read_at(buffer, offset))
+    }
+
+    fn write_now(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        check_cached(offset).and_then(|()| self.write_at(data, offset))
     }
 
     fn write_zeroes(&self, range: Range<u64>, _: Zeroing) -> io::Result<()> {

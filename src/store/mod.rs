@@ -5,10 +5,12 @@ mod blocks;
 mod claim;
 mod container;
 mod direct;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod holder;
 mod identity;
 mod limits;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 mod memory;
 mod no_wait;
 mod qcow2;
@@ -32,7 +34,7 @@ use serde::{Deserialize, Serialize};
 pub use blocks::{Blocks, Extent, Zeroing, is_lost};
 pub use holder::holder_of;
 pub use identity::{disk_serial, model as disk_model};
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub use memory::Memory;
 pub use sysfs::Sysfs;
 

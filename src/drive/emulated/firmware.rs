@@ -22,7 +22,7 @@ const ACTIVE: u16 = 0xFF;
 pub enum Keeping {
     /// Nowhere: the drive only lends a plain store its commands.
     Plain,
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     Memory,
     File(PathBuf),
 }

@@ -66,7 +66,7 @@ pub fn configure(store: Arc<dyn Store>, settings: &Settings) -> Result<()> {
 }
 
 /// The drive that `configure` and `open` would give, with no file.
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub fn in_memory(store: Arc<dyn Store>, settings: &Settings) -> Result<Arc<dyn Drive>> {
     let lasting = settings.apply_to(&*store)?;
     power_on(store, lasting, Keeping::Memory, Access::Write)

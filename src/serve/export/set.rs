@@ -37,6 +37,24 @@ impl Exports {
         Ok(all)
     }
 
+    /// Serves one drive that is open already, as `disk`.
+    #[cfg(any(test, fuzzing))]
+    #[allow(clippy::unwrap_used)]
+    pub fn of(drive: Arc<dyn drive::Drive>, read_only: bool, state: &std::path::Path) -> Self {
+        use crate::job::{Filing, StateDir};
+        let filing = Filing::new(StateDir::locate(Some(state.into())).unwrap());
+        let (read_back, jobs) = <(_, Arc<Jobs>)>::default();
+        let policy = Policy {
+            read_only,
+            punch_holes: false,
+            quarantine: true,
+            allow_bridge: false,
+            read_back,
+            filing,
+        };
+        Self { exports: vec![Export::new("disk", drive, &policy, jobs.clone()).unwrap()], jobs }
+    }
+
     pub fn all(&self) -> &[Arc<Export>] {
         &self.exports
     }

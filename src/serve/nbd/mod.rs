@@ -1,6 +1,8 @@
 //! The NBD server, after doc/proto.md of the NetworkBlockDevice/nbd project.
 
 mod budget;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod handshake;
 mod limits;
 mod link;

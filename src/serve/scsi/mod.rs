@@ -1,6 +1,8 @@
 //! The served disks as the SCSI disks of a virtual machine, over vhost-user.
 
 mod backend;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod target;
 #[cfg(test)]
 mod tests;
