@@ -95,6 +95,42 @@ pub struct Scenario {
 impl Scenario {
     pub fn draw(seed: u64) -> Self {
         let rng = &mut Rng::with_seed(seed);
+        let any = Self::draw_any(seed, rng);
+        // Many troubles at once hide each other, so some drives get only one that is hard to see.
+        let calm = Self {
+            lock: Lock::None,
+            given: Given::Nothing,
+            flakiness: Flakiness::default(),
+            mishap: None,
+            ..any.clone()
+        };
+        let spared = rng.u64(..any.bytes / u64::from(any.settings.sector_size.unwrap_or(512)));
+        let with = |faults| Settings {
+            faults,
+            sector_size: any.settings.sector_size,
+            ..Settings::default()
+        };
+        let short_reads = Flakiness { short_reads: 500, ..Flakiness::default() };
+        match rng.u8(..40) {
+            0 | 1 => Self {
+                contents: Contents::Encrypted,
+                settings: with(vec![Fault::RandomFill, Fault::Skip(spared..spared + 1)]),
+                method: Method::SecurityEnhanced,
+                flakiness: if rng.bool() { short_reads } else { calm.flakiness },
+                ..calm
+            },
+            2 => Self {
+                contents: Contents::OneByte(rng.u64(..any.bytes)),
+                settings: with(Vec::new()),
+                task: Task::Verify,
+                flakiness: short_reads,
+                ..calm
+            },
+            _ => any,
+        }
+    }
+
+    fn draw_any(seed: u64, rng: &mut Rng) -> Self {
         let sector_size = if one_in(rng, 6) { 4096 } else { 512 };
         // Only a disk of several MiB has sectors that a sample leaves out.
         let large = one_in(rng, 40);
