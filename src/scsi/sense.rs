@@ -11,6 +11,7 @@ const DESCRIPTORS: u8 = 0x72;
 const ATA_DESCRIPTOR: [u8; 2] = [0x09, 0x0C];
 const DESCRIPTOR_COUNT: [usize; 2] = [5, 4];
 const DESCRIPTOR_LBA: [usize; 6] = [7, 9, 11, 6, 8, 10];
+const VALID: u8 = 0x80;
 const DRIVE_READY: u8 = 0x40;
 
 /// A sense key with its additional sense code and qualifier.
@@ -113,7 +114,10 @@ impl AtaReturn {
                 && (matches!(sense, Sense(0 | 1, 0x00, 0x1D)) || described && sense == Sense::NONE)
         } else {
             // Fixed sense has no mark for registers: these bytes could be any other information.
-            described || status & DRIVE_READY != 0 && !sense.is_unsupported()
+            // A translator that rejects a command sends none, but libata adds them, marked valid,
+            // to a rejection that came from the drive.
+            let from_drive = !sense.is_unsupported() || bytes[0] & VALID != 0;
+            described || status & DRIVE_READY != 0 && from_drive
         };
         (believable && !sense.is_unit_attention()).then_some(found)
     }

@@ -67,6 +67,8 @@ pub(super) struct State {
     /// A job needs the drive to itself. Clients wait.
     pub paused: bool,
     pub quarantined: bool,
+    /// The server is shutting down.
+    pub stopping: bool,
     /// What clients may reach. It stays put while a job has a hidden area open.
     pub size: u64,
 }
@@ -92,7 +94,7 @@ impl Gate {
         punch_holes: bool,
         quarantined: bool,
     ) -> Self {
-        let state = State { paused: false, quarantined, size: drive.size() };
+        let state = State { paused: false, quarantined, stopping: false, size: drive.size() };
         let (published, changed) = (Mutex::new(state), Condvar::new());
         let (bytes_read, bytes_written) = Default::default();
         Self {
@@ -149,11 +151,10 @@ impl Gate {
         client: &Client,
         state: RwLockReadGuard<'a, State>,
     ) -> io::Result<Pass<'a>> {
-        if client.is_revoked() {
-            Err(io::Error::new(
-                io::ErrorKind::ConnectionAborted,
-                "an erase or a shutdown ended this session",
-            ))
+        if state.stopping {
+            Err(io::Error::from_raw_os_error(libc::ESHUTDOWN))
+        } else if client.is_revoked() {
+            Err(io::Error::new(io::ErrorKind::ConnectionAborted, "an erase ended this session"))
         } else if state.paused {
             Err(io::ErrorKind::WouldBlock.into())
         } else if state.quarantined {

@@ -135,7 +135,15 @@ fn take_locks(file: &File, medium: Medium, access: Access, tries: u32) -> Result
         }
     };
     let granted = |result: io::Result<()>| match result {
-        Err(error) if error.kind() == io::ErrorKind::WouldBlock => false,
+        // fcntl(2) allows either for a lock that someone else holds, and SMB gives the second.
+        Err(error)
+            if matches!(
+                error.kind(),
+                io::ErrorKind::WouldBlock | io::ErrorKind::PermissionDenied
+            ) =>
+        {
+            false
+        }
         Err(error) => {
             tracing::warn!(%error, "this file system has no locks, so other users go unnoticed");
             true
@@ -148,7 +156,9 @@ fn take_locks(file: &File, medium: Medium, access: Access, tries: u32) -> Result
         }
         granted(flock(file, operation).map_err(Into::into))
     };
-    if granted(byte_locks) && (0..tries).any(try_flock) { Ok(()) } else { Err(Use::locked(medium)) }
+    // Over a network, flock is a byte lock on the whole file, which would shut out QEMU's readers.
+    let flocked = || super::limits::is_on_network(file) || (0..tries).any(try_flock);
+    if granted(byte_locks) && flocked() { Ok(()) } else { Err(Use::locked(medium)) }
 }
 
 /// Locks first and looks second, as QEMU does, so that of two racing openers one sees the other.

@@ -42,6 +42,11 @@ pub fn is_in_memory(file: &File) -> bool {
     IN_MEMORY.contains(&file_system(file))
 }
 
+/// NFS, and both magic numbers of SMB.
+pub fn is_on_network(file: &File) -> bool {
+    [0x6969, 0xFF53_4D42, 0xFE53_4D42].contains(&file_system(file))
+}
+
 pub fn of(claim: &Claim) -> Vec<String> {
     let Some(device) = &claim.sysfs else { return of_file(&claim.file) };
     let mut limits = vec![of_disk(&device.disk())];

@@ -1,10 +1,10 @@
 //! One ATA command there and back, with every way in which the trip can go wrong.
 
 use std::io::{self, ErrorKind};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::Transport;
-use crate::ata::{BLOCK, Command, Identify, Registers};
+use crate::ata::{BLOCK, Command, Identify, Registers, Width};
 use crate::base::random_bytes;
 use crate::drive::COMMAND_TIMEOUT;
 use crate::scsi::{self, AtaReturn, PassThrough, Sense};
@@ -15,6 +15,7 @@ use crate::sys::sg::{Completion, Data};
 const ATTEMPTS: usize = 4;
 /// In `driver_status`, this says only that there is sense data.
 const DRIVER_SENSE: u16 = 0x08;
+const HOST_TIMED_OUT: u16 = 0x03;
 
 pub struct Link {
     pub transport: Box<dyn Transport>,
@@ -114,8 +115,11 @@ impl Link {
             Data::In(bytes) => Data::In(bytes),
             Data::Out(bytes) => Data::Out(bytes),
         };
+        let started = Instant::now();
         let completion = self.transport.send(cdb, lent, timeout)?;
-        check_delivery(&completion)?;
+        if started.elapsed() >= timeout || !is_error_marked_as_timeout(&completion) {
+            check_delivery(&completion)?;
+        }
         if attempts > 1 && Sense::decode(&completion.sense).is_some_and(Sense::is_unit_attention) {
             return self.send(cdb, data, timeout, attempts - 1);
         }
@@ -146,6 +150,14 @@ fn is_blank(sense: &[u8]) -> bool {
     sense.iter().all(|byte| *byte == 0)
 }
 
+/// Some kernels before 6.12 give "timed out" for every command that the drive fails. Success is
+/// never taken on those terms.
+fn is_error_marked_as_timeout(completion: &Completion) -> bool {
+    let failed = |found: AtaReturn| !found.registers.succeeded();
+    (completion.host_status, completion.status) == (HOST_TIMED_OUT, scsi::CHECK_CONDITION)
+        && AtaReturn::decode(&completion.sense, Width::Lba28).is_some_and(failed)
+}
+
 /// Fails if the command or its answer was lost on the way, whatever the sense data says.
 fn check_delivery(completion: &Completion) -> io::Result<()> {
     let Completion { host_status, driver_status, status, .. } = *completion;
@@ -154,7 +166,9 @@ fn check_delivery(completion: &Completion) -> io::Result<()> {
             return Ok(());
         }
         (0x01 | 0x04 | 0x0F, _) => (ErrorKind::NotConnected, "the drive is gone"),
-        (0x03, _) | (_, 0x06) => (ErrorKind::TimedOut, "the kernel timed the command out"),
+        (HOST_TIMED_OUT, _) | (_, 0x06) => {
+            (ErrorKind::TimedOut, "the kernel timed the command out")
+        }
         (0x08, _) => (ErrorKind::Other, "the drive was reset during the command"),
         _ => (ErrorKind::Other, "the adapter failed the command"),
     };

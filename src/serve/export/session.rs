@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
-use super::{Answer, Export, stopping};
+use super::{Answer, Export, Facts, stopping};
 use crate::ata::Command;
 use crate::base::{Error, Result};
 use crate::serve::gate::{Client, Front, Pass};
@@ -16,9 +16,21 @@ pub struct Session {
 }
 
 impl Export {
-    /// A guest may attach to a quarantined disk, since it can erase it again; it gets no data.
     pub fn attach(self: &Arc<Self>, front: Front, peer: String) -> Result<Session> {
         let mut facts = self.facts.lock();
+        self.check_welcome(&facts, front)?;
+        let client = Arc::new(Client::new(front, peer));
+        facts.clients.push(client.clone());
+        Ok(Session { export: self.clone(), client })
+    }
+
+    /// Refuses as [`Self::attach`] would now.
+    pub fn check_attachable(&self, front: Front) -> Result<()> {
+        self.check_welcome(&self.facts.lock(), front)
+    }
+
+    /// A guest may attach to a quarantined disk, since it can erase it again; it gets no data.
+    fn check_welcome(&self, facts: &Facts, front: Front) -> Result<()> {
         if facts.closed {
             return Err(stopping());
         }
@@ -33,9 +45,7 @@ impl Export {
                 format!("{} is quarantined, because its last erase did not pass", self.name);
             return Err(Error::refused(cause, "erase it again, or run `nullproof release`"));
         }
-        let client = Arc::new(Client::new(front, peer));
-        facts.clients.push(client.clone());
-        Ok(Session { export: self.clone(), client })
+        Ok(())
     }
 }
 

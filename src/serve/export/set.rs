@@ -85,7 +85,7 @@ impl Exports {
         }
         let mut outcome = Ok(());
         for export in &self.exports {
-            export.gate.change(|gate| gate.paused = true);
+            export.gate.change(|gate| gate.stopping = true);
             export.revoke_clients(None);
             if export.counters().bytes_written > 0
                 && !export.disk().security.locked

@@ -22,6 +22,7 @@ pub struct Handshake<'a> {
     unwelcome: bool,
     /// TLS that is required and has not begun. Until it has, no option sets any state.
     tls: Option<&'a TlsAcceptor>,
+    encrypted: bool,
     structured: bool,
     /// The disk for which `base:allocation` was selected.
     allocation_for: Option<&'a str>,
@@ -41,7 +42,15 @@ impl<'a> Handshake<'a> {
         peer: &'a str,
         unwelcome: bool,
     ) -> Self {
-        Self { exports, peer, unwelcome, tls, structured: false, allocation_for: None }
+        Self {
+            exports,
+            peer,
+            unwelcome,
+            tls,
+            encrypted: false,
+            structured: false,
+            allocation_for: None,
+        }
     }
 
     /// `None` if the client leaves without a disk. Reads are unbuffered, so that no byte sent in
@@ -103,14 +112,20 @@ impl<'a> Handshake<'a> {
                 next = Next::Transmit(session, terms);
             }
             Ask::Info(name) => {
-                let export = self.find(name)?;
+                // Success here promises that `Go` would succeed.
+                let export = self.find_welcoming(name)?;
+                export.check_attachable(Front::Nbd).map_err(policy)?;
                 answer.info(export.name(), &self.terms(export));
             }
             Ask::Abort => next = Next::Close,
             Ask::List => self.exports.all().iter().for_each(|export| answer.listed(export.name())),
             Ask::StartTls => {
-                let off = || Denial::Invalid.because("TLS is not set up, or has begun already");
+                let off = || match self.encrypted {
+                    true => Denial::Invalid.because("TLS has begun already"),
+                    false => Denial::Policy.because("this server has no TLS certificates"),
+                };
                 next = Next::StartTls(self.tls.take().ok_or_else(off)?.clone());
+                self.encrypted = true;
             }
             Ask::StructuredReply => self.structured = true,
             Ask::ListContexts { name, allocation } => {
@@ -145,14 +160,17 @@ impl<'a> Handshake<'a> {
         })
     }
 
-    fn attach(&self, name: &str) -> Result<(Session, Terms), Refusal> {
+    fn find_welcoming(&self, name: &str) -> Result<&'a Arc<Export>, Refusal> {
         if self.unwelcome {
             let why = format!("the server has its limit of {MAX_CONNECTIONS} connections");
             return Err(Denial::Policy.because(why));
         }
-        let export = self.find(name)?;
-        let session = export.attach(Front::Nbd, self.peer.into());
-        let session = session.map_err(|error| Denial::Policy.because(error.to_string()))?;
+        self.find(name)
+    }
+
+    fn attach(&self, name: &str) -> Result<(Session, Terms), Refusal> {
+        let export = self.find_welcoming(name)?;
+        let session = export.attach(Front::Nbd, self.peer.into()).map_err(policy)?;
         Ok((session, self.terms(export)))
     }
 
@@ -164,6 +182,10 @@ impl<'a> Handshake<'a> {
             allocation: self.allocation_for == Some(export.name()),
         }
     }
+}
+
+fn policy(error: crate::base::Error) -> Refusal {
+    Denial::Policy.because(error.to_string())
 }
 
 /// An option's code and data. Data over the limit is skipped, and given as `None`.

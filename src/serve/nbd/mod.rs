@@ -43,6 +43,8 @@ use transmit::Transmission;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 /// How long a departing client may take to accept the end of TLS.
 const GOODBYE_TIME: Duration = Duration::from_secs(1);
+/// How long clients get at a shutdown to take their last replies and leave.
+const LEAVING_TIME: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
 pub struct Config {
@@ -66,11 +68,16 @@ impl Config {
 pub struct Running {
     runtime: Option<Runtime>,
     socket_file: Option<SocketFile>,
+    seats: Option<Arc<Semaphore>>,
 }
 
 impl Drop for Running {
     fn drop(&mut self) {
         if let Some(runtime) = self.runtime.take() {
+            if let Some(seats) = &self.seats {
+                let all_gone = seats.acquire_many(MAX_CONNECTIONS as u32);
+                drop(runtime.block_on(async { timeout(LEAVING_TIME, all_gone).await }));
+            }
             runtime.shutdown_background();
         }
     }
@@ -94,7 +101,7 @@ pub fn start(
         .build()
         .map_err(cannot_start)?;
     let handle = runtime.handle().clone();
-    let mut running = Running { runtime: Some(runtime), socket_file: None };
+    let mut running = Running { runtime: Some(runtime), socket_file: None, seats: None };
     let _context = handle.enter();
 
     let mut listeners = Vec::new();
@@ -110,6 +117,7 @@ pub fn start(
         running.socket_file = Some(file);
     }
     let server = Arc::new(Server::new(exports.clone(), tls));
+    running.seats = Some(server.seats.clone());
     for listener in listeners {
         tracing::info!("NBD on {}", listener.address().map_err(cannot_start)?);
         tokio::spawn(server.clone().accept_all(listener));

@@ -28,6 +28,7 @@ pub enum Code {
     Invalid = 22,
     NoSpace = 28,
     NotSupported = 95,
+    ShuttingDown = 108,
 }
 
 #[derive(Debug)]
@@ -51,6 +52,7 @@ impl From<io::Error> for Failure {
                 Code::NoSpace
             }
             ErrorKind::InvalidInput => Code::Invalid,
+            _ if error.raw_os_error() == Some(libc::ESHUTDOWN) => Code::ShuttingDown,
             _ => Code::Io,
         };
         code.because(error.to_string())

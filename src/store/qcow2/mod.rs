@@ -115,7 +115,7 @@ impl Qcow2 {
 
     fn write_tables(&self, state: &mut State) -> io::Result<()> {
         if state.tables_dirty {
-            // Data first, so that no table points at a cluster's previous contents after a crash.
+            // Data first. Tables that imago has already evicted from its cache got no such care.
             self.file.flush()?;
             state.view.as_ref().ok_or_else(gone)?.image.flush()?;
             state.tables_dirty = false;

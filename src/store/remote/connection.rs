@@ -23,6 +23,7 @@ const REQUEST_BYTES: usize = 28;
 /// How the crate words the error replies that concern one request. It lumps the others together,
 /// and among them is a server that is shutting down.
 const REQUEST_ERRORS: [&str; 5] = ["EIO", "ENOMEM", "EINVAL", "ENOSPC", "from device"];
+const OTHER_REQUEST_ERROR: &str = "other error from device";
 
 pub type Client = NbdClient<Stream>;
 
@@ -63,6 +64,9 @@ impl Connection {
         };
         self.lost = Some(why);
         // A server that is shutting down waits for its clients to leave.
+        if error.to_string() == OTHER_REQUEST_ERROR {
+            self.say_goodbye();
+        }
         let _ = rustix::net::shutdown(&self.socket.0, Shutdown::Both);
         self.check()
     }
@@ -73,13 +77,17 @@ impl Connection {
             Err(io::Error::new(io::ErrorKind::NotConnected, message))
         })
     }
+
+    fn say_goodbye(&mut self) {
+        let mut request = [0; REQUEST_BYTES];
+        request[..DISCONNECT.len()].copy_from_slice(&DISCONNECT);
+        let _ = self.socket.write_all(&request);
+    }
 }
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        let mut request = [0; REQUEST_BYTES];
-        request[..DISCONNECT.len()].copy_from_slice(&DISCONNECT);
-        let _ = self.socket.write_all(&request);
+        self.say_goodbye();
     }
 }
 

@@ -50,6 +50,9 @@ impl Uri {
     }
 
     fn parse_parts(scheme: &str, rest: &str) -> Result<Self, &'static str> {
+        if rest.contains('#') || rest.contains("%00") {
+            return Err("has a fragment or a NUL (write a # in a name as %23)");
+        }
         let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
         let (authority, export) = rest.split_once('/').unwrap_or((rest, ""));
         let export: Vec<u8> = percent_decode_str(export).collect();
@@ -106,6 +109,13 @@ impl fmt::Display for Uri {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_fragment_or_a_nul_is_refused() {
+        for text in ["nbd://host/disk#part", "nbd://host/a%00b"] {
+            assert!(Uri::parse(text).unwrap().is_err(), "{text}");
+        }
+    }
 
     #[test]
     fn each_spelling_has_one_canonical_form() {

@@ -70,7 +70,7 @@ fn bad_options_are_refused_and_haggling_goes_on() {
     for (code, data, error) in [
         (4242, b"data".to_vec(), 1),
         (3, b"x".to_vec(), 3),
-        (OPT_STARTTLS, vec![], 3),
+        (OPT_STARTTLS, vec![], 2),
         (OPT_STRUCTURED, b"x".to_vec(), 3),
         (10, vec![0; 8], 3),
         (OPT_GO, vec![0xff; 6], 3),
@@ -137,5 +137,15 @@ fn a_client_is_told_of_a_quarantine() {
     scratch.ok("nullproof emulate disk.img --fault noop-erase");
     let _server = scratch.serve("disk.img");
     scratch.run("nullproof erase --control ctl.sock disk --yes").exits(1);
+    assert_eq!(Client::greeted(&scratch, 3).option(OPT_INFO, &named("")).0, ERR | 2);
     scratch.run(&format!("qemu-img info {URI}")).exits(1).says("quarantined");
+}
+
+#[test]
+fn a_stopping_server_says_so() {
+    let (scratch, server) = serve_marked(MIB, "");
+    let mut client = Client::attached(&scratch, "");
+    server.signal(rustix::process::Signal::TERM);
+    let mut answers = std::iter::repeat_with(|| client.ask(FLUSH, 0, 0, 0, &[]).unwrap());
+    assert_eq!(answers.find(|&error| error != 0), Some(108));
 }

@@ -160,8 +160,17 @@ fn an_erase_without_a_clear_answer_is_no_success_and_is_not_repeated() {
         assert!(error.contains(cause), "{error}");
         assert_eq!(std::mem::take(&mut rig.lock().commands), [Command::EraseUnit]);
     }
-    rig.lock().script.push_back(sense("70 00 05 00 00 00 00 0a 04 53 40 01 21 04"));
-    assert!(run(&drive, Command::EraseUnit).unwrap().aborted());
+}
+
+#[test]
+fn an_abort_is_recognised_however_the_kernel_dresses_it() {
+    let (drive, rig) = Rig::default().open();
+    let old_layout = || sense("70 00 05 00 00 00 00 0a 04 53 40 01 21 04");
+    let drives_own_sense = sense("f0 00 05 04 53 40 00 0a 00 00 00 00 24 00 00 00 00 00");
+    for answer in [old_layout(), drives_own_sense, Completion { host_status: 3, ..old_layout() }] {
+        rig.lock().script.push_back(answer);
+        assert!(run(&drive, Command::EraseUnit).unwrap().aborted());
+    }
 }
 
 #[test]
