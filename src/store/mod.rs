@@ -206,9 +206,7 @@ fn open_path(
         other => other.unwrap_or_default(),
     };
     match (format, found) {
-        (Some(Format::Qcow2), _) if is_file => {
-            Ok(Arc::new(Qcow2::open(raw, &name, access, depth)?))
-        }
+        (Some(Format::Qcow2), _) if is_file => Ok(Arc::new(Qcow2::open(raw, path, access, depth)?)),
         (Some(Format::Qcow2), _) => Err(not_a_file(&name)),
         (None, Some(container)) if is_file => Err(container.refusal(&name)),
         _ => {

@@ -5,6 +5,7 @@
 mod support;
 
 mod attestation;
+mod backing;
 mod control;
 mod emulate;
 mod erase;

@@ -4,9 +4,9 @@ use serde_json::Value;
 
 use crate::support::{MARKER, MIB, Scratch};
 
-const ERASE: &str = "nullproof erase disk --format qcow2 --yes --json";
-const VERIFY: &str = "nullproof verify disk --format qcow2 --json";
-const EXPORT: &str = "'nbd+unix:///?socket=nbd.sock'";
+pub const ERASE: &str = "nullproof erase disk --format qcow2 --yes --json";
+pub const VERIFY: &str = "nullproof verify disk --format qcow2 --json";
+pub const EXPORT: &str = "'nbd+unix:///?socket=nbd.sock'";
 /// More than the header and the refcounts of an empty image have.
 const FEW_BYTES: usize = 200;
 
@@ -23,7 +23,7 @@ fn info(scratch: &Scratch) -> Value {
 }
 
 #[track_caller]
-fn assert_empty(scratch: &Scratch, size: u64) {
+pub fn assert_empty(scratch: &Scratch, size: u64) {
     scratch.ok("qemu-img check -f qcow2 disk");
     let info = info(scratch);
     assert_eq!(info["virtual-size"], size);

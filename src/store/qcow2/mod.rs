@@ -1,5 +1,6 @@
 //! A qcow2 image: the guest's view for reads and writes, the whole file for an erase.
 
+mod backing;
 mod header;
 mod leftovers;
 mod scrub;
@@ -24,9 +25,6 @@ use crate::base::{Error, Result};
 use header::Header;
 use view::{Source, View};
 
-/// How many backing files may lie under an image.
-const MAX_BACKING_DEPTH: u32 = 64;
-
 pub struct Qcow2 {
     file: Arc<Raw>,
     origin: Origin,
@@ -47,14 +45,15 @@ struct State {
 }
 
 impl Qcow2 {
-    /// `depth` counts the images above this one.
-    pub fn open(file: Raw, name: &str, access: Access, depth: u32) -> Result<Self> {
+    /// `path` is as it was given, and `depth` counts the images above this one.
+    pub fn open(file: Raw, path: &Path, access: Access, depth: u32) -> Result<Self> {
+        let name = &shown(path);
         let start = view::read_start(&file).map_err(|error| cannot_open(name, &error))?;
         let header = Header::parse(&start, file.size())
             .map_err(|flaw| Error::refused(format!("{name} {}", flaw.what), flaw.remedy))?;
         let backing = match access {
             Access::Inspect => None,
-            _ => open_backing(&file, &header, name, depth)?,
+            _ => backing::open(path, &header, depth)?,
         };
         let (file, size) = (Arc::new(file), header.size());
         // Not writable yet: that alone can rewrite the header, and a refusal may still follow.
@@ -168,37 +167,6 @@ impl Qcow2 {
 
 fn gone() -> io::Error {
     io::Error::new(io::ErrorKind::NotConnected, "the image could not be opened again")
-}
-
-/// Opens the backing file for reading, but only if the header states its format.
-fn open_backing(
-    file: &Raw,
-    header: &Header,
-    name: &str,
-    depth: u32,
-) -> Result<Option<Arc<dyn Store>>> {
-    let Some(backing_name) = &header.backing_name else { return Ok(None) };
-    let folder = file.origin().image.as_deref().and_then(Path::parent).unwrap_or(Path::new("/"));
-    let path = folder.join(backing_name);
-    let refuse = |why: &str, remedy: &str| {
-        let cut = "or cut the image loose with `qemu-img rebase -u -b ''`";
-        Error::refused(format!("{name} has a backing file, {why}"), format!("{remedy}, {cut}"))
-    };
-    let format = match header.backing_format.as_deref() {
-        Some(b"raw") => Format::Raw,
-        Some(b"qcow2") => Format::Qcow2,
-        _ => {
-            let why = format!("{}, whose format is not stated as raw or qcow2", shown(&path));
-            return Err(refuse(&why, "state it with `qemu-img rebase -u -F FORMAT -b FILE`"));
-        }
-    };
-    if depth >= MAX_BACKING_DEPTH {
-        return Err(refuse(&format!("more than {MAX_BACKING_DEPTH} deep"), "shorten the chain"));
-    }
-    super::open_path(&path, Some(format), Access::Read, depth + 1).map(Some).map_err(|error| {
-        // Only the top of a chain adds its name, or the message would grow with the chain.
-        if depth > 0 { error } else { refuse(&format!("and {}", error.cause()), error.remedy()) }
-    })
 }
 
 impl Blocks for Qcow2 {
