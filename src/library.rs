@@ -95,7 +95,7 @@ impl Target {
     pub fn erase(&self, method: Method, serial: &str) -> Result<Report> {
         let options =
             EraseOptions { method, read_back: self.read_back.clone(), ..EraseOptions::default() };
-        self.run(Access::Write, |job| job.erase(&options, serial))
+        self.run(Access::Erase, |job| job.erase(&options, serial))
     }
 
     fn run(&self, access: Access, work: impl FnOnce(&Job) -> Result<Filed>) -> Result<Report> {

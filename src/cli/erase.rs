@@ -76,7 +76,7 @@ impl Args {
             ..self.password.request()?
         };
         let filing = self.filing.filing(global, self.targets.len())?;
-        let mut batch = Batch::open(&self.targets, &self.target, Access::Write, &request, filing)?;
+        let mut batch = Batch::open(&self.targets, &self.target, Access::Erase, &request, filing)?;
 
         let mut proposals = Vec::new();
         batch.sift(|item, filing| {

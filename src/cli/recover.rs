@@ -27,7 +27,7 @@ impl Args {
     pub fn run(self, global: &Global) -> Result<Exit> {
         let filing = self.filing.filing(global, 1)?;
         let recovery =
-            job::recover(&*drive::open(&self.target, self.format, Access::Write)?, &filing)?;
+            job::recover(&*drive::open(&self.target, self.format, Access::Erase)?, &filing)?;
         output::line(if recovery.removed_password {
             "Removed the temporary password; security is off."
         } else {

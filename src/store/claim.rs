@@ -51,7 +51,7 @@ impl Claim {
         if access != Access::Inspect {
             holder::use_of(medium, None).map_or(Ok(()), |found| Err(in_use(&name, found)))?;
         }
-        if access == Access::Write && sysfs.as_ref().and_then(|s| s.flag("ro")) == Some(true) {
+        if access.writes() && sysfs.as_ref().and_then(|s| s.flag("ro")) == Some(true) {
             return Err(Error::refused(
                 format!("{name} is a read-only device"),
                 "clear its write protection (`blockdev --setrw`, or attach it without --read-only)",
@@ -91,7 +91,7 @@ fn check_type(name: &str, metadata: &Metadata) -> Result<()> {
 fn open(path: &Path, medium: Medium, access: Access, exclusive: bool) -> io::Result<File> {
     let flags = libc::O_NONBLOCK | libc::O_NOCTTY | if exclusive { libc::O_EXCL } else { 0 };
     let mut options = File::options();
-    let file = options.read(true).write(access == Access::Write).custom_flags(flags).open(path)?;
+    let file = options.read(true).write(access.writes()).custom_flags(flags).open(path)?;
     if Medium::of(&file.metadata()?) != medium {
         return Err(io::Error::other("it was replaced while it was being opened"));
     }
@@ -113,7 +113,7 @@ fn claim_backing(name: &str, device: &Sysfs, access: Access) -> Result<Option<Fi
         return Ok(None);
     }
     // Partitions of one loop device share its file, and a reader's locks keep writers out too.
-    let weaker = if access == Access::Write { Access::Read } else { access };
+    let weaker = if access.writes() { Access::Read } else { access };
     let wanted = if device.is_partition() { weaker } else { access };
     let opened = [wanted, weaker]
         .into_iter()
@@ -130,7 +130,7 @@ fn take_locks(file: &File, medium: Medium, access: Access, tries: u32) -> Result
             (lock_as_reader(file), FlockOperation::NonBlockingLockShared)
         }
         Access::Read => (lock_as_reader(file), FlockOperation::NonBlockingLockExclusive),
-        Access::Write => {
+        Access::Write | Access::Erase => {
             (lock(file, Lock::Exclusive, Span::WholeFile), FlockOperation::NonBlockingLockExclusive)
         }
     };

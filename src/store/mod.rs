@@ -82,6 +82,14 @@ pub enum Access {
     Read,
     /// Reads and writes, alone.
     Write,
+    /// As `Write`, but only to destroy the contents, for which no backing file is needed.
+    Erase,
+}
+
+impl Access {
+    pub fn writes(self) -> bool {
+        matches!(self, Self::Write | Self::Erase)
+    }
 }
 
 /// Where a store's bytes live.

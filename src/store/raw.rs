@@ -50,7 +50,7 @@ pub struct Raw {
 
 impl Raw {
     pub fn new(claim: Claim, access: Access) -> io::Result<Self> {
-        let writable = access == Access::Write;
+        let writable = access.writes();
         let is_file = claim.sysfs.is_none();
         let in_memory = is_file && limits::is_in_memory(&claim.file);
         Ok(Self {

@@ -1,6 +1,6 @@
 //! Targets that lie on other media: backing files, loop devices and partitions.
 
-use crate::qcow2::VERIFY;
+use crate::qcow2::{ERASE, VERIFY, assert_empty};
 use crate::support::{MIB, Scratch};
 
 /// `disk` is an empty overlay on the marked raw image `base`.
@@ -24,4 +24,52 @@ fn a_backing_file_is_looked_for_beside_the_link_as_qemu_does() {
     scratch.ok("truncate -s 2M file:base && qemu-img rebase -u -b file:base -F raw disk");
     scratch.run("qemu-img compare -F raw disk pool/base").exits(1);
     scratch.run(VERIFY).exits(3).says("protocol");
+}
+
+#[test]
+fn only_an_erase_does_without_the_backing_file() {
+    needs!("qemu-img", "flock");
+    for (spoil, wrapper, cause) in [
+        ("rm base", "", "base does not exist"),
+        ("true", "flock base", "locked by"),
+        ("qemu-img rebase -u -b base -F vmdk disk", "", "format is not stated"),
+        ("dd if=/dev/zero of=disk bs=4 seek=28 count=1 conv=notrunc", "", "format is not stated"),
+        (
+            "cp disk base && qemu-img rebase -u -b base -F qcow2 disk && mv disk base && ln base disk",
+            "",
+            "has a backing file",
+        ),
+    ] {
+        let scratch = overlay("");
+        scratch.ok(spoil);
+        for command in [VERIFY, "timeout 60 nullproof serve disk --format qcow2 --socket s"] {
+            let refusal = scratch.run(&format!("{wrapper} {command}")).exits(3).says(cause);
+            assert!(!refusal.stderr.contains("-b ''"));
+        }
+        let report = scratch.ok(&format!("{wrapper} {ERASE}")).says("base is not erased").json();
+        assert!(report["erase"]["witnesses"]["planted"].as_u64().unwrap() > 200);
+        assert_empty(&scratch, 2 * MIB);
+    }
+}
+
+#[test]
+fn an_overlay_and_its_base_are_erased_by_one_command() {
+    needs!("qemu-img");
+    for targets in ["top disk", "disk top"] {
+        let scratch = overlay("");
+        scratch.ok("qemu-img convert -O qcow2 base disk");
+        scratch.ok("qemu-img create -f qcow2 -b disk -F qcow2 top");
+        scratch.ok(&format!("nullproof erase {targets} --format qcow2 --yes"));
+        assert_empty(&scratch, 2 * MIB);
+    }
+}
+
+#[test]
+fn a_failed_erase_does_not_take_an_unopened_base_for_zeros() {
+    needs!("root", "qemu-img");
+    let scratch = overlay("");
+    let _mount = scratch.mount("-t tmpfs -o size=1M none", "host");
+    scratch.ok("mv disk host/ && ln -s host/disk disk && ! cat /dev/zero >host/filler");
+    let report = scratch.run(ERASE).exits(1).says("unopened backing file").json();
+    assert_eq!(report["verification"]["complete"], false);
 }

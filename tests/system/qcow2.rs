@@ -151,21 +151,11 @@ fn what_cannot_be_handled_is_refused_by_name() {
         ("-o data_file=data".into(), "external data file"),
         ("-o extended_l2=on".into(), "extended L2"),
         ("-o compression_type=zstd".into(), "zstd"),
-        ("-u -b gone -F raw".into(), "gone does not exist"),
-        ("-u -b other -F vmdk".into(), "format is not stated"),
     ] {
         let scratch = Scratch::new();
         scratch.ok(&format!("qemu-img create -f qcow2 {options} disk 1M"));
         scratch.is_refused("disk --format qcow2", "disk", cause);
     }
-}
-
-#[test]
-fn an_image_that_backs_itself_is_refused() {
-    needs!("qemu-img");
-    let scratch = Scratch::new();
-    scratch.ok("qemu-img create -f qcow2 -u -b disk -F qcow2 new 1M && mv new disk");
-    scratch.is_refused("disk --format qcow2", "disk", "has a backing file");
 }
 
 #[test]
@@ -181,7 +171,6 @@ fn a_hostile_header_is_refused() {
         (40, &[0x7F], "L1 table is not in the file"),
         (56, &[0xFF], "over the 8.0 MiB limit"),
         (79, &[2], "marked corrupt"),
-        (112, &[0; 4], "format is not stated"),
     ] {
         scratch.ok("qemu-img create -f qcow2 -b secret -F raw disk");
         scratch.patch("disk", offset, bytes);

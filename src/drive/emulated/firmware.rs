@@ -333,7 +333,7 @@ impl Firmware {
     }
 
     pub fn check_writable(&self) -> io::Result<()> {
-        if self.access == Access::Write { Ok(()) } else { Err(read_only()) }
+        if self.access.writes() { Ok(()) } else { Err(read_only()) }
     }
 
     /// Writes one pass, and stops if the power goes. `scale` turns its progress into the command's.

@@ -109,7 +109,8 @@ impl Firmware {
     /// Starts the recorded operation from its beginning. A read-only drive leaves it pending.
     pub fn resume_sanitize(self: &Arc<Self>) -> io::Result<Option<JoinHandle<()>>> {
         let phase = self.state.lock().lasting.sanitize;
-        let (Phase::Running(operation), Access::Write) = (phase, self.access) else {
+        let (Phase::Running(operation), Access::Write | Access::Erase) = (phase, self.access)
+        else {
             return Ok(None);
         };
         let firmware = Arc::clone(self);

@@ -53,7 +53,7 @@ impl Device {
 
     /// SG_IO itself ignores the mode in which the device was opened.
     pub(super) fn check_writable(&self) -> io::Result<()> {
-        if self.access == Access::Write {
+        if self.access.writes() {
             return Ok(());
         }
         Err(io::Error::new(ErrorKind::ReadOnlyFilesystem, "the drive is open for reading only"))
@@ -187,7 +187,7 @@ impl Drive for Device {
 impl Drop for Device {
     /// Whoever else read the device meanwhile left pages that our writes went past.
     fn drop(&mut self) {
-        if self.access == Access::Write
+        if self.access.writes()
             && let Err(error) = self.link.transport.drop_page_cache()
         {
             tracing::warn!("cannot drop the cache of {}: {error}", self.traits.origin.location);

@@ -52,8 +52,8 @@ impl Qcow2 {
         let header = Header::parse(&start, file.size())
             .map_err(|flaw| Error::refused(format!("{name} {}", flaw.what), flaw.remedy))?;
         let backing = match access {
-            Access::Inspect => None,
-            _ => backing::open(path, &header, depth)?,
+            Access::Inspect | Access::Erase => None,
+            Access::Read | Access::Write => backing::open(path, &header, depth)?,
         };
         let (file, size) = (Arc::new(file), header.size());
         // Not writable yet: that alone can rewrite the header, and a refusal may still follow.
@@ -89,16 +89,12 @@ impl Qcow2 {
 
     fn read(&self, reader: view::Reader, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         check_range(&span(offset, buffer), self.size)?;
-        let view = self.view()?;
-        if view.header.backing_name.is_some() && view.backing.is_none() {
-            return Err(io::Error::other("the backing file is not open"));
-        }
-        view.read(reader, buffer, offset)
+        self.view()?.read(reader, buffer, offset)
     }
 
     fn check_change(&self, range: &Range<u64>) -> io::Result<()> {
         check_range(range, self.size)?;
-        blocks::check_writable(self.access == Access::Write)
+        blocks::check_writable(self.access.writes())
     }
 
     /// Runs a change that may allocate.
@@ -230,12 +226,11 @@ impl Blocks for Qcow2 {
             return Ok(vec![Extent { range, hole: false }]);
         }
         let (view, mut extents) = (self.view()?, Vec::new());
-        let unbacked = view.header.backing_name.is_none();
         while !range.is_empty() && extents.len() <= limit {
             let (source, run) = view.locate(&range)?;
             range.start = run.end;
             // A cluster behind a zero flag is a matter for `leftovers`.
-            let hole = source == Source::ZeroFlag || source == Source::Nothing && unbacked;
+            let hole = matches!(source, Source::ZeroFlag | Source::Nothing);
             Extent::append(&mut extents, run, hole);
         }
         extents.truncate(limit.max(1));

@@ -72,6 +72,8 @@ impl View {
             ShallowMapping::Special { .. } => Source::Compressed,
             ShallowMapping::Indirect { .. } => Source::Backing,
             ShallowMapping::Zero { explicit: true, .. } => Source::ZeroFlag,
+            // imago knows nothing of a backing file that was left unopened.
+            ShallowMapping::Zero { .. } if self.header.backing_name.is_some() => Source::Backing,
             ShallowMapping::Zero { .. } => Source::Nothing,
             _ => return Err(io::ErrorKind::UnexpectedEof.into()),
         };
@@ -86,13 +88,19 @@ impl View {
             match (source, &self.backing) {
                 (Source::File { offset, .. }, _) => read_padded(reader, &*self.file, part, offset)?,
                 (Source::Backing, Some(below)) => read_padded(reader, &**below, part, run.start)?,
-                (Source::Compressed | Source::Backing, _) => self.image.read(part, run.start)?,
+                (Source::Backing, None) => return Err(unopened()),
+                (Source::Compressed, _) => self.image.read(part, run.start)?,
                 (Source::Nothing | Source::ZeroFlag, _) => part.fill(0),
             }
             rest.start = run.end;
         }
         Ok(())
     }
+}
+
+/// Of a kind that ends a read-back, since trying sector by sector would not help.
+fn unopened() -> io::Error {
+    io::Error::new(io::ErrorKind::NotConnected, "the image still shows its unopened backing file")
 }
 
 /// The bytes that [`Header::parse`] wants.

@@ -45,7 +45,7 @@ impl Remote {
         if export.size == 0 || i64::try_from(export.size).is_err() {
             return refuse("empty, or of an impossible size", "check what the server exports");
         }
-        if export.readonly && access == Access::Write {
+        if export.readonly && access.writes() {
             return refuse("a read-only export", "export it writable");
         }
         let mut remote = Self {
@@ -61,7 +61,7 @@ impl Remote {
                 rotational: export.rotational.then_some(true),
             },
             size: export.size,
-            writable: access == Access::Write,
+            writable: access.writes(),
             can_flush: export.send_flush,
             flushes: FlushGuard::default(),
             container: None,
