@@ -71,9 +71,15 @@ impl Container {
              wrote that header"
                 .into()
         } else {
+            let view = match self {
+                E01 => "to verify the disk inside, mount it with ewfmount and name the file there",
+                _ => {
+                    "an export through qemu-nbd reaches only the guest's view, and leaves \
+                      snapshots and freed blocks recoverable"
+                }
+            };
             format!(
-                "export it with qemu-nbd and name the NBD URI, or pass --format raw for this one \
-                 file's own bytes, which leaves any data in {}",
+                "to destroy this one file, pass --format raw, which leaves any data in {}; {view}",
                 self.elsewhere
             )
         };

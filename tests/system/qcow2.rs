@@ -149,12 +149,16 @@ fn what_cannot_be_handled_is_refused_by_name() {
     for (options, cause) in [
         (format!("{secret},encrypt.format=aes"), "encryption"),
         ("-o data_file=data".into(), "external data file"),
+        ("-o data_file=data,extended_l2=on,compression_type=zstd".into(), "external data file"),
+        (format!("{secret},encrypt.format=aes,data_file=data"), "external data file"),
         ("-o extended_l2=on".into(), "extended L2"),
         ("-o compression_type=zstd".into(), "zstd"),
     ] {
         let scratch = Scratch::new();
         scratch.ok(&format!("qemu-img create -f qcow2 {options} disk 1M"));
         scratch.is_refused("disk --format qcow2", "disk", cause);
+        let advice = scratch.run(ERASE).says("recoverable").stderr;
+        assert!(advice.find("--format raw").unwrap() < advice.find("qemu-nbd").unwrap());
     }
 }
 

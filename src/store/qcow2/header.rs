@@ -22,21 +22,23 @@ const MAX_BACKING_NAME: u32 = 1023;
 const EXTENSION_BACKING_FORMAT: u32 = 0xE279_2ACA;
 const EXTENSION_FEATURE_NAMES: u32 = 0x6803_F857;
 
-const EXPORT: &str = "export it with qemu-nbd and name the NBD URI, or erase the file itself \
-    with --format raw";
+const UNSUPPORTED: &str = "to destroy it, erase it with --format raw, and any backing file too; an \
+    export through qemu-nbd reaches only the guest's view, and leaves snapshots and freed \
+    clusters recoverable";
+const BOTH_FILES: &str = "to destroy it, erase both files with --format raw (`qemu-img info` names \
+    the other); an export through qemu-nbd reaches only the guest's view, and leaves freed \
+    clusters recoverable";
 const REPAIR: &str = "repair it with `qemu-img check -r all`, or erase the file itself with \
     --format raw";
 
+const EXTERNAL_DATA_FILE: u64 = 1 << 2;
 /// The incompatible feature bits, from bit 0.
 const FEATURES: [(&str, &str); 5] = [
     ("was not closed cleanly, so its refcounts are stale", REPAIR),
     ("is marked corrupt", REPAIR),
-    (
-        "keeps its data in an external data file",
-        "export it with qemu-nbd and name the NBD URI, or erase both files with --format raw",
-    ),
-    ("uses zstd compression", EXPORT),
-    ("uses extended L2 entries (subclusters)", EXPORT),
+    ("keeps its data in an external data file", BOTH_FILES),
+    ("uses zstd compression", UNSUPPORTED),
+    ("uses extended L2 entries (subclusters)", UNSUPPORTED),
 ];
 
 #[derive(Clone, Default, FromBytes, IntoBytes, Immutable)]
@@ -129,16 +131,21 @@ impl Header {
                 fields.header_length.set(VERSION_2_BYTES as u32);
             }
             3 => require(fields.header_length.get() >= 104, "its header is too short")?,
-            other => return unfit(&format!("has qcow version {other}, not 2 or 3"), EXPORT),
+            other => return unfit(&format!("has qcow version {other}, not 2 or 3"), UNSUPPORTED),
         }
-        if fields.crypt_method.get() != 0 {
-            return unfit("uses qcow2 encryption", EXPORT);
+        let features = fields.incompatible_features.get();
+        // This comes before all else, since the remedy for the others would miss the data.
+        let external = features & EXTERNAL_DATA_FILE;
+        if external == 0 && fields.crypt_method.get() != 0 {
+            return unfit("uses qcow2 encryption", UNSUPPORTED);
         }
-        match fields.incompatible_features.get() {
+        match if external == 0 { features } else { external } {
             0 => Ok(()),
             bits => match FEATURES.get(bits.ilog2() as usize) {
                 Some((what, remedy)) => unfit(what, remedy),
-                None => unfit(&format!("uses the unknown qcow2 feature {}", bits.ilog2()), EXPORT),
+                None => {
+                    unfit(&format!("uses the unknown qcow2 feature {}", bits.ilog2()), UNSUPPORTED)
+                }
             },
         }
     }
