@@ -1,6 +1,6 @@
 //! Targets that lie on other media: backing files, loop devices and partitions.
 
-use crate::qcow2::{ERASE, VERIFY, assert_empty};
+use crate::qcow2::{ERASE, EXPORT, VERIFY, assert_empty};
 use crate::support::{MIB, Scratch};
 
 /// `disk` is an empty overlay on the marked raw image `base`.
@@ -72,4 +72,18 @@ fn a_failed_erase_does_not_take_an_unopened_base_for_zeros() {
     scratch.ok("mv disk host/ && ln -s host/disk disk && ! cat /dev/zero >host/filler");
     let report = scratch.run(ERASE).exits(1).says("unopened backing file").json();
     assert_eq!(report["verification"]["complete"], false);
+}
+
+#[test]
+fn a_version_2_image_is_zeroed_over_its_base_and_its_snapshot() {
+    needs!("qemu-img", "qemu-io");
+    let scratch = overlay("-o compat=0.10");
+    scratch.ok("qemu-io -c 'write -P 1 0 256k' -c 'write -c -P 2 256k 64k' disk");
+    scratch.ok("qemu-img snapshot -c s disk && qemu-img convert -O raw disk old");
+    let server = scratch.serve("disk --format qcow2");
+    scratch
+        .ok(&format!("qemu-io -f raw -d unmap -c 'write -z -u 0 1M' -c 'discard 1M 1M' {EXPORT}"));
+    drop(server);
+    scratch.ok("qemu-img check disk && qemu-io -c 'read -P 0 0 2M' disk");
+    scratch.ok("qemu-img snapshot -a s disk && qemu-img compare -F raw disk old");
 }

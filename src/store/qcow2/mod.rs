@@ -147,8 +147,9 @@ impl Qcow2 {
                 self.file.write_zeroes(offset.min(end)..(offset + length).min(end), how)?;
             }
             _ => {
+                let has_zero_flag = view.header.fields.version.get() >= 3;
                 drop(view);
-                match how.allocate {
+                match how.allocate || !has_zero_flag {
                     true => blocks::write_plain_zeros(self, run.clone())?,
                     // The old cluster stays in the file, where an erase reaches it.
                     false => {
