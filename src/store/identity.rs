@@ -4,6 +4,8 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::MetadataExt;
 
+use rustix::fs::{SeekFrom, seek};
+
 use super::claim::Claim;
 use super::sysfs::{self, Sysfs};
 use super::{Format, Kind, Origin};
@@ -72,11 +74,13 @@ fn loop_serial(device: &Sysfs, backing: &File) -> io::Result<String> {
         false => disk_serial(&Sysfs::of(metadata.rdev())),
     };
     let number = |name| device.text(name).and_then(|text| text.parse::<u64>().ok()).unwrap_or(0);
-    let (offset, limit) = (number("loop/offset"), number("loop/sizelimit"));
-    if offset == 0 && (limit == 0 || metadata.is_file() && limit >= metadata.len()) {
+    let (offset, size) = (number("loop/offset"), number("size").saturating_mul(512));
+    let size = size - size % number("queue/logical_block_size").max(1);
+    // Erasing less than all of the file must not lift the file's quarantine.
+    if offset == 0 && size == seek(backing, SeekFrom::End(0))? {
         return Ok(whole);
     }
-    Ok(derived_serial("LOOP", &format!("{whole} {offset} {limit}")))
+    Ok(derived_serial("LOOP", &format!("{whole} {offset} {size}")))
 }
 
 /// The serial on the label where that names this medium alone, else one derived from the most

@@ -182,3 +182,17 @@ fn the_serial_follows_the_medium_and_not_its_name() {
     assert_eq!(scratch.serial_of(&whole.to_string()), serial);
     assert_ne!(scratch.serial_of(&part.to_string()), serial);
 }
+
+#[test]
+fn a_loop_device_that_is_shorter_than_its_file_has_its_own_serial() {
+    needs!("root", "losetup");
+    let scratch = Scratch::new();
+    for (attached, now, options) in
+        [(MIB, 2 * MIB, ""), (MIB + 5, MIB + 5, ""), (MIB + 512, MIB + 512, "--sector-size 4096")]
+    {
+        scratch.sparse_image("disk", attached);
+        let device = scratch.attach("disk", options);
+        scratch.ok(&format!("truncate -s {now} disk"));
+        assert_ne!(scratch.serial_of(&device.to_string()), scratch.serial_of("disk"), "{now}");
+    }
+}
