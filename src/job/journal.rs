@@ -1,13 +1,15 @@
 //! What must outlive a crash: that a disk is quarantined, and that an erase of it was under way.
 
 use std::io;
+use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
 use super::StateDir;
-use crate::base::durable;
+use crate::base::{Error, Result, durable};
 use crate::drive::Disk;
 use crate::report::Report;
+use crate::store::Origin;
 
 const SCHEMA: &str = "nullproof.journal/1";
 const FOLDER: &str = "journal";
@@ -33,8 +35,11 @@ struct Stored<'a> {
 impl Journal {
     /// A journal that cannot be read may have said anything, so it counts as a quarantine.
     pub fn load(state: &StateDir, disk: &Disk) -> Self {
-        let path = state.file_for(FOLDER, disk);
-        durable::load(&path, SCHEMA, MAX_BYTES).map(Option::unwrap_or_default).unwrap_or_else(
+        Self::read(&state.file_for(FOLDER, disk))
+    }
+
+    fn read(path: &Path) -> Self {
+        durable::load(path, SCHEMA, MAX_BYTES).map(Option::unwrap_or_default).unwrap_or_else(
             |error| {
                 tracing::warn!(
                     "cannot read the journal {}, so the disk counts as quarantined: {error}",
@@ -58,4 +63,37 @@ impl Journal {
 /// Whether the last erase of `disk` ended in anything but `passed`, and no release followed.
 pub fn is_quarantined(state: &StateDir, disk: &Disk) -> bool {
     Journal::load(state, disk).quarantined
+}
+
+/// Refuses a target through which a quarantined disk's data would show.
+pub fn check_beneath(state: &StateDir, origin: &Origin) -> Result<()> {
+    for serial in &origin.beneath {
+        let journals = state.files_for_serial(FOLDER, serial).map_err(|e| state.unusable(e))?;
+        if journals.iter().any(|path| Journal::read(path).quarantined) {
+            return Err(Error::refused(
+                format!("{} lies on the disk {serial}, which is quarantined", origin.location),
+                "erase that disk or `nullproof release` it; `nullproof history` lists its runs",
+            ));
+        }
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::{Memory, Store};
+
+    #[test]
+    fn an_ata_drive_beneath_is_found_by_its_serial_alone() {
+        let folder = tempfile::tempdir().unwrap();
+        let state = StateDir::locate(Some(folder.path().into())).unwrap();
+        let disk = Disk { serial: "WD-1".into(), ..crate::report::example::passed().disk };
+        Journal { quarantined: true, ..Journal::default() }.save(&state, &disk).unwrap();
+        for (serial, refused) in [("WD-1", true), ("WD", false), ("WD-12", false)] {
+            let beneath = vec![serial.into()];
+            let origin = Origin { beneath, ..Memory::new(Vec::new()).origin().clone() };
+            assert_eq!(check_beneath(&state, &origin).is_err(), refused);
+        }
+    }
 }

@@ -18,7 +18,7 @@ mod verify;
 
 pub use events::{Event, Observer, Step};
 pub use filing::{Destination, Filed, Filing, Signing, history};
-pub use journal::is_quarantined;
+pub use journal::{check_beneath, is_quarantined};
 pub use look::{EraseOptions, Proposal, inspect, propose};
 pub use recover::{forget_checkpoint, recover, release};
 pub use state::{StateDir, disk_key};

@@ -7,6 +7,7 @@ use std::os::unix::fs::MetadataExt;
 use rustix::fs::{SeekFrom, seek};
 
 use super::claim::Claim;
+use super::holder::Medium;
 use super::sysfs::{self, Sysfs};
 use super::{Format, Kind, Origin};
 use crate::base::text::printable;
@@ -24,25 +25,21 @@ pub fn origin(claim: &Claim) -> io::Result<Origin> {
             format: Some(Format::Raw),
             model: "raw image".into(),
             serial: file_serial(&claim.file)?,
+            beneath: Vec::new(),
             sector_size: 512,
             rotational: None,
         });
     };
     let disk = device.disk();
-    let serial = match &claim.backing {
-        Some(backing) => loop_serial(&disk, backing)?,
-        None => disk_serial(&disk),
-    };
+    let (serial, beneath) = device_serials(device, claim.backing.as_ref())?;
     Ok(Origin {
         kind: Kind::Block,
         location,
         image: None,
         format: None,
         model: model(&disk),
-        serial: match device.text("start") {
-            Some(start) => derived_serial("PART", &format!("{serial} {start}")),
-            None => serial,
-        },
+        serial,
+        beneath,
         sector_size: rustix::fs::ioctl_blksszget(&claim.file)?,
         rotational: disk.flag("queue/rotational").filter(|_| disk.backing_path().is_none()),
     })
@@ -67,12 +64,44 @@ fn file_serial(file: &File) -> io::Result<String> {
     Ok(derived_serial("IMG", &format!("{} {distinction}", metadata.ino())))
 }
 
-fn loop_serial(device: &Sysfs, backing: &File) -> io::Result<String> {
-    let metadata = backing.metadata()?;
-    let whole = match metadata.is_file() {
-        true => file_serial(backing)?,
-        false => disk_serial(&Sysfs::of(metadata.rdev())),
+/// A device's serial, and those beneath it. `backing` is what it maps, if it is a loop device.
+fn device_serials(device: &Sysfs, backing: Option<&File>) -> io::Result<(String, Vec<String>)> {
+    let (disk, mut beneath) = (device.disk(), Vec::new());
+    let mut descend = |lower: &Sysfs| {
+        let (serial, deeper) = device_serials(lower, mapped_by(&lower.disk()).as_ref())?;
+        beneath.extend(deeper.into_iter().chain([serial.clone()]));
+        io::Result::Ok(serial)
     };
+    let mut serial = match backing {
+        Some(backing) => {
+            let whole = match Medium::of(&backing.metadata()?) {
+                Medium::Device(number) => descend(&Sysfs::of(number))?,
+                Medium::File { .. } => file_serial(backing)?,
+            };
+            beneath.push(whole.clone());
+            loop_serial(&disk, backing, whole)?
+        }
+        None => {
+            disk.members().iter().try_for_each(|member| descend(member).map(drop))?;
+            disk_serial(&disk)
+        }
+    };
+    if let Some(start) = device.text("start") {
+        beneath.push(serial.clone());
+        serial = derived_serial("PART", &format!("{serial} {start}"));
+    }
+    beneath.retain(|lower| *lower != serial);
+    Ok((serial, beneath))
+}
+
+/// What a loop device maps, if its path still leads there.
+fn mapped_by(device: &Sysfs) -> Option<File> {
+    let path = device.backing_path().filter(|path| Medium::at(path) == Medium::behind(device))?;
+    File::open(path).ok()
+}
+
+/// `whole` is the serial of `backing`.
+fn loop_serial(device: &Sysfs, backing: &File, whole: String) -> io::Result<String> {
     let number = |name| device.text(name).and_then(|text| text.parse::<u64>().ok()).unwrap_or(0);
     let (offset, size) = (number("loop/offset"), number("size").saturating_mul(512));
     let size = size - size % number("queue/logical_block_size").max(1);
@@ -142,6 +171,15 @@ mod tests {
         assert_ne!(namespace("2"), namespace("1"));
         assert_ne!(namespace("2"), namespace("3"));
         assert_eq!(namespace("2"), namespace("2"));
+    }
+
+    #[test]
+    fn a_mapped_device_lies_on_its_members() {
+        let folder = tempfile::tempdir().unwrap();
+        let member = folder.path().join("slaves/sdz");
+        std::fs::create_dir_all(&member).unwrap();
+        std::fs::write(member.join("serial"), "MEMBER").unwrap();
+        assert_eq!(device_serials(&Sysfs::at(folder.path().into()), None).unwrap().1, ["MEMBER"]);
     }
 
     #[test]

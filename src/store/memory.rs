@@ -22,6 +22,7 @@ impl Memory {
             format: Some(Format::Raw),
             model: "memory".into(),
             serial: "MEMORY".into(),
+            beneath: Vec::new(),
             sector_size: 512,
             rotational: None,
         };

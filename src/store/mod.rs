@@ -105,6 +105,9 @@ pub struct Origin {
     /// At most 20 ASCII characters, the same under every name of this medium, across restarts
     /// and erases, and different for any other medium.
     pub serial: String,
+    /// The serials of the other media whose bytes show through this one, at any depth: backing
+    /// files, a loop device's file, a partition's disk, the members of a mapped device.
+    pub beneath: Vec<String>,
     pub sector_size: u32,
     pub rotational: Option<bool>,
 }

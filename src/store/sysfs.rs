@@ -75,6 +75,11 @@ impl Sysfs {
         self.entries("holders")
     }
 
+    /// The devices that this one is built on.
+    pub fn members(&self) -> Vec<Self> {
+        self.entries("slaves")
+    }
+
     pub fn is_scsi(&self) -> bool {
         self.0.join("device/scsi_device").exists()
     }

@@ -87,3 +87,30 @@ fn a_version_2_image_is_zeroed_over_its_base_and_its_snapshot() {
     scratch.ok("qemu-img check disk && qemu-io -c 'read -P 0 0 2M' disk");
     scratch.ok("qemu-img snapshot -a s disk && qemu-img compare -F raw disk old");
 }
+
+#[test]
+fn a_quarantined_disk_is_not_served_under_another_name() {
+    needs!("root", "qemu-img", "losetup", "addpart");
+    let scratch = overlay("");
+    scratch.ok("qemu-img create -f qcow2 -b disk -F qcow2 top");
+    scratch.ok("nullproof emulate base --fault noop-erase");
+    scratch.run("nullproof erase base --yes").exits(1);
+    let is_refused = |target: &str| {
+        let serve = format!("timeout 60 nullproof serve {target} --socket s");
+        scratch.run(&serve).exits(3).says("which is quarantined");
+        drop(scratch.serve(&format!("{target} --no-quarantine")));
+    };
+    is_refused("disk --format qcow2");
+    is_refused("top --format qcow2 --read-only");
+    let device = scratch.attach("base", "--offset 4096 --partscan");
+    is_refused(&device.to_string());
+    scratch.ok(&format!("addpart {device} 1 8 1024"));
+    is_refused(&format!("{device}p1"));
+    let above = scratch.attach(&format!("{device}p1"), "");
+    is_refused(&above.to_string());
+    drop((above, device));
+    // The file's own serial: it is served, shut, so that it can be erased again.
+    let whole = scratch.attach("base", "");
+    let _server = scratch.serve(&format!("d={whole}"));
+    assert_eq!(scratch.http("GET", "/v1/disks/d", "").1["quarantined"], true);
+}

@@ -110,6 +110,9 @@ impl Export {
     ) -> Result<Arc<Self>> {
         let (disk, identify) = look(&*drive)?;
         let state = &policy.filing.state;
+        if policy.quarantine {
+            job::check_beneath(state, &drive.traits().origin)?;
+        }
         if !policy.read_only {
             job::forget_checkpoint(state, &disk)?;
         }

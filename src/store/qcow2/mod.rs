@@ -55,6 +55,9 @@ impl Qcow2 {
             Access::Inspect | Access::Erase => None,
             Access::Read | Access::Write => backing::open(path, &header, depth)?,
         };
+        let below = backing.iter().map(|backing| backing.origin());
+        let beneath =
+            below.flat_map(|base| base.beneath.iter().chain([&base.serial])).cloned().collect();
         let (file, size) = (Arc::new(file), header.size());
         // Not writable yet: that alone can rewrite the header, and a refusal may still follow.
         let view = View::open(&file, header, backing, false).map_err(|error| {
@@ -65,7 +68,7 @@ impl Qcow2 {
         })?;
         let model = "qcow2 image".into();
         Ok(Self {
-            origin: Origin { format: Some(Format::Qcow2), model, ..file.origin().clone() },
+            origin: Origin { format: Some(Format::Qcow2), model, beneath, ..file.origin().clone() },
             state: RwLock::new(State {
                 view: Some(view),
                 tables_dirty: false,

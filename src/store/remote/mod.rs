@@ -53,6 +53,7 @@ impl Remote {
             origin: Origin {
                 kind: Kind::Nbd,
                 serial: derived_serial("NBD", &format!("{location} {}", export.size)),
+                beneath: Vec::new(),
                 location,
                 image: None,
                 format: None,
