@@ -8,7 +8,7 @@ use crate::ata::{Command, Credential, Password, Sanitize, SanitizeStatus};
 use crate::base::{Error, Result, units};
 use crate::drive::{Disk, Drive, Link, Survey};
 use crate::erase::{Method, Performer, security};
-use crate::store::Kind;
+use crate::store::{Kind, Purpose};
 use crate::verify::{Before, Mode, ReadBack};
 
 /// The most that is fingerprinted before an erase, unless the read-back is full.
@@ -190,8 +190,9 @@ pub(super) fn limits(drive: &dyn Drive, disk: &Disk, method: Option<Method>) -> 
         let role = if disk.profile.is_some() { ", as an emulated drive" } else { "" };
         limits.push(format!("The host performed this erase{role}, not a drive's firmware."));
     }
+    let purpose = if method.is_some() { Purpose::Erase } else { Purpose::ReadBack };
     match drive.store() {
-        Some(store) => limits.extend(store.limits()),
+        Some(store) => limits.extend(store.limits(purpose)),
         None => limits.push(
             "A read-back sees what the drive returns for each address. It cannot see reallocated \
              sectors, spare blocks or flash that is no longer mapped."

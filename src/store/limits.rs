@@ -2,6 +2,7 @@
 
 use std::fs::File;
 
+use super::Purpose;
 use super::allocation::mapped;
 use super::claim::{Claim, shown};
 use super::sysfs::Sysfs;
@@ -47,19 +48,19 @@ pub fn is_on_network(file: &File) -> bool {
     [0x6969, 0xFF53_4D42, 0xFE53_4D42].contains(&file_system(file))
 }
 
-pub fn of(claim: &Claim) -> Vec<String> {
-    let Some(device) = &claim.sysfs else { return of_file(&claim.file) };
+pub fn of(claim: &Claim, purpose: Purpose) -> Vec<String> {
+    let Some(device) = &claim.sysfs else { return of_file(&claim.file, purpose) };
     let mut limits = vec![of_disk(&device.disk())];
     if device.is_partition() {
         let disk = shown(&device.disk().node());
         limits.push(format!("This is one partition: the rest of {disk} is out of scope."));
     }
     let backing = claim.backing.iter().filter(|file| file.metadata().is_ok_and(|m| m.is_file()));
-    limits.extend(backing.flat_map(of_file));
+    limits.extend(backing.flat_map(|file| of_file(file, purpose)));
     limits
 }
 
-fn of_file(file: &File) -> Vec<String> {
+fn of_file(file: &File, purpose: Purpose) -> Vec<String> {
     if is_in_memory(file) {
         let limit = "The image is in memory (tmpfs). An overwrite does not reach pages that it \
             gave up earlier, nor copies of them in swap.";
@@ -80,11 +81,11 @@ fn of_file(file: &File) -> Vec<String> {
              reads come from, and it may keep the old data."
         )
     }));
-    limits.extend(of_extents(file));
+    limits.extend(of_extents(file, purpose));
     limits
 }
 
-fn of_extents(file: &File) -> impl Iterator<Item = String> {
+fn of_extents(file: &File, purpose: Purpose) -> impl Iterator<Item = String> {
     let (mut shared, mut unwritten) = (0, 0);
     let length = |extent: &MappedExtent| extent.range().end - extent.range().start;
     for extent in mapped(file, 0..i64::MAX as u64, true).map_while(Result::ok) {
@@ -98,7 +99,7 @@ fn of_extents(file: &File) -> impl Iterator<Item = String> {
             units::bytes(shared)
         )
     });
-    let unwritten = (unwritten > 0).then(|| {
+    let unwritten = (unwritten > 0 && purpose == Purpose::ReadBack).then(|| {
         format!(
             "{} of the image is in unwritten extents, which read as zeros whatever their blocks \
              hold. A read-back cannot see into them; an erase overwrites them.",

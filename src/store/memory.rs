@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 
-use super::{Blocks, Contents, Format, Kind, Origin, Progress, Store, Zeroing};
+use super::{Blocks, Contents, Format, Kind, Origin, Progress, Purpose, Store, Zeroing};
 
 pub struct Memory {
     pub bytes: RwLock<Vec<u8>>,
@@ -105,7 +105,7 @@ impl Store for Memory {
         Ok(())
     }
 
-    fn limits(&self) -> Vec<String> {
+    fn limits(&self, _: Purpose) -> Vec<String> {
         Vec::new()
     }
 }

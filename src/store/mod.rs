@@ -112,6 +112,14 @@ pub struct Origin {
     pub rotational: Option<bool>,
 }
 
+/// What a run does to a store.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    /// An erase and its read-back.
+    Erase,
+    ReadBack,
+}
+
 /// What an overwrite writes.
 #[derive(Clone, Copy)]
 pub enum Contents<'a> {
@@ -150,9 +158,8 @@ pub trait Store: Blocks {
     /// Hands a range that is known to hold zeros back to the host.
     fn reclaim(&self, range: Range<u64>) -> io::Result<()>;
 
-    /// What neither an overwrite nor a read-back of this store reaches, as sentences for the
-    /// plan and the report.
-    fn limits(&self) -> Vec<String>;
+    /// What such a run does not reach, as sentences for the plan and the report.
+    fn limits(&self, purpose: Purpose) -> Vec<String>;
 
     /// Reads back the rest of a container file. `None` for a store that has none.
     fn leftovers(&self) -> io::Result<Option<Leftovers>> {

@@ -18,7 +18,8 @@ use super::holder::Medium;
 use super::no_wait::NoWait;
 use super::sweep::Sweep;
 use super::{
-    Access, Blocks, Contents, Extent, Origin, Progress, Store, Zeroing, container, identity, limits,
+    Access, Blocks, Contents, Extent, Origin, Progress, Purpose, Store, Zeroing, container,
+    identity, limits,
 };
 
 const WRITES_IN_FLIGHT: u64 = 8;
@@ -322,8 +323,8 @@ impl Store for Raw {
         })
     }
 
-    fn limits(&self) -> Vec<String> {
-        let mut limits = limits::of(&self.claim);
+    fn limits(&self, purpose: Purpose) -> Vec<String> {
+        let mut limits = limits::of(&self.claim, purpose);
         if self.direct.is_none() && !self.in_memory {
             limits.push(limits::NO_DIRECT_IO.into());
         }

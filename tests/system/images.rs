@@ -52,7 +52,8 @@ fn unwritten_extents_are_overwritten() {
     let hide = "fallocate -z -o 256K -l 1M host/disk";
     let verify = "nullproof verify host/disk --json >report; grep -q 'unwritten extents' report";
     assert_eq!(markers_left_after(&format!("{hide}; {verify}")), IMAGE_SECTORS);
-    assert_eq!(markers_left_after(&format!("{hide} && nullproof erase host/disk --yes")), 0);
+    let erase = "nullproof erase host/disk --yes --json >report && ! grep unwritten report";
+    assert_eq!(markers_left_after(&format!("{hide} && {erase}")), 0);
 }
 
 #[test]

@@ -18,7 +18,7 @@ use super::claim::{cannot_open, shown};
 use super::raw::Raw;
 use super::sweep::Sweep;
 use super::{
-    Access, Blocks, Contents, Extent, Format, Leftovers, Origin, Progress, Store, Zeroing,
+    Access, Blocks, Contents, Extent, Format, Leftovers, Origin, Progress, Purpose, Store, Zeroing,
 };
 use crate::base::text::printable;
 use crate::base::{Error, Result};
@@ -280,8 +280,8 @@ impl Store for Qcow2 {
         self.file.flush()
     }
 
-    fn limits(&self) -> Vec<String> {
-        let mut limits = self.file.limits();
+    fn limits(&self, purpose: Purpose) -> Vec<String> {
+        let mut limits = self.file.limits(purpose);
         let backing_name = self.view().ok().and_then(|view| view.header.backing_name.clone());
         limits.extend(backing_name.map(|name| {
             format!(

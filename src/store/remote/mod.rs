@@ -12,7 +12,7 @@ use super::blocks::{self, FlushGuard, check_range, span};
 use super::container::Container;
 use super::identity::derived_serial;
 use super::sweep::Sweep;
-use super::{Access, Blocks, Contents, Kind, Origin, Progress, Store, Zeroing};
+use super::{Access, Blocks, Contents, Kind, Origin, Progress, Purpose, Store, Zeroing};
 use crate::base::{Error, Result};
 use connection::Connection;
 pub use uri::Uri;
@@ -153,7 +153,7 @@ impl Store for Remote {
         Err(io::Error::new(io::ErrorKind::Unsupported, "a remote export is never trimmed"))
     }
 
-    fn limits(&self) -> Vec<String> {
+    fn limits(&self, _: Purpose) -> Vec<String> {
         let mut limits = vec![AT_ITS_WORD.to_owned()];
         limits.extend((self.writable && !self.can_flush).then(|| NO_FLUSH.to_owned()));
         limits.extend(self.container.map(Container::limit));

@@ -251,7 +251,7 @@ impl Store for Moody {
         self.inner.reclaim(range)
     }
 
-    fn limits(&self) -> Vec<String> {
+    fn limits(&self, _: crate::store::Purpose) -> Vec<String> {
         Vec::new()
     }
 }
