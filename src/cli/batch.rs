@@ -1,7 +1,7 @@
 //! Runs a job on each of several disks at once. One bad disk stops no other.
 
 use std::collections::HashMap;
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::sync::OnceLock;
 
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
@@ -13,7 +13,7 @@ use super::{Exit, output, summary};
 use crate::base::{Error, Result};
 use crate::job::{self, Filed, Filing, Job, Observer};
 use crate::serve::control::JobRequest;
-use crate::store::Access;
+use crate::store::{self, Access};
 
 #[derive(Clone, Copy)]
 pub enum Action {
@@ -240,19 +240,24 @@ impl Running<'_> {
 
 fn refuse_repeats(names: &[OsString], how: &target::Args) -> Result<()> {
     let mut seen = HashMap::new();
-    for name in names {
-        let Ok(disk) = how.open(name, Access::Inspect).and_then(|target| target.disk()) else {
-            continue;
-        };
-        if let Some(first) = seen.insert(job::disk_key(&disk), name) {
-            let cause = format!(
-                "{} and {} are the same disk (serial {})",
-                first.display(),
-                name.display(),
-                disk.serial
-            );
-            return Err(Error::refused(cause, "name each disk once"));
+    for (index, name) in names.iter().enumerate() {
+        for (key, shown) in identities(name, how) {
+            if let Some(first) = seen.insert(key, index).filter(|first| *first != index) {
+                let (first, name) = (names[first].display(), name.display());
+                let cause = format!("{first} and {name} are the same disk ({shown})");
+                return Err(Error::refused(cause, "name each disk once"));
+            }
         }
     }
     Ok(())
+}
+
+/// The keys that a target goes by, each with its wording. None if it cannot be opened.
+fn identities(name: &OsStr, how: &target::Args) -> Vec<(String, String)> {
+    if let Some(addresses) = how.control.is_none().then(|| store::remote_addresses(name)).flatten()
+    {
+        return addresses.into_iter().map(|address| (address.clone(), address)).collect();
+    }
+    let disk = how.open(name, Access::Inspect).and_then(|target| target.disk());
+    disk.iter().map(|disk| (job::disk_key(disk), format!("serial {}", disk.serial))).collect()
 }

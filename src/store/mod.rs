@@ -193,6 +193,12 @@ pub fn open(target: &OsStr, format: Option<Format>, access: Access) -> Result<Ar
     Ok(Arc::new(Remote::open(&uri, access)?))
 }
 
+/// Where an NBD URI leads, found without connecting: some servers exit with their first client.
+/// Two URIs that share an entry are one disk. `None` for any other target.
+pub fn remote_addresses(target: &OsStr) -> Option<Vec<String>> {
+    Some(Uri::parse(target.to_str()?)?.ok()?.resolved())
+}
+
 fn not_a_file(name: &str) -> Error {
     Error::refused(
         format!("--format qcow2 is for image files, and {name} is not one"),

@@ -35,7 +35,10 @@ fn a_server_that_takes_one_connection_is_enough_over_tcp() {
     let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
     let line = format!("qemu-nbd -b 127.0.0.1 -p {port} --pid-file ready -f raw disk");
     let mut server = scratch.nbd_server(&line);
-    scratch.ok(&format!("nullproof erase nbd://127.0.0.1:{port} --yes"));
+    let twice = format!("nbd://localhost:{port} nbd://127.0.0.1:{port}/");
+    scratch.erase_is_refused(twice, "disk", "are the same disk");
+    scratch.marked_image("other", MIB);
+    scratch.ok(&format!("nullproof erase nbd://127.0.0.1:{port} other --yes"));
     assert_eq!(server.wait(), Some(0));
     assert!(scratch.is_all_zeros("disk") && scratch.read("remote.log").is_empty());
 }

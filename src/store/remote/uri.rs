@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::fmt;
+use std::net::ToSocketAddrs;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::PathBuf;
 
@@ -47,6 +48,17 @@ impl Uri {
             },
             _ => return None,
         })
+    }
+
+    /// This export under each address that its host has. Makes no connection.
+    pub fn resolved(&self) -> Vec<String> {
+        let Address::Tcp { host, port } = &self.address else { return vec![self.to_string()] };
+        let found = (host.as_str(), *port).to_socket_addrs().into_iter().flatten();
+        let at = |host| Self {
+            address: Address::Tcp { host, port: *port },
+            export: self.export.clone(),
+        };
+        found.map(|address| at(address.ip().to_canonical().to_string()).to_string()).collect()
     }
 
     fn parse_parts(scheme: &str, rest: &str) -> Result<Self, &'static str> {
