@@ -116,3 +116,23 @@ fn what_cannot_be_reached_or_written_is_refused() {
     scratch.is_refused("'nbds+unix:///?socket=remote.sock'", "disk", "nbds://");
     scratch.is_refused(format!("{URI} --format qcow2"), "disk", "is for image files");
 }
+
+#[test]
+fn block_size_limits_are_learnt_and_obeyed() {
+    needs!("nbdkit");
+    for (minimum, maximum) in [("4096", "32M"), ("512", "64K"), ("64K", "64K")] {
+        let scratch = Scratch::new();
+        scratch.marked_image("disk", 3 * MIB);
+        let policy = format!(
+            "--filter=blocksize-policy file disk blocksize-error-policy=error \
+             blocksize-minimum={minimum} blocksize-preferred=64K blocksize-maximum={maximum}"
+        );
+        let _server = nbdkit(&scratch, &policy);
+        let report = scratch.ok(&format!("nullproof erase {URI} --yes --json")).json();
+        assert!(report["erase"]["witnesses"]["planted"].as_u64().unwrap() >= 256);
+        assert!(scratch.is_all_zeros("disk"));
+        scratch.patch("disk", MIB + 512, b"x");
+        let report = scratch.run(&format!("nullproof verify {URI} --json")).exits(1).json();
+        assert_eq!(report["verification"]["residue"], json!([{"lba": 2049, "sectors": 1}]));
+    }
+}

@@ -91,6 +91,11 @@ impl Drop for Connection {
     }
 }
 
+/// Whether the server found fault with a request's size or alignment.
+pub fn is_invalid(error: &io::Error) -> bool {
+    error.to_string().ends_with("answered EINVAL")
+}
+
 fn connect(address: &Address) -> io::Result<OwnedFd> {
     let (host, port) = match address {
         Address::Unix(path) => return Ok(UnixStream::connect(path)?.into()),

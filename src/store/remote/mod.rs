@@ -1,9 +1,10 @@
 //! An export of someone else's NBD server.
 
 mod connection;
+mod transfer;
 mod uri;
 
-use std::io::{self, Read, Write};
+use std::io::{self, Write};
 use std::ops::Range;
 
 use parking_lot::Mutex;
@@ -15,10 +16,8 @@ use super::sweep::Sweep;
 use super::{Access, Blocks, Contents, Kind, Origin, Progress, Purpose, Store, Zeroing};
 use crate::base::{Error, Result};
 use connection::Connection;
+use transfer::Transfers;
 pub use uri::Uri;
-
-/// The handshake that we use does not tell a server's limit, so stay well under the usual one.
-const MAX_REQUEST_BYTES: usize = 1 << 20;
 
 const AT_ITS_WORD: &str = "The remote NBD server was taken at its word. Its caches, what it does \
     with overwritten data (container files, snapshots, compression) and its other clients cannot \
@@ -26,8 +25,8 @@ const AT_ITS_WORD: &str = "The remote NBD server was taken at its word. Its cach
 const NO_FLUSH: &str = "The server offers no flush, so writes may not have reached its medium.";
 
 pub struct Remote {
-    /// Just one, because many servers take only one client.
-    connection: Mutex<Connection>,
+    /// Over one connection, because many servers take only one client.
+    transfers: Mutex<Transfers>,
     origin: Origin,
     size: u64,
     writable: bool,
@@ -49,7 +48,7 @@ impl Remote {
             return refuse("a read-only export", "export it writable");
         }
         let mut remote = Self {
-            connection: Mutex::new(connection),
+            transfers: Mutex::new(Transfers::new(connection, export.size)),
             origin: Origin {
                 kind: Kind::Nbd,
                 serial: derived_serial("NBD", &format!("{location} {}", export.size)),
@@ -95,10 +94,7 @@ impl Blocks for Remote {
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         check_range(&span(offset, buffer), self.size)?;
-        let offsets = (offset..).step_by(MAX_REQUEST_BYTES);
-        buffer.chunks_mut(MAX_REQUEST_BYTES).zip(offsets).try_for_each(|(part, offset)| {
-            self.connection.lock().request(offset, |client| client.read_exact(part))
-        })
+        self.transfers.lock().read(buffer, offset)
     }
 
     fn read_back(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
@@ -108,10 +104,7 @@ impl Blocks for Remote {
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
         check_range(&span(offset, data), self.size)?;
         blocks::check_writable(self.writable)?;
-        let offsets = (offset..).step_by(MAX_REQUEST_BYTES);
-        data.chunks(MAX_REQUEST_BYTES).zip(offsets).try_for_each(|(part, offset)| {
-            self.connection.lock().request(offset, |client| client.write_all(part))
-        })
+        self.transfers.lock().write(data, offset)
     }
 
     /// Sends real zeros: a server may answer trim and write-zeroes by only unmapping.
@@ -125,8 +118,8 @@ impl Blocks for Remote {
 
     fn flush(&self) -> io::Result<()> {
         self.flushes.run(|| match self.writable && self.can_flush {
-            true => self.connection.lock().request(0, Write::flush),
-            false => self.connection.lock().check(),
+            true => self.transfers.lock().connection.request(0, Write::flush),
+            false => self.transfers.lock().connection.check(),
         })
     }
 }
@@ -161,6 +154,6 @@ impl Store for Remote {
     }
 
     fn check_unchanged(&self) -> io::Result<()> {
-        self.connection.lock().check()
+        self.transfers.lock().connection.check()
     }
 }
