@@ -171,7 +171,9 @@ fn open_and_read(
         return Ok((Outcome::Bad, "it is larger than the scope that the report passed".into()));
     }
     let (transcript, read) = read_again(drive, &plan, report, observer)?;
-    let leftovers = drive.store().filter(|_| passed).map_or(Ok(None), |store| store.leftovers())?;
+    let progress = |done, total| observer.progress(done, total);
+    let leftovers =
+        drive.store().filter(|_| passed).map_or(Ok(None), |store| store.leftovers(&progress))?;
     Ok(if transcript != report.verification.transcript {
         (Outcome::Bad, format!("it is the same disk, but what the {read} hold has changed"))
     } else if leftovers.is_some_and(|found| found.residue_bytes > 0) {

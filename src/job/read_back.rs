@@ -61,7 +61,7 @@ impl Job<'_> {
                 .limit("This was a sample: sectors that were not read may still hold data.".into());
         }
         let Some(store) = self.drive.store() else { return };
-        match store.leftovers() {
+        match store.leftovers(&|done, total| self.observer.progress(done, total)) {
             Ok(leftovers) => {
                 if let Some(found) = leftovers.as_ref().filter(|found| found.residue_bytes > 0) {
                     let bytes = units::count(found.residue_bytes);

@@ -48,7 +48,7 @@ fn qcow2(bytes: &[u8]) -> Option<()> {
 
     let store = open(&path, Access::Write)?;
     let seen = read(&*store);
-    if let Ok(Some(found)) = store.leftovers() {
+    if let Ok(Some(found)) = store.leftovers(&|_, _| true) {
         assert!(found.residue_bytes <= found.bytes_read && found.bytes_read <= found.file_bytes);
     }
     assert!(std::fs::read(&path).unwrap() == bytes, "looking changed the image");
@@ -75,7 +75,7 @@ fn erase(store: &dyn Store) {
     store.overwrite(0..store.size(), Contents::Zeros, &|_, _| true).unwrap();
     let after = read(store).unwrap();
     assert!(after == vec![0; after.len()]);
-    assert_eq!(store.leftovers().unwrap().unwrap().residue_bytes, 0);
+    assert_eq!(store.leftovers(&|_, _| true).unwrap().unwrap().residue_bytes, 0);
 }
 
 /// A disk of 32 KiB with a plain, a zeroed and a compressed cluster.

@@ -161,8 +161,9 @@ pub trait Store: Blocks {
     /// What such a run does not reach, as sentences for the plan and the report.
     fn limits(&self, purpose: Purpose) -> Vec<String>;
 
-    /// Reads back the rest of a container file. `None` for a store that has none.
-    fn leftovers(&self) -> io::Result<Option<Leftovers>> {
+    /// Reads back the part of a container file that the guest's view does not cover. `None` for
+    /// a store that has none. Stopping it gives `Interrupted`.
+    fn leftovers(&self, _progress: Progress<'_>) -> io::Result<Option<Leftovers>> {
         Ok(None)
     }
 

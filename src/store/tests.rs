@@ -103,7 +103,7 @@ fn a_qcow2_image_behaves_like_memory_before_and_after_an_erase() {
         assert!(is_zeros(&contents(&*store)));
         assert!(fs::read(file.path()).unwrap().iter().filter(|byte| **byte != 0).count() < 40);
         let model = follow_a_model(&*store, 3);
-        assert_eq!(store.leftovers().unwrap().unwrap().file_bytes, length(&file));
+        assert_eq!(store.leftovers(GO_ON).unwrap().unwrap().file_bytes, length(&file));
         drop(store);
         assert!(contents(&*writer(&file, Format::Qcow2)) == model);
     }
@@ -125,8 +125,22 @@ fn a_stopped_qcow2_erase_leaves_the_old_image_or_an_empty_one_with_leftovers() {
         assert_eq!(stopped.kind(), io::ErrorKind::Interrupted);
         assert!(contents(&*store) == vec![if steps == 0 { 7 } else { 0 }; 8 << 20]);
         if steps == 1 {
-            assert!(store.leftovers().unwrap().unwrap().residue_bytes >= 8 * MIB);
+            assert!(store.leftovers(GO_ON).unwrap().unwrap().residue_bytes >= 8 * MIB);
         }
+    }
+}
+
+#[test]
+fn the_container_scan_skips_live_data_and_can_be_stopped() {
+    let file = empty_qcow2(8 * MIB, 65536);
+    let store = writer(&file, Format::Qcow2);
+    store.write_at(&vec![7; 8 << 20], 0).unwrap();
+    let found = store.leftovers(&|done, total| done <= total).unwrap().unwrap();
+    assert!(found.residue_bytes == 0 && found.bytes_read < MIB);
+    for steps in 0..2 {
+        let asked = AtomicU32::new(0);
+        let stopped = store.leftovers(&|_, _| asked.fetch_add(1, Relaxed) < steps).unwrap_err();
+        assert_eq!(stopped.kind(), io::ErrorKind::Interrupted);
     }
 }
 
@@ -146,7 +160,7 @@ fn a_damaged_qcow2_image_gives_errors_and_no_panic() {
             Ok(store) => {
                 opened += 1;
                 let _ = store.read_back(&mut [0; 4096], 39_000);
-                let _ = (store.extents(0..store.size(), 9), store.leftovers());
+                let _ = (store.extents(0..store.size(), 9), store.leftovers(GO_ON));
                 let _ = store.write_at(&[1; 4096], 38_000);
             }
             Err(error) => assert_eq!(error.kind(), ErrorKind::Refused),

@@ -11,7 +11,7 @@ use miniz_oxide::inflate::core::{DecompressorOxide, decompress, inflate_flags};
 use super::header::Header;
 use crate::store::raw::Raw;
 use crate::store::sweep::{PIECE_BYTES, pieces};
-use crate::store::{Blocks, Leftovers};
+use crate::store::{Blocks, Leftovers, Progress};
 use crate::sys::AlignedBuffer;
 use crate::sys::image_file::ImageBytes;
 
@@ -23,49 +23,58 @@ const ENTRY_OFFSET: u64 = 0x00FF_FFFF_FFFF_FE00;
 const L2_READS_AS_ZEROS: u64 = 1;
 const L2_COMPRESSED: u64 = 1 << 62;
 
-pub fn find(file: &Raw, header: &Header) -> io::Result<Leftovers> {
+/// Tells `progress` first of the walk through the tables, then of the reading.
+pub fn find(file: &Raw, header: &Header, progress: Progress<'_>) -> io::Result<Leftovers> {
     let mut map = LiveMap { file, header, runs: header.live.clone(), end: file.size() };
-    map.add_guest_view()?;
+    map.add_guest_view(progress)?;
     map.add_refcounts()?;
-    map.runs.sort_unstable_by_key(|run| run.start);
-    scan(file, 0..file.size(), &map.runs, &|_| true)
+    let rest = gaps(map.runs, file.size());
+    let total = rest.iter().map(|gap| gap.end - gap.start).sum();
+    scan(file, rest, &|read| progress(read, total))
 }
 
-/// Reads back `range` but for its holes, and counts the non-zero bytes outside `live`, which is
-/// sorted by start. `go_on` is told the bytes read so far.
+/// What `runs`, which may overlap, leave of `0..size`.
+fn gaps(mut runs: Vec<Range<u64>>, size: u64) -> Vec<Range<u64>> {
+    runs.push(size..size);
+    runs.sort_unstable_by_key(|run| run.start);
+    let mut covered = 0;
+    runs.retain_mut(|run| {
+        let gap = covered..run.start.min(size);
+        covered = covered.max(run.end);
+        *run = gap;
+        !run.is_empty()
+    });
+    runs
+}
+
+/// Reads back `ranges` but for their holes, and counts the non-zero bytes. `go_on` is told the
+/// bytes read so far.
 pub fn scan(
     file: &Raw,
-    mut range: Range<u64>,
-    mut live: &[Range<u64>],
+    ranges: impl IntoIterator<Item = Range<u64>>,
     go_on: &dyn Fn(u64) -> bool,
 ) -> io::Result<Leftovers> {
     let mut found = Leftovers { file_bytes: file.size(), ..Leftovers::default() };
     let mut buffer = AlignedBuffer::new(PIECE_BYTES as usize);
-    while !range.is_empty() {
-        let extents = file.extents(range.clone(), EXTENT_BATCH)?;
-        range.start = extents.last().map_or(range.end, |last| last.range.end);
-        let data = extents.into_iter().filter(|extent| !extent.hole);
-        for piece in data.flat_map(|extent| pieces(extent.range, PIECE_BYTES)) {
-            let bytes = &mut buffer[..(piece.end - piece.start) as usize];
-            file.read_back(bytes, piece.start)?;
-            blank(bytes, &piece, &mut live);
-            found.bytes_read += bytes.len() as u64;
-            found.residue_bytes += count_non_zero(bytes);
-            if !go_on(found.bytes_read) {
-                return Err(io::ErrorKind::Interrupted.into());
+    for mut range in ranges {
+        while !range.is_empty() {
+            let extents = file.extents(range.clone(), EXTENT_BATCH)?;
+            range.start = extents.last().map_or(range.end, |last| last.range.end);
+            let data = extents.into_iter().filter(|extent| !extent.hole);
+            for piece in data.flat_map(|extent| pieces(extent.range, PIECE_BYTES)) {
+                let bytes = &mut buffer[..(piece.end - piece.start) as usize];
+                file.read_back(bytes, piece.start)?;
+                found.bytes_read += bytes.len() as u64;
+                found.residue_bytes += count_non_zero(bytes);
+                stop_unless(go_on(found.bytes_read))?;
             }
         }
     }
     Ok(found)
 }
 
-/// Zeroes the live parts of a piece, and drops the runs that later pieces cannot touch.
-fn blank(bytes: &mut [u8], piece: &Range<u64>, live: &mut &[Range<u64>]) {
-    let index = |offset: u64| (offset.clamp(piece.start, piece.end) - piece.start) as usize;
-    for run in live.iter().take_while(|run| run.start < piece.end) {
-        bytes[index(run.start)..index(run.end)].fill(0);
-    }
-    *live = &live[live.iter().take_while(|run| run.end <= piece.end).count()..];
+fn stop_unless(go_on: bool) -> io::Result<()> {
+    if go_on { Ok(()) } else { Err(io::ErrorKind::Interrupted.into()) }
 }
 
 fn count_non_zero(bytes: &[u8]) -> u64 {
@@ -105,7 +114,7 @@ impl LiveMap<'_> {
             && offset.is_multiple_of(self.header.cluster_bytes())
     }
 
-    fn add_guest_view(&mut self) -> io::Result<()> {
+    fn add_guest_view(&mut self, progress: Progress<'_>) -> io::Result<()> {
         let (size, per_l2) = (self.header.size(), self.header.bytes_per_l2());
         let (l1_offset, l1_entries) = (self.header.fields.l1_offset.get(), size.div_ceil(per_l2));
         self.add(l1_offset, l1_entries * 8)?;
@@ -116,7 +125,10 @@ impl LiveMap<'_> {
         {
             match entry & ENTRY_OFFSET {
                 0 => {}
-                l2 if self.is_cluster(l2) && seen.insert(l2) => self.add_l2(l2, guest)?,
+                l2 if self.is_cluster(l2) && seen.insert(l2) => {
+                    stop_unless(progress(guest.start, size))?;
+                    self.add_l2(l2, guest)?;
+                }
                 l2 => return Err(invalid(format!("the L2 table at byte {l2} is misplaced"))),
             }
         }

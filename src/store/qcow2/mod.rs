@@ -293,11 +293,11 @@ impl Store for Qcow2 {
         limits
     }
 
-    fn leftovers(&self) -> io::Result<Option<Leftovers>> {
+    fn leftovers(&self, progress: Progress<'_>) -> io::Result<Option<Leftovers>> {
         self.flush()?;
         let state = &mut *self.state.write();
         self.write_tables(state)?;
-        leftovers::find(&self.file, &self.header_on_disk()?).map(Some)
+        leftovers::find(&self.file, &self.header_on_disk()?, progress).map(Some)
     }
 
     fn change_stamp(&self) -> Option<String> {

@@ -52,7 +52,7 @@ fn destroy(file: &Raw, range: Range<u64>, progress: Progress<'_>) -> io::Result<
         progress(done, 2 * total)
     })?;
     let written = written.into_inner();
-    let found = scan(file, range, &[], &|read| progress(written + read.min(written), 2 * written))?;
+    let found = scan(file, [range], &|read| progress(written + read.min(written), 2 * written))?;
     match found.residue_bytes {
         0 => Ok(()),
         count => Err(io::Error::other(format!("{count} bytes of the file survived the overwrite"))),
