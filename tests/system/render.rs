@@ -113,3 +113,19 @@ fn a_report_that_does_not_check_is_not_rendered() {
     scratch.run(render).exits(1).says("r.json.sig");
     assert!(!scratch.path("c.pdf").exists());
 }
+
+#[test]
+fn a_plain_image_reads_as_overwritten_and_not_as_simulated() {
+    needs!("pdftotext", "python3");
+    for options in ["", "--method overwrite"] {
+        for text in rendered(&erased("", options, 0)) {
+            for phrase in ["PASSED: HOST OVERWRITE", "The host wrote zeros", "one pass of zeros"] {
+                assert!(text.contains(phrase), "no {phrase:?} in {text}");
+            }
+            assert!(
+                !text.to_lowercase().contains("emulat") && !text.contains("SECURITY"),
+                "{text}"
+            );
+        }
+    }
+}

@@ -7,7 +7,7 @@ use crate::drive::Disk;
 use crate::erase::{Category, Erase, Method, Performer};
 use crate::report::{Certificate, Effort, Recomputed, Report, Signed, Verdict, recompute};
 use crate::store::Kind;
-use crate::verify::{Run, Verification};
+use crate::verify::{Fill, Run, Verification};
 
 /// Runs of residue or unreadable sectors that are named. The map shows all.
 const RUNS_SHOWN: usize = 4;
@@ -110,10 +110,15 @@ impl Banner {
                 "PASSED: READ-BACK ONLY",
                 "What was read was as expected. This run erased nothing.",
             ),
-            (_, Some(true)) if disk.emulated => (
+            (_, Some(true)) if disk.profile.is_some() => (
                 Colour::BLUE,
                 "PASSED: EMULATED DRIVE",
                 "Overwritten by the host and read back. No drive firmware took part.",
+            ),
+            (_, Some(true)) if expects_zeros(report) => (
+                Colour::BLUE,
+                "PASSED: HOST OVERWRITE",
+                "The host wrote zeros and read them back. This was not a firmware erase.",
             ),
             (_, Some(true)) => (
                 Colour::BLUE,
@@ -129,11 +134,21 @@ impl Banner {
         };
         let tail = match report.erase.as_ref().and_then(|erase| erase.category) {
             Some(category) => format!(" Category: {}.", category_name(category)),
-            None if disk.emulated => " The drive was emulated by the host.".into(),
+            None if disk.profile.is_some() => " The drive was emulated by the host.".into(),
             None => String::new(),
         };
         Self { colour, headline, summary: format!("{summary}{tail}") }
     }
+}
+
+/// An image, device or export that was not set up with `emulate`. The firmware and the ATA
+/// commands in its report are only how the host went about overwriting it.
+fn is_plain(disk: &Disk) -> bool {
+    disk.emulated && disk.profile.is_none()
+}
+
+fn expects_zeros(report: &Report) -> bool {
+    report.verification.expected.parse().is_ok_and(|fill: Fill| fill == Fill::zeros())
 }
 
 fn given<const N: usize>(facts: [(&'static str, Option<String>); N]) -> Facts {
@@ -160,17 +175,18 @@ fn drive(report: &Report) -> Facts {
         Some(after) if after == show(disk) => after,
         after => format!("{}; afterwards {}", show(disk), after.as_deref().unwrap_or("unknown")),
     };
+    let ata = !is_plain(disk);
     given([
         ("Manufacturer", people.manufacturer.clone()),
         ("Model", Some(disk.model.clone())),
         ("Serial", Some(disk.serial.clone())),
-        ("Firmware", Some(disk.firmware.clone())),
+        ("Firmware", ata.then(|| disk.firmware.clone())),
         ("Type", Some(format!("{kind}{}", profile.unwrap_or_default()))),
         ("Found at", Some(disk.location.clone())),
         ("Visible", Some(format!("{visible}, {sectors}"))),
         ("Sector", Some(format!("{} bytes", disk.sector_size))),
-        ("Hidden", Some(change(hidden))),
-        ("Security", Some(change(security))),
+        ("Hidden", Some(change(hidden)).filter(|areas| ata || areas != "none")),
+        ("Security", ata.then(|| change(security))),
     ])
 }
 
@@ -199,7 +215,9 @@ fn security(disk: &Disk) -> String {
 fn method(report: &Report) -> Facts {
     let (erase, read) = (report.erase.as_ref(), &report.verification);
     let performer = |erase: &Erase| match erase.performed_by {
-        Performer::Host if report.disk.emulated => "the host, emulating a drive".to_owned(),
+        Performer::Host if report.disk.profile.is_some() => {
+            "the host, emulating a drive".to_owned()
+        }
         Performer::Host => "the host".into(),
         Performer::Firmware if report.disk.is_virtual() => "a virtual drive".into(),
         Performer::Firmware => "the drive's firmware".into(),
@@ -217,9 +235,14 @@ fn method(report: &Report) -> Facts {
     };
     let unfinished = if read.complete { "" } else { ", not finished" };
     let resumed = if read.gaps.is_empty() { "" } else { ", resumed after a pause" };
+    let name = |erase: &Erase| match is_plain(&report.disk) {
+        true if expects_zeros(report) => method_name(Method::Overwrite),
+        true => "an overwrite",
+        false => method_name(erase.method),
+    };
     let tool = &report.tool;
     given([
-        ("Erase", Some(erase.map_or("none", |erase| method_name(erase.method)).into())),
+        ("Erase", Some(erase.map_or("none", name).into())),
         ("Done by", erase.map(performer)),
         ("Category", erase.map(category)),
         ("Witnesses", erase.map(witnesses)),
