@@ -155,9 +155,13 @@ fn open_and_read(
     observer: &dyn Observer,
 ) -> io::Result<(Outcome, String)> {
     let (drive, plan) = (link.drive, report.plan().map_err(io::Error::other)?);
+    let same = match drive.traits().origin.is_known_only_by_address() {
+        true => "it is at the same address (its serial cannot tell which disk is there)",
+        false => "it is the same disk",
+    };
     if report.verification.transcript.is_none() {
-        let detail = "it is the same disk, but the report has no transcript to compare with";
-        return Ok((Outcome::Unknown, detail.into()));
+        let detail = format!("{same}, but the report has no transcript to compare with");
+        return Ok((Outcome::Unknown, detail));
     }
     observer.step(Step::Open);
     drive.drop_caches()?;
@@ -175,11 +179,11 @@ fn open_and_read(
     let leftovers =
         drive.store().filter(|_| passed).map_or(Ok(None), |store| store.leftovers(&progress))?;
     Ok(if transcript != report.verification.transcript {
-        (Outcome::Bad, format!("it is the same disk, but what the {read} hold has changed"))
+        (Outcome::Bad, format!("{same}, but what the {read} hold has changed"))
     } else if leftovers.is_some_and(|found| found.residue_bytes > 0) {
         (Outcome::Bad, "its container file now holds data that the guest cannot see".into())
     } else {
-        (Outcome::Ok, format!("it is the same disk, and the {read} give the same transcript"))
+        (Outcome::Ok, format!("{same}, and the {read} give the same transcript"))
     })
 }
 

@@ -112,6 +112,15 @@ pub struct Origin {
     pub rotational: Option<bool>,
 }
 
+impl Origin {
+    /// Whether the serial may stay the same when another medium takes this one's place.
+    pub fn is_known_only_by_address(&self) -> bool {
+        let mut serials = self.beneath.iter().chain([&self.serial]);
+        self.kind == Kind::Nbd
+            || self.kind == Kind::Block && serials.any(|serial| serial.starts_with("DEV-"))
+    }
+}
+
 /// What a run does to a store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {

@@ -136,3 +136,16 @@ fn block_size_limits_are_learnt_and_obeyed() {
         assert_eq!(report["verification"]["residue"], json!([{"lba": 2049, "sectors": 1}]));
     }
 }
+
+#[test]
+fn check_does_not_take_an_address_for_a_disk() {
+    needs!("nbdkit");
+    let scratch = Scratch::new();
+    let against = format!("{} --against {URI}", crate::attestation::CHECK);
+    let server = nbdkit(&scratch, "memory 1M");
+    scratch.ok(&format!("nullproof erase {URI} --yes --report r.json"));
+    drop(server);
+    assert!(scratch.run(&against).exits(3).says("cannot connect").stdout.is_empty());
+    let _another = nbdkit(&scratch, "memory 1M");
+    assert!(!scratch.ok(&against).says("same address").stdout.contains("same disk"));
+}
