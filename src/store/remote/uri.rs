@@ -62,7 +62,7 @@ impl Uri {
     }
 
     fn parse_parts(scheme: &str, rest: &str) -> Result<Self, &'static str> {
-        if rest.contains('#') || rest.contains("%00") {
+        if rest.contains(['#', '\0']) || rest.contains("%00") {
             return Err("has a fragment or a NUL (write a # in a name as %23)");
         }
         let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
@@ -124,7 +124,7 @@ mod tests {
 
     #[test]
     fn a_fragment_or_a_nul_is_refused() {
-        for text in ["nbd://host/disk#part", "nbd://host/a%00b"] {
+        for text in ["nbd://host/disk#part", "nbd://host/a%00b", "nbd://host/a\0b"] {
             assert!(Uri::parse(text).unwrap().is_err(), "{text}");
         }
     }
