@@ -10,6 +10,7 @@ mod control;
 mod emulate;
 mod erase;
 mod faults;
+mod formats;
 mod fuse;
 mod guest;
 mod identify;
