@@ -72,7 +72,7 @@ impl Args {
         };
 
         let mut lines = perform(&target)?;
-        let stateless = disk.emulated && disk.profile.is_none() && effect == Effect::Lasts;
+        let stateless = disk.is_plain() && effect == Effect::Lasts;
         if stateless && direct {
             // That was a rehearsal on a drive without memory, so a refusal leaves no file behind.
             drop(target);

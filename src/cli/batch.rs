@@ -12,6 +12,7 @@ use super::target::{self, Target};
 use super::{Exit, output, summary};
 use crate::base::{Error, Result};
 use crate::job::{self, Filed, Filing, Job, Observer};
+use crate::report::Verdict;
 use crate::serve::control::JobRequest;
 use crate::store::{self, Access};
 
@@ -129,12 +130,7 @@ impl Batch {
                 .iter()
                 .map(|run| scope.spawn(|| self.see_through(run, action, json)))
                 .collect();
-            let crashed = |_| {
-                Err(Error::inconclusive(
-                    "the run crashed",
-                    "run `nullproof recover`, and report this bug",
-                ))
-            };
+            let crashed = |_| Err(job::crashed());
             let results: Vec<_> =
                 threads.into_iter().map(|thread| thread.join().unwrap_or_else(crashed)).collect();
             stop_listening.close();
@@ -203,13 +199,22 @@ impl Running<'_> {
                 let mut filed = client.follow(self.served_job.get_or_init(|| id), |event| {
                     self.progress.event(event)
                 })?;
-                filed.path = filing.copy(&filed).map_err(|error| {
-                    let cause = format!(
-                        "the verdict is {}, but the report cannot be written to {error}",
-                        filed.report.verdict
-                    );
-                    Error::inconclusive(cause, "copy it from the server's state folder")
-                })?;
+                match filing.copy(&filed) {
+                    Ok(path) => filed.path = path,
+                    Err(error) => {
+                        let verdict = filed.report.verdict;
+                        let cause = format!(
+                            "the verdict is {verdict}, but the report cannot be written to {error}"
+                        );
+                        let error =
+                            Error::inconclusive(cause, "copy it from the server's state folder");
+                        // A missing copy spoils a pass, and must not hide anything worse.
+                        if verdict == Verdict::Passed {
+                            return Err(error);
+                        }
+                        output::error(Some(&self.item.name), &error);
+                    }
+                }
                 Ok(filed)
             }
         }
@@ -219,6 +224,9 @@ impl Running<'_> {
     /// server. A hang-up stops nothing, so that a dropped terminal cannot cut an erase short.
     fn take_signal(&self, signal: i32) {
         let name = &self.item.name;
+        if signal == SIGINT {
+            output::after_control_c();
+        }
         let asked = match (signal, &self.item.target, self.served_job.get()) {
             (SIGINT, Target::Direct(_), _) => self.progress.cancel(),
             (SIGINT, Target::Served(client), Some(job)) => client.cancel(job),

@@ -81,6 +81,9 @@ impl Args {
         let mut proposals = Vec::new();
         batch.sift(|item, filing| {
             let proposal = propose(item, filing)?;
+            if !self.confirm.is_empty() {
+                matching_serial(&proposal.disk, &self.confirm)?;
+            }
             match (dry_run, json) {
                 (true, true) => output::json(&proposal),
                 (true, false) => {
@@ -138,12 +141,12 @@ fn ask(disks: &[&Disk]) -> Result<Vec<String>> {
         && !disk.serial.is_empty()
     {
         return Ok(vec![prompt::ask(&format!(
-            "This cannot be undone. Type the serial ({}) to erase: ",
+            "To erase for good, type the serial ({}): ",
             disk.serial
         ))]);
     }
     let phrase = format!("erase {} disk{}", disks.len(), if disks.len() == 1 { "" } else { "s" });
-    if prompt::ask(&format!("This cannot be undone. Type \"{phrase}\" to go on: ")) != phrase {
+    if prompt::ask(&format!("To erase for good, type \"{phrase}\": ")) != phrase {
         return Err(Error::refused(
             "the erase was not confirmed",
             format!("type \"{phrase}\" exactly"),
@@ -152,16 +155,15 @@ fn ask(disks: &[&Disk]) -> Result<Vec<String>> {
     Ok(serials(disks))
 }
 
+fn matching_serial(disk: &Disk, confirmed: &[String]) -> Result<String> {
+    let matching = confirmed.iter().find(|serial| disk.confirm(serial).is_ok());
+    let typed = matching.cloned().unwrap_or_else(|| confirmed.join(", "));
+    disk.confirm(&typed).map(|()| typed)
+}
+
 /// Gives the item's request its confirmation, and the drive's password if one must be asked for.
 fn arm(item: &mut Item, proposal: &Proposal, confirmed: &[String]) -> Result<()> {
-    let disk = &proposal.disk;
-    let typed = confirmed
-        .iter()
-        .find(|serial| disk.confirm(serial).is_ok())
-        .cloned()
-        .unwrap_or_else(|| confirmed.join(", "));
-    disk.confirm(&typed)?;
-    item.request.confirm = Some(typed);
+    item.request.confirm = Some(matching_serial(&proposal.disk, confirmed)?);
     if proposal.needs_password && prompt::is_interactive() {
         let question = format!("Password of {} (empty to try the temporary one): ", item.name);
         prompt::ask_password(&question)?.inspect(|password| item.request.set_password(password));

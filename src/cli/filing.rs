@@ -1,5 +1,6 @@
 //! The flags that say what goes into a report and where it is stored.
 
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use zeroize::Zeroizing;
@@ -38,7 +39,7 @@ pub struct Args {
         hide_env_values = true,
         help_heading = "Certificate"
     )]
-    settings: Option<PathBuf>,
+    settings: Option<OsString>,
 }
 
 impl Args {
@@ -58,7 +59,9 @@ impl Args {
         for (name, text) in &self.field {
             certificate.set(name, text)?;
         }
-        let settings = self.settings.as_deref().map(Certificate::from_settings).transpose()?;
+        let settings = self.settings.filter(|path| !path.is_empty());
+        let settings =
+            settings.map(|path| Certificate::from_settings(path.as_ref())).transpose()?;
         let certificate = certificate.over(&settings.unwrap_or_default())?;
         let load = |key| Key::load(key, || passphrase(key, self.passphrase_file.as_deref()));
         let signing = Signing::new(self.key.as_deref().map(load).transpose()?, announce);

@@ -144,5 +144,13 @@ impl Cli {
 pub fn run_command_line() -> ExitCode {
     let cli = Cli::parse();
     cli.start_logging();
-    cli.run().unwrap_or_else(|error| output::error(None, &error)).code().into()
+    // The verdict of a run stands, since its report is stored.
+    let stores_result = matches!(cli.command, Command::Erase(_) | Command::Verify(_));
+    let exit = cli.run().unwrap_or_else(|error| output::error(None, &error));
+    let floor = if output::results_were_lost() && !stores_result {
+        Exit::Inconclusive
+    } else {
+        Exit::Passed
+    };
+    exit.max(floor).code().into()
 }

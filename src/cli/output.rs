@@ -3,6 +3,7 @@
 
 use std::io::{self, Write};
 use std::sync::LazyLock;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use console::Style;
 use indicatif::MultiProgress;
@@ -14,19 +15,21 @@ use crate::base::{Error, ErrorKind};
 /// The progress bars, which make way for whatever is printed.
 pub static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
+static LOST: AtomicBool = AtomicBool::new(false);
+
 /// One line of results, on stdout.
 pub fn line(text: impl AsRef<str>) {
-    write(io::stdout(), &printable(text.as_ref()));
+    result(&printable(text.as_ref()));
 }
 
 /// A line of results that starts with a word in `style`.
 pub fn headline(style: &Style, word: &str, rest: &str) {
-    write(io::stdout(), &format!("{}{}", style.apply_to(word), printable(rest)));
+    result(&format!("{}{}", style.apply_to(word), printable(rest)));
 }
 
 /// One line for the person watching, on stderr.
 pub fn note(text: impl AsRef<str>) {
-    write(io::stderr(), &printable(text.as_ref()));
+    remark(&printable(text.as_ref()));
 }
 
 /// `value` as one line of JSON, on stdout.
@@ -35,7 +38,7 @@ pub fn json(value: &impl serde::Serialize) {
     // JSON allows DEL and the C1 controls unescaped, and terminals obey them.
     let escape =
         |c: char| if c.is_control() { format!("\\u{:04x}", u32::from(c)) } else { c.into() };
-    write(io::stdout(), &text.chars().map(escape).collect::<String>());
+    result(&text.chars().map(escape).collect::<String>());
 }
 
 /// Prints `error`, about `subject` if there are several, and gives its exit code.
@@ -46,10 +49,7 @@ pub fn error(subject: Option<&str>, error: &Error) -> Exit {
     };
     let label = Style::new().for_stderr().red().bold().apply_to(label);
     let subject = subject.map(|subject| format!("{subject}: ")).unwrap_or_default();
-    write(
-        io::stderr(),
-        &format!("{label}: {}", printable(&format!("{subject}{}.{assurance}", error.cause()))),
-    );
+    remark(&format!("{label}: {}", printable(&format!("{subject}{}.{assurance}", error.cause()))));
     note(format!(" remedy: {}.", error.remedy()));
     error.kind().into()
 }
@@ -73,8 +73,30 @@ pub fn table(rows: &[Vec<String>]) {
     }
 }
 
-fn write(mut stream: impl Write, text: &str) {
-    let _ = BARS.suspend(|| stream.write_all(format!("{text}\n").as_bytes()));
+/// The terminal has echoed `^C` past the end of a bar, which would leave that line behind.
+pub fn after_control_c() {
+    if !BARS.is_hidden() {
+        let _ = console::Term::stderr().move_cursor_up(1);
+    }
+}
+
+/// Whether results were lost, other than to a reader that chose to stop.
+pub fn results_were_lost() -> bool {
+    LOST.load(Relaxed)
+}
+
+fn result(text: &str) {
+    let written = BARS.suspend(|| io::stdout().write_all(format!("{text}\n").as_bytes()));
+    if let Err(error) = written
+        && error.kind() != io::ErrorKind::BrokenPipe
+        && !LOST.swap(true, Relaxed)
+    {
+        remark(&format!("warning: cannot write to standard output: {error}"));
+    }
+}
+
+fn remark(text: &str) {
+    let _ = Log.write_all(format!("{text}\n").as_bytes());
 }
 
 /// Where `tracing` writes.

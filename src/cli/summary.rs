@@ -3,6 +3,7 @@
 use console::Style;
 
 use super::output;
+use crate::base::text::printable;
 use crate::base::units;
 use crate::drive::Disk;
 use crate::erase::{Category, Erase, Method, Performer};
@@ -45,6 +46,7 @@ pub fn print_verdict(name: &str, filed: &Filed) {
 
 pub fn verdict_lines(name: &str, filed: &Filed) -> Vec<String> {
     let (report, read) = (&filed.report, &filed.report.verification);
+    let unfiled = || format!("run {}; no copy was written here", report.id);
     let troubled = read.residue_sectors > 0 || read.unreadable_sectors > 0;
     let sections = [
         vec![format!("{}: {name} ({})", report.verdict, identity(&report.disk))],
@@ -54,14 +56,32 @@ pub fn verdict_lines(name: &str, filed: &Filed) -> Vec<String> {
         labelled("Map", troubled.then(|| map(read))),
         labelled("BLAKE3", read.blake3.clone()),
         labelled("Limits", report.limits.iter().cloned()),
-        labelled("Report", filed.path.as_ref().map(|path| path.display().to_string())),
+        labelled(
+            "Report",
+            [filed.path.as_ref().map_or_else(unfiled, |path| path.display().to_string())],
+        ),
     ];
     sections.concat()
 }
 
-fn labelled(label: &str, lines: impl IntoIterator<Item = String>) -> Vec<String> {
+/// Lines beside a label, wrapped between words if they go to a terminal.
+fn labelled(label: &str, texts: impl IntoIterator<Item = String>) -> Vec<String> {
+    const INDENT: usize = 13;
+    let columns =
+        console::Term::stdout().size_checked().map_or(usize::MAX, |(_, columns)| columns.into());
+    let how = textwrap::Options::new(columns.saturating_sub(INDENT).max(40))
+        .break_words(false)
+        .word_splitter(textwrap::WordSplitter::NoHyphenation);
+    let wrap = |text: String| {
+        textwrap::wrap(&printable(&text), &how).into_iter().map(String::from).collect::<Vec<_>>()
+    };
     let labels = std::iter::once(label).chain(std::iter::repeat(""));
-    lines.into_iter().zip(labels).map(|(line, label)| format!("  {label:<10} {line}")).collect()
+    texts
+        .into_iter()
+        .flat_map(wrap)
+        .zip(labels)
+        .map(|(line, label)| format!("  {label:<10} {line}"))
+        .collect()
 }
 
 fn method(method: Method, performer: Performer) -> String {

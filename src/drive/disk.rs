@@ -53,6 +53,11 @@ impl Disk {
         ))
     }
 
+    /// An image, device or export that has no drive of its own, real or made with `emulate`.
+    pub(crate) fn is_plain(&self) -> bool {
+        self.emulated && self.profile.is_none()
+    }
+
     /// Whether no physical medium stands behind the drive's answers, as far as they show. A
     /// guest sees a hypervisor's disk, nullproof's included, as a real one.
     pub(crate) fn is_virtual(&self) -> bool {

@@ -15,7 +15,9 @@ pub struct HiddenAreas {
     /// A DCO or an AMAC limit may be removed, which cannot be undone.
     may_remove: bool,
     lifted_hpa: bool,
-    /// Something was done that outlasts a power cycle.
+    /// The HPA does not come back by itself at the next power cycle.
+    hpa_gone: bool,
+    /// A DCO or an AMAC limit is gone.
     removed: bool,
     trouble: Option<io::Error>,
 }
@@ -28,6 +30,7 @@ impl HiddenAreas {
             largest: found.largest(),
             may_remove,
             lifted_hpa: false,
+            hpa_gone: false,
             removed: false,
             trouble: None,
         }
@@ -89,11 +92,11 @@ impl HiddenAreas {
         if restored.is_err() && self.lifted_hpa {
             // Some drives count an HPA that is only lifted until the next power cycle.
             set_max(link, now.identify.width(), native, true)?;
-            self.removed = true;
+            self.hpa_gone = true;
             restored = link.require(Command::DcoRestore);
         }
         restored?;
-        self.removed = true;
+        (self.removed, self.hpa_gone) = (true, true);
         Ok(true)
     }
 
@@ -135,8 +138,8 @@ impl HiddenAreas {
             let width = link.identify()?.width();
             set_max(link, width, self.visible, persistent)
         };
-        let error = restore(link, self.removed).err()?;
-        let until = if self.removed && restore(link, false).is_ok() {
+        let error = restore(link, self.hpa_gone).err()?;
+        let until = if self.hpa_gone && restore(link, false).is_ok() {
             "only until the next power cycle"
         } else {
             "no longer"

@@ -82,6 +82,10 @@ pub trait Drive: Blocks {
         None
     }
 
+    /// Makes the erasing command under way end with `Interrupted`, if the drive only lends its
+    /// commands to a plain store. No other drive can be stopped.
+    fn stop_erase(&self) {}
+
     /// Flushes, then forgets whatever the host has cached of the medium.
     fn drop_caches(&self) -> io::Result<()> {
         self.flush()

@@ -21,7 +21,7 @@ const MAX_SILENT_POLLS: u32 = 20;
 
 /// Follows an erase.
 pub trait Watcher: Sync {
-    /// `done` of `total` bytes are erased. Returning `false` stops a host overwrite.
+    /// `done` of `total` bytes are erased. Returning `false` stops an erase that the host does.
     fn progress(&self, done: u64, total: u64) -> bool;
     /// The drive is at work and does not say how far it is.
     fn waiting(&self, elapsed: Duration);
@@ -115,7 +115,8 @@ impl Order {
         }
         let drive = link.drive;
         let tick = |elapsed| match drive.erase_progress() {
-            Some((done, total)) => drop(watcher.progress(done, total)),
+            Some((done, total)) if !watcher.progress(done, total) => drive.stop_erase(),
+            Some(_) => {}
             None => watcher.waiting(elapsed),
         };
         let answer =

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::StateDir;
 use crate::base::durable;
 use crate::drive::Disk;
-use crate::verify::{Coverage, Fill, Gap, Mode, Plan, ReadBack, Tally};
+use crate::verify::{Fill, Gap, Plan, ReadBack, Tally};
 
 const SCHEMA: &str = "nullproof.checkpoint/1";
 const FOLDER: &str = "checkpoints";
@@ -83,13 +83,13 @@ impl Checkpoint {
         Ok(earlier)
     }
 
-    /// Options left at their defaults take the earlier run's values.
+    /// A command with no options takes the earlier run's. Any other must ask for the same.
     fn is_content_with(&self, earlier: &Self) -> bool {
         let asked = &self.read_back;
-        [Mode::Auto, earlier.plan.mode()].contains(&asked.mode)
-            && [Coverage::default(), earlier.read_back.coverage].contains(&asked.coverage)
-            && asked.seed.is_none_or(|seed| seed == earlier.plan.seed)
-            && asked.expect.as_ref().is_none_or(|fill| *fill == earlier.fill())
+        *asked == ReadBack { fail_fast: asked.fail_fast, ..ReadBack::default() }
+            || self.plan.sample == earlier.plan.sample
+                && self.fill() == earlier.fill()
+                && asked.seed.is_none_or(|seed| seed == earlier.plan.seed)
     }
 
     /// Stores the read-back as far as `tally`. A failure only costs the chance to resume.

@@ -228,11 +228,21 @@ fn check_replaceable(path: &Path, image: Option<&Path>) -> io::Result<()> {
         is_same(image.into()) || is_same(durable::with_suffix(image, ".nullproof"))
     }) {
         Err(io::Error::other("it is the target itself"))
-    } else if existing.len() > Signed::MAX_BYTES {
-        Err(io::Error::other("it would replace a file that is too large to be a report"))
+    } else if existing.len() > 0 && !could_be_ours(path) {
+        Err(io::Error::other("it would replace a file that is no report"))
     } else {
         Ok(())
     }
+}
+
+/// A forgotten argument easily makes a disk or a key the value of `--report`.
+fn could_be_ours(path: &Path) -> bool {
+    let named_so = [".json", ".json.sig"].iter().any(|end| path.to_string_lossy().ends_with(end));
+    durable::read_limited(path, Signed::MAX_BYTES).is_ok_and(|bytes| {
+        named_so
+            || bytes.starts_with(b"-----BEGIN SSH SIGNATURE-----")
+            || durable::parse_versioned::<Report>(&bytes, Report::SCHEMA).is_ok()
+    })
 }
 
 #[cfg(test)]

@@ -55,7 +55,14 @@ fn journal(bytes: &[u8]) -> Option<()> {
 fn journals() -> Vec<Vec<u8>> {
     let stored = |quarantined, unfinished| {
         let Shelf { state, disk, file, .. } = &Shelf::holding("journal", b"");
-        Journal { quarantined, temporary_password: true, unfinished }.save(state, disk).unwrap();
+        Journal {
+            quarantined,
+            temporary_password: true,
+            suspects: vec![(8..16).into()],
+            unfinished,
+        }
+        .save(state, disk)
+        .unwrap();
         std::fs::read(file).unwrap()
     };
     vec![stored(false, None), stored(true, Some(REPORT.clone()))]

@@ -10,6 +10,7 @@ use crate::base::{Error, Result, durable};
 use crate::drive::Disk;
 use crate::report::Report;
 use crate::store::Origin;
+use crate::verify::Run;
 
 const SCHEMA: &str = "nullproof.journal/1";
 const FOLDER: &str = "journal";
@@ -21,6 +22,9 @@ pub(super) struct Journal {
     pub quarantined: bool,
     /// The temporary password may be on the drive.
     pub temporary_password: bool,
+    /// Where erases since the last pass left residue or unreadable sectors. A later sample must
+    /// not pass by missing them.
+    pub suspects: Vec<Run>,
     /// The report of an erase that began and has not ended.
     pub unfinished: Option<Report>,
 }

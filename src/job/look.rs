@@ -121,6 +121,13 @@ pub(super) fn look(
     if method != Method::Overwrite && !options.allow_bridge {
         link.drive.traits().check_no_bridge()?;
     }
+    let writes_zeros = method == Method::Overwrite || found.disk.is_plain();
+    if let Some(fill) =
+        options.read_back.expect.as_ref().filter(|fill| writes_zeros && !fill.is_zeros())
+    {
+        let cause = format!("this erase writes zeros, so it cannot leave {}", fill.describe());
+        return Err(Error::refused(cause, "leave out --expect"));
+    }
     if options.reclaim && found.disk.kind != Kind::Image {
         return Err(Error::refused(
             "--reclaim frees the blocks of an image file, and this is none",
@@ -157,9 +164,7 @@ pub(super) fn wants_password(disk: &Disk, method: Method) -> bool {
 
 /// A plain image or device is erased by our own code, which leaves zeros.
 pub(super) fn needs_fingerprints(disk: &Disk, method: Method, read_back: &ReadBack) -> bool {
-    method.may_leave_random()
-        && read_back.expect.is_none()
-        && (!disk.emulated || disk.profile.is_some())
+    method.may_leave_random() && read_back.expect.is_none() && !disk.is_plain()
 }
 
 fn check_spool_room(filing: &Filing, found: &Survey, mode: Mode) -> Result<()> {
@@ -188,7 +193,8 @@ pub(super) fn limits(drive: &dyn Drive, disk: &Disk, method: Option<Method>) -> 
     let mut limits = Vec::new();
     if method.is_some_and(|method| method.performer(disk) == Performer::Host) {
         let role = if disk.profile.is_some() { ", as an emulated drive" } else { "" };
-        limits.push(format!("The host performed this erase{role}, not a drive's firmware."));
+        limits
+            .push(format!("This erase is the host's work{role}, not that of a drive's firmware."));
     }
     let purpose = if method.is_some() { Purpose::Erase } else { Purpose::ReadBack };
     match drive.store() {
@@ -225,6 +231,8 @@ fn steps(found: &Survey, method: Method, mode: Mode, options: &EraseOptions) -> 
     }
     if overlaid > 0 {
         steps.push(for_good("DCO", overlaid));
+    } else if disk.factory_sectors.is_none() && found.identify.has_dco() && !options.keep_dco {
+        steps.push("Remove, for good, any DCO that the drive then admits to".into());
     }
     if needs_fingerprints(disk, method, &options.read_back) {
         steps.push("Fingerprint sectors, in case the erase leaves random contents".into());

@@ -41,6 +41,11 @@ pub fn new_id() -> Result<String> {
     crate::base::random_bytes::<8>().map(hex::encode).map_err(no_randomness)
 }
 
+/// How a run ends if it panics.
+pub fn crashed() -> Error {
+    Error::inconclusive("the run crashed", "run `nullproof recover`, and report this bug")
+}
+
 fn no_randomness(error: std::io::Error) -> Error {
     Error::refused(
         format!("the kernel gave no random bytes: {error}"),

@@ -18,6 +18,7 @@ impl Job<'_> {
         self.observer.step(Step::Verify);
         let sector_size = u64::from(plan.geometry.sector_size);
         let total = plan.sectors_to_read() * sector_size;
+        let stamp = self.change_stamp();
         let mut stopped_by_watch = false;
         let ending = scan(self.drive, plan, expected, tally, |tally| {
             stopped_by_watch = !watch(tally);
@@ -51,8 +52,16 @@ impl Job<'_> {
         self.observer.step(Step::Finish);
         if self.observer.disturbed() {
             draft.doubt("A client wrote to the disk during the read-back.".into());
+        } else if self.change_stamp() != stamp {
+            draft.doubt(
+                "The file's times show that something changed it during the read-back.".into(),
+            );
         }
         !matches!(ending, Ending::Complete) && !stopped_by_watch
+    }
+
+    pub(super) fn change_stamp(&self) -> Option<String> {
+        self.drive.store()?.change_stamp()
     }
 
     fn look_beyond_sectors(&self, draft: &mut Draft) {
@@ -81,7 +90,7 @@ impl Job<'_> {
     }
 }
 
-fn located(sectors: u64, runs: &[Run]) -> String {
+pub(super) fn located(sectors: u64, runs: &[Run]) -> String {
     let first = runs.first().map_or(0, |run| run.lba);
     format!(
         "{}, {} LBA {first}",

@@ -89,7 +89,7 @@ pub(super) fn file_unfinished(filing: &Filing, journal: &mut Journal) -> Result<
 pub fn release(state: &StateDir, disk: &Disk) -> Result<bool> {
     let journal = Journal::load(state, disk);
     if journal.quarantined {
-        Journal { quarantined: false, ..journal }
+        Journal { quarantined: false, suspects: Vec::new(), ..journal }
             .save(state, disk)
             .map_err(|error| state.unusable(error))?;
     }

@@ -5,15 +5,17 @@ use std::time::{Duration, Instant};
 
 use super::checkpoint::Checkpoint;
 use super::draft::{Draft, geometry};
+use super::read_back::located;
 use super::{Filed, Job, Step, look};
 use crate::ata::Credential;
 use crate::base::{Error, Result};
 use crate::drive::{HiddenAreas, Link, Survey};
 use crate::erase::security;
-use crate::verify::{Expected, Plan, ReadBack, Tally};
+use crate::verify::{Coverage, Expected, Geometry, Mode, Plan, ReadBack, Tally, scan};
 
 const FIRST_CHECKPOINT: Duration = Duration::from_millis(500);
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(5);
+const RECHECKED_BYTES: u64 = crate::base::units::GIB;
 
 #[derive(Clone, Debug, Default)]
 pub struct VerifyOptions {
@@ -42,6 +44,11 @@ impl Job<'_> {
         }
         let mut draft = Draft::new(self, &found.disk, &options.read_back)?;
         draft.report.limits = look::limits(self.drive, &found.disk, None);
+        if found.disk.security.locked {
+            draft.limit(
+                "The drive was unlocked for this run, and stays so until it loses power.".into(),
+            );
+        }
         let mut hidden = HiddenAreas::new(&found, options.restore_dco);
         if let Err(error) = self.open_and_read(&mut link, &mut hidden, &mut draft, options) {
             draft.doubt(format!("The read-back could not start: {error}."));
@@ -70,7 +77,7 @@ impl Job<'_> {
         let (asked, state, disk) = (&options.read_back, &self.filing.state, &now.disk);
         let plan =
             Plan::new(geometry(self.drive, disk), asked.mode, asked.coverage, asked.draw_seed()?);
-        let stamp = self.drive.store().and_then(|store| store.change_stamp());
+        let stamp = self.change_stamp();
         let mut start = Checkpoint::new(
             disk,
             stamp.clone(),
@@ -78,7 +85,15 @@ impl Job<'_> {
             plan.always_reading(&hidden.boundaries(), &[]),
         );
         match options.resume.then(|| start.find_earlier(state, disk)) {
-            Some(Ok(earlier)) => start = earlier,
+            Some(Ok(earlier)) => {
+                if (&earlier.plan.sample, earlier.fill()) != (&start.plan.sample, start.fill()) {
+                    tracing::warn!("{} goes on with the options of the earlier run", disk.location);
+                }
+                start = earlier;
+                if stamp.is_none() {
+                    self.recheck(draft, &start)?;
+                }
+            }
             Some(Err(cause)) => tracing::warn!("reading {} from the start: {cause}", disk.location),
             None => {}
         }
@@ -100,11 +115,37 @@ impl Job<'_> {
             tracing::warn!("cannot remove a checkpoint: {error}");
         }
         if !start.gaps.is_empty() {
-            let evidence =
-                if stamp.is_some() { "Only the file's times show" } else { "Nothing shows" };
-            draft.limit(format!("The read-back was resumed. {evidence} that the disk was not written to during the gap."));
+            let evidence = match stamp {
+                Some(_) => "Only the file's times show",
+                None => "Only a sample of the part read before, taken after it, shows",
+            };
+            draft.limit(format!("The read-back was resumed after a gap. {evidence} that the disk was neither written to nor swapped."));
             draft.report.started = start.started;
             draft.report.verification.gaps = start.gaps;
+        }
+        Ok(())
+    }
+
+    /// Samples the part that an earlier run read, where nothing else shows a write in the gap, or
+    /// another disk at the same address.
+    fn recheck(&self, draft: &mut Draft, earlier: &Checkpoint) -> io::Result<()> {
+        let whole = earlier.plan.geometry;
+        let bytes = whole.byte_range(&(0..earlier.tally.reached(&earlier.plan))).end;
+        if bytes == 0 || earlier.tally.has_residue() {
+            return Ok(());
+        }
+        let (coverage, seed) =
+            (Coverage::default().capped(RECHECKED_BYTES, bytes), ReadBack::default().draw_seed()?);
+        let plan = Plan::new(Geometry { bytes, ..whole }, Mode::Sampled, coverage, seed);
+        let (expected, mut tally) = (Expected::Fill(earlier.fill()), Tally::new(&plan));
+        scan(self.drive, &plan, &expected, &mut tally, |_| !self.observer.cancelled());
+        let found = tally.record(&plan, &expected);
+        if found.residue_sectors > 0 {
+            let place = located(found.residue_sectors, &found.residue);
+            draft
+                .fail(format!("The part that was read before the gap now has residue in {place}."));
+        } else if found.transcript.is_none() {
+            draft.doubt("The part that was read before the gap could not be sampled again.".into());
         }
         Ok(())
     }

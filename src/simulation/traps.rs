@@ -375,3 +375,21 @@ fn a_limit_that_a_reset_brings_back_is_opened_again() {
     });
     Played::tampered(&scenario(skipping), tamper).ends(Verdict::Failed, "1 sector, at LBA 390");
 }
+
+#[test]
+fn a_temporary_password_that_is_no_obstacle_is_removed_all_the_same() {
+    let by_host = Scenario { method: Method::Overwrite, ..hidden(0, 0) };
+    for (lock, stays) in [(Lock::Temporary, false), (Lock::User { maximum: false }, true)] {
+        let played = Played::plain(&Scenario { lock, ..by_host.clone() });
+        assert_eq!(played.ends(Verdict::Passed, "").limits.concat().contains("will lock"), stays);
+        assert_eq!(played.world.disk().security.enabled, stays);
+    }
+}
+
+#[test]
+fn an_hpa_is_put_back_when_the_dco_will_not_go() {
+    let played = Played::new(&hidden(30, 50), |_, link| link.aborts = Some(Command::DcoRestore));
+    let report = played.ends(Verdict::Inconclusive, "50 sectors from LBA 350");
+    assert!(!report.limits.concat().contains("removed for good"));
+    assert_eq!(played.world.disk().visible_sectors, 320);
+}

@@ -26,6 +26,8 @@ pub struct Unreliable {
     drive: Arc<dyn Drive>,
     pub traits: Traits,
     pub tamper: Tamper,
+    /// A command that the drive always turns down.
+    pub aborts: Option<Command>,
     /// Every command that reached the drive, with its timeout, and `None` for each cache drop.
     pub seen: Mutex<Vec<Option<(Command, Duration)>>>,
     sector_size: usize,
@@ -42,6 +44,7 @@ impl Unreliable {
             traits: drive.traits().clone(),
             drive,
             tamper: Box::new(|_, _, _, _| {}),
+            aborts: None,
             seen: Mutex::default(),
             sector_size: scenario.settings.sector_size.unwrap_or(512) as usize,
             flakiness: scenario.flakiness,
@@ -131,6 +134,9 @@ impl Drive for Unreliable {
         let mishap = self.moment();
         if mishap == Some(Mishap::Dropped) {
             return Err(io::ErrorKind::TimedOut.into());
+        }
+        if self.aborts == Some(*command) {
+            return Ok(Registers::ABORTED);
         }
         self.seen.lock().push(Some((*command, timeout)));
         let mut registers = self.drive.execute(command, data, timeout)?;

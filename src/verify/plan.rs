@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Coverage, Mode, Sample, Seed, Verification};
+use super::{Coverage, Mode, Run, Sample, Seed, Verification};
 use crate::base::units::MIB;
 
 /// The most that is read and hashed at once. A power of two, so that the pieces of a full read
@@ -61,6 +61,7 @@ impl Plan {
                 slots_per_subsection,
                 boundaries: Vec::new(),
                 witness_lbas: Vec::new(),
+                suspects: Vec::new(),
             }
         });
         Self { geometry, seed, sample }
@@ -82,6 +83,16 @@ impl Plan {
             sample.boundaries.dedup();
             sample.witness_lbas =
                 witness_lbas.iter().copied().filter(|&lba| lba < sectors).collect();
+        }
+        self
+    }
+
+    /// Adds runs that a sample must read, cut to the scope.
+    pub fn suspecting(mut self, suspects: &[Run]) -> Self {
+        let sectors = self.geometry.sectors();
+        if let Some(sample) = &mut self.sample {
+            let in_scope = suspects.iter().map(|run| run.lba..run.range().end.min(sectors));
+            sample.suspects = in_scope.filter(|run| !run.is_empty()).map(Run::from).collect();
         }
         self
     }
@@ -113,6 +124,8 @@ impl Plan {
                 && sample.subsections
                     == Self::subsections(self.geometry, sample.slots_per_subsection)
                 && sample.boundaries.iter().chain(&sample.witness_lbas).all(|&lba| lba < sectors)
+                && sample.suspects.len() <= Verification::MAX_RUNS
+                && sample.suspects.iter().all(|run| run.range().end <= sectors)
         })
     }
 
@@ -162,6 +175,7 @@ impl Plan {
         let mut runs: Vec<_> = edges
             .map(|lba| lba.saturating_sub(margin)..sectors.min(lba + margin))
             .chain(sample.witness_lbas.iter().map(|&lba| lba..lba + 1))
+            .chain(sample.suspects.iter().map(Run::range))
             .collect();
         runs.sort_by_key(|run| run.start);
         runs

@@ -1,5 +1,7 @@
 //! A read-back as the report records it.
 
+use std::ops::Range;
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -61,6 +63,27 @@ impl Verification {
     pub(crate) const RANDOM: &str = "random";
     /// The map's symbols. Where a cell holds several things, it shows the last of them.
     pub(crate) const MAP_SYMBOLS: [char; 4] = ['-', '.', '?', 'X'];
+    /// Runs that a list holds. The counts beside the lists stay exact.
+    pub(crate) const MAX_RUNS: usize = 1000;
+
+    /// At most [`Self::MAX_RUNS`] runs that cover `earlier` and all that this read-back found
+    /// wrong, also where its lists were too short to name it.
+    pub(crate) fn suspects(&self, earlier: &[Run]) -> Vec<Run> {
+        let lists = [&self.residue, &self.unreadable];
+        let unlisted = lists.into_iter().filter_map(|runs| runs.get(Self::MAX_RUNS - 1));
+        let mut all: Vec<_> = lists.into_iter().flatten().chain(earlier).map(Run::range).collect();
+        all.extend(unlisted.map(|last| last.lba..self.sectors_in_scope));
+        all.sort_by_key(|run| run.start);
+        let mut runs: Vec<Run> = Vec::new();
+        for run in all {
+            let full = runs.len() == Self::MAX_RUNS;
+            match runs.last_mut().filter(|last| full || run.start <= last.range().end) {
+                Some(last) => *last = (last.lba..run.end.max(last.range().end)).into(),
+                None => runs.push(run.into()),
+            }
+        }
+        runs
+    }
 }
 
 /// Adjacent sectors.
@@ -71,6 +94,18 @@ pub struct Run {
     pub lba: u64,
     /// How many.
     pub sectors: u64,
+}
+
+impl Run {
+    pub(crate) fn range(&self) -> Range<u64> {
+        self.lba..self.lba.saturating_add(self.sectors)
+    }
+}
+
+impl From<Range<u64>> for Run {
+    fn from(range: Range<u64>) -> Self {
+        Self { lba: range.start, sectors: range.end.saturating_sub(range.start) }
+    }
 }
 
 /// With the seed and the scope, this fixes which sectors a sample reads.
@@ -85,6 +120,9 @@ pub struct Sample {
     pub boundaries: Vec<u64>,
     /// Where witnesses were planted. All are read.
     pub witness_lbas: Vec<u64>,
+    /// Where an earlier erase of this disk left residue or unreadable sectors. All are read.
+    #[serde(default)]
+    pub suspects: Vec<Run>,
 }
 
 /// A pause in a read-back, during which nullproof did not hold the disk.

@@ -9,8 +9,6 @@ use super::sectors::extend;
 use super::{Expected, Plan, Run, Verification};
 use crate::base::units;
 
-/// Runs that a report lists. The counts beside the lists stay exact.
-const MAX_RUNS: usize = 1000;
 const MAP_CELLS: u64 = 200;
 
 /// What one piece held.
@@ -50,7 +48,7 @@ impl Found {
         if let Some(last) = self.runs.last_mut().filter(|last| last.lba + last.sectors == run.start)
         {
             last.sectors += sectors;
-        } else if self.runs.len() < MAX_RUNS {
+        } else if self.runs.len() < Verification::MAX_RUNS {
             self.runs.push(Run { lba: run.start, sectors });
         }
     }
@@ -85,6 +83,13 @@ impl Tally {
     /// Sectors of the plan that have been tried, readable or not.
     pub fn sectors_done(&self) -> u64 {
         self.sectors_done
+    }
+
+    /// The LBA at which the reading of `plan` goes on.
+    pub fn reached(&self, plan: &Plan) -> u64 {
+        let next =
+            super::before::numbered(plan).find(|(position, _)| *position >= self.sectors_done);
+        next.map_or(plan.geometry.sectors(), |(_, sectors)| sectors.start)
     }
 
     pub fn has_residue(&self) -> bool {

@@ -163,6 +163,8 @@ fn bad_requests_get_a_cause_and_a_remedy() {
         ("GET", "/v1/jobs/other", "", 404),
         ("GET", "/other", "", 404),
         ("POST", "/v1/disks/vm/verify", "{", 400),
+        ("POST", "/v1/disks/vm/verify", r#"{"dry_run": true, "restore_dco": true}"#, 400),
+        ("POST", "/v1/disks/vm/erase", r#"{"dry-run": true, "dry_run": false}"#, 400),
         ("POST", "/v1/disks/vm/verify", &"[".repeat(10_000), 400),
         ("POST", "/v1/disks/vm/ata", r#"{"command": 300}"#, 400),
         ("POST", "/v1/disks/vm/ata", r#"{"command": 241, "data": "00"}"#, 400),

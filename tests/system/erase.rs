@@ -145,7 +145,17 @@ fn refusals_name_a_remedy_and_change_no_byte() {
     refused("--confirm WRONG", "is not the serial");
     refused("--yes --method security-enhanced", "does not support");
     refused("--yes --method format-unit", "F7h");
-    for path in ["missing/r.json", "d.img", "d.img.nullproof", ".", "/dev/null"] {
+    scratch.marked_image("other.img", MIB);
+    refused("--dry-run --confirm WRONG", "is not the serial");
+    for path in [
+        "missing/r.json",
+        "other.img",
+        "state/signing_key",
+        "d.img",
+        "d.img.nullproof",
+        ".",
+        "/dev/null",
+    ] {
         refused(&format!("--yes --report {path}"), "cannot write the report");
     }
     refused("--yes --state-dir d.img/state", "--state-dir");
@@ -202,7 +212,7 @@ fn at_a_terminal_the_serial_must_be_typed() {
     let typing = |answer: &str| {
         scratch.run(&format!("echo {answer} | script -qec 'nullproof erase d.img' /dev/null"))
     };
-    typing("yes").exits(3).says("Type the serial");
+    typing("yes").exits(3).says("type the serial");
     assert!(scratch.read("d.img").starts_with(MARKER));
     typing(&serial).exits(0).says("passed");
     assert!(scratch.is_all_zeros("d.img"));
@@ -278,20 +288,68 @@ fn a_disk_that_drops_writes_and_reads_as_zeros_does_not_pass() {
     Scratch::new().run(erase).exits(4).says("did not read back");
 }
 
-/// The server under the emulated drive holds the erase's large writes until the file `go` exists.
+/// The server under the target makes each of the erase's large writes slow.
 #[test]
-fn ctrl_c_explains_why_it_cannot_stop_the_drives_own_erase() {
+fn ctrl_c_stops_an_erase_that_the_host_does() {
     needs!("nbdkit");
     let scratch = Scratch::new();
-    scratch.marked_image("d.img", MIB);
-    let hold = "[ $3 -le 512 ] || { touch erasing; until [ -e go ]; do sleep 0.01; done; }";
-    let _server = scratch.serve_by_script(":", hold);
-    let mut erase = scratch.spawn("nullproof erase 'nbd+unix:///?socket=s' --yes >out 2>log");
+    scratch.marked_image("d.img", 64 * MIB);
+    let _server = scratch.serve_by_script(":", "[ $3 -le 4096 ] || { touch erasing; sleep 0.2; }");
+    let mut erase =
+        scratch.spawn("nullproof erase 'nbd+unix:///?socket=s' --yes --json >out 2>log");
     wait_for("the erase", || scratch.path("erasing").exists());
     erase.signal(Signal::INT);
-    wait_for("the explanation", || {
-        scratch.holds("log", "cannot stop: the drive is erasing itself")
-    });
-    scratch.write("go", "");
-    assert_eq!(erase.wait(), Some(0));
+    assert_eq!(erase.wait(), Some(4));
+    assert!(scratch.holds("out", "The erase was interrupted") && !scratch.is_all_zeros("d.img"));
+}
+
+#[test]
+fn ctrl_c_explains_why_it_cannot_stop_a_drives_own_erase() {
+    let scratch = Scratch::new();
+    scratch.sparse_image("d.img", 1 << 36);
+    scratch.ok("nullproof emulate d.img --fault random-fill");
+    let mut erase = scratch.spawn("nullproof erase d.img --yes >out 2>log");
+    wait_for("the erase", || scratch.holds("log", "d.img: erasing"));
+    erase.signal(Signal::INT);
+    wait_for("the explanation", || scratch.holds("log", "cannot stop: the drive is erasing"));
+    assert!(erase.is_running());
+    erase.signal(Signal::KILL);
+    erase.wait();
+    scratch.ok("nullproof recover d.img").says("Removed the temporary password");
+}
+
+#[test]
+fn a_sample_cannot_pass_by_missing_residue_that_an_earlier_erase_found() {
+    let scratch = Scratch::new();
+    scratch.sparse_image("d.img", 256 * MIB);
+    scratch.patch("d.img", 200_000 * 512, MARKER);
+    scratch.ok("nullproof emulate d.img --fault skip=200000+1");
+    erase(&scratch, "--mode full", 1);
+    for _ in 0..2 {
+        let report = erase(&scratch, "--mode sampled --coverage 0.01", 1);
+        assert_eq!(report["verification"]["residue"][0]["lba"], 200_000);
+    }
+    scratch.ok("nullproof emulate d.img");
+    erase(&scratch, "--mode sampled --report r.json", 0);
+    assert_eq!(scratch.json("r.json")["verification"]["sample"]["suspects"][0]["lba"], 200_000);
+    scratch.ok("nullproof check r.json --signers state/allowed_signers");
+}
+
+#[test]
+fn an_erase_without_witnesses_is_read_back_in_full() {
+    let scratch = Scratch::new();
+    scratch.sparse_image("d.img", 64 * MIB);
+    scratch.patch("d.img", 30 * MIB, MARKER);
+    scratch.ok("nullproof emulate d.img --fault noop-erase");
+    scratch.ok("nullproof ata d.img set-password --maximum --password-file <(echo lost)");
+    let report = erase(&scratch, "--master --password-file <(echo NULL) --mode sampled", 1);
+    assert_eq!(report["verification"]["mode"], "full");
+}
+
+#[test]
+fn an_erase_that_cannot_leave_the_expected_fill_is_refused() {
+    drive("")
+        .run("nullproof erase d.img --yes --method overwrite --expect ff")
+        .exits(3)
+        .says("writes zeros");
 }

@@ -67,9 +67,10 @@ fn an_image_on_a_full_file_system_is_still_erased_in_place() {
 }
 
 #[test]
-fn a_target_that_shrinks_grows_or_vanishes_does_not_pass() {
+fn a_target_that_is_resized_written_or_removed_does_not_pass() {
     for change in [
         "truncate -s 1G d.img",
+        "echo behind | dd of=d.img conv=notrunc",
         "echo more >> d.img",
         "rm d.img",
         "echo other > new && mv new d.img",
@@ -78,7 +79,7 @@ fn a_target_that_shrinks_grows_or_vanishes_does_not_pass() {
         let run = paused_in_read_back(&scratch, "");
         scratch.ok(change);
         assert_eq!(resume(run), Some(4), "{change}");
-        assert!(scratch.json("out")["reasons"].to_string().contains("The target"), "{change}");
+        assert!(scratch.holds("out", "during the r"), "{change}");
     }
 }
 
@@ -88,6 +89,8 @@ fn a_dropped_terminal_or_a_closed_output_does_not_stop_an_erase() {
     let run = paused_in_read_back(&scratch, "");
     run.signal(Signal::HUP);
     assert_eq!(resume(run), Some(0));
+
+    scratch.run("nullproof history >/dev/full").exits(4).says("standard output");
 
     // The reader is gone before the first line is written.
     for output in [">&- 2>&-", ">/dev/full 2>&1", ">&3 2>&3"] {

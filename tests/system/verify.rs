@@ -154,9 +154,28 @@ fn a_checkpoint_is_not_used_after_the_image_has_changed() {
         scratch.json("out")["verification"]["gaps"].as_array().unwrap().len()
     };
     assert_eq!([interrupt(""), interrupt("--resume"), interrupt("--resume")], [0, 1, 2]);
+    assert_eq!(interrupt(&format!("--resume --seed {}", "5e".repeat(32))), 0);
     scratch.patch("d.img", 0, b"written in the gap");
     scratch
         .run("nullproof verify d.img --mode full --resume --fail-fast")
         .exits(1)
         .says("has been written to");
+}
+
+#[test]
+fn a_resumed_read_back_notices_another_disk_at_the_same_address() {
+    needs!("nbdkit");
+    let scratch = blank(64 * MIB);
+    let _server = scratch.serve_by_script(
+        "[ $4 -lt 16777216 ] || [ $3 -lt 65536 ] || [ -e go ] || { touch stalled; sleep 0.3; }",
+        ":",
+    );
+    let verify = "nullproof verify 'nbd+unix:///?socket=s'";
+    let mut first = scratch.spawn(&format!("{verify} >/dev/null 2>&1"));
+    wait_for("the stall", || scratch.path("stalled").exists());
+    first.signal(Signal::INT);
+    assert_eq!(first.wait(), Some(4));
+    scratch.write("go", "");
+    scratch.patch("d.img", 512, b"another disk's partition table");
+    scratch.run(&format!("{verify} --resume")).exits(1).says("read before the gap now has residue");
 }

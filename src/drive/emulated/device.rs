@@ -3,6 +3,7 @@
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -119,6 +120,10 @@ impl Drive for Emulated {
 
     fn erase_progress(&self) -> Option<(u64, u64)> {
         *self.firmware.progress.lock()
+    }
+
+    fn stop_erase(&self) {
+        self.firmware.erase_stopped.store(self.traits().profile.is_none(), Ordering::SeqCst);
     }
 
     /// The caches are the host's, so a locked drive does not stand in the way.

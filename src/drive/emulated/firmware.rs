@@ -192,6 +192,7 @@ pub struct Firmware {
     keeping: Keeping,
     erase_minutes: u64,
     power_cut: AtomicBool,
+    pub erase_stopped: AtomicBool,
 }
 
 impl Firmware {
@@ -228,6 +229,7 @@ impl Firmware {
             keeping,
             erase_minutes,
             power_cut: AtomicBool::new(false),
+            erase_stopped: AtomicBool::new(false),
         };
         firmware.restore_power();
         firmware
@@ -344,8 +346,9 @@ impl Firmware {
     ) -> io::Result<Ending> {
         let report: Progress<'_> = &|done, total| {
             *self.progress.lock() = Some(scale(done, total));
-            self.has_power()
+            self.has_power() && !self.erase_stopped.load(Ordering::SeqCst)
         };
+        self.erase_stopped.store(false, Ordering::SeqCst);
         report(0, pass.range.end);
         let ending = self.eraser.erase(pass, report)?;
         if ending == Ending::Reset {

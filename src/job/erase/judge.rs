@@ -5,7 +5,7 @@ use std::io;
 use super::run::Run;
 use crate::erase::Witnesses;
 use crate::job::draft::geometry;
-use crate::verify::{Expected, Fill, Plan, Tally};
+use crate::verify::{Expected, Fill, Mode, Plan, Tally};
 
 impl Run<'_> {
     pub(super) fn judge(&mut self, stop_at_residue: bool) -> io::Result<()> {
@@ -35,8 +35,12 @@ impl Run<'_> {
             (named, _) => {
                 let witness_lbas =
                     self.witnesses.as_ref().map_or(&[][..], |witnesses| &witnesses.lbas);
-                let plan = Plan::new(geometry, asked.mode, asked.coverage, asked.draw_seed()?);
-                let plan = plan.always_reading(&self.hidden.boundaries(), witness_lbas);
+                // Without witnesses, a sample of a nearly blank disk would pass an erase that did nothing.
+                let mode = if witness_lbas.is_empty() { Mode::Full } else { asked.mode };
+                let plan = Plan::new(geometry, mode, asked.coverage, asked.draw_seed()?);
+                let plan = plan
+                    .always_reading(&self.hidden.boundaries(), witness_lbas)
+                    .suspecting(&self.earlier.suspects);
                 (plan, Expected::Fill(named.or(fill).unwrap_or_else(Fill::zeros)))
             }
         };
@@ -54,7 +58,9 @@ impl Run<'_> {
                 true => "the drive was locked",
                 false => "nothing could be written before the erasing command",
             };
-            self.draft.limit(format!("No witnesses were planted, because {cause}."));
+            self.draft.limit(format!(
+                "No witnesses were planted, because {cause}. The read-back is therefore full."
+            ));
             return (None, false);
         };
         // A disk that drops writes and reads as zeros looks erased whatever it holds.

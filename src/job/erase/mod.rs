@@ -3,7 +3,6 @@
 mod judge;
 mod run;
 
-use super::journal::Journal;
 use super::look::{self, EraseOptions};
 use super::{Filed, Job};
 use crate::ata::{Command, Credential};
@@ -31,7 +30,7 @@ impl Job<'_> {
         let mut link = Link::new(self.drive);
         let (mut found, method) = look::look(&mut link, self.filing, options)?;
         found.disk.confirm(confirmed_serial)?;
-        let access = self.authenticate(&mut link, &found, method, options.credential.as_ref())?;
+        let access = authenticate(&mut link, &found, method, options.credential.as_ref())?;
         if found.disk.security.locked && matches!(access, Access::Checked(_)) {
             found.fill_in(&mut link);
         }
@@ -71,36 +70,33 @@ impl Job<'_> {
         };
         Run::begin(self, link, found, options, access, Some(order))?.carry_out()
     }
+}
 
-    /// Checks the drive's present password, if it matters, before anything is changed.
-    fn authenticate(
-        &self,
-        link: &mut Link,
-        found: &Survey,
-        method: Method,
-        given: Option<&Credential>,
-    ) -> Result<Access> {
-        let state = &found.disk.security;
-        if !look::wants_password(&found.disk, method) {
-            let left_behind =
-                state.enabled && Journal::load(&self.filing.state, &found.disk).temporary_password;
-            return Ok(left_behind
-                .then(|| security::unlock(link, None).ok())
-                .flatten()
-                .map_or(Access::Open, Access::Checked));
+/// Checks the drive's present password, if it matters, before anything is changed.
+fn authenticate(
+    link: &mut Link,
+    found: &Survey,
+    method: Method,
+    given: Option<&Credential>,
+) -> Result<Access> {
+    let state = &found.disk.security;
+    if !look::wants_password(&found.disk, method) {
+        // The password is no obstacle, but it may be ours, from an erase that was cut short.
+        let may_be_ours = security::can_check(state, &Credential::temporary());
+        let ours = may_be_ours.then(|| security::unlock(link, None).ok()).flatten();
+        return Ok(ours.map_or(Access::Open, Access::Checked));
+    }
+    match given {
+        Some(given) if security::can_check(state, given) => {
+            security::unlock(link, Some(given)).map(Access::Checked)
         }
-        match given {
-            Some(given) if security::can_check(state, given) => {
-                security::unlock(link, Some(given)).map(Access::Checked)
-            }
-            Some(given) if method.command() == Some(Command::EraseUnit) => {
-                Ok(Access::Blind(given.clone()))
-            }
-            Some(_) => Err(Error::refused(
-                "at level Maximum the master password cannot unlock the drive",
-                "give the user password, or use --method security",
-            )),
-            None => security::unlock(link, None).map(Access::Checked),
+        Some(given) if method.command() == Some(Command::EraseUnit) => {
+            Ok(Access::Blind(given.clone()))
         }
+        Some(_) => Err(Error::refused(
+            "at level Maximum the master password cannot unlock the drive",
+            "give the user password, or use --method security",
+        )),
+        None => security::unlock(link, None).map(Access::Checked),
     }
 }

@@ -31,7 +31,7 @@ pub(super) struct Run<'a> {
     /// A client's command, which replaces ours.
     intercepted: Option<Order>,
     /// The journal as it was, in case the drive turns the erase down.
-    earlier: Journal,
+    pub earlier: Journal,
     /// The password on the drive may be the temporary one, which is ours to remove.
     temporary_password: bool,
 }
@@ -63,6 +63,12 @@ impl<'a> Run<'a> {
             && (access == Access::Checked(Credential::temporary())
                 || access == Access::Open && method.uses_password());
         let mut earlier = Journal::load(state, disk);
+        // An erase that was cut short may have cut the image's tie to what it could not reach.
+        for limit in earlier.unfinished.iter().flat_map(|report| &report.limits) {
+            if !draft.report.limits.contains(limit) {
+                draft.limit(limit.clone());
+            }
+        }
         recover::file_unfinished(job.filing, &mut earlier)?;
         Checkpoint::remove(state, disk).map_err(|error| state.unusable(error))?;
         let hidden = HiddenAreas::new(&found, !options.keep_dco);
@@ -92,6 +98,7 @@ impl<'a> Run<'a> {
         let journal = Journal {
             quarantined: true,
             temporary_password: self.temporary_password,
+            suspects: self.earlier.suspects.clone(),
             unfinished: Some(unfinished),
         };
         journal.save(&self.job.filing.state, &self.found.disk)
@@ -115,7 +122,7 @@ impl<'a> Run<'a> {
         }
         self.remove_temporary_password();
         let judged = match &outcome {
-            Outcome::Broken(error) if error.kind() == io::ErrorKind::Interrupted => Ok(()),
+            Outcome::Rejected(error) | Outcome::Broken(error) if is_interruption(error) => Ok(()),
             // An erase that never started needs no map of all that it left.
             outcome => self.judge(matches!(outcome, Outcome::Rejected(_))),
         };
@@ -131,6 +138,9 @@ impl<'a> Run<'a> {
             tracing::warn!(
                 "cannot take back the journal entry, so the disk stays quarantined: {error}"
             );
+        }
+        if is_interruption(error) {
+            return Error::refused("the erase was stopped before it began", "run it again");
         }
         let wrong = security::wrong_password(credential);
         Error::refused(
@@ -150,7 +160,9 @@ impl<'a> Run<'a> {
             self.step(Step::Fingerprint)?;
             let coverage = read_back.coverage.capped(look::FINGERPRINTED_SAMPLE, geometry.bytes);
             let plan = Plan::new(geometry, read_back.mode, coverage, read_back.draw_seed()?);
-            let plan = plan.always_reading(&self.hidden.boundaries(), &[]);
+            let plan = plan
+                .always_reading(&self.hidden.boundaries(), &[])
+                .suspecting(&self.earlier.suspects);
             self.record.sectors_read += plan.sectors_to_read();
             let progress = |done, total| observer.progress(done, total);
             self.before = Some(Before::take(drive, plan, self.job.filing.state.path(), &progress)?);
@@ -165,7 +177,6 @@ impl<'a> Run<'a> {
         self.record.sectors_written += witnesses.attempted;
         self.record.sectors_read += witnesses.attempted;
         self.witnesses = Some(witnesses);
-        self.stop_if_cancelled()?;
         let mut outcome = self.give_order(credential);
         // The password is known to be right, so an abort most likely means that another program's
         // command came between F3h and its partner.
@@ -202,11 +213,11 @@ impl<'a> Run<'a> {
 
     fn give_order(&mut self, credential: &Credential) -> Outcome {
         let method = self.options.method;
-        self.job.observer.step(if method == Method::Overwrite {
-            Step::Overwrite
-        } else {
-            Step::Erase
-        });
+        let by_host =
+            method == Method::Overwrite || method.uses_password() && self.found.disk.is_plain();
+        if let Err(error) = self.step(if by_host { Step::Overwrite } else { Step::Erase }) {
+            return Outcome::Rejected(error);
+        }
         let order = self.intercepted.clone().unwrap_or_else(|| Order::new(method, credential));
         let estimate_seconds =
             method.minutes(&self.found.disk).map(|minutes| 60 * u64::from(minutes));
@@ -242,19 +253,25 @@ impl<'a> Run<'a> {
             self.give_back_blocks();
         }
         if self.hidden.removed() {
-            self.draft.limit(
-                "A DCO or AMAC limit was removed for good; the drive shows its whole capacity."
-                    .into(),
-            );
+            self.draft
+                .limit("A DCO or AMAC limit was removed for good, and any HPA with it.".into());
         } else {
             self.draft.report.limits.extend(self.hidden.put_back(&mut self.link));
         }
         self.draft.report.disk_after = Survey::take(&mut self.link).ok().map(|after| after.disk);
+        if self.draft.report.disk_after.as_ref().is_some_and(|disk| disk.security.enabled) {
+            self.draft.limit("The drive still has a password, and will lock at power-on.".into());
+        }
         self.draft.report.erase = Some(Erase { commands: self.link.log, ..self.record });
         let filed = self.job.filing.file(self.draft.conclude());
         let quarantined = filed.report.verdict != Verdict::Passed;
-        let journal =
-            Journal { quarantined, temporary_password: self.temporary_password, unfinished: None };
+        let suspects = if quarantined {
+            filed.report.verification.suspects(&self.earlier.suspects)
+        } else {
+            Vec::new()
+        };
+        let temporary_password = self.temporary_password;
+        let journal = Journal { quarantined, temporary_password, suspects, unfinished: None };
         if let Err(error) = journal.save(&self.job.filing.state, &self.found.disk) {
             tracing::warn!(
                 "cannot close the journal, so the disk stays quarantined until `nullproof release`: {error}"
@@ -284,12 +301,13 @@ impl<'a> Run<'a> {
 
     fn step(&self, step: Step) -> io::Result<()> {
         self.job.observer.step(step);
-        self.stop_if_cancelled()
-    }
 
-    fn stop_if_cancelled(&self) -> io::Result<()> {
         if self.job.observer.cancelled() { Err(io::ErrorKind::Interrupted.into()) } else { Ok(()) }
     }
+}
+
+fn is_interruption(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::Interrupted
 }
 
 struct Relay<'a> {

@@ -29,6 +29,12 @@ pub struct Client {
 
 impl Client {
     pub fn new(socket: &Path, disk: &str) -> Result<Self> {
+        if disk.is_empty() {
+            return Err(Error::usage(
+                "the disk's name is empty",
+                "give the name that the server gave it",
+            ));
+        }
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         let runtime = runtime.map_err(|error| unreachable(socket, error))?;
         let disk_route = format!("/v1/disks/{}", utf8_percent_encode(disk, NON_ALPHANUMERIC));

@@ -22,10 +22,13 @@ pub(super) fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T> {
     let invalid = |error| Error::usage(format!("the request is not valid: {error}"), SEE_DOCS);
     let body = if body.trim_ascii().is_empty() { b"{}" } else { body };
     let object: serde_json::Map<_, _> = serde_json::from_slice(body).map_err(invalid)?;
-    serde_json::from_value(
-        object.into_iter().map(|(name, value)| (name.replace('-', "_"), value)).collect(),
-    )
-    .map_err(invalid)
+    let count = object.len();
+    let renamed = object.into_iter().map(|(name, value)| (name.replace('-', "_"), value));
+    let object: serde_json::Map<_, _> = renamed.collect();
+    if object.len() < count {
+        return Err(Error::usage("the request has a field under both of its spellings", SEE_DOCS));
+    }
+    serde_json::from_value(object.into()).map_err(invalid)
 }
 
 /// The options of `erase` and `verify`, under the names of their flags.
@@ -74,6 +77,7 @@ impl JobRequest {
     }
 
     pub fn erase_options(&self) -> Result<EraseOptions> {
+        refuse_foreign("erase", [("resume", self.resume)])?;
         let Self { method, reclaim, keep_dco, allow_bridge, .. } = *self;
         Ok(EraseOptions {
             method,
@@ -86,6 +90,16 @@ impl JobRequest {
     }
 
     pub fn verify_options(&self) -> Result<VerifyOptions> {
+        let method = self.method != Method::Auto;
+        refuse_foreign(
+            "verify",
+            [
+                ("dry_run", self.dry_run),
+                ("reclaim", self.reclaim),
+                ("keep_dco", self.keep_dco),
+                ("method", method),
+            ],
+        )?;
         let Self { restore_dco, resume, .. } = *self;
         Ok(VerifyOptions {
             restore_dco,
@@ -108,6 +122,14 @@ impl JobRequest {
         let password = self.password.as_deref().map(Password::parse).transpose()?;
         Ok(password.map(|password| Credential { password, master: self.master }))
     }
+}
+
+/// A field that the action would ignore shows that the sender expects something else to happen.
+fn refuse_foreign<const N: usize>(action: &str, fields: [(&str, bool); N]) -> Result<()> {
+    let foreign = fields.into_iter().find(|(_, given)| *given);
+    foreign.map_or(Ok(()), |(name, _)| {
+        Err(Error::usage(format!("{action} takes no {name}"), SEE_DOCS))
+    })
 }
 
 /// A raw ATA command.

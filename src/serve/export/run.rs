@@ -1,12 +1,13 @@
 //! Runs jobs on a served disk, and works the gate around them.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::{Export, stopping};
 use crate::ata::Registers;
-use crate::base::{Error, Result};
+use crate::base::{Error, ErrorKind, Result};
 use crate::job::{
     self, EraseOptions, Event, Filed, Filing, Job, Observer, Proposal, Step, VerifyOptions,
 };
@@ -153,10 +154,14 @@ impl Export {
             filing: &launch.filing,
             observer: &keeper,
         };
-        let outcome = work(&job).map(Arc::new);
+        // Even a bug must not leave clients waiting at a paused gate for ever.
+        let outcome = catch_unwind(AssertUnwindSafe(|| work(&job)))
+            .unwrap_or_else(|_| Err(job::crashed()))
+            .map(Arc::new);
+        let refused = outcome.as_ref().is_err_and(|error| error.kind() != ErrorKind::Inconclusive);
 
         // A read-back must not widen what clients reach, even if it failed to put a limit back.
-        let erased = launch.kind == JobKind::Erase && outcome.is_ok();
+        let erased = launch.kind == JobKind::Erase && !refused;
         self.refresh(erased);
         let withheld = erased
             && self.policy.quarantine

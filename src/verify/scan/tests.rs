@@ -99,6 +99,8 @@ fn lists_are_capped_and_counts_stay_exact() {
     );
     assert_eq!(record.residue[999], Run { lba: 1998, sectors: 1 });
     assert_eq!(record.map, "X".repeat(200));
+    let suspects = record.suspects(&[(1..2).into()]);
+    assert_eq!((suspects[0], suspects.last()), ((0..3).into(), Some(&(1998..8192).into())));
 }
 
 #[test]
