@@ -25,7 +25,7 @@ pub struct Args {
 impl Args {
     pub fn run(self, global: &Global) -> Result<Exit> {
         // The lock refuses a disk that a server holds, which would not notice the change.
-        let target = self.target.open(&self.name, Access::Write)?;
+        let target = self.target.open(&self.name, Access::Erase)?;
         let released = match &target {
             Target::Direct(_) => job::release(&global.state()?, &target.disk()?)?,
             Target::Served(client) => client.release()?,

@@ -237,7 +237,7 @@ fn steps(found: &Survey, method: Method, mode: Mode, options: &EraseOptions) -> 
     if needs_fingerprints(disk, method, &options.read_back) {
         steps.push("Fingerprint sectors, in case the erase leaves random contents".into());
     }
-    if method.uses_password() && !disk.security.enabled {
+    if method.uses_password() && !disk.security.enabled && !disk.is_plain() {
         steps.push(format!("Set the temporary password \"{}\"", Password::TEMPORARY_TEXT));
     }
     steps.push("Plant witness sectors".into());
@@ -245,7 +245,7 @@ fn steps(found: &Survey, method: Method, mode: Mode, options: &EraseOptions) -> 
         .minutes(disk)
         .map(|minutes| format!(" (the drive estimates {minutes} min)"))
         .unwrap_or_default();
-    steps.push(match method.command() {
+    steps.push(match method.command().filter(|_| !disk.is_plain()) {
         Some(command) => format!("Destroy all data with {}{estimate}", command.name()),
         None => "Destroy all data by writing zeros from the host".into(),
     });
