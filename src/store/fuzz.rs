@@ -4,7 +4,7 @@
 use std::path::Path;
 
 use super::remote::Uri;
-use super::{Access, Contents, Format, Store, open_path};
+use super::{Access, Contents, Format, Store, Zeroing, open_path};
 use crate::base::fuzz::{Harness, contents, scratch, unhex};
 
 pub const URI: Harness = Harness {
@@ -53,6 +53,7 @@ fn qcow2(bytes: &[u8]) -> Option<()> {
     }
     assert!(std::fs::read(&path).unwrap() == bytes, "looking changed the image");
     if store.size() <= MAX_ERASED_BYTES {
+        scribble(&*store);
         erase(&*store);
     }
     seen.map(drop)
@@ -68,6 +69,14 @@ fn read(store: &dyn Store) -> Option<Vec<u8>> {
         assert!(part == vec![0; part.len()]);
     }
     Some(data)
+}
+
+/// Changes the disk as a guest would. Damaged tables may make that fail, but only with an error.
+fn scribble(store: &dyn Store) {
+    let size = store.size();
+    let _ = store.write_at(&contents(size.min(2000) as usize), 0);
+    let _ = store.write_zeroes(0..size.min(1024), Zeroing::default());
+    let _ = store.write_at(&[1], size - 1);
 }
 
 /// However damaged its tables, an image that opens can be erased, and nothing is left in it.
