@@ -70,7 +70,9 @@ fn factory_sectors(link: &mut Link, identify: &Identify, native: Option<u64>) ->
     let dco =
         Dco::decode(&block).ok_or_else(|| io::Error::other("the DCO data has a wrong checksum"))?;
     match count(identify, dco.last_lba)? {
-        factory if native.is_some_and(|native| factory + 1 < native) => Err(absurd(factory)),
+        factory if native.is_some_and(|native| factory.saturating_add(1) < native) => {
+            Err(absurd(factory))
+        }
         factory => Ok(factory),
     }
 }

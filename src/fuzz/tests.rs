@@ -65,4 +65,12 @@ fn stored() {
 fn past_findings() {
     let unfinished_oversized_option = b"\0\0\0\x03IHAVEOPT\0\0\0\x03\xff\0\0\0";
     assert_eq!((crate::serve::nbd::fuzz::HANDSHAKE.run)(unfinished_oversized_option), None);
+
+    // IDENTIFY and DCO data that both claim the largest capacity that fits.
+    let mut answers = (super::identify::SURVEY.seeds)().remove(0);
+    let (identify, dco) = answers[9..].split_at_mut(512);
+    identify[200..208].fill(0xFF);
+    identify[165] &= !0x04;
+    dco[6..14].fill(0xFF);
+    assert_eq!((super::identify::SURVEY.run)(&answers), Some(()));
 }
