@@ -107,3 +107,24 @@ fn image(version: u8) -> Vec<u8> {
     clusters.iter_mut().for_each(|cluster| cluster.resize(CLUSTER, 0));
     clusters.concat()
 }
+
+#[test]
+fn a_write_is_refused_where_damaged_tables_would_misdirect_it() {
+    for (damage, offset, bytes) in [
+        ("the header counts as free", 2 * CLUSTER, "0000"),
+        ("data counts as free", 2 * CLUSTER + 10, "0000"),
+        ("there is no refcount block", CLUSTER, "0000000000000000"),
+        ("data lies on the L1 table", 4 * CLUSTER, "8000000000000600"),
+        ("two clusters share one", 4 * CLUSTER + 8, "8000000000000a00"),
+    ] {
+        let (folder, mut image) = (scratch(), image(3));
+        image[offset..][..bytes.len() / 2].copy_from_slice(&unhex(bytes));
+        let path = folder.path().join("image");
+        std::fs::write(&path, &image).unwrap();
+        let store = open_path(&path, Some(Format::Qcow2), Access::Write, 0).unwrap();
+        let refusal = store.write_at(&[1; 4096], 0).unwrap_err();
+        assert!(refusal.to_string().contains("qemu-img check"), "{damage}: {refusal}");
+        assert!(std::fs::read(&path).unwrap() == image, "{damage}");
+        erase(&*store);
+    }
+}

@@ -253,6 +253,28 @@ fn a_served_image_agrees_with_qemu() {
 }
 
 #[test]
+fn no_sound_image_is_taken_for_a_damaged_one() {
+    needs!("qemu-img", "qemu-io");
+    for (options, earlier) in [
+        ("-o refcount_bits=1,cluster_size=512", "true"),
+        ("-o refcount_bits=4", "qemu-img snapshot -c s disk"),
+        ("-c -o refcount_bits=64,cluster_size=512", "qemu-img snapshot -c s disk"),
+        ("-c -o compat=0.10,cluster_size=2M", "true"),
+        ("-o preallocation=metadata", "qemu-io -c 'write -z 0 1M' -c 'discard 1M 64k' disk"),
+        ("-o cluster_size=512", "qemu-img resize disk 64M && qemu-img resize --shrink disk 1M"),
+    ] {
+        let scratch = marked_qcow2(options);
+        scratch.ok(earlier);
+        // The second server meets the tables that the first one wrote.
+        for offset in ["5k", "700k"] {
+            let _server = scratch.serve("disk --format qcow2");
+            scratch.ok(&format!("qemu-io -f raw -c 'write -P 6 {offset} 200k' {EXPORT}"));
+        }
+        scratch.ok("qemu-img check disk && qemu-io -c 'read -P 6 700k 200k' disk");
+    }
+}
+
+#[test]
 fn a_served_image_is_erased_and_then_takes_new_data() {
     needs!("qemu-img", "qemu-io");
     let scratch = marked_qcow2("");

@@ -19,9 +19,9 @@ use crate::sys::image_file::ImageBytes;
 const MAX_LIVE_RUNS: usize = 1 << 24;
 const EXTENT_BATCH: usize = 1024;
 
-const ENTRY_OFFSET: u64 = 0x00FF_FFFF_FFFF_FE00;
+pub const ENTRY_OFFSET: u64 = 0x00FF_FFFF_FFFF_FE00;
 const L2_READS_AS_ZEROS: u64 = 1;
-const L2_COMPRESSED: u64 = 1 << 62;
+pub const L2_COMPRESSED: u64 = 1 << 62;
 
 /// Tells `progress` first of the walk through the tables, then of the reading.
 pub fn find(file: &Raw, header: &Header, progress: Progress<'_>) -> io::Result<Leftovers> {
@@ -103,12 +103,6 @@ impl LiveMap<'_> {
         Ok(())
     }
 
-    fn entries(&self, offset: u64, count: u64) -> io::Result<Vec<u64>> {
-        let mut table = vec![0; count as usize * 8];
-        ImageBytes::read(self.file, &mut table, offset)?;
-        Ok(table.as_chunks().0.iter().copied().map(u64::from_be_bytes).collect())
-    }
-
     fn is_cluster(&self, offset: u64) -> bool {
         (1..self.file.size()).contains(&offset)
             && offset.is_multiple_of(self.header.cluster_bytes())
@@ -121,7 +115,7 @@ impl LiveMap<'_> {
         self.end = self.end.max(l1_offset + l1_entries * 8);
         let mut seen = HashSet::new();
         for (entry, guest) in
-            self.entries(l1_offset, l1_entries)?.iter().zip(pieces(0..size, per_l2))
+            entries(self.file, l1_offset, l1_entries)?.iter().zip(pieces(0..size, per_l2))
         {
             match entry & ENTRY_OFFSET {
                 0 => {}
@@ -139,7 +133,8 @@ impl LiveMap<'_> {
         let cluster = self.header.cluster_bytes();
         let count = (guest.end - guest.start).div_ceil(cluster);
         self.add(offset, count * 8)?;
-        for (entry, visible) in self.entries(offset, count)?.into_iter().zip(pieces(guest, cluster))
+        for (entry, visible) in
+            entries(self.file, offset, count)?.into_iter().zip(pieces(guest, cluster))
         {
             if entry & L2_COMPRESSED != 0 {
                 self.add_compressed(entry)?;
@@ -157,10 +152,8 @@ impl LiveMap<'_> {
     /// The entry counts whole sectors, and the rest of the last one can hold a discarded
     /// neighbour. Only inflating the cluster shows where it ends.
     fn add_compressed(&mut self, entry: u64) -> io::Result<()> {
-        let offset_bits = 62 - (self.header.fields.cluster_bits.get() - 8);
-        let offset = entry & ((1 << offset_bits) - 1);
-        let sectors = ((entry & (L2_COMPRESSED - 1)) >> offset_bits) + 1;
-        let mut packed = vec![0; (sectors * 512 - offset % 512) as usize];
+        let Range { start: offset, end } = compressed_bytes(self.header, entry);
+        let mut packed = vec![0; (end - offset) as usize];
         ImageBytes::read(self.file, &mut packed, offset)?;
         let mut cluster = vec![0; self.header.cluster_bytes() as usize];
         let flags = inflate_flags::TINFL_FLAG_USING_NON_WRAPPING_OUTPUT_BUF;
@@ -174,7 +167,7 @@ impl LiveMap<'_> {
         let table = fields.refcount_table_offset.get();
         let slots = u64::from(fields.refcount_table_clusters.get()) * cluster / 8;
         let needed_bytes = (self.end.div_ceil(cluster) << fields.refcount_order.get()).div_ceil(8);
-        for (block, slot) in self.entries(table, slots)?.into_iter().zip(0..) {
+        for (block, slot) in entries(self.file, table, slots)?.into_iter().zip(0..) {
             if self.is_cluster(block) {
                 self.add(table + slot * 8, 8)?;
                 self.add(block, needed_bytes.saturating_sub(slot * cluster).min(cluster))?;
@@ -182,6 +175,21 @@ impl LiveMap<'_> {
         }
         Ok(())
     }
+}
+
+/// The `count` entries of the table at `offset`.
+pub fn entries(file: &Raw, offset: u64, count: u64) -> io::Result<Vec<u64>> {
+    let mut table = vec![0; count as usize * 8];
+    ImageBytes::read(file, &mut table, offset)?;
+    Ok(table.as_chunks().0.iter().copied().map(u64::from_be_bytes).collect())
+}
+
+/// Where a compressed cluster lies, up to the end of its last sector.
+pub fn compressed_bytes(header: &Header, entry: u64) -> Range<u64> {
+    let offset_bits = 62 - (header.fields.cluster_bits.get() - 8);
+    let offset = entry & ((1 << offset_bits) - 1);
+    let sectors = ((entry & (L2_COMPRESSED - 1)) >> offset_bits) + 1;
+    offset..(offset / 512 + sectors) * 512
 }
 
 fn invalid(why: String) -> io::Error {

@@ -3,6 +3,7 @@
 mod backing;
 mod header;
 mod leftovers;
+mod refcounts;
 mod scrub;
 mod view;
 
@@ -105,6 +106,7 @@ impl Qcow2 {
         let state = &mut *self.state.write();
         let view = state.view.as_mut().ok_or_else(gone)?;
         if !view.writable {
+            refcounts::check(&self.file, &view.header)?;
             *view = View::open(&self.file, view.header.clone(), view.backing.clone(), true)?;
         }
         (state.tables_dirty, state.erased_length) = (true, None);
