@@ -12,6 +12,16 @@ fn stored() -> Scratch {
     scratch.ok(&format!("cp -r '{}'/tests/formats/1/* .", env!("CARGO_MANIFEST_DIR")));
     scratch.sparse_image("drive.img", 4 * MIB);
     scratch.sparse_image("huge.img", 1 << 40);
+    // A new file has a new serial, so its journal and its checkpoint move to its name.
+    for (image, folder) in [("drive.img", "journal"), ("huge.img", "checkpoints")] {
+        let disk = scratch.ok(&format!("nullproof inspect {image} --json")).json();
+        let serial = disk["serial"].as_str().unwrap();
+        let hash = blake3::hash(format!("\0{serial}").as_bytes()).to_hex();
+        let name = format!("{}-{}.json", serial.replace('-', "_"), &hash[..8]);
+        scratch.ok(&format!(
+            "cd state/{folder} && sed -Ei 's/IMG-[0-9A-F]+/{serial}/' * && mv * {name}"
+        ));
+    }
     scratch
 }
 

@@ -141,12 +141,6 @@ impl Banner {
     }
 }
 
-/// An image, device or export that was not set up with `emulate`. The firmware and the ATA
-/// commands in its report are only how the host went about overwriting it.
-fn is_plain(disk: &Disk) -> bool {
-    disk.emulated && disk.profile.is_none()
-}
-
 fn expects_zeros(report: &Report) -> bool {
     report.verification.expected.parse().is_ok_and(|fill: Fill| fill == Fill::zeros())
 }
@@ -175,7 +169,7 @@ fn drive(report: &Report) -> Facts {
         Some(after) if after == show(disk) => after,
         after => format!("{}; afterwards {}", show(disk), after.as_deref().unwrap_or("unknown")),
     };
-    let ata = !is_plain(disk);
+    let ata = !disk.is_plain();
     given([
         ("Manufacturer", people.manufacturer.clone()),
         ("Model", Some(disk.model.clone())),
@@ -235,7 +229,7 @@ fn method(report: &Report) -> Facts {
     };
     let unfinished = if read.complete { "" } else { ", not finished" };
     let resumed = if read.gaps.is_empty() { "" } else { ", resumed after a pause" };
-    let name = |erase: &Erase| match is_plain(&report.disk) {
+    let name = |erase: &Erase| match report.disk.is_plain() {
         true if expects_zeros(report) => method_name(Method::Overwrite),
         true => "an overwrite",
         false => method_name(erase.method),
