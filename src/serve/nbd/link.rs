@@ -9,6 +9,7 @@ use std::io::{self, ErrorKind, IoSlice};
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
+use std::time::{Duration, Instant};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::task::JoinSet;
@@ -25,6 +26,11 @@ const READ_AHEAD_BYTES: usize = 128 << 10;
 /// them while the server goes on.
 const BATCH_BYTES: usize = 64 << 10;
 const BATCH_MESSAGES: usize = 16;
+/// How long a connection polls for a quick client's next request before it sleeps.
+const LINGER: Duration = Duration::from_micros(100);
+/// A client that pipelines is read no more often than this. Taking each request as it arrives
+/// would fight the client for the socket's locks, and answer in many small writes.
+const GATHERING: Duration = Duration::from_micros(20);
 
 pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Socket for T {}
@@ -86,6 +92,11 @@ pub struct Link<'a> {
     /// TLS may still hold bytes that it accepted.
     unflushed: bool,
     working: JoinSet<Parcel>,
+    /// The last wait for the client was shorter than [`LINGER`].
+    client_is_quick: bool,
+    /// When bytes last arrived, and how many requests were answered on the spot since.
+    received: Instant,
+    answered: usize,
 }
 
 impl<'a> Link<'a> {
@@ -99,20 +110,43 @@ impl<'a> Link<'a> {
             parcels: VecDeque::new(),
             unflushed: false,
             working: JoinSet::new(),
+            client_is_quick: false,
+            received: Instant::now(),
+            answered: 0,
         }
     }
 
     /// The client's next `count` bytes, at most a piece. They stay until they are consumed.
     pub async fn peek(&mut self, count: usize) -> io::Result<&[u8]> {
+        let mut waiting_since = None;
         poll_fn(|cx| {
             while self.inbox.held().len() < count {
                 while self.poll_replies(cx)?.is_ready() {}
-                ready!(self.poll_receive(cx, count))?;
+                if self.answered >= 2 && self.received.elapsed() < GATHERING {
+                    cx.waker().wake_by_ref();
+                    return Poll::Pending;
+                }
+                if self.poll_receive(cx, count)?.is_pending() {
+                    self.linger(cx, *waiting_since.get_or_insert_with(Instant::now));
+                    return Poll::Pending;
+                }
             }
             Poll::Ready(io::Result::Ok(()))
         })
         .await?;
+        if let Some(since) = waiting_since {
+            self.client_is_quick = since.elapsed() < LINGER;
+        }
         Ok(&self.inbox.held()[..count])
+    }
+
+    /// Looks again instead of sleeping if the client is likely to answer sooner than a sleeping
+    /// thread could wake. Any other work goes first.
+    fn linger(&self, cx: &Context, since: Instant) {
+        if self.client_is_quick && self.working.is_empty() && since.elapsed() < LINGER {
+            std::thread::yield_now();
+            cx.waker().wake_by_ref();
+        }
     }
 
     pub fn consume(&mut self, count: usize) {
@@ -132,6 +166,7 @@ impl<'a> Link<'a> {
     pub fn commit(&mut self, count: usize) {
         self.outbox.end += count;
         self.batched += 1;
+        self.answered += 1;
     }
 
     /// Queues a message of at most a piece and its header.
@@ -192,6 +227,7 @@ impl<'a> Link<'a> {
         ready!(Pin::new(&mut *self.stream).poll_read(cx, &mut space))?;
         let count = space.filled().len();
         inbox.end += count;
+        (self.received, self.answered) = (Instant::now(), 0);
         Poll::Ready(if count == 0 { Err(ErrorKind::UnexpectedEof.into()) } else { Ok(()) })
     }
 

@@ -23,6 +23,22 @@ pub enum Listener {
     Tcp(TcpListener),
 }
 
+/// A connection that belongs to no runtime yet.
+pub enum Accepted {
+    Unix(std::os::unix::net::UnixStream),
+    Tcp(std::net::TcpStream),
+}
+
+impl Accepted {
+    /// Gives it to the runtime of the calling task.
+    pub fn register(self) -> io::Result<Stream> {
+        Ok(match self {
+            Self::Unix(stream) => Box::new(tokio::net::UnixStream::from_std(stream)?),
+            Self::Tcp(stream) => Box::new(tokio::net::TcpStream::from_std(stream)?),
+        })
+    }
+}
+
 /// How far from this host a TCP listener may be reachable.
 #[derive(Clone, Copy)]
 pub enum Reach {
@@ -92,21 +108,21 @@ impl Listener {
     }
 
     /// The next connection, and who is at its other end.
-    pub async fn accept(&self) -> io::Result<(Stream, String)> {
+    pub async fn accept(&self) -> io::Result<(Accepted, String)> {
         match self {
             Self::Unix(listener) => {
                 let (stream, _) = listener.accept().await?;
                 sockopt::set_socket_send_buffer_size(&stream, SEND_BUFFER_BYTES)?;
                 let peer = stream.peer_cred()?;
                 let peer = format!("pid {}, uid {}", peer.pid().unwrap_or(0), peer.uid());
-                Ok((Box::new(stream), peer))
+                Ok((Accepted::Unix(stream.into_std()?), peer))
             }
             Self::Tcp(listener) => {
                 let (stream, peer) = listener.accept().await?;
                 stream.set_nodelay(true)?;
                 sockopt::set_socket_keepalive(&stream, true)?;
                 sockopt::set_tcp_keepidle(&stream, KEEPALIVE_IDLE)?;
-                Ok((Box::new(stream), peer.to_string()))
+                Ok((Accepted::Tcp(stream.into_std()?), peer.to_string()))
             }
         }
     }

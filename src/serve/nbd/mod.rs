@@ -4,6 +4,7 @@ mod budget;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod handshake;
+mod lanes;
 mod limits;
 mod link;
 mod listen;
@@ -24,7 +25,7 @@ use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::io::AsyncWriteExt;
-use tokio::runtime::Runtime;
+
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
@@ -34,9 +35,10 @@ use super::{Exports, cannot_start};
 use crate::base::Result;
 use budget::Budget;
 use handshake::Handshake;
+use lanes::{Dispatcher, Lanes};
 use limits::{HANDSHAKE_TIME, MAX_CONNECTIONS, MAX_REFUSALS, THREADS_PER_DISK};
 use link::Stream;
-use listen::{Listener, Reach};
+use listen::{Accepted, Listener, Reach};
 use transmit::Transmission;
 
 /// The rest after a failed `accept`, which is mostly for want of descriptors.
@@ -63,23 +65,18 @@ impl Config {
     }
 }
 
-/// Serves until it is dropped. It has a runtime to itself, so that no load on it can starve the
-/// control channel of threads.
+/// Serves until it is dropped. It has threads to itself, so that no load on it can starve the
+/// control channel.
 pub struct Running {
-    runtime: Option<Runtime>,
-    socket_file: Option<SocketFile>,
-    seats: Option<Arc<Semaphore>>,
+    lanes: Lanes,
+    seats: Arc<Semaphore>,
+    _socket_file: Option<SocketFile>,
 }
 
 impl Drop for Running {
     fn drop(&mut self) {
-        if let Some(runtime) = self.runtime.take() {
-            if let Some(seats) = &self.seats {
-                let all_gone = seats.acquire_many(MAX_CONNECTIONS as u32);
-                drop(runtime.block_on(async { timeout(LEAVING_TIME, all_gone).await }));
-            }
-            runtime.shutdown_background();
-        }
+        let all_gone = self.seats.acquire_many(MAX_CONNECTIONS as u32);
+        drop(self.lanes.first().block_on(async { timeout(LEAVING_TIME, all_gone).await }));
     }
 }
 
@@ -94,16 +91,11 @@ pub fn start(
         return Ok(None);
     }
     allow_many_descriptors();
-    let runtime = tokio::runtime::Builder::new_multi_thread()
-        .thread_name("nbd")
-        .max_blocking_threads(THREADS_PER_DISK * exports.all().len().max(1))
-        .enable_all()
-        .build()
-        .map_err(cannot_start)?;
-    let handle = runtime.handle().clone();
-    let mut running = Running { runtime: Some(runtime), socket_file: None, seats: None };
-    let _context = handle.enter();
+    let lanes =
+        Lanes::start(THREADS_PER_DISK * exports.all().len().max(1)).map_err(cannot_start)?;
+    let context = lanes.first().enter();
 
+    let mut socket_file = None;
     let mut listeners = Vec::new();
     for socket in inherited {
         listeners.push(Listener::inherit(socket, config.reach())?);
@@ -114,15 +106,16 @@ pub fn start(
     if let Some(path) = &config.socket {
         let (listener, file) = socket::listen(path)?;
         listeners.push(Listener::Unix(listener));
-        running.socket_file = Some(file);
+        socket_file = Some(file);
     }
     let server = Arc::new(Server::new(exports.clone(), tls));
-    running.seats = Some(server.seats.clone());
+    let dispatcher = Arc::new(lanes.dispatcher());
     for listener in listeners {
         tracing::info!("NBD on {}", listener.address().map_err(cannot_start)?);
-        tokio::spawn(server.clone().accept_all(listener));
+        tokio::spawn(server.clone().accept_all(listener, dispatcher.clone()));
     }
-    Ok(Some(running))
+    drop(context);
+    Ok(Some(Running { lanes, seats: server.seats.clone(), _socket_file: socket_file }))
 }
 
 /// The usual soft limit is below what `MAX_CONNECTIONS` needs.
@@ -157,10 +150,10 @@ impl Server {
         }
     }
 
-    async fn accept_all(self: Arc<Self>, listener: Listener) {
+    async fn accept_all(self: Arc<Self>, listener: Listener, lanes: Arc<Dispatcher>) {
         loop {
             match listener.accept().await {
-                Ok((stream, peer)) => self.clone().admit(stream, peer),
+                Ok((socket, peer)) => self.clone().admit(socket, peer, &lanes),
                 Err(error) => {
                     tracing::warn!("cannot accept an NBD connection: {error}");
                     tokio::time::sleep(ACCEPT_PAUSE).await;
@@ -169,15 +162,15 @@ impl Server {
         }
     }
 
-    fn admit(self: Arc<Self>, stream: Stream, peer: String) {
+    fn admit(self: Arc<Self>, socket: Accepted, peer: String, lanes: &Dispatcher) {
         let seat = self.seats.clone().try_acquire_owned();
         let unwelcome = seat.is_err();
         if unwelcome {
             tracing::warn!(peer, "turning an NBD client away: {MAX_CONNECTIONS} are connected");
         }
         let Ok(place) = seat.or_else(|_| self.refusals.clone().try_acquire_owned()) else { return };
-        tokio::spawn(async move {
-            match self.serve(stream, &peer, unwelcome).await {
+        lanes.spawn(async move {
+            match async { self.serve(socket.register()?, &peer, unwelcome).await }.await {
                 Err(error) if !is_hang_up(&error) => {
                     tracing::warn!(peer, "dropped an NBD client: {error}");
                 }
