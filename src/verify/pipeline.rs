@@ -13,9 +13,10 @@ use crate::sys::AlignedBuffer;
 /// Results that may wait for a slow earlier piece. This bounds memory.
 const WINDOW: usize = 128;
 
-/// Each worker has one read in flight or hashes one piece, so there are more workers than cores.
+/// Each worker has one read in flight or hashes one piece. One for each core hashes, and the
+/// rest keep the disk's queue full meanwhile.
 static WORKERS: LazyLock<u64> = LazyLock::new(|| {
-    (std::thread::available_parallelism().map_or(1, NonZero::get) as u64 + 6).min(32)
+    (std::thread::available_parallelism().map_or(1, NonZero::get) as u64 + 14).min(32)
 });
 
 struct Queue<I, R, C> {
@@ -44,8 +45,7 @@ pub fn run<T, R: Send>(
         stopped: false,
     };
     let (queue, room) = (Mutex::new(queue), Condvar::new());
-    let worker = || {
-        let mut buffer = AlignedBuffer::new(PIECE.min(plan.geometry.bytes) as usize);
+    let worker = |buffer: &mut [u8]| {
         let mut guard = queue.lock();
         loop {
             room.wait_while(&mut guard, |queue| {
@@ -54,7 +54,7 @@ pub fn run<T, R: Send>(
             let Some(item) = (!guard.stopped).then(|| guard.items.next()).flatten() else { return };
             let index = guard.taken;
             guard.taken += 1;
-            let result = parking_lot::MutexGuard::unlocked(&mut guard, || work(&mut buffer, item));
+            let result = parking_lot::MutexGuard::unlocked(&mut guard, || work(buffer, item));
             let queue = &mut *guard;
             queue.waiting.insert(index, result);
             while !queue.stopped
@@ -66,11 +66,15 @@ pub fn run<T, R: Send>(
             room.notify_all();
         }
     };
+    let workers = WORKERS.min(plan.geometry.bytes / PIECE / 4).max(1) as usize;
+    let piece = plan.geometry.bytes.clamp(1, PIECE) as usize;
+    let mut memory = AlignedBuffer::contiguous(workers * piece);
+    let (own, others) = memory.split_at_mut(piece);
     std::thread::scope(|scope| {
-        for _ in 1..WORKERS.min(plan.geometry.bytes / PIECE / 4) {
+        for buffer in others.chunks_mut(piece) {
             // With fewer threads than asked for, the rest do the work.
-            let _ = std::thread::Builder::new().spawn_scoped(scope, worker);
+            let _ = std::thread::Builder::new().spawn_scoped(scope, || worker(buffer));
         }
-        worker();
+        worker(own);
     });
 }
