@@ -122,9 +122,12 @@ impl Batch {
         let running: Vec<_> = self.items.iter().map(start).collect();
         let ended: Vec<_> = std::thread::scope(|scope| {
             scope.spawn(|| {
-                signals
-                    .forever()
-                    .for_each(|signal| running.iter().for_each(|run| run.take_signal(signal)))
+                for signal in signals.forever() {
+                    if signal == SIGINT {
+                        output::after_control_c();
+                    }
+                    running.iter().for_each(|run| run.take_signal(signal));
+                }
             });
             let threads: Vec<_> = running
                 .iter()
@@ -224,9 +227,7 @@ impl Running<'_> {
     /// server. A hang-up stops nothing, so that a dropped terminal cannot cut an erase short.
     fn take_signal(&self, signal: i32) {
         let name = &self.item.name;
-        if signal == SIGINT {
-            output::after_control_c();
-        }
+
         let asked = match (signal, &self.item.target, self.served_job.get()) {
             (SIGINT, Target::Direct(_), _) => self.progress.cancel(),
             (SIGINT, Target::Served(client), Some(job)) => client.cancel(job),
