@@ -15,10 +15,10 @@ impl Job<'_> {
         tally: &mut Tally,
         mut watch: impl FnMut(&Tally) -> bool + Send,
     ) -> bool {
+        let stamp = self.change_stamp();
         self.observer.step(Step::Verify);
         let sector_size = u64::from(plan.geometry.sector_size);
         let total = plan.sectors_to_read() * sector_size;
-        let stamp = self.change_stamp();
         let mut stopped_by_watch = false;
         let ending = scan(self.drive, plan, expected, tally, |tally| {
             stopped_by_watch = !watch(tally);

@@ -70,7 +70,7 @@ fn an_image_on_a_full_file_system_is_still_erased_in_place() {
 fn a_target_that_is_resized_written_or_removed_does_not_pass() {
     for change in [
         "truncate -s 1G d.img",
-        "echo behind | dd of=d.img conv=notrunc",
+        "dd if=/dev/zero of=d.img count=1 conv=notrunc",
         "echo more >> d.img",
         "rm d.img",
         "echo other > new && mv new d.img",
