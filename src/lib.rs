@@ -8,33 +8,31 @@
 #![doc = include_str!("../docs/library.rs")]
 //! ```
 
-mod ata;
 mod base;
 mod cli;
 mod drive;
-mod erase;
-#[cfg(any(test, fuzzing))]
-mod fuzz;
+mod emulate;
 mod job;
 mod library;
 mod report;
-mod scsi;
+mod sanitize;
 mod serve;
-#[cfg(test)]
-mod simulation;
 mod store;
 mod sys;
+#[cfg(any(test, fuzzing))]
+mod testing;
 mod verify;
+mod wire;
 
-pub use ata::Security;
-pub use base::{Error, ErrorKind};
+pub use base::{Error, ErrorKind, Obstacle};
 #[doc(hidden)]
 pub use cli::run_command_line;
-pub use drive::{CommandRecord, Disk};
-pub use erase::{Category, Erase, Method, Performer, WitnessCount};
-#[cfg(fuzzing)]
-pub use fuzz::Target as FuzzTarget;
+pub use drive::{CommandRecord, Disk, Health, HealthStatus, Protocol};
 pub use library::Target;
 pub use report::{Certificate, Report, Tool, Verdict};
-pub use store::{Format, Kind, Leftovers};
+pub use sanitize::{Category, Erase, Method, Performer, Technique, WitnessCount};
+pub use store::{DiskFile, FileRole, Format, Kind, Leftovers};
+#[cfg(fuzzing)]
+pub use testing::fuzz::Target as FuzzTarget;
 pub use verify::{Gap, Mode, Run, Sample, Verification};
+pub use wire::ata::Security;

@@ -6,12 +6,13 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::base::Result;
-use crate::drive::{self, Disk};
-use crate::erase::Method;
+use crate::drive::Disk;
 use crate::job::{
-    self, Destination, EraseOptions, Event, Filed, Filing, Job, Observer, StateDir, VerifyOptions,
+    self, Destination, EraseOptions, Event, Job, Observer, ReportStore, StateDir, StoredReport,
+    VerifyOptions,
 };
 use crate::report::{Certificate, Report};
+use crate::sanitize::{self, Method, Request};
 use crate::store::{Access, Format};
 use crate::verify::{Mode, ReadBack};
 
@@ -80,7 +81,7 @@ impl Target {
 
     /// The disk's identity, capacities and security state.
     pub fn inspect(&self) -> Result<Disk> {
-        job::inspect(&*drive::open(&self.name, self.format, Access::Inspect)?)
+        sanitize::open(&self.name, self.format, Access::Inspect)?.sanitizer.describe()
     }
 
     /// Reads the disk back, expecting zeros. It changes no data.
@@ -93,22 +94,34 @@ impl Target {
     /// **Destroys all data on the disk**, then reads it back. It is refused unless `serial` is the
     /// disk's, as [`inspect`](Self::inspect) gives it.
     pub fn erase(&self, method: Method, serial: &str) -> Result<Report> {
-        let options =
-            EraseOptions { method, read_back: self.read_back.clone(), ..EraseOptions::default() };
+        let options = EraseOptions {
+            request: Request { method, ..Request::default() },
+            read_back: self.read_back.clone(),
+            reclaim: false,
+        };
         self.run(Access::Erase, |job| job.erase(&options, serial))
     }
 
-    fn run(&self, access: Access, work: impl FnOnce(&Job) -> Result<Filed>) -> Result<Report> {
+    fn run(
+        &self,
+        access: Access,
+        work: impl FnOnce(&Job) -> Result<StoredReport>,
+    ) -> Result<Report> {
         let from_environment = || std::env::var_os(StateDir::VARIABLE).map(PathBuf::from);
-        let filing = Filing {
+        let reports = ReportStore {
             certificate: self.certificate.clone().over(&Certificate::default())?,
             destination: self.destination.clone(),
-            ..Filing::new(StateDir::locate(self.state_dir.clone().or_else(from_environment))?)
+            ..ReportStore::new(StateDir::locate(self.state_dir.clone().or_else(from_environment))?)
         };
-        let drive = drive::open(&self.name, self.format, access)?;
+        let sanitizer = sanitize::open(&self.name, self.format, access)?.sanitizer;
         let observer = Watch { on_progress: &*self.on_progress, stop: false.into() };
-        let job = Job { id: job::new_id()?, drive: &*drive, filing: &filing, observer: &observer };
-        work(&job).map(|filed| filed.report)
+        let job = Job {
+            id: job::new_id()?,
+            sanitizer: &*sanitizer,
+            reports: &reports,
+            observer: &observer,
+        };
+        work(&job).map(|stored| stored.report)
     }
 }
 

@@ -19,6 +19,34 @@ pub enum ErrorKind {
     Inconclusive,
 }
 
+/// What stands in the way of a refused run, where a caller can do something about it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Obstacle {
+    /// The disk is mounted, or something else holds it.
+    InUse,
+    /// The drive is running an earlier command.
+    Busy,
+    /// The drive takes no such command until it has lost power.
+    Frozen,
+    /// The drive needs a password that was not given, or was wrong.
+    Locked,
+    /// The disk cannot run the method.
+    Unsupported,
+    /// A bridge or a fabric lies in between, and was not allowed.
+    Bridge,
+    /// The erase would also destroy a disk that was not named.
+    Siblings,
+    /// The serial that confirms the erase is missing or wrong.
+    NotConfirmed,
+    /// The disk, or one that shares its bytes, is quarantined.
+    Quarantined,
+    /// There is too little room for what the run must store.
+    NoRoom,
+}
+
 /// A cause, and what the user can do about it.
 #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[cfg_attr(test, derive(schemars::JsonSchema))]
@@ -27,6 +55,8 @@ pub struct Error {
     #[serde(rename = "error")]
     cause: String,
     remedy: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    obstacle: Option<Obstacle>,
 }
 
 impl Error {
@@ -35,7 +65,11 @@ impl Error {
         cause: impl Into<String>,
         remedy: impl Into<String>,
     ) -> Self {
-        Self { kind, cause: cause.into(), remedy: remedy.into() }
+        Self { kind, cause: cause.into(), remedy: remedy.into(), obstacle: None }
+    }
+
+    pub(crate) fn because(self, obstacle: Obstacle) -> Self {
+        Self { obstacle: Some(obstacle), ..self }
     }
 
     pub(crate) fn failed(cause: impl Into<String>, remedy: impl Into<String>) -> Self {
@@ -57,6 +91,11 @@ impl Error {
     /// The class of the error.
     pub fn kind(&self) -> ErrorKind {
         self.kind
+    }
+
+    /// What stands in the way, if it is one of the known obstacles.
+    pub fn obstacle(&self) -> Option<Obstacle> {
+        self.obstacle
     }
 
     /// What went wrong.

@@ -2,12 +2,12 @@
 
 pub mod durable;
 pub mod error;
-#[cfg(any(test, fuzzing))]
-pub mod fuzz;
+mod io_fault;
 pub mod text;
 pub mod units;
 
-pub use error::{Error, ErrorKind, Result};
+pub use error::{Error, ErrorKind, Obstacle, Result};
+pub use io_fault::IoFault;
 
 /// Fresh bytes from the kernel's generator.
 pub fn random_bytes<const N: usize>() -> std::io::Result<[u8; N]> {

@@ -2,16 +2,20 @@
 
 use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use super::progress::Progress;
-use super::target::{self, Target};
-use super::{Exit, output, summary};
 use crate::base::{Error, Result};
-use crate::job::{self, Filed, Filing, Job, Observer};
+use crate::cli::exit::Exit;
+use crate::cli::flags::target::{self, Target};
+use crate::cli::terminal::output;
+use crate::cli::terminal::progress::Progress;
+use crate::cli::terminal::summary;
+use crate::job::{
+    self, Event, JobHandle, JobOrder, Observer, ReportStore, Runner, StoredReport, Supervisor, Work,
+};
 use crate::report::Verdict;
 use crate::serve::control::JobRequest;
 use crate::store::{self, Access};
@@ -30,16 +34,17 @@ pub struct Item {
 
 pub struct Batch {
     pub items: Vec<Item>,
-    pub filing: Filing,
+    pub reports: ReportStore,
     /// What has ended so far, by name.
-    results: Vec<(String, Result<Filed>)>,
+    results: Vec<(String, Result<StoredReport>)>,
     several: bool,
 }
 
 /// A job under way.
 struct Running<'a> {
     item: &'a Item,
-    progress: Progress,
+    progress: Arc<Progress>,
+    own_job: OnceLock<Arc<JobHandle>>,
     served_job: OnceLock<String>,
 }
 
@@ -50,10 +55,10 @@ impl Batch {
         how: &target::Args,
         access: Access,
         request: &JobRequest,
-        filing: Filing,
+        reports: ReportStore,
     ) -> Result<Self> {
         let mut batch =
-            Self { items: Vec::new(), filing, results: Vec::new(), several: names.len() > 1 };
+            Self { items: Vec::new(), reports, results: Vec::new(), several: names.len() > 1 };
         if batch.several {
             refuse_repeats(names, how)?;
         }
@@ -63,7 +68,7 @@ impl Batch {
                 .and_then(|target| batch.check_own_copy(&target).map(|()| target));
             let name = name.to_string_lossy().into_owned();
             let request =
-                JobRequest { certificate: batch.filing.certificate.clone(), ..request.clone() };
+                JobRequest { certificate: batch.reports.certificate.clone(), ..request.clone() };
             match opened {
                 Ok(target) => batch.items.push(Item { name, target, request }),
                 Err(error) => batch.fail(name, error),
@@ -77,15 +82,15 @@ impl Batch {
         match target {
             Target::Direct(_) => Ok(()),
             Target::Served(client) => {
-                self.filing.destination.check(Some(client.disk()?.location.as_ref()))
+                self.reports.destination.check(Some(client.disk()?.location.as_ref()))
             }
         }
     }
 
     /// Applies `step` to each item, and drops those for which it fails.
-    pub fn sift(&mut self, mut step: impl FnMut(&mut Item, &Filing) -> Result<()>) {
+    pub fn sift(&mut self, mut step: impl FnMut(&mut Item, &ReportStore) -> Result<()>) {
         for mut item in std::mem::take(&mut self.items) {
-            match step(&mut item, &self.filing) {
+            match step(&mut item, &self.reports) {
                 Ok(()) => self.items.push(item),
                 Err(error) => self.fail(item.name, error),
             }
@@ -99,8 +104,8 @@ impl Batch {
 
     /// The worst of what has ended so far.
     pub fn exit(&self) -> Exit {
-        let exit = |(_, result): &(String, Result<Filed>)| match result {
-            Ok(filed) => filed.report.verdict.into(),
+        let exit = |(_, result): &(String, Result<StoredReport>)| match result {
+            Ok(stored) => stored.report.verdict.into(),
             Err(error) => error.kind().into(),
         };
         self.results.iter().map(exit).max().unwrap_or(Exit::Passed)
@@ -116,7 +121,8 @@ impl Batch {
         let stop_listening = signals.handle();
         let start = |item| Running {
             item,
-            progress: Progress::new(&item.name),
+            progress: Arc::new(Progress::new(&item.name)),
+            own_job: OnceLock::new(),
             served_job: OnceLock::new(),
         };
         let running: Vec<_> = self.items.iter().map(start).collect();
@@ -133,7 +139,7 @@ impl Batch {
                 .iter()
                 .map(|run| scope.spawn(|| self.see_through(run, action, json)))
                 .collect();
-            let crashed = |_| Err(job::crashed());
+            let crashed = |_| Err(Error::inconclusive("the run crashed", "report this bug"));
             let results: Vec<_> =
                 threads.into_iter().map(|thread| thread.join().unwrap_or_else(crashed)).collect();
             stop_listening.close();
@@ -146,21 +152,21 @@ impl Batch {
         Ok(self.exit())
     }
 
-    fn see_through(&self, run: &Running, action: Action, json: bool) -> Result<Filed> {
-        let result = run.work(action, &self.filing);
+    fn see_through(&self, run: &Running, action: Action, json: bool) -> Result<StoredReport> {
+        let result = run.work(action, &self.reports);
         run.progress.finish();
         let _one_at_a_time = std::io::stdout().lock();
         match &result {
-            Ok(filed) if json => output::json(&filed.report),
-            Ok(filed) => summary::print_verdict(&run.item.name, filed),
+            Ok(stored) if json => output::json(&stored.report),
+            Ok(stored) => summary::print_verdict(&run.item.name, stored),
             Err(error) => _ = output::error(self.several.then_some(&run.item.name), error),
         }
         result
     }
 
     fn print_table(&self) {
-        let row = |(name, result): &(String, Result<Filed>)| match result {
-            Ok(Filed { report, .. }) => {
+        let row = |(name, result): &(String, Result<StoredReport>)| match result {
+            Ok(StoredReport { report, .. }) => {
                 let remark = report.reasons.first().cloned().unwrap_or_default();
                 vec![name.clone(), report.disk.serial.clone(), report.verdict.to_string(), remark]
             }
@@ -180,32 +186,46 @@ impl Batch {
 }
 
 impl Running<'_> {
-    fn work(&self, action: Action, filing: &Filing) -> Result<Filed> {
+    fn work(&self, action: Action, reports: &ReportStore) -> Result<StoredReport> {
         let request = &self.item.request;
         match &self.item.target {
-            Target::Direct(drive) => {
-                let job =
-                    Job { id: job::new_id()?, drive: &**drive, filing, observer: &self.progress };
-                match (action, &request.confirm) {
-                    (Action::Verify, _) => job.verify(&request.verify_options()?),
-                    (Action::Erase, Some(serial)) => job.erase(&request.erase_options()?, serial),
-                    (Action::Erase, None) => {
-                        Err(Error::refused("the erase is not confirmed", "give --confirm SERIAL"))
+            Target::Direct(disk) => {
+                let work = match (action, request.confirm.clone()) {
+                    (Action::Verify, _) => Work::Verify(request.verify_options()?),
+                    (Action::Erase, Some(confirmed_serial)) => {
+                        Work::Erase { options: request.erase_options()?, confirmed_serial }
                     }
-                }
+                    (Action::Erase, None) => {
+                        return Err(Error::refused(
+                            "the erase is not confirmed",
+                            "give --confirm SERIAL",
+                        ));
+                    }
+                };
+                let (name, sanitizer) = (self.item.name.clone(), disk.sanitizer.clone());
+                let order = JobOrder {
+                    name,
+                    sanitizer,
+                    reports: reports.clone(),
+                    work,
+                    rate: request.rate,
+                };
+                let job = Runner::default().start(order, self.progress.clone())?;
+                self.own_job.get_or_init(|| job).wait().clone().map(Arc::unwrap_or_clone)
             }
             Target::Served(client) => {
+                reports.destination.prepare()?;
                 let id = client.start(
                     if matches!(action, Action::Erase) { "erase" } else { "verify" },
                     request,
                 )?;
-                let mut filed = client.follow(self.served_job.get_or_init(|| id), |event| {
-                    self.progress.event(event)
+                let mut stored = client.follow(self.served_job.get_or_init(|| id), |event| {
+                    Observer::event(&*self.progress, event)
                 })?;
-                match filing.copy(&filed) {
-                    Ok(path) => filed.path = path,
+                match reports.copy(&stored) {
+                    Ok(path) => stored.path = path,
                     Err(error) => {
-                        let verdict = filed.report.verdict;
+                        let verdict = stored.report.verdict;
                         let cause = format!(
                             "the verdict is {verdict}, but the report cannot be written to {error}"
                         );
@@ -218,7 +238,7 @@ impl Running<'_> {
                         output::error(Some(&self.item.name), &error);
                     }
                 }
-                Ok(filed)
+                Ok(stored)
             }
         }
     }
@@ -229,10 +249,10 @@ impl Running<'_> {
         let name = &self.item.name;
 
         let asked = match (signal, &self.item.target, self.served_job.get()) {
-            (SIGINT, Target::Direct(_), _) => self.progress.cancel(),
+            (SIGINT, Target::Direct(_), _) => self.own_job.get().map_or(Ok(()), |job| job.cancel()),
             (SIGINT, Target::Served(client), Some(job)) => client.cancel(job),
             (SIGTERM, Target::Direct(_), _) => {
-                self.progress.cancel_when_safe();
+                self.own_job.get().inspect(|job| job.cancel_when_safe());
                 Ok(())
             }
             (SIGTERM, Target::Served(_), _) => {
@@ -244,6 +264,12 @@ impl Running<'_> {
             Ok(()) => output::note(format!("{name}: stopping at the next safe point")),
             Err(error) => output::note(format!("{name}: cannot stop: {error}")),
         }
+    }
+}
+
+impl Supervisor for Arc<Progress> {
+    fn event(&self, event: Event) {
+        Observer::event(&**self, event);
     }
 }
 

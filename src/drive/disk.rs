@@ -1,9 +1,23 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::ata::{Identify, Security};
-use crate::base::{Error, Result, text};
-use crate::store::{Format, Kind};
+use super::Health;
+use crate::base::{Error, Obstacle, Result, text};
+use crate::store::{DiskFile, Format, Kind, Origin};
+use crate::wire::ata::{Identify, Security};
+
+/// The command set that a drive answers to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Protocol {
+    /// ATA, on a real or an emulated drive.
+    Ata,
+    /// NVM Express.
+    Nvme,
+    /// SCSI or SAS.
+    Scsi,
+}
 
 /// A disk's identity, capacities and security state at one moment.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -23,7 +37,7 @@ pub struct Disk {
     pub model: String,
     /// The serial that the drive reports, or one derived from an image's or device's identity.
     pub serial: String,
-    /// The firmware revision.
+    /// The firmware revision; empty if there is no drive to ask.
     pub firmware: String,
     /// Whether the medium spins, if known.
     pub rotational: Option<bool>,
@@ -39,6 +53,18 @@ pub struct Disk {
     pub factory_sectors: Option<u64>,
     /// The ATA security state.
     pub security: Security,
+    /// The command set that it was asked in; `null` if it takes no drive commands.
+    #[serde(default)]
+    pub protocol: Option<Protocol>,
+    /// Its World Wide Name, NGUID or EUI, where it has one.
+    #[serde(default)]
+    pub wwn: Option<String>,
+    /// What a real drive says of its own condition.
+    #[serde(default)]
+    pub health: Option<Health>,
+    /// The files of an image.
+    #[serde(default)]
+    pub files: Vec<DiskFile>,
 }
 
 impl Disk {
@@ -50,7 +76,8 @@ impl Disk {
         Err(Error::refused(
             format!("{typed:?} is not the serial of {}", self.location),
             "check that this is the disk you mean; `nullproof inspect` shows its serial",
-        ))
+        )
+        .because(Obstacle::NotConfirmed))
     }
 
     /// An image, device or export that has no drive of its own, real or made with `emulate`.
@@ -66,6 +93,36 @@ impl Disk {
             || ["emulated", "qemu", "vbox", "vmware", "virtual"]
                 .iter()
                 .any(|name| identity.contains(name))
+    }
+
+    /// A device or an export that could be asked nothing, so that its hidden areas are unknown.
+    pub(crate) fn takes_no_commands(&self) -> bool {
+        self.protocol.is_none() && !self.emulated && self.kind != Kind::Ata
+    }
+
+    /// What the host alone knows of a medium of `bytes` bytes.
+    pub(crate) fn of_origin(origin: &Origin, bytes: u64) -> Self {
+        Self {
+            kind: origin.kind,
+            location: origin.location.clone(),
+            format: origin.format,
+            emulated: false,
+            profile: None,
+            model: origin.model.clone(),
+            serial: origin.serial.clone(),
+            firmware: String::new(),
+            rotational: origin.rotational,
+            sector_size: origin.sector_size,
+            physical_sector_size: origin.physical_sector_size,
+            visible_sectors: bytes.div_ceil(origin.sector_size.into()),
+            native_sectors: None,
+            factory_sectors: None,
+            security: Security::default(),
+            protocol: None,
+            wwn: origin.wwn.clone(),
+            health: None,
+            files: origin.files.clone(),
+        }
     }
 
     /// What IDENTIFY alone tells. Hidden capacity is unknown unless the drive cannot have any.
@@ -89,6 +146,10 @@ impl Disk {
             native_sectors,
             factory_sectors: native_sectors.filter(|_| !identify.has_dco()),
             security: identify.security(),
+            protocol: Some(Protocol::Ata),
+            wwn: None,
+            health: None,
+            files: Vec::new(),
         }
     }
 }

@@ -4,10 +4,10 @@ use std::path::Path;
 
 use serde::Serialize;
 
-use super::{Link, passthrough};
-use crate::ata::Security;
+use super::ata::{Link, passthrough};
 use crate::base::{Error, Result};
 use crate::store::{self, Access, Format, Sysfs};
+use crate::wire::ata::Security;
 
 /// Sysfs counts in these whatever the sector size.
 const SYSFS_UNIT: u64 = 512;

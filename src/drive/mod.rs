@@ -1,115 +1,13 @@
-//! A drive is sectors plus "execute this ATA command". It is real or emulated.
+//! Real drives: how commands reach them, and what they say of themselves.
 
-mod capture;
+pub mod ata;
 mod disk;
-pub mod emulated;
-mod hidden;
+mod health;
 pub mod inventory;
-mod link;
-pub mod passthrough;
-mod survey;
+pub mod nvme;
+mod record;
+pub mod scsi;
 
-use std::ffi::OsStr;
-use std::io;
-use std::ops::Range;
-use std::sync::Arc;
-use std::time::Duration;
-
-pub use capture::read_capture;
-pub use disk::Disk;
-pub use hidden::{HiddenAreas, set_max};
-pub use link::{CommandRecord, Link, accepted};
-pub use survey::Survey;
-
-use crate::ata::{Command, Registers};
-use crate::base::{Error, Result};
-use crate::store::{self, Access, Blocks, Format, Origin, Progress, Store};
-
-/// How long a command that does not erase may take.
-pub const COMMAND_TIMEOUT: Duration = Duration::from_secs(60);
-
-/// What does not change while a drive is open.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Traits {
-    pub origin: Origin,
-    /// The host plays the firmware's part.
-    pub emulated: bool,
-    /// The profile given to `emulate`; `None` for real drives and plain targets.
-    pub profile: Option<String>,
-    /// The USB or RAID bridge that commands pass through, by name.
-    pub bridge: Option<String>,
-    /// The model is known to have FORMAT UNIT (F7h).
-    pub format_unit: bool,
-    /// The medium's size in bytes where it is not a whole number of sectors.
-    pub ragged_size: Option<u64>,
-}
-
-impl Traits {
-    /// Refuses a drive that should get no password and no erasing command without explicit leave.
-    pub fn check_no_bridge(&self) -> Result<()> {
-        let Some(bridge) = &self.bridge else { return Ok(()) };
-        Err(Error::refused(
-            format!(
-                "the drive is behind a bridge ({bridge}), which may reset it and leave it locked"
-            ),
-            "attach it to a SATA port, or accept the risk with --allow-bridge; `erase --method overwrite` needs neither",
-        ))
-    }
-}
-
-/// [`Blocks`] on a drive obey its state: a locked or sanitizing drive fails them with
-/// `PermissionDenied`, and `size` follows SET MAX and DCO commands at once.
-pub trait Drive: Blocks {
-    fn traits(&self) -> &Traits;
-
-    /// Sends one command. `data` is as long as [`Command::transfer`] says, in either direction.
-    ///
-    /// `Ok` carries the drive's answer, which may be an abort. `Err` means that there is no
-    /// answer, so the command may or may not have run.
-    fn execute(
-        &self,
-        command: &Command,
-        data: &mut [u8],
-        timeout: Duration,
-    ) -> io::Result<Registers>;
-
-    /// Writes zeros over `range` from the host, physically and durably, with no erasing command.
-    fn overwrite(&self, range: Range<u64>, progress: Progress<'_>) -> io::Result<()>;
-
-    /// Bytes done and bytes to do of the erasing command under way, if the drive can tell.
-    /// Safe to call while `execute` runs on another thread; it is not a command.
-    fn erase_progress(&self) -> Option<(u64, u64)> {
-        None
-    }
-
-    /// Makes the erasing command under way end with `Interrupted`, if the drive only lends its
-    /// commands to a plain store. No other drive can be stopped.
-    fn stop_erase(&self) {}
-
-    /// Flushes, then forgets whatever the host has cached of the medium.
-    fn drop_caches(&self) -> io::Result<()> {
-        self.flush()
-    }
-
-    /// The store under an emulated drive.
-    fn store(&self) -> Option<&dyn Store> {
-        None
-    }
-
-    /// Switches an emulated drive off and on.
-    fn power_cycle(&self) -> Result<()> {
-        Err(Error::refused(
-            "only an emulated drive can be power-cycled",
-            "cut the drive's power by hand",
-        ))
-    }
-}
-
-/// Opens a target: through the kernel if it is an ATA drive, otherwise under emulation.
-pub fn open(target: &OsStr, format: Option<Format>, access: Access) -> Result<Arc<dyn Drive>> {
-    let store = store::open(target, format, access)?;
-    match passthrough::open(&store, access)? {
-        Some(drive) => Ok(drive),
-        None => emulated::open(store, access),
-    }
-}
+pub use disk::{Disk, Protocol};
+pub use health::{Health, HealthStatus};
+pub use record::{CommandLog, CommandRecord};

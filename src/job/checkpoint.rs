@@ -14,7 +14,7 @@ const FOLDER: &str = "checkpoints";
 const MAX_BYTES: u64 = 4 << 20;
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Checkpoint {
+pub struct Checkpoint {
     schema: String,
     model: String,
     serial: String,

@@ -1,18 +1,26 @@
 //! A report in the making. The verdict follows from the findings and is never set directly.
 
 use std::io;
+use std::time::Duration;
 
-use super::{Job, no_randomness};
-use crate::base::{self, Result};
-use crate::drive::{Disk, Drive};
+use jiff::Timestamp;
+use rustix::time::{ClockId, clock_gettime};
+
+use super::context::{Job, no_randomness};
+use crate::base::{self, IoFault, Result};
+use crate::drive::Disk;
 use crate::report::{Report, Tool, Verdict};
-use crate::store::is_lost;
 use crate::verify::{Expected, Fill, Geometry, Plan, ReadBack, Tally};
+
+/// More than time services correct by slewing, and than rounding to seconds explains.
+const CLOCK_TOLERANCE: Duration = Duration::from_secs(5);
 
 pub(super) struct Draft {
     pub report: Report,
     failures: Vec<String>,
     doubts: Vec<String>,
+    /// The start by the wall clock, and by one that nobody can set.
+    began: (Timestamp, Duration),
 }
 
 impl Draft {
@@ -20,7 +28,9 @@ impl Draft {
     pub fn new(job: &Job, disk: &Disk, read_back: &ReadBack) -> Result<Self> {
         // Not the seed of the read-back, which must stay unknown until the erase has ended.
         let seed = read_back.draw_seed().map_err(no_randomness)?;
-        let plan = Plan::new(geometry(job.drive, disk), read_back.mode, read_back.coverage, seed);
+        let geometry =
+            Geometry { sector_size: disk.sector_size, bytes: job.sanitizer.sectors().size() };
+        let plan = Plan::new(geometry, read_back.mode, read_back.coverage, seed);
         let expected = Expected::Fill(read_back.expect.clone().unwrap_or_else(Fill::zeros));
         let report = Report {
             schema: Report::SCHEMA.into(),
@@ -35,13 +45,18 @@ impl Draft {
                 version: env!("CARGO_PKG_VERSION").into(),
             },
             host: rustix::system::uname().nodename().to_string_lossy().into_owned(),
-            certificate: job.filing.certificate.clone(),
+            certificate: job.reports.certificate.clone(),
             disk: disk.clone(),
             disk_after: None,
             erase: None,
             verification: Tally::new(&plan).record(&plan, &expected),
         };
-        Ok(Self { report, failures: Vec::new(), doubts: Vec::new() })
+        Ok(Self {
+            report,
+            failures: Vec::new(),
+            doubts: Vec::new(),
+            began: (Timestamp::now(), since_boot()),
+        })
     }
 
     /// Something shows that data may remain.
@@ -60,12 +75,18 @@ impl Draft {
 
     /// Records the error that ended an erase.
     pub fn erase_broke(&mut self, error: &io::Error) {
-        if error.kind() == io::ErrorKind::Interrupted {
-            self.doubt("The erase was interrupted before it ended.".into());
-        } else if is_lost(error) {
-            self.doubt(format!("The target was lost during the erase: {error}."));
-        } else {
-            self.fail(format!("The erase failed: {error}."));
+        match IoFault::of(error) {
+            IoFault::Stopped => self.doubt("The erase was interrupted before it ended.".into()),
+            IoFault::Lost => self.doubt(format!("The target was lost during the erase: {error}.")),
+            _ => self.fail(format!("The erase failed: {error}.")),
+        }
+    }
+
+    /// One such doubt is enough: after a failed flush, every later one fails too.
+    pub fn flush_failed(&mut self, when: &str, error: &io::Error) {
+        const START: &str = "The disk could not be flushed";
+        if !self.doubts.iter().any(|doubt| doubt.starts_with(START)) {
+            self.doubt(format!("{START} {when}: {error}."));
         }
     }
 
@@ -79,23 +100,42 @@ impl Draft {
         }
     }
 
-    pub fn conclude(self) -> Report {
+    pub fn conclude(&self) -> Report {
         let verdict = self.verdict();
-        let mut report = Report { verdict, finished: base::now(), ..self.report };
-        report.reasons = [self.failures, self.doubts].concat();
+        let mut report = Report { verdict, finished: base::now(), ..self.report.clone() };
+        report.reasons = [&self.failures[..], &self.doubts].concat();
+        report.limits.extend(self.clock_step().or_else(|| ends_before_start(&report)));
         if let Some(erase) = &mut report.erase {
             erase.category =
                 (verdict == Verdict::Passed).then(|| erase.method.category(&report.disk));
         }
         report
     }
+
+    /// A sentence if the wall clock was set during the run.
+    fn clock_step(&self) -> Option<String> {
+        let took = since_boot().saturating_sub(self.began.1);
+        let step = Timestamp::now().duration_since(self.began.0).as_secs_f64() - took.as_secs_f64();
+        (step.abs() > (CLOCK_TOLERANCE + took / 1000).as_secs_f64()).then(|| {
+            format!(
+                "The host's clock was set {} by {:.0} s during the run, so the start or the end \
+                 is wrong. The run took {} s.",
+                if step < 0.0 { "back" } else { "forward" },
+                step.abs(),
+                took.as_secs()
+            )
+        })
+    }
 }
 
-/// The range that the host can address on `disk`.
-pub(super) fn geometry(drive: &dyn Drive, disk: &Disk) -> Geometry {
-    let bytes = disk.visible_sectors.saturating_mul(disk.sector_size.into());
-    Geometry {
-        sector_size: disk.sector_size,
-        bytes: bytes.min(drive.traits().ragged_size.unwrap_or(bytes)),
-    }
+/// A sentence if the clock went back where no run saw it: before a resume or a recovery.
+pub(super) fn ends_before_start(report: &Report) -> Option<String> {
+    let sentence =
+        "The host's clock was set back after the run began, so the start or the end is wrong.";
+    (report.finished < report.started).then(|| sentence.into())
+}
+
+/// Unlike `Instant`, this goes on while the machine is suspended.
+fn since_boot() -> Duration {
+    clock_gettime(ClockId::Boottime).try_into().unwrap_or_default()
 }

@@ -2,8 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::ata::Registers;
-use crate::base::{Error, Result};
+use crate::base::{Error, IoFault, Result};
 
 /// A stage of a run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -66,8 +65,8 @@ pub trait Observer: Sync {
     /// The disk is changing, or has changed: what clients know of it is void.
     fn committed(&self) {}
 
-    /// The drive has answered the erasing command.
-    fn answered(&self, _registers: Registers) {}
+    /// The read-back so far, in the form of a report's `map`.
+    fn map(&self, _map: String) {}
 
     /// Whether someone else wrote to the disk during the read-back.
     fn disturbed(&self) -> bool {
@@ -79,6 +78,12 @@ impl dyn Observer + '_ {
     pub(super) fn step(&self, step: Step) {
         tracing::debug!(?step);
         self.event(Event::Step { step });
+    }
+
+    /// Announces a step, and fails if the run should stop before it.
+    pub(super) fn begin(&self, step: Step) -> std::io::Result<()> {
+        self.step(step);
+        IoFault::unless_stopped(!self.cancelled())
     }
 
     /// Reports progress, and says whether to go on.

@@ -9,6 +9,7 @@ use super::StateDir;
 use crate::base::{Error, Result, durable};
 use crate::drive::Disk;
 use crate::report::Report;
+use crate::sanitize::Undo;
 use crate::store::Origin;
 use crate::verify::Run;
 
@@ -18,7 +19,7 @@ const MAX_BYTES: u64 = 4 << 20;
 
 /// A disk with nothing to record has no file.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Journal {
+pub struct Journal {
     pub quarantined: bool,
     /// The temporary password may be on the drive.
     pub temporary_password: bool,
@@ -38,8 +39,18 @@ struct Stored<'a> {
 
 impl Journal {
     /// A journal that cannot be read may have said anything, so it counts as a quarantine.
-    pub fn load(state: &StateDir, disk: &Disk) -> Self {
+    pub fn load(state: &StateDir, _origin: &Origin, disk: &Disk) -> Self {
         Self::read(&state.file_for(FOLDER, disk))
+    }
+
+    pub fn undo(&self) -> Undo {
+        let found = self.unfinished.as_ref().map(|report| report.disk.clone());
+        Undo { temporary_password: self.temporary_password, found }
+    }
+
+    /// Stores this journal without its quarantine.
+    pub fn lift(self, state: &StateDir, origin: &Origin, disk: &Disk) -> io::Result<()> {
+        Self { quarantined: false, suspects: Vec::new(), ..self }.save(state, origin, disk)
     }
 
     fn read(path: &Path) -> Self {
@@ -54,7 +65,7 @@ impl Journal {
         )
     }
 
-    pub fn save(&self, state: &StateDir, disk: &Disk) -> io::Result<()> {
+    pub fn save(&self, state: &StateDir, _origin: &Origin, disk: &Disk) -> io::Result<()> {
         let path = state.file_for(FOLDER, disk);
         if *self == Self::default() {
             return durable::remove(&path);
@@ -65,8 +76,8 @@ impl Journal {
 }
 
 /// Whether the last erase of `disk` ended in anything but `passed`, and no release followed.
-pub fn is_quarantined(state: &StateDir, disk: &Disk) -> bool {
-    Journal::load(state, disk).quarantined
+pub fn is_quarantined(state: &StateDir, origin: &Origin, disk: &Disk) -> bool {
+    Journal::load(state, origin, disk).quarantined
 }
 
 /// Refuses a target through which a quarantined disk's data would show.
@@ -93,7 +104,9 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let state = StateDir::locate(Some(folder.path().into())).unwrap();
         let disk = Disk { serial: "WD-1".into(), ..crate::report::example::passed().disk };
-        Journal { quarantined: true, ..Journal::default() }.save(&state, &disk).unwrap();
+        Journal { quarantined: true, ..Journal::default() }
+            .save(&state, Memory::new(Vec::new()).origin(), &disk)
+            .unwrap();
         for (serial, refused) in [("WD-1", true), ("WD", false), ("WD-12", false)] {
             let beneath = vec![serial.into()];
             let origin = Origin { beneath, ..Memory::new(Vec::new()).origin().clone() };

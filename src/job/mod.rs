@@ -1,54 +1,29 @@
-//! One run: journal, erase, verify, report. The command line and the server both call this.
+//! What is the same for every disk: preflight, confirmation, journal, witnesses, read-back and
+//! verdict.
 
 pub mod check;
-mod checkpoint;
+pub mod checkpoint;
+mod context;
 mod draft;
 mod erase;
 mod events;
-mod filing;
-#[cfg(any(test, fuzzing))]
-pub mod fuzz;
-mod journal;
-mod look;
+pub mod journal;
+mod preflight;
 mod read_back;
 mod recover;
+mod report_store;
+mod runner;
+mod siblings;
 mod state;
-
 mod verify;
+mod witnesses;
 
+pub use context::{Job, new_id};
 pub use events::{Event, Observer, Step};
-pub use filing::{Destination, Filed, Filing, Signing, history};
 pub use journal::{check_beneath, is_quarantined};
-pub use look::{EraseOptions, Proposal, inspect, propose};
+pub use preflight::{EraseOptions, Proposal, propose};
 pub use recover::{forget_checkpoint, recover, release};
+pub use report_store::{Destination, ReportStore, Signing, StoredReport, history};
+pub use runner::{JobHandle, JobKind, JobOrder, JobResult, Runner, Supervisor, Work};
 pub use state::{StateDir, disk_key};
 pub use verify::VerifyOptions;
-
-use crate::base::{Error, Result};
-use crate::drive::Drive;
-
-/// A run on one drive. Its methods return `Err` only when they have changed nothing; from the
-/// first change on, every ending is a report.
-pub struct Job<'a> {
-    pub id: String,
-    pub drive: &'a dyn Drive,
-    pub filing: &'a Filing,
-    pub observer: &'a dyn Observer,
-}
-
-/// A name for a run and its report.
-pub fn new_id() -> Result<String> {
-    crate::base::random_bytes::<8>().map(hex::encode).map_err(no_randomness)
-}
-
-/// How a run ends if it panics.
-pub fn crashed() -> Error {
-    Error::inconclusive("the run crashed", "run `nullproof recover`, and report this bug")
-}
-
-fn no_randomness(error: std::io::Error) -> Error {
-    Error::refused(
-        format!("the kernel gave no random bytes: {error}"),
-        "allow the getrandom system call",
-    )
-}

@@ -3,7 +3,7 @@
 use super::draft::Draft;
 use super::{Job, Step};
 use crate::base::units;
-use crate::verify::{Ending, Expected, Plan, Run, Tally, scan};
+use crate::verify::{Ending, Expected, Plan, ReadBack, Run, Tally, scan};
 
 impl Job<'_> {
     /// Reads what `tally` lacks of `plan`, and judges the whole. `watch` sees each advance and can
@@ -11,6 +11,7 @@ impl Job<'_> {
     pub(super) fn read_back(
         &self,
         draft: &mut Draft,
+        _asked: &ReadBack,
         (plan, expected): (&Plan, &Expected),
         tally: &mut Tally,
         mut watch: impl FnMut(&Tally) -> bool + Send,
@@ -20,8 +21,9 @@ impl Job<'_> {
         let sector_size = u64::from(plan.geometry.sector_size);
         let total = plan.sectors_to_read() * sector_size;
         let mut stopped_by_watch = false;
-        let ending = scan(self.drive, plan, expected, tally, |tally| {
+        let ending = scan(self.source(), plan, expected, tally, |tally| {
             stopped_by_watch = !watch(tally);
+            self.observer.map(tally.map());
             self.observer.progress(tally.sectors_done() * sector_size, total) && !stopped_by_watch
         });
         let record = tally.record(plan, expected);
@@ -60,8 +62,12 @@ impl Job<'_> {
         !matches!(ending, Ending::Complete) && !stopped_by_watch
     }
 
+    pub(super) fn source(&self) -> &dyn crate::store::Blocks {
+        self.sanitizer.sectors()
+    }
+
     pub(super) fn change_stamp(&self) -> Option<String> {
-        self.drive.store()?.change_stamp()
+        self.sanitizer.store()?.change_stamp()
     }
 
     fn look_beyond_sectors(&self, draft: &mut Draft) {
@@ -69,7 +75,7 @@ impl Job<'_> {
             draft
                 .limit("This was a sample: sectors that were not read may still hold data.".into());
         }
-        let Some(store) = self.drive.store() else { return };
+        let Some(store) = self.sanitizer.store() else { return };
         match store.leftovers(&|done, total| self.observer.progress(done, total)) {
             Ok(leftovers) => {
                 if let Some(found) = leftovers.as_ref().filter(|found| found.residue_bytes > 0) {

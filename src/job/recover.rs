@@ -1,77 +1,54 @@
 //! Cleaning up after an erase that was interrupted or did not pass.
 
 use super::checkpoint::Checkpoint;
+use super::draft::ends_before_start;
 use super::journal::Journal;
-use super::{Filed, Filing, StateDir, look, new_id};
+use super::{ReportStore, StateDir, StoredReport, new_id};
 use crate::base::{Error, Result};
-use crate::drive::{Disk, Drive, Link, set_max};
-use crate::erase::security;
+use crate::drive::Disk;
 use crate::report::{Report, Verdict};
+use crate::sanitize::{Recovery, Sanitizer};
+use crate::store::Origin;
 
 /// What `recover` found and did.
-pub struct Recovery {
-    pub removed_password: bool,
-    pub restored_limit: bool,
+pub struct Recovered {
+    pub on_drive: Recovery,
     /// The report of the interrupted erase.
-    pub filed: Option<Filed>,
+    pub stored: Option<StoredReport>,
     pub quarantined: bool,
 }
 
-/// Removes the temporary password, puts back a lifted HPA and files the interrupted run's report.
-/// It works without a journal too, since a live system loses its own at a power cut.
-pub fn recover(drive: &dyn Drive, filing: &Filing) -> Result<Recovery> {
-    let mut link = Link::new(drive);
-    let disk = look::survey(&mut link)?.disk;
-    let mut journal = Journal::load(&filing.state, &disk);
-    let removed_password = disk.security.enabled;
-    if removed_password {
-        if disk.security.frozen {
-            let remedy =
-                "unplug and replug its power, or suspend to RAM and wake, then run this again";
-            return Err(Error::refused(
-                "the drive's security is frozen, so its password cannot be removed",
-                remedy,
-            ));
-        }
-        security::check_attempts(&disk.security)?;
-        security::unlock(&mut link, None).map_err(|error| {
-            Error::refused(error.cause(), "remove it with `nullproof ata TARGET disable-password`")
-        })?;
-        security::remove_temporary(&mut link).map_err(|error| {
-            Error::failed(
-                format!("cannot remove the temporary password: {error}"),
-                "power-cycle the drive and try again",
-            )
-        })?;
+/// Takes back what an interrupted erase left on the drive, and files that run's report.
+pub fn recover(sanitizer: &dyn Sanitizer, reports: &ReportStore) -> Result<Recovered> {
+    let (origin, disk) = (sanitizer.origin(), sanitizer.describe()?);
+    let mut journal = Journal::load(&reports.state, origin, &disk);
+    if journal.unfinished.is_some() {
+        reports.check(origin).and_then(|()| reports.prepare())?;
     }
-    let restored_limit =
-        journal.unfinished.as_ref().is_some_and(|report| restore_limit(&mut link, &report.disk));
+    let on_drive = sanitizer.recover(&journal.undo())?;
     let unchanged = journal.clone();
     journal.temporary_password = false;
-    let filed = file_unfinished(filing, &mut journal)?;
+    if let Some(report) = &mut journal.unfinished {
+        // What was stated when the erase began stands. The rest can be stated now.
+        report.certificate = report.certificate.clone().over(&reports.certificate)?;
+    }
+    let stored = file_unfinished(reports, &mut journal)?;
     if journal != unchanged {
-        journal.save(&filing.state, &disk).map_err(|error| {
-            let unusable = filing.state.unusable(error);
+        journal.save(&reports.state, origin, &disk).map_err(|error| {
+            let unusable = reports.state.unusable(error);
             Error::failed(unusable.cause(), unusable.remedy())
         })?;
     }
-    Ok(Recovery { removed_password, restored_limit, filed, quarantined: journal.quarantined })
-}
-
-/// Puts back the HPA of the disk as it was `found`, if only a volatile lift differs.
-fn restore_limit(link: &mut Link, found: &Disk) -> bool {
-    look::survey(link).is_ok_and(|now| {
-        now.identify.has_hpa()
-            && now.disk.native_sectors == found.native_sectors
-            && now.disk.visible_sectors > found.visible_sectors
-            && set_max(link, now.identify.width(), found.visible_sectors, false).is_ok()
-    })
+    Ok(Recovered { on_drive, stored, quarantined: journal.quarantined })
 }
 
 /// Files the report of the erase that `journal` shows was cut short, and takes it out.
-pub(super) fn file_unfinished(filing: &Filing, journal: &mut Journal) -> Result<Option<Filed>> {
+pub(super) fn file_unfinished(
+    reports: &ReportStore,
+    journal: &mut Journal,
+) -> Result<Option<StoredReport>> {
     let Some(draft) = journal.unfinished.take() else { return Ok(None) };
-    let report = Report {
+    let mut report = Report {
         // The run may have filed a report under its own name just before it died.
         id: new_id()?,
         verdict: Verdict::Inconclusive,
@@ -82,18 +59,23 @@ pub(super) fn file_unfinished(filing: &Filing, journal: &mut Journal) -> Result<
         finished: crate::base::now(),
         ..draft
     };
-    Ok(Some(filing.in_state_only().file(report)))
+    report.limits.push(
+        "The record ends at the run's last journal entry. What it sent and wrote after that, and \
+         when it stopped, are unknown; the end time is that of this report."
+            .into(),
+    );
+    report.limits.extend(ends_before_start(&report));
+    Ok(Some(reports.file(report)))
 }
 
 /// Lifts a quarantine. Says whether there was one.
-pub fn release(state: &StateDir, disk: &Disk) -> Result<bool> {
-    let journal = Journal::load(state, disk);
-    if journal.quarantined {
-        Journal { quarantined: false, suspects: Vec::new(), ..journal }
-            .save(state, disk)
-            .map_err(|error| state.unusable(error))?;
+pub fn release(state: &StateDir, origin: &Origin, disk: &Disk) -> Result<bool> {
+    let journal = Journal::load(state, origin, disk);
+    let quarantined = journal.quarantined;
+    if quarantined {
+        journal.lift(state, origin, disk).map_err(|error| state.unusable(error))?;
     }
-    Ok(journal.quarantined)
+    Ok(quarantined)
 }
 
 /// Call this before anything may write to `disk`, so that no read-back resumes over the change.

@@ -48,7 +48,7 @@ impl StateDir {
     }
 
     /// The file in `folder` that belongs to `disk`. Makes nothing.
-    pub(super) fn file_for(&self, folder: &str, disk: &Disk) -> PathBuf {
+    pub fn file_for(&self, folder: &str, disk: &Disk) -> PathBuf {
         self.0.join(folder).join(format!("{}.json", disk_key(disk)))
     }
 
@@ -72,6 +72,44 @@ impl StateDir {
             "make it writable and free some space, or give another with --state-dir",
         )
     }
+}
+
+/// The room that reservations leave free, for reports and journals.
+pub(super) const REPORT_ROOM: u64 = 4 << 20;
+
+/// `folder`, or the nearest one above it that exists.
+fn nearest_existing(folder: &Path) -> io::Result<PathBuf> {
+    let absolute = std::path::absolute(folder)?;
+    let exists = |path: &&Path| path.symlink_metadata().is_ok();
+    Ok(absolute.ancestors().find(exists).unwrap_or(&absolute).into())
+}
+
+/// Fails if `folder` could not be made or written to. It leaves no trace.
+pub(super) fn probe_nearest(folder: &Path) -> io::Result<()> {
+    probe(&nearest_existing(folder)?)
+}
+
+pub(super) fn free_bytes(folder: &Path) -> io::Result<u64> {
+    let space = rustix::fs::statvfs(nearest_existing(folder)?)?;
+    Ok(space.f_bavail.saturating_mul(space.f_frsize))
+}
+
+/// A nameless file in `folder` that holds `bytes` of its room.
+pub(super) fn reserve(folder: &Path, bytes: u64) -> io::Result<std::fs::File> {
+    // Two at once could each take half of what only one of them needs.
+    static TURN: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
+    let _turn = TURN.lock();
+    if free_bytes(folder)? < bytes.saturating_add(REPORT_ROOM) {
+        return Err(io::ErrorKind::StorageFull.into());
+    }
+    let mut file = tempfile::tempfile_in(folder)?;
+    match rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), 0, bytes) {
+        Err(rustix::io::Errno::OPNOTSUPP) => {
+            io::copy(&mut io::Read::take(io::repeat(0), bytes), &mut file)?;
+        }
+        other => other?,
+    }
+    Ok(file)
 }
 
 /// Fails unless a file with something in it can be made in `folder`.

@@ -4,13 +4,13 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use super::checkpoint::Checkpoint;
-use super::draft::{Draft, geometry};
+use super::draft::Draft;
+use super::journal::Journal;
 use super::read_back::located;
-use super::{Filed, Job, Step, look};
-use crate::ata::Credential;
-use crate::base::{Error, Result};
-use crate::drive::{HiddenAreas, Link, Survey};
-use crate::erase::security;
+use super::{Job, Step, StoredReport, preflight};
+use crate::base::Result;
+use crate::sanitize::{Unlock, Visit};
+use crate::store::Purpose;
 use crate::verify::{Coverage, Expected, Geometry, Mode, Plan, ReadBack, Tally, scan};
 
 const FIRST_CHECKPOINT: Duration = Duration::from_millis(500);
@@ -20,70 +20,47 @@ const RECHECKED_BYTES: u64 = crate::base::units::GIB;
 #[derive(Clone, Debug, Default)]
 pub struct VerifyOptions {
     pub read_back: ReadBack,
-    /// Unlocks a locked drive.
-    pub credential: Option<Credential>,
-    pub restore_dco: bool,
+    pub unlock: Unlock,
     pub resume: bool,
     /// Save checkpoints. Off where clients may write behind them unnoticed.
     pub resumable: bool,
 }
 
 impl Job<'_> {
-    pub fn verify(&self, options: &VerifyOptions) -> Result<Filed> {
-        let mut link = Link::new(self.drive);
-        let mut found = look::survey_for_reading(&mut link, self.filing)?;
-        if found.disk.security.locked {
-            let remedy = "give its password with --password-file, or run `nullproof recover` if an erase was interrupted";
-            let credential = options
-                .credential
-                .as_ref()
-                .ok_or_else(|| Error::refused("the drive is locked", remedy))?;
-            security::check_attempts(&found.disk.security)?;
-            security::unlock(&mut link, Some(credential))?;
-            found.fill_in(&mut link);
-        }
-        let mut draft = Draft::new(self, &found.disk, &options.read_back)?;
-        draft.report.limits = look::limits(self.drive, &found.disk, None);
-        if found.disk.security.locked {
-            draft.limit(
-                "The drive was unlocked for this run, and stays so until it loses power.".into(),
-            );
-        }
-        let mut hidden = HiddenAreas::new(&found, options.restore_dco);
-        if let Err(error) = self.open_and_read(&mut link, &mut hidden, &mut draft, options) {
+    pub fn verify(&self, options: &VerifyOptions) -> Result<StoredReport> {
+        self.reports.check(self.sanitizer.origin())?;
+        let mut visit = self.sanitizer.visit(&options.unlock)?;
+        self.reports.prepare()?;
+        let mut draft = Draft::new(self, visit.found(), &options.read_back)?;
+        draft.report.limits = preflight::limits(self.sanitizer, &*visit, Purpose::ReadBack);
+        if let Err(error) = self.open_and_read(&mut *visit, &mut draft, options) {
             draft.doubt(format!("The read-back could not start: {error}."));
         }
-        if hidden.removed() {
-            draft.limit("A DCO or AMAC limit was removed for good.".into());
-        }
-        draft.report.limits.extend(hidden.put_back(&mut link));
-        draft.report.disk_after = Survey::take(&mut link).ok().map(|after| after.disk);
-        draft.report.verification.commands = link.log;
-        Ok(self.filing.file(draft.conclude()))
+        let closing = visit.close();
+        draft.report.limits.extend(closing.limits);
+        draft.report.disk_after = closing.disk;
+        draft.report.verification.commands = visit.commands();
+        Ok(self.reports.file(draft.conclude()))
     }
 
     fn open_and_read(
         &self,
-        link: &mut Link,
-        hidden: &mut HiddenAreas,
+        visit: &mut dyn Visit,
         draft: &mut Draft,
         options: &VerifyOptions,
     ) -> io::Result<()> {
         self.observer.step(Step::Open);
-        self.drive.drop_caches()?;
-        let now = hidden.open(link)?;
-        hidden.unopened(&now).into_iter().for_each(|sentence| draft.doubt(sentence));
+        self.sanitizer.drop_caches()?;
+        let scope = visit.open()?;
+        scope.unopened.into_iter().for_each(|sentence| draft.doubt(sentence));
 
-        let (asked, state, disk) = (&options.read_back, &self.filing.state, &now.disk);
-        let plan =
-            Plan::new(geometry(self.drive, disk), asked.mode, asked.coverage, asked.draw_seed()?);
+        let (asked, state, disk) = (&options.read_back, &self.reports.state, visit.found());
+        let suspects = Journal::load(state, self.sanitizer.origin(), disk).suspects;
+        let plan = Plan::new(scope.geometry, asked.mode, asked.coverage, asked.draw_seed()?)
+            .always_reading(&scope.boundaries, &[])
+            .suspecting(&suspects);
         let stamp = self.change_stamp();
-        let mut start = Checkpoint::new(
-            disk,
-            stamp.clone(),
-            asked,
-            plan.always_reading(&hidden.boundaries(), &[]),
-        );
+        let mut start = Checkpoint::new(disk, stamp.clone(), asked, plan);
         match options.resume.then(|| start.find_earlier(state, disk)) {
             Some(Ok(earlier)) => {
                 if (&earlier.plan.sample, earlier.fill()) != (&start.plan.sample, start.fill()) {
@@ -107,8 +84,13 @@ impl Job<'_> {
             !(asked.fail_fast && tally.has_residue())
         };
         let mut tally = start.tally.clone();
-        let unfinished =
-            self.read_back(draft, (&start.plan, &Expected::Fill(start.fill())), &mut tally, watch);
+        let unfinished = self.read_back(
+            draft,
+            asked,
+            (&start.plan, &Expected::Fill(start.fill())),
+            &mut tally,
+            watch,
+        );
         if unfinished && options.resumable {
             start.save(state, disk, &tally);
         } else if let Err(error) = Checkpoint::remove(state, disk) {
@@ -138,7 +120,7 @@ impl Job<'_> {
             (Coverage::default().capped(RECHECKED_BYTES, bytes), ReadBack::default().draw_seed()?);
         let plan = Plan::new(Geometry { bytes, ..whole }, Mode::Sampled, coverage, seed);
         let (expected, mut tally) = (Expected::Fill(earlier.fill()), Tally::new(&plan));
-        scan(self.drive, &plan, &expected, &mut tally, |_| !self.observer.cancelled());
+        scan(self.source(), &plan, &expected, &mut tally, |_| !self.observer.cancelled());
         let found = tally.record(&plan, &expected);
         if found.residue_sectors > 0 {
             let place = located(found.residue_sectors, &found.residue);

@@ -2,7 +2,7 @@
 
 use super::{Certificate, Report, Verdict};
 use crate::drive::Disk;
-use crate::erase::{Erase, Method};
+use crate::sanitize::{Erase, Method};
 use crate::verify::{Fill, Mode, Plan, Run, Verification};
 
 const MAP_CELLS: usize = 200;
@@ -69,7 +69,9 @@ impl Report {
     fn pass_rules(&self) -> Rules {
         let read = &self.verification;
         let states = || std::iter::once(&self.disk).chain(&self.disk_after);
-        let is_sized = |disk: &Disk| disk.native_sectors.and(disk.factory_sectors).is_some();
+        let is_sized = |disk: &Disk| {
+            disk.native_sectors.and(disk.factory_sectors).is_some() || disk.takes_no_commands()
+        };
         let is_covered = |disk: &Disk| {
             let largest = disk.factory_sectors.or(disk.native_sectors).unwrap_or(0);
             largest.max(disk.visible_sectors).max(1) <= read.sectors_in_scope
@@ -139,8 +141,8 @@ fn read_back(read: &Verification) -> Rules {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::erase::Category;
     use crate::report::example;
+    use crate::sanitize::Category;
 
     fn erase(report: &mut Report) -> &mut Erase {
         report.erase.as_mut().unwrap()

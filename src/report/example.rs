@@ -6,11 +6,11 @@ use std::sync::LazyLock;
 use serde_json::json;
 
 use super::{Key, Report, Signed};
-use crate::ata::Security;
-use crate::erase::WitnessCount;
+use crate::sanitize::WitnessCount;
 use crate::verify::{
     Coverage, Expected, Fill, Geometry, Mode, Plan, Seed, Tally, Verification, digests_of_fill,
 };
+use crate::wire::ata::Security;
 
 pub fn key() -> &'static Key {
     static KEY: LazyLock<Key> =

@@ -72,7 +72,7 @@ impl Key {
         self.0.fingerprint(HashAlg::Sha256).to_string()
     }
 
-    pub(super) fn public(&self) -> &PublicKey {
+    pub fn public(&self) -> &PublicKey {
         self.0.public_key()
     }
 

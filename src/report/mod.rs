@@ -4,8 +4,6 @@ mod certificate;
 mod consistency;
 #[cfg(any(test, fuzzing))]
 pub mod example;
-#[cfg(any(test, fuzzing))]
-pub mod fuzz;
 mod history;
 mod key;
 mod recompute;

@@ -3,7 +3,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Certificate;
 use crate::drive::Disk;
-use crate::erase::Erase;
+use crate::sanitize::Erase;
 use crate::verify::Verification;
 
 /// The record of one erase or read-back.

@@ -10,7 +10,7 @@ use parking_lot::{Condvar, Mutex, RwLock, RwLockReadGuard};
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 
-use crate::drive::Drive;
+use crate::drive::ata::Drive;
 use crate::store::{Extent, Zeroing};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -129,7 +129,7 @@ impl Gate {
         self.changed.notify_all();
     }
 
-    pub fn enter(&self, client: &Client) -> io::Result<Pass<'_>> {
+    pub fn enter(&self, client: &Client) -> io::Result<Permit<'_>> {
         loop {
             match self.admit(client, self.state.read()) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
@@ -142,7 +142,7 @@ impl Gate {
         }
     }
 
-    pub fn try_enter(&self, client: &Client) -> io::Result<Pass<'_>> {
+    pub fn try_enter(&self, client: &Client) -> io::Result<Permit<'_>> {
         self.admit(client, self.state.try_read().ok_or(io::ErrorKind::WouldBlock)?)
     }
 
@@ -150,7 +150,7 @@ impl Gate {
         &'a self,
         client: &Client,
         state: RwLockReadGuard<'a, State>,
-    ) -> io::Result<Pass<'a>> {
+    ) -> io::Result<Permit<'a>> {
         if state.stopping {
             Err(io::Error::from_raw_os_error(libc::ESHUTDOWN))
         } else if client.is_revoked() {
@@ -160,19 +160,19 @@ impl Gate {
         } else if state.quarantined {
             Err(io::Error::new(io::ErrorKind::PermissionDenied, "the disk is quarantined"))
         } else {
-            Ok(Pass { gate: self, state })
+            Ok(Permit { gate: self, state })
         }
     }
 }
 
 /// Leave to use the disk. An erase waits for every pass, so never hold one across socket I/O,
 /// nor two at once.
-pub struct Pass<'a> {
+pub struct Permit<'a> {
     gate: &'a Gate,
     state: RwLockReadGuard<'a, State>,
 }
 
-impl Pass<'_> {
+impl Permit<'_> {
     pub fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         self.for_reading(offset, buffer.len() as u64)?.read_at(buffer, offset)
     }

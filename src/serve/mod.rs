@@ -4,9 +4,8 @@ pub mod control;
 mod export;
 mod fuse;
 mod gate;
-mod jobs;
 pub mod nbd;
-mod scsi;
+pub mod scsi;
 mod socket;
 
 use std::ffi::OsString;
@@ -16,8 +15,6 @@ use std::sync::Arc;
 use tokio::signal::unix::{SignalKind, signal};
 
 pub use export::{Export, Exports, Policy, Status};
-#[cfg(any(test, fuzzing))]
-pub use scsi::fuzz::COMMANDS as SCSI_COMMANDS;
 
 use crate::base::{Error, Result};
 use crate::store::Format;

@@ -5,7 +5,14 @@ use std::ops::Range;
 
 use parking_lot::Mutex;
 
-use super::sweep::{PIECE_BYTES, pieces};
+use crate::base::IoFault;
+use crate::base::units::MIB;
+
+/// The most that is written at once.
+pub const PIECE_BYTES: u64 = 2 * MIB;
+
+/// Is told how many bytes of how many are done, and answers whether to go on.
+pub type Progress<'a> = &'a (dyn Fn(u64, u64) -> bool + Sync);
 
 /// A run of bytes that is all data or all hole.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -80,9 +87,16 @@ pub trait Blocks: Send + Sync {
 /// Whether `error` means that the whole target is gone (a dropped connection, a vanished device,
 /// a file that shrank), so that trying other sectors is pointless.
 pub fn is_lost(error: &io::Error) -> bool {
-    use io::ErrorKind::{NotConnected, UnexpectedEof};
-    matches!(error.kind(), NotConnected | UnexpectedEof)
-        || matches!(error.raw_os_error(), Some(libc::ENODEV | libc::ENXIO))
+    IoFault::of(error) == IoFault::Lost
+}
+
+/// Cuts `range` at every multiple of `size`, so that all but its ends are aligned.
+pub fn pieces(mut range: Range<u64>, size: u64) -> impl Iterator<Item = Range<u64>> {
+    std::iter::from_fn(move || {
+        let piece = range.start..(range.start / size + 1).saturating_mul(size).min(range.end);
+        range.start = piece.end;
+        Some(piece).filter(|piece| !piece.is_empty())
+    })
 }
 
 /// The bytes that a transfer covers. One that overflows ends past any store.

@@ -6,11 +6,14 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 
-use super::{Blocks, Contents, Format, Kind, Origin, Progress, Purpose, Store, Zeroing};
+use super::{
+    Blocks, Contents, Format, Kind, Origin, OverwriteLog, Progress, Purpose, Store, Zeroing,
+};
 
 pub struct Memory {
     pub bytes: RwLock<Vec<u8>>,
     origin: Origin,
+    overwrite_log: OverwriteLog,
 }
 
 impl Memory {
@@ -19,14 +22,18 @@ impl Memory {
             kind: Kind::Image,
             location: "memory".into(),
             image: None,
+            medium: None,
             format: Some(Format::Raw),
             model: "memory".into(),
             serial: "MEMORY".into(),
             beneath: Vec::new(),
+            wwn: None,
+            files: Vec::new(),
             sector_size: 512,
+            physical_sector_size: 512,
             rotational: None,
         };
-        Arc::new(Self { bytes: RwLock::new(bytes), origin })
+        Arc::new(Self { bytes: RwLock::new(bytes), origin, overwrite_log: OverwriteLog::default() })
     }
 
     fn change(&self, range: Range<u64>, change: impl FnOnce(&mut [u8])) -> io::Result<()> {
@@ -95,10 +102,15 @@ impl Store for Memory {
         if !progress(0, range.end - range.start) {
             return Err(io::ErrorKind::Interrupted.into());
         }
+        self.overwrite_log.wrote(range.end - range.start);
         self.change(range.clone(), |bytes| match contents {
             Contents::Zeros => bytes.fill(0),
             Contents::Generated(generate) => generate(range.start, bytes),
         })
+    }
+
+    fn overwrite_log(&self) -> &OverwriteLog {
+        &self.overwrite_log
     }
 
     fn reclaim(&self, _: Range<u64>) -> io::Result<()> {

@@ -8,6 +8,8 @@ use tempfile::NamedTempFile;
 use super::*;
 use crate::base::ErrorKind;
 use crate::base::units::MIB;
+use std::io;
+use std::sync::Arc;
 
 const GO_ON: Progress = &|_, _| true;
 

@@ -6,6 +6,7 @@ mod aligned;
 pub mod block;
 pub mod file;
 pub mod image_file;
+pub mod nvme;
 pub mod sg;
 
 pub use aligned::AlignedBuffer;

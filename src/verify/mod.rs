@@ -1,8 +1,8 @@
 //! The sample plan and the read-back.
 
-mod before;
 mod digest;
 mod fill;
+mod fingerprints;
 mod options;
 mod pipeline;
 mod plan;
@@ -11,9 +11,9 @@ mod scan;
 mod sectors;
 mod tally;
 
-pub use before::Before;
 pub use digest::digests_of_fill;
 pub use fill::Fill;
+pub use fingerprints::Fingerprints;
 pub use options::{Coverage, Mode, ReadBack, Seed};
 pub use plan::{Geometry, Plan};
 pub use record::{Gap, Run, Sample, Verification};

@@ -6,12 +6,12 @@ use std::ops::Range;
 
 use parking_lot::Mutex;
 
-use super::before::{Change, looks_random, numbered};
 use super::digest::{Hash, hash_piece};
 use super::fill::{TILE, Tile};
+use super::fingerprints::{Change, looks_random, numbered};
 use super::sectors::{extend, read_around_errors};
 use super::tally::Piece;
-use super::{Before, Fill, Plan, Tally, pipeline};
+use super::{Fill, Fingerprints, Plan, Tally, pipeline};
 use crate::base::units::GIB;
 use crate::store::Blocks;
 
@@ -23,7 +23,7 @@ const READ_HOLES_UP_TO: u64 = 8 * GIB;
 pub enum Expected {
     Fill(Fill),
     /// Zeros or random-looking bytes, and in either case not what was there before.
-    Random(Before),
+    Random(Fingerprints),
 }
 
 /// Why a read-back ended.
@@ -76,7 +76,7 @@ pub fn scan(
 
 enum Judge<'a> {
     Fill(Tile),
-    Random(&'a Before),
+    Random(&'a Fingerprints),
 }
 
 struct Reader<'a> {

@@ -87,9 +87,13 @@ impl Tally {
 
     /// The LBA at which the reading of `plan` goes on.
     pub fn reached(&self, plan: &Plan) -> u64 {
-        let next =
-            super::before::numbered(plan).find(|(position, _)| *position >= self.sectors_done);
+        let next = super::fingerprints::numbered(plan)
+            .find(|(position, _)| *position >= self.sectors_done);
         next.map_or(plan.geometry.sectors(), |(_, sectors)| sectors.start)
+    }
+
+    pub fn map(&self) -> String {
+        self.map.iter().map(|&rank| Verification::MAP_SYMBOLS[usize::from(rank)]).collect()
     }
 
     pub fn has_residue(&self) -> bool {
@@ -108,7 +112,8 @@ impl Tally {
             && lists
                 .iter()
                 .all(|found| found.sectors <= self.sectors_done && found.runs.iter().all(in_scope))
-            && super::before::numbered(plan).any(|(position, _)| position == self.sectors_done)
+            && super::fingerprints::numbered(plan)
+                .any(|(position, _)| position == self.sectors_done)
     }
 
     pub(super) fn add(&mut self, plan: &Plan, piece: Piece) {
@@ -161,11 +166,7 @@ impl Tally {
             residue: self.residue.runs.clone(),
             unreadable_sectors: self.unreadable.sectors,
             unreadable: self.unreadable.runs.clone(),
-            map: self
-                .map
-                .iter()
-                .map(|&rank| Verification::MAP_SYMBOLS[usize::from(rank)])
-                .collect(),
+            map: self.map(),
             container: None,
             gaps: Vec::new(),
             commands: Vec::new(),

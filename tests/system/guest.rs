@@ -2,7 +2,7 @@
 
 mod ata_command;
 mod hardware;
-mod machine;
+pub mod machine;
 mod stock_tools;
 mod through_sg_io;
 

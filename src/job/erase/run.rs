@@ -1,288 +1,248 @@
 //! An admitted erase, from its journal entry to its report.
 
+use std::fs::File;
 use std::io;
 use std::time::Duration;
 
-use super::Access;
-use crate::ata::{Command, Credential, Registers};
-use crate::base::{Error, Result};
-use crate::drive::{HiddenAreas, Link, Survey};
-use crate::erase::{Erase, Method, Order, Outcome, Watcher, WitnessCount, Witnesses, security};
-use crate::job::checkpoint::Checkpoint;
-use crate::job::draft::{Draft, geometry};
+use crate::base::{Error, IoFault, Result};
+use crate::job::draft::Draft;
 use crate::job::journal::Journal;
-use crate::job::look::{self, EraseOptions};
-use crate::job::{Event, Filed, Job, Observer, Step, recover};
+use crate::job::preflight::{self, EraseOptions};
+use crate::job::siblings::Siblings;
+use crate::job::witnesses::Witnesses;
+use crate::job::{Event, Job, Observer, Step, StoredReport};
 use crate::report::Verdict;
-use crate::verify::{Before, Plan, read_sector};
+use crate::sanitize::{Attempt, Erase, EraseEnd, Leaves, Method, Scope, Watcher};
+use crate::verify::{Fingerprints, Plan};
 
-pub(super) struct Run<'a> {
+pub(super) struct EraseRun<'a> {
     pub job: &'a Job<'a>,
-    pub link: Link<'a>,
-    pub options: EraseOptions,
-    pub hidden: HiddenAreas,
+    pub options: &'a EraseOptions,
+    pub attempt: Box<dyn Attempt + 'a>,
+    pub siblings: Option<Siblings>,
     pub draft: Draft,
     /// Becomes part of the draft at the end.
     pub record: Erase,
-    pub witnesses: Option<Witnesses>,
-    pub before: Option<Before>,
-    found: Survey,
-    access: Access,
-    /// A client's command, which replaces ours.
-    intercepted: Option<Order>,
     /// The journal as it was, in case the drive turns the erase down.
     pub earlier: Journal,
-    /// The password on the drive may be the temporary one, which is ours to remove.
-    temporary_password: bool,
+    /// The room for the fingerprints, until they are taken.
+    pub spool: Option<File>,
+    pub witnesses: Option<Witnesses>,
+    pub fingerprints: Option<Fingerprints>,
 }
 
-impl<'a> Run<'a> {
-    /// Journals the intent, which quarantines the disk until the run has passed.
-    pub fn begin(
-        job: &'a Job<'a>,
-        link: Link<'a>,
-        found: Survey,
-        options: EraseOptions,
-        access: Access,
-        intercepted: Option<Order>,
-    ) -> Result<Self> {
-        let (state, disk, method) = (&job.filing.state, &found.disk, options.method);
-        let mut draft = Draft::new(job, disk, &options.read_back)?;
-        draft.report.limits = look::limits(job.drive, disk, Some(method));
-        let record = Erase {
-            method,
-            performed_by: method.performer(disk),
-            category: None,
-            intercepted: intercepted.is_some(),
-            commands: Vec::new(),
-            sectors_written: 0,
-            sectors_read: 0,
-            witnesses: WitnessCount::default(),
-        };
-        let temporary_password = intercepted.is_none()
-            && (access == Access::Checked(Credential::temporary())
-                || access == Access::Open && method.uses_password());
-        let mut earlier = Journal::load(state, disk);
-        // An erase that was cut short may have cut the image's tie to what it could not reach.
-        for limit in earlier.unfinished.iter().flat_map(|report| &report.limits) {
-            if !draft.report.limits.contains(limit) {
-                draft.limit(limit.clone());
-            }
-        }
-        recover::file_unfinished(job.filing, &mut earlier)?;
-        Checkpoint::remove(state, disk).map_err(|error| state.unusable(error))?;
-        let hidden = HiddenAreas::new(&found, !options.keep_dco);
-        let (witnesses, before) = (None, None);
-        let run = Self {
-            job,
-            link,
-            options,
-            hidden,
-            draft,
-            record,
-            witnesses,
-            before,
-            found,
-            access,
-            intercepted,
-            earlier,
-            temporary_password,
-        };
-        run.journal().map_err(|error| state.unusable(error))?;
-        Ok(run)
-    }
-
-    fn journal(&self) -> io::Result<()> {
+impl<'a> EraseRun<'a> {
+    /// Stores what has happened so far, for the report of a run that is killed.
+    pub fn journal(&self) -> io::Result<()> {
         let mut unfinished = self.draft.report.clone();
-        unfinished.erase = Some(Erase { commands: self.link.log.clone(), ..self.record.clone() });
-        let journal = Journal {
+        unfinished.erase = Some(Erase { commands: self.attempt.commands(), ..self.record.clone() });
+        self.save(Journal {
             quarantined: true,
-            temporary_password: self.temporary_password,
-            suspects: self.earlier.suspects.clone(),
+            temporary_password: self.attempt.undo().temporary_password,
             unfinished: Some(unfinished),
-        };
-        journal.save(&self.job.filing.state, &self.found.disk)
+            ..self.earlier.clone()
+        })
     }
 
-    pub fn carry_out(mut self) -> Result<Filed> {
-        let outcome = match self.access.clone() {
-            Access::Blind(credential) => match self.give_order(&credential) {
-                Outcome::Rejected(error) => return Err(self.withdraw(&credential, &error)),
-                Outcome::Done => self.follow_blind_erase(),
-                broken => Ok(broken),
+    fn save(&self, journal: Journal) -> io::Result<()> {
+        journal.save(&self.job.reports.state, self.job.sanitizer.origin(), self.attempt.found())
+    }
+
+    /// Erases, and leaves the disk ready to be read. `Err` if nothing was changed after all.
+    pub fn destroy(mut self) -> Result<(Self, EraseEnd)> {
+        let end = match self.attempt.why_unwritable() {
+            None => self.erase_with_witnesses(),
+            Some(why) => match self.send_erase() {
+                EraseEnd::Rejected(error) => return Err(self.withdraw(&error)),
+                end => self.follow_erase_without_witnesses(end, why),
             },
-            Access::Checked(credential) => self.erase_with_witnesses(&credential),
-            Access::Open => self.erase_with_witnesses(&Credential::temporary()),
         };
-        let outcome = outcome.unwrap_or_else(Outcome::Broken);
+        let end = end.unwrap_or_else(EraseEnd::Broken);
+        self.siblings = None;
         self.job.observer.committed();
-        if let Outcome::Rejected(error) | Outcome::Broken(error) = &outcome {
+        if let EraseEnd::Rejected(error) | EraseEnd::Broken(error) = &end {
             self.draft.erase_broke(error);
-            self.regain_access();
         }
-        self.remove_temporary_password();
-        let judged = match &outcome {
-            Outcome::Rejected(error) | Outcome::Broken(error) if is_interruption(error) => Ok(()),
-            // An erase that never started needs no map of all that it left.
-            outcome => self.judge(matches!(outcome, Outcome::Rejected(_))),
-        };
-        if let Err(error) = judged {
-            self.draft.doubt(format!("The read-back could not start: {error}."));
+        for doubt in self.attempt.settle(&end, &self.watcher()) {
+            self.draft.doubt(doubt);
         }
-        Ok(self.finish())
+        self.record_overwrite();
+        self.journal_progress();
+        Ok((self, end))
     }
 
     /// Takes the journal entry back after the drive has turned down the run's first change.
-    fn withdraw(self, credential: &Credential, error: &io::Error) -> Error {
-        if let Err(error) = self.earlier.save(&self.job.filing.state, &self.found.disk) {
+    fn withdraw(self, error: &io::Error) -> Error {
+        if let Err(error) = self.save(self.earlier.clone()) {
             tracing::warn!(
                 "cannot take back the journal entry, so the disk stays quarantined: {error}"
             );
         }
-        if is_interruption(error) {
-            return Error::refused("the erase was stopped before it began", "run it again");
-        }
-        let wrong = security::wrong_password(credential);
-        Error::refused(
-            format!("{error}, most likely because the password is wrong"),
-            wrong.remedy(),
-        )
-    }
-
-    fn erase_with_witnesses(&mut self, credential: &Credential) -> io::Result<Outcome> {
-        let (drive, observer) = (self.job.drive, self.job.observer);
-        observer.committed();
-        self.step(Step::Open)?;
-        let now = self.hidden.open(&mut self.link)?;
-        let geometry = geometry(drive, &now.disk);
-        let read_back = &self.options.read_back;
-        if look::needs_fingerprints(&now.disk, self.options.method, read_back) {
-            self.step(Step::Fingerprint)?;
-            let coverage = read_back.coverage.capped(look::FINGERPRINTED_SAMPLE, geometry.bytes);
-            let plan = Plan::new(geometry, read_back.mode, coverage, read_back.draw_seed()?);
-            let plan = plan
-                .always_reading(&self.hidden.boundaries(), &[])
-                .suspecting(&self.earlier.suspects);
-            self.record.sectors_read += plan.sectors_to_read();
-            let progress = |done, total| observer.progress(done, total);
-            self.before = Some(Before::take(drive, plan, self.job.filing.state.path(), &progress)?);
-        }
-        if self.options.method.uses_password() && !now.disk.security.enabled {
-            self.step(Step::Authenticate)?;
-            security::set_temporary(&mut self.link)?;
-        }
-        self.step(Step::Plant)?;
-        let witnesses = Witnesses::plant(drive, geometry, &self.hidden.boundaries())?;
-        self.record.witnesses.planted = witnesses.lbas.len() as u64;
-        self.record.sectors_written += witnesses.attempted;
-        self.record.sectors_read += witnesses.attempted;
-        self.witnesses = Some(witnesses);
-        let mut outcome = self.give_order(credential);
-        // The password is known to be right, so an abort most likely means that another program's
-        // command came between F3h and its partner.
-        let paired =
-            matches!(self.options.method.command(), Some(Command::EraseUnit | Command::FormatUnit));
-        if paired && self.intercepted.is_none() && matches!(outcome, Outcome::Rejected(_)) {
-            outcome = self.give_order(credential);
-        }
-        if self.options.method == Method::Overwrite && matches!(outcome, Outcome::Done) {
-            self.record.sectors_written += geometry.sectors();
-        }
-        Ok(outcome)
-    }
-
-    /// The first erase could not open hidden areas or plant witnesses. If either would have
-    /// mattered, it is done again now that the drive is unlocked.
-    fn follow_blind_erase(&mut self) -> io::Result<Outcome> {
-        self.job.observer.committed();
-        self.found.fill_in(&mut self.link);
-        self.draft.report.disk = self.found.disk.clone();
-        self.hidden = HiddenAreas::new(&self.found, !self.options.keep_dco);
-        let disk = &self.found.disk;
-        let zeroed = |lba| {
-            read_sector(self.job.drive, disk.sector_size, lba)
-                .is_some_and(|s| s.iter().all(|&b| b == 0))
-        };
-        if self.intercepted.is_some() || self.found.largest() == disk.visible_sectors && zeroed(0) {
-            return Ok(Outcome::Done);
-        }
-        self.temporary_password = true;
-        self.journal()?;
-        self.erase_with_witnesses(&Credential::temporary())
-    }
-
-    fn give_order(&mut self, credential: &Credential) -> Outcome {
-        let method = self.options.method;
-        let by_host =
-            method == Method::Overwrite || method.uses_password() && self.found.disk.is_plain();
-        if let Err(error) = self.step(if by_host { Step::Overwrite } else { Step::Erase }) {
-            return Outcome::Rejected(error);
-        }
-        let order = self.intercepted.clone().unwrap_or_else(|| Order::new(method, credential));
-        let estimate_seconds =
-            method.minutes(&self.found.disk).map(|minutes| 60 * u64::from(minutes));
-        order.carry_out(
-            &mut self.link,
-            &self.found,
-            &Relay { observer: self.job.observer, estimate_seconds },
-        )
-    }
-
-    /// A reset locks the drive. The user's password opens it for the read-back, and stays set.
-    fn regain_access(&mut self) {
-        if let Access::Checked(credential) = &self.access
-            && !self.temporary_password
-            && self.link.identify().is_ok_and(|now| now.security().locked)
-        {
-            // If this fails the read-back finds nothing readable, and says so.
-            let _ = security::unlock(&mut self.link, Some(credential));
-        }
-    }
-
-    fn remove_temporary_password(&mut self) {
-        if self.temporary_password {
-            match security::remove_temporary(&mut self.link) {
-                Ok(_) => self.temporary_password = false,
-                Err(error) => self.draft.doubt(security::stranded(&error)),
+        match IoFault::of(error) {
+            IoFault::Stopped => {
+                Error::refused("the erase was stopped before it began", "run it again")
             }
+            _ => self.attempt.refusal(error),
         }
     }
 
-    fn finish(mut self) -> Filed {
+    fn follow_erase_without_witnesses(&mut self, end: EraseEnd, why: &str) -> io::Result<EraseEnd> {
+        self.job.observer.committed();
+        let again = matches!(end, EraseEnd::Done) && self.attempt.wants_second_erase();
+        self.draft.report.disk = self.attempt.found().clone();
+        if again {
+            self.journal()?;
+            return self.erase_with_witnesses();
+        }
+        self.draft.limit(format!(
+            "No witnesses were planted, because {why}. The read-back is therefore full."
+        ));
+        Ok(end)
+    }
+
+    fn erase_with_witnesses(&mut self) -> io::Result<EraseEnd> {
+        self.job.observer.committed();
+        self.job.observer.begin(Step::Open)?;
+        // What is still cached under another name would land on the witnesses.
+        self.flush("before the erase")?;
+        let scope = self.attempt.open()?;
+        if let Some(spool) = self.spool.take() {
+            self.take_fingerprints(&scope, spool)?;
+        }
+        // Opening and fingerprinting can take hours.
+        self.attempt.check_identity()?;
+        self.attempt.prepare(&self.watcher())?;
+        self.job.observer.begin(Step::Plant)?;
+        let mut witnesses = Witnesses::new(scope.geometry)?;
+        let planted = witnesses.plant(self.job, &scope.boundaries);
+        self.record.witnesses.planted = witnesses.lbas.len() as u64;
+        self.record.sectors_written += witnesses.sectors_written;
+        self.record.sectors_read += witnesses.sectors_read;
+        self.witnesses = Some(witnesses);
+        planted?;
+        self.journal_progress();
+        Ok(self.send_erase())
+    }
+
+    fn take_fingerprints(&mut self, scope: &Scope, spool: File) -> io::Result<()> {
+        let (observer, read_back) = (self.job.observer, &self.options.read_back);
+        observer.begin(Step::Fingerprint)?;
+        let geometry = scope.geometry;
+        let coverage = read_back.coverage.capped(preflight::FINGERPRINTED_SAMPLE, geometry.bytes);
+        let plan = Plan::new(geometry, read_back.mode, coverage, read_back.draw_seed()?)
+            .always_reading(&scope.boundaries, &[])
+            .suspecting(&self.earlier.suspects);
+        let mut fingerprints = Fingerprints::new(plan, spool)?;
+        let taken =
+            fingerprints.take(self.job.source(), &|done, total| observer.progress(done, total));
+        self.record.sectors_read += fingerprints.sectors_read;
+        self.fingerprints = Some(fingerprints);
+        taken
+    }
+
+    /// Erases with no host cache left on either side.
+    fn send_erase(&mut self) -> EraseEnd {
+        let step = if self.attempt.offer().cancellable { Step::Overwrite } else { Step::Erase };
+        let ready = (self.job.observer.begin(step))
+            .and_then(|()| self.flush("before the erase"))
+            .and_then(|()| self.attempt.check_identity());
+        if let Err(error) = ready {
+            return EraseEnd::Rejected(error);
+        }
+        let watcher = self.watcher();
+        let end = match &self.siblings {
+            Some(siblings) => siblings.erase(&mut *self.attempt, &watcher),
+            None => self.attempt.erase(&watcher),
+        };
+        match (end, self.job.sanitizer.drop_caches()) {
+            (EraseEnd::Done, Err(error)) if IoFault::of(&error) == IoFault::Lost => {
+                EraseEnd::Broken(error)
+            }
+            (EraseEnd::Done, Err(error)) => {
+                self.draft.flush_failed("after the erase", &error);
+                EraseEnd::Done
+            }
+            (end, _) => end,
+        }
+    }
+
+    /// A flush that fails is a doubt, and no reason to leave the data in place.
+    fn flush(&mut self, when: &str) -> io::Result<()> {
+        match self.job.sanitizer.drop_caches() {
+            Err(error) if matches!(IoFault::of(&error), IoFault::Lost | IoFault::Stopped) => {
+                return Err(error);
+            }
+            // A drive that takes no writes can hold nothing unwritten.
+            Err(error) if self.attempt.why_unwritable().is_none() => {
+                self.draft.flush_failed(when, &error)
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// The first entry holds the quarantine. Later ones only make a killed run's report fuller.
+    fn journal_progress(&self) {
+        if let Err(error) = self.journal() {
+            tracing::warn!("cannot bring the journal up to date: {error}");
+        }
+    }
+
+    fn record_overwrite(&mut self) {
+        let Some(overwritten) = self.attempt.overwritten() else { return };
+        let sector_size = u64::from(self.attempt.found().sector_size);
+        self.record.bytes_overwritten = Some(overwritten.bytes);
+        if matches!(self.record.method, Method::Overwrite | Method::LuksKeys) {
+            self.record.sectors_written += overwritten.bytes.div_ceil(sector_size);
+        }
+        let in_sectors = |bytes: &std::ops::Range<u64>| {
+            (bytes.start / sector_size..bytes.end.div_ceil(sector_size)).into()
+        };
+        self.record.unwritable = overwritten.unwritable.iter().map(in_sectors).collect();
+    }
+
+    pub fn finish(mut self) -> StoredReport {
         if self.draft.verdict() == Verdict::Passed {
             self.give_back_blocks();
         }
-        if self.hidden.removed() {
-            self.draft
-                .limit("A DCO or AMAC limit was removed for good, and any HPA with it.".into());
-        } else {
-            self.draft.report.limits.extend(self.hidden.put_back(&mut self.link));
+        let closing = self.attempt.close();
+        self.draft.report.limits.extend(closing.limits);
+        self.draft.report.disk_after = closing.disk;
+        if let Err(error) = self.job.sanitizer.reread_partitions() {
+            self.draft.limit(format!("The kernel still shows the disk's old partitions: {error}."));
         }
-        self.draft.report.disk_after = Survey::take(&mut self.link).ok().map(|after| after.disk);
-        if self.draft.report.disk_after.as_ref().is_some_and(|disk| disk.security.enabled) {
-            self.draft.limit("The drive still has a password, and will lock at power-on.".into());
-        }
-        self.draft.report.erase = Some(Erase { commands: self.link.log, ..self.record });
-        let filed = self.job.filing.file(self.draft.conclude());
-        let quarantined = filed.report.verdict != Verdict::Passed;
-        let suspects = if quarantined {
-            filed.report.verification.suspects(&self.earlier.suspects)
-        } else {
-            Vec::new()
-        };
-        let temporary_password = self.temporary_password;
-        let journal = Journal { quarantined, temporary_password, suspects, unfinished: None };
-        if let Err(error) = journal.save(&self.job.filing.state, &self.found.disk) {
+        let erase = Erase { commands: self.attempt.commands(), ..self.record.clone() };
+        self.draft.report.erase = Some(erase);
+        let stored = self.job.reports.file(self.draft.conclude());
+        if let Err(error) = self.close_journal(&stored) {
             tracing::warn!(
                 "cannot close the journal, so the disk stays quarantined until `nullproof release`: {error}"
             );
         }
-        filed
+        stored
+    }
+
+    fn close_journal(&self, stored: &StoredReport) -> io::Result<()> {
+        let temporary_password = self.attempt.undo().temporary_password;
+        let ended = Journal { temporary_password, ..self.earlier.clone() };
+        match stored.report.verdict {
+            // Losing the keys says nothing of what an earlier erase left beyond them.
+            Verdict::Passed if self.attempt.offer().leaves == Leaves::KeysGone => self.save(ended),
+            Verdict::Passed => {
+                let (state, origin) = (&self.job.reports.state, self.job.sanitizer.origin());
+                ended.lift(state, origin, self.attempt.found())
+            }
+            _ => {
+                let known = [&self.earlier.suspects[..], &self.record.unwritable].concat();
+                let suspects = stored.report.verification.suspects(&known);
+                self.save(Journal { quarantined: true, suspects, ..ended })
+            }
+        }
     }
 
     /// Frees an image's blocks: all of them on request, and always the holes that witnesses filled.
     fn give_back_blocks(&mut self) {
-        let Some(store) = self.job.drive.store() else { return };
+        let Some(store) = self.job.sanitizer.store() else { return };
         let zeros = self.draft.report.verification.expected == "00";
         let freed = if !zeros {
             Err(io::Error::other("that would replace the verified fill with zeros"))
@@ -299,23 +259,21 @@ impl<'a> Run<'a> {
         }
     }
 
-    fn step(&self, step: Step) -> io::Result<()> {
-        self.job.observer.step(step);
-
-        if self.job.observer.cancelled() { Err(io::ErrorKind::Interrupted.into()) } else { Ok(()) }
+    fn watcher(&self) -> Relay<'a> {
+        Relay { observer: self.job.observer, estimate: self.attempt.offer().estimate }
     }
-}
-
-fn is_interruption(error: &io::Error) -> bool {
-    error.kind() == io::ErrorKind::Interrupted
 }
 
 struct Relay<'a> {
     observer: &'a dyn Observer,
-    estimate_seconds: Option<u64>,
+    estimate: Option<Duration>,
 }
 
 impl Watcher for Relay<'_> {
+    fn authenticating(&self) -> io::Result<()> {
+        self.observer.begin(Step::Authenticate)
+    }
+
     fn progress(&self, done: u64, total: u64) -> bool {
         self.observer.progress(done, total)
     }
@@ -323,11 +281,7 @@ impl Watcher for Relay<'_> {
     fn waiting(&self, elapsed: Duration) {
         self.observer.event(Event::Waiting {
             elapsed_seconds: elapsed.as_secs(),
-            estimate_seconds: self.estimate_seconds,
+            estimate_seconds: self.estimate.map(|estimate| estimate.as_secs()),
         });
-    }
-
-    fn answered(&self, registers: Registers) {
-        self.observer.answered(registers);
     }
 }

@@ -7,8 +7,8 @@ use serde_json::Value;
 
 use super::Head;
 use crate::base::text::printable;
-use crate::erase::{Category, Method, Performer};
 use crate::report::{Signed, Verdict};
+use crate::sanitize::{Category, Method, Performer};
 
 const SCHEMA: &str = "nullproof.history/1";
 const CSV_COLUMNS: [&str; 21] = [

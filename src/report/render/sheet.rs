@@ -4,8 +4,8 @@ use super::Colour;
 use super::map::Map;
 use crate::base::{Error, Result, units};
 use crate::drive::Disk;
-use crate::erase::{Category, Erase, Method, Performer};
 use crate::report::{Certificate, Effort, Recomputed, Report, Signed, Verdict, recompute};
+use crate::sanitize::{Category, Erase, Method, Performer};
 use crate::store::Kind;
 use crate::verify::{Fill, Run, Verification};
 
@@ -256,6 +256,10 @@ fn method_name(method: Method) -> &'static str {
         Method::SanitizeOverwrite => "SANITIZE, overwrite",
         Method::SanitizeBlock => "SANITIZE, block erase",
         Method::SanitizeCrypto => "SANITIZE, crypto scramble",
+        Method::NvmeFormat => "Format NVM, user data erase",
+        Method::NvmeFormatCrypto => "Format NVM, cryptographic erase",
+        Method::ScsiFormat => "FORMAT UNIT, full",
+        Method::LuksKeys => "zeros over the LUKS headers and key slots",
     }
 }
 

@@ -13,10 +13,10 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::{AtaReply, AtaRequest, JobRequest};
-use crate::ata::{Command, Registers, Transfer};
 use crate::base::{Error, Result};
 use crate::drive::Disk;
-use crate::job::{Event, Filed, Proposal};
+use crate::job::{Event, Proposal, StoredReport};
+use crate::wire::ata::{Command, Registers, Transfer};
 
 const MAX_ANSWER: usize = 8 << 20;
 
@@ -50,6 +50,11 @@ impl Client {
             .map(|status| status.disk)
     }
 
+    pub fn is_quarantined(&self) -> Result<bool> {
+        let status = self.call(Method::GET, &self.disk_route, Vec::new())?;
+        Ok(parse::<serde_json::Value>(&status)?["quarantined"] == true)
+    }
+
     pub fn propose(&self, request: &JobRequest) -> Result<Proposal> {
         self.post("erase", &JobRequest { dry_run: true, ..request.clone() })
     }
@@ -72,7 +77,7 @@ impl Client {
         self.post::<serde_json::Value>("power-cycle", &()).map(drop)
     }
 
-    /// Like [`crate::drive::Drive::execute`], for commands that move one block or none.
+    /// Like [`crate::drive::ata::Drive::execute`], for commands that move one block or none.
     pub fn ata(&self, command: &Command, data: &mut [u8]) -> Result<Registers> {
         let outward = matches!(command.transfer(512), Transfer::ToDrive(_));
         let reply: AtaReply =
@@ -93,7 +98,7 @@ impl Client {
     }
 
     /// Hands over the job's events until it ends, then gives its report.
-    pub fn follow(&self, job: &str, on_event: impl Fn(Event)) -> Result<Filed> {
+    pub fn follow(&self, job: &str, on_event: impl Fn(Event)) -> Result<StoredReport> {
         // From here on the disk may have changed, so no failure to reach the server is a refusal.
         let followed = self.runtime.block_on(async {
             let route = format!("/v1/jobs/{job}/events");
@@ -121,7 +126,7 @@ impl Client {
             .map_err(|error| lost(error.cause()))?;
         let signature = self.call(Method::GET, &format!("/v1/jobs/{job}/signature"), Vec::new());
         let signature = signature.ok().and_then(|text| String::from_utf8(text.into()).ok());
-        Ok(Filed { report: parse(&bytes)?, bytes: bytes.into(), signature, path: None })
+        Ok(StoredReport { report: parse(&bytes)?, bytes: bytes.into(), signature, path: None })
     }
 
     fn post<T: DeserializeOwned>(&self, action: &str, body: &impl Serialize) -> Result<T> {

@@ -12,10 +12,10 @@ use serde_json::{Value, json};
 
 use super::reply::{Failure, Reply, blocking};
 use super::request::{self, AtaReply, AtaRequest, JobRequest};
-use crate::ata::{Registers, Transfer};
 use crate::base::Error;
-use crate::serve::jobs::JobHandle;
+use crate::job::JobHandle;
 use crate::serve::{Export, Exports, Status};
+use crate::wire::ata::{Registers, Transfer};
 
 type Server = State<Arc<Exports>>;
 type Body = Result<Bytes, BytesRejection>;
@@ -30,10 +30,10 @@ pub async fn show(State(exports): Server, Path(name): Path<String>) -> Reply<Jso
 
 pub async fn erase(State(exports): Server, Path(name): Path<String>, body: Body) -> Reply {
     let (export, request) = (find(&exports, &name)?, JobRequest::parse(&bytes(body)?)?);
-    let (options, filing) = (request.erase_options()?, request.filing(&export.policy().filing)?);
+    let (options, reports) = (request.erase_options()?, request.reports(&export.policy().reports)?);
     if request.dry_run {
         return Ok(Json(
-            blocking(move || export.propose(&options, request.detach, &filing)).await?,
+            blocking(move || export.propose(&options, request.detach, &reports)).await?,
         )
         .into_response());
     }
@@ -41,13 +41,19 @@ pub async fn erase(State(exports): Server, Path(name): Path<String>, body: Body)
         format!("send {{\"confirm\": SERIAL}}, with the serial that GET /v1/disks/{name} shows");
     let serial =
         request.confirm.ok_or_else(|| Error::refused("the erase is not confirmed", remedy))?;
-    accepted(blocking(move || export.start_erase(options, serial, request.detach, filing)).await?)
+    accepted(
+        blocking(move || {
+            export.start_erase(options, serial, request.detach, reports, request.rate)
+        })
+        .await?,
+    )
 }
 
 pub async fn verify(State(exports): Server, Path(name): Path<String>, body: Body) -> Reply {
     let (export, request) = (find(&exports, &name)?, JobRequest::parse(&bytes(body)?)?);
-    let (options, filing) = (request.verify_options()?, request.filing(&export.policy().filing)?);
-    accepted(blocking(move || export.start_verify(options, filing)).await?)
+    let (options, reports) =
+        (request.verify_options()?, request.reports(&export.policy().reports)?);
+    accepted(blocking(move || export.start_verify(options, reports, request.rate)).await?)
 }
 
 pub async fn release(State(exports): Server, Path(name): Path<String>) -> Reply<Json<Value>> {

@@ -2,6 +2,7 @@
 
 mod client;
 mod disks;
+mod job_status;
 mod jobs;
 mod metrics;
 #[cfg(test)]

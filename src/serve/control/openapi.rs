@@ -3,11 +3,11 @@
 use schemars::generate::SchemaSettings;
 use serde_json::{Value, json};
 
+use super::job_status::JobStatus;
 use super::{AtaReply, AtaRequest, JobRequest};
 use crate::base::Error;
 use crate::job::{Event, Proposal};
 use crate::serve::Status;
-use crate::serve::jobs::JobStatus;
 
 fn content(media_type: &str, description: &str, schema: &Value) -> Value {
     json!({ "description": description, "content": { media_type: { "schema": schema } } })

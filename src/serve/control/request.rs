@@ -6,12 +6,12 @@ use std::path::PathBuf;
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
 
-use crate::ata::{Command, Credential, Password, TaskFile, Transfer};
 use crate::base::{Error, Result};
-use crate::erase::Method;
-use crate::job::{Destination, EraseOptions, Filing, VerifyOptions};
+use crate::job::{Destination, EraseOptions, ReportStore, VerifyOptions};
 use crate::report::Certificate;
+use crate::sanitize::{Method, Request, Unlock};
 use crate::verify::ReadBack;
+use crate::wire::ata::{Command, Credential, Password, TaskFile, Transfer};
 
 const SEE_DOCS: &str = "see docs/control.md for the fields";
 /// The most data that one raw command moves.
@@ -47,6 +47,9 @@ pub struct JobRequest {
     pub reclaim: bool,
     pub keep_dco: bool,
     pub allow_bridge: bool,
+    pub allow_fabrics: bool,
+    /// The most bytes a second that the host reads or writes.
+    pub rate: Option<u64>,
     pub restore_dco: bool,
     pub resume: bool,
     /// Where the server writes a copy of the report.
@@ -78,15 +81,10 @@ impl JobRequest {
 
     pub fn erase_options(&self) -> Result<EraseOptions> {
         refuse_foreign("erase", [("resume", self.resume)])?;
-        let Self { method, reclaim, keep_dco, allow_bridge, .. } = *self;
-        Ok(EraseOptions {
-            method,
-            reclaim,
-            keep_dco,
-            allow_bridge,
-            read_back: self.read_back.clone(),
-            credential: self.credential()?,
-        })
+        let Self { method, reclaim, keep_dco, allow_bridge, allow_fabrics, .. } = *self;
+        let (credential, named) = (self.credential()?, Vec::new());
+        let request = Request { method, credential, keep_dco, allow_bridge, allow_fabrics, named };
+        Ok(EraseOptions { request, reclaim, read_back: self.read_back.clone() })
     }
 
     pub fn verify_options(&self) -> Result<VerifyOptions> {
@@ -102,20 +100,19 @@ impl JobRequest {
         )?;
         let Self { restore_dco, resume, .. } = *self;
         Ok(VerifyOptions {
-            restore_dco,
+            unlock: Unlock { credential: self.credential()?, restore_dco },
             resume,
             resumable: true,
             read_back: self.read_back.clone(),
-            credential: self.credential()?,
         })
     }
 
     /// The server's own filing, with what this request adds.
-    pub(super) fn filing(&self, server: &Filing) -> Result<Filing> {
+    pub(super) fn reports(&self, server: &ReportStore) -> Result<ReportStore> {
         let destination =
             self.report.clone().map_or_else(|| server.destination.clone(), Destination::File);
         let certificate = self.certificate.clone().over(&server.certificate)?;
-        Ok(Filing { destination, certificate, ..server.clone() })
+        Ok(ReportStore { destination, certificate, ..server.clone() })
     }
 
     fn credential(&self) -> Result<Option<Credential>> {

@@ -5,8 +5,8 @@ mod run;
 mod session;
 mod set;
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, MutexGuard};
 use serde::Serialize;
@@ -16,13 +16,15 @@ pub use session::Session;
 pub use set::Exports;
 
 use super::gate::{Attachment, Client, Gate};
-use super::jobs::{JobHandle, JobKind, Jobs};
-use crate::ata::Identify;
 use crate::base::{Error, Result};
-use crate::drive::{Disk, Drive, Link};
-use crate::job::{self, Filed, Filing};
+use crate::drive::Disk;
+use crate::drive::ata::{Drive, Link};
+use crate::job::{self, ReportStore, StoredReport};
+use crate::job::{JobHandle, JobKind, Runner};
 use crate::report::Verdict;
+use crate::sanitize::{OpenDisk, Sanitizer};
 use crate::verify::ReadBack;
+use crate::wire::ata::{Identify, Registers};
 
 /// How a server treats all of its disks.
 #[derive(Clone)]
@@ -36,22 +38,23 @@ pub struct Policy {
     pub allow_bridge: bool,
     /// The read-back after an intercepted erase.
     pub read_back: ReadBack,
-    pub filing: Filing,
+    pub reports: ReportStore,
 }
 
 #[cfg(test)]
 impl Policy {
-    pub fn plain(filing: Filing) -> Self {
+    pub fn plain(reports: ReportStore) -> Self {
         let (read_only, punch_holes, allow_bridge, read_back) = Default::default();
-        Self { read_only, punch_holes, quarantine: true, allow_bridge, read_back, filing }
+        Self { read_only, punch_holes, quarantine: true, allow_bridge, read_back, reports }
     }
 }
 
 pub struct Export {
     name: String,
+    sanitizer: Arc<dyn Sanitizer>,
     gate: Gate,
     policy: Policy,
-    jobs: Arc<Jobs>,
+    jobs: Arc<Runner>,
     /// Held to send the drive commands, or to start a job. Take it before `facts`.
     channel: Mutex<Channel>,
     /// Held only for moments.
@@ -69,10 +72,19 @@ struct Facts {
     disk: Disk,
     identify: Identify,
     clients: Vec<Arc<Client>>,
+    /// The newest job, which may have ended.
     job: Option<Arc<JobHandle>>,
-    last_report: Option<Arc<Filed>>,
+    /// That job is a client's erase, and this is the drive's answer once there is one.
+    answer: Option<Arc<OnceLock<Registers>>>,
+    last_report: Option<Arc<StoredReport>>,
     verdicts: Vec<(Verdict, u64)>,
     closed: bool,
+}
+
+impl Facts {
+    fn running(&self) -> Option<&Arc<JobHandle>> {
+        self.job.as_ref().filter(|job| job.result().is_none())
+    }
 }
 
 /// A disk as the control channel and `status.json` show it.
@@ -104,19 +116,20 @@ pub struct Counters {
 impl Export {
     fn new(
         name: &str,
-        drive: Arc<dyn Drive>,
+        OpenDisk { sanitizer, ata: drive }: OpenDisk,
         policy: &Policy,
-        jobs: Arc<Jobs>,
+        jobs: Arc<Runner>,
     ) -> Result<Arc<Self>> {
-        let (disk, identify) = look(&*drive)?;
-        let state = &policy.filing.state;
+        let (disk, identify) = look(&*sanitizer, &*drive)?;
+        let state = &policy.reports.state;
         if policy.quarantine {
-            job::check_beneath(state, &drive.traits().origin)?;
+            job::check_beneath(state, sanitizer.origin())?;
         }
         if !policy.read_only {
             job::forget_checkpoint(state, &disk)?;
         }
-        let quarantined = policy.quarantine && job::is_quarantined(state, &disk);
+        let quarantined =
+            policy.quarantine && job::is_quarantined(state, sanitizer.origin(), &disk);
         if quarantined {
             tracing::warn!("{name} is quarantined: its last erase did not pass");
         }
@@ -128,6 +141,7 @@ impl Export {
             identify,
             clients: Vec::new(),
             job: None,
+            answer: None,
             last_report: None,
             verdicts,
             closed: false,
@@ -135,6 +149,7 @@ impl Export {
         Ok(Arc::new(Self {
             name: name.into(),
             gate: Gate::new(drive, policy.read_only, policy.punch_holes, quarantined),
+            sanitizer,
             policy: policy.clone(),
             jobs,
             channel: Mutex::default(),
@@ -164,14 +179,14 @@ impl Export {
         self.facts.lock().identify.clone()
     }
 
-    pub fn last_report(&self) -> Option<Arc<Filed>> {
+    pub fn last_report(&self) -> Option<Arc<StoredReport>> {
         self.facts.lock().last_report.clone()
     }
 
     pub fn status(&self) -> Status {
         let facts = self.facts.lock();
         let gate = self.gate.state();
-        let state = match facts.job.as_ref().map(|job| job.kind) {
+        let state = match facts.running().map(|job| job.kind) {
             Some(JobKind::Erase) => "erasing",
             Some(JobKind::Verify) => "verifying",
             None if gate.quarantined => "quarantined",
@@ -185,8 +200,8 @@ impl Export {
             size: gate.size,
             disk: facts.disk.clone(),
             clients: facts.clients.iter().map(|client| client.attachment.clone()).collect(),
-            job: facts.job.as_ref().map(|job| job.id.clone()),
-            last_verdict: facts.last_report.as_ref().map(|filed| filed.report.verdict),
+            job: facts.running().map(|job| job.id.clone()),
+            last_verdict: facts.last_report.as_ref().map(|stored| stored.report.verdict),
         }
     }
 
@@ -200,7 +215,8 @@ impl Export {
     pub fn release(&self) -> Result<bool> {
         let _channel = self.idle_channel()?;
         let released =
-            job::release(&self.policy.filing.state, &self.disk())? | self.gate.state().quarantined;
+            job::release(&self.policy.reports.state, self.sanitizer.origin(), &self.disk())?
+                | self.gate.state().quarantined;
         self.gate.change(|gate| gate.quarantined = false);
         Ok(released)
     }
@@ -217,7 +233,7 @@ impl Export {
     fn idle_channel(&self) -> Result<MutexGuard<'_, Channel>> {
         let channel = self.channel.lock();
         let facts = self.facts.lock();
-        match &facts.job {
+        match facts.running() {
             Some(job) => Err(Error::refused(
                 format!("{} is busy with job {}", self.name, job.id),
                 "wait for it to end",
@@ -229,7 +245,7 @@ impl Export {
 
     /// Looks at the drive again after something has changed its state.
     fn refresh(&self, resize: bool) {
-        match look(&*self.gate.drive) {
+        match look(&*self.sanitizer, &*self.gate.drive) {
             Ok((disk, identify)) => {
                 let mut facts = self.facts.lock();
                 (facts.disk, facts.identify) = (disk, identify);
@@ -243,8 +259,8 @@ impl Export {
 }
 
 /// IDENTIFY comes last, so that the survey leaves no half of a command pair behind.
-fn look(drive: &dyn Drive) -> Result<(Disk, Identify)> {
-    let disk = job::inspect(drive)?;
+fn look(sanitizer: &dyn Sanitizer, drive: &dyn Drive) -> Result<(Disk, Identify)> {
+    let disk = sanitizer.describe()?;
     let identify = Link::new(drive).identify().map_err(|error| {
         Error::refused(
             format!("{} stopped answering: {error}", disk.location),

@@ -1,17 +1,17 @@
 //! ATA commands from clients: erasing ones are intercepted, the rest forwarded or turned down.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use super::Export;
-use super::run::Launch;
-use crate::ata::{Command, Registers, Sanitize, SanitizeStatus};
+use super::run::Interception;
 use crate::base::{Error, Result};
-use crate::drive::COMMAND_TIMEOUT;
-use crate::erase::Order;
-use crate::job::{Event, Step};
+use crate::drive::ata::COMMAND_TIMEOUT;
+use crate::job::{EraseOptions, Event, JobOrder, Step, Work};
+use crate::job::{JobHandle, JobKind};
+use crate::sanitize::ata::{Ata, Order};
 use crate::serve::gate::Client;
-use crate::serve::jobs::{JobHandle, JobKind};
+use crate::wire::ata::{Command, Registers, Sanitize, SanitizeStatus};
 
 /// How long a command waits for the read-back of an erase that a client has just had answered.
 const READ_BACK_PATIENCE: Duration = Duration::from_secs(10);
@@ -59,38 +59,49 @@ impl Export {
         }
         // The job sends its own F3h, so the rule that the client's came directly before is kept here.
         let in_background = matches!(command, Command::Sanitize(_));
-        let Some(order) = Order::intercept(command, data).filter(|_| prepared || in_background)
+        let Some(mut order) = Order::intercept(command, data).filter(|_| prepared || in_background)
         else {
             return Ok(Registers::ABORTED.into());
         };
-        let launch = Launch {
+        let answer = Arc::new(OnceLock::new());
+        let heard = answer.clone();
+        order.on_answer = Some(Arc::new(move |registers| _ = heard.set(registers)));
+        let sanitizer = Arc::new(Ata::intercepting(self.gate.drive.clone(), order));
+        let options =
+            EraseOptions { read_back: self.policy.read_back.clone(), ..EraseOptions::default() };
+        let work = Work::Erase { options, confirmed_serial: self.identify().serial() };
+        let interception = Interception {
             issuer: client.cloned(),
+            answer: answer.clone(),
             early_answer: in_background.then(|| sanitizing(0)),
-            ..Launch::new(JobKind::Erase, self.policy.filing.clone(), true)
         };
-        let read_back = self.policy.read_back.clone();
-        let job = self.launch(launch, move |job| job.intercept(order, &read_back))?;
+        let order = JobOrder { sanitizer, ..self.order(work, self.policy.reports.clone()) };
+        let job = self.launch(order, true, Some(interception))?;
         drop(channel);
-        let registers = job.wait_for_answer();
+        let registers = *answer.wait();
         let changed_nothing = registers.aborted() && job.wait().is_err();
         Ok(Answer { registers, job: (!changed_nothing).then_some(job) })
     }
 
     /// Stands in for the drive while a job has it. To a client, a sanitize lasts until the verdict.
     fn answer_during_job(&self, command: Command, data: &mut [u8]) -> Option<Registers> {
-        let job = self.facts.lock().job.clone()?;
+        let (job, answer) = {
+            let facts = self.facts.lock();
+            (facts.running()?.clone(), facts.answer.clone())
+        };
+        let is_answered = || answer.as_ref().is_some_and(|answer| answer.get().is_some());
         if job.kind == JobKind::Erase {
             if let Command::Sanitize(Sanitize::Status { .. }) = command {
                 return Some(sanitizing(share_done(&job)));
             }
             let deadline = Instant::now() + READ_BACK_PATIENCE;
-            while job.is_answered() && job.outcome().is_none() && Instant::now() < deadline {
+            while is_answered() && job.result().is_none() && Instant::now() < deadline {
                 std::thread::sleep(Duration::from_millis(5));
             }
         }
         let identify = self.identify();
         (command == Command::Identify
-            && job.outcome().is_none()
+            && job.result().is_none()
             && data.len() == identify.as_bytes().len())
         .then(|| {
             data.copy_from_slice(identify.as_bytes());
@@ -169,7 +180,7 @@ fn sanitizing(share: u16) -> Registers {
 /// In 65,536ths: the erase is the first half, and the read-back the second.
 fn share_done(job: &JobHandle) -> u16 {
     const HALF: u16 = 0x7FFF;
-    let progress = job.progress.borrow();
+    let progress = job.progress();
     let part = match progress.latest {
         Some(Event::Progress { bytes_done, bytes_total }) => {
             (bytes_done as f64 / bytes_total as f64).min(1.0)

@@ -1,37 +1,29 @@
 //! Runs jobs on a served disk, and works the gate around them.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use super::{Export, stopping};
-use crate::ata::Registers;
 use crate::base::{Error, ErrorKind, Result};
 use crate::job::{
-    self, EraseOptions, Event, Filed, Filing, Job, Observer, Proposal, Step, VerifyOptions,
+    self, EraseOptions, Event, JobHandle, JobKind, JobOrder, JobResult, Proposal, ReportStore,
+    Step, Supervisor, VerifyOptions, Work,
 };
 use crate::serve::gate::Client;
-use crate::serve::jobs::{JobHandle, JobKind};
+use crate::wire::ata::Registers;
 
 const LEAVING_TIME: Duration = Duration::from_millis(500);
 
-/// What sets one job apart, beside its work.
-pub(super) struct Launch {
-    pub kind: JobKind,
-    pub filing: Filing,
-    /// Attached clients are no obstacle.
-    pub detach: bool,
-    /// The client that ordered the erase, and stays attached.
+/// An erase that a client ordered with an ATA command.
+pub(super) struct Interception {
+    /// It stays attached.
     pub issuer: Option<Arc<Client>>,
+    /// What the client is told. A command that was never sent counts as aborted.
+    pub answer: Arc<OnceLock<Registers>>,
     /// The answer to give as soon as the erase is certain, for a command that runs in the background.
     pub early_answer: Option<Registers>,
-}
-
-impl Launch {
-    pub fn new(kind: JobKind, filing: Filing, detach: bool) -> Self {
-        Self { kind, filing, detach, issuer: None, early_answer: None }
-    }
 }
 
 impl Export {
@@ -40,12 +32,12 @@ impl Export {
         &self,
         options: &EraseOptions,
         detach: bool,
-        filing: &Filing,
+        reports: &ReportStore,
     ) -> Result<Proposal> {
         self.let_clients_leave(detach);
         let _channel = self.idle_channel()?;
         self.check_erasable(detach, self.facts.lock().clients.len())?;
-        job::propose(&*self.gate.drive, filing, options)
+        job::propose(&*self.sanitizer, reports, options, 0)
     }
 
     /// Starts an erase and waits until it is past its refusals.
@@ -54,36 +46,43 @@ impl Export {
         options: EraseOptions,
         serial: String,
         detach: bool,
-        filing: Filing,
+        reports: ReportStore,
+        rate: Option<u64>,
     ) -> Result<Arc<JobHandle>> {
         self.disk().confirm(&serial)?;
         self.let_clients_leave(detach);
-        self.start(Launch::new(JobKind::Erase, filing, detach), move |job| {
-            job.erase(&options, &serial)
-        })
+        let work = Work::Erase { options, confirmed_serial: serial };
+        self.start(JobOrder { rate, ..self.order(work, reports) }, detach)
     }
 
     /// Starts a read-back. Clients carry on, but a write during it makes it inconclusive.
     pub fn start_verify(
         self: &Arc<Self>,
         options: VerifyOptions,
-        filing: Filing,
+        reports: ReportStore,
+        rate: Option<u64>,
     ) -> Result<Arc<JobHandle>> {
         let tracks_writes =
-            self.gate.drive.store().is_some_and(|store| store.change_stamp().is_some());
+            self.sanitizer.store().is_some_and(|store| store.change_stamp().is_some());
         let options =
             VerifyOptions { resumable: tracks_writes || self.policy.read_only, ..options };
-        self.start(Launch::new(JobKind::Verify, filing, true), move |job| job.verify(&options))
+        self.start(JobOrder { rate, ..self.order(Work::Verify(options), reports) }, true)
     }
 
-    fn start(
-        self: &Arc<Self>,
-        launch: Launch,
-        work: impl FnOnce(&Job) -> Result<Filed> + Send + 'static,
-    ) -> Result<Arc<JobHandle>> {
+    pub(super) fn order(&self, work: Work, reports: ReportStore) -> JobOrder {
+        JobOrder {
+            name: self.name.clone(),
+            sanitizer: self.sanitizer.clone(),
+            reports,
+            work,
+            rate: None,
+        }
+    }
+
+    fn start(self: &Arc<Self>, order: JobOrder, detach: bool) -> Result<Arc<JobHandle>> {
         let mut channel = self.idle_channel()?;
         channel.prepared = false;
-        let job = self.launch(launch, work)?;
+        let job = self.launch(order, detach, None)?;
         drop(channel);
         job.wait_for_admission().map(|()| job)
     }
@@ -114,78 +113,54 @@ impl Export {
         Ok(())
     }
 
-    /// Runs `work` on a thread of its own, so that it outlives whoever asked. Hold the channel.
+    /// Starts a job. With `detach`, attached clients are no obstacle. Hold the channel.
     pub(super) fn launch(
         self: &Arc<Self>,
-        launch: Launch,
-        work: impl FnOnce(&Job) -> Result<Filed> + Send + 'static,
+        order: JobOrder,
+        detach: bool,
+        interception: Option<Interception>,
     ) -> Result<Arc<JobHandle>> {
-        let handle = JobHandle::new(&self.name, launch.kind)?;
-        let mut facts = self.facts.lock();
+        let (mut facts, kind) = (self.facts.lock(), order.work.kind());
         if facts.closed {
             return Err(stopping());
         }
-        if launch.kind == JobKind::Erase {
-            self.check_erasable(launch.detach, facts.clients.len())?;
+        if kind == JobKind::Erase {
+            self.check_erasable(detach, facts.clients.len())?;
         }
-        let (export, job) = (self.clone(), handle.clone());
-        std::thread::Builder::new()
-            .name("job".into())
-            .spawn(move || export.run(&job, &launch, work))
-            .map_err(|error| {
-                Error::refused(format!("cannot start a thread: {error}"), "try again later")
-            })?;
-        facts.job = Some(handle.clone());
-        self.jobs.add(handle.clone());
+        let answer = interception.as_ref().map(|it| it.answer.clone());
+        let keeper =
+            Gatekeeper { export: self.clone(), kind, interception, written_before: 0.into() };
+        let handle = self.jobs.start(order, keeper)?;
+        (facts.job, facts.answer) = (Some(handle.clone()), answer);
         Ok(handle)
     }
 
-    fn run(&self, handle: &JobHandle, launch: &Launch, work: impl FnOnce(&Job) -> Result<Filed>) {
-        self.gate.change(|gate| gate.paused = true);
-        let keeper = Gatekeeper {
-            export: self,
-            handle,
-            launch,
-            written_before: self.gate.bytes_written.load(Relaxed),
-        };
-        let job = Job {
-            id: handle.id.clone(),
-            drive: &*self.gate.drive,
-            filing: &launch.filing,
-            observer: &keeper,
-        };
-        // Even a bug must not leave clients waiting at a paused gate for ever.
-        let outcome = catch_unwind(AssertUnwindSafe(|| work(&job)))
-            .unwrap_or_else(|_| Err(job::crashed()))
-            .map(Arc::new);
-        let refused = outcome.as_ref().is_err_and(|error| error.kind() != ErrorKind::Inconclusive);
-
+    /// Opens the gate again, unless an erase did not pass.
+    fn take_result(&self, job: &JobHandle, result: &JobResult, intercepted: bool) {
+        let refused = result.as_ref().is_err_and(|error| error.kind() != ErrorKind::Inconclusive);
+        let erased = job.kind == JobKind::Erase && !refused;
+        if erased && !intercepted && !self.disk().emulated {
+            self.gate.drive.forget_clients();
+        }
         // A read-back must not widen what clients reach, even if it failed to put a limit back.
-        let erased = launch.kind == JobKind::Erase && !refused;
         self.refresh(erased);
-        let withheld = erased
-            && self.policy.quarantine
-            && job::is_quarantined(&launch.filing.state, &self.disk());
+        let (state, origin) = (&self.policy.reports.state, self.sanitizer.origin());
+        let withheld =
+            erased && self.policy.quarantine && job::is_quarantined(state, origin, &self.disk());
         self.gate.change(|gate| {
             gate.quarantined = if erased { withheld } else { gate.quarantined };
             gate.paused = false;
         });
-        let mut facts = self.facts.lock();
-        facts.job = None;
-        match &outcome {
-            Ok(filed) => {
-                let verdict = filed.report.verdict;
-                facts
-                    .verdicts
-                    .iter_mut()
-                    .filter(|(kind, _)| *kind == verdict)
-                    .for_each(|(_, count)| *count += 1);
-                facts.last_report = Some(filed.clone());
-                tracing::info!(disk = self.name, job = handle.id, kind = ?launch.kind, %verdict, quarantined = withheld);
+        match result {
+            Ok(stored) => {
+                let (mut facts, verdict) = (self.facts.lock(), stored.report.verdict);
+                let counts = facts.verdicts.iter_mut().filter(|(kind, _)| *kind == verdict);
+                counts.for_each(|(_, count)| *count += 1);
+                facts.last_report = Some(stored.clone());
+                tracing::info!(disk = self.name, job = job.id, kind = ?job.kind, %verdict, quarantined = withheld);
             }
-            Err(error) => tracing::info!(disk = self.name, kind = ?launch.kind, "refused: {error}"),
+            Err(error) => tracing::info!(disk = self.name, kind = ?job.kind, "refused: {error}"),
         }
-        handle.end(outcome);
     }
 
     pub(super) fn revoke_clients(&self, spared: Option<&Arc<Client>>) {
@@ -201,38 +176,42 @@ impl Export {
     }
 }
 
-struct Gatekeeper<'a> {
-    export: &'a Export,
-    handle: &'a JobHandle,
-    launch: &'a Launch,
-    written_before: u64,
+struct Gatekeeper {
+    export: Arc<Export>,
+    kind: JobKind,
+    interception: Option<Interception>,
+    written_before: AtomicU64,
 }
 
-impl Observer for Gatekeeper<'_> {
-    fn event(&self, event: Event) {
-        // Around the reading itself, limits move by pairs of commands that client I/O would split.
-        if let (JobKind::Verify, Event::Step { step }) = (self.launch.kind, event) {
-            self.export.gate.change(|gate| gate.paused = step != Step::Verify);
-        }
-        self.handle.record(event);
+impl Supervisor for Gatekeeper {
+    fn starting(&self) {
+        self.export.gate.change(|gate| gate.paused = true);
+        self.written_before.store(self.export.gate.bytes_written.load(Relaxed), Relaxed);
     }
 
-    fn cancelled(&self) -> bool {
-        self.handle.is_cancelled()
+    fn event(&self, event: Event) {
+        // Around the reading itself, limits move by pairs of commands that client I/O would split.
+        if let (JobKind::Verify, Event::Step { step }) = (self.kind, event) {
+            self.export.gate.change(|gate| gate.paused = step != Step::Verify);
+        }
     }
 
     fn committed(&self) {
-        self.export.revoke_clients(self.launch.issuer.as_ref());
-        if let Some(registers) = self.launch.early_answer {
-            self.handle.answer(registers);
+        let interception = self.interception.as_ref();
+        self.export.revoke_clients(interception.and_then(|it| it.issuer.as_ref()));
+        if let Some(Interception { answer, early_answer: Some(registers), .. }) = interception {
+            let _ = answer.set(*registers);
         }
     }
 
-    fn answered(&self, registers: Registers) {
-        self.handle.answer(registers);
+    fn disturbed(&self) -> bool {
+        self.export.gate.bytes_written.load(Relaxed) != self.written_before.load(Relaxed)
     }
 
-    fn disturbed(&self) -> bool {
-        self.export.gate.bytes_written.load(Relaxed) != self.written_before
+    fn ending(&self, job: &JobHandle, result: &JobResult) {
+        self.export.take_result(job, result, self.interception.is_some());
+        if let Some(interception) = &self.interception {
+            let _ = interception.answer.set(Registers::ABORTED);
+        }
     }
 }

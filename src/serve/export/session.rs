@@ -4,10 +4,10 @@ use std::io;
 use std::sync::Arc;
 
 use super::{Answer, Export, Facts, stopping};
-use crate::ata::Command;
 use crate::base::{Error, Result};
-use crate::serve::gate::{Client, Front, Pass};
-use crate::serve::jobs::JobKind;
+use crate::job::JobKind;
+use crate::serve::gate::{Client, Front, Permit};
+use crate::wire::ata::Command;
 
 /// Dropping it detaches the client.
 pub struct Session {
@@ -34,7 +34,7 @@ impl Export {
         if facts.closed {
             return Err(stopping());
         }
-        if facts.job.as_ref().is_some_and(|job| job.kind == JobKind::Erase) {
+        if facts.running().is_some_and(|job| job.kind == JobKind::Erase) {
             return Err(Error::refused(
                 format!("{} is being erased", self.name),
                 "connect again when that has ended",
@@ -56,12 +56,12 @@ impl Session {
 
     /// Waits while a job has the drive to itself. Fails with `ConnectionAborted` once revoked,
     /// and with `PermissionDenied` in quarantine.
-    pub fn enter(&self) -> io::Result<Pass<'_>> {
+    pub fn enter(&self) -> io::Result<Permit<'_>> {
         self.export.gate.enter(&self.client)
     }
 
     /// The same, but fails with `WouldBlock` instead of waiting.
-    pub fn try_enter(&self) -> io::Result<Pass<'_>> {
+    pub fn try_enter(&self) -> io::Result<Permit<'_>> {
         self.export.gate.try_enter(&self.client)
     }
 

@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use super::{Export, Policy};
 use crate::base::{Error, Result};
-use crate::drive;
-use crate::serve::jobs::Jobs;
+use crate::job::Runner;
+use crate::sanitize;
 use crate::store::{Access, Format};
 
 pub struct Exports {
     exports: Vec<Arc<Export>>,
-    pub jobs: Arc<Jobs>,
+    pub jobs: Arc<Runner>,
 }
 
 impl Exports {
@@ -29,8 +29,12 @@ impl Exports {
                     "name each one, as in NAME=TARGET",
                 ));
             }
-            let export =
-                Export::new(name, drive::open(target, format, access)?, &policy, all.jobs.clone())?;
+            let export = Export::new(
+                name,
+                sanitize::open(target, format, access)?,
+                &policy,
+                all.jobs.clone(),
+            )?;
             tracing::info!("serving {} as {name}", export.disk().location);
             all.exports.push(export);
         }
@@ -40,19 +44,29 @@ impl Exports {
     /// Serves one drive that is open already, as `disk`.
     #[cfg(any(test, fuzzing))]
     #[allow(clippy::unwrap_used)]
-    pub fn of(drive: Arc<dyn drive::Drive>, read_only: bool, state: &std::path::Path) -> Self {
-        use crate::job::{Filing, StateDir};
-        let filing = Filing::new(StateDir::locate(Some(state.into())).unwrap());
-        let (read_back, jobs) = <(_, Arc<Jobs>)>::default();
+    pub fn of(
+        drive: Arc<dyn crate::drive::ata::Drive>,
+        read_only: bool,
+        state: &std::path::Path,
+    ) -> Self {
+        use crate::job::{ReportStore, StateDir};
+        let reports = ReportStore::new(StateDir::locate(Some(state.into())).unwrap());
+        let (read_back, jobs) = <(_, Arc<Runner>)>::default();
         let policy = Policy {
             read_only,
             punch_holes: false,
             quarantine: true,
             allow_bridge: false,
             read_back,
-            filing,
+            reports,
         };
-        Self { exports: vec![Export::new("disk", drive, &policy, jobs.clone()).unwrap()], jobs }
+        Self {
+            exports: vec![
+                Export::new("disk", sanitize::OpenDisk::of_ata(drive), &policy, jobs.clone())
+                    .unwrap(),
+            ],
+            jobs,
+        }
     }
 
     pub fn all(&self) -> &[Arc<Export>] {
@@ -73,7 +87,7 @@ impl Exports {
         for export in &self.exports {
             let mut facts = export.facts.lock();
             facts.closed = true;
-            running.extend(facts.job.clone().inspect(|job| job.cancel_when_safe()));
+            running.extend(facts.running().cloned().inspect(|job| job.cancel_when_safe()));
         }
         for job in running {
             tracing::info!(

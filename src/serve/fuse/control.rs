@@ -50,12 +50,12 @@ pub fn obey(export: &Arc<Export>, bytes: &[u8]) -> Result<(), Errno> {
 fn start(export: &Arc<Export>, bytes: &[u8]) -> Result<()> {
     let policy = export.policy();
     let request = JobRequest { read_back: policy.read_back.clone(), ..JobRequest::default() };
-    let filing = policy.filing.clone();
+    let reports = policy.reports.clone();
     match Order::parse(bytes) {
         Some(Order::Erase { serial }) => {
-            export.start_erase(request.erase_options()?, serial.into(), false, filing)
+            export.start_erase(request.erase_options()?, serial.into(), false, reports, None)
         }
-        Some(Order::Verify) => export.start_verify(request.verify_options()?, filing),
+        Some(Order::Verify) => export.start_verify(request.verify_options()?, reports, None),
         None => Err(Error::usage("the order is unknown", "write `erase SERIAL` or `verify`")),
     }
     .map(drop)

@@ -7,7 +7,7 @@ use fuser::Errno;
 use libc::{FALLOC_FL_KEEP_SIZE, FALLOC_FL_PUNCH_HOLE, FALLOC_FL_ZERO_RANGE};
 
 use crate::serve::export::Session;
-use crate::serve::gate::Pass;
+use crate::serve::gate::Permit;
 use crate::store::Zeroing;
 
 /// Extents fetched at a time in a search for data or a hole.
@@ -16,7 +16,7 @@ const EXTENT_BATCH: usize = 16;
 pub struct OpenDisk(pub Session);
 
 impl OpenDisk {
-    fn with_pass<T>(&self, work: impl FnOnce(&Pass) -> io::Result<T>) -> Result<T, Errno> {
+    fn with_pass<T>(&self, work: impl FnOnce(&Permit) -> io::Result<T>) -> Result<T, Errno> {
         self.0.enter().and_then(|pass| work(&pass)).map_err(errno)
     }
 

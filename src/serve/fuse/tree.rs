@@ -178,7 +178,7 @@ fn retire(node: Node, era: &AtomicU32, kernel: &OnceLock<Notifier>) {
 
 fn text(export: &Export, kind: Kind) -> Result<Vec<u8>, Errno> {
     if kind == Kind::Report {
-        return Ok(export.last_report().map_or(b"null\n".into(), |filed| filed.bytes.clone()));
+        return Ok(export.last_report().map_or(b"null\n".into(), |stored| stored.bytes.clone()));
     }
     let status = serde_json::to_string_pretty(&export.status()).map_err(|_| Errno::EIO)?;
     Ok((status + "\n").into())

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio_rustls::TlsAcceptor;
 
+use super::connection::Stream;
 use super::limits::{MAX_CONNECTIONS, MAX_OPTION_BYTES};
-use super::link::Stream;
 use super::option::{
     self, ALLOCATION_ID, Answer, Ask, ClientFlags, Denial, GREETING, Refusal, Terms, code,
 };

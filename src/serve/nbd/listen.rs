@@ -8,8 +8,8 @@ use std::time::Duration;
 use rustix::net::sockopt;
 use tokio::net::{TcpListener, TcpSocket, UnixListener};
 
+use super::connection::Stream;
 use super::limits::MAX_CONNECTIONS;
-use super::link::Stream;
 use crate::base::{Error, Result};
 
 const DEFAULT_PORT: u16 = 10809;

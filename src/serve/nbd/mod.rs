@@ -1,19 +1,17 @@
 //! The NBD server, after doc/proto.md of the NetworkBlockDevice/nbd project.
 
 mod budget;
-#[cfg(any(test, fuzzing))]
-pub mod fuzz;
+mod connection;
 mod handshake;
-mod lanes;
-mod limits;
-mod link;
+pub mod limits;
 mod listen;
-mod option;
+pub mod option;
 mod reply;
 mod request;
 mod tls;
 mod transmit;
 mod work;
+mod workers;
 
 use std::collections::HashMap;
 use std::io::{self, ErrorKind};
@@ -34,12 +32,12 @@ use super::socket::{self, SocketFile};
 use super::{Exports, cannot_start};
 use crate::base::Result;
 use budget::Budget;
+use connection::Stream;
 use handshake::Handshake;
-use lanes::{Dispatcher, Lanes};
 use limits::{HANDSHAKE_TIME, MAX_CONNECTIONS, MAX_REFUSALS, THREADS_PER_DISK};
-use link::Stream;
 use listen::{Accepted, Listener, Reach};
 use transmit::Transmission;
+use workers::{Dispatcher, Workers};
 
 /// The rest after a failed `accept`, which is mostly for want of descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
@@ -68,7 +66,7 @@ impl Config {
 /// Serves until it is dropped. It has threads to itself, so that no load on it can starve the
 /// control channel.
 pub struct Running {
-    lanes: Lanes,
+    workers: Workers,
     seats: Arc<Semaphore>,
     _socket_file: Option<SocketFile>,
 }
@@ -76,7 +74,7 @@ pub struct Running {
 impl Drop for Running {
     fn drop(&mut self) {
         let all_gone = self.seats.acquire_many(MAX_CONNECTIONS as u32);
-        drop(self.lanes.first().block_on(async { timeout(LEAVING_TIME, all_gone).await }));
+        drop(self.workers.first().block_on(async { timeout(LEAVING_TIME, all_gone).await }));
     }
 }
 
@@ -91,9 +89,9 @@ pub fn start(
         return Ok(None);
     }
     allow_many_descriptors();
-    let lanes =
-        Lanes::start(THREADS_PER_DISK * exports.all().len().max(1)).map_err(cannot_start)?;
-    let context = lanes.first().enter();
+    let workers =
+        Workers::start(THREADS_PER_DISK * exports.all().len().max(1)).map_err(cannot_start)?;
+    let context = workers.first().enter();
 
     let mut socket_file = None;
     let mut listeners = Vec::new();
@@ -109,13 +107,13 @@ pub fn start(
         socket_file = Some(file);
     }
     let server = Arc::new(Server::new(exports.clone(), tls));
-    let dispatcher = Arc::new(lanes.dispatcher());
+    let dispatcher = Arc::new(workers.dispatcher());
     for listener in listeners {
         tracing::info!("NBD on {}", listener.address().map_err(cannot_start)?);
         tokio::spawn(server.clone().accept_all(listener, dispatcher.clone()));
     }
     drop(context);
-    Ok(Some(Running { lanes, seats: server.seats.clone(), _socket_file: socket_file }))
+    Ok(Some(Running { workers, seats: server.seats.clone(), _socket_file: socket_file }))
 }
 
 /// The usual soft limit is below what `MAX_CONNECTIONS` needs.
@@ -126,10 +124,10 @@ fn allow_many_descriptors() {
     }
 }
 
-struct Server {
+pub struct Server {
     exports: Arc<Exports>,
     tls: Option<TlsAcceptor>,
-    budget: Budget,
+    pub budget: Budget,
     seats: Arc<Semaphore>,
     refusals: Arc<Semaphore>,
     /// By disk name.
@@ -137,7 +135,7 @@ struct Server {
 }
 
 impl Server {
-    fn new(exports: Arc<Exports>, tls: Option<TlsAcceptor>) -> Self {
+    pub fn new(exports: Arc<Exports>, tls: Option<TlsAcceptor>) -> Self {
         let permits = |count| Arc::new(Semaphore::new(count));
         let names = exports.all().iter().map(|export| export.name().to_owned());
         Self {
@@ -150,10 +148,10 @@ impl Server {
         }
     }
 
-    async fn accept_all(self: Arc<Self>, listener: Listener, lanes: Arc<Dispatcher>) {
+    async fn accept_all(self: Arc<Self>, listener: Listener, workers: Arc<Dispatcher>) {
         loop {
             match listener.accept().await {
-                Ok((socket, peer)) => self.clone().admit(socket, peer, &lanes),
+                Ok((socket, peer)) => self.clone().admit(socket, peer, &workers),
                 Err(error) => {
                     tracing::warn!("cannot accept an NBD connection: {error}");
                     tokio::time::sleep(ACCEPT_PAUSE).await;
@@ -162,14 +160,14 @@ impl Server {
         }
     }
 
-    fn admit(self: Arc<Self>, socket: Accepted, peer: String, lanes: &Dispatcher) {
+    fn admit(self: Arc<Self>, socket: Accepted, peer: String, workers: &Dispatcher) {
         let seat = self.seats.clone().try_acquire_owned();
         let unwelcome = seat.is_err();
         if unwelcome {
             tracing::warn!(peer, "turning an NBD client away: {MAX_CONNECTIONS} are connected");
         }
         let Ok(place) = seat.or_else(|_| self.refusals.clone().try_acquire_owned()) else { return };
-        lanes.spawn(async move {
+        workers.spawn(async move {
             match async { self.serve(socket.register()?, &peer, unwelcome).await }.await {
                 Err(error) if !is_hang_up(&error) => {
                     tracing::warn!(peer, "dropped an NBD client: {error}");
@@ -180,7 +178,7 @@ impl Server {
         });
     }
 
-    async fn serve(&self, stream: Stream, peer: &str, unwelcome: bool) -> io::Result<()> {
+    pub async fn serve(&self, stream: Stream, peer: &str, unwelcome: bool) -> io::Result<()> {
         let handshake = Handshake::new(&self.exports, self.tls.as_ref(), peer, unwelcome);
         let agreed = timeout(HANDSHAKE_TIME, handshake.run(stream)).await;
         let agreed = agreed.map_err(|_| io::Error::other("its handshake took too long"))??;

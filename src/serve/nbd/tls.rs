@@ -47,7 +47,7 @@ fn client_verifier(
     for certificate in load::<CertificateDer>(&authority)? {
         roots.add(certificate).map_err(|why| unusable(&authority, why))?;
     }
-    // A dangling link must not pass for "nothing is revoked".
+    // A dangling connection must not pass for "nothing is revoked".
     let lists = if revoked.symlink_metadata().is_ok() { load(&revoked)? } else { Vec::new() };
     let builder =
         WebPkiClientVerifier::builder_with_provider(roots.into(), provider).with_crls(lists);

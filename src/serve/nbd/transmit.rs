@@ -11,17 +11,17 @@ use std::sync::Arc;
 use tokio::sync::Semaphore;
 
 use super::budget::{Account, Loan};
+use super::connection::{Connection, Parcel, Stream};
 use super::limits::{MAX_IN_FLIGHT, PIECE_BYTES};
-use super::link::{Link, Parcel, Stream};
 use super::option::Terms;
 use super::reply::{Failure, Reply};
 use super::request::{Command, HEADER_BYTES, Request};
 use super::work::{self, first_piece, length};
 use crate::serve::export::Session;
-use crate::serve::gate::Pass;
+use crate::serve::gate::Permit;
 
 pub struct Transmission<'a> {
-    link: Link<'a>,
+    connection: Connection<'a>,
     session: Arc<Session>,
     terms: Terms,
     account: Account,
@@ -37,30 +37,36 @@ impl<'a> Transmission<'a> {
         account: Account,
         threads: Arc<Semaphore>,
     ) -> Self {
-        Self { link: Link::new(stream, session.clone()), session, terms, account, threads }
+        Self {
+            connection: Connection::new(stream, session.clone()),
+            session,
+            terms,
+            account,
+            threads,
+        }
     }
 
     /// Serves requests until the client leaves.
     pub async fn run(mut self) -> io::Result<()> {
         match self.serve_all().await {
             Err(error) if error.kind() != ErrorKind::UnexpectedEof => Err(error),
-            _ => self.link.drain().await,
+            _ => self.connection.drain().await,
         }
     }
 
     async fn serve_all(&mut self) -> io::Result<()> {
         loop {
-            let header = self.link.peek(HEADER_BYTES).await?.first_chunk();
+            let header = self.connection.peek(HEADER_BYTES).await?.first_chunk();
             let request = header.and_then(|header| Request::parse(header, &self.terms));
             let request = request.ok_or_else(|| io::Error::other("a request has no magic"))?;
-            self.link.consume(HEADER_BYTES);
+            self.connection.consume(HEADER_BYTES);
             let reply = Reply { cookie: request.cookie, structured: self.terms.structured };
             match request.asks {
                 Ok((Command::Disconnect, _)) => return Ok(()),
                 Ok((Command::Read { chunked }, range)) => self.read(reply, range, chunked).await?,
                 Ok((Command::Write { fua }, range)) => self.write(reply, range, fua).await?,
                 Ok((Command::Chore(chore), range)) => {
-                    let work = move |pass: &Pass| work::chore(pass, reply, chore, range);
+                    let work = move |pass: &Permit| work::chore(pass, reply, chore, range);
                     self.start(reply, None, work).await?;
                 }
                 Err(failure) => self.refuse(reply, &failure, 0..request.payload).await?,
@@ -71,7 +77,7 @@ impl<'a> Transmission<'a> {
     /// Skips what is left of the payload, so that the stream stays in step.
     async fn refuse(&mut self, reply: Reply, why: &Failure, unread: Range<u64>) -> io::Result<()> {
         self.receive(unread, |_| ()).await?;
-        self.link.send(&reply.failed(why)).await
+        self.connection.send(&reply.failed(why)).await
     }
 
     async fn receive(
@@ -80,8 +86,8 @@ impl<'a> Transmission<'a> {
         mut sink: impl FnMut(&[u8]),
     ) -> io::Result<()> {
         while let Some(piece) = first_piece(&rest) {
-            sink(self.link.peek(length(&piece)).await?);
-            self.link.consume(length(&piece));
+            sink(self.connection.peek(length(&piece)).await?);
+            self.connection.consume(length(&piece));
             rest.start = piece.end;
         }
         Ok(())
@@ -106,12 +112,13 @@ impl<'a> Transmission<'a> {
 
     async fn read_now(&mut self, reply: Reply, piece: &Range<u64>, last: bool) -> io::Result<bool> {
         let total = reply.data_header_bytes() + length(piece);
-        let (header, data) = self.link.reserve(total).await?.split_at_mut(total - length(piece));
+        let (header, data) =
+            self.connection.reserve(total).await?.split_at_mut(total - length(piece));
         let done =
             self.session.try_enter().and_then(|pass| pass.read_now(data, piece.start)).is_ok();
         if done {
             reply.data_header(header, piece, last);
-            self.link.commit(total);
+            self.connection.commit(total);
         }
         Ok(done)
     }
@@ -143,9 +150,9 @@ impl<'a> Transmission<'a> {
                 reply.data_header(header, &all, true);
             }
             if first || chunked {
-                self.link.send(&message).await?
+                self.connection.send(&message).await?
             } else {
-                self.link.send(data).await?
+                self.connection.send(data).await?
             }
         }
         Ok(())
@@ -153,12 +160,12 @@ impl<'a> Transmission<'a> {
 
     async fn write(&mut self, reply: Reply, mut rest: Range<u64>, fua: bool) -> io::Result<()> {
         while let Some(piece) = first_piece(&rest) {
-            let data = self.link.peek(length(&piece)).await?;
+            let data = self.connection.peek(length(&piece)).await?;
             if self.session.try_enter().and_then(|pass| pass.write_now(data, piece.start)).is_err()
             {
                 return self.write_slowly(reply, rest, fua).await;
             }
-            self.link.consume(length(&piece));
+            self.connection.consume(length(&piece));
             rest.start = piece.end;
         }
         self.finish_write(reply, fua).await
@@ -172,7 +179,7 @@ impl<'a> Transmission<'a> {
     ) -> io::Result<()> {
         if let loan @ Some(_) = self.borrow(length(&rest)).await? {
             let data = self.payload(&rest).await?;
-            let write = move |pass: &Pass| {
+            let write = move |pass: &Permit| {
                 pass.write_at(&data, rest.start)?;
                 work::finish(pass, reply, fua)
             };
@@ -181,7 +188,7 @@ impl<'a> Transmission<'a> {
         while let Some(piece) = first_piece(&rest) {
             rest.start = piece.end;
             let data = self.payload(&piece).await?;
-            let write = move |pass: &Pass| Ok(pass.write_at(&data, piece.start)?);
+            let write = move |pass: &Permit| Ok(pass.write_at(&data, piece.start)?);
             if let Err(failure) = self.wait_for(write).await? {
                 return self.refuse(reply, &failure, rest).await;
             }
@@ -198,7 +205,7 @@ impl<'a> Transmission<'a> {
     async fn finish_write(&mut self, reply: Reply, fua: bool) -> io::Result<()> {
         match fua {
             true => self.start(reply, None, move |pass| work::finish(pass, reply, true)).await,
-            false => self.link.send(&reply.done()).await,
+            false => self.connection.send(&reply.done()).await,
         }
     }
 
@@ -206,11 +213,11 @@ impl<'a> Transmission<'a> {
     /// means that nothing is in flight.
     async fn borrow(&mut self, bytes: usize) -> io::Result<Option<Loan>> {
         let mut loan = None;
-        let settled = |link: &Link| {
+        let settled = |connection: &Connection| {
             loan = self.account.borrow(bytes);
-            loan.is_some() || link.in_flight() == 0
+            loan.is_some() || connection.in_flight() == 0
         };
-        self.link.until(settled).await?;
+        self.connection.until(settled).await?;
         Ok(loan)
     }
 
@@ -219,28 +226,29 @@ impl<'a> Transmission<'a> {
         &mut self,
         reply: Reply,
         loan: Option<Loan>,
-        work: impl FnOnce(&Pass) -> Result<Vec<u8>, Failure> + Send + 'static,
+        work: impl FnOnce(&Permit) -> Result<Vec<u8>, Failure> + Send + 'static,
     ) -> io::Result<()> {
-        self.link.until(|link| link.in_flight() < MAX_IN_FLIGHT).await?;
+        self.connection.until(|connection| connection.in_flight() < MAX_IN_FLIGHT).await?;
         let work = self.admit(work).await?;
-        self.link.start(move || Parcel::new(work().unwrap_or_else(|why| reply.failed(&why)), loan));
+        self.connection
+            .start(move || Parcel::new(work().unwrap_or_else(|why| reply.failed(&why)), loan));
         Ok(())
     }
 
     async fn wait_for<T: Send + 'static>(
         &mut self,
-        work: impl FnOnce(&Pass) -> Result<T, Failure> + Send + 'static,
+        work: impl FnOnce(&Permit) -> Result<T, Failure> + Send + 'static,
     ) -> io::Result<Result<T, Failure>> {
         let work = self.admit(work).await?;
-        Ok(self.link.during(tokio::task::spawn_blocking(work)).await??)
+        Ok(self.connection.during(tokio::task::spawn_blocking(work)).await??)
     }
 
     /// Waits until the disk has a thread to spare, and wraps `work` to pass the gate on it.
-    async fn admit<T, W: FnOnce(&Pass) -> Result<T, Failure>>(
+    async fn admit<T, W: FnOnce(&Permit) -> Result<T, Failure>>(
         &mut self,
         work: W,
     ) -> io::Result<impl FnOnce() -> Result<T, Failure> + use<T, W>> {
-        let thread = self.link.during(self.threads.clone().acquire_owned()).await?;
+        let thread = self.connection.during(self.threads.clone().acquire_owned()).await?;
         let session = self.session.clone();
         Ok(move || {
             let _held = thread;

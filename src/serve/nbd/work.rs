@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::limits::{MAX_EXTENTS, MAX_PAYLOAD_BYTES, PIECE_BYTES};
 use super::reply::{Code, Failure, Reply};
 use super::request::Chore;
-use crate::serve::gate::Pass;
+use crate::serve::gate::Permit;
 use crate::store::Zeroing;
 
 type Built = Result<Vec<u8>, Failure>;
@@ -24,7 +24,7 @@ pub fn first_piece(range: &Range<u64>) -> Option<Range<u64>> {
     }
 }
 
-pub fn read(pass: &Pass, reply: Reply, range: Range<u64>, last: bool) -> Built {
+pub fn read(pass: &Permit, reply: Reply, range: Range<u64>, last: bool) -> Built {
     let mut message = vec![0; reply.data_header_bytes() + length(&range)];
     let (header, data) = message.split_at_mut(reply.data_header_bytes());
     pass.read_at(data, range.start)?;
@@ -32,14 +32,14 @@ pub fn read(pass: &Pass, reply: Reply, range: Range<u64>, last: bool) -> Built {
     Ok(message)
 }
 
-pub fn finish(pass: &Pass, reply: Reply, flush: bool) -> Built {
+pub fn finish(pass: &Permit, reply: Reply, flush: bool) -> Built {
     if flush {
         pass.flush()?;
     }
     Ok(reply.done().into())
 }
 
-pub fn chore(pass: &Pass, reply: Reply, chore: Chore, range: Range<u64>) -> Built {
+pub fn chore(pass: &Permit, reply: Reply, chore: Chore, range: Range<u64>) -> Built {
     match chore {
         Chore::Flush => finish(pass, reply, true),
         Chore::Trim { fua } => {
@@ -66,7 +66,7 @@ pub fn chore(pass: &Pass, reply: Reply, chore: Chore, range: Range<u64>) -> Buil
 }
 
 /// Reads the start of `range`, which leaves it in the host's page cache.
-fn cache(pass: &Pass, range: Range<u64>) -> Result<(), Failure> {
+fn cache(pass: &Permit, range: Range<u64>) -> Result<(), Failure> {
     let mut scratch = [0; 64 << 10];
     let end = range.end.min(range.start.saturating_add(MAX_PAYLOAD_BYTES.into()));
     for offset in (range.start..end).step_by(scratch.len()) {

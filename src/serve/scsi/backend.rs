@@ -17,7 +17,7 @@ use vmm_sys_util::event::{
     EventConsumer, EventFlag, EventNotifier, new_event_consumer_and_notifier,
 };
 
-use super::target::Target;
+use super::logical_unit::LogicalUnit;
 use super::virtio::Message;
 
 const CONTROL_QUEUE: u16 = 0;
@@ -49,7 +49,7 @@ pub struct Backend {
 }
 
 impl Backend {
-    pub fn new(memory: Memory, targets: Vec<Target>) -> io::Result<Self> {
+    pub fn new(memory: Memory, targets: Vec<LogicalUnit>) -> io::Result<Self> {
         let start = |target| {
             let (sender, receiver) = mpsc::sync_channel(MAX_WAITING);
             std::thread::Builder::new()
@@ -111,7 +111,7 @@ impl Backend {
     }
 }
 
-fn work(target: &Target, queue: Receiver<Work>) {
+fn work(target: &LogicalUnit, queue: Receiver<Work>) {
     for work in queue {
         if let Work::Answer { message, vring, head } = work {
             let written = message.answer(|request| target.execute(request));

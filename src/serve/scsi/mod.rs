@@ -1,9 +1,7 @@
 //! The served disks as the SCSI disks of a virtual machine, over vhost-user.
 
 mod backend;
-#[cfg(any(test, fuzzing))]
-pub mod fuzz;
-mod target;
+pub mod logical_unit;
 #[cfg(test)]
 mod tests;
 mod virtio;
@@ -27,7 +25,7 @@ use super::socket::{self, SocketFile};
 use super::{Exports, cannot_start};
 use crate::base::{Error, Result};
 use backend::{Backend, Memory};
-use target::Target;
+use logical_unit::LogicalUnit;
 
 /// A virtio SCSI address has one byte for the target.
 const MAX_DISKS: usize = 256;
@@ -100,7 +98,7 @@ fn serve(mut listener: Listener, line: &Line, exports: &Exports) {
 fn serve_machine(listener: &mut Listener, line: &Line, exports: &Exports) -> io::Result<()> {
     let failed = |error: DaemonError| io::Error::other(error.to_string());
     let memory = Memory::new(GuestMemoryMmap::new());
-    let targets = exports.all().iter().map(Target::attach).collect();
+    let targets = exports.all().iter().map(LogicalUnit::attach).collect();
     let backend = Arc::new(Backend::new(memory.clone(), targets)?);
     let mut daemon =
         VhostUserDaemon::new("vhost-user".into(), backend.clone(), memory).map_err(failed)?;

@@ -10,11 +10,11 @@ use vm_memory::{Bytes, GuestAddress, GuestAddressSpace, GuestMemoryMmap};
 use vmm_sys_util::epoll::EventSet;
 
 use super::backend::{Backend, Memory};
-use super::target::{Reply, Request, Target};
-use crate::ata::{Command, Credential, PasswordBlock, Registers, Width};
-use crate::job::{EraseOptions, Filing, StateDir};
-use crate::scsi::{AtaReturn, PassThrough, Sense};
+use super::logical_unit::{LogicalUnit, Reply, Request};
+use crate::job::{EraseOptions, ReportStore, StateDir};
 use crate::serve::{Export, Exports, Policy};
+use crate::wire::ata::{Command, Credential, PasswordBlock, Registers, Width};
+use crate::wire::scsi::{AtaReturn, PassThrough, Sense};
 
 static IMAGE: [u8; 64 << 10] = [0x5A; 64 << 10];
 const READ_FIRST: [u8; 10] = [0x28, 0, 0, 0, 0, 0, 0, 0, 1, 0];
@@ -30,8 +30,9 @@ impl Served {
         let folder = tempfile::tempdir().unwrap();
         let image = folder.path().join("disk");
         std::fs::write(&image, IMAGE).unwrap();
-        let filing = Filing::new(StateDir::locate(Some(folder.path().join("state"))).unwrap());
-        let policy = Policy { read_only, ..Policy::plain(filing) };
+        let reports =
+            ReportStore::new(StateDir::locate(Some(folder.path().join("state"))).unwrap());
+        let policy = Policy { read_only, ..Policy::plain(reports) };
         let exports = Exports::open(&[("disk".into(), image.into())], None, policy).unwrap();
         Self { export: exports.all()[0].clone(), folder }
     }
@@ -41,13 +42,13 @@ impl Served {
     }
 }
 
-fn send(target: &Target, short: &[u8], data: &[u8]) -> Reply {
+fn send(target: &LogicalUnit, short: &[u8], data: &[u8]) -> Reply {
     let mut cdb = [0; 16];
     cdb[..short.len()].copy_from_slice(short);
     target.execute(Request { lun: 0, cdb, data, room: 4096 })
 }
 
-fn ata(target: &Target, command: Command) -> Registers {
+fn ata(target: &LogicalUnit, command: Command) -> Registers {
     let password = PasswordBlock::new(&Credential::temporary()).encode();
     let reply = send(target, &PassThrough::new(&command, 512).encode_16(), &password[..]);
     AtaReturn::decode(&reply.sense, Width::Lba28).map_or(Registers::OK, |found| found.registers)
@@ -59,7 +60,7 @@ fn no_command_changes_a_read_only_disk_or_panics() {
     let mut rng = fastrand::Rng::with_seed(6);
     for read_only in [true, false] {
         let served = Served::new(read_only);
-        let target = Target::attach(&served.export);
+        let target = LogicalUnit::attach(&served.export);
         let mut successes = 0;
         for _ in 0..5000 {
             let mut byte = || if rng.u8(..4) == 0 { rng.u8(..) } else { 0 };
@@ -78,7 +79,7 @@ fn no_command_changes_a_read_only_disk_or_panics() {
 #[test]
 fn questions_from_the_guests_kernel_do_not_part_the_erasing_pair() {
     let served = Served::new(false);
-    let target = Target::attach(&served.export);
+    let target = LogicalUnit::attach(&served.export);
     assert!(ata(&target, Command::SetPassword).succeeded());
     assert!(ata(&target, Command::EraseUnit).aborted(), "F3h did not come before");
     assert!(served.image() == IMAGE);
@@ -94,10 +95,10 @@ fn questions_from_the_guests_kernel_do_not_part_the_erasing_pair() {
 #[test]
 fn a_guest_cannot_write_its_cache_back_after_anothers_erase() {
     let served = Served::new(false);
-    let (export, target) = (&served.export, Target::attach(&served.export));
+    let (export, target) = (&served.export, LogicalUnit::attach(&served.export));
     let erase = |detach| {
-        let filing = export.policy().filing.clone();
-        export.start_erase(EraseOptions::default(), export.disk().serial, detach, filing)
+        let reports = export.policy().reports.clone();
+        export.start_erase(EraseOptions::default(), export.disk().serial, detach, reports, None)
     };
     assert!(erase(false).is_err(), "an attached guest counts as a client");
     erase(true).unwrap().wait().as_ref().unwrap();
@@ -105,7 +106,7 @@ fn a_guest_cannot_write_its_cache_back_after_anothers_erase() {
     let write = Command::Write { width: Width::Lba28, dma: false, lba: 0, sectors: 1 };
     assert!(ata(&target, write).aborted());
     assert!(served.image().iter().all(|byte| *byte == 0));
-    assert_eq!(send(&Target::attach(export), &WRITE_FIRST, &[1; 512]).taken, 512);
+    assert_eq!(send(&LogicalUnit::attach(export), &WRITE_FIRST, &[1; 512]).taken, 512);
 }
 
 const AVAILABLE: u64 = 0x1000;
@@ -130,7 +131,7 @@ impl Machine {
         let vring = VringRwLock::new(memory.clone(), QUEUE_SIZE).unwrap();
         vring.set_queue_info(0, AVAILABLE, USED).unwrap();
         vring.set_queue_ready(true);
-        let backend = Backend::new(memory.clone(), vec![Target::attach(export)]).unwrap();
+        let backend = Backend::new(memory.clone(), vec![LogicalUnit::attach(export)]).unwrap();
         Self { memory, backend, vring, sent: 0 }
     }
 

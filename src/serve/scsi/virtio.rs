@@ -9,9 +9,9 @@ use virtio_bindings::virtio_scsi::{
 use virtio_queue::{DescriptorChain, Reader, Writer};
 use vm_memory::{GuestMemoryLoadGuard, GuestMemoryMmap};
 
-use super::target::{Reply, Request};
-use crate::scsi::pages::MAX_TRANSFER_BYTES;
-use crate::scsi::{CHECK_CONDITION, GOOD};
+use super::logical_unit::{Reply, Request};
+use crate::wire::scsi::pages::MAX_TRANSFER_BYTES;
+use crate::wire::scsi::{CHECK_CONDITION, GOOD};
 
 /// An address, a tag and three bytes of attributes come before the CDB.
 const CDB_OFFSET: usize = 19;

@@ -10,11 +10,13 @@ use std::ops::Range;
 use parking_lot::Mutex;
 
 use super::blocks::{self, FlushGuard, check_range, span};
-use super::container::Container;
-use super::identity::derived_serial;
-use super::sweep::Sweep;
-use super::{Access, Blocks, Contents, Kind, Origin, Progress, Purpose, Store, Zeroing};
+use super::image::container::Container;
+use super::overwrite::Overwrite;
+use super::{
+    Access, Blocks, Contents, Kind, Origin, OverwriteLog, Progress, Purpose, Store, Zeroing,
+};
 use crate::base::{Error, Result};
+use crate::store::device::identity::derived_serial;
 use connection::Connection;
 use transfer::Transfers;
 pub use uri::Uri;
@@ -32,6 +34,7 @@ pub struct Remote {
     writable: bool,
     can_flush: bool,
     flushes: FlushGuard,
+    overwrite_log: OverwriteLog,
     container: Option<Container>,
 }
 
@@ -55,15 +58,20 @@ impl Remote {
                 beneath: Vec::new(),
                 location,
                 image: None,
+                medium: None,
                 format: None,
                 model: "NBD export".into(),
+                wwn: None,
+                files: Vec::new(),
                 sector_size: 512,
+                physical_sector_size: 512,
                 rotational: export.rotational.then_some(true),
             },
             size: export.size,
             writable: access.writes(),
             can_flush: export.send_flush,
             flushes: FlushGuard::default(),
+            overwrite_log: OverwriteLog::default(),
             container: None,
         };
         // An unreadable sector is for the read-back to report.
@@ -137,8 +145,13 @@ impl Store for Remote {
     ) -> io::Result<()> {
         check_range(&range, self.size)?;
         let (total, write) = (range.end - range.start, &|data: &[u8], at| self.write_at(data, at));
-        Sweep { contents, total, in_flight: 1, progress, write }.run_over(range)?;
+        Overwrite { contents, total, in_flight: 1, progress, write, log: &self.overwrite_log }
+            .run_over(range)?;
         self.flush()
+    }
+
+    fn overwrite_log(&self) -> &OverwriteLog {
+        &self.overwrite_log
     }
 
     /// After a trim the protocol lets a range read as anything, which would undo the proof.

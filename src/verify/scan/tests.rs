@@ -153,9 +153,9 @@ fn a_stopped_read_back_continues_to_the_same_result() {
 fn random_contents_must_look_random_and_differ_from_before() {
     let old = noise(1, MIB);
     let medium = Memory::new(old.clone());
-    let before =
-        Before::take(&*medium, plan_for(&*medium, Mode::Full), &std::env::temp_dir(), &|_, _| true)
-            .unwrap();
+    let spool = tempfile::tempfile().unwrap();
+    let mut before = Fingerprints::new(plan_for(&*medium, Mode::Full), spool).unwrap();
+    before.take(&*medium, &|_, _| true).unwrap();
     medium.write_at(&noise(2, MIB), 0).unwrap();
     medium.write_at(&old[5 * 512..6 * 512], 5 * 512).unwrap();
     medium.write_at(&b"plain text, not cipher text. ".repeat(18)[..512], 9 * 512).unwrap();

@@ -2,30 +2,57 @@
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
-use std::sync::LazyLock;
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use crate::support::{NULLPROOF, Process, Ran, Scratch, cannot_run, have, wait_for};
 
-const FILES: &str = concat!(env!("CARGO_TARGET_TMPDIR"), "/guest");
 /// Only a guest that hangs is silent for this long.
 const PATIENCE: Duration = Duration::from_secs(300);
 /// Gives the guest the disks of `serve --vhost-scsi scsi.sock`.
 pub const VHOST: &str = "-chardev socket,id=v,path=scsi.sock -device vhost-user-scsi-pci,chardev=v";
 
-/// Whether a guest can boot here. If not, the test has been reported as skipped.
+/// A kernel and an initramfs, built once for all the tests that boot them.
+pub struct System {
+    name: &'static str,
+    /// Options of `scripts/prepare-guest`.
+    extras: &'static str,
+    prepared: OnceLock<Ran>,
+}
+
+static USUAL: System = System::new("guest", "");
+
+impl System {
+    pub const fn new(name: &'static str, extras: &'static str) -> Self {
+        Self { name, extras, prepared: OnceLock::new() }
+    }
+
+    fn folder(&self) -> String {
+        format!("{}/{}", env!("CARGO_TARGET_TMPDIR"), self.name)
+    }
+
+    /// Whether it can boot here. If not, the test has been reported as skipped.
+    pub fn can_boot(&self) -> bool {
+        if !have(&["qemu-system-x86_64"]) {
+            return false;
+        }
+        let prepared = self.prepared.get_or_init(|| {
+            let script = concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/prepare-guest");
+            Scratch::new().run(&format!(
+                "'{script}' '{}' '{NULLPROOF}' {}",
+                self.folder(),
+                self.extras
+            ))
+        });
+        if prepared.code != Some(0) {
+            cannot_run(&format!("scripts/prepare-guest failed: {}", prepared.stderr));
+        }
+        prepared.code == Some(0)
+    }
+}
+
 pub fn can_boot() -> bool {
-    static PREPARED: LazyLock<Ran> = LazyLock::new(|| {
-        let script = concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/prepare-guest");
-        Scratch::new().run(&format!("'{script}' '{FILES}' '{NULLPROOF}'"))
-    });
-    if !have(&["qemu-system-x86_64"]) {
-        return false;
-    }
-    if PREPARED.code != Some(0) {
-        cannot_run(&format!("scripts/prepare-guest failed: {}", PREPARED.stderr));
-    }
-    PREPARED.code == Some(0)
+    USUAL.can_boot()
 }
 
 pub struct Guest<'a> {
@@ -37,12 +64,17 @@ pub struct Guest<'a> {
 impl<'a> Guest<'a> {
     /// Boots with `devices` added to QEMU's command line.
     pub fn boot(scratch: &'a Scratch, devices: &str) -> Self {
+        Self::boot_system(&USUAL, scratch, devices)
+    }
+
+    pub fn boot_system(system: &System, scratch: &'a Scratch, devices: &str) -> Self {
+        let files = system.folder();
         let listener = UnixListener::bind(scratch.path("shell.sock")).unwrap();
         listener.set_nonblocking(true).unwrap();
         let mut qemu = scratch.spawn(&format!(
             "qemu-system-x86_64 -accel tcg -M q35,memory-backend=m -m 512 -nodefaults -no-reboot \
              -display none -object memory-backend-memfd,id=m,size=512M,share=on \
-             -kernel '{FILES}/vmlinuz' -initrd '{FILES}/initramfs' \
+             -kernel '{files}/vmlinuz' -initrd '{files}/initramfs' \
              -append 'console=ttyS0 loglevel=5 panic=-1 mitigations=off no_timer_check \
                       cryptomgr.notests scsi_mod.scan=sync' \
              -serial file:console.log -serial unix:shell.sock {devices} 2>>qemu.log"

@@ -1,0 +1,16 @@
+//! One file a command.
+
+pub mod ata;
+pub mod check;
+pub mod demo;
+pub mod emulate;
+pub mod erase;
+pub mod history;
+pub mod inspect;
+pub mod list;
+pub mod manual;
+pub mod recover;
+pub mod release;
+pub mod render;
+pub mod serve;
+pub mod verify;

@@ -1,0 +1,50 @@
+use std::ffi::OsString;
+
+use crate::base::Result;
+use crate::cli::exit::Exit;
+use crate::cli::flags::Global;
+use crate::cli::flags::report;
+use crate::cli::terminal::output;
+use crate::store::{Access, Format};
+use crate::{job, sanitize};
+
+/// Clean up after an interrupted erase
+#[derive(clap::Args)]
+#[command(after_help = "\
+Removes the temporary password, puts back a lifted HPA and files the interrupted run's report.
+It erases nothing and lifts no quarantine.
+
+Example:
+  nullproof recover /dev/sdX")]
+pub struct Args {
+    /// An image, a block device or an NBD URI
+    target: OsString,
+    /// The format of an image
+    #[arg(long)]
+    format: Option<Format>,
+    #[command(flatten)]
+    reports: report::Args,
+}
+
+impl Args {
+    pub fn run(self, global: &Global) -> Result<Exit> {
+        let reports = self.reports.reports(global, 1)?;
+        let recovery = job::recover(
+            &*sanitize::open(&self.target, self.format, Access::Erase)?.sanitizer,
+            &reports,
+        )?;
+        recovery.on_drive.iter().for_each(output::line);
+        if recovery.stored.is_none() {
+            output::line("No erase of this disk is unfinished, so there is no report to file.");
+        }
+        if let Some(path) = recovery.stored.and_then(|stored| stored.path) {
+            output::line(format!("The interrupted erase's report is {}.", path.display()));
+        }
+        if recovery.quarantined {
+            output::line(
+                "The disk may still hold data. It is quarantined until an erase passes or `nullproof release`.",
+            );
+        }
+        Ok(Exit::Passed)
+    }
+}

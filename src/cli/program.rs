@@ -1,0 +1,111 @@
+//! The command line as a whole: which commands there are, logging, and the exit code.
+
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser, Subcommand};
+use tracing::Level;
+
+use super::commands::{
+    ata, check, demo, emulate, erase, history, inspect, list, manual, recover, release, render,
+    serve, verify,
+};
+use super::exit::Exit;
+use super::flags::Global;
+use super::terminal::output;
+use crate::base::Result;
+
+/// Erase a disk, then prove it by reading it back
+#[derive(Parser)]
+#[command(
+    name = "nullproof",
+    version,
+    max_term_width = 100,
+    after_help = "\
+Examples:
+  nullproof demo                         see it work on scratch images
+  nullproof erase disk.img --dry-run     show what an erase would do
+  nullproof erase /dev/sdX --report r.json
+  nullproof verify disk.img --mode full
+
+Exit codes:
+  0 passed   1 failed   2 usage   3 refused, nothing changed   4 inconclusive"
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    global: Global,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Erase one honest and one lying scratch drive, through a real server
+    Demo,
+    List(list::Args),
+    Inspect(inspect::Args),
+    Erase(Box<erase::Args>),
+    Verify(Box<verify::Args>),
+    Serve(Box<serve::Args>),
+    Release(release::Args),
+    Recover(Box<recover::Args>),
+    Check(check::Args),
+    Render(render::Args),
+    History(history::Args),
+    Ata(Box<ata::Args>),
+    Emulate(Box<emulate::Args>),
+    Manual(manual::Args),
+}
+
+impl Cli {
+    fn run(self) -> Result<Exit> {
+        let global = &self.global;
+        match self.command {
+            Command::Demo => {
+                demo::run(&|words| Self::try_parse_from(words).map_err(demo::trouble)?.run())
+            }
+            Command::Manual(args) => args.run(Self::command()),
+            Command::List(args) => args.run(),
+            Command::Inspect(args) => args.run(global),
+            Command::Erase(args) => args.run(global),
+            Command::Verify(args) => args.run(global),
+            Command::Serve(args) => args.run(global),
+            Command::Release(args) => args.run(global),
+            Command::Recover(args) => args.run(global),
+            Command::Check(args) => args.run(),
+            Command::Render(args) => args.run(),
+            Command::History(args) => args.run(global),
+            Command::Ata(args) => args.run(),
+            Command::Emulate(args) => args.run(),
+        }
+    }
+
+    fn start_logging(&self) {
+        let level = match self.command {
+            _ if self.global.verbose => Level::DEBUG,
+            Command::Serve(_) => Level::INFO,
+            _ => Level::WARN,
+        };
+        let from_environment = std::env::var("RUST_LOG").ok().and_then(|level| level.parse().ok());
+        tracing_subscriber::fmt()
+            .with_max_level(from_environment.unwrap_or(level))
+            .with_writer(|| output::Log)
+            .with_ansi(console::colors_enabled_stderr())
+            .with_target(false)
+            .init();
+    }
+}
+
+/// Runs the `nullproof` program with this process's arguments.
+pub fn run_command_line() -> ExitCode {
+    let cli = Cli::parse();
+    cli.start_logging();
+    // The verdict of a run stands, since its report is stored.
+    let stores_result = matches!(cli.command, Command::Erase(_) | Command::Verify(_));
+    let exit = cli.run().unwrap_or_else(|error| output::error(None, &error));
+    let floor = if output::results_were_lost() && !stores_result {
+        Exit::Inconclusive
+    } else {
+        Exit::Passed
+    };
+    exit.max(floor).code().into()
+}

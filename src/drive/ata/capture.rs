@@ -1,0 +1,45 @@
+//! IDENTIFY data that was saved to a file.
+
+use std::path::Path;
+
+use crate::base::{Error, Result, durable, text};
+use crate::drive::Disk;
+use crate::wire::ata::{BLOCK, Identify};
+
+const MAX_BYTES: u64 = 64 << 10;
+
+/// The disk that a capture describes: 512 raw bytes, or the text of `hdparm --Istdout`.
+pub fn read_capture(path: &Path) -> Result<Disk> {
+    let unusable = |cause: String| {
+        let remedy = "give the 512 raw bytes of IDENTIFY DEVICE, or the text of `hdparm --Istdout`";
+        Error::refused(format!("cannot use {}: {cause}", path.display()), remedy)
+    };
+    let bytes =
+        durable::read_limited(path, MAX_BYTES).map_err(|error| unusable(error.to_string()))?;
+    Ok(Disk::from_identify(&parse_capture(&bytes).map_err(unusable)?, path.display().to_string()))
+}
+
+fn parse_capture(bytes: &[u8]) -> Result<Identify, String> {
+    let block = match <[u8; BLOCK]>::try_from(bytes) {
+        Ok(raw) => raw,
+        Err(_) => from_words(
+            &text::decode(bytes)
+                .map_err(|_| format!("it holds {} bytes, and is no text", bytes.len()))?,
+        )?,
+    };
+    Ok(Identify::decode(&block)?)
+}
+
+/// Takes the lines that hold only 4-digit words, so a heading or a pasted prompt does no harm.
+fn from_words(text: &str) -> Result<[u8; BLOCK], String> {
+    let word =
+        |digits: &str| hex::FromHex::from_hex(digits).ok().map(|[high, low]: [u8; 2]| [low, high]);
+    let lines = text
+        .lines()
+        .filter_map(|line| line.split_whitespace().map(word).collect::<Option<Vec<_>>>());
+    let words: Vec<_> = lines.flatten().collect();
+    words
+        .as_flattened()
+        .try_into()
+        .map_err(|_| format!("it holds {} hexadecimal words, not 256", words.len()))
+}

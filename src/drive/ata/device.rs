@@ -1,0 +1,101 @@
+//! What real and emulated ATA drives have in common.
+
+use std::io;
+use std::ops::Range;
+use std::time::Duration;
+
+use crate::base::{Error, Obstacle, Result};
+use crate::store::{Blocks, Origin, OverwriteLog, Progress, Store};
+use crate::wire::ata::{Command, Registers};
+
+/// How long a command that does not erase may take.
+pub const COMMAND_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// What does not change while a drive is open.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Traits {
+    pub origin: Origin,
+    /// The host plays the firmware's part.
+    pub emulated: bool,
+    /// The profile given to `emulate`; `None` for real drives and plain targets.
+    pub profile: Option<String>,
+    /// The USB or RAID bridge that commands pass through, by name.
+    pub bridge: Option<String>,
+    /// The model is known to have FORMAT UNIT (F7h).
+    pub format_unit: bool,
+    /// The medium's size in bytes where it is not a whole number of sectors.
+    pub ragged_size: Option<u64>,
+}
+
+impl Traits {
+    /// Refuses a drive that should get no password and no erasing command without explicit leave.
+    pub fn check_no_bridge(&self) -> Result<()> {
+        let Some(bridge) = &self.bridge else { return Ok(()) };
+        Err(Error::refused(
+            format!(
+                "the drive is behind a bridge ({bridge}), which may reset it and leave it locked"
+            ),
+            "attach it to a SATA port, or accept the risk with --allow-bridge; `erase --method overwrite` needs neither",
+        ).because(Obstacle::Bridge))
+    }
+}
+
+/// [`Blocks`] on a drive obey its state: a locked or sanitizing drive fails them with
+/// `PermissionDenied`, and `size` follows SET MAX and DCO commands at once.
+pub trait Drive: Blocks {
+    fn traits(&self) -> &Traits;
+
+    /// Sends one command. `data` is as long as [`Command::transfer`] says, in either direction.
+    ///
+    /// `Ok` carries the drive's answer, which may be an abort. `Err` means that there is no
+    /// answer, so the command may or may not have run.
+    fn execute(
+        &self,
+        command: &Command,
+        data: &mut [u8],
+        timeout: Duration,
+    ) -> io::Result<Registers>;
+
+    /// Writes zeros over `range` from the host, physically and durably, with no erasing command.
+    fn overwrite(&self, range: Range<u64>, progress: Progress<'_>) -> io::Result<()>;
+
+    /// What the host has physically written to erase this drive.
+    fn overwrite_log(&self) -> &OverwriteLog;
+
+    /// Bytes done and bytes to do of the erasing command under way, if the drive can tell.
+    /// Safe to call while `execute` runs on another thread; it is not a command.
+    fn erase_progress(&self) -> Option<(u64, u64)> {
+        None
+    }
+
+    /// Makes the erasing command under way end with `Interrupted`, if the drive only lends its
+    /// commands to a plain store. No other drive can be stopped.
+    fn stop_erase(&self) {}
+
+    /// Flushes, then forgets whatever the host has cached of the medium.
+    fn drop_caches(&self) -> io::Result<()> {
+        self.flush()
+    }
+
+    /// Makes the kernel forget partitions that an erase has removed.
+    fn reread_partitions(&self) -> io::Result<()> {
+        self.store().map_or(Ok(()), Store::reread_partitions)
+    }
+
+    /// Forgets the password and limits that clients gave a drive that only lends its commands to
+    /// a plain store, after that store was erased by other means.
+    fn forget_clients(&self) {}
+
+    /// The store under an emulated drive.
+    fn store(&self) -> Option<&dyn Store> {
+        None
+    }
+
+    /// Switches an emulated drive off and on.
+    fn power_cycle(&self) -> Result<()> {
+        Err(Error::refused(
+            "only an emulated drive can be power-cycled",
+            "cut the drive's power by hand",
+        ))
+    }
+}

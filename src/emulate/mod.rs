@@ -1,0 +1,3 @@
+//! Drive models over a store: for images, for guests and for tests.
+
+pub mod ata;

@@ -1,0 +1,167 @@
+//! The first step of every erase: refuse whatever is known to fail, and say what would happen.
+
+use serde::{Deserialize, Serialize};
+
+use super::journal::Journal;
+use super::{ReportStore, state};
+use crate::base::{Error, Obstacle, Result, units};
+use crate::drive::Disk;
+use crate::sanitize::{
+    Attempt, Leaves, Method, Offer, Performer, Request, Sanitizer, Technique, Visit,
+};
+use crate::store::{Kind, Purpose};
+use crate::verify::{Fingerprints, Mode, ReadBack};
+
+/// The most that is fingerprinted before an erase, unless the read-back is full.
+pub(super) const FINGERPRINTED_SAMPLE: u64 = 16 * units::GIB;
+
+#[derive(Clone, Debug, Default)]
+pub struct EraseOptions {
+    pub request: Request,
+    pub read_back: ReadBack,
+    pub reclaim: bool,
+}
+
+/// What an erase would do, for the user to confirm.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+pub struct Proposal {
+    pub disk: Disk,
+    pub method: Method,
+    pub performed_by: Performer,
+    pub technique: Technique,
+    pub mode: Mode,
+    pub steps: Vec<String>,
+    /// What the run cannot show. It ends with the warnings.
+    pub limits: Vec<String>,
+    /// What the user should know before confirming.
+    pub warnings: Vec<String>,
+    /// The drive has a password that is neither given nor known to be the temporary one.
+    pub needs_password: bool,
+    /// The room that the run needs in the state folder.
+    pub state_bytes: u64,
+}
+
+/// Plans an erase without changing anything, in the state folder either. Other disks of the same
+/// batch have been `promised` this many bytes there.
+pub fn propose(
+    sanitizer: &dyn Sanitizer,
+    reports: &ReportStore,
+    options: &EraseOptions,
+    promised: u64,
+) -> Result<Proposal> {
+    let attempt = begin(sanitizer, reports, options)?;
+    let (disk, offer) = (attempt.found(), attempt.offer());
+    let state_bytes = fingerprint_bytes(disk, offer, &options.read_back);
+    let free = state::free_bytes(reports.state.path()).map_err(|e| reports.state.unusable(e))?;
+    if state_bytes > 0 && free < promised.saturating_add(state_bytes + state::REPORT_ROOM) {
+        return Err(no_room(reports, state_bytes));
+    }
+    let is_ours = || Journal::load(&reports.state, sanitizer.origin(), disk).temporary_password;
+    let mode = options.read_back.mode.for_size(offer.bytes);
+    Ok(Proposal {
+        disk: disk.clone(),
+        method: offer.method,
+        performed_by: offer.method.performer(disk),
+        technique: offer.method.technique(disk),
+        mode,
+        steps: steps(offer, mode, options),
+        limits: [erase_limits(sanitizer, &*attempt), offer.warnings.clone()].concat(),
+        warnings: offer.warnings.clone(),
+        needs_password: offer.needs_password && !is_ours(),
+        state_bytes,
+    })
+}
+
+/// Settles the method, and refuses an erase that is known to fail.
+pub(super) fn begin<'a>(
+    sanitizer: &'a dyn Sanitizer,
+    reports: &ReportStore,
+    options: &EraseOptions,
+) -> Result<Box<dyn Attempt + 'a>> {
+    let attempt = sanitizer.begin(&options.request)?;
+    reports.check(sanitizer.origin())?;
+    let offer = attempt.offer();
+    if let Some((written, named)) = offer.leaves.fill().zip(options.read_back.expect.as_ref())
+        && written != *named
+        && !offer.intercepted
+    {
+        let (written, named) = (written.describe(), named.describe());
+        let cause = format!("this erase writes {written}, so it cannot leave {named}");
+        return Err(Error::refused(cause, "leave out --expect"));
+    }
+    if options.reclaim && attempt.found().kind != Kind::Image {
+        return Err(Error::refused(
+            "--reclaim frees the blocks of an image file, and this is none",
+            "leave it out",
+        ));
+    }
+    Ok(attempt)
+}
+
+/// The room for the fingerprints that judge this erase; 0 if it needs none.
+pub(super) fn fingerprint_bytes(disk: &Disk, offer: &Offer, read_back: &ReadBack) -> u64 {
+    let bytes = match read_back.mode.for_size(offer.bytes) {
+        _ if !needs_fingerprints(offer, read_back) => 0,
+        Mode::Full => offer.bytes,
+        _ => offer.bytes.min(2 * FINGERPRINTED_SAMPLE),
+    };
+    Fingerprints::spool_bytes(bytes.div_ceil(disk.sector_size.into()))
+}
+
+pub(super) fn needs_fingerprints(offer: &Offer, read_back: &ReadBack) -> bool {
+    offer.leaves == Leaves::FillOrRandom && read_back.expect.is_none()
+}
+
+pub(super) fn no_room(reports: &ReportStore, needed: u64) -> Error {
+    let (needed, folder) = (units::bytes(needed), reports.state.path().display());
+    Error::refused(
+        format!("judging this method needs {needed} of fingerprints in {folder}"),
+        "free that much, erase fewer disks at once, give another --state-dir, use --mode sampled, \
+         or name the fill with --expect",
+    )
+    .because(Obstacle::NoRoom)
+}
+
+/// What the erase cannot show, whatever its result.
+pub(super) fn erase_limits(sanitizer: &dyn Sanitizer, attempt: &dyn Attempt) -> Vec<String> {
+    let (disk, offer) = (attempt.found(), attempt.offer());
+    let mut all = Vec::new();
+    if offer.method.performer(disk) == Performer::Host {
+        let role = if disk.profile.is_some() { ", as an emulated drive" } else { "" };
+        all.push(format!("This erase is the host's work{role}, not that of a drive's firmware."));
+    }
+    all.extend(offer.limits.iter().cloned());
+    all.extend(limits(sanitizer, attempt, Purpose::Erase));
+    all
+}
+
+/// What any run on this disk cannot show.
+pub(super) fn limits(
+    sanitizer: &dyn Sanitizer,
+    visit: &dyn Visit,
+    purpose: Purpose,
+) -> Vec<String> {
+    let of_drive = "A read-back sees what the drive returns for each address. It cannot see \
+        reallocated sectors, spare blocks or flash that is no longer mapped.";
+    let of_medium = sanitizer.store().map_or(vec![of_drive.into()], |store| store.limits(purpose));
+    [of_medium, visit.limits()].concat()
+}
+
+fn steps(offer: &Offer, mode: Mode, options: &EraseOptions) -> Vec<String> {
+    let mut steps = offer.preparation.clone();
+    if needs_fingerprints(offer, &options.read_back) {
+        steps.push("Fingerprint sectors, in case the erase leaves random contents".into());
+    }
+    steps.push("Plant witness sectors".into());
+    steps.push(offer.destruction.clone());
+    steps.push(match mode {
+        _ if offer.leaves == Leaves::KeysGone => "Read back the headers and key slots".into(),
+        Mode::Full => "Read back every sector".into(),
+        _ => format!("Read back a {}% sample", options.read_back.coverage.percent()),
+    });
+    if options.reclaim {
+        steps.push("Free the image's blocks, if it passed".into());
+    }
+    steps
+}

@@ -1,0 +1,88 @@
+//! Passwords on the drive: checking the user's, and setting and removing the temporary one.
+
+use std::io;
+
+use crate::base::{Error, Obstacle, Result};
+use crate::drive::ata::{Link, accepted};
+use crate::wire::ata::{Command, Credential, Password, PasswordBlock, Security};
+
+/// Whether SECURITY UNLOCK can test `credential`. At level Maximum the master password is good
+/// for an erase alone.
+pub fn can_check(security: &Security, credential: &Credential) -> bool {
+    security.enabled && !security.frozen && !(credential.master && security.level_maximum)
+}
+
+/// Tries one password, once: `given`, or else the documented temporary one. Unlocks the drive.
+pub fn unlock(link: &mut Link, given: Option<&Credential>) -> Result<Credential> {
+    let credential = given.cloned().unwrap_or_else(Credential::temporary);
+    let answer =
+        link.send_password(Command::Unlock, &PasswordBlock::new(&credential)).map_err(|error| {
+            Error::refused(
+                format!("the drive did not answer SECURITY UNLOCK: {error}"),
+                "check its connection",
+            )
+        })?;
+    match given {
+        _ if answer.succeeded() => Ok(credential),
+        Some(given) => Err(wrong_password(given)),
+        None => Err(Error::refused(
+            "the drive has a password, and it is not nullproof's temporary one",
+            "give it with --password-file, adding --master if it is the master password",
+        )
+        .because(Obstacle::Locked)),
+    }
+}
+
+pub fn wrong_password(credential: &Credential) -> Error {
+    let (which, other) = if credential.master { ("master", "without") } else { ("user", "with") };
+    Error::refused(
+        format!("the drive rejected the {which} password as wrong"),
+        format!(
+            "check it, or try {other} --master; a locked drive allows five attempts for each power cycle"
+        ),
+    ).because(Obstacle::Locked)
+}
+
+/// Refuses a drive that would take no password at all.
+pub fn check_attempts(security: &Security) -> Result<()> {
+    if security.attempts_expired {
+        return Err(Error::refused(
+            "the drive has used up its five password attempts",
+            "power-cycle it, then try again",
+        ));
+    }
+    Ok(())
+}
+
+pub fn set_temporary(link: &mut Link) -> io::Result<()> {
+    let block = PasswordBlock::new(&Credential::temporary());
+    accepted(Command::SetPassword, link.send_password(Command::SetPassword, &block)?).map(drop)
+}
+
+/// Leaves security off, if the password on the drive is the temporary one. Says whether it was on.
+pub fn remove_temporary(link: &mut Link) -> io::Result<bool> {
+    let security = link.identify()?.security();
+    if !security.enabled {
+        return Ok(false);
+    }
+    let block = PasswordBlock::new(&Credential::temporary());
+    for command in
+        security.locked.then_some(Command::Unlock).into_iter().chain([Command::DisablePassword])
+    {
+        accepted(command, link.send_password(command, &block)?)?;
+    }
+    if link.identify()?.security().enabled {
+        return Err(io::Error::other(
+            "the drive accepted SECURITY DISABLE PASSWORD but kept security on",
+        ));
+    }
+    Ok(true)
+}
+
+/// What to tell the user when [`remove_temporary`] has failed.
+pub fn stranded(error: &io::Error) -> String {
+    format!(
+        "The temporary password \"{}\" may still be set: {error}. Run `nullproof recover`, after a power cycle if need be.",
+        Password::TEMPORARY_TEXT
+    )
+}

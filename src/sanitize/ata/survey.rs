@@ -1,0 +1,100 @@
+//! Finds a drive's identity and its visible, native and factory capacity, changing nothing.
+
+use std::io;
+
+use crate::base::units;
+use crate::drive::Disk;
+use crate::drive::ata::Link;
+use crate::wire::ata::{Command, Dco, Identify};
+
+/// No ATA drive comes near this, so a larger answer is garbage.
+const LARGEST_DRIVE: u64 = 1 << 50;
+
+pub struct Survey {
+    pub identify: Identify,
+    pub disk: Disk,
+    /// Why a capacity is unknown, as sentences.
+    pub unknowns: Vec<String>,
+}
+
+impl Survey {
+    pub fn take(link: &mut Link) -> io::Result<Self> {
+        let identify = link.identify()?;
+        let traits = link.drive.traits();
+        let mut disk = Disk {
+            kind: traits.origin.kind,
+            format: traits.origin.format,
+            emulated: traits.emulated,
+            profile: traits.profile.clone(),
+            wwn: traits.origin.wwn.clone(),
+            files: traits.origin.files.clone(),
+            ..Disk::from_identify(&identify, traits.origin.location.clone())
+        };
+        let mut unknowns = Vec::new();
+        let mut known = |area: &str, answer: io::Result<u64>| {
+            answer
+                .map_err(|cause| unknowns.push(format!("The size of {area} is unknown: {cause}.")))
+                .ok()
+        };
+        if disk.native_sectors.is_none() {
+            let query = identify.native_max_query();
+            let answer = link.require(query).and_then(|registers| count(&identify, registers.lba));
+            disk.native_sectors = known("the area hidden up to Native MAX", answer);
+        }
+        disk.factory_sectors = disk.native_sectors;
+        if identify.has_dco() {
+            let answer = factory_sectors(link, &identify, disk.native_sectors);
+            disk.factory_sectors = known("the area hidden by a DCO", answer);
+            // Some drives give Native MAX as a count, one too high. The DCO data shows it.
+            disk.native_sectors = disk
+                .native_sectors
+                .map(|native| native.min(disk.factory_sectors.unwrap_or(native)));
+        }
+        Ok(Self { identify, disk, unknowns })
+    }
+
+    /// Adds the capacities that the drive would not tell while it was locked.
+    pub fn fill_in(&mut self, link: &mut Link) {
+        if let Ok(now) = Self::take(link) {
+            self.disk.native_sectors = self.disk.native_sectors.or(now.disk.native_sectors);
+            self.disk.factory_sectors = self.disk.factory_sectors.or(now.disk.factory_sectors);
+            self.unknowns = now.unknowns;
+        }
+    }
+
+    /// The largest capacity that the drive admits to.
+    pub fn largest(&self) -> u64 {
+        self.disk.factory_sectors.or(self.disk.native_sectors).unwrap_or(self.disk.visible_sectors)
+    }
+}
+
+fn factory_sectors(link: &mut Link, identify: &Identify, native: Option<u64>) -> io::Result<u64> {
+    let block = link.fetch(Command::DcoIdentify)?;
+    let dco =
+        Dco::decode(&block).ok_or_else(|| io::Error::other("the DCO data has a wrong checksum"))?;
+    match count(identify, dco.last_lba)? {
+        factory if native.is_some_and(|native| factory.saturating_add(1) < native) => {
+            Err(absurd(factory))
+        }
+        factory => Ok(factory),
+    }
+}
+
+/// The capacity that ends at `last_lba`, unless that answer is absurd or saturated.
+fn count(identify: &Identify, last_lba: u64) -> io::Result<u64> {
+    let (sectors, visible) = (last_lba.saturating_add(1), identify.sectors());
+    let largest =
+        (LARGEST_DRIVE / u64::from(identify.sector_size().max(1))).min(identify.width().max_lba());
+    if sectors == visible || (visible.max(3)..=largest).contains(&sectors) {
+        Ok(sectors)
+    } else {
+        Err(absurd(sectors))
+    }
+}
+
+fn absurd(sectors: u64) -> io::Error {
+    io::Error::other(format!(
+        "the drive gave an impossible capacity of {}",
+        units::sectors(sectors)
+    ))
+}

@@ -1,0 +1,121 @@
+//! One run's use of an ATA drive: the survey, and the hidden areas that it opens and shuts.
+
+use std::io;
+
+use super::hidden::HiddenAreas;
+use super::survey::Survey;
+use crate::base::{Error, Obstacle, Result, units};
+use crate::drive::ata::{Drive, Link};
+use crate::drive::{CommandRecord, Disk};
+use crate::sanitize::{Closing, Scope, Visit};
+use crate::verify::Geometry;
+use crate::wire::ata::{Command, Sanitize, SanitizeStatus};
+
+pub struct AtaVisit<'a> {
+    pub link: Link<'a>,
+    pub found: Survey,
+    pub hidden: HiddenAreas,
+    pub limits: Vec<String>,
+    /// A DCO or an AMAC limit may be removed, which cannot be undone.
+    pub may_remove: bool,
+}
+
+pub fn survey(link: &mut Link) -> Result<Survey> {
+    Survey::take(link).map_err(|error| {
+        let location = &link.drive.traits().origin.location;
+        Error::refused(
+            format!("cannot identify {location}: {error}"),
+            "check that it is connected and powered",
+        )
+    })
+}
+
+impl<'a> AtaVisit<'a> {
+    /// Surveys a drive that is to be read, and refuses one that cannot be.
+    pub fn new(drive: &'a dyn Drive, may_remove: bool) -> Result<Self> {
+        let mut link = Link::new(drive);
+        let found = survey(&mut link)?;
+        check_geometry(&found.disk)?;
+        check_not_sanitizing(&mut link, &found)?;
+        let hidden = HiddenAreas::new(&found, may_remove);
+        Ok(Self { link, found, hidden, limits: Vec::new(), may_remove })
+    }
+
+    /// Adds the capacities that the drive would not tell while it was locked.
+    pub fn survey_again(&mut self) {
+        self.found.fill_in(&mut self.link);
+        self.hidden = HiddenAreas::new(&self.found, self.may_remove);
+    }
+
+    /// The disk as it is now, if it still answers.
+    pub fn last_look(&mut self) -> Option<Disk> {
+        Survey::take(&mut self.link).ok().map(|after| after.disk)
+    }
+}
+
+fn check_geometry(disk: &Disk) -> Result<()> {
+    let size = disk.sector_size;
+    if !matches!(size, 512 | 1024 | 2048 | 4096 | 8192 | 16384) {
+        return Err(Error::refused(
+            format!("{size}-byte sectors are not supported"),
+            "reformat the drive to 512 or 4096",
+        ));
+    }
+    if !(1..=1 << 48).contains(&disk.visible_sectors) {
+        let capacity = units::sectors(disk.visible_sectors);
+        return Err(Error::refused(
+            format!("the drive reports a capacity of {capacity}"),
+            "check that it works",
+        ));
+    }
+    Ok(())
+}
+
+fn check_not_sanitizing(link: &mut Link, found: &Survey) -> Result<()> {
+    let status = Sanitize::Status { clear_failure: false };
+    if found.identify.has_sanitize(status)
+        && let Ok(answer) = link.require(Command::Sanitize(status))
+        && let Some(share) = SanitizeStatus::decode(&answer).running
+    {
+        let percent = u32::from(share) * 100 / 65536;
+        let cause = format!("the drive is running SANITIZE ({percent}% done)");
+        return Err(Error::refused(cause, "wait for it to end").because(Obstacle::Busy));
+    }
+    Ok(())
+}
+
+impl Visit for AtaVisit<'_> {
+    fn found(&self) -> &Disk {
+        &self.found.disk
+    }
+
+    fn limits(&self) -> Vec<String> {
+        self.limits.clone()
+    }
+
+    fn open(&mut self) -> io::Result<Scope> {
+        let now = self.hidden.open(&mut self.link)?;
+        if now.disk.security.locked {
+            return Err(io::Error::other("the drive is locked"));
+        }
+        let whole_sectors = now.disk.visible_sectors.saturating_mul(now.disk.sector_size.into());
+        let ragged = self.link.drive.traits().ragged_size;
+        let bytes = whole_sectors.min(ragged.unwrap_or(whole_sectors));
+        Ok(Scope {
+            geometry: Geometry { sector_size: now.disk.sector_size, bytes },
+            boundaries: self.hidden.boundaries(),
+            unopened: self.hidden.unopened(&now),
+        })
+    }
+
+    fn commands(&self) -> Vec<CommandRecord> {
+        self.link.log.records().to_vec()
+    }
+
+    fn close(&mut self) -> Closing {
+        let removed =
+            self.hidden.removed().then(|| "A DCO or AMAC limit was removed for good.".into());
+        let limits = removed.into_iter().chain(self.hidden.put_back(&mut self.link)).collect();
+        Closing { disk: self.last_look(), limits }
+    }
+}

@@ -1,0 +1,1 @@
+//! LUKS volumes: destroying their keys.

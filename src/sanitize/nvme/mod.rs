@@ -1,0 +1,1 @@
+//! NVMe drives: Sanitize and Format NVM.

@@ -1,0 +1,103 @@
+//! What the user asks of an erase, and what a disk offers in return.
+
+use std::time::Duration;
+
+use super::Method;
+use crate::store::MediumId;
+use crate::verify::Fill;
+use crate::wire::ata::Credential;
+
+/// What the user asks of a sanitizer.
+#[derive(Clone, Debug, Default)]
+pub struct Request {
+    pub method: Method,
+    /// The password that the drive already has.
+    pub credential: Option<Credential>,
+    /// Leave in place a limit that could only be removed for good.
+    pub keep_dco: bool,
+    pub allow_bridge: bool,
+    pub allow_fabrics: bool,
+    /// The other disks that the user named for the same erase.
+    pub named: Vec<MediumId>,
+}
+
+/// What a read-back alone may do to reach every sector.
+#[derive(Clone, Debug, Default)]
+pub struct Unlock {
+    /// Unlocks a locked drive.
+    pub credential: Option<Credential>,
+    /// Remove a limit even where that cannot be undone.
+    pub restore_dco: bool,
+}
+
+/// The erase that a disk will get.
+#[derive(Clone, Debug)]
+pub struct Offer {
+    /// Never `auto`.
+    pub method: Method,
+    pub leaves: Leaves,
+    /// The other disks that the erasing command destroys. Each must be erased in the same run.
+    pub reaches: Vec<MediumId>,
+    /// The host does the writing, and can stop at any point.
+    pub cancellable: bool,
+    /// A client of the server sent the erasing command.
+    pub intercepted: bool,
+    /// The most that the erase covers, hidden areas included.
+    pub bytes: u64,
+    /// The drive's own estimate.
+    pub estimate: Option<Duration>,
+    /// The drive has a password that stands in the way, and none was given.
+    pub needs_password: bool,
+    /// For the plan: what comes before the witnesses.
+    pub preparation: Vec<String>,
+    /// For the plan: what destroys the data.
+    pub destruction: String,
+    /// What this method cannot show, for the plan and the report.
+    pub limits: Vec<String>,
+    /// What the user should know before confirming, for the plan alone.
+    pub warnings: Vec<String>,
+}
+
+impl Offer {
+    /// An erase by a drive's firmware that needs no preparation, and reaches no other disk.
+    pub fn new(method: Method, leaves: Leaves, bytes: u64, destruction: String) -> Self {
+        Self {
+            method,
+            leaves,
+            reaches: Vec::new(),
+            cancellable: false,
+            intercepted: false,
+            bytes,
+            estimate: None,
+            needs_password: false,
+            preparation: Vec::new(),
+            destruction,
+            limits: Vec::new(),
+            warnings: Vec::new(),
+        }
+    }
+}
+
+/// What an erase that worked leaves in each sector.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Leaves {
+    /// The host writes these bytes, so nothing else will do.
+    Exactly(Fill),
+    /// One repeating pattern, which the witnesses' places show.
+    AnyFill,
+    /// The same, or random-looking contents that differ from what was there.
+    FillOrRandom,
+    /// Zeros over the keys, which are all of the scope. The ciphertext beyond stays.
+    KeysGone,
+}
+
+impl Leaves {
+    /// The only fill that can pass, if the erase has one.
+    pub fn fill(&self) -> Option<Fill> {
+        match self {
+            Self::Exactly(fill) => Some(fill.clone()),
+            Self::KeysGone => Some(Fill::zeros()),
+            Self::AnyFill | Self::FillOrRandom => None,
+        }
+    }
+}

@@ -1,0 +1,43 @@
+//! Opens a target and finds its sanitizer.
+
+use std::ffi::OsStr;
+use std::sync::Arc;
+
+use super::Sanitizer;
+use super::ata::Ata;
+use super::host::Host;
+use crate::base::Result;
+use crate::drive::ata::{Drive, passthrough};
+use crate::emulate;
+use crate::store::{self, Access, Format, Kind, Store};
+
+#[derive(Clone)]
+pub struct OpenDisk {
+    pub sanitizer: Arc<dyn Sanitizer>,
+    /// The disk as clients that speak ATA see it: the real drive, or one emulated over its store.
+    pub ata: Arc<dyn Drive>,
+}
+
+impl OpenDisk {
+    pub fn of_ata(drive: Arc<dyn Drive>) -> Self {
+        Self { sanitizer: Arc::new(Ata::new(drive.clone())), ata: drive }
+    }
+
+    /// An image is an ATA disk. Any other store is overwritten by the host.
+    pub fn of_store(store: Arc<dyn Store>, access: Access) -> Result<Self> {
+        let ata = emulate::ata::open(store.clone(), access)?;
+        Ok(match store.origin().kind {
+            Kind::Image => Self::of_ata(ata),
+            _ => Self { sanitizer: Arc::new(Host::new(store)), ata },
+        })
+    }
+}
+
+/// Opens an image, a block device or an NBD URI, and locks it as `access` demands.
+pub fn open(target: &OsStr, format: Option<Format>, access: Access) -> Result<OpenDisk> {
+    let store = store::open(target, format, access)?;
+    match passthrough::open(&store, access)? {
+        Some(drive) => Ok(OpenDisk::of_ata(drive)),
+        None => OpenDisk::of_store(store, access),
+    }
+}

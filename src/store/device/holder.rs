@@ -1,0 +1,173 @@
+//! Finds out who uses a file or a block device, from /proc and /sys.
+
+use std::ffi::OsString;
+use std::fs::{self};
+use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{major, minor};
+
+use super::MediumId;
+use super::sysfs::{self, Sysfs};
+use crate::base::text::printable;
+
+/// One use of a medium.
+pub struct Use {
+    /// Completes "it is …".
+    pub state: String,
+    pub remedy: String,
+}
+
+impl Use {
+    fn new(state: String, remedy: impl Into<String>) -> Self {
+        Self { state: printable(&state), remedy: printable(&remedy.into()) }
+    }
+
+    /// A lock held by someone who has `medium` open.
+    pub fn locked(medium: MediumId) -> Self {
+        let who = process_with(medium).unwrap_or_else(|| "another process".into());
+        Self::new(format!("locked by {who}"), "stop that program, or wait until it is done")
+    }
+}
+
+/// Why a block device is in use, in words that complete "it is …". Changes nothing.
+pub fn holder_of(device: &Path) -> Option<String> {
+    let medium = MediumId::at(device)?;
+    use_of(medium, None).or_else(|| lock_on(device)).map(|found| found.state)
+}
+
+/// The first use of `medium`, or of a device that overlaps it, other than by `own_loop`.
+pub fn use_of(medium: MediumId, own_loop: Option<&Sysfs>) -> Option<Use> {
+    direct_use(medium, own_loop).or_else(|| {
+        let MediumId::Device(number) = medium else { return None };
+        let device = Sysfs::of(number);
+        let overlapping =
+            if device.is_partition() { vec![device.disk()] } else { device.partitions() };
+        overlapping.iter().find_map(|other| {
+            let found = direct_use(MediumId::Device(other.number()?), own_loop)
+                .or_else(|| lock_on(&other.node()))?;
+            let state = format!("in use: {} is {}", other.node().display(), found.state);
+            Some(Use { state, ..found })
+        })
+    })
+}
+
+fn direct_use(medium: MediumId, own_loop: Option<&Sysfs>) -> Option<Use> {
+    mount_of(medium)
+        .or_else(|| swap_on(medium))
+        .or_else(|| match medium {
+            MediumId::Device(number) => stacked_on(&Sysfs::of(number)),
+            MediumId::File { .. } => None,
+        })
+        .or_else(|| loop_on(medium, own_loop))
+}
+
+fn mount_of(medium: MediumId) -> Option<Use> {
+    table("/proc/self/mountinfo").into_iter().find_map(|fields| {
+        let number = sysfs::parse_number(fields.get(2)?.to_str()?)?;
+        // Btrfs and FUSE give a made-up number, so the source counts too.
+        let source = fields.iter().skip_while(|field| field.as_os_str() != "-").nth(2)?;
+        let mounted = medium == MediumId::Device(number)
+            || source.is_absolute() && MediumId::at(source) == Some(medium);
+        let folder = fields.get(4)?.display();
+        mounted.then(|| Use::new(format!("mounted on {folder}"), format!("unmount {folder} first")))
+    })
+}
+
+fn swap_on(medium: MediumId) -> Option<Use> {
+    let mut areas = table("/proc/swaps").into_iter().skip(1).flat_map(|row| row.into_iter().next());
+    let area = areas.find(|area| MediumId::at(area) == Some(medium))?;
+    Some(Use::new("active swap".into(), format!("run `swapoff {}` first", area.display())))
+}
+
+fn stacked_on(device: &Sysfs) -> Option<Use> {
+    let holder = device.holders().into_iter().next()?;
+    let node = holder.node().display().to_string();
+    Some(match holder.text("dm/name") {
+        Some(name) => Use::new(
+            format!("held by the device-mapper device {name}"),
+            "close that first, with cryptsetup, vgchange or dmsetup",
+        ),
+        None if holder.name().starts_with("md") => Use::new(
+            format!("a member of the RAID array {node}"),
+            format!("run `mdadm --stop {node}` first"),
+        ),
+        None => Use::new(format!("held by {node}"), "stop that device first"),
+    })
+}
+
+fn loop_on(medium: MediumId, own_loop: Option<&Sysfs>) -> Option<Use> {
+    let mut others = Sysfs::disks().into_iter().filter(|disk| Some(disk) != own_loop);
+    let node = others.find(|disk| MediumId::behind(disk) == Some(medium))?.node();
+    Some(Use::new(
+        format!("attached to the loop device {}", node.display()),
+        format!("run `losetup --detach {}` first", node.display()),
+    ))
+}
+
+/// A lock of the kind that QEMU and nullproof take. udev's passing `flock` does not count.
+fn lock_on(path: &Path) -> Option<Use> {
+    let node = fs::metadata(path).ok()?;
+    let inode = format!("{:02x}:{:02x}:{}", major(node.dev()), minor(node.dev()), node.ino());
+    let has = |fields: &[PathBuf], word: &str| fields.iter().any(|field| field.as_os_str() == word);
+    let locked = table("/proc/locks").iter().any(|row| has(row, "OFDLCK") && has(row, &inode));
+    locked.then(|| Use::locked(MediumId::of(&node)))
+}
+
+/// Names another process that has `medium` open, if one can be seen.
+pub fn process_with(medium: MediumId) -> Option<String> {
+    fs::read_dir("/proc").ok()?.flatten().find_map(|process| {
+        let id: u32 = process.file_name().to_str()?.parse().ok()?;
+        let mut files = fs::read_dir(process.path().join("fd")).ok()?.flatten();
+        if id == std::process::id() || !files.any(|file| MediumId::at(&file.path()) == Some(medium))
+        {
+            return None;
+        }
+        let name = fs::read_to_string(process.path().join("comm")).ok()?;
+        Some(format!("{} (process {id})", printable(name.trim())))
+    })
+}
+
+/// The rows and fields of a table in /proc.
+fn table(path: &str) -> Vec<Vec<PathBuf>> {
+    let fields = |row: &[u8]| {
+        row.split(u8::is_ascii_whitespace).filter(|field| !field.is_empty()).map(unescape).collect()
+    };
+    fs::read(path).unwrap_or_default().split(|byte| *byte == b'\n').map(fields).collect()
+}
+
+/// Undoes the kernel's `\040` escapes.
+fn unescape(mut field: &[u8]) -> PathBuf {
+    let mut plain = Vec::new();
+    loop {
+        let (byte, rest) = match field {
+            [b'\\', a @ b'0'..=b'3', b @ b'0'..=b'7', c @ b'0'..=b'7', rest @ ..] => {
+                ((a - b'0') << 6 | (b - b'0') << 3 | (c - b'0'), rest)
+            }
+            [byte, rest @ ..] => (*byte, rest),
+            [] => return OsString::from_vec(plain).into(),
+        };
+        plain.push(byte);
+        field = rest;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stacked_device_is_named() {
+        let state = |holder: &str, name: Option<&str>| {
+            let device = tempfile::tempdir().unwrap();
+            let folder = device.path().join("holders").join(holder).join("dm");
+            fs::create_dir_all(&folder).unwrap();
+            name.inspect(|name| fs::write(folder.join("name"), name).unwrap());
+            stacked_on(&Sysfs::at(device.path().into())).unwrap().state
+        };
+        assert_eq!(state("dm-3", Some("vg-root\n")), "held by the device-mapper device vg-root");
+        assert_eq!(state("md127", None), "a member of the RAID array /dev/md127");
+        assert_eq!(state("bcache0", None), "held by /dev/bcache0");
+    }
+}

@@ -1,0 +1,39 @@
+//! Tells whether two names lead to one file or device.
+
+use std::fs::{self, File, Metadata};
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::Path;
+
+use super::sysfs::Sysfs;
+use crate::sys;
+
+/// A medium under any of its names.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum MediumId {
+    File { dev: u64, ino: u64 },
+    Device(u64),
+}
+
+impl MediumId {
+    pub fn of(metadata: &Metadata) -> Self {
+        if metadata.file_type().is_block_device() {
+            Self::Device(metadata.rdev())
+        } else {
+            Self::File { dev: metadata.dev(), ino: metadata.ino() }
+        }
+    }
+
+    pub fn at(path: &Path) -> Option<Self> {
+        fs::metadata(path).ok().as_ref().map(Self::of)
+    }
+
+    /// What a loop device maps. Without the right to ask the device, the path has to do.
+    pub fn behind(device: &Sysfs) -> Option<Self> {
+        let path = device.backing_path()?;
+        match File::open(device.node()).and_then(|node| sys::block::loop_backing(&node)) {
+            Ok(backing) if backing.rdev != 0 => Some(Self::Device(backing.rdev)),
+            Ok(backing) => Some(Self::File { dev: backing.dev, ino: backing.ino }),
+            Err(_) => Self::at(&path),
+        }
+    }
+}

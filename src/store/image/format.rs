@@ -1,0 +1,42 @@
+//! Image formats, and the files that make up a disk.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+/// The format of an image file.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema, clap::ValueEnum,
+)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Format {
+    /// The file's bytes are the disk's bytes.
+    Raw,
+    /// QEMU's copy-on-write format.
+    Qcow2,
+}
+
+/// One file of a disk image.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct DiskFile {
+    /// Its canonical path.
+    pub path: String,
+    /// What it is to the disk.
+    pub role: FileRole,
+    /// Its length; `null` if it could not be opened.
+    pub bytes: Option<u64>,
+}
+
+/// What a file is to a disk image.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum FileRole {
+    /// The file that was named.
+    Image,
+    /// An extent or a data file, which holds part of the disk and is erased with it.
+    Data,
+    /// A backing file, which shows through and is erased only when it is named.
+    Backing,
+}

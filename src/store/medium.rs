@@ -1,0 +1,91 @@
+//! What every store can do beyond reading and writing.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{Blocks, Contents, Origin, OverwriteLog, Progress};
+
+/// What a run does to a store.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    /// An erase and its read-back.
+    Erase,
+    ReadBack,
+}
+
+/// What a container file holds beside the guest's view and its own live metadata.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Leftovers {
+    /// The size of the container file.
+    pub file_bytes: u64,
+    /// Bytes of the file that were read back.
+    pub bytes_read: u64,
+    /// Non-zero bytes that the guest cannot see: snapshots, freed and leaked clusters.
+    pub residue_bytes: u64,
+}
+
+pub trait Store: Blocks {
+    fn origin(&self) -> &Origin;
+
+    /// Destroys `range` where it physically lies, then syncs. Stopping it gives `Interrupted`.
+    fn overwrite(
+        &self,
+        range: Range<u64>,
+        contents: Contents<'_>,
+        progress: Progress<'_>,
+    ) -> io::Result<()>;
+
+    /// What [`Self::overwrite`] has physically written, and failed to write.
+    fn overwrite_log(&self) -> &OverwriteLog;
+
+    /// Flushes, then forgets what the host has cached under any name that shares these bytes.
+    fn drop_caches(&self) -> io::Result<()> {
+        self.flush()
+    }
+
+    /// The same for a drive that is flushed by its own command: only the host's caches.
+    fn drop_page_caches(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Makes the kernel forget partitions that an erase has removed.
+    fn reread_partitions(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// The run is to stop: calls that are waiting for a silent peer soon fail as `Stopped`.
+    /// Later calls work as before.
+    fn stop_waiting(&self) {}
+
+    /// Hands a range that is known to hold zeros back to the host.
+    fn reclaim(&self, range: Range<u64>) -> io::Result<()>;
+
+    /// What such a run does not reach, as sentences for the plan and the report.
+    fn limits(&self, purpose: Purpose) -> Vec<String>;
+
+    /// Reads back the part of a container file that the guest's view does not cover. `None` for
+    /// a store that has none. Stopping it gives `Interrupted`.
+    fn leftovers(&self, _progress: Progress<'_>) -> io::Result<Option<Leftovers>> {
+        Ok(None)
+    }
+
+    /// A value that differs after any write to the medium, where the host keeps one.
+    fn change_stamp(&self) -> Option<String> {
+        None
+    }
+
+    /// Fails if the medium is no longer the one that was opened: resized, deleted or replaced.
+    fn check_unchanged(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// The open block device, if the store is one.
+    fn device(&self) -> Option<&File> {
+        None
+    }
+}

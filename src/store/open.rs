@@ -1,0 +1,75 @@
+//! Opens a target as the store that its name and format call for.
+
+use std::ffi::OsStr;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::device::claim::{self, Claim};
+use super::image::container::Container;
+use super::image::qcow2::Qcow2;
+use super::raw::Raw;
+use super::remote::{Remote, Uri};
+use super::{Access, Blocks, Format, Store};
+use crate::base::{Error, Result};
+
+/// Opens an image, a block device or an NBD URI, and locks it as `access` demands.
+pub fn open(target: &OsStr, format: Option<Format>, access: Access) -> Result<Arc<dyn Store>> {
+    let Some(uri) = target.to_str().and_then(Uri::parse).transpose()? else {
+        return open_path(Path::new(target), format, access, 0);
+    };
+    if format == Some(Format::Qcow2) {
+        return Err(not_a_file(&uri.to_string()));
+    }
+    Ok(Arc::new(Remote::open(&uri, access)?))
+}
+
+/// Where an NBD URI leads, found without connecting: some servers exit with their first client.
+/// Two URIs that share an entry are one disk. `None` for any other target.
+pub fn remote_addresses(target: &OsStr) -> Option<Vec<String>> {
+    Some(Uri::parse(target.to_str()?)?.ok()?.resolved())
+}
+
+fn not_a_file(name: &str) -> Error {
+    Error::refused(
+        format!("--format qcow2 is for image files, and {name} is not one"),
+        "leave it out to work on the raw bytes, or export the image with `qemu-nbd -f qcow2`",
+    )
+}
+
+/// `depth` counts the qcow2 images that this is a backing file of.
+fn open_path(
+    path: &Path,
+    format: Option<Format>,
+    access: Access,
+    depth: u32,
+) -> Result<Arc<dyn Store>> {
+    let name = claim::shown(path);
+    let failed = |error| claim::cannot_open(&name, &error);
+    let mut raw = Raw::new(Claim::take(path, access)?, access).map_err(failed)?;
+    // A locked ATA drive can show no capacity; the pass-through layer decides about it.
+    if raw.size() == 0 && !raw.is_scsi() {
+        return Err(Error::refused(
+            format!("{name} is empty"),
+            "name an image or a device that holds at least one byte",
+        ));
+    }
+    // A device is the disk, whatever its last user wrote on it, and its first sector may be bad.
+    let is_file = raw.device().is_none();
+    let found = match Container::recognise(&raw) {
+        Err(error) if is_file && format.is_none() => return Err(failed(error)),
+        other => other.unwrap_or_default(),
+    };
+    match (format, found) {
+        (Some(Format::Qcow2), _) if is_file => {
+            let open_backing =
+                |path: &Path, format| open_path(path, Some(format), Access::Read, depth + 1);
+            Ok(Arc::new(Qcow2::open(raw, path, access, depth, &open_backing)?))
+        }
+        (Some(Format::Qcow2), _) => Err(not_a_file(&name)),
+        (None, Some(container)) if is_file => Err(container.refusal(&name)),
+        _ => {
+            raw.container = found;
+            Ok(Arc::new(raw))
+        }
+    }
+}

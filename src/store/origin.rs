@@ -1,0 +1,59 @@
+//! What a target is, and where its bytes live.
+
+use std::path::PathBuf;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{DiskFile, Format, MediumId};
+
+/// What a target is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Kind {
+    /// A drive that takes ATA commands through the kernel.
+    Ata,
+    /// Any other block device.
+    Block,
+    /// A file.
+    Image,
+    /// A remote NBD export.
+    Nbd,
+}
+
+/// Where a store's bytes live.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Origin {
+    pub kind: Kind,
+    /// The canonical path or the URI.
+    pub location: String,
+    /// The canonical path of an image file.
+    pub image: Option<PathBuf>,
+    /// The file or device, under any of its names. `None` for a remote export.
+    pub medium: Option<MediumId>,
+    pub format: Option<Format>,
+    pub model: String,
+    /// At most 20 ASCII characters, the same under every name of this medium, across restarts
+    /// and erases, and different for any other medium.
+    pub serial: String,
+    /// The serials of the other media whose bytes show through this one, at any depth: backing
+    /// files, a loop device's file, a partition's disk, the members of a mapped device.
+    pub beneath: Vec<String>,
+    /// The World Wide Name, NGUID or EUI, where the medium has one.
+    pub wwn: Option<String>,
+    /// The files of an image.
+    pub files: Vec<DiskFile>,
+    pub sector_size: u32,
+    pub physical_sector_size: u32,
+    pub rotational: Option<bool>,
+}
+
+impl Origin {
+    /// Whether the serial may stay the same when another medium takes this one's place.
+    pub fn is_known_only_by_address(&self) -> bool {
+        let mut serials = self.beneath.iter().chain([&self.serial]);
+        self.kind == Kind::Nbd
+            || self.kind == Kind::Block && serials.any(|serial| serial.starts_with("DEV-"))
+    }
+}

@@ -1,0 +1,387 @@
+//! A raw file or a block device.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+
+use parking_lot::Mutex;
+use rustix::fs::{Advice, FallocateFlags, SeekFrom, fadvise, fallocate, seek};
+use rustix::io::Errno;
+
+use super::allocation::{Allocation, Runs};
+use super::direct::Direct;
+use super::no_wait::NoWait;
+use super::unreached;
+use crate::store::blocks::{self, FlushGuard, check_range, span};
+use crate::store::device::MediumId;
+use crate::store::device::claim::Claim;
+use crate::store::device::identity;
+use crate::store::image::container;
+use crate::store::overwrite::Overwrite;
+use crate::store::{
+    Access, Blocks, Contents, Extent, Origin, OverwriteLog, Progress, Purpose, Store, Zeroing,
+};
+
+const WRITES_IN_FLIGHT: u64 = 8;
+/// How many extents `write_zeroes` looks at in one go.
+const EXTENT_BATCH: usize = 1024;
+/// The largest offset that a file can have.
+const END_OF_ANY_FILE: u64 = i64::MAX as u64;
+
+pub struct Raw {
+    claim: Claim,
+    origin: Origin,
+    /// Changes only for a container, by our own hand.
+    size: AtomicU64,
+    writable: bool,
+    /// Changes when a device's medium does.
+    disk_sequence: Option<String>,
+    direct: Option<Direct>,
+    /// On tmpfs the page cache is the medium.
+    in_memory: bool,
+    allocation: Allocation,
+    flushes: FlushGuard,
+    overwrite_log: OverwriteLog,
+    no_wait: NoWait,
+    /// A cache that direct I/O does not bypass may hold pages that never came from the medium.
+    cache_suspect: AtomicBool,
+    evicting: Mutex<()>,
+    /// The container that the bytes looked like when they were opened.
+    pub container: Option<container::Container>,
+}
+
+impl Raw {
+    pub fn new(claim: Claim, access: Access) -> io::Result<Self> {
+        let writable = access.writes();
+        let is_file = claim.sysfs.is_none();
+        let in_memory = is_file && unreached::is_in_memory(&claim.file);
+        Ok(Self {
+            origin: identity::origin(&claim)?,
+            size: seek(&claim.file, SeekFrom::End(0))?.into(),
+            writable,
+            disk_sequence: disk_sequence(&claim),
+            direct: if in_memory { None } else { Direct::open(&claim, writable)? },
+            in_memory,
+            allocation: match is_file {
+                true => Allocation::of_file(&claim.file, in_memory),
+                false => Allocation::Unknown,
+            },
+            flushes: FlushGuard::default(),
+            overwrite_log: OverwriteLog::default(),
+            no_wait: NoWait::default(),
+            cache_suspect: AtomicBool::new(true),
+            evicting: Mutex::new(()),
+            container: None,
+            claim,
+        })
+    }
+
+    pub fn is_scsi(&self) -> bool {
+        self.claim.sysfs.as_ref().is_some_and(|device| device.is_scsi())
+    }
+
+    pub fn set_len(&self, length: u64) -> io::Result<()> {
+        self.file().set_len(length)?;
+        self.size.store(length, SeqCst);
+        self.allocation.forget();
+        Ok(())
+    }
+
+    /// A write that may end past the end of the file.
+    pub fn write_growing(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        let end = span(offset, data).end;
+        if end <= self.size() {
+            return self.write_at(data, offset);
+        }
+        blocks::check_writable(self.writable)?;
+        self.check_size()?;
+        let written = self.file().write_all_at(data, offset);
+        // A write that fails can still have made the file longer.
+        self.size.fetch_max(seek(self.file(), SeekFrom::End(0))?, SeqCst);
+        self.cache_suspect.store(true, SeqCst);
+        written
+    }
+
+    fn file(&self) -> &File {
+        &self.claim.file
+    }
+
+    /// Runs a change to `range`.
+    fn change(&self, range: &Range<u64>, run: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+        check_range(range, self.size())?;
+        blocks::check_writable(self.writable)?;
+        let result = if range.is_empty() { Ok(()) } else { run() };
+        if !self.cache_suspect.load(SeqCst) {
+            self.cache_suspect.store(true, SeqCst);
+        }
+        result
+    }
+
+    /// Empties the cache of a file that read-backs cannot bypass.
+    fn evict(&self, cached: &File) -> io::Result<()> {
+        let _alone = self.evicting.lock();
+        if self.cache_suspect.load(SeqCst) {
+            self.flush()?;
+            fadvise(cached, 0, None, Advice::DontNeed)?;
+            self.cache_suspect.store(false, SeqCst);
+        }
+        Ok(())
+    }
+
+    /// `false` if the medium cannot do it, at least not to this range.
+    fn fallocate(&self, mode: FallocateFlags, range: &Range<u64>) -> io::Result<bool> {
+        let mode = mode | FallocateFlags::KEEP_SIZE;
+        let result = fallocate(self.file(), mode, range.start, range.end - range.start);
+        self.allocation.forget();
+        match result {
+            Err(Errno::OPNOTSUPP | Errno::INVAL | Errno::NOSYS) => Ok(false),
+            other => Ok(other.map(|()| true)?),
+        }
+    }
+
+    fn zero_in_place(&self, mut range: Range<u64>, how: Zeroing) -> io::Result<()> {
+        while !range.is_empty() {
+            let extents = self.extents(range.clone(), EXTENT_BATCH)?;
+            if how.fast_only && extents.iter().any(|extent| !extent.hole) {
+                return Err(io::ErrorKind::Unsupported.into());
+            }
+            for Extent { range: run, hole } in extents {
+                range.start = run.end;
+                if hole && (!how.allocate || self.fallocate(FallocateFlags::empty(), &run)?) {
+                    continue;
+                }
+                if how.fast_only {
+                    return Err(io::ErrorKind::Unsupported.into());
+                }
+                blocks::write_plain_zeros(self, run)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn write_through(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        let done =
+            self.direct.as_ref().map_or(Ok(0), |direct| direct.write_prefix(data, offset))?;
+        self.file().write_all_at(&data[done..], offset + done as u64)
+    }
+
+    fn overwrite_runs(
+        &self,
+        range: Range<u64>,
+        contents: Contents,
+        progress: Progress,
+    ) -> io::Result<u64> {
+        let runs = || -> Runs {
+            match contents {
+                Contents::Zeros => self.allocation.occupied(self.file(), range.clone(), true),
+                Contents::Generated(_) => Box::new(std::iter::once(Ok(range.clone()))),
+            }
+        };
+        let total = runs().map(|run| run.map(|run| run.end - run.start)).sum::<io::Result<_>>()?;
+        let write = &|data: &[u8], offset| self.write_through(data, offset);
+        Overwrite {
+            contents,
+            total,
+            in_flight: WRITES_IN_FLIGHT,
+            progress,
+            write,
+            log: &self.overwrite_log,
+        }
+        .run(runs())?;
+        self.flush().map(|()| total)
+    }
+
+    /// Blocks preallocated past the end can only be reached by making the file longer for a
+    /// moment. Cutting it back frees them, so that waits until they all hold zeros.
+    fn overwrite_past_end(&self) -> io::Result<()> {
+        if matches!(self.allocation, Allocation::Mapped) {
+            let block = rustix::fs::fstatvfs(self.file())?.f_frsize.clamp(1, 4096);
+            let past_end = self.size().next_multiple_of(block)..END_OF_ANY_FILE;
+            if self.overwrite_runs(past_end, Contents::Zeros, &|_, _| true)? > 0 {
+                self.file().set_len(self.size())?;
+                self.flush()?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Past the end of a file that shrank, everything would look like a hole.
+    fn check_size(&self) -> io::Result<()> {
+        let expected = self.size();
+        match seek(self.file(), SeekFrom::End(0))? {
+            now if now < expected => Err(self.resized(now)),
+            _ => Ok(()),
+        }
+    }
+
+    fn resized(&self, now: u64) -> io::Error {
+        lost(format!("its size changed from {} to {now} bytes", self.size()))
+    }
+}
+
+fn lost(why: String) -> io::Error {
+    io::Error::new(io::ErrorKind::UnexpectedEof, why)
+}
+
+fn disk_sequence(claim: &Claim) -> Option<String> {
+    claim.sysfs.as_ref()?.disk().text("diskseq")
+}
+
+impl Blocks for Raw {
+    fn size(&self) -> u64 {
+        self.size.load(SeqCst)
+    }
+
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        check_range(&span(offset, buffer), self.size())?;
+        self.file().read_exact_at(buffer, offset)
+    }
+
+    fn read_back(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        check_range(&span(offset, buffer), self.size())?;
+        // A loop device answers even direct reads from its backing file's cache.
+        if let Some(backing) = &self.claim.backing {
+            self.evict(backing)?;
+        }
+        if let Some(direct) = &self.direct {
+            return direct.read(buffer, offset);
+        }
+        if !self.in_memory {
+            self.evict(self.file())?;
+            fadvise(self.file(), 0, None, Advice::DontNeed)?;
+        }
+        self.file().read_exact_at(buffer, offset)
+    }
+
+    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        self.change(&span(offset, data), || self.file().write_all_at(data, offset))
+    }
+
+    fn read_now(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        if self.in_memory {
+            return self.read_at(buffer, offset);
+        }
+        check_range(&span(offset, buffer), self.size())?;
+        self.no_wait.read(self.file(), buffer, offset)
+    }
+
+    fn write_now(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        if self.in_memory {
+            return self.write_at(data, offset);
+        }
+        self.change(&span(offset, data), || self.no_wait.write(self.file(), data, offset))
+    }
+
+    fn write_zeroes(&self, range: Range<u64>, how: Zeroing) -> io::Result<()> {
+        self.change(&range, || {
+            let mode = match how.allocate {
+                true => FallocateFlags::ZERO_RANGE,
+                false => FallocateFlags::PUNCH_HOLE,
+            };
+            // On a device the kernel may do ZERO_RANGE by writing the zeros itself.
+            let too_slow = how.fast_only && how.allocate && self.claim.sysfs.is_some();
+            if how.punch && !too_slow && self.fallocate(mode, &range)? {
+                return Ok(());
+            }
+            self.zero_in_place(range.clone(), how)
+        })
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.flushes.run(|| match rustix::fs::fdatasync(self.file()) {
+            // Read-only file systems have nothing to sync, and some say so with an error.
+            Err(Errno::INVAL | Errno::ROFS) if !self.writable => Ok(()),
+            other => Ok(other?),
+        })
+    }
+
+    fn extents(&self, range: Range<u64>, limit: usize) -> io::Result<Vec<Extent>> {
+        check_range(&range, self.size())?;
+        if range.is_empty() {
+            return Ok(vec![Extent { range, hole: false }]);
+        }
+        let extents = self.allocation.extents(self.file(), range, limit)?;
+        self.check_size().map(|()| extents)
+    }
+}
+
+impl Store for Raw {
+    fn origin(&self) -> &Origin {
+        &self.origin
+    }
+
+    fn overwrite(
+        &self,
+        range: Range<u64>,
+        contents: Contents<'_>,
+        progress: Progress<'_>,
+    ) -> io::Result<()> {
+        self.change(&range, || {
+            self.check_size()?;
+            self.flush()?;
+            self.overwrite_runs(range.clone(), contents, progress)?;
+            if range.end == self.size() { self.overwrite_past_end() } else { Ok(()) }
+        })
+    }
+
+    fn overwrite_log(&self) -> &OverwriteLog {
+        &self.overwrite_log
+    }
+
+    fn drop_page_caches(&self) -> io::Result<()> {
+        self.device().map_or(Ok(()), crate::sys::block::flush_buffers)
+    }
+
+    fn reclaim(&self, range: Range<u64>) -> io::Result<()> {
+        self.change(&range, || {
+            // Dirty zeros over blocks that are then freed would never reach them.
+            self.flush()?;
+            // A punch that stops at a ragged end would leave the last block allocated.
+            let to_the_end = range.end == self.size() && self.claim.sysfs.is_none();
+            let end = if to_the_end { range.end.next_multiple_of(4096) } else { range.end };
+            if !self.fallocate(FallocateFlags::PUNCH_HOLE, &(range.start..end))? {
+                return Err(io::Error::new(io::ErrorKind::Unsupported, "it cannot free blocks"));
+            }
+            self.flush()
+        })
+    }
+
+    fn limits(&self, purpose: Purpose) -> Vec<String> {
+        let mut limits = unreached::of(&self.claim, purpose);
+        if self.direct.is_none() && !self.in_memory {
+            limits.push(unreached::NO_DIRECT_IO.into());
+        }
+        limits.extend(self.container.map(container::Container::limit));
+        limits
+    }
+
+    fn change_stamp(&self) -> Option<String> {
+        let file = self.claim.backing.as_ref().unwrap_or(self.file());
+        let stat = file.metadata().ok().filter(|stat| stat.is_file())?;
+        let (changed, modified) = (stat.ctime(), stat.mtime());
+        let (changed_ns, modified_ns) = (stat.ctime_nsec(), stat.mtime_nsec());
+        Some(format!("{} {changed}.{changed_ns:09} {modified}.{modified_ns:09}", stat.len()))
+    }
+
+    fn check_unchanged(&self) -> io::Result<()> {
+        let now = seek(self.file(), SeekFrom::End(0))?;
+        if now != self.size() {
+            return Err(self.resized(now));
+        }
+        if MediumId::at(&self.claim.path).is_some_and(|now| now != self.claim.medium)
+            || disk_sequence(&self.claim) != self.disk_sequence
+        {
+            return Err(lost("it was replaced".into()));
+        }
+        if self.file().metadata()?.nlink() == 0 {
+            return Err(lost("it was deleted".into()));
+        }
+        Ok(())
+    }
+
+    fn device(&self) -> Option<&File> {
+        self.claim.sysfs.as_ref().map(|_| self.file())
+    }
+}

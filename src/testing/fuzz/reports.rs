@@ -1,0 +1,121 @@
+//! Reports, signatures, signers and the history, as a stranger may hand them over.
+#![allow(clippy::unwrap_used)]
+
+use std::sync::LazyLock;
+
+use super::harness::{Harness, scratch};
+use crate::base::durable::parse_versioned;
+use crate::report::render::{Sheet, html};
+use crate::report::{History, Report, Signed, Signers, Verdict, example, parse_time, write_csv};
+use crate::verify::{Mode, Plan};
+
+pub const REPORT: Harness = Harness { run: report, seeds: reports };
+pub const SIGNATURE: Harness =
+    Harness { run: signature, seeds: || vec![SIGNED.signature().into()] };
+pub const SIGNERS: Harness = Harness {
+    run: signers,
+    seeds: || {
+        let options =
+            r#"namespaces="null*,!git",valid-after="20200101",valid-before="204001011200Z""#;
+        vec![
+            "# lab\nann ssh-rsa AAAAB3\nbob KEY bench\n".into(),
+            format!("\"a b\" {options} KEY").into(),
+        ]
+    },
+};
+pub const HISTORY: Harness = Harness { run: history, seeds: logs };
+
+/// Drawing a report recomputes its digests, which for more than this takes long.
+const MAX_DRAWN_BYTES: u64 = 4 << 20;
+
+static SIGNED: LazyLock<Signed> = LazyLock::new(|| example::signed(example::passed()));
+
+fn report(bytes: &[u8]) -> Option<()> {
+    let report: Report = parse_versioned(bytes, Report::SCHEMA).ok()?;
+    assert_eq!(parse_versioned::<Report>(&report.to_file(), Report::SCHEMA).unwrap(), report);
+    report.plan().iter().for_each(check_plan);
+    report.contradictions().is_empty().then_some(())?;
+    let read = &report.verification;
+    if report.verdict == Verdict::Passed {
+        assert!(read.complete && read.residue.is_empty() && read.unreadable.is_empty());
+        assert!(read.sectors_in_scope >= report.disk.visible_sectors);
+    }
+    if read.bytes_in_scope <= MAX_DRAWN_BYTES {
+        let page = html(&Sheet::of(&example::signed(report)).ok()?);
+        assert!(!page.contains("<script") && !page.contains(['\x1b', '\0', '\u{202E}']));
+    }
+    Some(())
+}
+
+fn check_plan(plan: &Plan) {
+    let mut end = 0;
+    for piece in plan.pieces().take(50) {
+        assert!(end <= piece.start && !piece.is_empty() && piece.end <= plan.geometry.sectors());
+        end = piece.end;
+    }
+}
+
+fn reports() -> Vec<Vec<u8>> {
+    let mut failed = example::passed();
+    (failed.verdict, failed.reasons) = (Verdict::Failed, vec!["<script>\x1b".into()]);
+    failed.disk_after = Some(failed.disk.clone());
+    failed.erase.iter_mut().for_each(|erase| erase.category = None);
+    let sampled = |bytes| example::read_back(Mode::Sampled, bytes);
+    [example::passed(), failed, sampled(3 << 20), sampled(1 << 28)]
+        .map(|report| serde_json::to_vec(&report).unwrap())
+        .into()
+}
+
+fn signature(bytes: &[u8]) -> Option<()> {
+    let text = str::from_utf8(bytes).ok()?;
+    let mut file = SIGNED.report.to_file();
+    let signed = Signed::verified(file.clone(), text.into()).ok()?;
+    assert_eq!(signed.report, SIGNED.report);
+    file.push(b'\n');
+    assert!(Signed::verified(file, text.into()).is_err(), "it signs another file too");
+    Some(())
+}
+
+/// `KEY` stands for the signer's key, which differs from run to run.
+fn signers(bytes: &[u8]) -> Option<()> {
+    let key = example::key().public().to_openssh().unwrap();
+    let text = str::from_utf8(bytes).ok()?;
+    let folder = scratch();
+    let path = folder.path().join("allowed_signers");
+    let vouch = |text: &str| {
+        std::fs::write(&path, text).unwrap();
+        Signers::read(&path).ok()?.vouch_for(&SIGNED, parse_time("20300101Z").unwrap()).ok()
+    };
+    assert_eq!(vouch(text), None, "a file without the key vouches for it");
+    assert!(!vouch(&text.replace("KEY", &key))?.is_empty());
+    Some(())
+}
+
+/// The input is the log. Whatever it holds, a new run is recorded and can be exported safely.
+fn history(log: &[u8]) -> Option<()> {
+    let folder = scratch();
+    std::fs::write(folder.path().join("history.jsonl"), log).unwrap();
+    let history = History::of_state(folder.path());
+    history.append(&SIGNED).unwrap();
+    let audit = history.audit(&folder.path().join("reports")).unwrap();
+    assert_eq!(audit.entries.last().unwrap().run.report_blake3, SIGNED.digest());
+
+    let mut table = Vec::new();
+    write_csv(&audit.entries, &mut table).unwrap();
+    let rows: Vec<_> = csv::Reader::from_reader(&table[..]).records().map(Result::unwrap).collect();
+    assert_eq!(rows.len(), audit.entries.len());
+    assert!(rows.iter().flatten().all(|cell| !cell.starts_with(['=', '+', '-', '@', '\t'])));
+
+    audit.problems.is_empty().then_some(())?;
+    assert!(audit.entries.iter().zip(1..).all(|(entry, number)| entry.number == number));
+    Some(())
+}
+
+fn logs() -> Vec<Vec<u8>> {
+    let folder = scratch();
+    let longer = || {
+        History::of_state(folder.path()).append(&SIGNED).unwrap();
+        std::fs::read(folder.path().join("history.jsonl")).unwrap()
+    };
+    vec![longer(), longer()]
+}

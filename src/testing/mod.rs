@@ -1,0 +1,5 @@
+//! The simulator and the fuzz harnesses.
+
+pub mod fuzz;
+#[cfg(test)]
+mod simulation;

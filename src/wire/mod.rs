@@ -1,0 +1,5 @@
+//! The formats of commands and their data, without I/O.
+
+pub mod ata;
+pub mod nvme;
+pub mod scsi;

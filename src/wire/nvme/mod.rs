@@ -1,0 +1,1 @@
+//! NVMe commands and their data.

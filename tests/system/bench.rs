@@ -1,0 +1,1 @@
+//! A batch of disks: manifests, events and the full-screen view.

@@ -1,0 +1,1 @@
+//! ATA drives under the kernel's real libata.

@@ -1,0 +1,1 @@
+//! A server whose disks come and go.

@@ -1,0 +1,1 @@
+//! NVMe drives, through the real driver in a guest.

@@ -1,0 +1,1 @@
+//! Certificates, timestamps and the history.

@@ -1,0 +1,1 @@
+//! SCSI and SAS drives, through the real driver in a guest.

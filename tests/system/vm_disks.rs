@@ -1,0 +1,1 @@
+//! VM disks in every format, thin storage and LUKS.
