@@ -1,12 +1,13 @@
 //! Image formats, and the files that make up a disk.
 
+use std::fmt;
+
+use clap::ValueEnum;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// The format of an image file.
-#[derive(
-    Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema, clap::ValueEnum,
-)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema, ValueEnum)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Format {
@@ -14,6 +15,25 @@ pub enum Format {
     Raw,
     /// QEMU's copy-on-write format.
     Qcow2,
+    /// VMware's format: one file, or a descriptor with extent files.
+    Vmdk,
+    /// The older format of Hyper-V and Virtual PC, which QEMU calls vpc.
+    #[value(alias = "vpc")]
+    Vhd,
+    /// Hyper-V's format.
+    Vhdx,
+    /// VirtualBox's format.
+    Vdi,
+    /// QEMU's former enhanced disk format.
+    Qed,
+    /// The format of Parallels Desktop and Virtuozzo.
+    Parallels,
+}
+
+impl fmt::Display for Format {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.to_possible_value().ok_or(fmt::Error)?.get_name())
+    }
 }
 
 /// One file of a disk image.
