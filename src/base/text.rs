@@ -75,6 +75,24 @@ pub fn printable(text: &str) -> String {
     shown
 }
 
+/// A name as people vary it, in one spelling: `Asset Tag` and `asset-tag` give `asset_tag`.
+pub fn plain_name(typed: &str) -> String {
+    let words = typed.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty());
+    words.collect::<Vec<_>>().join("_").to_lowercase()
+}
+
+/// The value that `typed` names, in any letter case, and with any mark between its words.
+pub fn choice<T: clap::ValueEnum>(typed: &str) -> Result<T, String> {
+    let values = || T::value_variants().iter().filter_map(|it| Some((it, it.to_possible_value()?)));
+    let wanted = plain_name(typed);
+    let found = values()
+        .find(|(_, value)| value.get_name_and_aliases().any(|name| plain_name(name) == wanted));
+    found.map(|(choice, _)| choice.clone()).ok_or_else(|| {
+        let names: Vec<_> = values().map(|(_, value)| value.get_name().to_owned()).collect();
+        format!("{typed:?} is none of {}", names.join(", "))
+    })
+}
+
 /// `text` reduced to characters that are safe in a file name.
 pub fn file_name_part(text: &str) -> String {
     text.chars().take(40).map(|c| if c.is_ascii_alphanumeric() { c } else { '_' }).collect()

@@ -23,6 +23,28 @@ fn rounded_bytes(count: u64, round: fn(f64) -> f64) -> String {
     format!("{:.1} {}", tenths / 10.0, UNITS[power as usize - 1])
 }
 
+/// A size as people type it. As in dd, `4k` and `4KiB` are 4,096, and `4kB` is 4,000.
+pub fn parse_bytes<T: TryFrom<u64>>(typed: &str) -> Result<T, String> {
+    let mut size = typed.trim().to_lowercase();
+    if size.ends_with(['k', 'm', 'g', 't', 'p']) {
+        size.push_str("ib");
+    }
+    let parsed = size.parse::<bytesize::ByteSize>();
+    let bytes = parsed.map_err(|_| "write a size such as 512, 4k, 200M or 1.5G")?.as_u64();
+    // The crate gives the largest number for any size beyond it.
+    T::try_from(bytes).ok().filter(|_| bytes < u64::MAX).ok_or_else(|| "that is too large".into())
+}
+
+/// A length of time, as exact as an estimate deserves: `45 s`, `12 min`, `3 h 05 min`.
+pub fn duration(seconds: u64) -> String {
+    match seconds.div_ceil(60) {
+        _ if seconds < 100 => format!("{seconds} s"),
+        minutes @ ..60 => format!("{minutes} min"),
+        minutes @ ..6000 => format!("{} h {:02} min", minutes / 60, minutes % 60),
+        minutes => format!("{} days", count(minutes.div_ceil(24 * 60))),
+    }
+}
+
 /// A count with thousands separators: `1,048,576`.
 pub fn count(number: u64) -> String {
     indicatif::HumanCount(number).to_string()
@@ -31,4 +53,26 @@ pub fn count(number: u64) -> String {
 /// A count with its noun: `1 sector`, `2,048 sectors`.
 pub fn sectors(number: u64) -> String {
     format!("{} sector{}", count(number), if number == 1 { "" } else { "s" })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_are_read_as_dd_reads_them() {
+        let typed = ["512", "4k", "4K", " 4 KiB ", "4kB", "1M", "1.5g"];
+        let sizes = typed.map(|size| parse_bytes::<u64>(size).unwrap());
+        assert_eq!(sizes, [512, 4096, 4096, 4096, 4000, MIB, 1536 * MIB]);
+        for bad in ["", "k", "-1", "1,5M", "fast", "99999999999P"] {
+            assert!(parse_bytes::<u64>(bad).is_err(), "{bad}");
+        }
+        assert!(parse_bytes::<u32>("4G").is_err());
+    }
+
+    #[test]
+    fn a_duration_is_rounded_up() {
+        let shown = [99, 101, 3599, 11_100, 900_000].map(duration);
+        assert_eq!(shown, ["99 s", "2 min", "1 h 00 min", "3 h 05 min", "11 days"]);
+    }
 }

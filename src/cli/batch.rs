@@ -64,7 +64,7 @@ impl Batch {
         }
         for name in names {
             let opened = how
-                .open(name, access)
+                .open_as(name, how.formats.of(&[name])?, access)
                 .and_then(|target| batch.check_own_copy(&target).map(|()| target));
             let name = name.to_string_lossy().into_owned();
             let request =
@@ -293,6 +293,10 @@ fn identities(name: &OsStr, how: &target::Args) -> Vec<(String, String)> {
     {
         return addresses.into_iter().map(|address| (address.clone(), address)).collect();
     }
-    let disk = how.open(name, Access::Inspect).and_then(|target| target.disk());
+    let disk = how
+        .formats
+        .of(&[name])
+        .and_then(|format| how.open_as(name, format, Access::Inspect))
+        .and_then(|target| target.disk());
     disk.iter().map(|disk| (job::disk_key(disk), format!("serial {}", disk.serial))).collect()
 }

@@ -2,7 +2,7 @@
 
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use tracing::Level;
 
 use super::commands::{
@@ -28,7 +28,10 @@ Examples:
   nullproof verify disk.img --mode full
 
 Exit codes:
-  0 passed   1 failed   2 usage   3 refused, nothing changed   4 inconclusive"
+  0 passed   1 failed   2 usage   3 refused   4 inconclusive
+
+A disk that is refused is not changed. With several disks the code is the worst of them, in the
+order 1, 4, 3, 2, 0. So 3 then means that at least one was refused: the others may be erased."
 )]
 struct Cli {
     #[command(subcommand)]
@@ -95,9 +98,20 @@ impl Cli {
     }
 }
 
+/// Lets `--mode FULL` stand for `--mode full`, for every choice of every command.
+fn in_any_letter_case(command: clap::Command) -> clap::Command {
+    command
+        .mut_args(|argument| {
+            let takes_values = argument.get_action().takes_values();
+            argument.ignore_case(takes_values)
+        })
+        .mut_subcommands(in_any_letter_case)
+}
+
 /// Runs the `nullproof` program with this process's arguments.
 pub fn run_command_line() -> ExitCode {
-    let cli = Cli::parse();
+    let matches = in_any_letter_case(Cli::command()).get_matches();
+    let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     cli.start_logging();
     // The verdict of a run stands, since its report is stored.
     let stores_result = matches!(cli.command, Command::Erase(_) | Command::Verify(_));

@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 use std::path::PathBuf;
 
 use crate::base::Result;
+use crate::cli::flags::Formats;
 use crate::drive::Disk;
 use crate::job::{self, StateDir};
 use crate::sanitize::{self, OpenDisk};
@@ -16,8 +17,9 @@ pub struct Args {
     /// Take TARGET as the name of a disk in the server on this control socket
     #[arg(long, value_name = "PATH")]
     pub control: Option<PathBuf>,
-    /// The format of an image; needed when the file starts like a container
-    #[arg(long)]
+    #[command(flatten)]
+    pub formats: Formats,
+    #[arg(skip)]
     pub format: Option<Format>,
 }
 
@@ -27,10 +29,15 @@ pub enum Target {
 }
 
 impl Args {
+    /// Opens a command's only target.
     pub fn open(&self, name: &OsStr, access: Access) -> Result<Target> {
+        self.open_as(name, self.formats.of_only(name)?, access)
+    }
+
+    pub fn open_as(&self, name: &OsStr, format: Option<Format>, access: Access) -> Result<Target> {
         match &self.control {
             Some(socket) => Client::new(socket, &name.to_string_lossy()).map(Target::Served),
-            None => sanitize::open(name, self.format, access).map(Target::Direct),
+            None => sanitize::open(name, format, access).map(Target::Direct),
         }
     }
 }

@@ -56,21 +56,33 @@ pub fn error(subject: Option<&str>, error: &Error) -> Exit {
 
 /// Rows in aligned columns.
 pub fn table(rows: &[Vec<String>]) {
-    let rows: Vec<Vec<_>> =
-        rows.iter().map(|row| row.iter().map(|cell| printable(cell)).collect()).collect();
-    let width = |column: usize| {
-        rows.iter()
-            .filter_map(|row| row.get(column))
-            .map(|cell| console::measure_text_width(cell))
-            .max()
-    };
-    for row in &rows {
-        let pad = |(column, cell): (usize, &String)| {
-            console::pad_str(cell, width(column).unwrap_or(0), console::Alignment::Left, None)
-                .into_owned()
-        };
-        line(row.iter().enumerate().map(pad).collect::<Vec<_>>().join("  ").trim_end());
+    // One write for each row would cost a long history more than making its rows does.
+    for lines in aligned(rows).chunks(1024) {
+        result(&lines.join("\n"));
     }
+}
+
+/// The lines of a [`table`].
+pub fn aligned(rows: &[Vec<String>]) -> Vec<String> {
+    let measured = |cell: &String| {
+        let text = printable(cell);
+        (if text.is_ascii() { text.len() } else { console::measure_text_width(&text) }, text)
+    };
+    let rows: Vec<Vec<_>> = rows.iter().map(|row| row.iter().map(measured).collect()).collect();
+    let mut widths = vec![0; rows.iter().map(Vec::len).max().unwrap_or(0)];
+    for row in &rows {
+        widths.iter_mut().zip(row).for_each(|(widest, (width, _))| *widest = *width.max(widest));
+    }
+    let join = |row: &Vec<(usize, String)>| {
+        let mut line = String::new();
+        for ((width, text), widest) in row.iter().zip(&widths) {
+            line.push_str(text);
+            line.extend(std::iter::repeat_n(' ', widest - width + 2));
+        }
+        line.truncate(line.trim_end().len());
+        line
+    };
+    rows.iter().map(join).collect()
 }
 
 /// The terminal has echoed `^C` past the end of a bar, which would leave that line behind.
