@@ -1,0 +1,1 @@
+//! A spreadsheet that gives each disk of a batch its own fields, method and password.

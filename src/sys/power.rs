@@ -1,0 +1,1 @@
+//! Suspends the machine, which cuts the power of its drives.
