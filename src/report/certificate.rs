@@ -26,8 +26,11 @@ pub struct Certificate {
     /// The organisation that they work for
     #[arg(long, value_name = "NAME", alias = "organization")]
     pub organisation: Option<String>,
+    /// Whose disk it is
+    #[arg(long, value_name = "NAME")]
+    pub customer: Option<String>,
     /// Where the work was done
-    #[arg(long, value_name = "PLACE")]
+    #[arg(long, value_name = "PLACE", alias = "site")]
     pub location: Option<String>,
     /// The disk's asset tag or property number
     #[arg(long, value_name = "TAG")]
@@ -77,11 +80,12 @@ pub struct Certificate {
 }
 
 impl Certificate {
-    fn fields(&mut self) -> [(&'static str, &mut Option<String>); 19] {
+    fn fields(&mut self) -> [(&'static str, &mut Option<String>); 20] {
         [
             ("operator", &mut self.operator),
             ("verifier", &mut self.verifier),
             ("organisation", &mut self.organisation),
+            ("customer", &mut self.customer),
             ("location", &mut self.location),
             ("asset_tag", &mut self.asset_tag),
             ("case_number", &mut self.case_number),

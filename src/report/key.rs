@@ -7,11 +7,11 @@ use ssh_key::private::Ed25519Keypair;
 use ssh_key::{Algorithm, HashAlg, LineEnding, PrivateKey, PublicKey};
 use zeroize::Zeroizing;
 
-use super::signature::NAMESPACE;
 use crate::base::durable::{self, PRIVATE, SHARED};
 use crate::base::text::read_user_file;
 use crate::base::{Error, Result};
 
+pub(super) const NAMESPACE: &str = "nullproof";
 const DEFAULT_KEY: &str = "signing_key";
 const DEFAULT_SIGNERS: &str = "allowed_signers";
 const MAKE_ONE: &str = "name an OpenSSH Ed25519 private key, as `ssh-keygen -t ed25519` makes";

@@ -5,13 +5,13 @@ use std::path::{Path, PathBuf};
 
 use ssh_key::{Algorithm, HashAlg, PublicKey, SshSig};
 
+use super::key::NAMESPACE;
 use super::{Key, Report};
 use crate::base::durable::{self, SHARED};
 use crate::base::text::read_user_file;
 use crate::base::units::MIB;
 use crate::base::{Error, Result};
 
-pub(super) const NAMESPACE: &str = "nullproof";
 const GET_THE_ORIGINAL: &str = "get the report and its .sig again, copied byte for byte";
 
 /// A report whose signature matches it. Whether the signer is trusted is another question.

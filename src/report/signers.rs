@@ -7,7 +7,7 @@ use jiff::tz::TimeZone;
 use ssh_key::PublicKey;
 
 use super::Signed;
-use super::signature::NAMESPACE;
+use super::key::NAMESPACE;
 use crate::base::text::read_user_file;
 use crate::base::{Error, Result};
 
