@@ -1,7 +1,11 @@
 //! What a drive says of its own condition.
 
+use std::fmt;
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+
+use crate::base::units;
 
 /// A drive's own account of its condition. A figure that it does not give is `null`.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -30,4 +34,87 @@ pub enum HealthStatus {
     Ok,
     /// It has failed, or expects to.
     Failing,
+}
+
+impl Health {
+    /// The figures that the drive gave, on one line: `ok, 408 hours, 2% worn, 0 media errors`.
+    pub(crate) fn summary(&self) -> String {
+        let phrases = [
+            self.status.map(|status| status.to_string()),
+            self.power_on_hours.map(|hours| counted(hours, "hour")),
+            self.wear_percent.map(|percent| format!("{percent}% worn")),
+        ];
+        let defects = self.defects().map(|(count, noun)| counted(count, noun));
+        let phrases: Vec<_> = phrases.into_iter().flatten().chain(defects).collect();
+        if phrases.is_empty() { "not reported".into() } else { phrases.join(", ") }
+    }
+
+    /// The status and whatever is wrong, for a narrow column: `ok`, `failing, 8 pending sectors`.
+    pub(crate) fn brief(&self) -> String {
+        let status = self.status.map_or("unknown".into(), |status| status.to_string());
+        let worn = self.wear_percent.filter(|percent| *percent >= 100).map(|_| "worn out".into());
+        let defects = self.defects().filter(|(count, _)| *count > 0);
+        let defects = defects.map(|(count, noun)| counted(count, noun));
+        [status].into_iter().chain(worn).chain(defects).collect::<Vec<_>>().join(", ")
+    }
+
+    /// The report's limit for a method that does not reach what the drive has taken out of use.
+    pub(crate) fn remapped_limit(&self) -> Option<String> {
+        match (self.reallocated_sectors, self.media_errors) {
+            (Some(sectors @ 1..), _) => Some(format!(
+                "The drive reports {}. This method does not reach the places that it gave up, \
+                 which may still hold data.",
+                counted(sectors, "reallocated sector")
+            )),
+            (None, Some(errors @ 1..)) => Some(format!(
+                "The drive reports {}, and does not say how many blocks it has retired. This \
+                 method does not reach retired blocks, which may still hold data.",
+                counted(errors, "media error")
+            )),
+            _ => None,
+        }
+    }
+
+    fn defects(&self) -> impl Iterator<Item = (u64, &'static str)> {
+        let all = [
+            (self.reallocated_sectors, "reallocated sector"),
+            (self.pending_sectors, "pending sector"),
+            (self.media_errors, "media error"),
+        ];
+        all.into_iter().filter_map(|(count, noun)| Some((count?, noun)))
+    }
+}
+
+fn counted(number: u64, noun: &str) -> String {
+    format!("{} {noun}{}", units::count(number), if number == 1 { "" } else { "s" })
+}
+
+impl fmt::Display for HealthStatus {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Ok => "ok",
+            Self::Failing => "failing",
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_figures_that_the_drive_gave_are_worded() {
+        assert_eq!(Health::default().summary(), "not reported");
+        assert_eq!(Health::default().remapped_limit(), None);
+        let health = Health {
+            status: Some(HealthStatus::Ok),
+            power_on_hours: Some(12_345),
+            reallocated_sectors: Some(1),
+            pending_sectors: Some(0),
+            ..Health::default()
+        };
+        assert_eq!(health.summary(), "ok, 12,345 hours, 1 reallocated sector, 0 pending sectors");
+        assert_eq!(health.brief(), "ok, 1 reallocated sector");
+        assert!(health.remapped_limit().unwrap().contains("1 reallocated sector."));
+    }
 }
