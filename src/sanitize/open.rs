@@ -1,15 +1,17 @@
 //! Opens a target and finds its sanitizer.
 
 use std::ffi::OsStr;
+use std::path::Path;
 use std::sync::Arc;
 
 use super::Sanitizer;
 use super::ata::Ata;
 use super::host::Host;
 use crate::base::Result;
+use crate::drive::Disk;
 use crate::drive::ata::{Drive, passthrough};
 use crate::emulate;
-use crate::store::{self, Access, Format, Kind, Store};
+use crate::store::{self, Access, Format, Kind, MediumId, Store};
 
 #[derive(Clone)]
 pub struct OpenDisk {
@@ -31,11 +33,26 @@ impl OpenDisk {
             _ => Self { sanitizer: Arc::new(Host::new(store)), ata },
         })
     }
+
+    /// What a block device says of itself, for `drive::inventory::list`. It changes nothing.
+    pub fn describe_device(node: &Path) -> Result<Disk> {
+        open(node.as_os_str(), Some(Format::Raw), Access::Inspect)?.sanitizer.describe()
+    }
 }
 
 /// Opens an image, a block device or an NBD URI, and locks it as `access` demands.
 pub fn open(target: &OsStr, format: Option<Format>, access: Access) -> Result<OpenDisk> {
-    let store = store::open(target, format, access)?;
+    open_among(target, format, access, &[])
+}
+
+/// [`open`], where the user has also `named` these files, in which an image may keep its data.
+pub fn open_among(
+    target: &OsStr,
+    format: Option<Format>,
+    access: Access,
+    named: &[MediumId],
+) -> Result<OpenDisk> {
+    let store = store::open_among(target, format, access, named)?;
     match passthrough::open(&store, access)? {
         Some(drive) => Ok(OpenDisk::of_ata(drive)),
         None => OpenDisk::of_store(store, access),
