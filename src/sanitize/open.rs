@@ -50,9 +50,9 @@ pub fn open_among(
     target: &OsStr,
     format: Option<Format>,
     access: Access,
-    named: &[MediumId],
+    _named: &[MediumId],
 ) -> Result<OpenDisk> {
-    let store = store::open_among(target, format, access, named)?;
+    let store = store::open(target, format, access)?;
     match passthrough::open(&store, access)? {
         Some(drive) => Ok(OpenDisk::of_ata(drive)),
         None => OpenDisk::of_store(store, access),
