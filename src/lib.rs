@@ -27,9 +27,10 @@ mod wire;
 pub use base::{Error, ErrorKind, Obstacle};
 #[doc(hidden)]
 pub use cli::run_command_line;
+pub use drive::nvme::NvmeDetails;
 pub use drive::{CommandRecord, Disk, Health, HealthStatus, Protocol};
 pub use library::Target;
-pub use report::{Certificate, Report, Tool, Verdict};
+pub use report::{Certificate, Machine, Report, Tool, Verdict};
 pub use sanitize::{Category, Erase, Method, Performer, Technique, WitnessCount};
 pub use store::{DiskFile, FileRole, Format, Kind, Leftovers};
 #[cfg(fuzzing)]

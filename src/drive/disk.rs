@@ -2,6 +2,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Health;
+use super::nvme::NvmeDetails;
 use crate::base::{Error, Obstacle, Result, text};
 use crate::store::{DiskFile, Format, Kind, Origin};
 use crate::wire::ata::{Identify, Security};
@@ -62,15 +63,22 @@ pub struct Disk {
     /// What a real drive says of its own condition.
     #[serde(default)]
     pub health: Option<Health>,
+    /// It is a volume of a storage array, a RAID controller or a hypervisor, and not one drive.
+    #[serde(default)]
+    pub volume: bool,
     /// The files of an image.
     #[serde(default)]
     pub files: Vec<DiskFile>,
+    /// The namespace and what else its drive holds; only on an NVMe drive.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub nvme: Option<NvmeDetails>,
 }
 
 impl Disk {
     /// Refuses unless `typed` is this disk's serial, as it is or as it is shown.
     pub(crate) fn confirm(&self, typed: &str) -> Result<()> {
-        if typed == self.serial || typed == text::printable(&self.serial) {
+        let is = |serial: &str| typed.trim().eq_ignore_ascii_case(serial.trim());
+        if is(&self.serial) || is(&text::printable(&self.serial)) {
             return Ok(());
         }
         Err(Error::refused(
@@ -90,6 +98,7 @@ impl Disk {
     pub(crate) fn is_virtual(&self) -> bool {
         let identity = format!("{} {}", self.model, self.firmware).to_lowercase();
         self.emulated
+            || self.volume
             || ["emulated", "qemu", "vbox", "vmware", "virtual"]
                 .iter()
                 .any(|name| identity.contains(name))
@@ -121,7 +130,9 @@ impl Disk {
             protocol: None,
             wwn: origin.wwn.clone(),
             health: None,
+            volume: false,
             files: origin.files.clone(),
+            nvme: None,
         }
     }
 
@@ -149,7 +160,9 @@ impl Disk {
             protocol: Some(Protocol::Ata),
             wwn: None,
             health: None,
+            volume: false,
             files: Vec::new(),
+            nvme: None,
         }
     }
 }

@@ -11,17 +11,17 @@ pub struct CommandRecord {
     pub name: String,
     /// Its opcode, such as `F4h`.
     pub opcode: String,
-    /// The feature register sent.
+    /// ATA's feature register.
     pub feature: u16,
-    /// The count register sent.
+    /// ATA's count register.
     pub count: u16,
-    /// The address registers sent.
+    /// ATA's address registers; for NVMe, CDW11 and CDW10.
     pub lba: u64,
     /// The drive reported success.
     pub succeeded: bool,
-    /// The status register; `null` if the drive did not answer.
+    /// The status register, or NVMe's status code; `null` if the drive did not answer.
     pub status: Option<u8>,
-    /// The error register; `null` if the drive did not answer.
+    /// The error register, or NVMe's status code type; `null` if the drive did not answer.
     pub error: Option<u8>,
     /// How often it was sent in a row with this result.
     pub times: u64,

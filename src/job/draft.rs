@@ -9,7 +9,7 @@ use rustix::time::{ClockId, clock_gettime};
 use super::context::{Job, no_randomness};
 use crate::base::{self, IoFault, Result};
 use crate::drive::Disk;
-use crate::report::{Report, Tool, Verdict};
+use crate::report::{Machine, Report, Tool, Verdict};
 use crate::verify::{Expected, Fill, Geometry, Plan, ReadBack, Tally};
 
 /// More than time services correct by slewing, and than rounding to seconds explains.
@@ -45,6 +45,7 @@ impl Draft {
                 version: env!("CARGO_PKG_VERSION").into(),
             },
             host: rustix::system::uname().nodename().to_string_lossy().into_owned(),
+            machine: Machine::this(),
             certificate: job.reports.certificate.clone(),
             disk: disk.clone(),
             disk_after: None,

@@ -8,6 +8,7 @@ mod draft;
 mod erase;
 mod events;
 pub mod journal;
+pub mod manifest;
 mod preflight;
 mod read_back;
 mod recover;

@@ -52,6 +52,7 @@ impl Job<'_> {
         self.observer.step(Step::Open);
         self.sanitizer.drop_caches()?;
         let scope = visit.open()?;
+        draft.report.disk = visit.found().clone();
         scope.unopened.into_iter().for_each(|sentence| draft.doubt(sentence));
 
         let (asked, state, disk) = (&options.read_back, &self.reports.state, visit.found());

@@ -1,7 +1,7 @@
 //! Whether a report agrees with itself. A signature shows who wrote it, not that it makes sense.
 
 use super::{Certificate, Report, Verdict};
-use crate::drive::Disk;
+use crate::drive::{Disk, Protocol};
 use crate::sanitize::{Erase, Method};
 use crate::verify::{Fill, Mode, Plan, Run, Verification};
 
@@ -71,6 +71,8 @@ impl Report {
         let states = || std::iter::once(&self.disk).chain(&self.disk_after);
         let is_sized = |disk: &Disk| {
             disk.native_sectors.and(disk.factory_sectors).is_some() || disk.takes_no_commands()
+ // SCSI tells what it hides only by restoring it, so the report states that as a limit.
+ || disk.protocol == Some(Protocol::Scsi)
         };
         let is_covered = |disk: &Disk| {
             let largest = disk.factory_sectors.or(disk.native_sectors).unwrap_or(0);

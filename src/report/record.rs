@@ -1,7 +1,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::Certificate;
+use super::{Certificate, Machine};
 use crate::drive::Disk;
 use crate::sanitize::Erase;
 use crate::verify::Verification;
@@ -28,6 +28,9 @@ pub struct Report {
     pub tool: Tool,
     /// The name of the machine that it ran on.
     pub host: String,
+    /// That machine's make and serial; `null` if its firmware gives none.
+    #[serde(default)]
+    pub machine: Option<Machine>,
     /// What the operator stated.
     pub certificate: Certificate,
     /// The disk as it was found.

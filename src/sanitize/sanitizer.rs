@@ -42,7 +42,7 @@ pub trait Sanitizer: Send + Sync {
 
 /// One run's use of a disk, with every command on record.
 pub trait Visit {
-    /// The disk as it was found. Unlocking it can fill in capacities that were unknown.
+    /// The disk as it was found. Unlocking or opening it can fill in capacities that were unknown.
     fn found(&self) -> &Disk;
 
     /// What any run on this disk cannot show, for the plan and the report.
@@ -88,6 +88,9 @@ pub trait Attempt: Visit {
     fn prepare(&mut self, _watcher: &dyn Watcher) -> io::Result<()> {
         Ok(())
     }
+
+    /// Is told where the witnesses are, just before the erase.
+    fn planted(&mut self, _lbas: &[u64]) {}
 
     /// Destroys the data, and waits for the end.
     fn erase(&mut self, watcher: &dyn Watcher) -> EraseEnd;

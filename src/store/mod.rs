@@ -25,6 +25,6 @@ pub use image::{DiskFile, FileRole, Format};
 pub use medium::{Leftovers, Purpose, Store};
 #[cfg(any(test, fuzzing))]
 pub use memory::Memory;
-pub use open::{open, remote_addresses};
+pub use open::{data_files, open, open_among, remote_addresses};
 pub use origin::{Kind, Origin};
-pub use overwrite::{Contents, OverwriteLog, Overwritten};
+pub use overwrite::{Contents, Overwrite, OverwriteLog, Overwritten};

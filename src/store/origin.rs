@@ -50,6 +50,25 @@ pub struct Origin {
 }
 
 impl Origin {
+    /// A medium with 512-byte sectors that is no file or device of this machine.
+    pub fn elsewhere(kind: Kind, location: String, model: &str, serial: String) -> Self {
+        Self {
+            kind,
+            location,
+            image: None,
+            medium: None,
+            format: None,
+            model: model.into(),
+            beneath: Vec::new(),
+            wwn: None,
+            files: Vec::new(),
+            serial,
+            sector_size: 512,
+            physical_sector_size: 512,
+            rotational: None,
+        }
+    }
+
     /// Whether the serial may stay the same when another medium takes this one's place.
     pub fn is_known_only_by_address(&self) -> bool {
         let mut serials = self.beneath.iter().chain([&self.serial]);

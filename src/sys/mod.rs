@@ -7,6 +7,7 @@ pub mod block;
 pub mod file;
 pub mod image_file;
 pub mod nvme;
+pub mod power;
 pub mod sg;
 
 pub use aligned::AlignedBuffer;

@@ -3,10 +3,11 @@ use std::sync::Arc;
 
 use crate::base::{Error, Result, units};
 use crate::cli::exit::Exit;
+use crate::cli::flags::Formats;
 use crate::cli::terminal::output;
 use crate::emulate::ata::{self as emulated, Fault, Profile, Settings};
 use crate::sanitize::OpenDisk;
-use crate::store::{self, Access, Format};
+use crate::store::{self, Access};
 
 /// Make a raw image behave as an ATA drive, honest or faulty
 #[derive(clap::Args)]
@@ -35,7 +36,7 @@ pub struct Args {
     #[arg(long, default_value = "generic")]
     profile: Profile,
     /// Bytes in a logical sector: 512, 1024, 2048 or 4096 [default: 512]
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = units::parse_bytes::<u32>)]
     sector_size: Option<u32>,
     /// Hide this many sectors, before any DCO area, in a host protected area
     #[arg(long, value_name = "SECTORS", default_value_t = 0)]
@@ -52,14 +53,14 @@ pub struct Args {
     /// Make the drive lie or fail; may be repeated
     #[arg(long = "fault", value_name = "FAULT")]
     faults: Vec<Fault>,
-    /// Give `raw` for a raw image that starts like a container
-    #[arg(long)]
-    format: Option<Format>,
+    #[command(flatten)]
+    formats: Formats,
 }
 
 impl Args {
     pub fn run(self) -> Result<Exit> {
-        let Self { image, profile, sector_size, hpa, dco, amac, frozen, faults, format } = self;
+        let Self { image, profile, sector_size, hpa, dco, amac, frozen, faults, formats } = self;
+        let format = formats.of_only(&image)?;
         let settings = Settings { profile, sector_size, hpa, dco, amac, frozen, faults };
         // Opening a device for writing has effects of its own, such as a probe by udev.
         if std::fs::metadata(&image).is_ok_and(|metadata| !metadata.is_file()) {

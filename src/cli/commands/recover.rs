@@ -2,10 +2,11 @@ use std::ffi::OsString;
 
 use crate::base::Result;
 use crate::cli::exit::Exit;
+use crate::cli::flags::Formats;
 use crate::cli::flags::Global;
 use crate::cli::flags::report;
 use crate::cli::terminal::output;
-use crate::store::{Access, Format};
+use crate::store::Access;
 use crate::{job, sanitize};
 
 /// Clean up after an interrupted erase
@@ -19,9 +20,8 @@ Example:
 pub struct Args {
     /// An image, a block device or an NBD URI
     target: OsString,
-    /// The format of an image
-    #[arg(long)]
-    format: Option<Format>,
+    #[command(flatten)]
+    formats: Formats,
     #[command(flatten)]
     reports: report::Args,
 }
@@ -30,7 +30,8 @@ impl Args {
     pub fn run(self, global: &Global) -> Result<Exit> {
         let reports = self.reports.reports(global, 1)?;
         let recovery = job::recover(
-            &*sanitize::open(&self.target, self.format, Access::Erase)?.sanitizer,
+            &*sanitize::open(&self.target, self.formats.of_only(&self.target)?, Access::Erase)?
+                .sanitizer,
             &reports,
         )?;
         recovery.on_drive.iter().for_each(output::line);

@@ -106,6 +106,7 @@ impl<'a> EraseRun<'a> {
         // What is still cached under another name would land on the witnesses.
         self.flush("before the erase")?;
         let scope = self.attempt.open()?;
+        self.draft.report.disk = self.attempt.found().clone();
         if let Some(spool) = self.spool.take() {
             self.take_fingerprints(&scope, spool)?;
         }
@@ -118,6 +119,7 @@ impl<'a> EraseRun<'a> {
         self.record.witnesses.planted = witnesses.lbas.len() as u64;
         self.record.sectors_written += witnesses.sectors_written;
         self.record.sectors_read += witnesses.sectors_read;
+        self.attempt.planted(&witnesses.lbas);
         self.witnesses = Some(witnesses);
         planted?;
         self.journal_progress();
