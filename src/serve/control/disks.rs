@@ -102,7 +102,7 @@ fn find(exports: &Exports, name: &str) -> Reply<Arc<Export>> {
 }
 
 fn bytes(body: Body) -> Reply<Bytes> {
-    let remedy = format!("send at most {} bytes", super::MAX_BODY);
+    let remedy = format!("send at most {} bytes", request::MAX_BODY);
     body.map_err(|rejection| {
         Failure(rejection.status(), Error::usage(rejection.body_text(), remedy))
     })

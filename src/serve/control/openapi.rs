@@ -139,7 +139,7 @@ fn the_published_description_is_that_of_the_types() {
 
 #[test]
 fn every_route_is_described() {
-    let mut routed: Vec<_> = include_str!("mod.rs")
+    let mut routed: Vec<_> = include_str!("routes.rs")
         .split(".route(\"")
         .skip(1)
         .filter_map(|rest| rest.split('"').next())

@@ -13,6 +13,8 @@ use crate::sanitize::{Method, Request, Unlock};
 use crate::verify::ReadBack;
 use crate::wire::ata::{Command, Credential, Password, TaskFile, Transfer};
 
+/// Room for the data of a raw command in hexadecimal.
+pub(super) const MAX_BODY: usize = 1 << 20;
 const SEE_DOCS: &str = "see docs/control.md for the fields";
 /// The most data that one raw command moves.
 const MAX_ATA_DATA: usize = 256 << 10;

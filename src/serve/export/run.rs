@@ -5,12 +5,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use super::{Export, stopping};
+use super::Export;
 use crate::base::{Error, ErrorKind, Result};
 use crate::job::{
     self, EraseOptions, Event, JobHandle, JobKind, JobOrder, JobResult, Proposal, ReportStore,
     Step, Supervisor, VerifyOptions, Work,
 };
+use crate::serve::errors::stopping;
 use crate::serve::gate::Client;
 use crate::wire::ata::Registers;
 

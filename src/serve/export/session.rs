@@ -3,9 +3,11 @@
 use std::io;
 use std::sync::Arc;
 
-use super::{Answer, Export, Facts, stopping};
+use super::served_disk::Facts;
+use super::{Answer, Export};
 use crate::base::{Error, Result};
 use crate::job::JobKind;
+use crate::serve::errors::stopping;
 use crate::serve::gate::{Client, Front, Permit};
 use crate::wire::ata::Command;
 

@@ -14,12 +14,11 @@ use fuser::{BackgroundSession, Config, MountOption, Session};
 
 use super::Exports;
 use crate::base::{Error, Result};
+use mount_point::NAME;
 use tree::Tree;
 
 /// Requests served at once.
 const THREADS: usize = 16;
-/// The mount's source, by which a stale one is known to be ours.
-const NAME: &str = "nullproof";
 
 /// Mounts the disks on `folder`, until the result is dropped.
 pub fn mount(folder: &Path, exports: &Arc<Exports>) -> Result<BackgroundSession> {

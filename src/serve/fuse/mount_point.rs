@@ -8,8 +8,10 @@ use rustix::fs::{AtFlags, CWD, StatxFlags, statfs, statx};
 use rustix::io::Errno;
 use rustix::mount::{UnmountFlags, unmount};
 
-use super::NAME;
 use crate::base::{Error, Result};
+
+/// The mount's source, by which a stale one is known to be ours.
+pub const NAME: &str = "nullproof";
 
 /// Clears away a killed server's mount, and creates the folder if it is missing.
 pub fn prepare(folder: &Path) -> Result<()> {

@@ -28,8 +28,9 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
+use super::Exports;
+use super::errors::cannot_start;
 use super::socket::{self, SocketFile};
-use super::{Exports, cannot_start};
 use crate::base::Result;
 use budget::Budget;
 use connection::Stream;

@@ -21,8 +21,9 @@ use vhost::vhost_user::{Error as VhostError, Listener};
 use vhost_user_backend::{Error as DaemonError, ShutdownHandle, VhostUserDaemon};
 use vm_memory::GuestMemoryMmap;
 
+use super::Exports;
+use super::errors::cannot_start;
 use super::socket::{self, SocketFile};
-use super::{Exports, cannot_start};
 use crate::base::{Error, Result};
 use backend::{Backend, Memory};
 use logical_unit::LogicalUnit;

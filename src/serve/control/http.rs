@@ -1,0 +1,53 @@
+//! Takes HTTP connections, within limits.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::Semaphore;
+
+const MAX_CONNECTIONS: usize = 256;
+/// How long a connection may take over a request's head, or sit idle.
+const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a connection past the limit is kept, to be told so.
+const REFUSAL_TIME: Duration = Duration::from_millis(500);
+
+pub async fn serve(listener: UnixListener, routes: Router) {
+    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    loop {
+        let stream = match listener.accept().await {
+            Ok((stream, _)) => stream,
+            Err(error) => {
+                tracing::warn!("cannot accept a control connection: {error}");
+                tokio::time::sleep(Duration::from_millis(100)).await;
+                continue;
+            }
+        };
+        let Ok(place) = places.clone().try_acquire_owned() else {
+            tokio::spawn(tokio::time::timeout(REFUSAL_TIME, turn_away(stream)));
+            continue;
+        };
+        let connection = hyper::server::conn::http1::Builder::new()
+            .timer(TokioTimer::new())
+            .header_read_timeout(HEAD_TIMEOUT)
+            .half_close(true)
+            .serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes.clone()));
+        tokio::spawn(async move {
+            if let Err(error) = connection.await {
+                tracing::debug!("control connection ended: {error}");
+            }
+            drop(place);
+        });
+    }
+}
+
+/// Waits for the request, since a client takes an answer that comes before it for a broken server.
+async fn turn_away(mut stream: UnixStream) -> std::io::Result<()> {
+    const BUSY: &[u8] = b"HTTP/1.1 503 Busy\r\nconnection: close\r\ncontent-length: 0\r\n\r\n";
+    let _request_bytes = stream.read(&mut [0; 4096]).await?;
+    stream.write_all(BUSY).await
+}

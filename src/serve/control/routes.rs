@@ -1,0 +1,37 @@
+//! Which handler answers which request.
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::DefaultBodyLimit;
+use axum::http::StatusCode;
+use axum::routing::{get, post};
+
+use super::reply::Failure;
+use super::request::MAX_BODY;
+use super::{disks, jobs, metrics};
+use crate::base::Error;
+use crate::serve::Exports;
+
+pub fn routes(exports: Arc<Exports>) -> Router {
+    Router::new()
+        .route("/v1/disks", get(disks::list))
+        .route("/v1/disks/{name}", get(disks::show))
+        .route("/v1/disks/{name}/erase", post(disks::erase))
+        .route("/v1/disks/{name}/verify", post(disks::verify))
+        .route("/v1/disks/{name}/release", post(disks::release))
+        .route("/v1/disks/{name}/power-cycle", post(disks::power_cycle))
+        .route("/v1/disks/{name}/ata", post(disks::ata))
+        .route("/v1/jobs/{id}", get(jobs::show).delete(jobs::cancel))
+        .route("/v1/jobs/{id}/events", get(jobs::events))
+        .route("/v1/jobs/{id}/report", get(jobs::report))
+        .route("/v1/jobs/{id}/signature", get(jobs::signature))
+        .route("/metrics", get(metrics::show))
+        .fallback(async || Failure::not_found("there is no such route", "see docs/control.md"))
+        .method_not_allowed_fallback(async || {
+            let error = Error::usage("this route does not take that method", "see docs/control.md");
+            Failure(StatusCode::METHOD_NOT_ALLOWED, error)
+        })
+        .layer(DefaultBodyLimit::max(MAX_BODY))
+        .with_state(exports)
+}

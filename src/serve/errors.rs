@@ -1,0 +1,14 @@
+//! Refusals that several parts of the server give.
+
+use crate::base::Error;
+
+pub fn cannot_start(error: std::io::Error) -> Error {
+    Error::refused(
+        format!("cannot start the server: {error}"),
+        "check the limits on threads and open files",
+    )
+}
+
+pub fn stopping() -> Error {
+    Error::refused("the server is stopping", "try again once it is back")
+}
