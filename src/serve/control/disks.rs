@@ -30,7 +30,11 @@ pub async fn show(State(exports): Server, Path(name): Path<String>) -> Reply<Jso
 
 pub async fn erase(State(exports): Server, Path(name): Path<String>, body: Body) -> Reply {
     let (export, request) = (find(&exports, &name)?, JobRequest::parse(&bytes(body)?)?);
-    let (options, reports) = (request.erase_options()?, request.reports(&export.policy().reports)?);
+    let (mut options, reports) =
+        (request.erase_options()?, request.reports(&export.policy().reports)?);
+    for other in &request.with {
+        options.request.named.extend(find(&exports, other)?.origin().medium);
+    }
     if request.dry_run {
         return Ok(Json(
             blocking(move || export.propose(&options, request.detach, &reports)).await?,

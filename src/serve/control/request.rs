@@ -50,6 +50,9 @@ pub struct JobRequest {
     pub keep_dco: bool,
     pub allow_bridge: bool,
     pub allow_fabrics: bool,
+    /// The other served disks of the same erase, for a command that destroys several at once.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub with: Vec<String>,
     /// The most bytes a second that the host reads or writes.
     pub rate: Option<u64>,
     pub restore_dco: bool,
@@ -98,6 +101,7 @@ impl JobRequest {
                 ("reclaim", self.reclaim),
                 ("keep_dco", self.keep_dco),
                 ("method", method),
+                ("with", !self.with.is_empty()),
             ],
         )?;
         let Self { restore_dco, resume, .. } = *self;

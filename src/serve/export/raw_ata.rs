@@ -168,7 +168,7 @@ fn only_looks(command: Command) -> bool {
             | Command::ReadNativeMax(_)
             | Command::DcoIdentify
             | Command::AmacGetNative
-            | Command::Sanitize(Sanitize::Status { .. })
+            | Command::Sanitize(Sanitize::Status { clear_failure: false })
             | Command::Unknown(_)
     )
 }

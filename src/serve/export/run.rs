@@ -63,6 +63,15 @@ impl Export {
         reports: ReportStore,
         rate: Option<u64>,
     ) -> Result<Arc<JobHandle>> {
+        if self.policy.read_only && options.unlock.restore_dco {
+            return Err(Error::refused(
+                format!(
+                    "{} is served read-only, and --restore-dco changes a drive for good",
+                    self.name
+                ),
+                "leave that option out, or serve the disk without --read-only",
+            ));
+        }
         let tracks_writes =
             self.sanitizer.store().is_some_and(|store| store.change_stamp().is_some());
         let options =

@@ -15,6 +15,7 @@ use crate::report::Verdict;
 use crate::sanitize::{OpenDisk, Sanitizer};
 use crate::serve::errors::stopping;
 use crate::serve::gate::{Attachment, Client, Gate};
+use crate::store::Origin;
 use crate::wire::ata::{Identify, Registers};
 
 pub struct Export {
@@ -132,6 +133,10 @@ impl Export {
     /// Bytes that clients can reach.
     pub fn size(&self) -> u64 {
         self.gate.state().size
+    }
+
+    pub fn origin(&self) -> &Origin {
+        self.sanitizer.origin()
     }
 
     pub fn policy(&self) -> &Policy {
