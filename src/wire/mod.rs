@@ -1,5 +1,6 @@
 //! The formats of commands and their data, without I/O.
 
 pub mod ata;
+pub mod nbd;
 pub mod nvme;
 pub mod scsi;

@@ -81,7 +81,7 @@ fn a_dropped_connection_is_inconclusive() {
         ("erase --yes", "count=0x100000 fua=0", Signal::KILL),
     ] {
         let scratch = Scratch::new();
-        let server = nbdkit(&scratch, "--filter=log memory 32G logfile=requests");
+        let server = nbdkit(&scratch, "--filter=log --filter=noextents memory 32G logfile=requests");
         let mut job = scratch.spawn(&format!("nullproof {command} {URI} --json >report 2>log"));
         wait_for("the job to get going", || {
             assert!(job.is_running());
@@ -113,7 +113,8 @@ fn what_cannot_be_reached_or_written_is_refused() {
     let _server = scratch.qemu_nbd("--read-only -f raw disk");
     scratch.erase_is_refused(URI, "disk", "read-only export");
     scratch.is_refused("'nbd+unix:///other?socket=remote.sock'", "disk", "export's name");
-    scratch.is_refused("'nbds+unix:///?socket=remote.sock'", "disk", "nbds://");
+    let without_authority = "'nbds+unix:///?socket=remote.sock&tls-certificates=.'";
+    scratch.is_refused(without_authority, "disk", "ca-cert.pem");
     scratch.is_refused(format!("{URI} --format qcow2"), "disk", "is for image files");
 }
 

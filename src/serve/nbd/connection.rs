@@ -16,9 +16,9 @@ use tokio::task::JoinSet;
 
 use super::budget::Loan;
 use super::limits::{MAX_IN_FLIGHT, PIECE_BYTES};
-use super::reply::MAX_DATA_HEADER_BYTES;
-use super::request;
 use crate::serve::export::Session;
+use crate::wire::nbd::reply::MAX_DATA_HEADER_BYTES;
+use crate::wire::nbd::request;
 
 /// The most that is read ahead of need, and so the most that is ever moved within the inbox.
 const READ_AHEAD_BYTES: usize = 128 << 10;

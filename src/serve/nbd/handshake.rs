@@ -8,12 +8,12 @@ use tokio_rustls::TlsAcceptor;
 
 use super::connection::Stream;
 use super::limits::{MAX_CONNECTIONS, MAX_OPTION_BYTES};
-use super::option::{
-    self, ALLOCATION_ID, Answer, Ask, ClientFlags, Denial, GREETING, Refusal, Terms, code,
-};
 use crate::serve::export::Session;
 use crate::serve::gate::Front;
 use crate::serve::{Export, Exports};
+use crate::wire::nbd::option::{
+    self, ALLOCATION_ID, Answer, Ask, ClientFlags, Denial, GREETING, Refusal, Terms, code,
+};
 
 pub struct Handshake<'a> {
     exports: &'a Exports,

@@ -2,16 +2,14 @@
 
 use std::time::Duration;
 
+use crate::wire::nbd::option::MAX_PAYLOAD_BYTES;
+
 pub const MAX_CONNECTIONS: usize = 1024;
 /// Connections past the limit that are kept just long enough to be told why they are refused.
 pub const MAX_REFUSALS: usize = 32;
 /// From `accept` to the choice of a disk, TLS included.
 pub const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 pub const MAX_OPTION_BYTES: u32 = 64 << 10;
-/// The protocol's own limit on names and messages.
-pub const MAX_STRING_BYTES: usize = 4096;
-/// The longest read or write.
-pub const MAX_PAYLOAD_BYTES: u32 = 32 << 20;
 /// Extents in one block status reply.
 pub const MAX_EXTENTS: usize = 1024;
 /// Requests of one connection that wait for storage at once. Later ones stay in the socket.

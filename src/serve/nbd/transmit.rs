@@ -13,12 +13,12 @@ use tokio::sync::Semaphore;
 use super::budget::{Account, Loan};
 use super::connection::{Connection, Parcel, Stream};
 use super::limits::{MAX_IN_FLIGHT, PIECE_BYTES};
-use super::option::Terms;
-use super::reply::{Failure, Reply};
-use super::request::{Command, HEADER_BYTES, Request};
 use super::work::{self, first_piece, length};
 use crate::serve::export::Session;
 use crate::serve::gate::Permit;
+use crate::wire::nbd::option::Terms;
+use crate::wire::nbd::reply::{Failure, Reply};
+use crate::wire::nbd::request::{Command, HEADER_BYTES, Request};
 
 pub struct Transmission<'a> {
     connection: Connection<'a>,

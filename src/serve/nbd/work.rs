@@ -3,11 +3,12 @@
 use std::io::ErrorKind;
 use std::ops::Range;
 
-use super::limits::{MAX_EXTENTS, MAX_PAYLOAD_BYTES, PIECE_BYTES};
-use super::reply::{Code, Failure, Reply};
-use super::request::Chore;
+use super::limits::{MAX_EXTENTS, PIECE_BYTES};
 use crate::serve::gate::Permit;
-use crate::store::Zeroing;
+use crate::store::{Extent, Zeroing};
+use crate::wire::nbd::option::MAX_PAYLOAD_BYTES;
+use crate::wire::nbd::reply::{Code, Descriptor, Failure, Reply};
+use crate::wire::nbd::request::Chore;
 
 type Built = Result<Vec<u8>, Failure>;
 
@@ -60,7 +61,10 @@ pub fn chore(pass: &Permit, reply: Reply, chore: Chore, range: Range<u64>) -> Bu
             finish(pass, reply, false)
         }
         Chore::BlockStatus { only_one } => {
-            Ok(reply.extents(&pass.extents(range, if only_one { 1 } else { MAX_EXTENTS })?))
+            let extents = pass.extents(range, if only_one { 1 } else { MAX_EXTENTS })?;
+            let describe =
+                |Extent { range, hole }| Descriptor { length: length(&range) as u32, hole };
+            Ok(reply.extents(&extents.into_iter().map(describe).collect::<Vec<_>>()))
         }
     }
 }

@@ -1,151 +1,260 @@
-//! One connection to an NBD server, with what the `nbd` crate's client lacks: buffering,
-//! timeouts, a goodbye, and knowing when the stream is no longer in step.
+//! One connection to an NBD server. One thread sends and another receives, so no caller ever
+//! blocks on the socket, and each can give up without putting the stream out of step.
 
-use std::io::{self, BufWriter, Read, Seek, SeekFrom, Write};
-use std::net::{TcpStream, ToSocketAddrs};
-use std::os::fd::OwnedFd;
-use std::os::unix::net::UnixStream;
-use std::time::Duration;
+use std::collections::HashMap;
+use std::io::{self, Read};
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::thread::{Builder, JoinHandle};
 
-use nbd::client::{Export, NbdClient, handshake};
-use rustix::net::sockopt::{Timeout, set_socket_timeout};
-use rustix::net::{SendFlags, Shutdown};
+use parking_lot::Mutex;
 
-use super::uri::{Address, Uri};
+use super::pending::{Notice, Pending, Rejection, Request};
+use super::stream::{Incoming, Outgoing, Socket, Stream, violation};
+use crate::wire::nbd::reply::{Code, Descriptor, Payload, ReplyHeader, chunk};
+use crate::wire::nbd::request::{Chore, Command};
 
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(15);
-/// Long enough for a server to flush a large cache or to retry a bad sector.
-const REPLY_TIMEOUT: Duration = Duration::from_secs(300);
+/// Data reaches its caller in pieces that the processor's cache still holds.
+const PIECE_BYTES: u64 = 256 << 10;
+/// Room for the 2^20 extents that the protocol lets a server send at once.
+const MAX_PAYLOAD_BYTES: u32 = 4 + (8 << 20);
+const MAX_SPARE_BUFFERS: usize = 16;
 
-/// The request magic, no flags and NBD_CMD_DISC; the rest of the request is zeros.
-const DISCONNECT: [u8; 8] = [0x25, 0x60, 0x95, 0x13, 0, 0, 0, 2];
-const REQUEST_BYTES: usize = 28;
-/// How the crate words the error replies that concern one request. It lumps the others together,
-/// and among them is a server that is shutting down.
-const REQUEST_ERRORS: [&str; 5] = ["EIO", "ENOMEM", "EINVAL", "ENOSPC", "from device"];
-const OTHER_REQUEST_ERROR: &str = "other error from device";
+/// Buffers to use again, since fresh memory costs a page fault for each 4 KiB.
+#[derive(Default)]
+pub struct Buffers(Mutex<Vec<Vec<u8>>>);
 
-pub type Client = NbdClient<Stream>;
+impl Buffers {
+    /// Its length and contents are arbitrary.
+    pub fn take(&self) -> Vec<u8> {
+        self.0.lock().pop().unwrap_or_default()
+    }
 
+    pub fn give_back(&self, buffer: Vec<u8>) {
+        let mut spare = self.0.lock();
+        if spare.len() < MAX_SPARE_BUFFERS {
+            spare.push(buffer);
+        }
+    }
+}
+
+/// What all the connections to one export share.
+#[derive(Default)]
+pub struct Shared {
+    pub pending: Pending,
+    pub buffers: Buffers,
+}
+
+enum Outbound {
+    Message(Vec<u8>),
+    Goodbye,
+}
+
+/// Dropping it says goodbye.
 pub struct Connection {
-    client: Client,
+    shared: Arc<Shared>,
     socket: Socket,
-    /// Why it can no longer be used.
-    lost: Option<String>,
+    outbox: Sender<Outbound>,
+    sender: Option<JoinHandle<()>>,
 }
 
 impl Connection {
-    pub fn open(uri: &Uri) -> io::Result<(Self, Export)> {
-        let socket = Socket(connect(&uri.address)?);
-        let mut stream = Stream(BufWriter::new(Socket(socket.0.try_clone()?)));
-        socket.set_timeout(HANDSHAKE_TIMEOUT)?;
-        let export = handshake(&mut stream, &uri.export)?;
-        socket.set_timeout(REPLY_TIMEOUT)?;
-        Ok((Self { client: NbdClient::new(stream, &export), socket, lost: None }, export))
+    /// `allocation` is what the server calls `base:allocation`.
+    pub fn start(
+        stream: Stream,
+        allocation: Option<u32>,
+        shared: &Arc<Shared>,
+    ) -> io::Result<Self> {
+        let Stream { incoming, outgoing } = stream;
+        let (socket, (outbox, queue)) = (outgoing.socket.clone(), mpsc::channel());
+        socket.set_timeout(None)?;
+        let for_sender = shared.clone();
+        let sender = Builder::new()
+            .name("nbd-send".into())
+            .spawn(move || send_all(outgoing, &queue, &for_sender))?;
+        let connection = Self { shared: shared.clone(), socket, outbox, sender: Some(sender) };
+        let replies =
+            Replies { incoming, allocation, shared: shared.clone(), begun: HashMap::new() };
+        Builder::new().name("nbd-receive".into()).spawn(move || replies.receive_all())?;
+        Ok(connection)
     }
 
-    /// Makes one request at `offset`.
-    pub fn request(
-        &mut self,
-        offset: u64,
-        request: impl FnOnce(&mut Client) -> io::Result<()>,
-    ) -> io::Result<()> {
-        self.check()?;
-        self.client.seek(SeekFrom::Start(offset))?;
-        let Err(error) = request(&mut self.client) else { return Ok(()) };
-        let why = match error.kind() {
-            _ if REQUEST_ERRORS.contains(&error.to_string().as_str()) => {
-                let code = error.to_string().replace("from device", "EPERM");
-                return Err(io::Error::other(format!("the NBD server answered {code}")));
-            }
-            io::ErrorKind::UnexpectedEof => "the server closed it".into(),
-            io::ErrorKind::WouldBlock => "the server stopped answering".into(),
-            _ => error.to_string(),
-        };
-        self.lost = Some(why);
-        // A server that is shutting down waits for its clients to leave.
-        if error.to_string() == OTHER_REQUEST_ERROR {
-            self.say_goodbye();
-        }
-        let _ = rustix::net::shutdown(&self.socket.0, Shutdown::Both);
-        self.check()
+    /// Queues a request. If it cannot be sent, the export is lost.
+    pub fn send(&self, message: Vec<u8>) {
+        let _ = self.outbox.send(Outbound::Message(message));
     }
 
-    pub fn check(&self) -> io::Result<()> {
-        self.lost.as_ref().map_or(Ok(()), |why| {
-            let message = format!("the NBD connection was lost: {why}");
-            Err(io::Error::new(io::ErrorKind::NotConnected, message))
-        })
-    }
-
-    fn say_goodbye(&mut self) {
-        let mut request = [0; REQUEST_BYTES];
-        request[..DISCONNECT.len()].copy_from_slice(&DISCONNECT);
-        let _ = self.socket.write_all(&request);
+    /// Leaves once what is queued has gone out.
+    pub fn say_goodbye(&self) {
+        let _ = self.outbox.send(Outbound::Goodbye);
     }
 }
 
 impl Drop for Connection {
     fn drop(&mut self) {
         self.say_goodbye();
-    }
-}
-
-/// Whether the server found fault with a request's size or alignment.
-pub fn is_invalid(error: &io::Error) -> bool {
-    error.to_string().ends_with("answered EINVAL")
-}
-
-fn connect(address: &Address) -> io::Result<OwnedFd> {
-    let (host, port) = match address {
-        Address::Unix(path) => return Ok(UnixStream::connect(path)?.into()),
-        Address::Tcp { host, port } => (host.as_str(), *port),
-    };
-    let mut failure = io::Error::other("the host has no address");
-    for address in (host, port).to_socket_addrs()? {
-        match TcpStream::connect_timeout(&address, HANDSHAKE_TIMEOUT) {
-            Ok(stream) => return stream.set_nodelay(true).map(|()| stream.into()),
-            Err(error) => failure = error,
+        // A server that owes replies may not be reading either.
+        if !self.shared.pending.is_empty() {
+            self.socket.hang_up();
         }
-    }
-    Err(failure)
-}
-
-/// A stream socket of either family.
-struct Socket(OwnedFd);
-
-impl Socket {
-    fn set_timeout(&self, timeout: Duration) -> io::Result<()> {
-        set_socket_timeout(&self.0, Timeout::Recv, Some(timeout))?;
-        Ok(set_socket_timeout(&self.0, Timeout::Send, Some(timeout))?)
+        let _ = self.sender.take().map(JoinHandle::join);
     }
 }
 
-impl Write for Socket {
-    fn write(&mut self, data: &[u8]) -> io::Result<usize> {
-        Ok(rustix::net::send(&self.0, data, SendFlags::NOSIGNAL)?)
+fn send_all(mut outgoing: Outgoing, queue: &Receiver<Outbound>, shared: &Shared) {
+    while let Ok(Outbound::Message(message)) = queue.recv() {
+        if let Err(error) = outgoing.send(&message) {
+            shared.pending.lose(why_lost(&error));
+            return outgoing.socket.hang_up();
+        }
+        shared.buffers.give_back(message);
     }
+    let mut goodbye = Vec::new();
+    Command::Disconnect.encode(&mut goodbye, 0, &(0..0));
+    let _ = outgoing.send(&goodbye);
+    outgoing.close();
+}
 
-    fn flush(&mut self) -> io::Result<()> {
+fn why_lost(error: &io::Error) -> String {
+    use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
+    match error.kind() {
+        BrokenPipe | ConnectionReset | UnexpectedEof => "the server closed it".into(),
+        _ => error.to_string(),
+    }
+}
+
+/// What has arrived of one reply.
+#[derive(Default)]
+struct Begun {
+    covered: Vec<Range<u64>>,
+    covered_bytes: u64,
+    extents: Vec<Descriptor>,
+    rejection: Option<Rejection>,
+}
+
+impl Begun {
+    fn cover(&mut self, request: &Request, range: &Range<u64>) -> io::Result<()> {
+        let asked = &request.range;
+        let inside = asked.start <= range.start && range.end <= asked.end && !range.is_empty();
+        if !inside || !matches!(request.command, Command::Read { .. }) {
+            return Err(violation("it sent data that was not asked for"));
+        }
+        self.covered.push(range.clone());
+        self.covered_bytes += range.end - range.start;
+        if self.covered_bytes > asked.end - asked.start {
+            return Err(violation("it sent the same data twice"));
+        }
         Ok(())
     }
-}
 
-/// The crate writes a request field by field, then flushes.
-pub struct Stream(BufWriter<Socket>);
-
-impl Read for Stream {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        Ok(rustix::io::read(&self.0.get_ref().0, buffer)?)
+    /// A success that leaves part of the buffer as it was would be evidence of nothing.
+    fn check_whole(&mut self, request: &Request) -> io::Result<()> {
+        self.covered.sort_unstable_by_key(|range| range.start);
+        let follow = |at: u64, next: &Range<u64>| (next.start == at).then_some(next.end);
+        let whole = match request.command {
+            Command::Read { .. } => {
+                self.covered.iter().try_fold(request.range.start, follow) == Some(request.range.end)
+            }
+            Command::Chore(Chore::BlockStatus { .. }) => !self.extents.is_empty(),
+            _ => true,
+        };
+        if whole { Ok(()) } else { Err(violation("a reply leaves out part of what was asked for")) }
     }
 }
 
-impl Write for Stream {
-    fn write(&mut self, data: &[u8]) -> io::Result<usize> {
-        self.0.write(data)
+struct Replies {
+    incoming: Incoming,
+    allocation: Option<u32>,
+    shared: Arc<Shared>,
+    /// By cookie.
+    begun: HashMap<u64, Begun>,
+}
+
+impl Replies {
+    fn receive_all(mut self) {
+        loop {
+            if let Err(error) = self.receive() {
+                return self.shared.pending.lose(why_lost(&error));
+            }
+        }
     }
 
-    fn flush(&mut self) -> io::Result<()> {
-        self.0.flush()
+    /// Takes one simple reply or one chunk.
+    fn receive(&mut self) -> io::Result<()> {
+        let header = ReplyHeader::parse(&self.incoming.array()?);
+        let header = header.ok_or_else(|| violation("a reply has no magic number"))?;
+        let (ReplyHeader::Simple { cookie, .. } | ReplyHeader::Chunk { cookie, .. }) = header;
+        let request = self.shared.pending.find(cookie)?;
+        let mut reply = self.begun.remove(&cookie).unwrap_or_default();
+        match header {
+            ReplyHeader::Simple { error: Some(code), .. } => {
+                reply.rejection = Some(Rejection { failure: code.because(""), offset: None });
+            }
+            ReplyHeader::Simple { .. } if matches!(request.command, Command::Read { .. }) => {
+                self.receive_data(&request, request.range.clone(), &mut reply)?;
+            }
+            ReplyHeader::Simple { .. } => {}
+            ReplyHeader::Chunk { kind, last, .. } => {
+                self.receive_chunk(&request, kind, &mut reply)?;
+                if !last {
+                    self.begun.insert(cookie, reply);
+                    return Ok(());
+                }
+            }
+        }
+        match &reply.rejection {
+            None => reply.check_whole(&request)?,
+            Some(rejection) if rejection.failure.code == Code::ShuttingDown => {
+                self.shared.pending.lose("the server is shutting down".into());
+            }
+            Some(_) => {}
+        }
+        self.shared.pending.finish(cookie, reply.rejection.map_or(Ok(reply.extents), Err));
+        Ok(())
+    }
+
+    fn receive_chunk(&mut self, request: &Request, kind: u16, reply: &mut Begun) -> io::Result<()> {
+        let malformed = || violation("a chunk of a reply is malformed");
+        let length = u32::from_be_bytes(self.incoming.array()?);
+        if kind == chunk::OFFSET_DATA {
+            let length = length.checked_sub(8).ok_or_else(malformed)?;
+            let start = u64::from_be_bytes(self.incoming.array()?);
+            let end = start.checked_add(length.into()).ok_or_else(malformed)?;
+            return self.receive_data(request, start..end, reply);
+        }
+        let payload = Payload::parse(kind, &self.incoming.payload(length, MAX_PAYLOAD_BYTES)?);
+        match payload.ok_or_else(malformed)? {
+            Payload::None => {}
+            Payload::Hole(range) => {
+                reply.cover(request, &range)?;
+                let _ = request.caller.send(Notice::Zeros(range));
+            }
+            Payload::Status { context, extents } if Some(context) == self.allocation => {
+                reply.extents = extents;
+            }
+            Payload::Status { .. } => return Err(malformed()),
+            Payload::Error { failure, offset } => {
+                let offset = offset.filter(|offset| request.range.contains(offset));
+                reply.rejection.get_or_insert(Rejection { failure, offset });
+            }
+        }
+        Ok(())
+    }
+
+    fn receive_data(
+        &mut self,
+        request: &Request,
+        range: Range<u64>,
+        reply: &mut Begun,
+    ) -> io::Result<()> {
+        reply.cover(request, &range)?;
+        for offset in range.clone().step_by(PIECE_BYTES as usize) {
+            let mut bytes = self.shared.buffers.take();
+            bytes.resize(PIECE_BYTES.min(range.end - offset) as usize, 0);
+            self.incoming.read_exact(&mut bytes)?;
+            let _ = request.caller.send(Notice::Data { offset, bytes });
+        }
+        Ok(())
     }
 }

@@ -16,33 +16,43 @@ const DEFAULT_PORT: u16 = 10809;
 const MAX_EXPORT_NAME: usize = 4096;
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'.').remove(b'-').remove(b'_');
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Address {
     Tcp { host: String, port: u16 },
     Unix(PathBuf),
 }
 
-/// Shows in one spelling, whichever it was parsed from.
-#[derive(Debug, PartialEq, Eq)]
+/// What an `nbds` URI says about TLS.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Tls {
+    pub certificates: Option<PathBuf>,
+    hostname: Option<String>,
+}
+
+/// Shows in one spelling, whichever it was parsed from, and without the parameters of TLS.
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Uri {
     pub address: Address,
     pub export: Vec<u8>,
+    pub tls: Option<Tls>,
 }
 
 impl Uri {
+    /// The default export of the server on this socket.
+    pub fn unix(socket: impl Into<PathBuf>) -> Self {
+        Self { address: Address::Unix(socket.into()), export: Vec::new(), tls: None }
+    }
+
     /// `None` if `text` is no NBD URI at all.
     pub fn parse(text: &str) -> Option<Result<Self>> {
         let (scheme, rest) = text.split_once("://")?;
         let scheme = scheme.to_ascii_lowercase();
         let refuse =
             |why: &str, remedy| Err(Error::refused(format!("{} {why}", printable(text)), remedy));
-        let forms = "write nbd://HOST[:PORT]/EXPORT or nbd+unix:///EXPORT?socket=PATH";
+        let forms =
+            "write nbd://HOST[:PORT]/EXPORT or nbd+unix:///EXPORT?socket=PATH, with nbds for TLS";
         Some(match scheme.split('+').next() {
-            Some("nbds") => refuse(
-                "needs TLS, and nbds:// targets are not supported",
-                "forward it to a local socket with nbdkit's nbd plugin or ssh, and name that",
-            ),
-            Some("nbd") => match Self::parse_parts(&scheme, rest) {
+            Some("nbd" | "nbds") => match Self::parse_parts(&scheme, rest) {
                 Ok(uri) => Ok(uri),
                 Err(why) => refuse(why, forms),
             },
@@ -50,14 +60,26 @@ impl Uri {
         })
     }
 
+    /// TLS does not make it another disk.
+    pub(super) fn without_tls(&self) -> Self {
+        Self { tls: None, ..self.clone() }
+    }
+
+    /// The name that the server's certificate must have.
+    pub(super) fn certified_name(&self) -> &str {
+        match (self.tls.as_ref().and_then(|tls| tls.hostname.as_ref()), &self.address) {
+            (Some(host), _) | (None, Address::Tcp { host, .. }) => host,
+            (None, Address::Unix(_)) => "localhost",
+        }
+    }
+
     /// This export under each address that its host has. Makes no connection.
     pub fn resolved(&self) -> Vec<String> {
-        let Address::Tcp { host, port } = &self.address else { return vec![self.to_string()] };
-        let found = (host.as_str(), *port).to_socket_addrs().into_iter().flatten();
-        let at = |host| Self {
-            address: Address::Tcp { host, port: *port },
-            export: self.export.clone(),
+        let Address::Tcp { host, port } = &self.address else {
+            return vec![self.without_tls().to_string()];
         };
+        let found = (host.as_str(), *port).to_socket_addrs().into_iter().flatten();
+        let at = |host| Self { address: Address::Tcp { host, port: *port }, ..self.without_tls() };
         found.map(|address| at(address.ip().to_canonical().to_string()).to_string()).collect()
     }
 
@@ -71,17 +93,42 @@ impl Uri {
         if export.len() > MAX_EXPORT_NAME {
             return Err("has an export name of more than 4,096 bytes");
         }
-        // A parameter that is passed over could have meant another disk.
-        let parameters: Vec<_> = query.split('&').filter(|part| !part.is_empty()).collect();
-        let address = match (scheme, &parameters[..]) {
-            ("nbd", []) => tcp_address(authority).ok_or("has no valid host and port")?,
-            ("nbd", _) => return Err("has parameters, which nbd:// does not take"),
-            ("nbd+unix", _) if !authority.is_empty() => return Err("has a host beside its socket"),
-            ("nbd+unix", [only]) => unix_address(only).ok_or("names no socket")?,
-            ("nbd+unix", _) => return Err("must have socket=PATH as its one parameter"),
+        let mut parameters = Parameters::parse(query)?;
+        let (protocol, transport) = scheme.split_once('+').unwrap_or((scheme, "tcp"));
+        let address = match transport {
+            "tcp" => tcp_address(authority).ok_or("has no valid host and port")?,
+            "unix" if !authority.is_empty() => return Err("has a host beside its socket"),
+            "unix" => Address::Unix(parameters.take("socket").ok_or("names no socket")?.into()),
             _ => return Err("names a transport that is not supported"),
         };
-        Ok(Self { address, export })
+        let tls = (protocol == "nbds").then(|| Tls {
+            certificates: parameters.take("tls-certificates").map(PathBuf::from),
+            hostname: parameters.take("tls-hostname").map(|name| name.to_string_lossy().into()),
+        });
+        // A parameter that is passed over could have meant another disk.
+        match (parameters.0.is_empty(), &tls) {
+            (true, _) => Ok(Self { address, export, tls }),
+            (_, None) => Err("has a parameter that it does not take, or one twice"),
+            (_, Some(_)) => Err(
+                "has a parameter twice, or one for TLS other than tls-certificates and tls-hostname",
+            ),
+        }
+    }
+}
+
+/// Those that nothing has taken yet.
+struct Parameters<'a>(Vec<(&'a str, &'a str)>);
+
+impl<'a> Parameters<'a> {
+    fn parse(query: &'a str) -> Result<Self, &'static str> {
+        let split = |part: &'a str| part.split_once('=').filter(|(_, value)| !value.is_empty());
+        let pairs = query.split('&').filter(|part| !part.is_empty()).map(split);
+        pairs.collect::<Option<_>>().map(Self).ok_or("has a parameter without a value")
+    }
+
+    fn take(&mut self, wanted: &str) -> Option<OsString> {
+        let (_, value) = self.0.remove(self.0.iter().position(|(name, _)| *name == wanted)?);
+        Some(OsString::from_vec(percent_decode_str(value).collect()))
     }
 }
 
@@ -96,23 +143,19 @@ fn tcp_address(authority: &str) -> Option<Address> {
         .then(|| Address::Tcp { host: host.to_ascii_lowercase(), port })
 }
 
-fn unix_address(parameter: &str) -> Option<Address> {
-    let path: Vec<u8> = percent_decode_str(parameter.strip_prefix("socket=")?).collect();
-    (!path.is_empty()).then(|| Address::Unix(OsString::from_vec(path).into()))
-}
-
 impl fmt::Display for Uri {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let export = percent_encode(&self.export, ESCAPED);
+        f.write_str(if self.tls.is_some() { "nbds" } else { "nbd" })?;
         match &self.address {
             Address::Tcp { host, port } if host.contains(':') => {
-                write!(f, "nbd://[{host}]:{port}/{export}")
+                write!(f, "://[{host}]:{port}/{export}")
             }
-            Address::Tcp { host, port } => write!(f, "nbd://{host}:{port}/{export}"),
+            Address::Tcp { host, port } => write!(f, "://{host}:{port}/{export}"),
             Address::Unix(path) => {
                 let path = std::fs::canonicalize(path).unwrap_or_else(|_| path.clone());
                 let socket = percent_encode(path.as_os_str().as_bytes(), ESCAPED);
-                write!(f, "nbd+unix:///{export}?socket={socket}")
+                write!(f, "+unix:///{export}?socket={socket}")
             }
         }
     }
@@ -134,6 +177,7 @@ mod tests {
         for (text, canonical) in [
             ("nbd://Example.com", "nbd://example.com:10809/"),
             ("NBD://[::1]:99/a%20b", "nbd://[::1]:99/a%20b"),
+            ("nbds://host/a?tls-certificates=pki&tls-hostname=b", "nbds://host:10809/a"),
             ("nbd://host//disk", "nbd://host:10809//disk"),
             ("nbd+unix://?socket=/no/such%3f", "nbd+unix:///?socket=/no/such%3F"),
         ] {
@@ -153,7 +197,8 @@ mod tests {
             "nbd+unix://disk?socket=s",
             "nbd+unix:///?socket=a&socket=b",
             "nbd+vsock://2",
-            "nbds+unix:///?socket=s",
+            "nbd+unix:///?socket=s&tls-certificates=pki",
+            "nbds://host?tls-verify-peer=false",
         ] {
             assert!(Uri::parse(text).unwrap().is_err(), "{text}");
         }

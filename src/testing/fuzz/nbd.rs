@@ -13,8 +13,8 @@ use crate::emulate::ata::{Settings, in_memory};
 use crate::serve::Exports;
 use crate::serve::nbd::Server;
 use crate::serve::nbd::limits::PIECE_BYTES;
-use crate::serve::nbd::option::{GREETING, code};
 use crate::store::Memory;
+use crate::wire::nbd::option::{GREETING, code};
 
 pub const HANDSHAKE: Harness = Harness { run: handshake, seeds: handshakes };
 pub const REQUESTS: Harness = Harness { run: requests, seeds: sessions };

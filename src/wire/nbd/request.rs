@@ -2,10 +2,9 @@
 
 use std::ops::Range;
 
-use bytes::Buf;
+use bytes::{Buf, BufMut};
 
-use super::limits::MAX_PAYLOAD_BYTES;
-use super::option::Terms;
+use super::option::{MAX_PAYLOAD_BYTES, Terms};
 use super::reply::{Code, Failure};
 
 pub const HEADER_BYTES: usize = 28;
@@ -37,6 +36,31 @@ pub enum Command {
     },
     Disconnect,
     Chore(Chore),
+}
+
+impl Command {
+    /// Appends the header of a request for `range`, which is shorter than 4 GiB.
+    pub fn encode(self, mut out: impl BufMut, cookie: u64, range: &Range<u64>) {
+        let set = |wanted: bool, flag: u16| if wanted { flag } else { 0 };
+        let (kind, flags) = match self {
+            Self::Read { chunked } => (READ, set(!chunked, DONT_FRAGMENT)),
+            Self::Write { fua } => (WRITE, set(fua, FUA)),
+            Self::Disconnect => (DISCONNECT, 0),
+            Self::Chore(Chore::Flush) => (FLUSH, 0),
+            Self::Chore(Chore::Trim { fua }) => (TRIM, set(fua, FUA)),
+            Self::Chore(Chore::Cache) => (CACHE, 0),
+            Self::Chore(Chore::WriteZeroes { fua, allocate, fast_only }) => {
+                (WRITE_ZEROES, set(fua, FUA) | set(allocate, NO_HOLE) | set(fast_only, FAST_ZERO))
+            }
+            Self::Chore(Chore::BlockStatus { only_one }) => (BLOCK_STATUS, set(only_one, REQ_ONE)),
+        };
+        out.put_u32(MAGIC);
+        out.put_u16(flags);
+        out.put_u16(kind);
+        out.put_u64(cookie);
+        out.put_u64(range.start);
+        out.put_u32((range.end - range.start) as u32);
+    }
 }
 
 /// A command that carries no disk data either way.
@@ -125,8 +149,6 @@ fn range(command: Command, offset: u64, length: u32, terms: &Terms) -> Result<Ra
 
 #[cfg(test)]
 mod tests {
-    use bytes::BufMut;
-
     use super::*;
 
     #[test]
@@ -149,7 +171,12 @@ mod tests {
             header.put_u32(length);
             let request = Request::parse(&header.try_into().unwrap(), &terms).unwrap();
             assert_eq!(request.payload, if kind == WRITE { length.into() } else { 0 });
-            let Ok((_, range)) = request.asks else { continue };
+            let Ok((command, range)) = request.asks else { continue };
+            let mut again = Vec::new();
+            command.encode(&mut again, 7, &range);
+            let all = Terms { structured: true, ..terms };
+            let again = Request::parse(&again.try_into().unwrap(), &all).unwrap();
+            assert_eq!(again.asks.unwrap(), (command, range.clone()));
             accepted += 1;
             assert!(range.end <= SIZE);
             assert_eq!(range.is_empty(), [FLUSH, DISCONNECT].contains(&kind));

@@ -2,16 +2,20 @@
 
 use bytes::{Buf, BufMut};
 
-use super::limits::{MAX_PAYLOAD_BYTES, MAX_STRING_BYTES};
-
+/// The protocol's own limit on names and messages.
+pub const MAX_STRING_BYTES: usize = 4096;
+/// The longest read or write.
+pub const MAX_PAYLOAD_BYTES: u32 = 32 << 20;
 /// Both magic numbers, then the flags FIXED_NEWSTYLE and NO_ZEROES.
 pub const GREETING: &[u8; 18] = b"NBDMAGICIHAVEOPT\x00\x03";
 pub const HEADER_BYTES: usize = 16;
 /// What `base:allocation` is called in block status replies.
 pub const ALLOCATION_ID: u32 = 1;
 
-const REPLY_MAGIC: u64 = 0x0003_e889_0455_65a9;
-const ALLOCATION: &[u8] = b"base:allocation";
+pub(super) const REPLY_MAGIC: u64 = 0x0003_e889_0455_65a9;
+pub(super) const ALLOCATION: &[u8] = b"base:allocation";
+/// The zeros that follow an export's size and flags in the older handshakes.
+pub const PADDING_BYTES: usize = 124;
 const PREFERRED_BLOCK_BYTES: u32 = 4096;
 
 pub mod code {
@@ -26,6 +30,38 @@ pub mod code {
     pub const SET_META_CONTEXT: u32 = 10;
 }
 
+/// The types of reply to an option.
+pub(super) mod reply_type {
+    pub const ACK: u32 = 1;
+    pub const SERVER: u32 = 2;
+    pub const INFO: u32 = 3;
+    pub const META_CONTEXT: u32 = 4;
+    /// Set in every error, beside its [`super::Denial`].
+    pub const ERROR: u32 = 1 << 31;
+}
+
+/// The items of NBD_REP_INFO.
+pub(super) mod item {
+    pub const EXPORT: u16 = 0;
+    pub const NAME: u16 = 1;
+    pub const BLOCK_SIZE: u16 = 3;
+}
+
+/// What an export says that it is and takes ("Transmission flags").
+pub mod flag {
+    pub const HAS_FLAGS: u16 = 1 << 0;
+    pub const READ_ONLY: u16 = 1 << 1;
+    pub const FLUSH: u16 = 1 << 2;
+    pub const FUA: u16 = 1 << 3;
+    pub const ROTATIONAL: u16 = 1 << 4;
+    pub const TRIM: u16 = 1 << 5;
+    pub const WRITE_ZEROES: u16 = 1 << 6;
+    pub const DONT_FRAGMENT: u16 = 1 << 7;
+    pub const MULTI_CONN: u16 = 1 << 8;
+    pub const CACHE: u16 = 1 << 10;
+    pub const FAST_ZERO: u16 = 1 << 11;
+}
+
 #[derive(Clone, Copy)]
 pub struct ClientFlags {
     pub fixed_newstyle: bool,
@@ -36,6 +72,10 @@ impl ClientFlags {
     /// `None` if a flag is unknown.
     pub fn parse(flags: u32) -> Option<Self> {
         (flags < 4).then_some(Self { fixed_newstyle: flags & 1 != 0, no_zeroes: flags & 2 != 0 })
+    }
+
+    pub fn encode(self) -> [u8; 4] {
+        (u32::from(self.fixed_newstyle) | u32::from(self.no_zeroes) << 1).to_be_bytes()
     }
 }
 
@@ -67,6 +107,7 @@ pub enum Denial {
     Invalid = 3,
     TlsRequired = 5,
     Unknown = 6,
+    ShuttingDown = 7,
     TooBig = 9,
 }
 
@@ -144,16 +185,7 @@ pub struct Terms {
 
 impl Terms {
     fn size_and_flags(&self) -> Vec<u8> {
-        const HAS_FLAGS: u16 = 1 << 0;
-        const READ_ONLY: u16 = 1 << 1;
-        const FLUSH: u16 = 1 << 2;
-        const FUA: u16 = 1 << 3;
-        const TRIM: u16 = 1 << 5;
-        const WRITE_ZEROES: u16 = 1 << 6;
-        const DONT_FRAGMENT: u16 = 1 << 7;
-        const MULTI_CONN: u16 = 1 << 8;
-        const CACHE: u16 = 1 << 10;
-        const FAST_ZERO: u16 = 1 << 11;
+        use flag::*;
         let always = HAS_FLAGS | FLUSH | FUA | MULTI_CONN | CACHE;
         let writing = if self.read_only { READ_ONLY } else { TRIM | WRITE_ZEROES | FAST_ZERO };
         let reading = if self.structured { DONT_FRAGMENT } else { 0 };
@@ -182,33 +214,33 @@ impl Answer {
     }
 
     pub fn ack(&mut self) {
-        self.reply(1, &[]);
+        self.reply(reply_type::ACK, &[]);
     }
 
     pub fn listed(&mut self, name: &str) {
-        self.reply(2, &[&(name.len() as u32).to_be_bytes(), name.as_bytes()]);
+        self.reply(reply_type::SERVER, &[&(name.len() as u32).to_be_bytes(), name.as_bytes()]);
     }
 
     /// NBD_INFO_EXPORT, NBD_INFO_NAME and NBD_INFO_BLOCK_SIZE.
     pub fn info(&mut self, name: &str, terms: &Terms) {
         let sizes = [1, PREFERRED_BLOCK_BYTES, MAX_PAYLOAD_BYTES].map(u32::to_be_bytes);
-        self.reply(3, &[&[0, 0], &terms.size_and_flags()]);
-        self.reply(3, &[&[0, 1], name.as_bytes()]);
-        self.reply(3, &[&[0, 3], sizes.as_flattened()]);
+        self.reply(reply_type::INFO, &[&item::EXPORT.to_be_bytes(), &terms.size_and_flags()]);
+        self.reply(reply_type::INFO, &[&item::NAME.to_be_bytes(), name.as_bytes()]);
+        self.reply(reply_type::INFO, &[&item::BLOCK_SIZE.to_be_bytes(), sizes.as_flattened()]);
     }
 
     pub fn allocation_context(&mut self, id: u32) {
-        self.reply(4, &[&id.to_be_bytes(), ALLOCATION]);
+        self.reply(reply_type::META_CONTEXT, &[&id.to_be_bytes(), ALLOCATION]);
     }
 
     pub fn refuse(&mut self, refusal: &Refusal) {
-        self.reply(1 << 31 | refusal.denial as u32, &[message(&refusal.why)]);
+        self.reply(reply_type::ERROR | refusal.denial as u32, &[message(&refusal.why)]);
     }
 
     /// The answer to NBD_OPT_EXPORT_NAME, which has no reply header.
     pub fn bare_export(&mut self, terms: &Terms, client: ClientFlags) {
         self.bytes.put_slice(&terms.size_and_flags());
-        self.bytes.put_bytes(0, if client.no_zeroes { 0 } else { 124 });
+        self.bytes.put_bytes(0, if client.no_zeroes { 0 } else { PADDING_BYTES });
     }
 }
 

@@ -1,0 +1,277 @@
+//! A remote export as blocks that many threads read and write at once.
+
+use std::io;
+use std::ops::Range;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use parking_lot::RwLock;
+
+use super::connection::Connection;
+use super::exchange::{Answer, Connections, Operation};
+use super::handshake::{Description, Handshake};
+use super::stream::Peer;
+use super::uri::Uri;
+use crate::base::IoFault;
+use crate::base::units::{GIB, MIB};
+use crate::store::blocks::{self, check_range, pieces, span};
+use crate::store::overwrite::Overwrite;
+use crate::store::{Blocks, Contents, Extent, OverwriteLog, Progress, Zeroing};
+use crate::wire::nbd::option::flag;
+use crate::wire::nbd::reply::Code;
+use crate::wire::nbd::request::Chore;
+
+const CONNECTIONS: usize = 4;
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(15);
+/// A server at its limit of clients leaves a further one waiting, and says nothing.
+const FURTHER_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(1);
+/// Well under the usual limit.
+const MAX_REQUEST_BYTES: u64 = MIB;
+const MAX_STATUS_BYTES: u64 = 2 * GIB;
+/// From a sector to the largest minimum that the protocol allows.
+const BLOCK_SIZES: [u64; 8] = [512, 1024, 2048, 4096, 8192, 16384, 32768, 65536];
+const WRITERS: u64 = 8;
+/// Bounds the memory of an allocation map. Past it, the rest of the export counts as allocated.
+const MAX_RUNS: usize = 1 << 20;
+
+pub struct Client {
+    connections: Connections,
+    description: Description,
+    writable: bool,
+    /// Requests start and end at multiples of this, or at the end of the export.
+    block: u64,
+    /// A power of two, and no less than `block`.
+    longest: AtomicU64,
+    /// A write of part of a block reads the rest first, and takes this for itself meanwhile.
+    writing: RwLock<()>,
+}
+
+impl Client {
+    /// Uses several connections where the server allows that.
+    pub fn connect(uri: &Uri, writable: bool) -> io::Result<Self> {
+        Self::with_connections(uri, writable, CONNECTIONS)
+    }
+
+    /// All of them are made now. One made later might reach another disk at the same address.
+    pub(super) fn with_connections(uri: &Uri, writable: bool, most: usize) -> io::Result<Self> {
+        let (handshake, began) = (Handshake::new(uri)?, Instant::now());
+        let (peer, socket) = Peer::find(&uri.address, HANDSHAKE_TIMEOUT)?;
+        let (mut stream, description) = handshake.run(socket)?;
+        let timeout = (2 * began.elapsed()).clamp(FURTHER_HANDSHAKE_TIMEOUT, HANDSHAKE_TIMEOUT);
+        let most = if description.has(flag::MULTI_CONN) { most } else { 1 };
+        let mut connections = Connections::default();
+        loop {
+            let connection = Connection::start(stream, description.allocation, &connections.shared);
+            connections.all.push(connection?);
+            let further = || peer.connect(timeout).and_then(|socket| handshake.run(socket)).ok();
+            match (connections.all.len() < most).then(further).flatten() {
+                Some((next, same)) if same == description => stream = next,
+                _ => break,
+            }
+        }
+        let (longest, writing) = (MAX_REQUEST_BYTES.into(), RwLock::default());
+        let mut client = Self { connections, description, writable, block: 1, longest, writing };
+        match client.description.block_sizes {
+            Some(sizes) => {
+                client.block = sizes.minimum.into();
+                client.longest = MAX_REQUEST_BYTES.min(1 << sizes.maximum.ilog2()).into();
+            }
+            None => client.block = client.probe_block_size(),
+        }
+        Ok(client)
+    }
+
+    /// The smallest read that a server takes which has not told its limits.
+    fn probe_block_size(&self) -> u64 {
+        let is_taken = |block: &u64| {
+            let mut probe = vec![0; self.size().min(*block) as usize];
+            let parts = pieces(span(0, &probe), *block);
+            let answer = self.connections.exchange(&mut Operation::Read(&mut probe), 0, parts);
+            !answer.is_ok_and(|answer| is_invalid(&answer))
+        };
+        BLOCK_SIZES.into_iter().find(is_taken).unwrap_or(BLOCK_SIZES[0])
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.description.has(flag::READ_ONLY)
+    }
+
+    pub(super) fn description(&self) -> &Description {
+        &self.description
+    }
+
+    /// Fails once the connection is lost.
+    pub fn check(&self) -> io::Result<()> {
+        self.connections.shared.pending.check()
+    }
+
+    /// See [`crate::store::Store::stop_waiting`].
+    pub fn stop_waiting(&self) {
+        self.connections.shared.pending.stop_waiting();
+    }
+
+    /// See [`crate::store::Store::overwrite`]. Zeros go only where the server has allocated
+    /// storage, so that an erase does not fill a thin pool.
+    pub fn overwrite(
+        &self,
+        range: Range<u64>,
+        contents: Contents<'_>,
+        progress: Progress<'_>,
+        log: &OverwriteLog,
+    ) -> io::Result<()> {
+        check_range(&range, self.size())?;
+        let runs = match contents {
+            Contents::Zeros => self.allocated(range, progress)?,
+            Contents::Generated(_) => vec![range],
+        };
+        let total = runs.iter().map(|run| run.end - run.start).sum();
+        let write = &|data: &[u8], at| self.write_at(data, at);
+        Overwrite { contents, total, in_flight: WRITERS, progress, write, log }
+            .run(Box::new(runs.into_iter().map(Ok)))?;
+        self.flush()
+    }
+
+    /// The runs of `range` that are not known to be holes.
+    fn allocated(&self, range: Range<u64>, progress: Progress<'_>) -> io::Result<Vec<Range<u64>>> {
+        // A server's map may lag behind writes that are still in its cache.
+        self.flush()?;
+        let (mut runs, mut rest) = (Vec::new(), range.clone());
+        while !rest.is_empty() && runs.len() < MAX_RUNS {
+            IoFault::unless_stopped(progress(0, range.end - range.start))?;
+            for extent in self.extents(rest.clone(), MAX_RUNS)? {
+                rest.start = extent.range.end;
+                runs.extend((!extent.hole).then_some(extent.range));
+            }
+        }
+        runs.push(rest);
+        Ok(runs)
+    }
+
+    /// The whole blocks around `range`.
+    fn widened(&self, range: &Range<u64>) -> Range<u64> {
+        let end = range.end.next_multiple_of(self.block).min(self.size());
+        range.start / self.block * self.block..end
+    }
+
+    fn fetch(&self, blocks: &Range<u64>) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; (blocks.end - blocks.start) as usize];
+        self.transfer(Operation::Read(&mut bytes), blocks).map(|()| bytes)
+    }
+
+    /// A server that has not told its limits shows them by the requests that it turns down.
+    fn transfer(&self, mut operation: Operation, blocks: &Range<u64>) -> io::Result<()> {
+        let mut longest = self.longest.load(Relaxed);
+        loop {
+            let parts = pieces(blocks.clone(), longest);
+            let answer = self.connections.exchange(&mut operation, blocks.start, parts)?;
+            let tried = longest.min(blocks.end - blocks.start);
+            if self.description.block_sizes.is_none() && is_invalid(&answer) && tried > self.block {
+                longest = tried.next_power_of_two() / 2;
+                continue;
+            }
+            answer?;
+            // Only now is it known that the length was the trouble.
+            self.longest.fetch_min(longest, Relaxed);
+            return Ok(());
+        }
+    }
+
+    fn chore(&self, chore: Chore, range: Range<u64>) -> io::Result<Answer> {
+        self.connections.exchange(&mut Operation::Chore(chore), 0, std::iter::once(range))
+    }
+}
+
+fn is_invalid(answer: &Answer) -> bool {
+    answer.as_ref().is_err_and(|rejection| rejection.failure.code == Code::Invalid)
+}
+
+impl Blocks for Client {
+    fn size(&self) -> u64 {
+        self.description.size
+    }
+
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        let range = span(offset, buffer);
+        check_range(&range, self.size())?;
+        let blocks = self.widened(&range);
+        if blocks == range {
+            return self.transfer(Operation::Read(buffer), &blocks);
+        }
+        let around = self.fetch(&blocks)?;
+        buffer.copy_from_slice(&around[(offset - blocks.start) as usize..][..buffer.len()]);
+        Ok(())
+    }
+
+    fn read_back(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        self.read_at(buffer, offset)
+    }
+
+    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        let range = span(offset, data);
+        check_range(&range, self.size())?;
+        blocks::check_writable(self.writable && !self.is_read_only())?;
+        let blocks = self.widened(&range);
+        if blocks == range {
+            let _with_others = self.writing.read();
+            return self.transfer(Operation::Write(data), &blocks);
+        }
+        let _alone = self.writing.write();
+        let mut around = self.fetch(&blocks)?;
+        around[(offset - blocks.start) as usize..][..data.len()].copy_from_slice(data);
+        self.transfer(Operation::Write(&around), &blocks)
+    }
+
+    /// Sends real zeros: a server may answer trim and write-zeroes by only unmapping. Holes stay.
+    fn write_zeroes(&self, mut range: Range<u64>, how: Zeroing) -> io::Result<()> {
+        check_range(&range, self.size())?;
+        blocks::check_writable(self.writable)?;
+        if how.fast_only {
+            return Err(io::ErrorKind::Unsupported.into());
+        }
+        if how.allocate {
+            return blocks::write_plain_zeros(self, range);
+        }
+        while !range.is_empty() {
+            for extent in self.extents(range.clone(), MAX_RUNS)? {
+                range.start = extent.range.end;
+                if !extent.hole {
+                    blocks::write_plain_zeros(self, extent.range)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Where several connections are allowed, a flush on one covers the finished writes of all.
+    fn flush(&self) -> io::Result<()> {
+        if self.writable && self.description.has(flag::FLUSH) {
+            self.chore(Chore::Flush, 0..0)??;
+        }
+        self.check().and_then(|()| self.connections.shared.pending.check_flushes())
+    }
+
+    fn extents(&self, range: Range<u64>, limit: usize) -> io::Result<Vec<Extent>> {
+        check_range(&range, self.size())?;
+        if self.description.allocation.is_none() || range.is_empty() {
+            return Ok(vec![Extent { range, hole: false }]);
+        }
+        let mut asked = self.widened(&range);
+        asked.end = asked.end.min(asked.start.saturating_add(MAX_STATUS_BYTES));
+        let clip = |offset: u64| offset.clamp(range.start, range.end.min(asked.end));
+        let only_one = limit <= 1 && asked.start == range.start;
+        let answer = self.chore(Chore::BlockStatus { only_one }, asked.clone())?;
+        let (mut extents, mut at) = (Vec::new(), asked.start);
+        for described in answer.unwrap_or_default() {
+            let end = at.saturating_add(described.length.into());
+            Extent::append(&mut extents, clip(at)..clip(end), described.hole);
+            at = end;
+        }
+        // What the server cannot describe is data.
+        if extents.is_empty() {
+            extents.push(Extent { range: range.start..clip(asked.end), hole: false });
+        }
+        extents.truncate(limit.max(1));
+        Ok(extents)
+    }
+}

@@ -1,0 +1,134 @@
+//! A remote export as a target.
+
+use std::io;
+use std::ops::Range;
+
+use super::handshake::cannot_connect;
+use super::{Client, Uri};
+use crate::base::{Error, Result};
+use crate::store::device::identity::derived_serial;
+use crate::store::image::container::Container;
+use crate::store::{
+    Access, Blocks, Contents, Kind, Origin, OverwriteLog, Progress, Purpose, Store, Zeroing,
+};
+use crate::wire::nbd::option::flag;
+
+const AT_ITS_WORD: &str = "The remote NBD server was taken at its word. Its caches, what it does \
+    with overwritten data (container files, snapshots, compression) and its other clients cannot \
+    be seen from here.";
+const HOLES_SKIPPED: &str = "Only what the server's map shows as allocated is overwritten. Holes \
+    are read back like the rest, but whatever the server's storage still keeps of them is not reached.";
+const NO_MAP: &str = "The server gives no allocation map, so every byte is written. If its storage \
+    is thin, that grows to the full size of the export.";
+const NO_FLUSH: &str = "The server offers no flush, so writes may not have reached its medium.";
+
+pub struct Remote {
+    client: Client,
+    writable: bool,
+    origin: Origin,
+    overwrite_log: OverwriteLog,
+    container: Option<Container>,
+}
+
+impl Remote {
+    pub fn open(uri: &Uri, access: Access) -> Result<Self> {
+        let location = uri.to_string();
+        let client = match access {
+            Access::Inspect => Client::with_connections(uri, false, 1),
+            _ => Client::connect(uri, access.writes()),
+        };
+        let client = client.map_err(|error| cannot_connect(&location, &error))?;
+        let export = client.description().clone();
+        let refuse = |why, remedy| Err(Error::refused(format!("{location} is {why}"), remedy));
+        if export.size == 0 || i64::try_from(export.size).is_err() {
+            return refuse("empty, or of an impossible size", "check what the server exports");
+        }
+        if client.is_read_only() && access.writes() {
+            return refuse("a read-only export", "export it writable");
+        }
+        let serial = derived_serial("NBD", &format!("{} {}", uri.without_tls(), export.size));
+        let mut remote = Self {
+            client,
+            writable: access.writes(),
+            origin: Origin {
+                rotational: export.has(flag::ROTATIONAL).then_some(true),
+                ..Origin::elsewhere(Kind::Nbd, location, "NBD export", serial)
+            },
+            overwrite_log: OverwriteLog::default(),
+            container: None,
+        };
+        // An unreadable sector is for the read-back to report.
+        remote.container = Container::recognise(&remote).unwrap_or_default();
+        Ok(remote)
+    }
+}
+
+/// It shows no extents, so a read-back never trusts the map by which the erase skipped holes.
+impl Blocks for Remote {
+    fn size(&self) -> u64 {
+        self.client.size()
+    }
+
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        self.client.read_at(buffer, offset)
+    }
+
+    fn read_back(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        self.client.read_back(buffer, offset)
+    }
+
+    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        self.client.write_at(data, offset)
+    }
+
+    fn write_zeroes(&self, range: Range<u64>, how: Zeroing) -> io::Result<()> {
+        self.client.write_zeroes(range, how)
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.client.flush()
+    }
+}
+
+impl Store for Remote {
+    fn origin(&self) -> &Origin {
+        &self.origin
+    }
+
+    fn overwrite(
+        &self,
+        range: Range<u64>,
+        contents: Contents<'_>,
+        progress: Progress<'_>,
+    ) -> io::Result<()> {
+        self.client.overwrite(range, contents, progress, &self.overwrite_log)
+    }
+
+    fn stop_waiting(&self) {
+        self.client.stop_waiting();
+    }
+
+    fn overwrite_log(&self) -> &OverwriteLog {
+        &self.overwrite_log
+    }
+
+    /// After a trim the protocol lets a range read as anything, which would undo the proof.
+    fn reclaim(&self, _: Range<u64>) -> io::Result<()> {
+        Err(io::Error::new(io::ErrorKind::Unsupported, "a remote export is never trimmed"))
+    }
+
+    fn limits(&self, purpose: Purpose) -> Vec<String> {
+        let mut limits = vec![AT_ITS_WORD.to_owned()];
+        let export = self.client.description();
+        if purpose == Purpose::Erase {
+            limits.push(if export.allocation.is_some() { HOLES_SKIPPED } else { NO_MAP }.into());
+        }
+        limits.extend((self.writable && !export.has(flag::FLUSH)).then(|| NO_FLUSH.to_owned()));
+        limits.extend(self.container.map(Container::limit));
+        limits
+    }
+
+    fn check_unchanged(&self) -> io::Result<()> {
+        self.client.check()
+    }
+}
