@@ -29,7 +29,8 @@ pub struct ReadBackArgs {
 
 impl From<ReadBackArgs> for ReadBack {
     fn from(ReadBackArgs { mode, coverage, seed, expect, fail_fast }: ReadBackArgs) -> Self {
-        Self { mode, coverage, seed, expect, fail_fast }
+        let expect = expect.map(Into::into);
+        Self { mode, coverage, seed, expect, fail_fast, ..Self::default() }
     }
 }
 
