@@ -7,9 +7,11 @@ use std::sync::Arc;
 use super::Sanitizer;
 use super::ata::Ata;
 use super::host::Host;
+use super::nvme::{Nvme, OutOfReach};
 use crate::base::Result;
 use crate::drive::Disk;
 use crate::drive::ata::{Drive, passthrough};
+use crate::drive::nvme::{self, Opened};
 use crate::emulate;
 use crate::store::{self, Access, Format, Kind, MediumId, Store};
 
@@ -34,6 +36,17 @@ impl OpenDisk {
         })
     }
 
+    fn of_nvme(device: nvme::Device, access: Access) -> Result<Self> {
+        // Clients of the server get the block device, unless the kernel shows it as empty.
+        let served = if device.node.size() > 0 { &device.node } else { &device.sectors };
+        let ata = emulate::ata::open(served.clone(), access)?;
+        Ok(Self { sanitizer: Arc::new(Nvme(device)), ata })
+    }
+
+    fn wrapped(self, wrap: fn(Arc<dyn Sanitizer>) -> Arc<dyn Sanitizer>) -> Self {
+        Self { sanitizer: wrap(self.sanitizer), ..self }
+    }
+
     /// What a block device says of itself, for `drive::inventory::list`. It changes nothing.
     pub fn describe_device(node: &Path) -> Result<Disk> {
         open(node.as_os_str(), Some(Format::Raw), Access::Inspect)?.sanitizer.describe()
@@ -50,9 +63,18 @@ pub fn open_among(
     target: &OsStr,
     format: Option<Format>,
     access: Access,
-    _named: &[MediumId],
+    named: &[MediumId],
 ) -> Result<OpenDisk> {
-    let store = store::open(target, format, access)?;
+    let store = store::open_among(target, format, access, named)?;
+    let disk = match nvme::open(&store, access)? {
+        Opened::Namespace(device) => OpenDisk::of_nvme(*device, access)?,
+        Opened::Forbidden => OpenDisk::of_store(store, access)?.wrapped(OutOfReach::forbidden),
+        Opened::NotNvme => open_other(store, access)?.wrapped(OutOfReach::if_on_usb),
+    };
+    Ok(disk)
+}
+
+fn open_other(store: Arc<dyn Store>, access: Access) -> Result<OpenDisk> {
     match passthrough::open(&store, access)? {
         Some(drive) => Ok(OpenDisk::of_ata(drive)),
         None => OpenDisk::of_store(store, access),

@@ -1,27 +1,29 @@
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use crate::base::{Result, units};
+use crate::base::{Error, Result, durable, units};
 use crate::cli::exit::Exit;
 use crate::cli::flags::Global;
 use crate::cli::flags::target;
 use crate::cli::terminal::output;
-use crate::drive::{self, Disk};
-use crate::store::Access;
+use crate::drive::nvme::{NvmeDetails, namespaces};
+use crate::drive::{self, Disk, Protocol};
+use crate::store::{Access, DiskFile, FileRole};
 use crate::wire::ata::Security;
 
-/// Show a disk's identity, capacities and security state
+/// Show a disk's identity, capacities, security state and health
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
   nullproof inspect /dev/sdX
   nullproof inspect --control ctl.sock vm --json
-  hdparm --Istdout /dev/sdX > id.txt && nullproof inspect --identify id.txt")]
+  hdparm --Istdout /dev/sdX > id.txt && nullproof inspect --identify id.txt
+  nvme id-ctrl /dev/nvme0 | nullproof inspect --identify /dev/stdin")]
 pub struct Args {
     /// An image, a block device or an NBD URI
     #[arg(value_name = "TARGET", required_unless_present = "identify")]
     name: Option<OsString>,
-    /// Decode saved IDENTIFY data instead: 512 raw bytes, or the text of `hdparm --Istdout`
+    /// Decode saved identify data instead: raw bytes, or what `hdparm --Istdout` or `nvme id-ctrl` prints
     #[arg(long, value_name = "FILE", conflicts_with_all = ["name", "control", "format"])]
     identify: Option<PathBuf>,
     /// Print the report's `disk` object
@@ -35,7 +37,7 @@ impl Args {
     pub fn run(self, global: &Global) -> Result<Exit> {
         let mut quarantined = false;
         let disk = match &self.identify {
-            Some(path) => drive::ata::read_capture(path)?,
+            Some(path) => read_capture(path)?,
             None => {
                 let target = self.target.open(&self.name.unwrap_or_default(), Access::Inspect)?;
                 let disk = target.disk()?;
@@ -58,38 +60,128 @@ impl Args {
     }
 }
 
-fn rows(disk: &Disk) -> Vec<(&'static str, String)> {
-    let capacity = |sectors: Option<u64>, below: Option<u64>, area: &str| {
-        let Some(sectors) = sectors else { return "unknown".into() };
-        let hidden = below
-            .filter(|&below| below < sectors)
-            .map(|below| format!(", {} hidden by {area}", units::count(sectors - below)));
-        let bytes = units::bytes(sectors.saturating_mul(disk.sector_size.into()));
-        format!("{} ({bytes}){}", units::sectors(sectors), hidden.unwrap_or_default())
+fn read_capture(path: &Path) -> Result<Disk> {
+    let saved = path.is_file().then(|| durable::read_limited(path, 64 << 10).ok()).flatten();
+    match saved.and_then(|bytes| drive::nvme::parse_capture(&bytes, path.display().to_string())) {
+        Some(parsed) => parsed.map_err(|cause| {
+            let cause = format!("cannot use {}: {cause}", path.display());
+            Error::refused(cause, "give what `nvme id-ctrl` prints as text, JSON or binary")
+        }),
+        None => drive::ata::read_capture(path),
+    }
+}
+
+type Row = (&'static str, String);
+
+/// A row for each thing that is known. What the target has no means to tell gets none.
+fn rows(disk: &Disk) -> Vec<Row> {
+    let drive = match (&disk.profile, disk.protocol) {
+        (Some(profile), _) => format!("emulated, profile {profile}"),
+        _ if disk.emulated || disk.takes_no_commands() => "none; the host erases it".into(),
+        // A server of the first release names no protocol, and knows only ATA.
+        (None, named) => protocol(named.unwrap_or(Protocol::Ata)).into(),
     };
-    let drive = match &disk.profile {
-        Some(profile) => format!("emulated, profile {profile}"),
-        None if disk.emulated || disk.takes_no_commands() => "none; the host erases it".into(),
-        None => "ATA".into(),
+    let has_drive = !disk.is_plain() && !disk.takes_no_commands();
+    let mut rows = vec![("Target", disk.location.clone())];
+    rows.extend(disk.files.iter().filter(|file| file.path != disk.location).map(file));
+    rows.extend([("Drive", drive), ("Model", disk.model.clone()), ("Serial", disk.serial.clone())]);
+    rows.extend(disk.wwn.clone().map(|wwn| ("WWN", wwn)));
+    rows.extend(has_drive.then(|| ("Firmware", disk.firmware.clone())));
+    // Saved Identify Controller data says nothing of any namespace.
+    if disk.nvme.as_ref().is_none_or(|nvme| nvme.namespace.is_some()) {
+        let (logical, physical) = (disk.sector_size, disk.physical_sector_size);
+        rows.push(("Sector", format!("{logical} bytes logical, {physical} physical")));
+        rows.push(("Visible", capacity(disk, Some(disk.visible_sectors), None, "")));
+    }
+    let (visible, native) = (Some(disk.visible_sectors), disk.native_sectors);
+    match &disk.nvme {
+        Some(nvme) => rows.extend(nvme_rows(nvme)),
+        None if disk.takes_no_commands() => {
+            rows.push(("Hidden", "unknown; the target cannot be asked".into()))
+        }
+        None if disk.is_plain() => {}
+        None if disk.protocol == Some(Protocol::Scsi) => {
+            rows.push(("Native", capacity(disk, native, visible, "MODE SELECT")))
+        }
+        None => rows.extend([
+            ("Native", capacity(disk, native, visible, "an HPA or AMAC limit")),
+            ("Factory", capacity(disk, disk.factory_sectors, native, "a DCO")),
+            ("Security", security(&disk.security)),
+        ]),
+    }
+    // A client of the server can set a password on any disk.
+    if disk.is_plain() && (disk.security.enabled || disk.security.frozen) {
+        rows.push(("Security", security(&disk.security)));
+    }
+    rows.extend(disk.health.as_ref().map(|health| ("Health", health.summary())));
+    rows
+}
+
+fn file(file: &DiskFile) -> Row {
+    let label = match file.role {
+        FileRole::Image => "Image file",
+        FileRole::Data => "Data file",
+        FileRole::Backing => "Backing file",
     };
-    vec![
-        ("Target", disk.location.clone()),
-        ("Drive", drive),
-        ("Model", disk.model.clone()),
-        ("Serial", disk.serial.clone()),
-        ("Firmware", disk.firmware.clone()),
-        (
-            "Sector",
-            format!("{} bytes logical, {} physical", disk.sector_size, disk.physical_sector_size),
-        ),
-        ("Visible", capacity(Some(disk.visible_sectors), None, "")),
-        (
-            "Native",
-            capacity(disk.native_sectors, Some(disk.visible_sectors), "an HPA or AMAC limit"),
-        ),
-        ("Factory", capacity(disk.factory_sectors, disk.native_sectors, "a DCO")),
-        ("Security", security(&disk.security)),
-    ]
+    (
+        label,
+        format!("{} ({})", file.path, file.bytes.map_or("cannot be opened".into(), units::bytes)),
+    )
+}
+
+/// A capacity, and how much of it `limit` hides above the capacity `below`.
+fn capacity(disk: &Disk, sectors: Option<u64>, below: Option<u64>, limit: &str) -> String {
+    let Some(sectors) = sectors else { return "unknown".into() };
+    let hidden = below
+        .filter(|&below| below < sectors)
+        .map(|below| format!(", {} hidden by {limit}", units::count(sectors - below)));
+    let bytes = units::bytes(sectors.saturating_mul(disk.sector_size.into()));
+    format!("{} ({bytes}){}", units::sectors(sectors), hidden.unwrap_or_default())
+}
+
+fn nvme_rows(nvme: &NvmeDetails) -> Vec<Row> {
+    let size = |bytes: Option<u64>| match bytes {
+        None => "not reported".into(),
+        Some(0) => "none".into(),
+        Some(bytes) => units::bytes(bytes),
+    };
+    let mut rows = Vec::new();
+    if let Some((namespace, transport)) = nvme.namespace.zip(nvme.transport.as_ref()) {
+        let drive = &nvme.drive_serial;
+        rows.push(("Namespace", format!("{namespace} of drive {drive}, over {transport}")));
+        rows.extend(metadata(nvme));
+        rows.push(("Also attached", namespaces(&nvme.other_namespaces)));
+        let detached = match (&nvme.detached_namespaces, nvme.detached_bytes) {
+            (None, _) => "unknown".into(),
+            (Some(ids), Some(bytes @ 1..)) => {
+                format!("{} ({}), hidden from the host", namespaces(ids), units::bytes(bytes))
+            }
+            (Some(ids), _) => namespaces(ids),
+        };
+        rows.push(("Detached", detached));
+    }
+    let methods = if nvme.methods.is_empty() { "none".into() } else { nvme.methods.join(", ") };
+    rows.push(("Whole drive", size(nvme.total_bytes)));
+    rows.push(("Unallocated", size(nvme.unallocated_bytes)));
+    rows.push(("Erases", methods));
+    rows
+}
+
+fn metadata(nvme: &NvmeDetails) -> Option<Row> {
+    let protection = match nvme.protection_type {
+        0 => String::new(),
+        kind => format!(", with protection information of type {kind}"),
+    };
+    let bytes = nvme.metadata_bytes;
+    (bytes > 0).then(|| ("Metadata", format!("{bytes} bytes a block{protection}")))
+}
+
+pub fn protocol(protocol: Protocol) -> &'static str {
+    match protocol {
+        Protocol::Ata => "ATA",
+        Protocol::Nvme => "NVMe",
+        Protocol::Scsi => "SCSI",
+    }
 }
 
 pub fn security(security: &Security) -> String {

@@ -3,6 +3,8 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::wire::nvme::{Controller, FormatErase, SanitizeAction};
+
 /// An NVMe namespace, and what else its drive holds.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
@@ -31,9 +33,34 @@ pub struct NvmeDetails {
     pub unallocated_bytes: Option<u64>,
 }
 
+impl NvmeDetails {
+    /// What Identify Controller alone tells.
+    pub(super) fn of_controller(controller: &Controller) -> Self {
+        let methods = [
+            ("sanitize-block", controller.offers_sanitize(SanitizeAction::Block)),
+            ("sanitize-crypto", controller.offers_sanitize(SanitizeAction::Crypto)),
+            ("sanitize-overwrite", controller.offers_sanitize(SanitizeAction::Overwrite)),
+            ("nvme-format", controller.offers_format(FormatErase::UserData)),
+            ("nvme-format-crypto", controller.offers_format(FormatErase::Crypto)),
+        ];
+        let offered = methods.into_iter().filter(|(_, offered)| *offered);
+        Self {
+            drive_serial: controller.serial.clone(),
+            methods: offered.map(|(name, _)| name.into()).collect(),
+            total_bytes: controller.total_bytes,
+            unallocated_bytes: controller.unallocated_bytes,
+            ..Self::default()
+        }
+    }
+}
+
 /// Namespaces in words: `none`, `namespace 3`, `namespaces 3, 4`.
 pub fn namespaces(identifiers: &[u32]) -> String {
-    let numbers: Vec<_> = identifiers.iter().map(u32::to_string).collect();
+    const MOST_SHOWN: usize = 32;
+    let mut numbers: Vec<_> = identifiers.iter().take(MOST_SHOWN).map(u32::to_string).collect();
+    if identifiers.len() > MOST_SHOWN {
+        numbers.push(format!("and {} more", identifiers.len() - MOST_SHOWN));
+    }
     match &numbers[..] {
         [] => "none".into(),
         [one] => format!("namespace {one}"),

@@ -3,8 +3,8 @@
 //! Names say nothing: `nvme1n1` can sit behind `nvme0`, and need not be namespace 1. Only the
 //! links in sysfs are followed.
 
-use std::fs;
 use std::path::{Path, PathBuf};
+use std::{fmt, fs};
 
 use crate::store::{MediumId, Sysfs};
 
@@ -26,13 +26,17 @@ impl Node {
     }
 }
 
+impl fmt::Display for Node {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} (namespace {})", self.path.display(), self.namespace)
+    }
+}
+
 /// A drive (in the standard's words, an NVM subsystem) as the kernel sees it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Topology {
     /// The block devices of all its namespaces, through all its controllers.
     pub nodes: Vec<Node>,
-    /// The identifiers of the controllers that this host uses.
-    pub controllers: Vec<u16>,
     /// As sysfs names it. If any controller is on a fabric, this is that one's.
     pub transport: String,
 }
@@ -72,11 +76,9 @@ impl Topology {
         let related = disks.iter().filter(|disk| family.contains(&parent_of(disk)));
         let mut nodes: Vec<_> = related.filter_map(node).collect();
         nodes.sort_by_key(|node| (node.namespace, node.path.clone()));
-        let identifier = |member: &Sysfs| member.text("cntlid")?.parse().ok();
         let transports = family.iter().filter_map(|member| member.text("transport"));
         Some(Self {
             nodes,
-            controllers: family.iter().filter_map(identifier).collect(),
             transport: transports.max_by_key(|name| is_fabric(name)).unwrap_or("unknown".into()),
         })
     }

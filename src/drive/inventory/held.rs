@@ -1,0 +1,56 @@
+//! Whether another run holds a disk, found without opening the disk.
+//!
+//! An onlooker's command could part a pair of commands, or time out and reset a drive in mid-erase.
+
+use std::fs::{self, File, TryLockError};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::Path;
+
+use rustix::fs::{major, minor};
+
+use crate::base::{Error, Obstacle, Result};
+use crate::drive::nvme::Topology;
+use crate::store::{MediumId, Sysfs};
+
+/// Refuses a disk that is held. Otherwise no run can take it until the result is dropped.
+pub fn keep_runs_out(node: &Path) -> Result<Option<File>> {
+    // Whoever asks the disk next will say why it cannot be opened.
+    let Some(MediumId::Device(number)) = MediumId::at(node) else { return Ok(None) };
+    let disk = Sysfs::of(number);
+    let locks = fs::read_to_string("/proc/locks").unwrap_or_default();
+    // One NVMe controller serves all the namespaces of its drive.
+    let namespaces = Topology::of(&disk).into_iter().flat_map(|drive| drive.nodes);
+    let disks = namespaces.filter_map(|node| node.sysfs()).chain([disk]);
+    let mut nodes = disks.flat_map(with_all_above).map(|device| device.node());
+    if let Some(node) = nodes.find(|node| is_locked(&locks, node)) {
+        return Err(held(&node));
+    }
+    let opened = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(node);
+    let Ok(file) = opened else { return Ok(None) };
+    match file.try_lock_shared() {
+        Err(TryLockError::WouldBlock) => Err(held(node)),
+        _ => Ok(Some(file)),
+    }
+}
+
+/// The device, its partitions, and whatever is built on those.
+fn with_all_above(device: Sysfs) -> Vec<Sysfs> {
+    let above = device.partitions().into_iter().chain(device.holders());
+    above.flat_map(with_all_above).chain([device]).collect()
+}
+
+/// A run takes an exclusive lock. udev and QEMU take shared ones.
+fn is_locked(locks: &str, node: &Path) -> bool {
+    let Ok(node) = fs::metadata(node) else { return false };
+    let inode = format!("{:02x}:{:02x}:{}", major(node.dev()), minor(node.dev()), node.ino());
+    let has = |row: &str, word: &str| row.split_whitespace().any(|field| field == word);
+    locks.lines().any(|row| has(row, "WRITE") && has(row, &inode))
+}
+
+fn held(node: &Path) -> Error {
+    Error::refused(
+        format!("another program has locked {}, and may be erasing it", node.display()),
+        "wait for it to finish; if it is a nullproof server, ask that with --control",
+    )
+    .because(Obstacle::InUse)
+}

@@ -1,0 +1,186 @@
+//! The machine's disks, as far as they can be known without disturbing them.
+
+mod held;
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+use std::sync::mpsc::{self, Receiver};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use serde::Serialize;
+
+use super::nvme::Topology;
+use super::{Disk, Health, Protocol};
+use crate::base::{Error, Obstacle, Result};
+use crate::store::{self, Kind, MediumId, Sysfs};
+use crate::wire::ata::Security;
+pub use held::keep_runs_out;
+
+/// Sysfs counts in these whatever the sector size.
+const SYSFS_UNIT: u64 = 512;
+/// How long the disks have to answer, all at once. A sleeping one must spin up first.
+const PATIENCE: Duration = Duration::from_secs(20);
+/// The SCSI device types of a disk and of a zoned disk.
+const SCSI_DISK_TYPES: [&str; 2] = ["0", "20"];
+
+/// Disks that still owe an answer. Asking again would only pile up threads behind them.
+static SILENT: Mutex<BTreeSet<PathBuf>> = Mutex::new(BTreeSet::new());
+
+/// Opens a block device without a lock, and asks it about itself.
+pub type Describe = fn(&Path) -> Result<Disk>;
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Listed {
+    pub path: String,
+    pub model: String,
+    pub serial: Option<String>,
+    pub bytes: u64,
+    /// Only an ATA drive has one.
+    pub security: Option<Security>,
+    /// Completes "it is …".
+    pub in_use: Option<String>,
+    /// Why the disk itself could not be asked. What the kernel remembers is given instead.
+    pub problem: Option<Error>,
+    pub protocol: Option<Protocol>,
+    pub wwn: Option<String>,
+    pub health: Option<Health>,
+    /// The capacity that the drive hides from the host; `None` if it could not be asked.
+    pub hidden_bytes: Option<u64>,
+    /// Further nodes of the same NVMe namespace.
+    pub other_paths: Vec<String>,
+}
+
+/// Every whole disk, in the kernel's order of names. One that another run holds is sent nothing.
+pub fn list(describe: Describe) -> Result<Vec<Listed>> {
+    if !Path::new("/sys/block").is_dir() {
+        return Err(Error::refused(
+            "there is no /sys/block to find disks in",
+            "mount sysfs on /sys",
+        ));
+    }
+    let disks = disks();
+    let known: Vec<_> = disks.iter().map(remembered).collect();
+    // Only now, so that our own open files are not taken for a holder's.
+    let answers: Vec<_> = disks.iter().map(|disk| ask(disk, describe)).collect();
+    let deadline = Instant::now() + PATIENCE;
+    let complete = |(mut listed, answer): (Listed, Receiver<_>)| {
+        match answer.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
+            Ok(Ok(disk)) => listed.learn(disk),
+            Ok(Err(problem)) => listed.give_up(problem),
+            Err(_) => listed.give_up(Error::refused(
+                format!("{} does not answer", listed.path),
+                "check its connection, or wait if it is still erasing itself",
+            )),
+        }
+        listed
+    };
+    Ok(known.into_iter().zip(answers).map(complete).collect())
+}
+
+/// The node, the kernel's sequence number (or 0) and the size of each disk that [`list`] shows.
+/// Only sysfs is read, so this is cheap enough to poll for disks that come and go.
+pub fn names() -> Vec<(PathBuf, u64, u64)> {
+    let sequence = |disk: &Sysfs| disk.text("diskseq")?.parse().ok();
+    disks().iter().map(|disk| (disk.node(), sequence(disk).unwrap_or(0), bytes(disk))).collect()
+}
+
+/// A namespace that has several nodes is one disk, under the first of them.
+fn disks() -> Vec<Sysfs> {
+    let mut disks = Sysfs::disks();
+    disks.retain(is_disk);
+    disks.sort_by_cached_key(|disk| {
+        let name = disk.name();
+        (name.chars().take("sd".len()).collect::<String>(), name.len(), name)
+    });
+    let mut repeats = Vec::new();
+    disks.retain(|disk| {
+        let is_first = !repeats.contains(&disk.node());
+        repeats.extend(other_paths(disk));
+        is_first
+    });
+    disks
+}
+
+fn other_paths(disk: &Sysfs) -> Vec<PathBuf> {
+    let Some((drive, number)) = Topology::of(disk).zip(disk.number()) else { return Vec::new() };
+    drive.other_paths(MediumId::Device(number)).map(|other| other.path.clone()).collect()
+}
+
+fn bytes(disk: &Sysfs) -> u64 {
+    disk.text("size").and_then(|size| size.parse().ok()).unwrap_or(0u64).saturating_mul(SYSFS_UNIT)
+}
+
+/// The kernel gives no capacity to a drive that is locked, or whose sector size it cannot use.
+/// Other empty devices are slots with nothing in them.
+fn is_disk(disk: &Sysfs) -> bool {
+    let is_fixed_scsi_disk = disk.flag("removable") != Some(true)
+        && disk.text("device/type").is_some_and(|kind| SCSI_DISK_TYPES.contains(&kind.as_str()));
+    let is_drive = is_fixed_scsi_disk
+        || disk.text("nsid").is_some()
+        || disk.text("device/vendor").as_deref() == Some("ATA");
+    (bytes(disk) > 0 || is_drive)
+        && !disk.name().starts_with("sr")
+        && disk.flag("hidden") != Some(true)
+}
+
+/// What the kernel knows without asking the disk.
+fn remembered(disk: &Sysfs) -> Listed {
+    let (node, other_paths) = (disk.node(), other_paths(disk));
+    Listed {
+        path: node.display().to_string(),
+        model: store::disk_model(disk),
+        serial: disk.backing_path().is_none().then(|| store::disk_serial(disk)),
+        bytes: bytes(disk),
+        in_use: [&node].into_iter().chain(&other_paths).find_map(|path| store::holder_of(path)),
+        protocol: disk.text("nsid").map(|_| Protocol::Nvme),
+        other_paths: other_paths.iter().map(|path| path.display().to_string()).collect(),
+        ..Listed::default()
+    }
+}
+
+/// Asks on a thread of its own, which is left behind if the disk hangs.
+fn ask(disk: &Sysfs, describe: Describe) -> Receiver<Result<Disk>> {
+    let (sender, receiver) = mpsc::channel();
+    let node = disk.node();
+    if !SILENT.lock().insert(node.clone()) {
+        return receiver;
+    }
+    let asking = std::thread::Builder::new().spawn(move || {
+        let answer = keep_runs_out(&node).and_then(|_lock| describe(&node));
+        SILENT.lock().remove(&node);
+        // Nobody listens to an answer that comes too late.
+        let _ = sender.send(answer);
+    });
+    if asking.is_err() {
+        SILENT.lock().remove(&disk.node());
+    }
+    receiver
+}
+
+/// The capacity that a drive hides from the host; `None` if it does not say.
+pub fn hidden_bytes(disk: &Disk) -> Option<u64> {
+    if let Some(nvme) = &disk.nvme {
+        let areas = nvme.detached_bytes.into_iter().chain(nvme.unallocated_bytes);
+        return areas.reduce(u64::saturating_add);
+    }
+    let largest = disk.factory_sectors.or(disk.native_sectors)?;
+    Some(largest.saturating_sub(disk.visible_sectors).saturating_mul(disk.sector_size.into()))
+}
+
+impl Listed {
+    fn learn(&mut self, disk: Disk) {
+        self.bytes = disk.visible_sectors.saturating_mul(disk.sector_size.into());
+        self.hidden_bytes = hidden_bytes(&disk);
+        self.security = (disk.kind == Kind::Ata).then_some(disk.security);
+        (self.model, self.serial) = (disk.model, Some(disk.serial));
+        (self.protocol, self.wwn, self.health) = (disk.protocol, disk.wwn, disk.health);
+    }
+
+    fn give_up(&mut self, problem: Error) {
+        if problem.obstacle() == Some(Obstacle::InUse) {
+            self.in_use.get_or_insert("on a drive that another program has locked".into());
+        }
+        self.problem = Some(problem);
+    }
+}

@@ -1,0 +1,161 @@
+//! One run's use of a namespace.
+
+use std::io;
+
+use super::hidden::{self, Coverage};
+use super::remedies;
+use crate::base::{Error, Result};
+use crate::drive::nvme::{Device, Layout, Link, Survey};
+use crate::drive::{CommandRecord, Disk};
+use crate::sanitize::{Closing, Scope, Visit};
+use crate::verify::Geometry;
+use crate::wire::nvme::{Command, Locking, SanitizeLog, SanitizeState, Status};
+
+/// DULBE, the bit of the Error Recovery feature that makes reads of deallocated blocks fail.
+const FAIL_DEALLOCATED_READS: u32 = 1 << 16;
+
+pub struct NvmeVisit<'a> {
+    pub device: &'a Device,
+    pub link: Link<'a>,
+    pub found: Survey,
+    pub sanitize_log: Option<SanitizeLog>,
+    pub locking: Locking,
+    /// A Sanitize has failed, and the drive refuses reads and writes until one works.
+    pub is_shut: bool,
+    pub coverage: Coverage,
+    /// The Error Recovery feature as it was, if this run changed it.
+    error_recovery: Option<u32>,
+}
+
+impl<'a> NvmeVisit<'a> {
+    /// Refuses a drive that is busy or locked. It changes nothing.
+    pub fn new(device: &'a Device) -> Result<Self> {
+        let mut link = Link::new(&*device.transport);
+        let found = Survey::take(&mut link, device).map_err(|error| unusable(device, &error))?;
+        let mut visit = Self {
+            device,
+            link,
+            found,
+            sanitize_log: None,
+            locking: Locking::default(),
+            is_shut: false,
+            coverage: Coverage::NotRead,
+            error_recovery: None,
+        };
+        let obstacle = visit.find_obstacle().map_err(|error| unusable(device, &error))?;
+        obstacle.map_or(Ok(visit), Err)
+    }
+
+    fn find_obstacle(&mut self) -> io::Result<Option<Error>> {
+        if self.found.controller.has_sanitize_log() {
+            self.sanitize_log = self.link.ask(Command::SanitizeLog, SanitizeLog::decode)?;
+        }
+        if let Some(SanitizeState::Running(parts)) = self.sanitize_log.map(|log| log.state) {
+            return Ok(Some(remedies::sanitizing(Some(parts))));
+        }
+        if self.found.controller.has_security {
+            let locking = self.link.ask(Command::DiscoverLocking, Locking::decode)?;
+            self.locking = locking.unwrap_or_default();
+        }
+        // Behind a boot image, locked blocks read as zeros, and would pass for erased ones.
+        if self.locking.locked && self.locking.shadowed {
+            return Ok(Some(remedies::locked()));
+        }
+        for lba in [0, self.device.identified.blocks - 1] {
+            match self.device.probe(lba)? {
+                Status::ACCESS_DENIED => return Ok(Some(remedies::locked())),
+                Status::SANITIZING => return Ok(Some(remedies::sanitizing(None))),
+                Status::FORMATTING => return Ok(Some(remedies::formatting())),
+                // The log goes on saying "failed" after the drive has left that state.
+                Status::SANITIZE_FAILED => self.is_shut = true,
+                _ => {}
+            }
+        }
+        Ok(None)
+    }
+
+    /// Has the drive answer reads of deallocated blocks, as it does by default.
+    fn allow_deallocated_reads(&mut self) -> io::Result<()> {
+        let namespace = self.device.namespace;
+        let now = self.link.send(Command::GetErrorRecovery(namespace))?;
+        if now.status.succeeded() && now.result & FAIL_DEALLOCATED_READS != 0 {
+            let value = now.result & !FAIL_DEALLOCATED_READS;
+            // If the drive refuses, the read-back reports those blocks as unreadable.
+            if self.link.send(Command::SetErrorRecovery { namespace, value })?.status.succeeded() {
+                self.error_recovery = Some(now.result);
+            }
+        }
+        Ok(())
+    }
+
+    fn restore_error_recovery(&mut self) -> Option<String> {
+        let (namespace, value) = (self.device.namespace, self.error_recovery.take()?);
+        let end = match self.link.require(Command::SetErrorRecovery { namespace, value }) {
+            Ok(_) => "and on again afterwards".into(),
+            Err(error) => format!("and could not be turned on again: {error}"),
+        };
+        Some(format!(
+            "The namespace was set to fail reads of deallocated blocks (DULBE). That was turned \
+             off for this run, {end}."
+        ))
+    }
+}
+
+pub fn unusable(device: &Device, error: &io::Error) -> Error {
+    Error::refused(
+        format!("cannot use {}: {error}", device.node.origin().location),
+        "check that the drive is still attached, then open it anew",
+    )
+}
+
+impl Visit for NvmeVisit<'_> {
+    fn found(&self) -> &Disk {
+        &self.found.disk
+    }
+
+    fn limits(&self) -> Vec<String> {
+        let mut limits = hidden::limits(&self.found, self.coverage);
+        if self.coverage == Coverage::NotRead {
+            limits.push(
+                "The drive answers reads of deallocated blocks with zeros or ones, without \
+                 looking at the flash. They show unmapping, not erasure."
+                    .into(),
+            );
+        }
+        let format = self.device.identified.format;
+        let metadata = self.found.disk.sector_size - format.data_bytes;
+        if metadata > 0 {
+            limits.push(format!(
+                "A sector here is a block's {} bytes of data, then {metadata} bytes of its metadata.",
+                format.data_bytes
+            ));
+        }
+        if format.protection_type != 0 {
+            limits.push(
+                "The blocks' protection information was neither checked nor compared.".into(),
+            );
+        }
+        limits
+    }
+
+    fn open(&mut self) -> io::Result<Scope> {
+        // This fails if an erase has changed the block format, or the size.
+        Layout::find(&mut self.link, self.device)?;
+        if self.device.identified.can_fail_deallocated_reads {
+            self.allow_deallocated_reads()?;
+        }
+        let (sector_size, bytes) = (self.found.disk.sector_size, self.device.sectors.size());
+        let unopened = hidden::doubt(&self.found, self.coverage).into_iter().collect();
+        Ok(Scope { unopened, ..Scope::whole(Geometry { sector_size, bytes }) })
+    }
+
+    fn commands(&self) -> Vec<CommandRecord> {
+        self.link.log.records().to_vec()
+    }
+
+    fn close(&mut self) -> Closing {
+        let limits = self.restore_error_recovery().into_iter().collect();
+        let after = Survey::take(&mut self.link, self.device);
+        Closing { disk: after.ok().map(|survey| survey.disk), limits }
+    }
+}

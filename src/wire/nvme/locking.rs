@@ -1,0 +1,40 @@
+//! What a self-encrypting drive says of its locks: the Trusted Computing Group's Level 0
+//! Discovery, which anyone may read.
+
+const HEADER_BYTES: usize = 48;
+const LOCKING_FEATURE: u16 = 0x0002;
+const BLOCK_SID_FEATURE: u16 = 0x0402;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Locking {
+    /// Someone has taken ownership and turned locking on.
+    pub enabled: bool,
+    /// Some range of blocks is locked now.
+    pub locked: bool,
+    /// Reads give a boot image, and zeros beyond it, in place of the data.
+    pub shadowed: bool,
+    /// The computer's firmware has sent Block SID, which lasts until the drive loses power.
+    pub sid_blocked: bool,
+}
+
+impl Locking {
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        let stated = u32::from_be_bytes(*bytes.first_chunk()?) as usize;
+        let mut features = bytes.get(HEADER_BYTES..stated.saturating_add(4).min(bytes.len()))?;
+        let mut locking = Self::default();
+        while let [high, low, _version, length, rest @ ..] = features {
+            let Some((body, following)) = rest.split_at_checked((*length).into()) else { break };
+            let bit = |bit: u8| body.first().is_some_and(|flags| flags >> bit & 1 != 0);
+            match u16::from_be_bytes([*high, *low]) {
+                LOCKING_FEATURE => {
+                    (locking.enabled, locking.locked) = (bit(1), bit(2));
+                    locking.shadowed = bit(1) && bit(4) && !bit(5);
+                }
+                BLOCK_SID_FEATURE => locking.sid_blocked = bit(1),
+                _ => {}
+            }
+            features = following;
+        }
+        Some(locking)
+    }
+}
