@@ -25,6 +25,6 @@ pub use journal::{check_beneath, is_quarantined};
 pub use preflight::{EraseOptions, Proposal, propose};
 pub use recover::{forget_checkpoint, recover, release};
 pub use report_store::{Destination, ReportStore, Signing, StoredReport, history};
-pub use runner::{JobHandle, JobKind, JobOrder, JobResult, Runner, Supervisor, Work};
+pub use runner::{JobHandle, JobKind, JobOrder, JobProgress, JobResult, Runner, Supervisor, Work};
 pub use state::{StateDir, disk_key};
 pub use verify::VerifyOptions;

@@ -80,6 +80,24 @@ pub struct JobProgress {
     pub map: Option<String>,
 }
 
+impl JobProgress {
+    pub fn record(&mut self, event: Event) {
+        match event {
+            Event::Step { step } => {
+                self.steps.push(step);
+                (self.latest, self.counted_from) = (None, None);
+            }
+            Event::Progress { bytes_done, .. } => {
+                // One step can count twice: the guest's view, then its container file.
+                self.counted_from.take_if(|(_, from)| *from > bytes_done);
+                self.counted_from.get_or_insert((Instant::now(), bytes_done));
+                self.latest = Some(event);
+            }
+            Event::Waiting { .. } => self.latest = Some(event),
+        }
+    }
+}
+
 /// A job as others see it.
 pub struct JobHandle {
     pub id: String,
@@ -130,20 +148,7 @@ impl JobHandle {
     }
 
     fn record(&self, event: Event) {
-        let mut progress = self.progress.lock();
-        match event {
-            Event::Step { step } => {
-                progress.steps.push(step);
-                (progress.latest, progress.counted_from) = (None, None);
-            }
-            Event::Progress { bytes_done, .. } => {
-                // One step can count twice: the guest's view, then its container file.
-                progress.counted_from.take_if(|(_, from)| *from > bytes_done);
-                progress.counted_from.get_or_insert((Instant::now(), bytes_done));
-                progress.latest = Some(event);
-            }
-            Event::Waiting { .. } => progress.latest = Some(event),
-        }
+        self.progress.lock().record(event);
         let _ = self.admitted.set(());
     }
 }
