@@ -7,6 +7,7 @@ use ssh_key::private::Ed25519Keypair;
 use ssh_key::{Algorithm, HashAlg, LineEnding, PrivateKey, PublicKey};
 use zeroize::Zeroizing;
 
+use super::armour;
 use crate::base::durable::{self, PRIVATE, SHARED};
 use crate::base::text::read_user_file;
 use crate::base::{Error, Result};
@@ -30,7 +31,8 @@ impl Key {
             Error::refused(format!("cannot sign with {path:?}: {cause}"), remedy)
         };
         let text = read_user_file(path).map_err(|error| refuse(&error.to_string(), MAKE_ONE))?;
-        let mut key = parse(text.trim()).map_err(|cause| refuse(&cause, MAKE_ONE))?;
+        let mut key = parse(armour::tidy(&text, "OPENSSH PRIVATE KEY").trim())
+            .map_err(|cause| refuse(&cause, MAKE_ONE))?;
         if key.is_encrypted() {
             key = key.decrypt(passphrase()?.as_bytes()).map_err(|_| {
                 refuse("the passphrase is wrong", "give the passphrase that ssh-keygen takes")

@@ -1,5 +1,6 @@
 //! The record of a run, its signature and its renderings.
 
+mod armour;
 mod certificate;
 mod consistency;
 #[cfg(any(test, fuzzing))]
@@ -12,13 +13,16 @@ mod record;
 pub mod render;
 mod signature;
 mod signers;
+mod source;
+pub mod timestamp;
 mod wording;
 
 pub use certificate::Certificate;
-pub use history::{Audit, Entry, History, write_csv};
+pub use history::{Audit, Dialect, Entry, Filter, History, write_csv};
 pub use key::Key;
 pub use machine::Machine;
 pub use recompute::{Effort, Recomputed, recompute};
 pub use record::{Report, Tool, Verdict};
 pub use signature::Signed;
 pub use signers::{Signers, parse_time};
+pub use source::{Source, expand_paths};

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use ssh_key::{Algorithm, HashAlg, PublicKey, SshSig};
 
+use super::armour;
 use super::key::NAMESPACE;
 use super::{Key, Report};
 use crate::base::durable::{self, SHARED};
@@ -20,19 +21,24 @@ pub struct Signed {
     bytes: Vec<u8>,
     signature: String,
     pub(super) signer: PublicKey,
+    /// The RFC 3161 reply that came with it. Nothing about it has been checked.
+    pub token: Option<Vec<u8>>,
 }
 
 impl Signed {
     /// A report with every list and field at its own limit is under 3 MiB.
     pub const MAX_BYTES: u64 = 4 * MIB;
+    /// Far more than a token with a long chain of certificates.
+    pub const MAX_TOKEN_BYTES: u64 = MIB;
 
     /// Signs `bytes`, which are the file of `report`.
     pub fn new(report: Report, bytes: Vec<u8>, key: &Key) -> io::Result<Self> {
         let signature = key.sign(&bytes).map_err(io::Error::other)?;
-        Ok(Self { report, bytes, signature, signer: key.public().clone() })
+        Ok(Self { report, bytes, signature, signer: key.public().clone(), token: None })
     }
 
-    /// Reads `path` and `path.sig`. Nothing in the report is parsed until the signature matches.
+    /// Reads `path`, `path.sig` and any `path.tsr`. Nothing in the report is parsed until the
+    /// signature matches.
     pub fn read(path: &Path) -> Result<Self> {
         let bytes = regular(path).and_then(|path| durable::read_limited(path, Self::MAX_BYTES));
         let bytes = bytes.map_err(|error| {
@@ -45,12 +51,15 @@ impl Signed {
                 "keep a report and its .sig side by side",
             )
         })?;
-        Self::verified(bytes, signature.to_string())
-            .map_err(|error| Error::failed(format!("{path:?} {}", error.cause()), error.remedy()))
+        let signed = Self::verified(bytes, signature.to_string()).map_err(|error| {
+            Error::failed(format!("{path:?} {}", error.cause()), error.remedy())
+        })?;
+        Ok(Self { token: read_token(&Self::token_path(path))?, ..signed })
     }
 
     /// The cause of an error reads on from the name of the report.
     pub fn verified(bytes: Vec<u8>, signature: String) -> Result<Self> {
+        let signature = armour::tidy(&signature, "SSH SIGNATURE").to_string();
         let parsed = parse_signature(&signature)?;
         let signer = PublicKey::from(parsed.public_key().clone());
         if signer.verify(NAMESPACE, &bytes, &parsed).is_err() {
@@ -65,7 +74,16 @@ impl Signed {
                 "use the version of nullproof that wrote it",
             )
         })?;
-        Ok(Self { report, bytes, signature, signer })
+        Ok(Self { report, bytes, signature, signer, token: None })
+    }
+
+    /// The exact contents of the report's file.
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    pub fn token_path(report: &Path) -> PathBuf {
+        durable::with_suffix(report, ".tsr")
     }
 
     pub fn signature(&self) -> &str {
@@ -77,16 +95,23 @@ impl Signed {
     }
 
     /// Stores `path` and `path.sig`. At no moment does `path` exist without its own signature: an
-    /// older report goes first, though not before the new one is safely on the disk.
+    /// older report and its token go first, though not before the new one is safely on the disk.
     pub fn write(&self, path: &Path) -> io::Result<()> {
         let beside = Self::signature_path(path);
         let report = durable::stage(path, &self.bytes, SHARED)?;
         let signature = durable::stage(&beside, self.signature.as_bytes(), SHARED)?;
         durable::remove(path)?;
+        durable::remove(&Self::token_path(path))?;
         signature.persist(&beside)?;
         durable::sync_folder_of(path)?;
         report.persist(path)?;
         durable::sync_folder_of(path)
+    }
+
+    /// Stores the token, if there is one, beside the report at `path`.
+    pub fn write_token(&self, path: &Path) -> io::Result<()> {
+        let Some(token) = &self.token else { return Ok(()) };
+        durable::replace(&Self::token_path(path), token, SHARED)
     }
 
     /// The signer's, as `ssh-keygen -l` shows it.
@@ -101,9 +126,21 @@ impl Signed {
 }
 
 /// Opening a pipe that came in a stranger's archive would wait for ever.
-fn regular(path: &Path) -> io::Result<&Path> {
+pub(super) fn regular(path: &Path) -> io::Result<&Path> {
     let is_file = path.metadata()?.is_file();
     is_file.then_some(path).ok_or_else(|| io::Error::other("it is not a regular file"))
+}
+
+fn read_token(path: &Path) -> Result<Option<Vec<u8>>> {
+    match regular(path).and_then(|path| durable::read_limited(path, Signed::MAX_TOKEN_BYTES)) {
+        Ok(token) => Ok(Some(token)),
+        // A name that is too long to exist is absent too.
+        Err(_) if !path.exists() => Ok(None),
+        Err(error) => Err(Error::failed(
+            format!("cannot read the timestamp {path:?}: {error}"),
+            "get it again, or move it away",
+        )),
+    }
 }
 
 fn parse_signature(text: &str) -> Result<SshSig> {

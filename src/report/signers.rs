@@ -17,7 +17,8 @@ pub struct Signers(String);
 
 impl Signers {
     pub fn read(path: &Path) -> Result<Self> {
-        read_user_file(path).map(|text| Self(text.to_string())).map_err(|error| {
+        // Mail programs turn spaces into no-break spaces.
+        read_user_file(path).map(|text| Self(text.replace('\u{A0}', " "))).map_err(|error| {
             Error::usage(
                 format!("cannot read the signers in {path:?}: {error}"),
                 "name an allowed_signers file, with lines such as `NAME ssh-ed25519 AAAA...`",

@@ -1,1 +1,6 @@
 //! Certificates, timestamps and the history.
+
+mod certificates;
+mod copies;
+mod history;
+mod timestamps;

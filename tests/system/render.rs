@@ -71,7 +71,7 @@ fn every_character_shows_as_text() {
         report["limits"] = json!([markup]);
     });
     let [pdf, html] = rendered(&scratch);
-    assert!(pdf.contains("[U+5C71]") && html.contains('山'));
+    assert!((pdf.contains('山') || pdf.contains("[U+5C71]")) && html.contains('山'));
     for phrase in ["Opérateur Χειριστής Оператор", markup, "&lt;", "=\\x1b\\x00\\u{202e}"]
     {
         assert!(pdf.contains(phrase) && html.contains(phrase), "{phrase} in {pdf}\n{html}");

@@ -8,71 +8,111 @@ use signal_hook::iterator::Signals;
 
 use crate::base::{Error, Result};
 use crate::cli::exit::Exit;
+use crate::cli::flags::Formats;
 use crate::cli::terminal::output;
 use crate::cli::terminal::progress::Progress;
 use crate::cli::terminal::summary;
-use crate::job::check::{Checked, Finding, Standing};
-use crate::report::{Effort, Signers, Verdict, parse_time};
+use crate::job::check::{Checked, Finding, Standing, Trust};
+use crate::report::timestamp::Authorities;
+use crate::report::{Effort, Signers, Verdict, expand_paths, parse_time};
 use crate::sanitize;
-use crate::store::{Access, Format};
+use crate::store::Access;
 
-/// Check a report's signature, signer and figures, and optionally its disk
+/// Check the signature, signer and figures of reports, and optionally a report's disk
 #[derive(clap::Args)]
+#[command(mut_arg("format", |format| {
+    format.requires("against").help("The format of that image [default: the report's]")
+}))]
 #[command(after_help = "\
 Exit codes:
   0  intact, from a trusted signer, and the run passed
   1  altered, unsigned or untrue; or a trusted report of a failed run
   4  intact but from an unknown signer; or a trusted report of an inconclusive run
+With several reports, the worst counts: 1, then 4, then 0.
 
 Examples:
   nullproof check report.json --signers allowed_signers
+  nullproof check certificate.pdf --signers allowed_signers
+  nullproof check reports/ --signers allowed_signers --timestamp-ca service-root.pem
   nullproof check report.json --signers allowed_signers --against /dev/sdX")]
 pub struct Args {
-    /// A report, with its signature beside it in REPORT.sig
-    report: PathBuf,
+    /// A report with its signature beside it in REPORT.sig, a PDF certificate, or a folder of them
+    #[arg(required = true, value_name = "REPORT")]
+    reports: Vec<PathBuf>,
     /// The keys to trust, as an allowed_signers file of ssh-keygen
     #[arg(long, value_name = "FILE")]
     signers: Option<PathBuf>,
-    /// Judge the keys' validity at this time, YYYYMMDD[HHMM[SS]][Z] [default: now]
+    /// Judge the keys' validity at this time, YYYYMMDD[HHMM[SS]][Z] [default: the timestamp's, or now]
     #[arg(long, value_name = "TIME", value_parser = parse_time, requires = "signers")]
     verify_time: Option<Timestamp>,
+    /// Verify the RFC 3161 timestamp against these root certificates (PEM); needs openssl
+    #[arg(long, value_name = "FILE")]
+    timestamp_ca: Option<PathBuf>,
     /// Recompute the digests even where that takes long
     #[arg(long)]
     recompute: bool,
     /// Confirm that this is the report's disk, and read the same sectors again
     #[arg(long, value_name = "TARGET")]
     against: Option<OsString>,
-    /// The format of that image [default: the report's]
-    #[arg(long, requires = "against")]
-    format: Option<Format>,
-    /// Print the result as one line of JSON
+    #[command(flatten)]
+    formats: Formats,
+    /// Print each result as one line of JSON
     #[arg(long)]
     json: bool,
 }
 
 impl Args {
     pub fn run(self) -> Result<Exit> {
-        let signers = self.signers.as_deref().map(Signers::read).transpose()?;
+        let trust = Trust {
+            signers: self.signers.as_deref().map(Signers::read).transpose()?,
+            timestamp_authorities: self
+                .timestamp_ca
+                .as_deref()
+                .map(Authorities::read)
+                .transpose()?,
+            time: self.verify_time,
+        };
         let effort = if self.recompute { Effort::Unlimited } else { Effort::Quick };
-        let time = self.verify_time.unwrap_or_else(Timestamp::now);
-        let mut checked = Checked::of(&self.report, signers.as_ref(), time, effort);
-        if let Some(target) = self.against.as_deref().filter(|_| checked.checks != Standing::Bad) {
-            self.compare(&mut checked, target)?;
+        let (paths, mut exits) = (expand_paths(&self.reports)?, Vec::new());
+        for path in &paths {
+            let all = Checked::all_in(path, &trust, effort);
+            let (count, several) = (all.len(), paths.len() > 1 || all.len() > 1);
+            if several && self.against.is_some() {
+                let cause = "--against compares one report with its disk, and there are several";
+                return Err(Error::usage(cause, "name that disk's report alone"));
+            }
+            for (mut checked, number) in all.into_iter().zip(1..) {
+                if let Some(target) =
+                    self.against.as_deref().filter(|_| checked.checks != Standing::Bad)
+                {
+                    self.compare(&mut checked, target)?;
+                }
+                exits.push(exit(&checked));
+                if self.json {
+                    output::json(&checked);
+                } else if several {
+                    let which = if count > 1 {
+                        format!(", No. {number} of {count}")
+                    } else {
+                        String::new()
+                    };
+                    output::line(format!("{}{which}:", checked.file));
+                    print(&checked);
+                    output::line("");
+                } else {
+                    print(&checked);
+                }
+            }
         }
-        if self.json {
-            output::json(&checked);
-        } else {
-            print(&checked);
+        if exits.len() > 1 && !self.json {
+            print_totals(&exits);
         }
-        Ok(match (checked.checks, checked.verdict) {
-            (Standing::Unknown, _) => Exit::Inconclusive,
-            (_, Some(verdict)) => verdict.into(),
-            (_, None) => Exit::Failed,
-        })
+        Ok(exits.into_iter().max().unwrap_or(Exit::Failed))
     }
 
     fn compare(&self, checked: &mut Checked, target: &OsStr) -> Result<()> {
-        let format = self.format.or(checked.report.as_ref().and_then(|report| report.disk.format));
+        let recorded = checked.report.as_ref().and_then(|report| report.disk.format);
+        let format = self.formats.of_only(target)?.or(recorded);
         let sanitizer = sanitize::open(target, format, Access::Read)?.sanitizer;
         // Stopping in good order puts a lifted HPA back.
         let mut signals = Signals::new([SIGINT, SIGTERM]).map_err(|error| {
@@ -87,6 +127,25 @@ impl Args {
             compared
         })
     }
+}
+
+fn exit(checked: &Checked) -> Exit {
+    match (checked.checks, checked.verdict) {
+        (Standing::Unknown, _) => Exit::Inconclusive,
+        (_, Some(verdict)) => verdict.into(),
+        (_, None) => Exit::Failed,
+    }
+}
+
+fn print_totals(exits: &[Exit]) {
+    let count = |wanted| exits.iter().filter(|&&exit| exit == wanted).count();
+    output::line(format!(
+        "Of {} reports: {} confirmed and passed, {} bad or failed, {} unconfirmed or inconclusive.",
+        exits.len(),
+        count(Exit::Passed),
+        count(Exit::Failed),
+        count(Exit::Inconclusive)
+    ));
 }
 
 fn print(checked: &Checked) {
@@ -110,6 +169,7 @@ fn print(checked: &Checked) {
     let run = if report.erase.is_some() { "erase" } else { "read-back" };
     let disk = summary::identity(&report.disk);
     output::line(format!("It records the {run} of {disk}, at {}.", report.finished));
+    output::line(report.what_happened());
     report.reasons.iter().for_each(|reason| output::line(format!("  {reason}")));
     let (style, standing) = match (checked.checks, verdict) {
         (Standing::Unknown, _) => (doubtful, "The report is intact but not confirmed"),

@@ -1,21 +1,23 @@
-use std::io;
+use std::collections::HashMap;
 use std::path::PathBuf;
 
-use crate::base::{Error, Result, durable};
+use crate::base::{Error, Result};
 use crate::cli::exit::Exit;
 use crate::cli::terminal::output;
-use crate::report::Signed;
-use crate::report::render::{self, Sheet};
+use crate::report::render::{Rendering, Sheet};
+use crate::report::{Signed, Source, Verdict, expand_paths};
 
-/// Make a certificate, as PDF or HTML, from a signed report
+/// Make a certificate, as PDF or HTML, from one signed report or from a batch of them
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
   nullproof render report.json --output certificate.pdf
-  nullproof render report.json --output certificate.html")]
+  nullproof render report.json --output certificate.html
+  nullproof render reports/*.json --output batch.pdf")]
 pub struct Args {
-    /// A report, with its signature beside it in REPORT.sig
-    report: PathBuf,
+    /// A report with its signature beside it in REPORT.sig, a PDF certificate, or a folder of them
+    #[arg(required = true, value_name = "REPORT")]
+    reports: Vec<PathBuf>,
     /// Where to write; the name ends in .pdf or .html
     #[arg(short, long, value_name = "FILE")]
     output: PathBuf,
@@ -23,23 +25,50 @@ pub struct Args {
 
 impl Args {
     pub fn run(self) -> Result<Exit> {
-        let (name, extension) = (self.output.display(), self.output.extension());
-        let draw: fn(&Sheet) -> io::Result<Vec<u8>> =
-            match extension.unwrap_or_default().to_ascii_lowercase().to_str() {
-                Some("pdf") => render::pdf,
-                Some("html" | "htm") => |sheet| Ok(render::html(sheet).into_bytes()),
-                _ => {
-                    let cause = format!("{name} names no format");
-                    return Err(Error::usage(cause, "end the name in .pdf or .html"));
-                }
-            };
-        let signed = Signed::read(&self.report)?;
-        draw(&Sheet::of(&signed)?)
-            .and_then(|page| durable::replace(&self.output, &page, durable::SHARED))
-            .map_err(|error| {
-                Error::refused(format!("cannot write {name}: {error}"), "choose another path")
-            })?;
-        output::note(format!("Wrote {name}. The report's verdict is: {}.", signed.report.verdict));
+        let name = self.output.display();
+        let rendering = Rendering::of_path(&self.output).ok_or_else(|| {
+            Error::usage(format!("{name} names no format"), "end the name in .pdf or .html")
+        })?;
+        let reports = self.read()?;
+        let (sheet, outcome) = match &reports[..] {
+            [one] => (Sheet::of(one)?, format!("The report's verdict is: {}.", one.report.verdict)),
+            batch => {
+                let passed = batch.iter().filter(|it| it.report.verdict == Verdict::Passed).count();
+                (
+                    Sheet::of_batch(batch)?,
+                    format!("Of its {} reports, {passed} passed.", batch.len()),
+                )
+            }
+        };
+        rendering.write(&sheet, &self.output).map_err(|error| {
+            Error::refused(format!("cannot write {name}: {error}"), "choose another path")
+        })?;
+        output::note(format!("Wrote {name}. {outcome}"));
         Ok(Exit::Passed)
+    }
+
+    /// Each run once, however often it is named, as a report or inside a certificate.
+    fn read(&self) -> Result<Vec<Signed>> {
+        let (mut reports, mut index_of) = (Vec::<Signed>::new(), HashMap::new());
+        let mut paths = expand_paths(&self.reports)?;
+        // An earlier certificate of this name, in a folder that was named, is being replaced.
+        let output = self.output.canonicalize().ok();
+        if paths.len() > 1 {
+            paths.retain(|path| {
+                self.reports.contains(path)
+                    || output.is_none()
+                    || path.canonicalize().ok() != output
+            });
+        }
+        for signed in paths.iter().flat_map(|path| Source::read(path).reports) {
+            let signed = signed?;
+            let index = *index_of.entry(signed.digest()).or_insert(reports.len());
+            match reports.get_mut(index) {
+                None => reports.push(signed),
+                Some(first) if first.token.is_none() && signed.token.is_some() => *first = signed,
+                Some(_) => {}
+            }
+        }
+        Ok(reports)
     }
 }

@@ -10,18 +10,26 @@ use crate::cli::flags::Global;
 use crate::cli::terminal::output;
 use crate::cli::terminal::prompt;
 use crate::job::{Destination, ReportStore, Signing, StateDir};
+use crate::report::render::Rendering;
+use crate::report::timestamp::Service;
 use crate::report::{Certificate, Key};
 
 #[derive(clap::Args)]
 #[group(skip)]
 #[command(next_help_heading = "Report")]
 pub struct Args {
-    /// Write the report to this file, beside the copy in the state folder
+    /// Also write the report to this file; a name that ends in .pdf or .html gives a certificate
     #[arg(long, value_name = "FILE")]
     report: Option<PathBuf>,
     /// Write each report into this folder
     #[arg(long, value_name = "DIR", conflicts_with = "report")]
     report_dir: Option<PathBuf>,
+    /// Draw a certificate beside each report of --report-dir or --report
+    #[arg(long, value_name = "FORMAT", value_delimiter = ',')]
+    render: Vec<Rendering>,
+    /// Get an RFC 3161 timestamp for each report from this service, and store it as REPORT.tsr
+    #[arg(long, value_name = "URL")]
+    timestamp_url: Option<Service>,
     /// Sign with this OpenSSH Ed25519 key [default: one made in the state folder]
     #[arg(long, value_name = "FILE")]
     key: Option<PathBuf>,
@@ -55,7 +63,14 @@ impl Args {
                 ));
             }
             (Some(file), _) => Destination::File(file),
-            (None, folder) => folder.map(Destination::Folder).unwrap_or_default(),
+            (None, Some(folder)) => Destination::folder(folder),
+            (None, None) if self.render.is_empty() => Destination::Nowhere,
+            (None, None) => {
+                return Err(Error::usage(
+                    "--render has no folder to put the certificates in",
+                    "add --report-dir DIR",
+                ));
+            }
         };
         let mut certificate = self.certificate;
         for (name, text) in &self.field {
@@ -67,7 +82,14 @@ impl Args {
         let certificate = certificate.over(&settings.unwrap_or_default())?;
         let load = |key| Key::load(key, || passphrase(key, self.passphrase_file.as_deref()));
         let signing = Signing::new(self.key.as_deref().map(load).transpose()?, announce);
-        Ok(ReportStore { certificate, destination, signing, ..ReportStore::new(global.state()?) })
+        Ok(ReportStore {
+            certificate,
+            destination,
+            renderings: self.render,
+            signing,
+            timestamps: self.timestamp_url,
+            ..ReportStore::new(global.state()?)
+        })
     }
 }
 

@@ -5,8 +5,13 @@ use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
 
-use super::{Entry, Head, History, MAX_LINE, Summary};
+use super::entry::{Entry, Head, Summary};
+use super::log::{History, MAX_LINE};
+use crate::base::Result;
 use crate::report::Signed;
+
+/// Bounds the summaries that wait in memory.
+const REPORTS_AT_ONCE: usize = 4096;
 
 #[derive(Default)]
 pub struct Audit {
@@ -43,8 +48,9 @@ impl History {
 impl Audit {
     fn follow_chain(&mut self, log: File) -> io::Result<()> {
         let (mut log, mut end) = (BufReader::new(log), Head::before_the_first());
+        let mut bytes = Vec::new();
         for line_number in 1u64.. {
-            let mut bytes = Vec::new();
+            bytes.clear();
             log.by_ref().take(MAX_LINE).read_until(b'\n', &mut bytes)?;
             let line = bytes.trim_ascii_end();
             let Some(entry) = Entry::parse(line) else {
@@ -78,16 +84,53 @@ impl Audit {
     }
 
     fn compare_reports(&mut self, reports: &[PathBuf]) {
-        let runs: HashMap<_, _> =
-            self.entries.iter().map(|entry| (&entry.run.report_blake3, &entry.run)).collect();
-        for path in reports {
-            match Signed::read(path).map(|signed| Summary::of(&signed)) {
-                Ok(run) if runs.get(&run.report_blake3) == Some(&&run) => {}
-                Ok(_) => self.problems.push(format!("no entry matches the report {path:?}")),
-                Err(error) => self.problems.push(error.cause().into()),
+        if reports.is_empty() {
+            return;
+        }
+        let index_of: HashMap<_, _> =
+            self.entries.iter().map(|entry| entry.run.report_blake3.clone()).zip(0..).collect();
+        for some in reports.chunks(REPORTS_AT_ONCE) {
+            for (path, summary) in some.iter().zip(summaries(some)) {
+                match summary {
+                    Ok(run) => {
+                        let index: Option<&usize> = index_of.get(&run.report_blake3);
+                        if !index.is_some_and(|&index| absorb(&mut self.entries[index], run)) {
+                            self.problems.push(format!("no entry matches the report {path:?}"));
+                        }
+                    }
+                    Err(error) => self.problems.push(error.cause().into()),
+                }
             }
         }
     }
+}
+
+/// Whether `entry` says what its report does. An older entry takes the details that it lacks.
+fn absorb(entry: &mut Entry, mut of_report: Summary) -> bool {
+    let lacking = of_report.details.take_if(|_| entry.run.details.is_none());
+    let agrees = entry.run == of_report;
+    entry.details_from_report = lacking.filter(|_| agrees).map(Box::new);
+    agrees
+}
+
+/// Checking the signatures is most of the work, so every processor takes a share.
+fn summaries(paths: &[PathBuf]) -> Vec<Result<Summary>> {
+    let summarise = |paths: &[PathBuf]| -> Vec<_> {
+        paths.iter().map(|path| Signed::read(path).map(|signed| Summary::of(&signed))).collect()
+    };
+    let processors = std::thread::available_parallelism().map_or(1, usize::from);
+    std::thread::scope(|scope| {
+        let start = |share| {
+            (share, std::thread::Builder::new().spawn_scoped(scope, move || summarise(share)))
+        };
+        let workers: Vec<_> = paths.chunks(paths.len().div_ceil(processors)).map(start).collect();
+        let mut all = Vec::new();
+        for (share, worker) in workers {
+            let done = worker.ok().and_then(|worker| worker.join().ok());
+            all.extend(done.unwrap_or_else(|| summarise(share)));
+        }
+        all
+    })
 }
 
 fn reports_in(folder: &Path) -> io::Result<Vec<PathBuf>> {

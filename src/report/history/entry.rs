@@ -1,39 +1,36 @@
-//! One line of the history, and its export as CSV.
+//! One line of the history.
 
 use std::io;
 
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
-use super::Head;
-use crate::base::text::printable;
-use crate::report::{Signed, Verdict};
-use crate::sanitize::{Category, Method, Performer};
+use crate::report::{Report, Signed, Verdict};
+use crate::sanitize::{Category, Method, Performer, Technique};
+use crate::verify::Mode;
 
 const SCHEMA: &str = "nullproof.history/1";
-const CSV_COLUMNS: [&str; 21] = [
-    "number",
-    "id",
-    "started",
-    "finished",
-    "verdict",
-    "method",
-    "performed_by",
-    "category",
-    "emulated",
-    "model",
-    "serial",
-    "location",
-    "bytes_in_scope",
-    "operator",
-    "asset_tag",
-    "case_number",
-    "host",
-    "signer",
-    "report_blake3",
-    "previous",
-    "hash",
-];
+pub(super) const HEAD_SCHEMA: &str = "nullproof.history-head/1";
+/// These keep a line within its limit. The report has every reason whole.
+const MAX_REASONS: usize = 16;
+const MAX_REASON_CHARACTERS: usize = 1000;
+
+/// The end of the chain.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Head {
+    schema: String,
+    pub number: u64,
+    pub hash: String,
+}
+
+impl Head {
+    pub fn before_the_first() -> Self {
+        Self { schema: HEAD_SCHEMA.into(), number: 0, hash: "0".repeat(64) }
+    }
+
+    pub fn at(entry: &Entry) -> Self {
+        Self { schema: HEAD_SCHEMA.into(), number: entry.number, hash: entry.hash.clone() }
+    }
+}
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Entry {
@@ -47,6 +44,9 @@ pub struct Entry {
     /// The BLAKE3 of this entry's line without this field and the newline.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub hash: String,
+    /// The details that an older entry lacks, where its stored report gave them.
+    #[serde(skip)]
+    pub(super) details_from_report: Option<Box<Details>>,
 }
 
 /// What an entry repeats from its report.
@@ -71,6 +71,39 @@ pub struct Summary {
     pub host: String,
     pub signer: String,
     pub report_blake3: String,
+    /// `None` in an entry from before these fields.
+    #[serde(flatten)]
+    pub details: Option<Details>,
+}
+
+/// The fields that were added to a summary after the first release.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub struct Details {
+    pub customer: Option<String>,
+    /// Where the work was done. The summary's `location` is the disk's path.
+    pub site: Option<String>,
+    pub organisation: Option<String>,
+    /// `None` for a read-back alone.
+    pub technique: Option<Technique>,
+    pub mode: Mode,
+    /// The share of the scope that the read-back covered, in percent.
+    pub coverage: f64,
+    pub reasons: Vec<String>,
+}
+
+impl Details {
+    fn of(report: &Report) -> Self {
+        let shortened = |reason: &String| reason.chars().take(MAX_REASON_CHARACTERS).collect();
+        Self {
+            customer: report.certificate.customer.clone(),
+            site: report.certificate.location.clone(),
+            organisation: report.certificate.organisation.clone(),
+            technique: report.technique(),
+            mode: report.verification.mode,
+            coverage: report.verification.coverage_percent(),
+            reasons: report.reasons.iter().take(MAX_REASONS).map(shortened).collect(),
+        }
+    }
 }
 
 impl Summary {
@@ -96,6 +129,7 @@ impl Summary {
             host: report.host.clone(),
             signer: signed.fingerprint(),
             report_blake3: signed.digest(),
+            details: Some(Details::of(report)),
         }
     }
 }
@@ -103,8 +137,35 @@ impl Summary {
 impl Entry {
     pub(super) fn after(head: &Head, run: Summary) -> io::Result<Self> {
         let (number, previous) = (head.number.saturating_add(1), head.hash.clone());
-        let unsealed = Self { schema: SCHEMA.into(), number, run, previous, hash: String::new() };
+        let unsealed = Self {
+            schema: SCHEMA.into(),
+            number,
+            run,
+            previous,
+            hash: String::new(),
+            details_from_report: None,
+        };
         Ok(Self { hash: blake3::hash(&serde_json::to_vec(&unsealed)?).to_string(), ..unsealed })
+    }
+
+    /// `None` for an older entry whose report is no longer in the state folder.
+    pub fn details(&self) -> Option<&Details> {
+        self.run.details.as_ref().or(self.details_from_report.as_deref())
+    }
+
+    /// What physically happened. An older entry holds enough to tell.
+    pub fn technique(&self) -> Option<Technique> {
+        let derived = || {
+            // These are all the methods that such an entry can name.
+            Some(match self.run.method? {
+                _ if self.run.emulated => Technique::Overwrite,
+                Method::Overwrite | Method::SanitizeOverwrite => Technique::Overwrite,
+                Method::SanitizeBlock => Technique::BlockErase,
+                Method::SanitizeCrypto => Technique::CryptoErase,
+                _ => Technique::FirmwareErase,
+            })
+        };
+        self.details().and_then(|details| details.technique).or_else(derived)
     }
 
     pub(super) fn parse(line: &[u8]) -> Option<Self> {
@@ -120,30 +181,4 @@ impl Entry {
         line.strip_suffix(format!(",\"hash\":\"{}\"}}", self.hash).as_bytes())
             .is_some_and(|rest| blake3::hash(&[rest, b"}"].concat()).to_string() == self.hash)
     }
-}
-
-/// Writes a header and a row for each entry.
-pub fn write_csv(entries: &[Entry], output: impl io::Write) -> io::Result<()> {
-    let mut table = csv::Writer::from_writer(output);
-    table.write_record(CSV_COLUMNS)?;
-    for entry in entries {
-        let fields = serde_json::to_value(entry)?;
-        table.write_record(CSV_COLUMNS.map(|column| match &fields[column] {
-            Value::Null => String::new(),
-            Value::String(text) => inert(text),
-            other => other.to_string(),
-        }))?;
-    }
-    table.flush()
-}
-
-/// `text` such that a spreadsheet takes none of it for a formula, even one that splits cells at
-/// semicolons.
-pub(super) fn inert(text: &str) -> String {
-    let guarded = |part: &str| {
-        let is_formula =
-            part.trim_start().trim_start_matches('"').starts_with(['=', '+', '-', '@']);
-        format!("{}{part}", if is_formula { "'" } else { "" })
-    };
-    printable(text).split_inclusive(';').map(guarded).collect()
 }

@@ -5,107 +5,14 @@
 
 mod audit;
 mod entry;
+mod export;
+mod filter;
+mod log;
 #[cfg(test)]
 mod tests;
 
-use std::fs::File;
-use std::io::{self, Write};
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
-use std::path::{Path, PathBuf};
-
-use serde::{Deserialize, Serialize};
-
 pub use audit::Audit;
-pub use entry::{Entry, write_csv};
-
-use super::Signed;
-use crate::base::durable;
-use entry::Summary;
-
-/// Above an entry with every field at its limit and escaped.
-const MAX_LINE: u64 = 1 << 20;
-const HEAD_SCHEMA: &str = "nullproof.history-head/1";
-
-pub struct History {
-    log: PathBuf,
-    head: PathBuf,
-}
-
-/// The end of the chain.
-#[derive(Serialize, Deserialize)]
-struct Head {
-    schema: String,
-    number: u64,
-    hash: String,
-}
-
-impl Head {
-    fn before_the_first() -> Self {
-        Self { schema: HEAD_SCHEMA.into(), number: 0, hash: "0".repeat(64) }
-    }
-
-    fn at(entry: &Entry) -> Self {
-        Self { schema: HEAD_SCHEMA.into(), number: entry.number, hash: entry.hash.clone() }
-    }
-}
-
-impl History {
-    pub fn of_state(state: &Path) -> Self {
-        Self { log: state.join("history.jsonl"), head: state.join("history.head") }
-    }
-
-    /// Fails if an entry could not be added.
-    pub fn check_writable(&self) -> io::Result<()> {
-        self.open_to_append().map(drop)
-    }
-
-    pub fn append(&self, signed: &Signed) -> io::Result<()> {
-        let mut log = self.open_to_append()?;
-        log.lock()?;
-        let logged =
-            mend_end(&mut log)?.map_or_else(Head::before_the_first, |last| Head::at(&last));
-        // Going on from a head that is ahead of the log keeps a removal visible for good.
-        let head = self.read_head().ok().flatten().filter(|head| head.number >= logged.number);
-        let entry = Entry::after(&head.unwrap_or(logged), Summary::of(signed))?;
-        log.write_all(&entry.line()?)?;
-        log.sync_all()?;
-        durable::save(&self.head, &Head::at(&entry))
-    }
-
-    fn open_to_append(&self) -> io::Result<File> {
-        File::options().read(true).append(true).create(true).mode(durable::PRIVATE).open(&self.log)
-    }
-
-    fn read_head(&self) -> io::Result<Option<Head>> {
-        durable::load(&self.head, HEAD_SCHEMA, MAX_LINE)
-    }
-}
-
-/// Makes the log end in a whole line, and gives that line's entry if it is one.
-fn mend_end(log: &mut File) -> io::Result<Option<Entry>> {
-    let length = log.metadata()?.len();
-    let unfinished = line_before(log, length)?;
-    if let Some(entry) = Entry::parse(&unfinished) {
-        log.write_all(b"\n")?;
-        return Ok(Some(entry));
-    }
-    let whole = length - unfinished.len() as u64;
-    if whole < length {
-        log.set_len(whole)?;
-    }
-    Ok(Entry::parse(&line_before(log, whole.saturating_sub(1))?))
-}
-
-/// The bytes between the last newline before `end`, and `end`.
-fn line_before(log: &File, end: u64) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    for window in [4096, MAX_LINE] {
-        let start = end.saturating_sub(window);
-        bytes.resize((end - start) as usize, 0);
-        log.read_exact_at(&mut bytes, start)?;
-        if let Some(newline) = bytes.iter().rposition(|&byte| byte == b'\n') {
-            return Ok(bytes.split_off(newline + 1));
-        }
-    }
-    Ok(bytes)
-}
+pub use entry::Entry;
+pub use export::{Dialect, write_csv};
+pub use filter::Filter;
+pub use log::History;

@@ -1,6 +1,8 @@
 use std::fs;
 
-use super::*;
+use super::History;
+use super::entry::{Entry, Head, Summary};
+use crate::base::durable;
 use crate::report::{Report, Verdict, example};
 
 struct Bench {
@@ -111,7 +113,16 @@ fn a_chain_that_was_rebuilt_disagrees_with_the_signed_reports() {
 }
 
 #[test]
-fn no_cell_is_a_formula() {
-    let cells = ["=1", "+1", " -1", "@a", "\t=1", "a;=1", "a-1"].map(entry::inert);
-    assert_eq!(cells, ["'=1", "'+1", "' -1", "'@a", "\\x09=1", "a;'=1", "a-1"]);
+fn an_entry_from_before_the_details_keeps_its_line_and_borrows_them_from_its_report() {
+    let bench = Bench::with_runs(1);
+    let run = Summary { details: None, ..Entry::parse(&bench.log()).unwrap().run };
+    let older = Entry::after(&Head::before_the_first(), run).unwrap();
+    fs::write(&bench.history.log, older.line().unwrap()).unwrap();
+    durable::save(&bench.history.head, &Head::at(&older)).unwrap();
+    bench.file("later");
+    let audit = bench.history.audit(bench.state.path()).unwrap();
+    assert_eq!(audit.problems, [""; 0]);
+    assert_eq!(audit.entries[0].line().unwrap(), older.line().unwrap());
+    assert_eq!(audit.entries[0].details().unwrap().coverage, 100.0);
+    assert_eq!(older.technique(), audit.entries[1].technique());
 }

@@ -1,49 +1,69 @@
 //! The certificate as one HTML file that loads nothing and runs nothing.
 
+use super::Sheet;
+use super::colour::Colour;
 use super::map::{Map, Patch};
-use super::sheet::{Signatory, heading};
-use super::{Colour, Sheet};
+use super::part::{Block, Part, Row, Section, Signatory, TableRow};
 use crate::base::text::printable;
 
 pub fn html(sheet: &Sheet) -> String {
-    let Sheet { title, banner, .. } = sheet;
-    let (first, second) = sheet.record.split_at(sheet.record.len().div_ceil(2));
-    let record = if first.is_empty() { String::new() } else { pair([facts(first), facts(second)]) };
-    let notes = sheet.notes.as_ref().map_or_else(String::new, |notes| {
-        let lines: Vec<_> = notes.lines().map(text).collect();
-        format!("<dl><dt>Notes</dt><dd>{}</dd></dl>", lines.join("<br>"))
-    });
-    let coverage =
-        format!("<p>{}</p>{}{}", text(&sheet.coverage), map(&sheet.map), facts(&sheet.findings));
-    let evidence = format!(
-        "<div class=\"evidence\">{}</div><p class=\"advice\">{}</p>",
-        facts(&sheet.evidence),
-        text(Sheet::ADVICE)
-    );
+    let title = sheet.parts.first().map_or("", |part| &part.footer);
+    let parts: String = sheet.parts.iter().map(part).collect();
+    format!("{}\n<body>\n{parts}</body>\n</html>\n", head(title))
+}
+
+fn part(Part { title, issuer, banner, rows, signatories, footer }: &Part) -> String {
+    let row = |row: &Row| match row {
+        Row::Whole(whole) => section(whole),
+        Row::Halves(left, right) => pair([section(left), section(right)]),
+    };
     [
-        head(sheet),
-        format!("<body>\n<header><h1>{title}</h1><p>{}</p></header>", text(&sheet.issuer)),
+        format!("<article style=\"--tone: {}\">", banner.colour),
+        format!("<header><h1>{title}</h1><p>{}</p></header>", text(issuer)),
         format!(
             "<p class=\"banner\"><strong>{}</strong> {}</p>",
-            banner.headline,
+            escaped(&banner.headline),
             text(&banner.summary)
         ),
-        section(heading::REASONS, &list(&sheet.reasons)),
-        pair([
-            section(heading::DRIVE, &facts(&sheet.drive)),
-            section(heading::METHOD, &facts(&sheet.method)),
-        ]),
-        section(heading::COVERAGE, &coverage),
-        section(heading::LIMITS, &list(&sheet.limits)),
-        section(heading::RECORD, &(record + &notes)),
-        section(heading::EVIDENCE, &evidence),
-        pair(sheet.signatories.each_ref().map(signatory)),
-        format!("<footer>{}</footer>\n</body>\n</html>\n", text(&sheet.footer)),
+        rows.iter().map(row).collect(),
+        pair(signatories.each_ref().map(signatory)),
+        format!("<footer>{}</footer>\n</article>\n", text(footer)),
     ]
     .join("\n")
 }
 
-fn head(sheet: &Sheet) -> String {
+fn section(Section { heading, blocks }: &Section) -> String {
+    let body: String = blocks.iter().map(block).collect();
+    wrapped(&format!("<section><h2>{heading}</h2>"), &body, "</section>\n")
+}
+
+fn block(block: &Block) -> String {
+    match block {
+        Block::Text(words) => format!("<p>{}</p>", text(words)),
+        Block::Aside(words) => format!("<p class=\"advice\">{}</p>", text(words)),
+        Block::List(items) => list(items),
+        Block::Facts(all) => facts(all),
+        Block::FactsInTwoColumns(all) if all.is_empty() => String::new(),
+        Block::FactsInTwoColumns(all) => {
+            let (first, second) = all.split_at(all.len().div_ceil(2));
+            pair([facts(first), facts(second)])
+        }
+        Block::Digests(all) => format!("<div class=\"evidence\">{}</div>", facts(all)),
+        Block::Notes(notes) => format!("<dl><dt>Notes</dt><dd>{}</dd></dl>", lines(notes.lines())),
+        Block::Map(areas) => map(areas),
+        Block::Commands(commands) => {
+            let commands: Vec<_> = commands.iter().map(|command| escaped(command)).collect();
+            format!(
+                "<p class=\"advice\">Ask the issuer for the signed files, and save them under \
+                 these names.</p><pre>{}</pre>",
+                commands.join("\n")
+            )
+        }
+        Block::Table(rows) => table(rows),
+    }
+}
+
+fn head(title: &str) -> String {
     format!(
         r#"<!DOCTYPE html>
 <html lang="en">
@@ -53,11 +73,10 @@ fn head(sheet: &Sheet) -> String {
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <title>{}</title>
 <style>
-:root {{ --tone: {}; --ink: {}; --muted: {}; --rule: {}; }}
+:root {{ --ink: {}; --muted: {}; --rule: {}; }}
 {}</style>
 </head>"#,
-        escaped(&sheet.footer),
-        sheet.banner.colour,
+        escaped(title),
         Colour::INK,
         Colour::MUTED,
         Colour::RULE,
@@ -74,8 +93,8 @@ fn text(raw: &str) -> String {
     format!("<bdi>{}</bdi>", escaped(raw))
 }
 
-fn section(heading: &str, body: &str) -> String {
-    wrapped(&format!("<section><h2>{heading}</h2>"), body, "</section>")
+fn lines(lines: impl IntoIterator<Item = impl AsRef<str>>) -> String {
+    lines.into_iter().map(|line| text(line.as_ref())).collect::<Vec<_>>().join("<br>")
 }
 
 /// Nothing at all if `body` is empty.
@@ -95,6 +114,21 @@ fn facts(facts: &[(&str, String)]) -> String {
 fn list(items: &[String]) -> String {
     let items: String = items.iter().map(|item| format!("<li>{}</li>\n", text(item))).collect();
     wrapped("<ul>", &items, "</ul>")
+}
+
+fn table(rows: &[TableRow]) -> String {
+    let heading = |(name, share): (&str, f32)| {
+        format!("<th style=\"width:{:.0}%\">{name}</th>", 100.0 * share)
+    };
+    let row = |TableRow { cells: [cells @ .., verdict], colour }: &TableRow| {
+        let cells: String = cells.iter().map(|cell| format!("<td>{}</td>", lines(cell))).collect();
+        format!("<tr>{cells}<td style=\"color:{colour}\"><b>{}</b></td></tr>\n", lines(verdict))
+    };
+    format!(
+        "<table><thead><tr>{}</tr></thead><tbody>\n{}</tbody></table>",
+        TableRow::COLUMNS.map(heading).concat(),
+        rows.iter().map(row).collect::<String>()
+    )
 }
 
 fn map(map: &Map) -> String {
@@ -125,6 +159,6 @@ fn signatory(Signatory { role, details }: &Signatory) -> String {
     format!(
         r#"<section class="signatory"><h2>{role}</h2><p>{}</p>
 <div class="line"><span>Signature</span><span>Date</span></div></section>"#,
-        text(details)
+        details.iter().map(|detail| text(detail)).collect::<Vec<_>>().join(" · ")
     )
 }

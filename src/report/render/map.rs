@@ -2,9 +2,11 @@
 
 use std::ops::Range;
 
-use super::Colour;
+use super::colour::Colour;
 use crate::base::units;
+use crate::drive::Protocol;
 use crate::report::Report;
+use crate::sanitize::Method;
 
 /// Any area is drawn at least this wide.
 const THINNEST: f32 = 0.005;
@@ -28,8 +30,10 @@ pub(super) struct Patch {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Area {
     Unread,
+    Ciphertext,
     Sampled,
     Read,
+    Hidden,
     Hpa,
     Dco,
     Unreadable,
@@ -40,6 +44,8 @@ impl Area {
     fn look(self) -> (Colour, Range<f32>, &'static str) {
         match self {
             Self::Unread => (Colour(0xe3e6ea), BAR, "Not read"),
+            Self::Ciphertext => (Colour(0xb9a6d6), BAR, "Ciphertext, not erased"),
+            Self::Hidden => (Colour::INK, 0.85..1.0, "Hidden"),
             Self::Sampled => (Colour(0x4f8fa3), BAR, "Sampled, as expected"),
             Self::Read => (Colour(0x7fb0bf), BAR, "Read, as expected"),
             Self::Hpa => (Colour(0x7a52b3), 0.85..1.0, "Hidden by an HPA"),
@@ -58,10 +64,12 @@ impl Map {
         let total = factory.max(native).max(read.sectors_in_scope).max(1);
         let at = |lba: u64| (lba as f64 / total as f64) as f32;
         let mut areas = cells(report, at(read.sectors_in_scope));
+        let keys_only = report.erase.as_ref().is_some_and(|erase| erase.method == Method::LuksKeys);
+        let is_ata = disk.protocol.is_none_or(|protocol| protocol == Protocol::Ata);
         for (area, sectors) in [
-            (Area::Unread, read.sectors_in_scope..total),
-            (Area::Hpa, disk.visible_sectors..native),
-            (Area::Dco, native..factory),
+            (if keys_only { Area::Ciphertext } else { Area::Unread }, read.sectors_in_scope..total),
+            (if is_ata { Area::Hpa } else { Area::Hidden }, disk.visible_sectors..native),
+            (if is_ata { Area::Dco } else { Area::Hidden }, native..factory),
         ] {
             if !sectors.is_empty() {
                 // A small HPA must not vanish under a small DCO area.

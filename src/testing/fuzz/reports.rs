@@ -6,7 +6,9 @@ use std::sync::LazyLock;
 use super::harness::{Harness, scratch};
 use crate::base::durable::parse_versioned;
 use crate::report::render::{Sheet, html};
-use crate::report::{History, Report, Signed, Signers, Verdict, example, parse_time, write_csv};
+use crate::report::{
+    Dialect, History, Report, Signed, Signers, Verdict, example, parse_time, write_csv,
+};
 use crate::verify::{Mode, Plan};
 
 pub const REPORT: Harness = Harness { run: report, seeds: reports };
@@ -101,7 +103,7 @@ fn history(log: &[u8]) -> Option<()> {
     assert_eq!(audit.entries.last().unwrap().run.report_blake3, SIGNED.digest());
 
     let mut table = Vec::new();
-    write_csv(&audit.entries, &mut table).unwrap();
+    write_csv(&audit.entries, Dialect::Plain, &mut table).unwrap();
     let rows: Vec<_> = csv::Reader::from_reader(&table[..]).records().map(Result::unwrap).collect();
     assert_eq!(rows.len(), audit.entries.len());
     assert!(rows.iter().flatten().all(|cell| !cell.starts_with(['=', '+', '-', '@', '\t'])));

@@ -1,125 +1,197 @@
-//! The embedded fonts: what they can show, how wide it is, and where lines break.
+//! The fonts of a PDF: three that are built in, and the system's for what those lack.
 
+use std::cell::{OnceCell, RefCell};
+use std::collections::{BTreeSet, HashSet};
 use std::io;
+use std::path::PathBuf;
+use std::rc::Rc;
+use std::sync::Arc;
 
+use harfrust::{Buffer, Direction, Feature, ShapeOptions, ShaperFont, Tag};
 use krilla::text::{Font, GlyphId, KrillaGlyph};
-use skrifa::MetadataProvider;
-use skrifa::charmap::Charmap;
 use skrifa::instance::{LocationRef, Size};
-use skrifa::metrics::GlyphMetrics;
-use unicode_normalization::UnicodeNormalization;
+use skrifa::{FontRef, MetadataProvider};
 
-use crate::base::text::printable;
+#[derive(Clone, Copy)]
+pub enum Typeface {
+    Regular,
+    Bold,
+    Mono,
+}
 
 pub struct Fonts {
-    pub regular: Face,
-    pub bold: Face,
-    pub mono: Face,
+    /// In the order of [`Typeface`].
+    built_in: [Rc<Face>; 3],
+    /// Listed only when a character needs it.
+    system: OnceCell<fontdb::Database>,
+    from_system: RefCell<Vec<Rc<Face>>>,
+    missing: RefCell<BTreeSet<char>>,
 }
 
 impl Fonts {
     pub fn load() -> io::Result<Self> {
+        let load = |data: &'static [u8]| {
+            Face::load(Arc::new(data), 0).ok_or_else(|| io::Error::other("a font is damaged"))
+        };
         Ok(Self {
-            regular: Face::load(dejavu::sans_condensed::regular())?,
-            bold: Face::load(dejavu::sans_condensed::bold())?,
-            mono: Face::load(dejavu::sans_mono::regular())?,
+            built_in: [
+                load(dejavu::sans_condensed::regular())?,
+                load(dejavu::sans_condensed::bold())?,
+                load(dejavu::sans_mono::regular())?,
+            ],
+            system: OnceCell::new(),
+            from_system: RefCell::default(),
+            missing: RefCell::default(),
         })
     }
+
+    pub fn without_system() -> io::Result<Self> {
+        Ok(Self { system: fontdb::Database::new().into(), ..Self::load()? })
+    }
+
+    /// The characters that were looked for and that no font has.
+    pub fn missing(&self) -> BTreeSet<char> {
+        self.missing.borrow().clone()
+    }
+
+    pub fn built_in(&self, typeface: Typeface) -> Rc<Face> {
+        self.built_in[typeface as usize].clone()
+    }
+
+    /// The best face that has all of `characters`, among those found so far.
+    pub fn face_with(&self, typeface: Typeface, characters: &[char]) -> Option<Rc<Face>> {
+        let own = [typeface, Typeface::Regular].map(|typeface| &self.built_in[typeface as usize]);
+        let from_system = self.from_system.borrow();
+        let mut faces = own.into_iter().chain(from_system.iter());
+        faces.find(|face| characters.iter().all(|c| face.characters.contains(c))).cloned()
+    }
+
+    /// Searches the system's fonts for those of `characters` that no face has yet.
+    pub fn look_for(&self, typeface: Typeface, characters: impl Iterator<Item = char>) {
+        let is_new = |c: &char| {
+            self.face_with(typeface, &[*c]).is_none() && !self.missing.borrow().contains(c)
+        };
+        let mut wanted: BTreeSet<_> = characters.filter(is_new).collect();
+        if wanted.is_empty() {
+            return;
+        }
+        let system = self.system.get_or_init(system_fonts);
+        let mut candidates: Vec<_> = system.faces().collect();
+        candidates.sort_by_key(|face| preference(face));
+        for candidate in candidates {
+            let load_if_useful = |data: &[u8], index| {
+                let tables = FontRef::from_index(data, index).ok()?;
+                let (map, outlines) = (tables.charmap(), tables.outline_glyphs());
+                // A font of bitmaps has no outlines to embed.
+                let draws = |&c: &char| map.map(c).and_then(|glyph| outlines.get(glyph)).is_some();
+                wanted.iter().any(draws).then(|| Face::load(Arc::new(data.to_vec()), index))?
+            };
+            if let Some(face) = system.with_face_data(candidate.id, load_if_useful).flatten() {
+                wanted.retain(|c| !face.characters.contains(c));
+                self.from_system.borrow_mut().push(face);
+            }
+            if wanted.is_empty() {
+                break;
+            }
+        }
+        self.missing.borrow_mut().extend(wanted);
+    }
+}
+
+fn system_fonts() -> fontdb::Database {
+    let mut fonts = fontdb::Database::new();
+    fonts.load_system_fonts();
+    if let Some(data) = std::env::var_os("XDG_DATA_HOME") {
+        fonts.load_fonts_dir(PathBuf::from(data).join("fonts"));
+    }
+    fonts
+}
+
+/// Upright, regular and sans-serif come first. The name settles the rest, so that the same fonts
+/// always give the same PDF.
+fn preference(face: &fontdb::FaceInfo) -> impl Ord + use<> {
+    (
+        face.style != fontdb::Style::Normal,
+        face.weight.0.abs_diff(fontdb::Weight::NORMAL.0),
+        face.monospaced,
+        !face.post_script_name.contains("Sans"),
+        face.post_script_name.clone(),
+    )
 }
 
 pub struct Face {
     pub font: Font,
-    characters: Charmap<'static>,
-    metrics: GlyphMetrics<'static>,
+    shaper: harfrust::Font,
+    characters: HashSet<char>,
+    /// The glyph and the advance, in ems, of each ASCII character.
+    ascii: Vec<(GlyphId, f32)>,
 }
 
 impl Face {
-    fn load(data: &'static [u8]) -> io::Result<Self> {
-        let tables = skrifa::FontRef::new(data).map_err(io::Error::other)?;
-        Ok(Self {
-            font: Font::new(data.into(), 0).ok_or_else(|| io::Error::other("a font is damaged"))?,
-            characters: tables.charmap(),
-            metrics: tables.glyph_metrics(Size::unscaled(), LocationRef::default()),
-        })
+    fn load(data: Arc<dyn AsRef<[u8]> + Send + Sync>, index: u32) -> Option<Rc<Self>> {
+        let font = Font::new(data.clone().into(), index)?;
+        let tables = FontRef::from_index((*data).as_ref(), index).ok()?;
+        let (map, metrics) =
+            (tables.charmap(), tables.glyph_metrics(Size::unscaled(), LocationRef::default()));
+        let ascii = (0..0x80_u8).map(|code| {
+            let glyph = map.map(code).unwrap_or_default();
+            let advance = metrics.advance_width(glyph).unwrap_or(0.0) / font.units_per_em();
+            (GlyphId::new(glyph.to_u32()), advance)
+        });
+        let mapped = map.mappings().filter(|(_, glyph)| glyph.to_u32() != 0);
+        Some(Rc::new(Self {
+            ascii: ascii.collect(),
+            characters: mapped.filter_map(|(code, _)| char::from_u32(code)).collect(),
+            shaper: harfrust::Font::new(data.clone(), index)?,
+            font,
+        }))
     }
 
-    /// In ems.
-    fn advance(&self, c: char) -> f32 {
-        let units = self.characters.map(c).and_then(|glyph| self.metrics.advance_width(glyph));
-        units.unwrap_or(0.0) / self.font.units_per_em()
-    }
-
-    /// In ems.
-    pub fn width(&self, text: &str) -> f32 {
-        text.chars().map(|c| self.advance(c)).sum()
-    }
-
-    /// The glyphs of a line that [`Self::lines`] gave.
-    pub fn glyphs(&self, line: &str) -> Vec<KrillaGlyph> {
-        let glyph = |(start, c): (usize, char)| {
-            let id = GlyphId::new(self.characters.map(c).unwrap_or_default().to_u32());
-            KrillaGlyph::new(id, self.advance(c), 0.0, 0.0, 0.0, start..start + c.len_utf8(), None)
+    /// The glyphs of `text`, from left to right, with their measures in ems.
+    pub fn glyphs(&self, text: &str, right_to_left: bool) -> Vec<KrillaGlyph> {
+        if right_to_left || !text.is_ascii() {
+            return self.shape(text, right_to_left);
+        }
+        let glyph = |(start, code): (usize, u8)| {
+            let (id, advance) = self.ascii[usize::from(code)];
+            KrillaGlyph::new(id, advance, 0.0, 0.0, 0.0, start..start + 1, None)
         };
-        line.char_indices().map(glyph).collect()
+        text.bytes().enumerate().map(glyph).collect()
     }
 
-    /// `raw` in lines of at most `ems`, with whatever cannot be drawn spelled as its code point.
-    pub fn lines(&self, raw: &str, ems: f32) -> Vec<String> {
-        let mut lines = Vec::new();
-        let (mut line, mut used) = (String::new(), 0.0);
-        for word in printable(raw).split_inclusive(' ') {
-            let units: Vec<_> = word.nfc().map(|c| self.shown(c)).collect();
-            let whole = self.width(units.concat().trim_end());
-            for (index, unit) in units.iter().enumerate() {
-                // A word that no line can hold is broken where the line ends.
-                let needed = if index == 0 && whole <= ems { whole } else { self.width(unit) };
-                if used + needed > ems && unit != " " && !line.is_empty() {
-                    lines.push(std::mem::take(&mut line));
-                    used = 0.0;
-                }
-                line += unit;
-                used += self.width(unit);
-            }
+    fn shape(&self, text: &str, right_to_left: bool) -> Vec<KrillaGlyph> {
+        let mut buffer = Buffer::new();
+        buffer.push_str(text);
+        buffer.set_direction(match right_to_left {
+            true => Direction::RightToLeft,
+            false => Direction::LeftToRight,
+        });
+        buffer.guess_segment_properties();
+        // ASCII is set without these, and a name should look the same with an accent in it.
+        let plain = [b"kern", b"liga"].map(|name| Feature::new(Tag::new(name), 0, ..));
+        let options = ShapeOptions::new().features(&plain);
+        if harfrust::shape(&ShaperFont::new(&self.shaper), &mut buffer, options).is_err() {
+            return Vec::new();
         }
-        lines.push(line);
-        lines
-    }
-
-    fn shown(&self, c: char) -> String {
-        // The font has these, but without shaping they would read backwards or not show at all.
-        let right_to_left =
-            matches!(c, '\u{590}'..='\u{8FF}' | '\u{FB1D}'..='\u{FDFF}' | '\u{FE70}'..='\u{FEFE}');
-        let invisible = matches!(c, '\u{AD}' | '\u{34F}' | '\u{200B}'..='\u{200D}' | '\u{2060}'..='\u{206F}'
-            | '\u{FE00}'..='\u{FE0F}' | '\u{FEFF}' | '\u{FFF9}'..='\u{FFFC}');
-        match self.characters.map(c) {
-            Some(glyph) if glyph.to_u32() != 0 && !right_to_left && !invisible => c.into(),
-            _ => format!("[U+{:04X}]", u32::from(c)),
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn lines_fit_and_lose_nothing() {
-        let face = Fonts::load().unwrap().regular;
-        let mut rng = fastrand::Rng::with_seed(1);
-        for _ in 0..100 {
-            let text: String = (0..200)
-                .map(|_| rng.choice("Wiéλж.  ".chars().collect::<Vec<_>>()).unwrap())
-                .collect();
-            let ems = 2.0 + 20.0 * rng.f32();
-            let lines = face.lines(&text, ems);
-            assert_eq!(lines.concat(), text);
-            assert!(lines.iter().all(|line| face.width(line.trim_end()) <= ems + 0.001));
-        }
-    }
-
-    #[test]
-    fn what_cannot_be_drawn_is_spelled_out() {
-        let face = Fonts::load().unwrap().regular;
-        assert_eq!(face.lines("E\u{301}山א\u{200B}\x07", 99.0), ["É[U+5C71][U+05D0][U+200B]\\x07"]);
+        let starts: BTreeSet<_> =
+            buffer.glyph_infos().iter().map(|it| it.cluster as usize).collect();
+        let ems = |units: i32| units as f32 / self.font.units_per_em();
+        let placed = buffer.glyph_infos().iter().zip(buffer.glyph_positions());
+        placed
+            .map(|(glyph, at)| {
+                let start = glyph.cluster as usize;
+                let end = starts.range(start + 1..).next().copied().unwrap_or(text.len());
+                let (id, advance) = (GlyphId::new(glyph.glyph_id), ems(at.x_advance));
+                KrillaGlyph::new(
+                    id,
+                    advance,
+                    ems(at.x_offset),
+                    ems(at.y_offset),
+                    0.0,
+                    start..end,
+                    None,
+                )
+            })
+            .collect()
     }
 }

@@ -1,138 +1,81 @@
-//! Sets the sheet as a stack of strips. A page may end after any strip.
+//! Sets one part of a certificate as strips.
 
 use std::ops::Range;
 
-use super::fonts::{Face, Fonts};
+use super::fonts::{Fonts, Typeface};
+use super::strip::{Mark, Strip, Strips, Style, beside, gap, height, stack, together};
+use super::text::Setter;
+use crate::report::render::colour::Colour;
 use crate::report::render::map::Map;
-use crate::report::render::sheet::{Signatory, heading};
-use crate::report::render::{Colour, Sheet};
+use crate::report::render::part::{Block, Part, Row, Section, Signatory, TableRow};
 
 /// All lengths are in points, before the page is scaled.
 const BODY: f32 = 9.0;
 const SMALL: f32 = 7.6;
-const LEADING: f32 = 1.42;
 const LABELS: f32 = 70.0;
 const GUTTER: f32 = 22.0;
 const MAP_HEIGHT: f32 = 30.0;
-
-#[derive(Clone, Copy)]
-pub struct Style<'a> {
-    pub face: &'a Face,
-    pub size: f32,
-    pub colour: Colour,
-}
-
-/// Its `y` counts from the top of its strip.
-pub enum Mark<'a> {
-    Text { x: f32, baseline: f32, style: Style<'a>, text: String },
-    Box { x: Range<f32>, y: Range<f32>, colour: Colour },
-}
-
-#[derive(Default)]
-pub struct Strip<'a> {
-    pub height: f32,
-    pub marks: Vec<Mark<'a>>,
-}
-
-type Strips<'a> = Vec<Strip<'a>>;
+const DETACH: &str = "pdfdetach -saveall THIS-FILE.pdf   # the signed files are attached to it";
 
 pub struct Layout<'a> {
     pub fonts: &'a Fonts,
-    pub sheet: &'a Sheet,
+    pub part: &'a Part,
     pub width: f32,
 }
 
 impl<'a> Layout<'a> {
     /// Everything above the lines to sign.
-    pub fn body(&self) -> Strips<'a> {
-        let (sheet, full, [left, right]) = (self.sheet, 0.0..self.width, self.columns());
-        let (plain, mono) =
-            (self.plain(), Style { face: &self.fonts.mono, size: 8.2, ..self.plain() });
-        let facts = |facts, x| self.facts(facts, plain, x);
-        let (first, second) = sheet.record.split_at(sheet.record.len().div_ceil(2));
-        let mut record = beside(facts(first, &left), facts(second, &right));
-        if let Some(notes) = &sheet.notes {
-            let lines = notes.lines().flat_map(|line| paragraph(line, plain, LABELS..self.width));
-            record
-                .extend(beside(paragraph("Notes", self.muted(BODY), 0.0..LABELS), lines.collect()));
-        }
-        let coverage = stack([
-            paragraph(&sheet.coverage, plain, full.clone()),
-            self.map(&sheet.map),
-            facts(&sheet.findings, &full),
-        ]);
-        let evidence = stack([
-            self.facts(&sheet.evidence, mono, &full),
-            gap(3.0),
-            paragraph(Sheet::ADVICE, self.muted(SMALL), full.clone()),
-        ]);
-        stack([
-            self.header(),
-            self.banner(),
-            self.section(heading::REASONS, self.list(&sheet.reasons), &full),
-            beside(
-                self.section(heading::DRIVE, facts(&sheet.drive, &left), &left),
-                self.section(heading::METHOD, facts(&sheet.method, &right), &right),
-            ),
-            self.section(heading::COVERAGE, coverage, &full),
-            self.section(heading::LIMITS, self.list(&sheet.limits), &full),
-            self.section(heading::RECORD, record, &full),
-            self.section(heading::EVIDENCE, evidence, &full),
-        ])
+    pub fn body(&self) -> Strips {
+        let (full, [left, right]) = (0.0..self.width, self.columns());
+        let rows = self.part.rows.iter().map(|row| match row {
+            Row::Whole(whole) => self.section(whole, &full),
+            Row::Halves(one, other) => {
+                beside(self.section(one, &left), self.section(other, &right))
+            }
+        });
+        stack([self.header(), self.banner()].into_iter().chain(rows))
     }
 
-    pub fn signatures(&self) -> Strips<'a> {
-        let ([operator, verifier], [left, right]) = (&self.sheet.signatories, self.columns());
+    pub fn signatures(&self) -> Strips {
+        let ([operator, verifier], [left, right]) = (&self.part.signatories, self.columns());
         let details = |Signatory { role, details }: &Signatory, x: &Range<f32>| {
-            self.section(role, paragraph(details, self.plain(), x.clone()), x)
+            let lines = details.iter().map(|detail| self.plain().paragraph(detail, x.clone()));
+            stack([self.heading(role, x), stack(lines)])
         };
         let line = |x: &Range<f32>| {
-            let caption = |x, text: &str| Mark::Text {
-                x,
-                baseline: 38.0,
-                style: self.muted(SMALL),
-                text: text.into(),
-            };
+            let caption = |text, x| self.muted(SMALL).label(text, x, 38.0);
             let rule = Mark::Box { x: x.clone(), y: 28.0..28.6, colour: Colour::INK };
-            [rule, caption(x.start, "Signature"), caption(x.end - 70.0, "Date")]
+            [rule, caption("Signature", x.start), caption("Date", x.end - 70.0)]
         };
         let marks = line(&left).into_iter().chain(line(&right)).collect();
-        stack([
+        together(stack([
             beside(details(operator, &left), details(verifier, &right)),
-            vec![Strip { height: 42.0, marks }],
-        ])
+            vec![Strip::new(42.0, marks)],
+        ]))
     }
 
     /// Every page names the verdict, so that none can pass for part of another certificate.
-    pub fn footer(&self, page: usize, pages: usize) -> Strips<'a> {
+    pub fn footer(&self, page: usize, pages: usize) -> Strips {
         let style = self.muted(SMALL);
-        let mut lines = paragraph(&self.sheet.footer, style, 0.0..self.width - 70.0);
-        let number = self.flush_right(&format!("Page {page} of {pages}"), style, SMALL);
-        lines[0].marks.push(number);
+        let mut lines = style.paragraph(&self.part.footer, 0.0..self.width - 80.0);
+        lines[0].marks.push(self.flush_right(&format!("Page {page} of {pages}"), style, SMALL));
         lines
     }
 
-    fn header(&self) -> Strips<'a> {
-        let title = Style { face: &self.fonts.bold, size: 17.0, colour: Colour::INK };
-        stack([
-            paragraph(self.sheet.title, title, 0.0..self.width),
-            if self.sheet.issuer.is_empty() {
-                Vec::new()
-            } else {
-                paragraph(&self.sheet.issuer, self.muted(10.0), 0.0..self.width)
-            },
-            gap(8.0),
-        ])
+    fn header(&self) -> Strips {
+        let (title, issuer) = (self.style(Typeface::Bold, 17.0, Colour::INK), &self.part.issuer);
+        let issuer =
+            (!issuer.is_empty()).then(|| self.muted(10.0).paragraph(issuer, 0.0..self.width));
+        stack([title.paragraph(self.part.title, 0.0..self.width), stack(issuer), gap(8.0)])
     }
 
-    fn banner(&self) -> Strips<'a> {
-        let (banner, inside) = (&self.sheet.banner, 16.0..self.width - 16.0);
-        let headline = Style { face: &self.fonts.bold, size: 23.0, colour: Colour::PAPER };
-        let summary = Style { size: 10.0, colour: Colour::PAPER, ..self.plain() };
+    fn banner(&self) -> Strips {
+        let (banner, inside) = (&self.part.banner, 16.0..self.width - 16.0);
+        let white = |typeface, size| self.style(typeface, size, Colour::PAPER);
         let mut strips = stack([
             gap(10.0),
-            paragraph(banner.headline, headline, inside.clone()),
-            paragraph(&banner.summary, summary, inside),
+            white(Typeface::Bold, 22.0).paragraph(&banner.headline, inside.clone()),
+            white(Typeface::Regular, 10.0).paragraph(&banner.summary, inside),
             gap(11.0),
         ]);
         let y = 0.0..height(&strips);
@@ -140,36 +83,83 @@ impl<'a> Layout<'a> {
         strips
     }
 
-    fn section(&self, heading: &str, body: Strips<'a>, x: &Range<f32>) -> Strips<'a> {
-        if body.is_empty() {
-            return body;
-        }
-        let style = Style { face: &self.fonts.bold, size: 8.0, colour: self.sheet.banner.colour };
+    fn section(&self, section: &Section, x: &Range<f32>) -> Strips {
+        let body = stack(section.blocks.iter().map(|block| self.block(block, x)));
+        if body.is_empty() { body } else { stack([self.heading(section.heading, x), body]) }
+    }
+
+    fn heading(&self, heading: &str, x: &Range<f32>) -> Strips {
+        let style = self.style(Typeface::Bold, 8.0, self.part.banner.colour);
         let marks = vec![
-            Mark::Text { x: x.start, baseline: 19.0, style, text: heading.to_uppercase() },
+            style.label(&heading.to_uppercase(), x.start, 19.0),
             Mark::Box { x: x.clone(), y: 23.0..23.6, colour: Colour::RULE },
         ];
-        stack([vec![Strip { height: 28.0, marks }], body])
+        vec![Strip { height: 28.0, marks, keeps_with_next: true }]
     }
 
-    fn facts(&self, facts: &[(&str, String)], style: Style<'a>, x: &Range<f32>) -> Strips<'a> {
+    fn block(&self, block: &Block, x: &Range<f32>) -> Strips {
+        let mono = |size| self.style(Typeface::Mono, size, Colour::INK);
+        match block {
+            Block::Text(text) => self.plain().paragraph(text, x.clone()),
+            Block::Aside(text) => stack([gap(3.0), self.muted(SMALL).paragraph(text, x.clone())]),
+            Block::List(items) => stack(items.iter().map(|item| {
+                let bullet = self.muted(BODY).paragraph("•", x.start..x.start + 10.0);
+                beside(bullet, self.plain().paragraph(item, x.start + 10.0..x.end))
+            })),
+            Block::Facts(facts) => self.facts(facts, self.plain(), x),
+            Block::FactsInTwoColumns(facts) => {
+                let ((first, second), [left, right]) =
+                    (facts.split_at(facts.len().div_ceil(2)), self.columns());
+                beside(
+                    self.facts(first, self.plain(), &left),
+                    self.facts(second, self.plain(), &right),
+                )
+            }
+            Block::Digests(facts) => self.facts(facts, mono(8.2), x),
+            Block::Notes(notes) => {
+                let split = x.start + LABELS;
+                let lines = notes.lines().map(|line| self.plain().paragraph(line, split..x.end));
+                beside(self.muted(BODY).paragraph("Notes", x.start..split), stack(lines))
+            }
+            Block::Map(map) => self.map(map),
+            Block::Commands(commands) => {
+                let lines = [DETACH].into_iter().chain(commands.iter().map(String::as_str));
+                together(stack(lines.map(|line| mono(SMALL).paragraph(line, x.clone()))))
+            }
+            Block::Table(rows) => self.table(rows),
+        }
+    }
+
+    fn facts(&self, facts: &[(&str, String)], style: Style, x: &Range<f32>) -> Strips {
         let split = x.start + LABELS;
-        let row = |(label, value): &(&str, String)| {
-            let label = paragraph(label, self.muted(BODY), x.start..split);
-            beside(label, paragraph(value, style, split..x.end))
-        };
-        facts.iter().flat_map(row).collect()
+        stack(facts.iter().map(|(label, value)| {
+            let label = self.muted(BODY).paragraph(label, x.start..split);
+            beside(label, style.paragraph(value, split..x.end))
+        }))
     }
 
-    fn list(&self, items: &[String]) -> Strips<'a> {
-        let item = |text: &String| {
-            let bullet = paragraph("•", self.muted(BODY), 0.0..10.0);
-            beside(bullet, paragraph(text, self.plain(), 10.0..self.width))
+    fn table(&self, rows: &[TableRow]) -> Strips {
+        const SIZE: f32 = 8.2;
+        let row = |cells: &[Vec<String>; 5], styles: [Style; 5]| {
+            let (mut strips, mut left) = (Strips::new(), 0.0);
+            for ((lines, style), (_, share)) in cells.iter().zip(styles).zip(TableRow::COLUMNS) {
+                let x = left..left + share * self.width - 5.0;
+                strips =
+                    beside(strips, stack(lines.iter().map(|it| style.paragraph(it, x.clone()))));
+                left += share * self.width;
+            }
+            let rule = Mark::Box { x: 0.0..self.width, y: 2.0..2.4, colour: Colour::RULE };
+            together(stack([strips, vec![Strip::new(5.5, vec![rule])]]))
         };
-        items.iter().flat_map(item).collect()
+        let headings = TableRow::COLUMNS.map(|(heading, _)| vec![heading.to_owned()]);
+        let plain = self.style(Typeface::Regular, SIZE, Colour::INK);
+        let rows = rows.iter().map(|TableRow { cells, colour }| {
+            row(cells, [plain, plain, plain, plain, self.style(Typeface::Bold, SIZE, *colour)])
+        });
+        stack([row(&headings, [self.muted(SIZE); 5]), stack(rows)])
     }
 
-    fn map(&self, map: &Map) -> Strips<'a> {
+    fn map(&self, map: &Map) -> Strips {
         let scaled = |range: &Range<f32>, by: f32| range.start * by..range.end * by;
         let mut marks: Vec<_> = (map.patches.iter())
             .map(|patch| Mark::Box {
@@ -179,63 +169,34 @@ impl<'a> Layout<'a> {
             })
             .collect();
         let (ends, keys) = (MAP_HEIGHT + 9.0, MAP_HEIGHT + 22.0);
-        let style = self.muted(SMALL);
-        marks.push(Mark::Text { x: 0.0, baseline: ends, style, text: map.ends[0].clone() });
-        marks.push(self.flush_right(&map.ends[1], style, ends));
+        marks.push(self.muted(SMALL).label(&map.ends[0], 0.0, ends));
+        marks.push(self.flush_right(&map.ends[1], self.muted(SMALL), ends));
         let (mut x, style) = (0.0, Style { size: SMALL, ..self.plain() });
         for &(colour, label) in &map.legend {
             marks.push(Mark::Box { x: x..x + 6.5, y: keys - 6.0..keys + 0.5, colour });
-            marks.push(Mark::Text { x: x + 10.0, baseline: keys, style, text: label.into() });
-            x += 24.0 + SMALL * style.face.width(label);
+            marks.push(style.label(label, x + 10.0, keys));
+            x += 24.0 + style.width(label);
         }
-        stack([gap(3.0), vec![Strip { height: keys + 5.0, marks }]])
+        stack([gap(3.0), vec![Strip::new(keys + 5.0, marks)]])
     }
 
-    fn flush_right(&self, text: &str, style: Style<'a>, baseline: f32) -> Mark<'a> {
-        let x = self.width - style.size * style.face.width(text);
-        Mark::Text { x, baseline, style, text: text.into() }
+    fn flush_right(&self, text: &str, style: Style, baseline: f32) -> Mark {
+        style.label(text, self.width - style.width(text), baseline)
     }
 
     fn columns(&self) -> [Range<f32>; 2] {
         [0.0..(self.width - GUTTER) / 2.0, (self.width + GUTTER) / 2.0..self.width]
     }
 
+    fn style(&self, typeface: Typeface, size: f32, colour: Colour) -> Style<'a> {
+        Style { setter: Setter { fonts: self.fonts, typeface }, size, colour }
+    }
+
     fn plain(&self) -> Style<'a> {
-        Style { face: &self.fonts.regular, size: BODY, colour: Colour::INK }
+        self.style(Typeface::Regular, BODY, Colour::INK)
     }
 
     fn muted(&self, size: f32) -> Style<'a> {
-        Style { size, colour: Colour::MUTED, ..self.plain() }
+        self.style(Typeface::Regular, size, Colour::MUTED)
     }
-}
-
-pub fn height(strips: &[Strip]) -> f32 {
-    strips.iter().map(|strip| strip.height).sum()
-}
-
-pub fn gap<'a>(height: f32) -> Strips<'a> {
-    vec![Strip { height, marks: Vec::new() }]
-}
-
-pub fn stack<'a, const N: usize>(parts: [Strips<'a>; N]) -> Strips<'a> {
-    parts.into_iter().flatten().collect()
-}
-
-/// One strip a line, and at least one.
-fn paragraph<'a>(text: &str, style: Style<'a>, x: Range<f32>) -> Strips<'a> {
-    let line = |text| Strip {
-        height: style.size * LEADING,
-        marks: vec![Mark::Text { x: x.start, baseline: style.size, style, text }],
-    };
-    style.face.lines(text, (x.end - x.start) / style.size).into_iter().map(line).collect()
-}
-
-/// Joins two columns strip by strip.
-fn beside<'a>(mut left: Strips<'a>, right: Strips<'a>) -> Strips<'a> {
-    left.resize_with(left.len().max(right.len()), Strip::default);
-    for (strip, other) in left.iter_mut().zip(right) {
-        strip.height = strip.height.max(other.height);
-        strip.marks.extend(other.marks);
-    }
-    left
 }

@@ -1,112 +1,16 @@
-//! Checks a stored report: its signature, its signer, its own figures, and on request the disk.
+//! Compares a report with the disk that it is about.
 
 use std::io;
-use std::path::Path;
 
-use jiff::Timestamp;
-use serde::Serialize;
-
-use super::{Observer, Step};
+use super::{Checked, Standing};
 use crate::base::{Result, units};
 use crate::drive::Disk;
-use crate::report::{Effort, Recomputed, Report, Signed, Signers, Verdict, recompute};
+use crate::job::{Observer, Step};
+use crate::report::{Report, Verdict};
 use crate::sanitize::{Sanitizer, Unlock, Visit};
-use crate::verify::{Ending, Expected, Fill, Plan, Tally, scan};
-
-/// From best to worst.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Standing {
-    /// Not done, and the other steps do not depend on it.
-    Skipped,
-    Ok,
-    Unknown,
-    Bad,
-}
-
-#[derive(Debug, Serialize)]
-pub struct Finding {
-    pub step: &'static str,
-    pub outcome: Standing,
-    pub detail: String,
-}
-
-#[derive(Debug, Serialize)]
-pub struct Checked {
-    schema: &'static str,
-    /// The worst outcome of any step.
-    pub checks: Standing,
-    /// The verdict in the report; `None` if the report does not check.
-    pub verdict: Option<Verdict>,
-    pub report_blake3: Option<String>,
-    pub fingerprint: Option<String>,
-    /// The principals that the signer is trusted as.
-    pub signer: Option<String>,
-    pub steps: Vec<Finding>,
-    /// `None` if its signature does not match.
-    #[serde(skip)]
-    pub report: Option<Report>,
-}
+use crate::verify::{Ending, Expected, Fill, Plan, Tally, Verification, scan};
 
 impl Checked {
-    /// Does every step that needs no disk. `signers` are judged as of `time`.
-    pub fn of(path: &Path, signers: Option<&Signers>, time: Timestamp, effort: Effort) -> Self {
-        let mut checked = Self {
-            schema: "nullproof.check/1",
-            checks: Standing::Ok,
-            verdict: None,
-            report_blake3: None,
-            fingerprint: None,
-            signer: None,
-            steps: Vec::new(),
-            report: None,
-        };
-        match Signed::read(path) {
-            Ok(signed) => {
-                checked.verdict = Some(signed.report.verdict);
-                checked.report_blake3 = Some(signed.digest());
-                checked.check_signer(&signed, signers, time);
-                checked.check_figures(&signed.report, effort);
-                checked.report = Some(signed.report);
-            }
-            Err(error) => checked.add("signature", Standing::Bad, error.to_string()),
-        }
-        checked
-    }
-
-    fn add(&mut self, step: &'static str, outcome: Standing, detail: String) {
-        self.checks = self.checks.max(outcome);
-        self.verdict = self.verdict.filter(|_| outcome != Standing::Bad);
-        self.steps.push(Finding { step, outcome, detail });
-    }
-
-    fn check_signer(&mut self, signed: &Signed, signers: Option<&Signers>, time: Timestamp) {
-        self.add("signature", Standing::Ok, format!("made by {}", signed.fingerprint()));
-        self.fingerprint = Some(signed.fingerprint());
-        let (outcome, detail) = match signers.map(|signers| signers.vouch_for(signed, time)) {
-            Some(Ok(principals)) => (Standing::Ok, self.signer.insert(principals).clone()),
-            Some(Err(cause)) => (Standing::Unknown, format!("in the signers file, {cause}")),
-            None => {
-                (Standing::Unknown, "anyone can sign; name keys you trust with --signers".into())
-            }
-        };
-        self.add("signer", outcome, detail);
-    }
-
-    fn check_figures(&mut self, report: &Report, effort: Effort) {
-        let contradictions = report.contradictions();
-        if !contradictions.is_empty() {
-            return self.add("consistency", Standing::Bad, contradictions.join("; "));
-        }
-        self.add("consistency", Standing::Ok, "its fields agree with each other".into());
-        let (outcome, detail) = match recompute(report, effort) {
-            Recomputed::Agrees(detail) => (Standing::Ok, detail),
-            Recomputed::Skipped(detail) => (Standing::Skipped, detail),
-            Recomputed::Differs(detail) => (Standing::Bad, detail),
-        };
-        self.add("digests", outcome, detail);
-    }
-
     /// Confirms that this is the report's disk and reads the same sectors again.
     pub fn compare_with(
         &mut self,
@@ -174,14 +78,20 @@ fn open_and_read(
     if passed && reach > scope {
         return Ok((Standing::Bad, "it is larger than the scope that the report passed".into()));
     }
-    let (transcript, read) = read_again(sanitizer, &plan, report, observer)?;
+    let again = read_again(sanitizer, &plan, report, observer)?;
+    let read = units::sectors(again.sectors_read);
+    let passed_a_fill = passed && report.verification.expected.parse::<Fill>().is_ok();
     let progress = |done, total| observer.progress(done, total);
     let leftovers = sanitizer
         .store()
         .filter(|_| passed)
         .map_or(Ok(None), |store| store.leftovers(&progress))?;
-    Ok(if transcript != report.verification.transcript {
+    Ok(if again.transcript != report.verification.transcript {
         (Standing::Bad, format!("{same}, but what the {read} hold has changed"))
+    } else if passed_a_fill && again.residue_sectors > 0 {
+        // The transcript is the signer's own figure, and may be that of a disk with data.
+        let residue = units::sectors(again.residue_sectors);
+        (Standing::Bad, format!("{same}, but the fill that it passed is missing from {residue}"))
     } else if leftovers.is_some_and(|found| found.residue_bytes > 0) {
         (Standing::Bad, "its container file now holds data that the guest cannot see".into())
     } else {
@@ -189,14 +99,13 @@ fn open_and_read(
     })
 }
 
-/// Gives the transcript, and the amount read in words.
 fn read_again(
     sanitizer: &dyn Sanitizer,
     plan: &Plan,
     report: &Report,
     observer: &dyn Observer,
-) -> io::Result<(Option<String>, String)> {
-    // Only the transcript counts here, and it does not depend on what is expected.
+) -> io::Result<Verification> {
+    // Without a fill only the transcript counts, and it does not depend on what is expected.
     let expected =
         Expected::Fill(report.verification.expected.parse().unwrap_or_else(|_| Fill::zeros()));
     let size = u64::from(plan.geometry.sector_size);
@@ -213,5 +122,5 @@ fn read_again(
         let sectors = units::sectors(again.unreadable_sectors);
         return Err(io::Error::other(format!("{sectors} gave errors")));
     }
-    Ok((again.transcript, units::sectors(again.sectors_read)))
+    Ok(again)
 }

@@ -1,0 +1,192 @@
+//! The steps of a check that need no disk.
+
+use std::path::Path;
+
+use jiff::Timestamp;
+use serde::Serialize;
+
+use crate::report::render::Sheet;
+use crate::report::timestamp::{Authorities, Claim, Distrust};
+use crate::report::{Effort, Recomputed, Report, Signed, Signers, Source, Verdict, recompute};
+
+/// Whom the user believes.
+pub struct Trust {
+    pub signers: Option<Signers>,
+    pub timestamp_authorities: Option<Authorities>,
+    /// When the signer must have been valid. By default that is the time of a trusted timestamp,
+    /// or else now.
+    pub time: Option<Timestamp>,
+}
+
+/// From best to worst.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Standing {
+    /// Not done, and the other steps do not depend on it.
+    Skipped,
+    Ok,
+    Unknown,
+    Bad,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Finding {
+    pub step: &'static str,
+    pub outcome: Standing,
+    pub detail: String,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Checked {
+    schema: &'static str,
+    /// The worst outcome of any step.
+    pub checks: Standing,
+    /// The verdict in the report; `None` if the report does not check.
+    pub verdict: Option<Verdict>,
+    pub report_blake3: Option<String>,
+    pub fingerprint: Option<String>,
+    /// The principals that the signer is trusted as.
+    pub signer: Option<String>,
+    pub steps: Vec<Finding>,
+    /// The file that the report was read from.
+    pub file: String,
+    /// When a trusted service saw the report.
+    pub timestamp: Option<Timestamp>,
+    /// `None` if its signature does not match.
+    #[serde(skip)]
+    pub report: Option<Report>,
+}
+
+impl Checked {
+    /// Checks each report in the file at `path`. Only a batch certificate has more than one.
+    pub fn all_in(path: &Path, trust: &Trust, effort: Effort) -> Vec<Self> {
+        let Source { reports, pdf } = Source::read(path);
+        let (mut all, mut intact) = (Vec::new(), Vec::new());
+        for report in reports {
+            let mut checked = Self::new(path);
+            match report {
+                Ok(signed) => {
+                    checked.check(&signed, trust, effort);
+                    intact.push(signed);
+                }
+                Err(error) => checked.add("signature", Standing::Bad, error.to_string()),
+            }
+            all.push(checked);
+        }
+        if let Some(pdf) = pdf {
+            let all_check = all.iter().all(|checked| checked.checks != Standing::Bad);
+            let is_redrawn = all_check && Sheet::unchecked(&intact).is_drawn_as(&pdf);
+            all.iter_mut().for_each(|checked| checked.add_page(is_redrawn));
+        }
+        all
+    }
+
+    fn new(path: &Path) -> Self {
+        Self {
+            schema: "nullproof.check/1",
+            checks: Standing::Ok,
+            verdict: None,
+            report_blake3: None,
+            fingerprint: None,
+            signer: None,
+            steps: Vec::new(),
+            file: path.to_string_lossy().into_owned(),
+            timestamp: None,
+            report: None,
+        }
+    }
+
+    pub(super) fn add(&mut self, step: &'static str, outcome: Standing, detail: String) {
+        self.checks = self.checks.max(outcome);
+        self.verdict = self.verdict.filter(|_| outcome != Standing::Bad);
+        self.steps.push(Finding { step, outcome, detail });
+    }
+
+    fn check(&mut self, signed: &Signed, trust: &Trust, effort: Effort) {
+        self.verdict = Some(signed.report.verdict);
+        self.report_blake3 = Some(signed.digest());
+        self.fingerprint = Some(signed.fingerprint());
+        self.report = Some(signed.report.clone());
+        self.add("signature", Standing::Ok, format!("made by {}", signed.fingerprint()));
+        let signed_by = self.check_timestamp(signed, trust.timestamp_authorities.as_ref());
+        self.check_signer(signed, trust.signers.as_ref(), trust.time.or(signed_by));
+        self.check_figures(&signed.report, effort);
+    }
+
+    /// Gives the time by which the signature is shown to have been made.
+    fn check_timestamp(
+        &mut self,
+        signed: &Signed,
+        roots: Option<&Authorities>,
+    ) -> Option<Timestamp> {
+        let mut signed_by = None;
+        let (outcome, detail) = match (&signed.token, roots) {
+            (None, None) => return None,
+            (None, Some(_)) => (Standing::Unknown, "no token came with the report".into()),
+            (Some(_), None) => {
+                (Standing::Skipped, "a token came with it; check that with --timestamp-ca".into())
+            }
+            (Some(token), Some(roots)) => match roots.verify(token, signed) {
+                Ok(Claim { time, covers_signature }) => {
+                    self.timestamp = Some(time);
+                    signed_by = covers_signature.then_some(time);
+                    let what = if covers_signature { "and its" } else { "but not its" };
+                    (
+                        Standing::Ok,
+                        format!("a trusted service saw the report {what} signature at {time}"),
+                    )
+                }
+                Err(Distrust::False(why)) => (Standing::Bad, format!("the token {why}")),
+                Err(Distrust::Unconfirmed(why)) => (Standing::Unknown, format!("the token {why}")),
+            },
+        };
+        self.add("timestamp", outcome, detail);
+        signed_by
+    }
+
+    fn check_signer(&mut self, signed: &Signed, signers: Option<&Signers>, at: Option<Timestamp>) {
+        let when = at.map(|time| format!(", as of {time}")).unwrap_or_default();
+        let time = at.unwrap_or_else(Timestamp::now);
+        let (outcome, detail) = match signers.map(|signers| signers.vouch_for(signed, time)) {
+            Some(Ok(principals)) => {
+                (Standing::Ok, format!("{}{when}", self.signer.insert(principals)))
+            }
+            Some(Err(cause)) => (Standing::Unknown, format!("in the signers file, {cause}{when}")),
+            None => {
+                (Standing::Unknown, "anyone can sign; name keys you trust with --signers".into())
+            }
+        };
+        self.add("signer", outcome, detail);
+    }
+
+    fn check_figures(&mut self, report: &Report, effort: Effort) {
+        let contradictions = report.contradictions();
+        if !contradictions.is_empty() {
+            return self.add("consistency", Standing::Bad, contradictions.join("; "));
+        }
+        self.add("consistency", Standing::Ok, "its fields agree with each other".into());
+        let (outcome, detail) = match recompute(report, effort) {
+            Recomputed::Agrees(detail) => (Standing::Ok, detail),
+            Recomputed::Skipped(detail) => (Standing::Skipped, detail),
+            Recomputed::Differs(detail) => (Standing::Bad, detail),
+        };
+        self.add("digests", outcome, detail);
+    }
+
+    /// Anyone can attach a true report to a false page, so a page counts only if it is exactly
+    /// what the report gives.
+    fn add_page(&mut self, is_redrawn: bool) {
+        let (outcome, detail) = match is_redrawn {
+            true => (
+                Standing::Ok,
+                "it shows what the attached report says: drawing that gives the same file",
+            ),
+            false => (
+                Standing::Unknown,
+                "only the attachment was checked, not the page, which was edited, saved again, or \
+                 drawn by another version or with other fonts; `nullproof render` draws a true one",
+            ),
+        };
+        self.add("page", outcome, detail.into());
+    }
+}

@@ -1,0 +1,247 @@
+//! Files a report: first in the state folder, which decides whether it is on record, then for the
+//! user.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use super::destination::{self, Destination, certificate_path, check_replaceable};
+use super::signing::{FOLDER, Signing};
+use crate::base::{Error, Result};
+use crate::job::{StateDir, state};
+use crate::report::render::{Rendering, Sheet};
+use crate::report::timestamp::Service;
+use crate::report::{Audit, Certificate, History, Key, Report, Signed, Verdict};
+use crate::store::Origin;
+
+#[derive(Clone)]
+pub struct ReportStore {
+    pub state: StateDir,
+    pub certificate: Certificate,
+    pub destination: Destination,
+    /// The certificates to draw beside the user's copy.
+    pub renderings: Vec<Rendering>,
+    pub signing: Signing,
+    /// Asked for a token for each report.
+    pub timestamps: Option<Service>,
+    /// The state folder's own folder of reports has been made or found, by this or by a clone.
+    pub prepared: Arc<AtomicBool>,
+}
+
+/// A stored report.
+#[derive(Clone, Debug)]
+pub struct StoredReport {
+    pub report: Report,
+    /// The exact contents of its file.
+    pub bytes: Vec<u8>,
+    /// The contents of its `.sig`. `None` if no key could be had.
+    pub signature: Option<String>,
+    /// The user's copy, or else the state folder's. `None` if it could not be stored.
+    pub path: Option<PathBuf>,
+}
+
+impl ReportStore {
+    /// Files in `state` alone, under its key, with nothing stated by people.
+    pub fn new(state: StateDir) -> Self {
+        let (certificate, destination, renderings, signing, timestamps, prepared) =
+            Default::default();
+        Self { state, certificate, destination, renderings, signing, timestamps, prepared }
+    }
+
+    pub(in crate::job) fn in_state_only(&self) -> Self {
+        Self { destination: Destination::Nowhere, ..self.clone() }
+    }
+
+    /// Refuses a run on `origin` whose report could not be stored. It makes nothing.
+    pub(in crate::job) fn check(&self, origin: &Origin) -> Result<()> {
+        let (folder, image) = (self.state.path().join(FOLDER), origin.image.as_deref());
+        state::probe_nearest(&folder).map_err(|error| self.state.unusable(error))?;
+        self.destination.check(image)?;
+        let Destination::File(path) = &self.destination else { return Ok(()) };
+        self.renderings.iter().map(|&it| certificate_path(path, it)).try_for_each(|path| {
+            check_replaceable(&path, image).map_err(|error| destination::unwritable(&path, &error))
+        })
+    }
+
+    /// Makes the folders and the key, once a run is sure to begin.
+    pub fn prepare(&self) -> Result<()> {
+        let folder = self.state.path().join(FOLDER);
+        if self.prepared.load(Relaxed) && !folder.is_dir() {
+            tracing::warn!("{folder:?} has vanished with the reports in it, and is made again");
+        }
+        self.state
+            .folder(FOLDER)
+            .and_then(|_| History::of_state(self.state.path()).check_writable())
+            .map_err(|error| self.state.unusable(error))?;
+        self.prepared.store(true, Relaxed);
+        self.destination.prepare()?;
+        self.signing.key(&self.state).map(drop)
+    }
+
+    /// Stores `report`. A pass that is not on record proves nothing, so one that the state folder
+    /// cannot take becomes inconclusive. Trouble with anything after that is only a warning.
+    pub(in crate::job) fn file(&self, mut report: Report) -> StoredReport {
+        let mut stored = StoredReport::unsigned(report.clone());
+        let recorded = self.sign(&stored).and_then(|signed| {
+            // The history first, so that a kill never leaves a report without its entry.
+            History::of_state(self.state.path()).append(&signed)?;
+            Ok((self.write_in_state(&signed)?, signed))
+        });
+        let (in_state, signed) = match recorded {
+            Ok((path, signed)) => (Some(path), signed),
+            Err(error) => {
+                report.reasons.push(format!("The report could not be stored: {error}."));
+                if report.verdict == Verdict::Passed {
+                    report.verdict = Verdict::Inconclusive;
+                    report.erase.iter_mut().for_each(|erase| erase.category = None);
+                }
+                stored = StoredReport::unsigned(report);
+                let Ok(signed) = self.sign(&stored) else { return stored };
+                // Each place that still works gets the corrected report.
+                let _ = History::of_state(self.state.path()).append(&signed);
+                (self.write_in_state(&signed).ok(), signed)
+            }
+        };
+        stored.signature = Some(signed.signature().into());
+        let safe = match &in_state {
+            Some(path) => format!("the signed report is safe in {path:?}"),
+            None => "the state folder has no copy either".into(),
+        };
+        stored.path = self.hand_over(signed, in_state.as_deref(), &safe).or(in_state);
+        stored
+    }
+
+    /// Writes the user's copy of a report that a server filed, and gives its path if that worked.
+    /// It keeps the server's signature unless the user chose a key.
+    pub fn copy(&self, stored: &StoredReport) -> io::Result<Option<PathBuf>> {
+        let unsigned =
+            |cause: &str| io::Error::other(format!("its file: the server's copy {cause}"));
+        let signed = match (&self.destination, &self.signing.chosen, &stored.signature) {
+            (Destination::Nowhere, ..) => {
+                if self.timestamps.is_some() {
+                    tracing::warn!(
+                        "no timestamp was asked for, since no copy is kept here; give --report"
+                    );
+                }
+                return Ok(None);
+            }
+            (_, Some(key), _) => stored.signed_with(key)?,
+            (_, None, Some(signature)) => Signed::verified(stored.bytes.clone(), signature.clone())
+                .map_err(|error| unsigned(error.cause()))?,
+            (_, None, None) => return Err(unsigned("has no signature")),
+        };
+        Ok(self.hand_over(signed, None, "the server keeps the report in its state folder"))
+    }
+
+    fn sign(&self, stored: &StoredReport) -> io::Result<Signed> {
+        stored.signed_with(self.signing.key(&self.state).map_err(io::Error::other)?)
+    }
+
+    fn write_in_state(&self, signed: &Signed) -> io::Result<PathBuf> {
+        let path = self.state.path().join(FOLDER).join(destination::file_name(&signed.report));
+        let named =
+            |error: io::Error| io::Error::new(error.kind(), format!("{}: {error}", path.display()));
+        signed.write(&path).map_err(named)?;
+        Ok(path)
+    }
+
+    /// Writes the user's copy, the timestamp and the certificates, and gives the copy's path if it
+    /// was written. `safe` tells the user where the report is in any case.
+    fn hand_over(
+        &self,
+        mut signed: Signed,
+        in_state: Option<&Path>,
+        safe: &str,
+    ) -> Option<PathBuf> {
+        let worked = |path: &Path, result: io::Result<()>| {
+            let Err(error) = result else { return true };
+            let stale =
+                if path.is_file() { " (the file there may be of an earlier run)" } else { "" };
+            tracing::warn!("cannot write {path:?}: {error}{stale}; {safe}");
+            false
+        };
+        let copy = self.destination.path_for(&signed.report);
+        let copy = copy.filter(|path| worked(path, self.destination.check_still_there()));
+        let own_rendering = copy.as_deref().and_then(Rendering::of_path);
+        // Before the timestamp, which may keep us waiting.
+        let copy = copy.filter(|path| own_rendering.is_some() || worked(path, signed.write(path)));
+
+        signed.token = self.timestamp(&signed);
+        for path in in_state.into_iter().chain(copy.as_deref().filter(|_| own_rendering.is_none()))
+        {
+            worked(&Signed::token_path(path), signed.write_token(path));
+        }
+
+        let copy = copy?;
+        let draw = |rendering: Rendering| {
+            let path = certificate_path(&copy, rendering);
+            let sheet = Sheet::unchecked(std::slice::from_ref(&signed));
+            worked(
+                &path,
+                check_replaceable(&path, None).and_then(|()| rendering.write(&sheet, &path)),
+            )
+        };
+        for &rendering in self.renderings.iter().filter(|&&it| Some(it) != own_rendering) {
+            draw(rendering);
+        }
+        own_rendering.is_none_or(draw).then(|| copy.clone())
+    }
+
+    fn timestamp(&self, signed: &Signed) -> Option<Vec<u8>> {
+        let service = self.timestamps.as_ref()?;
+        let warn = |error: &io::Error| {
+            let (host, id) = (service.host(), &signed.report.id);
+            tracing::warn!(
+                "got no timestamp from {host}: {error}; report {id} is kept without one"
+            );
+        };
+        service.stamp(signed).inspect_err(warn).ok()
+    }
+}
+
+impl StoredReport {
+    fn unsigned(report: Report) -> Self {
+        Self { bytes: report.to_file(), report, signature: None, path: None }
+    }
+
+    fn signed_with(&self, key: &Key) -> io::Result<Signed> {
+        Signed::new(self.report.clone(), self.bytes.clone(), key)
+    }
+}
+
+/// The runs that were filed in `state`, and any sign that their record was changed.
+pub fn history(state: &StateDir) -> Result<Audit> {
+    History::of_state(state.path()).audit(&state.path().join(FOLDER)).map_err(|error| {
+        Error::refused(
+            format!("cannot read the history in {}: {error}", state.path().display()),
+            "run as the user who made it, or give another --state-dir",
+        )
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::report::example;
+
+    #[test]
+    fn a_pass_stands_when_only_the_users_folder_has_vanished() {
+        let scratch = tempfile::tempdir().unwrap();
+        let state = StateDir::locate(Some(scratch.path().join("state"))).unwrap();
+        let stick = scratch.path().join("stick");
+        let destination = Destination::folder(stick.clone());
+        let reports = ReportStore { destination, ..ReportStore::new(state.clone()) };
+        let for_next_disk = reports.clone();
+        reports.prepare().unwrap();
+        std::fs::remove_dir(&stick).unwrap();
+
+        let stored = reports.file(example::passed());
+        assert_eq!(Signed::read(&stored.path.unwrap()).unwrap().report, example::passed());
+        let audit = history(&state).unwrap();
+        let verdicts: Vec<_> = audit.entries.iter().map(|entry| entry.run.verdict).collect();
+        assert_eq!((verdicts, audit.problems), (vec![Verdict::Passed], vec![]));
+        assert!(for_next_disk.prepare().unwrap_err().cause().contains("vanished"));
+        assert!(!stick.exists());
+    }
+}

@@ -1,0 +1,121 @@
+//! The first pages of a batch certificate: the totals, and a line for each report.
+
+use std::collections::BTreeSet;
+
+use super::colour::Colour;
+use super::facts;
+use super::part::{Banner, Block, Part, Row, Section, Signatory, TableRow, given};
+use crate::report::{Certificate, Report, Signed, Verdict};
+use crate::sanitize::Method;
+
+pub(super) fn cover(batch: &[Signed]) -> Part {
+    let reports: Vec<_> = batch.iter().map(|signed| &signed.report).collect();
+    let stated = |field: fn(&Certificate) -> &Option<String>| {
+        shared(reports.iter().map(|report| field(&report.certificate).clone()))
+    };
+    let disks: BTreeSet<_> =
+        reports.iter().map(|Report { disk, .. }| (&disk.model, &disk.serial, &disk.wwn)).collect();
+    let counts = match disks.len() {
+        count if count == reports.len() => format!("{count}, one for each disk"),
+        count => format!("{}, under {count} different serials", reports.len()),
+    };
+    let started = reports.iter().map(|report| &report.started).min();
+    let finished = reports.iter().map(|report| &report.finished).max();
+    let totals = given([
+        ("Customer", stated(|people| &people.customer)),
+        ("Case", stated(|people| &people.case_number)),
+        ("Reports", Some(counts)),
+        ("First started", started.map(|time| facts::time(time))),
+        ("Last finished", finished.map(|time| facts::time(time))),
+        ("Signing key", shared(batch.iter().map(|signed| Some(signed.fingerprint())))),
+    ]);
+    let people = Certificate {
+        operator: stated(|people| &people.operator),
+        location: stated(|people| &people.location),
+        verifier: stated(|people| &people.verifier),
+        ..Certificate::default()
+    };
+    let is_sanitized = |it: &&Report| it.verdict == Verdict::Passed && it.erase.is_some();
+    let all_stamped = batch.iter().all(|signed| signed.token.is_some());
+    let banner = banner(&reports);
+    Part {
+        title: match reports.iter().all(is_sanitized) {
+            true => "Certificate of sanitization for a batch",
+            false => "Record of a batch",
+        },
+        issuer: stated(|people| &people.organisation).unwrap_or_default(),
+        footer: format!("{} · Batch", banner.headline),
+        banner,
+        rows: vec![
+            Row::Whole(Section::new("Batch", [Block::Facts(totals)])),
+            Row::Whole(Section::new(
+                "Disks",
+                [
+                    Block::Table(reports.iter().copied().zip(1..).map(table_row).collect()),
+                    Block::Aside(
+                        "Each report follows on its own page, with what it does not show.",
+                    ),
+                ],
+            )),
+            Row::Whole(Section::how_to_check("report-*.json", all_stamped)),
+        ],
+        signatories: Signatory::both(&people),
+    }
+}
+
+/// The value that every report has. The cover must not put one report's name over another's.
+fn shared(values: impl Iterator<Item = Option<String>>) -> Option<String> {
+    let mut distinct: BTreeSet<_> = values.collect();
+    match distinct.len() {
+        1 => distinct.pop_first().flatten(),
+        _ => Some("Not the same in all reports; see each page".into()),
+    }
+}
+
+fn banner(reports: &[&Report]) -> Banner {
+    let count = |holds: fn(&Report) -> bool| reports.iter().filter(|report| holds(report)).count();
+    let (all, passed) = (reports.len(), count(|report| report.verdict == Verdict::Passed));
+    let failed = count(|report| report.verdict == Verdict::Failed);
+    let is_green = |report: &Report| Banner::of(report).colour == Colour::GREEN;
+    let colour = match (failed, all - passed) {
+        (1.., _) => Colour::RED,
+        (_, 1..) => Colour::AMBER,
+        _ if count(is_green) == all => Colour::GREEN,
+        _ => Colour::BLUE,
+    };
+    let headline = match all - passed {
+        0 => format!("ALL {all} PASSED"),
+        others => format!("{others} OF {all} DID NOT PASS"),
+    };
+    let mut summary =
+        format!("{passed} passed, {failed} failed, {} inconclusive.", all - passed - failed);
+    for (number, words) in [
+        (count(|report| report.verification.sample.is_some()), "Only sampled"),
+        (count(|report| report.erase.is_none()), "Only read back, not erased"),
+        (
+            count(|report| report.erase.as_ref().is_some_and(|it| it.method == Method::LuksKeys)),
+            "Only the keys in scope, so ciphertext remains",
+        ),
+        (count(|report| report.disk.profile.is_some()), "Emulated drives"),
+    ] {
+        if number > 0 {
+            summary += &format!(" {words}: {number} of {all}.");
+        }
+    }
+    Banner { colour, headline, summary }
+}
+
+fn table_row((report, number): (&Report, usize)) -> TableRow {
+    let disk = &report.disk;
+    let category = report.erase.as_ref().and_then(|erase| erase.category).map(facts::category_name);
+    TableRow {
+        cells: [
+            vec![number.to_string()],
+            vec![disk.serial.clone(), format!("{}, {}", disk.model, facts::capacity(disk))],
+            Vec::from_iter(report.certificate.asset_tag.clone()),
+            [report.what_happened()].into_iter().chain(report.reasons.first().cloned()).collect(),
+            [report.verdict.to_string()].into_iter().chain(category.map(String::from)).collect(),
+        ],
+        colour: Banner::of(report).colour,
+    }
+}
