@@ -4,7 +4,6 @@ use std::io;
 use std::net::IpAddr;
 use std::path::PathBuf;
 use std::str::FromStr;
-use std::sync::Arc;
 use std::time::Duration;
 
 use ureq::http::Uri;
@@ -12,6 +11,7 @@ use ureq::tls::{PemItem, RootCerts, TlsConfig, parse_pem};
 
 use super::message::{Claim, request};
 use crate::report::Signed;
+use crate::store::remote::certificates;
 
 /// For the whole exchange. A service that hangs must not hold up a bench.
 const TIME_LIMIT: Duration = Duration::from_secs(15);
@@ -65,7 +65,7 @@ impl Service {
         let address = self.host().trim_matches(['[', ']']).parse::<IpAddr>();
         let is_local = self.host() == "localhost" || address.is_ok_and(|ip| ip.is_loopback());
         let tls = TlsConfig::builder()
-            .unversioned_rustls_crypto_provider(Arc::new(rustls::crypto::ring::default_provider()))
+            .unversioned_rustls_crypto_provider(certificates::provider())
             .root_certs(system_roots());
         ureq::Agent::config_builder()
             .timeout_global(Some(TIME_LIMIT))
