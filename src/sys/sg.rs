@@ -3,6 +3,7 @@
 use std::ffi::{c_int, c_void};
 use std::fs::File;
 use std::io;
+use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::ptr;
 use std::time::Duration;
@@ -16,6 +17,25 @@ pub enum Data<'a> {
     None,
     In(&'a mut [u8]),
     Out(&'a [u8]),
+}
+
+impl Data<'_> {
+    pub fn len(&self) -> usize {
+        match self {
+            Self::None => 0,
+            Self::In(bytes) => bytes.len(),
+            Self::Out(bytes) => bytes.len(),
+        }
+    }
+
+    /// Lends `range` of the bytes, in the same direction.
+    pub fn part(&mut self, range: Range<usize>) -> Data<'_> {
+        match self {
+            Self::None => Data::None,
+            Self::In(bytes) => Data::In(&mut bytes[range]),
+            Self::Out(bytes) => Data::Out(&bytes[range]),
+        }
+    }
 }
 
 /// How a command ended. That the ioctl worked says nothing about any of these.

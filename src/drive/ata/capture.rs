@@ -16,7 +16,8 @@ pub fn read_capture(path: &Path) -> Result<Disk> {
     };
     let bytes =
         durable::read_limited(path, MAX_BYTES).map_err(|error| unusable(error.to_string()))?;
-    Ok(Disk::from_identify(&parse_capture(&bytes).map_err(unusable)?, path.display().to_string()))
+    let identify = parse_capture(&bytes).map_err(unusable)?;
+    Ok(Disk { wwn: identify.wwn(), ..Disk::from_identify(&identify, path.display().to_string()) })
 }
 
 fn parse_capture(bytes: &[u8]) -> Result<Identify, String> {

@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use crate::base::{Error, Obstacle, Result};
+use crate::drive::CommandRecord;
 use crate::store::{Blocks, Origin, OverwriteLog, Progress, Store};
 use crate::wire::ata::{Command, Registers};
 
@@ -41,7 +42,7 @@ impl Traits {
 }
 
 /// [`Blocks`] on a drive obey its state: a locked or sanitizing drive fails them with
-/// `PermissionDenied`, and `size` follows SET MAX and DCO commands at once.
+/// `IoFault::Shut`, and `size` follows SET MAX and DCO commands at once.
 pub trait Drive: Blocks {
     fn traits(&self) -> &Traits;
 
@@ -55,6 +56,25 @@ pub trait Drive: Blocks {
         data: &mut [u8],
         timeout: Duration,
     ) -> io::Result<Registers>;
+
+    /// Where the drive is now. The kernel may rename one that it attaches anew.
+    fn location(&self) -> String {
+        self.traits().origin.location.clone()
+    }
+
+    /// Makes the kernel learn the drive's size, if it believes another. This follows by itself
+    /// on any command that changes the size.
+    fn announce_size(&self) {}
+
+    /// The commands that the drive was sent unasked since the last call, to undo a reset.
+    fn take_repairs(&self) -> Vec<CommandRecord> {
+        Vec::new()
+    }
+
+    /// Whether the upper bytes of the registers reach the host. The end of a SANITIZE shows there.
+    fn returns_wide_registers(&self) -> bool {
+        true
+    }
 
     /// Writes zeros over `range` from the host, physically and durably, with no erasing command.
     fn overwrite(&self, range: Range<u64>, progress: Progress<'_>) -> io::Result<()>;

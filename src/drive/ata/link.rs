@@ -14,6 +14,8 @@ pub struct Link<'a> {
 
 impl<'a> Link<'a> {
     pub fn new(drive: &'a dyn Drive) -> Self {
+        // What was repaired before now is no part of this conversation.
+        drive.take_repairs();
         Self { drive, log: CommandLog::default() }
     }
 
@@ -51,22 +53,32 @@ impl<'a> Link<'a> {
         data: &mut [u8],
         timeout: Duration,
     ) -> io::Result<Registers> {
+        self.collect_repairs();
         let result = self.drive.execute(&command, data, timeout);
         tracing::debug!(command = command.name(), ?result);
-        let (task, answer) = (command.encode(), result.as_ref().ok());
-        let record = CommandRecord {
-            name: command.name().into(),
-            opcode: format!("{:02X}h", task.command),
-            feature: task.feature,
-            count: task.count,
-            lba: task.lba | u64::from(task.device & 0x0F) << 24,
-            succeeded: answer.is_some_and(Registers::succeeded),
-            status: answer.map(|registers| registers.status),
-            error: answer.map(|registers| registers.error),
-            times: 1,
-        };
-        self.log.add(record);
+        self.log.add(record(command, result.as_ref().ok()));
+        self.collect_repairs();
         result
+    }
+
+    fn collect_repairs(&mut self) {
+        self.drive.take_repairs().into_iter().for_each(|repair| self.log.add(repair));
+    }
+}
+
+/// `answer` is `None` if there was none.
+pub fn record(command: Command, answer: Option<&Registers>) -> CommandRecord {
+    let task = command.encode();
+    CommandRecord {
+        name: command.name().into(),
+        opcode: format!("{:02X}h", task.command),
+        feature: task.feature,
+        count: task.count,
+        lba: task.lba | u64::from(task.device & 0x0F) << 24,
+        succeeded: answer.is_some_and(Registers::succeeded),
+        status: answer.map(|registers| registers.status),
+        error: answer.map(|registers| registers.error),
+        times: 1,
     }
 }
 

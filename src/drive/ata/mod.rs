@@ -2,9 +2,11 @@
 
 mod capture;
 mod device;
+mod health;
 mod link;
 pub mod passthrough;
 
 pub use capture::read_capture;
 pub use device::{COMMAND_TIMEOUT, Drive, Traits};
+pub use health::read_health;
 pub use link::{Link, accepted};

@@ -4,8 +4,8 @@ use std::io;
 
 use super::order::Order;
 use super::visit::AtaVisit;
-use super::{methods, security};
-use crate::base::{Error, Result};
+use super::{methods, readiness, recover, security};
+use crate::base::{Error, IoFault, Result};
 use crate::drive::{CommandRecord, Disk};
 use crate::sanitize::{
     Attempt, Closing, EraseEnd, Method, Offer, Request, Scope, Undo, Visit, Watcher,
@@ -13,6 +13,12 @@ use crate::sanitize::{
 use crate::store::Overwritten;
 use crate::verify::read_sector;
 use crate::wire::ata::{Command, Credential};
+
+/// How often resets may cut the erasing command short before the erase counts as failed.
+const MOST_RESETS: u32 = 2;
+
+const SHUT_WARNING: &str = "The drive's last SANITIZE failed, so it serves no data and may not \
+    show its hidden areas yet. This erase opens any that it shows once that state is cleared.";
 
 /// How the run gets past the drive's password.
 #[derive(Clone, PartialEq)]
@@ -37,6 +43,8 @@ pub struct AtaAttempt<'a> {
     acceptable: bool,
     /// The password on the drive may be the temporary one, which is ours to remove.
     temporary_password: bool,
+    /// How often the erasing command was cut short, and sent again.
+    resets: u32,
 }
 
 impl<'a> AtaAttempt<'a> {
@@ -47,12 +55,20 @@ impl<'a> AtaAttempt<'a> {
         if method != Method::Overwrite && !request.allow_bridge {
             traits.check_no_bridge()?;
         }
+        if !visit.sanitize_failed {
+            readiness::check_serves_data(&visit.link, &visit.found)?;
+        }
         let wants_password = methods::wants_password(&visit.found.disk, method);
         if wants_password {
             security::check_attempts(&visit.found.disk.security)?;
         }
         let mut attempt = Self::new(visit, method, request.credential.clone());
         attempt.offer.needs_password = wants_password && attempt.given.is_none();
+        if attempt.visit.sanitize_failed {
+            let step = "Clear the state in which a failed SANITIZE has left the drive";
+            attempt.offer.preparation.insert(0, step.into());
+            attempt.offer.warnings = vec![SHUT_WARNING.into()];
+        }
         Ok(attempt)
     }
 
@@ -79,6 +95,7 @@ impl<'a> AtaAttempt<'a> {
             intercepted: None,
             acceptable: true,
             temporary_password: false,
+            resets: 0,
         }
     }
 
@@ -151,6 +168,55 @@ impl<'a> AtaAttempt<'a> {
             let _ = security::unlock(&mut self.visit.link, Some(credential));
         }
     }
+
+    /// An erase that was killed may have left an HPA lifted. Once that is back, this run finds it
+    /// as its own, and its journal has it in case it is killed too.
+    fn take_over_limit(&mut self, earlier: &Disk) {
+        let visit = &mut self.visit;
+        if visit.found.disk.visible_sectors > earlier.visible_sectors
+            && recover::restore_limit(&mut visit.link, earlier)
+        {
+            visit.found.disk.visible_sectors = earlier.visible_sectors;
+            visit.survey_again();
+            let limit = "An interrupted erase had left the HPA lifted. It was put back first.";
+            visit.limits.push(limit.into());
+        }
+    }
+
+    fn order(&self) -> Order {
+        let own = || Order::new(self.offer.method, &self.credential());
+        self.intercepted.clone().unwrap_or_else(own)
+    }
+
+    fn send_order(&mut self, watcher: &dyn Watcher) -> EraseEnd {
+        let order = self.order();
+        let mut send = || order.carry_out(&mut self.visit.link, &self.visit.found, watcher);
+        let end = send();
+        // The password is known to be right, so an abort most likely means that another program's
+        // command came between F3h and its partner.
+        let paired = matches!(order.command, Some(Command::EraseUnit | Command::FormatUnit));
+        let sure = self.intercepted.is_none() && !matches!(self.authority, Authority::Blind(_));
+        if paired && sure && matches!(end, EraseEnd::Rejected(_)) { send() } else { end }
+    }
+
+    /// An emulated drive has no link, so what looks like a reset there would only happen again.
+    fn was_cut_short_by_reset(&self, end: &EraseEnd) -> bool {
+        matches!(end, EraseEnd::Broken(error) if IoFault::of(error) == IoFault::Transport)
+            && self.offer.method != Method::Overwrite
+            && !self.visit.found.disk.emulated
+    }
+
+    fn prepare_to_send_again(&mut self, watcher: &dyn Watcher) -> io::Result<()> {
+        self.order().await_idle(&mut self.visit.link, &self.visit.found, watcher);
+        let state = self.visit.link.identify()?.security();
+        // The erase may have ended, and taken the password with it, with only its answer lost.
+        if methods::uses_password(self.offer.method) && !state.enabled && self.intercepted.is_none()
+        {
+            (self.authority, self.temporary_password) = (Authority::Open, true);
+            security::set_temporary(&mut self.visit.link)?;
+        }
+        Ok(())
+    }
 }
 
 impl Visit for AtaAttempt<'_> {
@@ -173,10 +239,19 @@ impl Visit for AtaAttempt<'_> {
     fn close(&mut self) -> Closing {
         let mut closing = if self.visit.hidden.removed() {
             let limit = "A DCO or AMAC limit was removed for good, and any HPA with it.";
-            Closing { disk: self.visit.last_look(), limits: vec![limit.into()] }
+            self.visit.closing(vec![limit.into()])
         } else {
             self.visit.close()
         };
+        if self.resets > 0 {
+            let limit = "A reset of the drive cut the erasing command short, so it was sent again.";
+            closing.limits.push(limit.into());
+        }
+        // Writing to a pending sector makes the drive replace it.
+        let remapped =
+            closing.disk.as_ref().and_then(|it| methods::remapped_limit(self.offer.method, it));
+        let news = remapped.filter(|limit| !self.offer.limits.contains(limit));
+        closing.limits.extend(news.map(|limit| format!("After the erase: {limit}")));
         if closing.disk.as_ref().is_some_and(|disk| disk.security.enabled) {
             closing
                 .limits
@@ -194,7 +269,7 @@ impl Attempt for AtaAttempt<'_> {
     /// A drive can be swapped, or a file replaced, at any time.
     fn check_identity(&mut self) -> io::Result<()> {
         let (now, then) = (self.visit.link.identify()?, &self.visit.found.identify);
-        if (now.serial(), now.model()) != (then.serial(), then.model()) {
+        if !now.is_same_drive(then) {
             return Err(io::Error::other(format!(
                 "another drive, with serial {:?}, now answers at this address",
                 now.serial()
@@ -203,17 +278,25 @@ impl Attempt for AtaAttempt<'_> {
         self.visit.link.drive.store().map_or(Ok(()), |store| store.check_unchanged())
     }
 
-    fn authenticate(&mut self, _earlier: &Undo) -> Result<()> {
+    fn authenticate(&mut self, earlier: &Undo) -> Result<()> {
         self.visit.link.drive.overwrite_log().clear();
         if self.intercepted.is_some() {
             self.authority = self.clients_authority();
             return Ok(());
+        }
+        if self.visit.sanitize_failed {
+            readiness::clear_failed_sanitize(&mut self.visit.link, &self.visit.found)?;
+            self.visit.survey_again();
         }
         self.authority = self.own_authority()?;
         if self.visit.found.disk.security.locked && matches!(self.authority, Authority::Checked(_))
         {
             self.visit.survey_again();
         }
+        if let Some(found) = &earlier.found {
+            self.take_over_limit(found);
+        }
+        self.visit.link.drive.announce_size();
         self.temporary_password = match &self.authority {
             Authority::Open => methods::uses_password(self.offer.method),
             Authority::Checked(credential) => *credential == Credential::temporary(),
@@ -245,21 +328,26 @@ impl Attempt for AtaAttempt<'_> {
     }
 
     fn erase(&mut self, watcher: &dyn Watcher) -> EraseEnd {
-        let method = self.offer.method;
-        let order =
-            self.intercepted.clone().unwrap_or_else(|| Order::new(method, &self.credential()));
-        let mut send = || order.carry_out(&mut self.visit.link, &self.visit.found, watcher);
-        let end = send();
-        // The password is known to be right, so an abort most likely means that another program's
-        // command came between F3h and its partner.
-        let paired = matches!(order.command, Some(Command::EraseUnit | Command::FormatUnit));
-        let sure = self.intercepted.is_none() && !matches!(self.authority, Authority::Blind(_));
-        if paired && sure && matches!(end, EraseEnd::Rejected(_)) { send() } else { end }
+        let mut end = self.send_order(watcher);
+        while self.resets < MOST_RESETS && self.was_cut_short_by_reset(&end) {
+            self.resets += 1;
+            if let Err(error) = self.prepare_to_send_again(watcher) {
+                return EraseEnd::Broken(error);
+            }
+            end = match self.send_order(watcher) {
+                // The first command may have erased a part.
+                EraseEnd::Rejected(error) => EraseEnd::Broken(error),
+                end => end,
+            };
+        }
+        end
     }
 
     fn refusal(&self, rejection: &io::Error) -> Error {
-        let wrong = security::wrong_password(&self.credential());
-        let cause = format!("{rejection}, most likely because the password is wrong");
+        let state = &self.visit.found.disk.security;
+        let wrong = security::wrong_password(&self.credential(), state);
+        let spent = security::attempt_spent(state);
+        let cause = format!("{rejection}, most likely because the password is wrong{spent}");
         Error::refused(cause, wrong.remedy())
     }
 
@@ -275,7 +363,8 @@ impl Attempt for AtaAttempt<'_> {
     }
 
     fn settle(&mut self, end: &EraseEnd, _: &dyn Watcher) -> Vec<String> {
-        if !matches!(end, EraseEnd::Done) {
+        // Only SECURITY ERASE UNIT takes the password with it.
+        if !(matches!(end, EraseEnd::Done) && methods::uses_password(self.offer.method)) {
             self.regain_access();
         }
         if !self.temporary_password {

@@ -3,9 +3,12 @@
 use std::io;
 
 use super::Survey;
-use crate::base::units;
+use crate::base::{IoFault, units};
 use crate::drive::ata::Link;
 use crate::wire::ata::{Command, Width};
+
+/// How often the link may fail while the areas are being opened.
+const TRIES: u32 = 3;
 
 pub struct HiddenAreas {
     /// The limits as they were found.
@@ -45,6 +48,16 @@ impl HiddenAreas {
     /// Opens all it can, and gives the drive as it then is. Call it again after anything that may
     /// have reset the drive. An area that stays shut is no error: see [`Self::unopened`].
     pub fn open(&mut self, link: &mut Link) -> io::Result<Survey> {
+        for _ in 1..TRIES {
+            let now = self.try_to_open(link)?;
+            if !self.trouble.as_ref().is_some_and(is_unanswered) {
+                return Ok(now);
+            }
+        }
+        self.try_to_open(link)
+    }
+
+    fn try_to_open(&mut self, link: &mut Link) -> io::Result<Survey> {
         self.trouble = None;
         let mut now = Survey::take(link)?;
         self.largest = self.largest.max(now.largest());
@@ -56,7 +69,9 @@ impl HiddenAreas {
                 Ok(true) => {}
                 Err(error) => self.trouble = Some(error),
             }
-            now = Survey::take(link)?;
+            let before = std::mem::replace(&mut now, Survey::take(link)?);
+            // A command can work although its answer is lost.
+            self.removed |= is_limit_gone(&before, &now);
             self.largest = self.largest.max(now.largest());
             if self.trouble.is_some() {
                 break;
@@ -90,8 +105,9 @@ impl HiddenAreas {
             return Ok(false);
         };
         let mut restored = link.require(Command::DcoRestore);
-        if restored.is_err() && self.lifted_hpa {
-            // Some drives count an HPA that is only lifted until the next power cycle.
+        if restored.as_ref().is_err_and(|error| !is_unanswered(error)) && now.identify.has_hpa() {
+            // Some drives count an HPA that is only lifted until the next power cycle. The kernel
+            // may have lifted one before we looked, and nothing shows that it did.
             set_max(link, now.identify.width(), native, true)?;
             self.hpa_gone = true;
             restored = link.require(Command::DcoRestore);
@@ -133,7 +149,9 @@ impl HiddenAreas {
     /// Puts the HPA back if it was lifted. Gives a sentence if that did not fully work.
     pub fn put_back(&self, link: &mut Link) -> Option<String> {
         if !self.lifted_hpa {
-            return None;
+            let sentence = "The limit was set to Native MAX for good, to let the DCO go. That \
+                ended any HPA that the kernel had lifted.";
+            return (self.hpa_gone && !self.removed).then(|| sentence.into());
         }
         let restore = |link: &mut Link, persistent| {
             let width = link.identify()?.width();
@@ -147,6 +165,17 @@ impl HiddenAreas {
         };
         Some(format!("The HPA limit of {} holds {until}: {error}.", units::sectors(self.visible)))
     }
+}
+
+fn is_unanswered(error: &io::Error) -> bool {
+    IoFault::of(error) == IoFault::Transport
+}
+
+/// Whether a DCO or an AMAC limit went between two surveys.
+fn is_limit_gone(before: &Survey, after: &Survey) -> bool {
+    let natives = before.disk.native_sectors.zip(after.disk.native_sectors);
+    natives.is_some_and(|(before, after)| after > before)
+        || after.identify.has_amac() && after.disk.visible_sectors > before.disk.visible_sectors
 }
 
 /// Sends READ NATIVE MAX and SET MAX as a pair. Another program's command can split a pair, and

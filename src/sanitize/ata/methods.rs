@@ -1,17 +1,20 @@
 //! The methods on an ATA drive: which one `auto` picks, which it can run, and the plan of each.
 
+use std::io;
 use std::time::Duration;
 
 use clap::ValueEnum;
 
 use super::survey::Survey;
-use crate::base::{Error, Obstacle, Result, units};
-use crate::drive::Disk;
-use crate::drive::ata::{Link, Traits};
+use crate::base::{Error, IoFault, Obstacle, Result, units};
+use crate::drive::ata::{Drive, Link, Traits};
+use crate::drive::{Disk, Health};
 use crate::sanitize::host::overwrite_offer;
 use crate::sanitize::{Leaves, Method, Offer};
 use crate::verify::Fill;
-use crate::wire::ata::{Command, Identify, Password, Sanitize, SanitizeStatus};
+use crate::wire::ata::{
+    Command, Identify, Password, Registers, Sanitize, SanitizeStatus, Security,
+};
 
 const OVERWRITE_INSTEAD: &str = "use --method overwrite, which writes zeros from the host and misses spare and reallocated sectors";
 
@@ -80,17 +83,38 @@ pub fn check(link: &mut Link, found: &Survey, method: Method) -> Result<()> {
         let refusal = Error::refused("the drive's security is frozen", remedy);
         return Err(refusal.because(Obstacle::Frozen));
     }
-    if let Some(Command::Sanitize(_)) = command(method)
-        && let Ok(answer) =
-            link.require(Command::Sanitize(Sanitize::Status { clear_failure: false }))
-        && SanitizeStatus::decode(&answer).frozen
-    {
-        let remedy =
-            "power-cycle the drive, or use --method security-enhanced, security or overwrite";
+    match command(method) {
+        Some(Command::Sanitize(_)) => check_sanitize(link),
+        _ => Ok(()),
+    }
+}
+
+fn check_sanitize(link: &mut Link) -> Result<()> {
+    const OTHERS: &str = "use --method security-enhanced, security or overwrite";
+    let answer = link.send(Command::Sanitize(Sanitize::Status { clear_failure: false }));
+    if !shows_sanitize_state(link.drive, &answer) {
+        let cause = "the adapter does not pass on the drive's SANITIZE status, so the end of a \
+            SANITIZE could not be seen";
+        let remedy = format!("attach the drive to a SATA port, or {OTHERS}");
+        return Err(Error::refused(cause, remedy).because(Obstacle::Unsupported));
+    }
+    if answer.is_ok_and(|answer| answer.succeeded() && SanitizeStatus::decode(&answer).frozen) {
+        let remedy = format!("power-cycle the drive, or {OTHERS}");
         let refusal = Error::refused("the drive's SANITIZE feature is frozen", remedy);
         return Err(refusal.because(Obstacle::Frozen));
     }
     Ok(())
+}
+
+/// Judges by the `answer` of an idle drive, whose progress the standard fixes at FFFFh. Some SAS
+/// adapters give zeros for every register.
+fn shows_sanitize_state(drive: &dyn Drive, answer: &io::Result<Registers>) -> bool {
+    let is_blank = |answer: &Registers| answer.succeeded() && answer.count == 0 && answer.lba == 0;
+    drive.returns_wide_registers()
+        && match answer {
+            Ok(answer) => !(drive.traits().bridge.is_some() && is_blank(answer)),
+            Err(error) => IoFault::of(error) != IoFault::Unsupported,
+        }
 }
 
 fn not_offered(method: Method, identify: &Identify, traits: &Traits) -> Error {
@@ -137,7 +161,8 @@ pub fn offer(found: &Survey, method: Method, may_remove: bool) -> Offer {
             let leaves =
                 if method.may_leave_random() { Leaves::FillOrRandom } else { Leaves::AnyFill };
             let time = estimate
-                .map(|time| format!(" (the drive estimates {} min)", time.as_secs() / 60))
+                .map(|time| Security::duration_in_words((time.as_secs() / 60) as u32))
+                .map(|time| format!(" (the drive estimates {time})"))
                 .unwrap_or_default();
             Offer::new(
                 method,
@@ -150,9 +175,17 @@ pub fn offer(found: &Survey, method: Method, may_remove: bool) -> Offer {
     Offer {
         estimate,
         preparation: preparation(found, method, may_remove),
-        warnings: found.unknowns.clone(),
+        limits: remapped_limit(method, disk).into_iter().collect(),
+        warnings: found.warnings(),
         ..offer
     }
+}
+
+/// A sentence if `disk` has replaced sectors whose old places `method` does not reach.
+pub fn remapped_limit(method: Method, disk: &Disk) -> Option<String> {
+    let reaches_them =
+        method == Method::SecurityEnhanced || matches!(command(method), Some(Command::Sanitize(_)));
+    disk.health.as_ref().filter(|_| !reaches_them).and_then(Health::remapped_limit)
 }
 
 /// What a client's own command leaves on a plain target, where our code carries it out.

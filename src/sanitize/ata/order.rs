@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use zeroize::Zeroizing;
 
 use super::{Survey, methods};
+use crate::base::{IoFault, units};
 use crate::drive::ata::{Link, accepted};
 use crate::sanitize::{EraseEnd, Method, Watcher};
 use crate::wire::ata::{
@@ -20,6 +21,8 @@ const HOUR: u64 = 3600;
 const SLOWEST_BYTES_PER_SECOND: u64 = 10 << 20;
 /// What a reset leaves in the error register, beside a status that looks like success.
 const DIAGNOSTICS_PASSED: u8 = 0x01;
+/// A drive turns a command down at once. If it aborts after this long, it had begun to erase.
+const LONGEST_REFUSAL: Duration = Duration::from_secs(5);
 /// Status queries that may go unanswered in a row, as they do during a link reset.
 const MAX_SILENT_POLLS: u32 = 20;
 
@@ -69,7 +72,8 @@ impl Order {
         <&[u8; BLOCK]>::try_from(&self.data[..]).ok().map(PasswordBlock::decode)
     }
 
-    /// Erases the drive that `found` describes.
+    /// Erases the drive that `found` describes. A firmware erase that breaks with
+    /// [`IoFault::Transport`] was cut short by a reset, and may be ordered again.
     pub fn carry_out(&self, link: &mut Link, found: &Survey, watcher: &dyn Watcher) -> EraseEnd {
         let drive = link.drive;
         let end = match self.command {
@@ -99,25 +103,48 @@ impl Order {
             Some(_) => {}
             None => watcher.waiting(elapsed),
         };
+        let started = Instant::now();
+        let answer = while_ticking(tick, || link.execute(command, &mut self.data.clone(), timeout));
+        let took = started.elapsed();
         let answer =
-            while_ticking(tick, || link.execute(command, &mut self.data.clone(), timeout))?;
+            answer.map_err(|error| if took < timeout { error } else { for_good(error) })?;
         self.on_answer.iter().for_each(|tell| tell(answer));
+        let may_have_begun = took > LONGEST_REFUSAL && !found.disk.emulated;
         match accepted(command, answer) {
+            Err(_) if may_have_begun => {
+                let (name, took) = (command.name(), units::duration(took.as_secs()));
+                return Err(io::Error::other(format!(
+                    "the drive gave up on {name} after {took} ({answer})"
+                )));
+            }
             Err(error) if answer.aborted() => return Ok(EraseEnd::Rejected(error)),
             result => result?,
         };
         if in_background {
-            await_sanitize(link, found, timeout, watcher)?;
+            await_sanitize(link, found, timeout, watcher).map_err(for_good)?;
         } else if answer.error == DIAGNOSTICS_PASSED {
-            return Err(io::Error::other(format!(
-                "the drive answered as it does after a reset ({answer})"
-            )));
+            return Err(IoFault::Transport.error("the drive answered as it does after a reset"));
         } else if command == Command::EraseUnit && link.identify()?.security().enabled {
-            return Err(io::Error::other(
-                "the drive reported success but still has its password, as after a reset",
-            ));
+            let words = "the drive reported success but still has its password, as after a reset";
+            return Err(IoFault::Transport.error(words));
         }
         Ok(EraseEnd::Done)
+    }
+
+    /// A SANITIZE whose answer was lost may be running, and would turn the next one down.
+    pub fn await_idle(&self, link: &mut Link, found: &Survey, watcher: &dyn Watcher) {
+        if let Some(Command::Sanitize(_)) = self.command {
+            // Only the end matters here: the result may be that of an earlier SANITIZE.
+            let _ = await_sanitize(link, found, timeout(self.method, found), watcher);
+        }
+    }
+}
+
+/// Marks an error as one that sending the command again would not cure.
+fn for_good(error: io::Error) -> io::Error {
+    match IoFault::of(&error) {
+        IoFault::Transport => io::Error::other(error.to_string()),
+        _ => error,
     }
 }
 
@@ -166,9 +193,9 @@ fn await_sanitize(
                 _ => {
                     // Otherwise the drive refuses all access, the read-back's too.
                     let _ = link.send(Command::Sanitize(Sanitize::Status { clear_failure: true }));
-                    return Err(io::Error::other(format!(
-                        "the drive reports that SANITIZE did not succeed ({answer})"
-                    )));
+                    return Err(io::Error::other(
+                        "the drive reports that SANITIZE did not succeed",
+                    ));
                 }
             },
         }

@@ -28,6 +28,7 @@ pub fn recover(link: &mut Link, undo: &Undo) -> Result<Recovery> {
     if undo.found.as_ref().is_some_and(|found| restore_limit(link, found)) {
         done.push("Put the HPA back.".into());
     }
+    link.drive.announce_size();
     Ok(done)
 }
 
@@ -44,7 +45,7 @@ fn remove_password(link: &mut Link) -> Result<()> {
 }
 
 /// Puts back the HPA of the disk as it was `found`, if only a volatile lift differs.
-fn restore_limit(link: &mut Link, found: &Disk) -> bool {
+pub fn restore_limit(link: &mut Link, found: &Disk) -> bool {
     survey(link).is_ok_and(|now| {
         now.identify.has_hpa()
             && now.disk.native_sectors == found.native_sectors

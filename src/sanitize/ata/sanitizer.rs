@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::attempt::AtaAttempt;
 use super::order::Order;
 use super::visit::{AtaVisit, survey};
-use super::{recover, security};
+use super::{readiness, recover, security};
 use crate::base::{Error, Obstacle, Result};
 use crate::drive::Disk;
 use crate::drive::ata::{Drive, Link};
@@ -67,6 +67,10 @@ impl Sanitizer for Ata {
 
     fn visit(&self, unlock: &Unlock) -> Result<Box<dyn Visit + '_>> {
         let mut visit = AtaVisit::new(&*self.drive, unlock.restore_dco)?;
+        if visit.sanitize_failed {
+            return Err(readiness::sanitize_failed());
+        }
+        readiness::check_serves_data(&visit.link, &visit.found)?;
         let state = visit.found.disk.security;
         if state.locked {
             let remedy = "give its password with --password-file, unlock it with `nullproof ata \

@@ -2,9 +2,12 @@
 
 use std::io;
 
-use crate::base::{Error, Obstacle, Result};
+use crate::base::{Error, IoFault, Obstacle, Result};
 use crate::drive::ata::{Link, accepted};
 use crate::wire::ata::{Command, Credential, Password, PasswordBlock, Security};
+
+/// How often the link may fail while the temporary password is being removed.
+const REMOVAL_TRIES: u32 = 3;
 
 /// Whether SECURITY UNLOCK can test `credential`. At level Maximum the master password is good
 /// for an erase alone.
@@ -22,25 +25,40 @@ pub fn unlock(link: &mut Link, given: Option<&Credential>) -> Result<Credential>
                 "check its connection",
             )
         })?;
+    if answer.succeeded() {
+        return Ok(credential);
+    }
+    let state = &link.identify().map(|now| now.security()).unwrap_or_default();
     match given {
-        _ if answer.succeeded() => Ok(credential),
-        Some(given) => Err(wrong_password(given)),
+        Some(given) => Err(wrong_password(given, state)),
         None => Err(Error::refused(
-            "the drive has a password, and it is not nullproof's temporary one",
+            format!(
+                "the drive has a password, and it is not nullproof's temporary one{}",
+                attempt_spent(state)
+            ),
             "give it with --password-file, adding --master if it is the master password",
         )
         .because(Obstacle::Locked)),
     }
 }
 
-pub fn wrong_password(credential: &Credential) -> Error {
+/// Completes the cause of a refusal. Only a locked drive counts wrong passwords.
+pub fn attempt_spent(state: &Security) -> &'static str {
+    if state.locked {
+        " (trying it spent one of the five password attempts that the drive allows until it loses \
+         power)"
+    } else {
+        ""
+    }
+}
+
+pub fn wrong_password(credential: &Credential, state: &Security) -> Error {
     let (which, other) = if credential.master { ("master", "without") } else { ("user", "with") };
     Error::refused(
-        format!("the drive rejected the {which} password as wrong"),
-        format!(
-            "check it, or try {other} --master; a locked drive allows five attempts for each power cycle"
-        ),
-    ).because(Obstacle::Locked)
+        format!("the drive rejected the {which} password as wrong{}", attempt_spent(state)),
+        format!("check it, or try {other} --master"),
+    )
+    .because(Obstacle::Locked)
 }
 
 /// Refuses a drive that would take no password at all.
@@ -49,7 +67,8 @@ pub fn check_attempts(security: &Security) -> Result<()> {
         return Err(Error::refused(
             "the drive has used up its five password attempts",
             "power-cycle it, then try again",
-        ));
+        )
+        .because(Obstacle::Locked));
     }
     Ok(())
 }
@@ -61,6 +80,16 @@ pub fn set_temporary(link: &mut Link) -> io::Result<()> {
 
 /// Leaves security off, if the password on the drive is the temporary one. Says whether it was on.
 pub fn remove_temporary(link: &mut Link) -> io::Result<bool> {
+    for _ in 1..REMOVAL_TRIES {
+        match try_to_remove_temporary(link) {
+            Err(error) if IoFault::of(&error) == IoFault::Transport => {}
+            other => return other,
+        }
+    }
+    try_to_remove_temporary(link)
+}
+
+fn try_to_remove_temporary(link: &mut Link) -> io::Result<bool> {
     let security = link.identify()?.security();
     if !security.enabled {
         return Ok(false);

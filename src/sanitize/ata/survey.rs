@@ -4,7 +4,7 @@ use std::io;
 
 use crate::base::units;
 use crate::drive::Disk;
-use crate::drive::ata::Link;
+use crate::drive::ata::{Link, read_health};
 use crate::wire::ata::{Command, Dco, Identify};
 
 /// No ATA drive comes near this, so a larger answer is garbage.
@@ -28,7 +28,7 @@ impl Survey {
             profile: traits.profile.clone(),
             wwn: traits.origin.wwn.clone(),
             files: traits.origin.files.clone(),
-            ..Disk::from_identify(&identify, traits.origin.location.clone())
+            ..Disk::from_identify(&identify, link.drive.location())
         };
         let mut unknowns = Vec::new();
         let mut known = |area: &str, answer: io::Result<u64>| {
@@ -53,13 +53,39 @@ impl Survey {
         Ok(Self { identify, disk, unknowns })
     }
 
-    /// Adds the capacities that the drive would not tell while it was locked.
+    /// With what a real drive says of its condition.
+    pub fn take_with_health(link: &mut Link) -> io::Result<Self> {
+        let mut survey = Self::take(link)?;
+        if !survey.disk.emulated {
+            survey.disk.health = read_health(link, &survey.identify);
+        }
+        Ok(survey)
+    }
+
+    /// Adds the capacities that the drive would not tell while it was locked or shut.
     pub fn fill_in(&mut self, link: &mut Link) {
         if let Ok(now) = Self::take(link) {
             self.disk.native_sectors = self.disk.native_sectors.or(now.disk.native_sectors);
             self.disk.factory_sectors = self.disk.factory_sectors.or(now.disk.factory_sectors);
             self.unknowns = now.unknowns;
         }
+    }
+
+    /// For the plan: what is unknown, and what that means for the verdict.
+    pub fn warnings(&self) -> Vec<String> {
+        let mut warnings = self.unknowns.clone();
+        // A locked drive tells its capacities once it is unlocked.
+        if warnings.is_empty() || self.disk.security.locked {
+            return warnings;
+        }
+        warnings.push(if self.disk.native_sectors.is_some() {
+            "This run therefore cannot pass. Boot firmware often freezes the DCO until power-off: \
+             unplug and replug the drive's power while the machine runs, then start again."
+                .into()
+        } else {
+            "This run therefore cannot pass. On a SATA port, the drive may tell its size.".into()
+        });
+        warnings
     }
 
     /// The largest capacity that the drive admits to.

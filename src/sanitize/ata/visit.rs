@@ -3,13 +3,13 @@
 use std::io;
 
 use super::hidden::HiddenAreas;
+use super::readiness;
 use super::survey::Survey;
-use crate::base::{Error, Obstacle, Result, units};
+use crate::base::{Error, Result, units};
 use crate::drive::ata::{Drive, Link};
 use crate::drive::{CommandRecord, Disk};
 use crate::sanitize::{Closing, Scope, Visit};
 use crate::verify::Geometry;
-use crate::wire::ata::{Command, Sanitize, SanitizeStatus};
 
 pub struct AtaVisit<'a> {
     pub link: Link<'a>,
@@ -18,10 +18,12 @@ pub struct AtaVisit<'a> {
     pub limits: Vec<String>,
     /// A DCO or an AMAC limit may be removed, which cannot be undone.
     pub may_remove: bool,
+    /// The drive was found shut by a SANITIZE that failed.
+    pub sanitize_failed: bool,
 }
 
 pub fn survey(link: &mut Link) -> Result<Survey> {
-    Survey::take(link).map_err(|error| {
+    Survey::take_with_health(link).map_err(|error| {
         let location = &link.drive.traits().origin.location;
         Error::refused(
             format!("cannot identify {location}: {error}"),
@@ -36,20 +38,25 @@ impl<'a> AtaVisit<'a> {
         let mut link = Link::new(drive);
         let found = survey(&mut link)?;
         check_geometry(&found.disk)?;
-        check_not_sanitizing(&mut link, &found)?;
+        let sanitize_failed = readiness::check_sanitize(&mut link, &found)?;
         let hidden = HiddenAreas::new(&found, may_remove);
-        Ok(Self { link, found, hidden, limits: Vec::new(), may_remove })
+        Ok(Self { link, found, hidden, limits: Vec::new(), may_remove, sanitize_failed })
     }
 
-    /// Adds the capacities that the drive would not tell while it was locked.
+    /// Adds the capacities that the drive would not tell while it was locked or shut.
     pub fn survey_again(&mut self) {
         self.found.fill_in(&mut self.link);
         self.hidden = HiddenAreas::new(&self.found, self.may_remove);
     }
 
-    /// The disk as it is now, if it still answers.
-    pub fn last_look(&mut self) -> Option<Disk> {
-        Survey::take(&mut self.link).ok().map(|after| after.disk)
+    /// Takes a last look, and adds to `limits` what has become of the drive.
+    pub fn closing(&mut self, mut limits: Vec<String>) -> Closing {
+        let disk = Survey::take_with_health(&mut self.link).ok().map(|after| after.disk);
+        let (before, now) = (&self.found.disk.location, self.link.drive.location());
+        if *before != now {
+            limits.push(format!("The kernel renamed the drive from {before} to {now} in mid-run."));
+        }
+        Closing { disk, limits }
     }
 }
 
@@ -67,19 +74,6 @@ fn check_geometry(disk: &Disk) -> Result<()> {
             format!("the drive reports a capacity of {capacity}"),
             "check that it works",
         ));
-    }
-    Ok(())
-}
-
-fn check_not_sanitizing(link: &mut Link, found: &Survey) -> Result<()> {
-    let status = Sanitize::Status { clear_failure: false };
-    if found.identify.has_sanitize(status)
-        && let Ok(answer) = link.require(Command::Sanitize(status))
-        && let Some(share) = SanitizeStatus::decode(&answer).running
-    {
-        let percent = u32::from(share) * 100 / 65536;
-        let cause = format!("the drive is running SANITIZE ({percent}% done)");
-        return Err(Error::refused(cause, "wait for it to end").because(Obstacle::Busy));
     }
     Ok(())
 }
@@ -116,6 +110,6 @@ impl Visit for AtaVisit<'_> {
         let removed =
             self.hidden.removed().then(|| "A DCO or AMAC limit was removed for good.".into());
         let limits = removed.into_iter().chain(self.hidden.put_back(&mut self.link)).collect();
-        Closing { disk: self.last_look(), limits }
+        self.closing(limits)
     }
 }

@@ -1,20 +1,10 @@
 //! Commands, typed and as the registers that carry them.
 
-use super::{BLOCK, Sanitize};
+use super::{BLOCK, Sanitize, TaskFile};
 
 const LBA_MODE: u8 = 0x40;
 const FORMAT_UNIT_FEATURE: u16 = 0x11;
 const SMART_SIGNATURE: u64 = 0xC2_4F00;
-
-/// The input registers of a command.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct TaskFile {
-    pub command: u8,
-    pub feature: u16,
-    pub count: u16,
-    pub lba: u64,
-    pub device: u8,
-}
 
 /// The address width of a command.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]

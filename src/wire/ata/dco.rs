@@ -1,4 +1,4 @@
-use super::{BLOCK, checksum_holds, number, seal, word};
+use super::block::{BLOCK, checksum_holds, number, seal, word};
 
 /// The data of DEVICE CONFIGURATION IDENTIFY and SET (4.8).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -3,7 +3,8 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{BLOCK, Command, Sanitize, Width, checksum_holds, number, word};
+use super::block::{BLOCK, checksum_holds, number, word};
+use super::{Command, Sanitize, Width};
 
 /// The state of the ATA Security feature set.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -27,6 +28,17 @@ pub struct Security {
     pub erase_minutes: Option<u32>,
     /// The same for an enhanced erase.
     pub enhanced_erase_minutes: Option<u32>,
+}
+
+impl Security {
+    /// One of the two estimates in words, such as "about 30 min". The largest value of each of
+    /// the drive's two formats means only that the erase takes longer than the format can say.
+    pub(crate) fn duration_in_words(minutes: u32) -> String {
+        match minutes {
+            510 | 65_534 => format!("over {} min", minutes - 2),
+            _ => format!("about {minutes} min"),
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -82,6 +94,37 @@ impl Identify {
 
     pub fn model(&self) -> String {
         self.text(27, 20)
+    }
+
+    /// The World Wide Name, spelled as Linux spells it.
+    pub fn wwn(&self) -> Option<String> {
+        let stated = [84, 87].into_iter().any(|index| self.valid(index) && self.bit(index, 8));
+        let name = (108..112).fold(0, |name, index| name << 16 | u64::from(self.word(index)));
+        // The first digit gives the format, so a name with nothing after it is a blank one.
+        (stated && name << 4 != 0).then(|| format!("naa.{name:016x}"))
+    }
+
+    /// Whether both answers come from one drive, whatever its state and its limits.
+    pub fn is_same_drive(&self, other: &Self) -> bool {
+        let label = |it: &Self| (it.serial(), it.model(), it.sector_size());
+        // A DCO can hide the WWN, so its absence on one side tells nothing.
+        let names_differ = self.wwn().zip(other.wwn()).is_some_and(|(one, other)| one != other);
+        label(self) == label(other) && !names_differ
+    }
+
+    pub fn has_dma(&self) -> bool {
+        self.bit(49, 8)
+    }
+
+    pub fn smart_enabled(&self) -> bool {
+        self.valid(83) && self.bit(82, 0) && self.bit(85, 0)
+    }
+
+    /// The command that empties the write cache, if the drive admits to one.
+    pub fn flush_command(&self) -> Option<Command> {
+        let has = |bit| self.valid(83) && self.bit(83, bit);
+        let width = if has(13) { self.width() } else { Width::Lba28 };
+        (has(12) || has(13)).then_some(Command::Flush(width))
     }
 
     pub fn width(&self) -> Width {

@@ -4,7 +4,7 @@ use std::fmt;
 
 use zeroize::{Zeroize, Zeroizing};
 
-use super::{BLOCK, word};
+use super::block::{BLOCK, word};
 use crate::base::{Error, Result};
 
 const LENGTH: usize = 32;

@@ -59,13 +59,18 @@ impl Args {
         let effect = self.operation.effect();
         let access = if effect == Effect::Looks { Access::Inspect } else { Access::Write };
         let mut target = self.target.open(&self.name, access)?;
-        let disk = target.disk()?;
+        let mut disk = target.disk()?;
         let direct = matches!(target, Target::Direct(_));
-        if !matches!(disk.kind, Kind::Image | Kind::Ata) && (direct || effect == Effect::Lasts) {
-            return Err(Error::refused(
-                format!("{} does not speak ATA", disk.location),
-                "name an ATA drive or a raw image",
-            ));
+        if !matches!(disk.kind, Kind::Image | Kind::Ata) {
+            if direct || effect == Effect::Lasts {
+                return Err(Error::refused(
+                    format!("{} does not speak ATA", disk.location),
+                    "name an ATA drive or a raw image",
+                ));
+            }
+            // The server shows its clients an emulated drive, whose state is not the disk's.
+            let shown = Port { target: &target, disk: &disk }.identify()?;
+            disk = Disk { emulated: true, security: shown.security(), ..disk };
         }
         self.check_bridge(&target)?;
         self.check_confirmation(&disk, prompt::is_interactive())?;
@@ -118,7 +123,8 @@ impl Args {
     }
 
     fn give_state(&self) -> Result<Target> {
-        let store = store::open(&self.name, self.target.format, Access::Write)?;
+        let store =
+            store::open(&self.name, self.target.formats.of_only(&self.name)?, Access::Write)?;
         emulated::configure(Arc::clone(&store), &Settings::default())?;
         if let Some(path) = emulated::state_path(&*store) {
             output::note(format!("Created {} to keep the drive's state.", path.display()));

@@ -6,7 +6,7 @@ use crate::drive::Disk;
 use crate::drive::ata::COMMAND_TIMEOUT;
 use crate::sanitize::ata::security;
 use crate::wire::ata::{
-    BLOCK, Command, Credential, Dco, Identify, PasswordBlock, Registers, Width,
+    self, BLOCK, Command, Credential, Dco, Identify, PasswordBlock, Registers, Width,
 };
 
 pub struct Port<'a> {
@@ -61,6 +61,9 @@ impl Port<'_> {
                 "its security is frozen: replug its power, or suspend to RAM and wake"
             }
             ReadNativeMax(_) | AmacGetNative => "its native capacity cannot be found or changed",
+            Sanitize(ata::Sanitize::Status { clear_failure: false }) if !security.locked => {
+                "if its last SANITIZE failed, add --clear-failure; otherwise it lacks the feature"
+            }
             _ if security.locked => "it is locked: use the unlock or disable-password operation",
             DcoSet | DcoRestore if native_sectors.is_some_and(|it| it > visible_sectors) => {
                 "first remove its HPA or AMAC limit: set-max to the native-max count, --persistent"
@@ -80,7 +83,7 @@ impl Port<'_> {
     pub fn present(&self, command: Command, credential: &Credential) -> Result<()> {
         let answer = self.send(command, &mut *PasswordBlock::new(credential).encode())?;
         if answer.aborted() && !self.disk.security.frozen {
-            return Err(security::wrong_password(credential));
+            return Err(security::wrong_password(credential, &self.disk.security));
         }
         self.accepted(command, answer).map(drop)
     }

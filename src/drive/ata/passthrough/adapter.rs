@@ -7,7 +7,8 @@ use crate::store::Sysfs;
 const PAGE: usize = 4096;
 /// Longer commands are no faster.
 const LONGEST_TRANSFER: usize = 1 << 20;
-/// What any adapter takes.
+/// What nearly any adapter takes. Most USB bridges take far less by pass-through than the kernel
+/// believes, and some hang when they are sent more.
 const SAFE_TRANSFER: usize = 64 << 10;
 
 /// Whether the device is all of a `/dev/sdX`. Partitions and device-mapper volumes hand SG_IO on
@@ -19,8 +20,10 @@ pub fn is_whole_scsi_disk(number: u64) -> bool {
 /// Who translates SCSI to ATA.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Route {
-    /// The kernel's libata, or the host of a virtual machine.
-    Direct,
+    /// The kernel's libata.
+    Libata,
+    /// The host of a virtual machine.
+    Virtual,
     Usb,
     /// A SAS or RAID controller, by the name of its driver.
     Controller(String),
@@ -45,10 +48,9 @@ impl Adapter {
             }
             _ => SAFE_TRANSFER,
         };
-        Self {
-            route: route(disk).unwrap_or(Route::Unknown),
-            max_transfer: max_transfer.clamp(PAGE, LONGEST_TRANSFER),
-        }
+        let route = route(disk).unwrap_or(Route::Unknown);
+        let longest = if route == Route::Usb { SAFE_TRANSFER } else { LONGEST_TRANSFER };
+        Self { route, max_transfer: max_transfer.clamp(PAGE, longest) }
     }
 }
 
@@ -62,8 +64,11 @@ fn route(disk: &Sysfs) -> Option<Route> {
     if ancestor("usb").is_some() {
         return Some(Route::Usb);
     }
-    if ancestor("ata").or(ancestor("virtio")).is_some() {
-        return Some(Route::Direct);
+    if ancestor("ata").is_some() {
+        return Some(Route::Libata);
+    }
+    if ancestor("virtio").is_some() {
+        return Some(Route::Virtual);
     }
     let host = ancestor("host")?;
     Sysfs::at(host.join("scsi_host").join(host.file_name()?))
@@ -93,8 +98,8 @@ mod tests {
     #[test]
     fn the_route_and_the_limit_come_from_sysfs() {
         for (parents, route, kib, segments, max_transfer) in [
-            ("ata3", Route::Direct, 32767, 168, 167 * PAGE),
-            ("usb2/2-1/2-1:1.0", Route::Usb, 120, 2048, 120 << 10),
+            ("ata3", Route::Libata, 32767, 168, 167 * PAGE),
+            ("usb2/2-1/2-1:1.0", Route::Usb, 120, 2048, 64 << 10),
             ("0000:03:00.0", Route::Controller("megaraid_sas".into()), 4096, 1024, 1 << 20),
         ] {
             let sys = tempfile::tempdir().unwrap();

@@ -2,130 +2,82 @@
 
 use std::io::{self, ErrorKind};
 use std::ops::Range;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 
-use super::translator::Translator;
-use crate::drive::ata::{COMMAND_TIMEOUT, Drive, Traits};
-use crate::store::{Access, Blocks, OverwriteLog, Progress};
+use super::connection::Known;
+use super::media::Media;
+use super::unflushed::Written;
+use crate::base::IoFault;
+use crate::drive::CommandRecord;
+use crate::drive::ata::{Drive, Traits};
+use crate::store::{Access, Blocks, Contents, Overwrite, OverwriteLog, Progress, Zeroing};
 use crate::sys::sg::Data;
-use crate::wire::ata::{Command, Identify, Registers, Sanitize, SanitizeStatus, Transfer};
+use crate::wire::ata::{Command, Registers, Transfer};
+
+/// The most zeros that a client's request writes before another request gets its turn.
+const ZEROS_AT_ONCE: usize = 1 << 20;
 
 pub struct Device {
-    pub(super) translator: Translator,
+    /// One request at a time, each to its end. Pass-through is never queued in any case.
+    media: Mutex<Media>,
+    known: Arc<Mutex<Known>>,
     traits: Traits,
-    /// The latest that the drive has said of itself.
-    pub(super) identify: RwLock<Identify>,
-    pub(super) max_transfer: usize,
     access: Access,
-    pub(super) overwrite_log: OverwriteLog,
-    /// Another drive has answered at this address, as it can in a dock.
-    replaced: AtomicBool,
-    /// Cleared for good if the adapter turns DMA down.
-    pub(super) dma: AtomicBool,
-    /// Held while writing, because part of a sector is written by reading it first.
-    pub(super) writing: Mutex<()>,
-    pub(super) flush_failed: AtomicBool,
+    max_transfer: usize,
+    overwrite_log: OverwriteLog,
+    pub(super) returns_wide_registers: bool,
+}
+
+/// Part of a transfer: whole sectors, or some bytes of one sector.
+struct Piece {
+    lba: u64,
+    /// Where the piece starts in its sector.
+    skip: usize,
+    /// Where it lies in the transfer.
+    span: Range<usize>,
 }
 
 impl Device {
-    pub(super) fn new(
-        translator: Translator,
-        traits: Traits,
-        identify: Identify,
-        max_transfer: usize,
-        access: Access,
-    ) -> Self {
+    pub(super) fn new(media: Media, traits: Traits, max_transfer: usize, access: Access) -> Self {
         Self {
-            translator,
+            known: media.connection.known.clone(),
+            media: Mutex::new(media),
             traits,
-            dma: AtomicBool::new(identify.word(49) & 1 << 8 != 0),
-            identify: RwLock::new(identify),
-            max_transfer,
             access,
+            max_transfer,
             overwrite_log: OverwriteLog::default(),
-            replaced: AtomicBool::new(false),
-            writing: Mutex::new(()),
-            flush_failed: AtomicBool::new(false),
+            returns_wide_registers: true,
         }
     }
 
+    fn sector_size(&self) -> usize {
+        self.traits.origin.sector_size as usize
+    }
+
     /// SG_IO itself ignores the mode in which the device was opened.
-    pub(super) fn check_writable(&self) -> io::Result<()> {
+    fn check_writable(&self) -> io::Result<()> {
         if self.access.writes() {
             return Ok(());
         }
         Err(io::Error::new(ErrorKind::ReadOnlyFilesystem, "the drive is open for reading only"))
     }
 
-    /// The error for a media command that the drive failed. That command has already parted any
-    /// pair, so asking the drive why does no harm.
-    pub(super) fn media_error(&self, command: &Command, registers: Registers) -> io::Error {
-        let denied = |why| io::Error::new(ErrorKind::PermissionDenied, why);
-        if registers.error != Registers::UNCORRECTABLE.error && self.refresh().is_ok() {
-            if self.identify.read().security().locked {
-                return denied("the drive is locked");
-            }
-            if self.is_sanitizing() {
-                return denied("the drive has not completed its SANITIZE");
-            }
+    fn check_range(&self, range: &Range<u64>) -> io::Result<()> {
+        if range.start <= range.end && range.end <= self.size() {
+            return Ok(());
         }
-        io::Error::other(format!("the drive failed {} ({registers})", command.name()))
-    }
-
-    /// Whether a SANITIZE is running or has failed. Either way the drive serves no data.
-    fn is_sanitizing(&self) -> bool {
-        let status = Sanitize::Status { clear_failure: false };
-        if !self.identify.read().has_sanitize(status) {
-            return false;
-        }
-        match self.translator.run(&Command::Sanitize(status), Data::None, COMMAND_TIMEOUT) {
-            Ok(answer) if answer.succeeded() => SanitizeStatus::decode(&answer).running.is_some(),
-            Ok(answer) => SanitizeStatus::reports_failure(&answer),
-            Err(_) => false,
-        }
-    }
-
-    fn refresh(&self) -> io::Result<()> {
-        self.remember(self.translator.identify()?);
-        Ok(())
-    }
-
-    fn remember(&self, identify: Identify) {
-        let origin = &self.traits.origin;
-        if identify.serial() == origin.serial
-            && identify.model() == origin.model
-            && identify.sector_size() == origin.sector_size
-        {
-            *self.identify.write() = identify;
-        } else {
-            self.replaced.store(true, Relaxed);
-        }
-    }
-
-    /// Nobody asked us to touch the newcomer, so it gets nothing but IDENTIFY.
-    pub(super) fn check_same_drive(&self) -> io::Result<()> {
-        if self.replaced.load(Relaxed) {
-            return Err(io::Error::new(
-                ErrorKind::NotConnected,
-                "another drive has taken its place",
-            ));
-        }
-        Ok(())
+        Err(io::Error::new(ErrorKind::InvalidInput, "the range ends past the drive's limit"))
     }
 
     fn check_request(&self, command: &Command, data: &[u8]) -> io::Result<()> {
         let invalid = |why| Err(io::Error::new(ErrorKind::InvalidInput, why));
-        if *command != Command::Identify {
-            self.check_same_drive()?;
-        }
         if command.erases() || matches!(command, Command::Write { .. } | Command::SetPassword) {
             self.check_writable()?;
         }
-        if data.len() != command.transfer(self.translator.sector_size).bytes() {
+        if data.len() != command.transfer(self.traits.origin.sector_size).bytes() {
             invalid(format!("{} bytes are the wrong length for {}", data.len(), command.name()))
         } else if data.len() > self.max_transfer {
             invalid(format!("the adapter moves at most {} bytes at once", self.max_transfer))
@@ -134,6 +86,90 @@ impl Device {
         } else {
             Ok(())
         }
+    }
+
+    fn pieces(&self, offset: u64, length: usize) -> io::Result<impl Iterator<Item = Piece>> {
+        self.check_range(&(offset..offset.saturating_add(length as u64)))?;
+        let (sector, mut done) = (self.sector_size(), 0);
+        Ok(std::iter::from_fn(move || {
+            let position = offset + done as u64;
+            let (skip, left) = ((position % sector as u64) as usize, length - done);
+            let bytes = match (skip, left / sector) {
+                (0, sectors @ 1..) => sectors * sector,
+                _ => left.min(sector - skip),
+            };
+            let span = done..done + bytes;
+            done = span.end;
+            (bytes > 0).then_some(Piece { lba: position / sector as u64, skip, span })
+        }))
+    }
+
+    /// `keep` makes what stands for whole sectors of `data` until they are flushed.
+    fn write(&self, data: &[u8], offset: u64, keep: fn(&[u8]) -> Written) -> io::Result<()> {
+        self.check_writable()?;
+        let mut media = self.media.lock();
+        for Piece { lba, skip, span } in self.pieces(offset, data.len())? {
+            let part = &data[span];
+            if part.len() < self.sector_size() {
+                let mut sector = vec![0; self.sector_size()];
+                media.read(&mut sector, lba)?;
+                sector[skip..skip + part.len()].copy_from_slice(part);
+                media.write(&sector, lba, Written::Data(sector.clone()))?;
+            } else {
+                media.write(part, lba, keep(part))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn write_zeros(&self, zeros: &[u8], offset: u64) -> io::Result<()> {
+        self.write(zeros, offset, |zeros| Written::Zeros(zeros.len()))
+    }
+}
+
+impl Blocks for Device {
+    fn size(&self) -> u64 {
+        self.known.lock().identify.sectors().saturating_mul(self.sector_size() as u64)
+    }
+
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        let mut media = self.media.lock();
+        for Piece { lba, skip, span } in self.pieces(offset, buffer.len())? {
+            let part = &mut buffer[span];
+            if part.len() < self.sector_size() {
+                let mut sector = vec![0; self.sector_size()];
+                media.read(&mut sector, lba)?;
+                part.copy_from_slice(&sector[skip..skip + part.len()]);
+            } else {
+                media.read(part, lba)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn read_back(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        self.read_at(buffer, offset)
+    }
+
+    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        self.write(data, offset, |data| Written::Data(data.to_vec()))
+    }
+
+    /// Never TRIM, after which a drive may return zeros for data that it still holds.
+    fn write_zeroes(&self, range: Range<u64>, how: Zeroing) -> io::Result<()> {
+        if how.fast_only {
+            return Err(ErrorKind::Unsupported.into());
+        }
+        self.check_range(&range)?;
+        let zeros = vec![0; ZEROS_AT_ONCE];
+        range.clone().step_by(ZEROS_AT_ONCE).try_for_each(|offset| {
+            let length = (range.end - offset).min(ZEROS_AT_ONCE as u64);
+            self.write_zeros(&zeros[..length as usize], offset)
+        })
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.media.lock().flush()
     }
 }
 
@@ -149,30 +185,42 @@ impl Drive for Device {
         timeout: Duration,
     ) -> io::Result<Registers> {
         self.check_request(command, data)?;
-        let answer = match command.transfer(self.translator.sector_size) {
-            Transfer::None => self.translator.run(command, Data::None, timeout),
-            Transfer::ToDrive(_) => self.translator.run(command, Data::Out(data), timeout),
-            Transfer::FromDrive(_) => self.translator.read(command, data, timeout),
+        let mut data = match command.transfer(self.traits.origin.sector_size) {
+            Transfer::None => Data::None,
+            Transfer::ToDrive(_) => Data::Out(data),
+            Transfer::FromDrive(_) => Data::In(data),
         };
-        match command {
-            Command::Identify if answer.as_ref().is_ok_and(Registers::succeeded) => {
-                if let Some(Ok(identify)) = data.first_chunk().map(Identify::decode) {
-                    self.remember(identify);
-                }
-            }
-            // None of these opens a pair, so IDENTIFY may follow. Without an answer the command
-            // may have run all the same.
-            Command::SetMax { .. }
-            | Command::AmacSet { .. }
-            | Command::DcoSet
-            | Command::DcoRestore => self.refresh()?,
-            _ => {}
-        }
-        answer
+        self.media.lock().execute(command, &mut data, timeout)
+    }
+
+    fn location(&self) -> String {
+        self.known.lock().location.clone()
+    }
+
+    fn announce_size(&self) {
+        self.media.lock().connection.correct_kernel();
+    }
+
+    fn take_repairs(&self) -> Vec<CommandRecord> {
+        std::mem::take(&mut self.known.lock().repairs)
+    }
+
+    fn returns_wide_registers(&self) -> bool {
+        self.returns_wide_registers
     }
 
     fn overwrite(&self, range: Range<u64>, progress: Progress<'_>) -> io::Result<()> {
-        self.write_zeros(range, progress)?;
+        self.check_writable()?;
+        self.check_range(&range)?;
+        Overwrite {
+            contents: Contents::Zeros,
+            total: range.end - range.start,
+            in_flight: 1,
+            progress,
+            write: &|zeros, offset| self.write_zeros(zeros, offset),
+            log: &self.overwrite_log,
+        }
+        .run_over(range)?;
         self.flush()
     }
 
@@ -181,24 +229,31 @@ impl Drive for Device {
     }
 
     fn reread_partitions(&self) -> io::Result<()> {
-        self.translator.transport.reread_partitions()
+        let connection = &mut self.media.lock().connection;
+        connection.announce_unlocking();
+        connection.transport().reread_partitions()
     }
 
     fn drop_caches(&self) -> io::Result<()> {
-        self.translator.transport.drop_page_cache()?;
-        match self.flush() {
+        let mut media = self.media.lock();
+        // The flush comes first, since it finds the disk again if that has gone.
+        let flushed = media.flush();
+        media.connection.transport().drop_page_cache()?;
+        match flushed {
             // A drive that takes no writes has none to flush.
-            Err(error) if error.kind() == ErrorKind::PermissionDenied => Ok(()),
+            Err(error) if IoFault::of(&error) == IoFault::Shut => Ok(()),
             other => other,
         }
     }
 }
 
 impl Drop for Device {
-    /// Whoever else read the device meanwhile left pages that our writes went past.
     fn drop(&mut self) {
+        let connection = &mut self.media.get_mut().connection;
+        connection.announce_unlocking();
+        // Whoever else read the device meanwhile left pages that our writes went past.
         if self.access.writes()
-            && let Err(error) = self.translator.transport.drop_page_cache()
+            && let Err(error) = connection.transport().drop_page_cache()
         {
             tracing::warn!("cannot drop the cache of {}: {error}", self.traits.origin.location);
         }

@@ -1,20 +1,19 @@
 //! Finds out whether a SCSI disk is an ATA drive, and whether pass-through to it can be trusted.
 
-use std::io::{self, ErrorKind};
-
 use super::adapter::{Adapter, Route};
+use super::connection::Connection;
 use super::device::Device;
+use super::failure::Failure;
+use super::media::Media;
 use super::translator::Translator;
 use super::transport::Transport;
 use crate::base::text::printable;
-use crate::base::{Error, Result};
+use crate::base::{Error, Obstacle, Result};
 use crate::drive::ata::{COMMAND_TIMEOUT, Traits};
 use crate::store::{Access, Kind, Origin};
 use crate::sys::sg::Data;
 use crate::wire::ata::{Command, Identify, Width};
 use crate::wire::scsi::Inquiry;
-
-const USE_A_PORT: &str = "connect the drive directly to a SATA port";
 
 /// `None` only if the disk has shown that it is not an ATA drive.
 pub fn probe(
@@ -23,8 +22,13 @@ pub fn probe(
     origin: Origin,
     access: Access,
 ) -> Result<Option<Device>> {
-    let refusal = |error: io::Error| refusal(&origin.location, &error);
-    let mut translator = Translator::new(transport).map_err(refusal)?;
+    let location = origin.location.clone();
+    let unusable = |error: std::io::Error| {
+        Error::refused(format!("cannot use {location}: {error}"), "run as root, and try again")
+    };
+    let refusal = |failure| refusal(&location, &adapter.route, &failure);
+    let mut translator =
+        Translator::new(transport, adapter.route == Route::Libata).map_err(unusable)?;
     let inquiry = inquire(&translator).map_err(refusal)?;
     // A USB bridge gives no sign of what it holds, and old ones hang when asked for pages.
     let on_usb = adapter.route == Route::Usb;
@@ -33,41 +37,64 @@ pub fn probe(
     if !surely_ata && !on_usb {
         return Ok(None);
     }
+    if access != Access::Inspect {
+        translator.ask_for_descriptor_sense();
+    }
     // A memory stick may answer a command that it does not know with anything at all.
-    let shows_no_ata = |error: &io::Error| match error.kind() {
-        ErrorKind::Unsupported => true,
-        ErrorKind::PermissionDenied => false,
+    let shows_no_ata = |failure: &Failure| match failure {
+        Failure::Rejected(_) => true,
+        Failure::Forbidden => false,
         _ => inquiry.removable,
     };
     let identify = match identify(&mut translator) {
-        Err(error) if !surely_ata && shows_no_ata(&error) => return Ok(None),
+        Err(failure) if !surely_ata && shows_no_ata(&failure) => return Ok(None),
         other => other.map_err(refusal)?,
     };
-    translator.run(&Command::CheckPowerMode, Data::None, COMMAND_TIMEOUT).map_err(refusal)?;
-    check_geometry(&identify, &translator, &origin.location)?;
+    let power_mode =
+        twice(|| translator.run(&Command::CheckPowerMode, &mut Data::None, COMMAND_TIMEOUT))
+            .map_err(refusal)?;
+    check_geometry(&identify, &location)?;
     translator.sector_size = identify.sector_size();
-    if access != Access::Inspect {
-        translator.transport.drop_page_cache().map_err(refusal)?;
+    if translator.short_cdbs && identify.width() == Width::Lba48 {
+        return Err(refusal(Failure::Incomplete("its adapter carries no 48-bit commands")));
     }
     let traits = traits(&identify, origin, bridge(&adapter.route, &inquiry));
-    Ok(Some(Device::new(translator, traits, identify, adapter.max_transfer, access)))
+    if access != Access::Inspect {
+        if traits.bridge.is_some() {
+            check_reads(&mut translator, &identify).map_err(refusal)?;
+        }
+        translator.transport.drop_page_cache().map_err(unusable)?;
+    }
+    let connection = Connection::new(translator, identify, location);
+    let media = Media::new(connection, adapter.max_transfer, traits.bridge.is_some());
+    let mut device = Device::new(media, traits, adapter.max_transfer, access);
+    device.returns_wide_registers = !power_mode.in_fixed_sense;
+    Ok(Some(device))
 }
 
-fn inquire(translator: &Translator) -> io::Result<Inquiry> {
+/// One link error does not make an adapter unusable.
+fn twice<T>(mut attempt: impl FnMut() -> Result<T, Failure>) -> Result<T, Failure> {
+    match attempt() {
+        Err(Failure::Link(_)) => attempt(),
+        other => other,
+    }
+}
+
+fn inquire(translator: &Translator) -> Result<Inquiry, Failure> {
     Inquiry::decode(&translator.ask(&Inquiry::CDB, Inquiry::BYTES)?)
-        .ok_or(ErrorKind::InvalidData.into())
+        .ok_or(Failure::Incomplete("its answer to INQUIRY is cut short"))
 }
 
-fn has_ata_page(translator: &Translator) -> io::Result<bool> {
+fn has_ata_page(translator: &Translator) -> Result<bool, Failure> {
     match translator.ask(&Inquiry::PAGES_CDB, u8::MAX) {
-        Err(error) if error.kind() == ErrorKind::Unsupported => Ok(false),
+        Err(Failure::Rejected(_)) => Ok(false),
         pages => Ok(Inquiry::lists_ata_page(&pages?)),
     }
 }
 
-fn identify(translator: &mut Translator) -> io::Result<Identify> {
-    match translator.identify() {
-        Err(error) if error.kind() == ErrorKind::Unsupported => {
+fn identify(translator: &mut Translator) -> Result<Identify, Failure> {
+    match twice(|| translator.identify()) {
+        Err(Failure::Rejected(_)) => {
             translator.short_cdbs = true;
             translator.identify()
         }
@@ -75,15 +102,37 @@ fn identify(translator: &mut Translator) -> io::Result<Identify> {
     }
 }
 
-fn refusal(location: &str, error: &io::Error) -> Error {
-    let remedy = match error.kind() {
-        ErrorKind::PermissionDenied => "run as root, or with CAP_SYS_RAWIO and CAP_SYS_ADMIN",
-        _ => USE_A_PORT,
+/// Some bridges pass on only the few commands that monitoring tools need.
+fn check_reads(translator: &mut Translator, identify: &Identify) -> Result<(), Failure> {
+    let mut sector = vec![0; identify.sector_size() as usize];
+    let rejected = |dma| {
+        let read =
+            Command::Read { width: identify.width(), dma, lba: identify.sectors() / 2, sectors: 1 };
+        let answer = translator.run(&read, &mut Data::In(&mut sector), COMMAND_TIMEOUT);
+        matches!(answer, Err(Failure::Rejected(_)))
     };
-    Error::refused(format!("ATA pass-through to {location} does not work: {error}"), remedy)
+    if [false, true].into_iter().all(rejected) {
+        return Err(Failure::Incomplete("its adapter passes no reads on"));
+    }
+    Ok(())
 }
 
-fn check_geometry(identify: &Identify, translator: &Translator, location: &str) -> Result<()> {
+fn refusal(location: &str, route: &Route, failure: &Failure) -> Error {
+    let cause = format!("ATA pass-through to {location} does not work: {failure}");
+    match (failure, route) {
+        (Failure::Forbidden, _) => {
+            Error::refused(cause, "run as root, or with CAP_SYS_RAWIO and CAP_SYS_ADMIN")
+        }
+        // No adapter is to blame, so the block layer would do no better.
+        (Failure::Gone, _) | (_, Route::Libata) => {
+            Error::refused(cause, "check the drive's cable and power")
+        }
+        _ => Error::refused(cause, "connect the drive directly to a SATA port")
+            .because(Obstacle::Bridge),
+    }
+}
+
+fn check_geometry(identify: &Identify, location: &str) -> Result<()> {
     let (sector_size, sectors) = (identify.sector_size(), identify.sectors());
     if !matches!(sector_size, 512 | 1024 | 2048 | 4096) {
         Err(Error::refused(
@@ -95,11 +144,6 @@ fn check_geometry(identify: &Identify, translator: &Translator, location: &str) 
             format!("{location} claims {sectors} sectors, which its commands cannot address"),
             "power-cycle the drive; if that does not help, destroy it",
         ))
-    } else if translator.short_cdbs && identify.width() == Width::Lba48 {
-        Err(Error::refused(
-            format!("{location} needs 48-bit commands, which its adapter does not carry"),
-            USE_A_PORT,
-        ))
     } else {
         Ok(())
     }
@@ -108,10 +152,12 @@ fn check_geometry(identify: &Identify, translator: &Translator, location: &str) 
 fn bridge(route: &Route, inquiry: &Inquiry) -> Option<String> {
     let name = printable(format!("{} {}", inquiry.vendor, inquiry.product).trim());
     match route {
-        Route::Direct if inquiry.names_ata() => None,
+        Route::Libata | Route::Virtual if inquiry.names_ata() => None,
         Route::Usb => Some(format!("USB bridge ({name})")),
         Route::Controller(driver) => Some(format!("SAS or RAID controller ({driver})")),
-        Route::Direct | Route::Unknown => Some(format!("unidentified adapter ({name})")),
+        Route::Libata | Route::Virtual | Route::Unknown => {
+            Some(format!("unidentified adapter ({name})"))
+        }
     }
 }
 
@@ -121,6 +167,7 @@ fn traits(identify: &Identify, origin: Origin, bridge: Option<String>) -> Traits
             kind: Kind::Ata,
             model: identify.model(),
             serial: identify.serial(),
+            wwn: identify.wwn(),
             sector_size: identify.sector_size(),
             rotational: identify.rotational(),
             ..origin

@@ -1,42 +1,44 @@
-//! The way from this program to a drive, through the kernel.
+//! What the kernel does for a drive.
 
-use std::fs::File;
 use std::io;
-use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use crate::store::Store;
-use crate::sys;
 use crate::sys::sg::{Completion, Data};
 
-/// What the kernel does for a drive.
-pub trait Transport: Send + Sync {
+/// Why a drive is being looked for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Absence {
+    /// We had the kernel detach it, so it returns at the same port.
+    Planned,
+    /// It went away by itself, and may return anywhere.
+    Unplanned,
+}
+
+pub trait Transport: Send {
     fn send(&self, cdb: &[u8], data: Data<'_>, timeout: Duration) -> io::Result<Completion>;
 
     /// Writes out and forgets the device's page cache.
     fn drop_page_cache(&self) -> io::Result<()>;
 
-    fn reread_partitions(&self) -> io::Result<()> {
-        Ok(())
-    }
-}
+    fn reread_partitions(&self) -> io::Result<()>;
 
-pub struct Kernel {
-    pub device: File,
-    /// Holds the locks.
-    pub store: Arc<dyn Store>,
-}
+    /// The path of the disk that is held now.
+    fn location(&self) -> Option<String>;
 
-impl Transport for Kernel {
-    fn send(&self, cdb: &[u8], data: Data<'_>, timeout: Duration) -> io::Result<Completion> {
-        sys::sg::send(&self.device, cdb, data, timeout)
-    }
+    /// The size that the kernel has on record.
+    fn believed_bytes(&self) -> Option<u64>;
 
-    fn drop_page_cache(&self) -> io::Result<()> {
-        self.store.drop_page_caches()
-    }
+    /// Whether another disk had this serial when ours was opened.
+    fn has_twin(&self, serial: &str) -> bool;
 
-    fn reread_partitions(&self) -> io::Result<()> {
-        self.store.reread_partitions()
-    }
+    /// Makes the kernel learn the drive's size. `true` if the disk was detached for that, and
+    /// has to be claimed again.
+    fn announce_size(&mut self) -> bool;
+
+    /// Lets go of the disk, and claims one that may be the same drive. It looks at least once.
+    /// The error says what stood in the way, if there was such a disk.
+    fn claim_again(&mut self, absence: Absence, deadline: Instant) -> Result<(), Option<String>>;
+
+    /// Lets go of a disk that turned out to be another drive, and never claims it again.
+    fn disown(&mut self);
 }

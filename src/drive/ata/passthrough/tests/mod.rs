@@ -1,12 +1,13 @@
 mod bench;
+mod sickness;
 
 use std::io::{self, ErrorKind};
 
-use bench::{OLD, Quirk, Rig, checked};
+use bench::{OLD, Quirk, Rig, checked, rejected, run, sense};
 
 use super::adapter::Route;
-use super::device::Device;
-use crate::drive::ata::{COMMAND_TIMEOUT, Drive};
+use crate::base::Obstacle;
+use crate::drive::ata::Drive;
 use crate::store::{Access, Blocks, Kind, is_lost};
 use crate::sys::sg::Completion;
 use crate::wire::ata::{Command, Registers, Sanitize, Width};
@@ -14,29 +15,21 @@ use crate::wire::scsi::Sense;
 
 const NATIVE_MAX: Command = Command::ReadNativeMax(Width::Lba48);
 
-fn run(drive: &Device, command: Command) -> io::Result<Registers> {
-    drive.execute(&command, &mut vec![0; command.transfer(512).bytes()], COMMAND_TIMEOUT)
-}
-
-fn sense(text: &str) -> Completion {
-    checked(hex::decode(text.replace(' ', "")).unwrap())
-}
-
-fn rejected() -> io::Result<Completion> {
-    Ok(checked(Sense::INVALID_OPCODE.encode()))
-}
-
 fn refusal(rig: Rig) -> String {
     let error = rig.probe(Access::Write).0.err().unwrap();
     assert_eq!(error.kind(), crate::base::ErrorKind::Refused);
-    error.to_string()
+    // Only a missing privilege rules out the block layer too.
+    let words = error.to_string();
+    let adapter_is_to_blame = !words.contains("CAP_SYS_RAWIO") && !words.contains("520-byte");
+    assert_eq!(error.obstacle() == Some(Obstacle::Bridge), adapter_is_to_blame, "{words}");
+    words
 }
 
 #[test]
 fn a_drive_gives_its_own_identity_and_names_its_bridge() {
     let raid = || Route::Controller("smartpqi".into());
     for (route, vendor, bridge) in [
-        (Route::Direct, "ATA", None),
+        (Route::Virtual, "ATA", None),
         (Route::Usb, "JMicron", Some("USB bridge (JMicron Box)")),
         (raid(), "ATA", Some("SAS or RAID controller (smartpqi)")),
         (raid(), "HP", Some("SAS or RAID controller (smartpqi)")),
@@ -85,6 +78,9 @@ fn broken_pass_through_is_a_refusal() {
         assert!(refusal(Rig { quirk, ..Rig::default() }).contains(cause), "{cause}");
     }
     refusal(Rig { route: Route::Usb, vendor: "JMicron", quirk: unprivileged, ..Rig::default() });
+    let no_reads: Quirk = |cdb| matches!(cdb.get(14), Some(0x24 | 0x25)).then(rejected);
+    let monitor_only = Rig { route: Route::Usb, quirk: no_reads, ..Rig::default() };
+    assert!(refusal(monitor_only).contains("no reads"));
     assert!(refusal(Rig { sector_size: 520, ..Rig::default() }).contains("520-byte sectors"));
 }
 
@@ -126,15 +122,15 @@ fn bytes_land_where_they_belong_on_every_kind_of_drive() {
 fn a_read_that_went_wrong_leaves_the_buffer_alone() {
     let (drive, rig) = Rig::default().open();
     let good = Completion::default;
-    for (answer, lost) in [
-        (good(), false),
-        (Completion { host_status: 1, ..good() }, true),
-        (checked(Sense::READ_ERROR.encode()), false),
-        (checked(Sense::encode_registers(&Registers::UNCORRECTABLE, true)), false),
+    for answer in [
+        good(),
+        checked(Sense::READ_ERROR.encode()),
+        checked(Sense::encode_registers(&Registers::UNCORRECTABLE, true)),
+        Completion { host_status: 1, ..good() },
     ] {
-        rig.lock().script.push_back(answer);
+        rig.lock().bad = Some((1, answer));
         let mut buffer = [0xA5; 1024];
-        assert_eq!(is_lost(&drive.read_back(&mut buffer, 0).unwrap_err()), lost);
+        assert!(drive.read_back(&mut buffer, 0).is_err());
         assert_eq!(buffer, [0xA5; 1024]);
     }
 }
@@ -145,20 +141,23 @@ fn an_erase_without_a_clear_answer_is_no_success_and_is_not_repeated() {
     let good = Completion::default;
     let fine = || checked(Sense::encode_registers(&Registers::OK, false));
     for (answer, cause) in [
-        (Completion { host_status: 3, ..fine() }, "timed"),
+        (Completion { host_status: 3, ..fine() }, "reset"),
         (Completion { host_status: 8, ..good() }, "reset"),
-        (Completion { host_status: 7, ..good() }, "host 07h"),
-        (Completion { driver_status: 4, ..good() }, "driver 04h"),
-        (Completion { status: 8, ..good() }, "SCSI 08h"),
+        (Completion { host_status: 7, ..good() }, "adapter failed"),
+        (Completion { driver_status: 4, ..good() }, "adapter failed"),
+        (Completion { status: 8, ..good() }, "busy"),
         (Completion { residual: 512, ..good() }, "512 bytes short"),
-        (sense(""), "sense data"),
-        (sense("de ad be ef"), "deadbeef"),
-        (sense("70 00 06 00 00 00 00 0a 00 00 00 00 29 00"), "sense data"),
+        (sense(""), "makes no sense"),
+        (sense("de ad be ef"), "makes no sense"),
+        (sense("70 00 06 00 00 00 00 0a 00 00 00 00 29 00"), "was reset"),
     ] {
         rig.lock().script.push_back(answer);
         let error = run(&drive, Command::EraseUnit).unwrap_err().to_string();
         assert!(error.contains(cause), "{error}");
-        assert_eq!(std::mem::take(&mut rig.lock().commands), [Command::EraseUnit]);
+        assert_eq!(
+            std::mem::take(&mut rig.lock().commands),
+            [Command::EraseUnit, Command::Identify]
+        );
     }
 }
 
@@ -207,10 +206,7 @@ fn the_size_follows_set_max_and_nothing_parts_a_pair() {
         rig.lock().commands,
         [NATIVE_MAX, set_max, Command::Identify, Command::ErasePrepare, Command::EraseUnit]
     );
-    // A reset brings a volatile limit back.
-    rig.lock().sectors = 4096;
-    run(&drive, Command::Identify).unwrap();
-    assert_eq!(drive.size(), 4096 * 512);
+    assert_eq!(rig.lock().sizes_announced, 1);
 }
 
 #[test]

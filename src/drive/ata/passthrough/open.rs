@@ -1,0 +1,51 @@
+//! Finds the ATA drive behind a block device.
+
+use std::fs::File;
+use std::os::unix::fs::MetadataExt;
+use std::sync::Arc;
+
+use super::adapter::{self, Adapter};
+use super::kernel::Kernel;
+use super::probe::probe;
+use crate::base::{Error, Obstacle, Result};
+use crate::drive::ata::Drive;
+use crate::store::{Access, Store, Sysfs};
+
+/// The ATA drive behind `store`, or `None` if there is none. A refusal for [`Obstacle::Bridge`]
+/// means that pass-through is unusable, and the block layer may still work.
+///
+/// The caller should then drop `store`: while it is open, a drive that the kernel attaches anew
+/// cannot get its old name back.
+pub fn open(store: &Arc<dyn Store>, access: Access) -> Result<Option<Arc<dyn Drive>>> {
+    let Some(device) = store.device() else { return Ok(None) };
+    let origin = store.origin().clone();
+    let number = device.metadata().map(|metadata| metadata.rdev()).map_err(|error| {
+        Error::refused(
+            format!("cannot use {}: {error}", origin.location),
+            "check that the device is still attached",
+        )
+    })?;
+    if !adapter::is_whole_scsi_disk(number) {
+        return Ok(None);
+    }
+    if access == Access::Inspect && is_being_changed(device) {
+        return Err(Error::refused(
+            format!("another program has locked {}, and may be erasing it", origin.location),
+            "wait for it to finish; if it is a nullproof server, ask that with --control",
+        )
+        .because(Obstacle::InUse));
+    }
+    let disk = Sysfs::of(number);
+    let adapter = Adapter::of(&disk);
+    let kernel = Kernel::new(store.clone(), disk, access);
+    let drive = probe(Box::new(kernel), &adapter, origin, access)?;
+    Ok(drive.map(|drive| Arc::new(drive) as _))
+}
+
+/// A command from an onlooker could part a pair of commands, or time out and reset the drive.
+fn is_being_changed(device: &File) -> bool {
+    let locked = matches!(device.try_lock_shared(), Err(std::fs::TryLockError::WouldBlock));
+    // Closing the device unlocks it too, so a failure here only prolongs the lock.
+    let _ = device.unlock();
+    locked
+}

@@ -1,0 +1,63 @@
+//! Recognises a drive that serves no data, before hours are spent on finding that out.
+
+use super::survey::Survey;
+use crate::base::{Error, IoFault, Obstacle, Result};
+use crate::drive::ata::Link;
+use crate::wire::ata::{Command, Registers, Sanitize, SanitizeStatus};
+
+const SANITIZE_FAILED: &str = "the drive's last SANITIZE failed, and it serves no data";
+
+/// The answer to SANITIZE STATUS, if the drive has the command and gives one.
+fn sanitize_status(link: &mut Link, found: &Survey, clear_failure: bool) -> Option<Registers> {
+    let status = Sanitize::Status { clear_failure };
+    found.identify.has_sanitize(status).then(|| link.send(Command::Sanitize(status)).ok())?
+}
+
+/// Refuses a drive that is in the middle of a SANITIZE. Says whether its last one failed.
+pub fn check_sanitize(link: &mut Link, found: &Survey) -> Result<bool> {
+    let Some(answer) = sanitize_status(link, found, false) else { return Ok(false) };
+    if let Some(share) = SanitizeStatus::decode(&answer).running.filter(|_| answer.succeeded()) {
+        let percent = u32::from(share) * 100 / 65536;
+        let cause = format!("the drive is running SANITIZE ({percent}% done)");
+        return Err(Error::refused(cause, "wait for it to end").because(Obstacle::Busy));
+    }
+    Ok(SanitizeStatus::reports_failure(&answer))
+}
+
+/// The refusal of a read-back alone, which has no leave to open a drive that has shut itself.
+pub fn sanitize_failed() -> Error {
+    let remedy = "erase it again, or leave that state with `nullproof ata TARGET sanitize-status \
+        --clear-failure`";
+    Error::refused(SANITIZE_FAILED, remedy)
+}
+
+pub fn clear_failed_sanitize(link: &mut Link, found: &Survey) -> Result<()> {
+    if sanitize_status(link, found, true).is_some_and(|answer| answer.succeeded()) {
+        return Ok(());
+    }
+    Err(Error::refused(
+        format!("{SANITIZE_FAILED} until another one succeeds"),
+        "repeat that SANITIZE with the tool that began it, such as `hdparm --sanitize-block-erase`, \
+         then erase again; if it fails again, destroy the drive",
+    ))
+}
+
+/// Refuses a real drive that turns every read down, and has no ATA password to explain it.
+pub fn check_serves_data(link: &Link, found: &Survey) -> Result<()> {
+    let disk = &found.disk;
+    if disk.emulated || disk.security.locked {
+        return Ok(());
+    }
+    let mut sector = vec![0; disk.sector_size as usize];
+    let middle = disk.visible_sectors / 2 * u64::from(disk.sector_size);
+    match link.drive.read_back(&mut sector, middle) {
+        Err(error) if IoFault::of(&error) == IoFault::Shut => Err(Error::refused(
+            format!("{error}, although it has no ATA password in force"),
+            "if it is a locked self-encrypting (Opal) drive, reset it with the PSID on its label: \
+             `cryptsetup erase --hw-opal-factory-reset`, or sedutil-cli; after a failed SANITIZE, \
+             run `nullproof ata TARGET sanitize-status --clear-failure`; otherwise it is broken, \
+             and must be destroyed",
+        )),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,9 @@
+/// The input registers of a command.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct TaskFile {
+    pub command: u8,
+    pub feature: u16,
+    pub count: u16,
+    pub lba: u64,
+    pub device: u8,
+}
