@@ -84,8 +84,9 @@ fn an_ata_drive_is_never_taken_for_less(scratch: &Scratch, guest: &mut Guest) {
 
 fn other_disks_are_overwritten_by_the_host(scratch: &Scratch, guest: &mut Guest) {
     guest.ok("nullproof erase nvme --dry-run").says("NVMe");
-    for name in ["sas", "nvme", "usb"] {
-        let report = guest.ok(&format!("nullproof erase {name} --yes --json")).json();
+    for (name, method) in [("sas", "overwrite"), ("nvme", "overwrite"), ("usb", "auto")] {
+        let erase = format!("nullproof erase {name} --method {method} --yes --json");
+        let report = guest.ok(&erase).json();
         assert_eq!(report["disk"]["kind"], "block");
         assert_eq!(report["erase"]["performed_by"], "host");
         assert!(scratch.is_all_zeros(name));

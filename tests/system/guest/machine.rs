@@ -15,7 +15,9 @@ pub const VHOST: &str = "-chardev socket,id=v,path=scsi.sock -device vhost-user-
 /// A kernel and an initramfs, built once for all the tests that boot them.
 pub struct System {
     name: &'static str,
-    /// Options of `scripts/prepare-guest`.
+    /// The program in `scripts` that builds it.
+    script: &'static str,
+    /// That program's further arguments.
     extras: &'static str,
     prepared: OnceLock<Ran>,
 }
@@ -24,7 +26,11 @@ static USUAL: System = System::new("guest", "");
 
 impl System {
     pub const fn new(name: &'static str, extras: &'static str) -> Self {
-        Self { name, extras, prepared: OnceLock::new() }
+        Self::built_by("prepare-guest", name, extras)
+    }
+
+    pub const fn built_by(script: &'static str, name: &'static str, extras: &'static str) -> Self {
+        Self { name, script, extras, prepared: OnceLock::new() }
     }
 
     fn folder(&self) -> String {
@@ -37,7 +43,7 @@ impl System {
             return false;
         }
         let prepared = self.prepared.get_or_init(|| {
-            let script = concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/prepare-guest");
+            let script = format!("{}/scripts/{}", env!("CARGO_MANIFEST_DIR"), self.script);
             Scratch::new().run(&format!(
                 "'{script}' '{}' '{NULLPROOF}' {}",
                 self.folder(),
@@ -45,7 +51,7 @@ impl System {
             ))
         });
         if prepared.code != Some(0) {
-            cannot_run(&format!("scripts/prepare-guest failed: {}", prepared.stderr));
+            cannot_run(&format!("scripts/{} failed: {}", self.script, prepared.stderr));
         }
         prepared.code == Some(0)
     }

@@ -40,7 +40,7 @@ fn nullproof_erases_and_judges_drives_through_the_kernel() {
     let mut guest = Guest::boot(&scratch, VHOST);
     guest.find_served(&DRIVES.map(|(name, _)| name));
 
-    hidden_areas_are_read_past_the_kernels_capacity(&scratch, &mut guest);
+    hidden_areas_are_read_and_the_kernel_learns_of_them(&scratch, &mut guest);
     every_kind_of_drive_is_erased(&scratch, &mut guest);
     addresses_do_not_wrap_at_32_bits(&scratch, &mut guest);
     a_real_drive_is_served(&scratch, &mut guest);
@@ -50,7 +50,7 @@ fn nullproof_erases_and_judges_drives_through_the_kernel() {
     lies_are_caught(&mut guest);
 }
 
-fn hidden_areas_are_read_past_the_kernels_capacity(scratch: &Scratch, guest: &mut Guest) {
+fn hidden_areas_are_read_and_the_kernel_learns_of_them(scratch: &Scratch, guest: &mut Guest) {
     let disk = guest.ok("nullproof inspect hidden --json").json();
     assert_eq!(disk["kind"], "ata");
     assert_eq!(capacities(&disk), [6692, 7692, SECTORS].map(Some));
@@ -66,7 +66,7 @@ fn hidden_areas_are_read_past_the_kernels_capacity(scratch: &Scratch, guest: &mu
     let digest = blake3::hash(&scratch.read("hidden")).to_string();
     assert_eq!(report["verification"]["blake3"], digest);
     assert!(scratch.is_all_zeros("hidden"));
-    guest.ok("blockdev --getsz hidden").says("6692");
+    guest.ok("blockdev --getsz hidden").says("8192");
     guest.ok("nullproof verify hidden");
 }
 
