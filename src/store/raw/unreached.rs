@@ -12,7 +12,7 @@ use crate::sys::file::MappedExtent;
 pub const NO_DIRECT_IO: &str = "This file system has no direct I/O, so the file was synced and \
     its cached pages were dropped before each read-back instead.";
 
-const FREED_BLOCKS: &str = "An overwrite reaches the blocks that the image holds now, not blocks \
+const FREED_BLOCKS: &str = "reaches the blocks that the image holds now, not blocks \
     it gave up earlier (by trim, truncation or a move), nor snapshots, backups or copies of it, \
     nor what the host's own disk has remapped.";
 
@@ -50,7 +50,7 @@ pub fn is_on_network(file: &File) -> bool {
 
 pub fn of(claim: &Claim, purpose: Purpose) -> Vec<String> {
     let Some(device) = &claim.sysfs else { return of_file(&claim.file, purpose) };
-    let mut limits = vec![of_disk(&device.disk())];
+    let mut limits = vec![of_disk(&device.disk(), purpose)];
     if device.is_partition() {
         let disk = shown(&device.disk().node());
         limits.push(format!("This is one partition: the rest of {disk} is out of scope."));
@@ -60,18 +60,25 @@ pub fn of(claim: &Claim, purpose: Purpose) -> Vec<String> {
     limits
 }
 
+/// The record of a read-back must not speak of an overwrite that never happened.
+fn action(purpose: Purpose) -> &'static str {
+    if purpose == Purpose::ReadBack { "A read-back" } else { "An overwrite" }
+}
+
 fn of_file(file: &File, purpose: Purpose) -> Vec<String> {
     if is_in_memory(file) {
-        let limit = "The image is in memory (tmpfs). An overwrite does not reach pages that it \
-            gave up earlier, nor copies of them in swap.";
-        return vec![limit.into()];
+        return vec![format!(
+            "The image is in memory (tmpfs). {} does not reach pages that it gave up earlier, \
+             nor copies of them in swap.",
+            action(purpose)
+        )];
     }
     let magic = file_system(file);
     let named = |list: &[(u32, &'static str)]| list.iter().find(|fs| fs.0 == magic).map(|fs| fs.1);
-    let mut limits = vec![FREED_BLOCKS.to_owned()];
+    let mut limits = vec![format!("{} {FREED_BLOCKS}", action(purpose))];
     limits.extend(named(&COPY_ON_WRITE).map(|name| {
         format!(
-            "The image is on {name}, a copy-on-write file system: an overwrite goes to new \
+            "The image is on {name}, a copy-on-write file system: each write goes to new \
              blocks, and the old data can stay on the host's disk."
         )
     }));
@@ -95,25 +102,29 @@ fn of_extents(file: &File, purpose: Purpose) -> impl Iterator<Item = String> {
     let shared = (shared > 0).then(|| {
         format!(
             "{} of the image is in extents shared with a reflink copy or a snapshot, which keeps \
-             the old data through an overwrite.",
+             its data whatever is written to the image.",
             units::bytes(shared)
         )
     });
     let unwritten = (unwritten > 0 && purpose == Purpose::ReadBack).then(|| {
         format!(
             "{} of the image is in unwritten extents, which read as zeros whatever their blocks \
-             hold. A read-back cannot see into them; an erase overwrites them.",
+             hold. A read-back cannot see into them; an erase fills them.",
             units::bytes(unwritten)
         )
     });
     shared.into_iter().chain(unwritten)
 }
 
-fn of_disk(disk: &Sysfs) -> String {
+fn of_disk(disk: &Sysfs, purpose: Purpose) -> String {
     if let Some(path) = disk.backing_path() {
+        let holes = match purpose {
+            Purpose::ReadBack => "",
+            _ => ", and an overwrite fills the file's holes",
+        };
         return format!(
-            "This loop device maps {}. Bytes of that file outside the mapping are out of scope, \
-             and an overwrite fills the file's holes.",
+            "This loop device maps {}. Bytes of that file outside the mapping are out of \
+             scope{holes}.",
             shown(&path)
         );
     }
@@ -131,5 +142,8 @@ fn of_disk(disk: &Sysfs) -> String {
     } else {
         "reallocated sectors, areas that the drive hides, or a controller's caches and copies"
     };
+    if purpose == Purpose::ReadBack {
+        return format!("A read-back of this device does not reach {missed}.");
+    }
     format!("An erase of this device is an overwrite by the host. It does not reach {missed}.")
 }
