@@ -62,9 +62,12 @@ fn open_path(
 ) -> Result<Arc<dyn Store>> {
     let name = claim::shown(path);
     let failed = |error| claim::cannot_open(&name, &error);
-    let mut raw = Raw::new(Claim::take(path, access)?, access).map_err(failed)?;
+    let claim = Claim::take(path, access)?;
+    // Linux shows an NVMe namespace with inline metadata as empty.
+    let is_namespace = claim.sysfs.as_ref().is_some_and(|device| device.text("nsid").is_some());
+    let mut raw = Raw::new(claim, access).map_err(failed)?;
     // A locked ATA drive can show no capacity; the pass-through layer decides about it.
-    if raw.size() == 0 && !raw.is_scsi() {
+    if raw.size() == 0 && !raw.is_scsi() && !is_namespace {
         return Err(Error::refused(
             format!("{name} is empty"),
             "name an image or a device that holds at least one byte",
