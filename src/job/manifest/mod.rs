@@ -1,1 +1,12 @@
 //! A spreadsheet that gives each disk of a batch its own fields, method and password.
+
+mod cells;
+mod columns;
+mod encoding;
+mod matching;
+mod rows;
+#[cfg(test)]
+mod tests;
+
+pub use matching::Candidate;
+pub use rows::{Manifest, Row};

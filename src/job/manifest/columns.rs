@@ -1,0 +1,128 @@
+//! Finds the header below any title, and with it the separator and what each column holds.
+
+use crate::base::{Error, Result, text};
+use crate::report::Certificate;
+
+const SEPARATORS: [u8; 4] = *b",;\t|";
+/// The header is looked for in this many lines.
+const MAX_TITLE_LINES: usize = 100;
+const MAX_HEADER_BYTES: usize = 64 << 10;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Column {
+    Target,
+    Serial,
+    Format,
+    Method,
+    PasswordFile,
+    /// Passwords themselves, which do not belong in a spreadsheet.
+    Password,
+    /// A certificate field, by its name in the report.
+    Field(String),
+}
+
+pub struct Header {
+    pub separator: u8,
+    /// Where it starts in the text.
+    pub offset: usize,
+    /// Each heading as it was typed, and what it means, if anything.
+    pub columns: Vec<(String, Option<Column>)>,
+}
+
+impl Column {
+    fn named(heading: &str) -> Option<Self> {
+        let name = text::plain_name(&with_spaces(heading));
+        let field = match name.replace('_', "").as_str() {
+            "target" | "device" | "path" => return Some(Self::Target),
+            "serial" | "serialnumber" | "serialno" | "sn" => return Some(Self::Serial),
+            "format" => return Some(Self::Format),
+            "method" => return Some(Self::Method),
+            "passwordfile" => return Some(Self::PasswordFile),
+            "password" => return Some(Self::Password),
+            "assettag" | "asset" | "tag" | "assetnumber" | "assetno" | "assetid" => "asset_tag",
+            "casenumber" | "case" | "caseno" => "case_number",
+            "organization" => "organisation",
+            "site" => "location",
+            "note" => "notes",
+            _ => &name,
+        };
+        Certificate::default().set(field, "").is_ok().then(|| Self::Field(field.into()))
+    }
+
+    fn names_a_disk(&self) -> bool {
+        matches!(self, Self::Target | Self::Serial)
+    }
+}
+
+/// `MediaType` as `Media Type`.
+fn with_spaces(heading: &str) -> String {
+    let mut spaced = String::new();
+    for c in heading.chars() {
+        if c.is_uppercase() && spaced.ends_with(char::is_lowercase) {
+            spaced.push(' ');
+        }
+        spaced.push(c);
+    }
+    spaced
+}
+
+impl Header {
+    /// Of the lines that have a column for the disk, the first with the most known headings.
+    pub fn find(text: &str) -> Result<Self> {
+        let line_starts = std::iter::once(0).chain(text.match_indices('\n').map(|(at, _)| at + 1));
+        let header = line_starts
+            .take(MAX_TITLE_LINES)
+            .filter(|&offset| !text[offset..].starts_with('\n'))
+            .flat_map(|offset| SEPARATORS.map(|separator| Self::at(text, offset, separator)))
+            .filter(|header| header.known().any(Column::names_a_disk))
+            .min_by_key(|header| std::cmp::Reverse(header.known().count()));
+        let header = header.ok_or_else(|| {
+            Error::usage(
+                "it has no header with a column named target or serial",
+                "put a row such as \"serial,asset_tag\" above the disks",
+            )
+        })?;
+        header.check().map(|()| header)
+    }
+
+    /// The header and the rows below it.
+    pub fn reader<'a>(&self, text: &'a [u8]) -> csv::Reader<&'a [u8]> {
+        let mut builder = csv::ReaderBuilder::new();
+        builder.delimiter(self.separator).has_headers(false).flexible(true).from_reader(text)
+    }
+
+    /// How a message names a column.
+    pub fn title(&self, index: usize) -> String {
+        match self.columns.get(index).filter(|(heading, _)| !heading.is_empty()) {
+            Some((heading, _)) => format!("\"{heading}\""),
+            None => format!("column {}, which has no heading", index + 1),
+        }
+    }
+
+    fn at(text: &str, offset: usize, separator: u8) -> Self {
+        let mut header = Self { separator, offset, columns: Vec::new() };
+        let rest = &text.as_bytes()[offset..];
+        let first = header.reader(&rest[..rest.len().min(MAX_HEADER_BYTES)]).into_records().next();
+        let cells = first.and_then(|record| record.ok()).unwrap_or_default();
+        header.columns = cells.iter().map(|it| (it.trim().into(), Column::named(it))).collect();
+        header
+    }
+
+    fn known(&self) -> impl Iterator<Item = &Column> {
+        self.columns.iter().filter_map(|(_, column)| column.as_ref())
+    }
+
+    fn check(&self) -> Result<()> {
+        for (index, (heading, column)) in self.columns.iter().enumerate() {
+            let Some(column) = column else { continue };
+            let mut earlier = self.columns[..index].iter();
+            if let Some((first, _)) = earlier.find(|(_, other)| other.as_ref() == Some(column)) {
+                return Err(Error::usage(
+                    format!("the columns \"{first}\" and \"{heading}\" mean the same"),
+                    "remove or rename one",
+                ));
+            }
+        }
+        Ok(())
+    }
+}

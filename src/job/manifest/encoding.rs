@@ -1,0 +1,60 @@
+//! From the bytes that a spreadsheet saved to text.
+
+use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
+use encoding_rs::Encoding;
+
+use crate::base::{Error, Result, text};
+
+const SAVE_AS_CSV: &str = "save it from the spreadsheet as \"CSV UTF-8\"";
+/// How Excel's and LibreOffice's own files start.
+const WORKBOOKS: [&[u8]; 2] = [b"PK\x03\x04", b"\xD0\xCF\x11\xE0"];
+const SAMPLE_CHARACTERS: usize = 40;
+
+pub struct Decoded {
+    /// Its lines end in `\n`.
+    pub text: String,
+    /// Says which encoding was guessed, if the file does not tell.
+    pub warning: Option<String>,
+}
+
+/// Unicode is recognised. Anything else is in the code page that is `named`, or else guessed.
+pub fn decode(bytes: &[u8], named: Option<&'static Encoding>) -> Result<Decoded> {
+    if WORKBOOKS.iter().any(|start| bytes.starts_with(start)) {
+        return Err(Error::usage("it is a workbook, not a CSV file", SAVE_AS_CSV));
+    }
+    let is_marked = Encoding::for_bom(bytes).is_some();
+    match (text::decode(bytes), named) {
+        (_, Some(encoding)) if !is_marked => {
+            Ok(Decoded { text: from_code_page(bytes, encoding)?, warning: None })
+        }
+        (Ok(text), _) => Ok(Decoded { text: text.to_string(), warning: None }),
+        (Err(_), _) if is_marked || bytes.contains(&0) => {
+            Err(Error::usage("it is not text in UTF-8, UTF-16 or a code page", SAVE_AS_CSV))
+        }
+        (Err(_), _) => guess(bytes),
+    }
+}
+
+fn guess(bytes: &[u8]) -> Result<Decoded> {
+    let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+    detector.feed(bytes, true);
+    let encoding = detector.guess(None, Utf8Detection::Deny);
+    let text = from_code_page(bytes, encoding)?;
+    let mut cells = text.split(['\n', '\t', ',', ';', '|']);
+    let sample = cells.find(|cell| !cell.is_ascii()).unwrap_or_default();
+    let sample: String = sample.chars().take(SAMPLE_CHARACTERS).collect();
+    let warning = format!(
+        "The manifest does not state its encoding. It was read as {}, which gives \"{sample}\". \
+         If that is wrong, give --manifest-encoding, or {SAVE_AS_CSV}.",
+        encoding.name()
+    );
+    Ok(Decoded { text, warning: Some(warning) })
+}
+
+fn from_code_page(bytes: &[u8], encoding: &'static Encoding) -> Result<String> {
+    let text = encoding.decode_without_bom_handling_and_without_replacement(bytes);
+    let text = text.filter(|text| !text.contains('\0')).ok_or_else(|| {
+        Error::usage(format!("it is not text in {}", encoding.name()), SAVE_AS_CSV)
+    })?;
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+}
