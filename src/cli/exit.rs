@@ -1,4 +1,5 @@
 use crate::base::ErrorKind;
+use crate::job::JobResult;
 use crate::report::Verdict;
 
 /// How the program ends, from best to worst.
@@ -12,6 +13,15 @@ pub enum Exit {
 }
 
 impl Exit {
+    /// How a batch ends whose disks ended so.
+    pub fn worst<'a>(results: impl Iterator<Item = &'a JobResult>) -> Self {
+        let exit = |result: &JobResult| match result {
+            Ok(stored) => stored.report.verdict.into(),
+            Err(error) => error.kind().into(),
+        };
+        results.map(exit).max().unwrap_or(Self::Passed)
+    }
+
     pub fn code(self) -> u8 {
         match self {
             Self::Passed => 0,

@@ -6,6 +6,7 @@ mod exit;
 mod flags;
 mod program;
 mod terminal;
+mod tui;
 
 #[cfg(test)]
 pub use exit::Exit;

@@ -1,13 +1,15 @@
 //! The command line as a whole: which commands there are, logging, and the exit code.
 
 use std::process::ExitCode;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use tracing::Level;
 
 use super::commands::{
     ata, check, demo, emulate, erase, history, inspect, list, manual, recover, release, render,
-    serve, verify,
+    serve, tui, verify,
 };
 use super::exit::Exit;
 use super::flags::Global;
@@ -26,6 +28,7 @@ Examples:
   nullproof erase disk.img --dry-run     show what an erase would do
   nullproof erase /dev/sdX --report r.json
   nullproof verify disk.img --mode full
+  nullproof tui                          work a bench of disks, full screen
 
 Exit codes:
   0 passed   1 failed   2 usage   3 refused   4 inconclusive
@@ -48,6 +51,7 @@ enum Command {
     Inspect(inspect::Args),
     Erase(Box<erase::Args>),
     Verify(Box<verify::Args>),
+    Tui(Box<tui::Args>),
     Serve(Box<serve::Args>),
     Release(release::Args),
     Recover(Box<recover::Args>),
@@ -71,6 +75,7 @@ impl Cli {
             Command::Inspect(args) => args.run(global),
             Command::Erase(args) => args.run(global),
             Command::Verify(args) => args.run(global),
+            Command::Tui(args) => args.run(global),
             Command::Serve(args) => args.run(global),
             Command::Release(args) => args.run(global),
             Command::Recover(args) => args.run(global),
@@ -92,7 +97,7 @@ impl Cli {
         tracing_subscriber::fmt()
             .with_max_level(from_environment.unwrap_or(level))
             .with_writer(|| output::Log)
-            .with_ansi(console::colors_enabled_stderr())
+            .with_ansi(console::colors_enabled_stderr() && !matches!(self.command, Command::Tui(_)))
             .with_target(false)
             .init();
     }
@@ -114,7 +119,13 @@ pub fn run_command_line() -> ExitCode {
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     cli.start_logging();
     // The verdict of a run stands, since its report is stored.
-    let stores_result = matches!(cli.command, Command::Erase(_) | Command::Verify(_));
+    let stores_result =
+        matches!(cli.command, Command::Erase(_) | Command::Verify(_) | Command::Tui(_));
+    if stores_result {
+        // Whoever asks for progress before the first job has started must not end the program.
+        let _ =
+            signal_hook::flag::register(signal_hook::consts::SIGUSR1, Arc::<AtomicBool>::default());
+    }
     let exit = cli.run().unwrap_or_else(|error| output::error(None, &error));
     let floor = if output::results_were_lost() && !stores_result {
         Exit::Inconclusive

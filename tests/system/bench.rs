@@ -1,1 +1,8 @@
 //! A batch of disks: manifests, events and the full-screen view.
+
+mod events;
+mod in_guest;
+mod manifest;
+mod six_disks;
+mod tmux;
+mod tui;

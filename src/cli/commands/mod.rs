@@ -13,4 +13,5 @@ pub mod recover;
 pub mod release;
 pub mod render;
 pub mod serve;
+pub mod tui;
 pub mod verify;

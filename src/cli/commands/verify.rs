@@ -1,12 +1,10 @@
-use std::ffi::OsString;
-
 use crate::base::Result;
-use crate::cli::batch::{Action, Batch};
+use crate::cli::batch::{self, Batch, Ledger, OutputArgs, RosterArgs, overview};
 use crate::cli::exit::Exit;
-use crate::cli::flags::Global;
-use crate::cli::flags::job::{PasswordArgs, ReadBackArgs};
-use crate::cli::flags::report;
-use crate::cli::flags::target;
+use crate::cli::flags::job::JobArgs;
+use crate::cli::flags::{Global, report};
+use crate::cli::terminal::output;
+use crate::job::JobKind;
 use crate::serve::control::JobRequest;
 use crate::store::Access;
 
@@ -19,39 +17,36 @@ Examples:
   nullproof verify 'nbd+unix:///disk?socket=nbd.sock' --expect ff
   nullproof verify /dev/sdX --resume")]
 pub struct Args {
-    /// Images, block devices or NBD URIs
-    #[arg(required = true, value_name = "TARGET")]
-    targets: Vec<OsString>,
+    #[command(flatten)]
+    roster: RosterArgs,
     /// Remove a DCO or AMAC limit for good, to read what it hides
     #[arg(long)]
     restore_dco: bool,
     /// Continue an interrupted read-back from its checkpoint
     #[arg(long)]
     resume: bool,
-    /// Print each report as one line of JSON
-    #[arg(long)]
-    json: bool,
     #[command(flatten)]
-    password: PasswordArgs,
+    output: OutputArgs,
     #[command(flatten)]
-    target: target::Args,
-    #[command(flatten)]
-    read_back: ReadBackArgs,
+    job: JobArgs,
     #[command(flatten)]
     reports: report::Args,
 }
 
 impl Args {
     pub fn run(self, global: &Global) -> Result<Exit> {
+        let mut ledger = Ledger::new(self.output, &self.roster.targets);
+        let whole = self.verify(global, &mut ledger);
+        Ok(ledger.close(whole))
+    }
+
+    fn verify(self, global: &Global, ledger: &mut Ledger) -> Result<()> {
         let Self { restore_dco, resume, .. } = self;
-        let request = JobRequest {
-            restore_dco,
-            resume,
-            read_back: self.read_back.into(),
-            ..self.password.request()?
-        };
-        let reports = self.reports.reports(global, self.targets.len())?;
-        Batch::open(&self.targets, &self.target, Access::Read, &request, reports)?
-            .run(Action::Verify, self.json)
+        let request = JobRequest { restore_dco, resume, ..self.job.request()? };
+        let entries = self.roster.entries(&request, JobKind::Verify, ledger)?;
+        let reports = self.reports.reports(global, entries.len())?;
+        let batch = Batch::open(&entries, Access::Read, &reports)?;
+        overview::shared_tags(&batch).values().for_each(output::warning);
+        batch::run(batch, JobKind::Verify, ledger)
     }
 }

@@ -1,11 +1,78 @@
-//! The flags of a read-back, and the drive's password.
+//! The flags of an erase and of a read-back, and the drive's password.
 
 use std::path::PathBuf;
 
-use crate::base::Result;
+use crate::base::{Result, units};
 use crate::cli::terminal::prompt;
+use crate::sanitize::Method;
 use crate::serve::control::JobRequest;
 use crate::verify::{Coverage, Fill, Mode, ReadBack, Seed};
+
+/// Anything slower is a size whose unit was forgotten.
+const LEAST_RATE: u64 = 1024;
+
+#[derive(clap::Args)]
+pub struct EraseArgs {
+    /// How to erase
+    #[arg(long, default_value = "auto")]
+    method: Method,
+    /// Free an image's blocks once the erase has passed
+    #[arg(long)]
+    reclaim: bool,
+    /// Keep a DCO or AMAC limit; what it hides is then not proven erased
+    #[arg(long)]
+    keep_dco: bool,
+    /// Send erasing commands through a USB or RAID bridge
+    #[arg(long)]
+    allow_bridge: bool,
+    /// Send erasing commands to an NVMe drive over a network, where other hosts may share it
+    #[arg(long)]
+    allow_fabrics: bool,
+}
+
+impl EraseArgs {
+    pub fn added_to(self, request: JobRequest) -> JobRequest {
+        let Self { method, reclaim, keep_dco, allow_bridge, allow_fabrics } = self;
+        JobRequest { method, reclaim, keep_dco, allow_bridge, allow_fabrics, ..request }
+    }
+}
+
+/// What every job on a disk takes.
+#[derive(clap::Args)]
+pub struct JobArgs {
+    /// Read and write each disk at most this fast, in bytes a second, such as 200M
+    #[arg(long, value_name = "SIZE", value_parser = parse_rate)]
+    rate: Option<u64>,
+    /// A file with the password that the drive already has: text, NULL, or hex: and 64 digits
+    #[arg(long, value_name = "FILE")]
+    password_file: Option<PathBuf>,
+    /// That password is the master password
+    #[arg(long)]
+    master: bool,
+    #[command(flatten)]
+    read_back: ReadBackArgs,
+}
+
+impl JobArgs {
+    pub fn request(self) -> Result<JobRequest> {
+        let Self { rate, master, .. } = self;
+        let read_back = self.read_back.into();
+        let mut request = JobRequest { rate, master, read_back, ..JobRequest::default() };
+        if let Some(path) = &self.password_file {
+            request.set_password(&prompt::password_from(path)?);
+        }
+        Ok(request)
+    }
+}
+
+fn parse_rate(typed: &str) -> Result<u64, String> {
+    match units::parse_bytes(typed.to_lowercase().trim().trim_end_matches("/s"))? {
+        rate if rate < LEAST_RATE => {
+            Err("that is under 1 KiB a second; add a unit, as in 200M".into())
+        }
+        rate => Ok(rate),
+    }
+}
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Read-back")]
@@ -31,26 +98,5 @@ impl From<ReadBackArgs> for ReadBack {
     fn from(ReadBackArgs { mode, coverage, seed, expect, fail_fast }: ReadBackArgs) -> Self {
         let expect = expect.map(Into::into);
         Self { mode, coverage, seed, expect, fail_fast, ..Self::default() }
-    }
-}
-
-#[derive(clap::Args)]
-pub struct PasswordArgs {
-    /// A file with the password that the drive already has: text, NULL, or hex: and 64 digits
-    #[arg(long, value_name = "FILE")]
-    password_file: Option<PathBuf>,
-    /// That password is the master password
-    #[arg(long)]
-    master: bool,
-}
-
-impl PasswordArgs {
-    /// A request that holds only the password.
-    pub fn request(&self) -> Result<JobRequest> {
-        let mut request = JobRequest { master: self.master, ..JobRequest::default() };
-        if let Some(path) = &self.password_file {
-            request.set_password(&prompt::password_from(path)?);
-        }
-        Ok(request)
     }
 }

@@ -3,6 +3,7 @@
 mod format;
 mod global;
 pub mod job;
+pub mod manifest;
 pub mod report;
 pub mod target;
 

@@ -31,13 +31,9 @@ pub enum Target {
 impl Args {
     /// Opens a command's only target.
     pub fn open(&self, name: &OsStr, access: Access) -> Result<Target> {
-        self.open_as(name, self.formats.of_only(name)?, access)
-    }
-
-    pub fn open_as(&self, name: &OsStr, format: Option<Format>, access: Access) -> Result<Target> {
         match &self.control {
             Some(socket) => Client::new(socket, &name.to_string_lossy()).map(Target::Served),
-            None => sanitize::open(name, format, access).map(Target::Direct),
+            None => sanitize::open(name, self.formats.of_only(name)?, access).map(Target::Direct),
         }
     }
 }

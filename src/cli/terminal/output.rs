@@ -4,10 +4,13 @@
 use std::io::{self, Write};
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::mpsc::Sender;
 
-use console::Style;
+use console::{Style, Term};
 use indicatif::MultiProgress;
+use parking_lot::Mutex;
 
+use super::layout;
 use crate::base::text::printable;
 use crate::base::{Error, ErrorKind};
 use crate::cli::exit::Exit;
@@ -16,6 +19,7 @@ use crate::cli::exit::Exit;
 pub static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
 static LOST: AtomicBool = AtomicBool::new(false);
+static DIVERTED: Mutex<Option<Sender<String>>> = Mutex::new(None);
 
 /// One line of results, on stdout.
 pub fn line(text: impl AsRef<str>) {
@@ -29,13 +33,22 @@ pub fn headline(style: &Style, word: &str, rest: &str) {
 
 /// One line for the person watching, on stderr.
 pub fn note(text: impl AsRef<str>) {
-    remark(&printable(text.as_ref()));
+    remark(&layout::hanging("", text.as_ref(), layout::columns(&Term::stderr())).join("\n"));
+}
+
+/// What the user should know, on stderr.
+pub fn warning(text: impl AsRef<str>) {
+    labelled_remark("warning", Style::new().yellow(), text.as_ref());
 }
 
 /// `value` as one line of JSON, on stdout.
 pub fn json(value: &impl serde::Serialize) {
     let Ok(text) = serde_json::to_string(value) else { return };
-    // JSON allows DEL and the C1 controls unescaped, and terminals obey them.
+    // JSON allows DEL and the C1 controls unescaped, and terminals obey them. In UTF-8 the
+    // latter all start with C2h.
+    if !text.as_bytes().contains(&0x7F) && !text.as_bytes().contains(&0xC2) {
+        return result(&text);
+    }
     let escape =
         |c: char| if c.is_control() { format!("\\u{:04x}", u32::from(c)) } else { c.into() };
     result(&text.chars().map(escape).collect::<String>());
@@ -44,51 +57,41 @@ pub fn json(value: &impl serde::Serialize) {
 /// Prints `error`, about `subject` if there are several, and gives its exit code.
 pub fn error(subject: Option<&str>, error: &Error) -> Exit {
     let (label, assurance) = match error.kind() {
+        ErrorKind::Refused if subject.is_some() => ("refused", " It was not changed."),
         ErrorKind::Refused => ("refused", " Nothing was changed."),
         _ => ("error", ""),
     };
-    let label = Style::new().for_stderr().red().bold().apply_to(label);
     let subject = subject.map(|subject| format!("{subject}: ")).unwrap_or_default();
-    remark(&format!("{label}: {}", printable(&format!("{subject}{}.{assurance}", error.cause()))));
-    note(format!(" remedy: {}.", error.remedy()));
+    let cause = format!("{subject}{}.{assurance}", error.cause());
+    labelled_remark(label, Style::new().red(), &cause);
+    labelled_remark(" remedy", Style::new(), &format!("{}.", error.remedy()));
     error.kind().into()
+}
+
+fn labelled_remark(label: &str, style: Style, text: &str) {
+    let lines = layout::hanging(&format!("{label}: "), text, layout::columns(&Term::stderr()));
+    let styled = style.for_stderr().bold().apply_to(label).to_string();
+    remark(&lines.join("\n").replacen(label, &styled, 1));
 }
 
 /// Rows in aligned columns.
 pub fn table(rows: &[Vec<String>]) {
     // One write for each row would cost a long history more than making its rows does.
-    for lines in aligned(rows).chunks(1024) {
+    for lines in layout::aligned(rows).chunks(1024) {
         result(&lines.join("\n"));
     }
 }
 
-/// The lines of a [`table`].
-pub fn aligned(rows: &[Vec<String>]) -> Vec<String> {
-    let measured = |cell: &String| {
-        let text = printable(cell);
-        (if text.is_ascii() { text.len() } else { console::measure_text_width(&text) }, text)
-    };
-    let rows: Vec<Vec<_>> = rows.iter().map(|row| row.iter().map(measured).collect()).collect();
-    let mut widths = vec![0; rows.iter().map(Vec::len).max().unwrap_or(0)];
-    for row in &rows {
-        widths.iter_mut().zip(row).for_each(|(widest, (width, _))| *widest = *width.max(widest));
-    }
-    let join = |row: &Vec<(usize, String)>| {
-        let mut line = String::new();
-        for ((width, text), widest) in row.iter().zip(&widths) {
-            line.push_str(text);
-            line.extend(std::iter::repeat_n(' ', widest - width + 2));
-        }
-        line.truncate(line.trim_end().len());
-        line
-    };
-    rows.iter().map(join).collect()
+/// Hands all that would go to stderr to `sink` instead, or ends that. No job then waits for a
+/// terminal that has stalled, or writes over a full-screen view.
+pub fn divert(sink: Option<Sender<String>>) {
+    *DIVERTED.lock() = sink;
 }
 
 /// The terminal has echoed `^C` past the end of a bar, which would leave that line behind.
 pub fn after_control_c() {
     if !BARS.is_hidden() {
-        let _ = console::Term::stderr().move_cursor_up(1);
+        let _ = Term::stderr().move_cursor_up(1);
     }
 }
 
@@ -116,7 +119,11 @@ pub struct Log;
 
 impl Write for Log {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let _ = BARS.suspend(|| io::stderr().write_all(bytes));
+        let sink = DIVERTED.lock().clone();
+        match sink {
+            Some(sink) => _ = sink.send(String::from_utf8_lossy(bytes).into_owned()),
+            None => _ = BARS.suspend(|| io::stderr().write_all(bytes)),
+        }
         Ok(bytes.len())
     }
 

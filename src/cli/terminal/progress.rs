@@ -4,16 +4,17 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
-use indicatif::{FormattedDuration, ProgressBar, ProgressStyle};
+use indicatif::{ProgressBar, ProgressStyle};
 use parking_lot::Mutex;
 
-use crate::base::text::printable;
-use crate::base::units;
-use crate::cli::terminal::output::{self, BARS};
-use crate::job::{Event, Observer, Step};
+use super::output::{self, BARS};
+use super::{layout, pace};
+use crate::job::{Event, JobProgress, Observer, Step};
 
 const PLAIN_INTERVAL: Duration = Duration::from_secs(30);
-const SPINNER: &str = "{prefix:.bold} {spinner} {msg}";
+/// Leaves room for the rest of a bar in 80 columns.
+const NAME_COLUMNS: usize = 18;
+const SPINNER: &str = "{prefix:.bold} {spinner} {wide_msg}";
 const BAR: &str =
     "{prefix:.bold} {msg} [{wide_bar}] {percent:>3}% {binary_bytes_per_sec:>12} {eta:>3} left";
 
@@ -21,23 +22,19 @@ pub struct Progress {
     name: String,
     bar: ProgressBar,
     cancelled: AtomicBool,
-    /// The step, and when it was last written about.
-    now: Mutex<(Step, Instant)>,
+    /// How far the job is, and when that was last written about.
+    now: Mutex<(JobProgress, Instant)>,
 }
 
 impl Progress {
     pub fn new(name: &str) -> Self {
-        let bar = BARS
-            .add(ProgressBar::no_length().with_style(style(SPINNER)).with_prefix(printable(name)));
+        let prefix = layout::shortened(name, NAME_COLUMNS);
+        let bar = BARS.add(ProgressBar::no_length().with_style(style(SPINNER)).with_prefix(prefix));
         if !BARS.is_hidden() {
             bar.enable_steady_tick(Duration::from_millis(120));
         }
-        Self {
-            name: name.into(),
-            bar,
-            cancelled: false.into(),
-            now: Mutex::new((Step::Open, Instant::now())),
-        }
+        let now = Mutex::new((JobProgress::default(), Instant::now()));
+        Self { name: name.into(), bar, cancelled: false.into(), now }
     }
 
     pub fn cancel_when_safe(&self) {
@@ -48,32 +45,14 @@ impl Progress {
         self.bar.finish_and_clear();
     }
 
-    fn write_now_and_then(&self, detail: impl FnOnce() -> String) {
-        let (step, written) = &mut *self.now.lock();
-        if written.elapsed() >= PLAIN_INTERVAL && BARS.is_hidden() {
-            *written = Instant::now();
-            output::note(format!("{}: {}, {}", self.name, activity(*step), detail()));
-        }
+    /// Writes a line on how far the job is.
+    pub fn tell(&self) {
+        let said = pace::describe(&self.now.lock().0);
+        output::note(format!("{}: {said}", self.name));
     }
-}
 
-impl Observer for Progress {
-    fn event(&self, event: Event) {
+    fn draw(&self, event: Event, progress: &JobProgress) {
         match event {
-            Event::Step { step } => {
-                *self.now.lock() = (step, Instant::now());
-                self.bar.set_style(style(SPINNER));
-                self.bar.unset_length();
-                self.bar.set_message(activity(step));
-                if BARS.is_hidden()
-                    && matches!(
-                        step,
-                        Step::Fingerprint | Step::Erase | Step::Overwrite | Step::Verify
-                    )
-                {
-                    output::note(format!("{}: {}", self.name, activity(step)));
-                }
-            }
             Event::Progress { bytes_done, bytes_total } => {
                 if self.bar.length() != Some(bytes_total) {
                     self.bar.reset();
@@ -81,28 +60,39 @@ impl Observer for Progress {
                     self.bar.set_position(bytes_done);
                     // A resumed read-back must not count its earlier bytes towards the rate.
                     self.bar.reset_eta();
+                    self.bar
+                        .set_message(progress.steps.last().map_or("", |&it| pace::activity(it)));
                     self.bar.set_style(style(BAR));
                 }
                 self.bar.set_position(bytes_done);
-                self.write_now_and_then(|| {
-                    format!("{} of {}", units::bytes(bytes_done), units::bytes(bytes_total))
-                });
             }
-            Event::Waiting { elapsed_seconds, estimate_seconds } => {
-                let clock = |seconds| FormattedDuration(Duration::from_secs(seconds));
-                let detail = match estimate_seconds {
-                    Some(estimate) => format!(
-                        "{} of the drive's estimate of {}",
-                        clock(elapsed_seconds),
-                        clock(estimate)
-                    ),
-                    None => {
-                        format!("{} so far; the drive gives no estimate", clock(elapsed_seconds))
-                    }
-                };
-                self.bar.set_message(format!("{}, {detail}", activity(Step::Erase)));
-                self.write_now_and_then(|| detail);
+            _ => {
+                self.bar.set_style(style(SPINNER));
+                self.bar.unset_length();
+                self.bar.set_message(pace::describe(progress));
             }
+        }
+    }
+}
+
+impl Observer for Progress {
+    fn event(&self, event: Event) {
+        let mut now = self.now.lock();
+        let (progress, written) = &mut *now;
+        progress.record(event);
+        if !BARS.is_hidden() {
+            return self.draw(event, progress);
+        }
+        let is_due = match event {
+            Event::Step { step } => {
+                matches!(step, Step::Fingerprint | Step::Erase | Step::Overwrite | Step::Verify)
+            }
+            _ => written.elapsed() >= PLAIN_INTERVAL,
+        };
+        if is_due {
+            *written = Instant::now();
+            drop(now);
+            self.tell();
         }
     }
 
@@ -115,17 +105,4 @@ fn style(template: &str) -> ProgressStyle {
     ProgressStyle::with_template(template)
         .unwrap_or_else(|_| ProgressStyle::default_bar())
         .progress_chars("=> ")
-}
-
-fn activity(step: Step) -> &'static str {
-    match step {
-        Step::Open => "opening hidden areas",
-        Step::Fingerprint => "taking fingerprints",
-        Step::Authenticate => "setting the temporary password",
-        Step::Plant => "planting witnesses",
-        Step::Erase => "erasing",
-        Step::Overwrite => "writing zeros",
-        Step::Verify => "reading back",
-        Step::Finish => "writing the report",
-    }
 }

@@ -1,34 +1,60 @@
 //! Plans and verdicts in words.
 
-use console::Style;
+use console::{Style, Term};
 
-use crate::base::text::printable;
-use crate::base::units;
-use crate::cli::terminal::output;
+use super::layout::{self, labelled};
+use super::output;
+use crate::base::{Error, ErrorKind, units};
 use crate::drive::Disk;
-use crate::job::{Proposal, StoredReport};
+use crate::job::{JobResult, Proposal, StoredReport};
 use crate::report::Verdict;
-use crate::sanitize::{Category, Erase, Method, Performer};
+use crate::sanitize::{Category, Erase, Performer};
+use crate::store::{DiskFile, FileRole};
 use crate::verify::Verification;
 
-/// Each character of the printed map stands for this many cells of the report's.
-const CELLS_PER_CHARACTER: usize = 4;
+/// The characters of a printed map.
+const MAP_WIDTH: usize = 50;
 
 pub fn identity(disk: &Disk) -> String {
-    let size = units::bytes(disk.visible_sectors.saturating_mul(disk.sector_size.into()));
-    format!("{}, serial {}, {size}", disk.model, disk.serial)
+    format!("{}, serial {}, {}", disk.model, disk.serial, size(disk))
 }
 
-pub fn plan(name: &str, proposal: &Proposal) -> Vec<String> {
-    let mut lines = vec![
-        format!("Plan for {name}"),
-        format!("  Disk       {} ({})", proposal.disk.location, identity(&proposal.disk)),
-        format!("  Method     {}", method(proposal.method, proposal.performed_by)),
-    ];
+pub fn size(disk: &Disk) -> String {
+    units::bytes(disk.visible_sectors.saturating_mul(disk.sector_size.into()))
+}
+
+/// One disk's plan, without its warnings.
+pub fn plan(name: &str, tag: Option<&str>, proposal: &Proposal, columns: usize) -> Vec<String> {
+    let disk = &proposal.disk;
+    let by = match proposal.performed_by {
+        Performer::Firmware => "the drive's firmware",
+        Performer::Host => "the host",
+    };
     let steps = proposal.steps.iter().zip(1..).map(|(step, number)| format!("{number}. {step}"));
-    lines.extend(labelled("Steps", steps));
-    lines.extend(labelled("Limits", proposal.limits.iter().cloned()));
-    lines
+    let limits = proposal.limits.iter().filter(|limit| !proposal.warnings.contains(limit));
+    let sections = [
+        layout::hanging("Plan for ", name, columns),
+        labelled("Disk", [format!("{} ({})", disk.location, identity(disk))], columns),
+        labelled("Asset tag", tag.map(String::from), columns),
+        labelled("Files", files(disk), columns),
+        labelled("Method", [format!("{}, by {by}", proposal.method)], columns),
+        labelled("Steps", steps, columns),
+        labelled("Limits", limits.cloned(), columns),
+    ];
+    sections.concat()
+}
+
+/// What an erase does to each file of an image, if it has more than one.
+pub fn files(disk: &Disk) -> Vec<String> {
+    let fate = |file: &DiskFile| {
+        let fate = match file.role {
+            FileRole::Image | FileRole::Data => "is erased",
+            FileRole::Backing => "is a backing file, and is not erased with it",
+        };
+        let size = file.bytes.map_or("cannot be opened".into(), units::bytes);
+        format!("{} ({size}) {fate}", file.path)
+    };
+    disk.files.iter().filter(|_| disk.files.len() > 1).map(fate).collect()
 }
 
 pub fn print_verdict(name: &str, stored: &StoredReport) {
@@ -37,81 +63,89 @@ pub fn print_verdict(name: &str, stored: &StoredReport) {
         Verdict::Failed => Style::new().red(),
         Verdict::Inconclusive => Style::new().yellow(),
     };
-    let mut lines = verdict_lines(name, stored).into_iter();
+    let mut lines = verdict_in(name, stored, layout::columns(&Term::stdout())).into_iter();
     let first = lines.next().unwrap_or_default();
     let (word, rest) = first.split_at(first.find(':').unwrap_or(0));
     output::headline(&style.bold(), word, rest);
     lines.for_each(output::line);
 }
 
+#[cfg(test)]
 pub fn verdict_lines(name: &str, stored: &StoredReport) -> Vec<String> {
+    verdict_in(name, stored, usize::MAX)
+}
+
+/// A run's verdict, then what physically happened, and the evidence.
+pub fn verdict_in(name: &str, stored: &StoredReport, columns: usize) -> Vec<String> {
     let (report, read) = (&stored.report, &stored.report.verification);
     let unfiled = || format!("run {}; no copy was written here", report.id);
+    let path = stored.path.as_ref().map_or_else(unfiled, |path| path.display().to_string());
     let troubled = read.residue_sectors > 0 || read.unreadable_sectors > 0;
+    let disk = format!("{name} ({})", identity(&report.disk));
     let sections = [
-        vec![format!("{}: {name} ({})", report.verdict, identity(&report.disk))],
-        labelled("Why", report.reasons.iter().cloned()),
-        labelled("Erase", report.erase.as_ref().map(erase)),
-        labelled("Shown", [read.statement.clone()]),
-        labelled("Map", troubled.then(|| map(read))),
-        labelled("BLAKE3", read.blake3.clone()),
-        labelled("Limits", report.limits.iter().cloned()),
-        labelled(
-            "Report",
-            [stored.path.as_ref().map_or_else(unfiled, |path| path.display().to_string())],
-        ),
+        layout::hanging(&format!("{}: ", report.verdict), &disk, columns),
+        labelled("Done", [report.what_happened()], columns),
+        labelled("Why", report.reasons.iter().cloned(), columns),
+        labelled("Method", report.erase.as_ref().map(method), columns),
+        labelled("Witnesses", report.witness_summary(), columns),
+        labelled("Shown", [read.statement.clone()], columns),
+        labelled("Map", troubled.then(|| map(read)), columns),
+        labelled("BLAKE3", read.blake3.clone(), columns),
+        labelled("Limits", report.limits.iter().cloned(), columns),
+        labelled("Report", [path], columns),
     ];
     sections.concat()
 }
 
-/// Lines beside a label, wrapped between words if they go to a terminal.
-fn labelled(label: &str, texts: impl IntoIterator<Item = String>) -> Vec<String> {
-    const INDENT: usize = 13;
-    let columns =
-        console::Term::stdout().size_checked().map_or(usize::MAX, |(_, columns)| columns.into());
-    let how = textwrap::Options::new(columns.saturating_sub(INDENT).max(40))
-        .break_words(false)
-        .word_splitter(textwrap::WordSplitter::NoHyphenation);
-    let wrap = |text: String| {
-        textwrap::wrap(&printable(&text), &how).into_iter().map(String::from).collect::<Vec<_>>()
+/// How each disk of a batch ended.
+pub fn results<'a>(
+    ended: impl IntoIterator<Item = (&'a str, &'a JobResult)>,
+    columns: usize,
+) -> Vec<String> {
+    let row = |(name, result): (&str, &JobResult)| match result {
+        Ok(stored) => {
+            let report = &stored.report;
+            let sampled = report.verification.sample.as_ref().map(|_| report.what_happened());
+            let why = report.reasons.first().cloned().or(sampled).unwrap_or_default();
+            vec![name.into(), report.disk.serial.clone(), report.verdict.to_string(), why]
+        }
+        Err(error) => vec![name.into(), "-".into(), ending(error).into(), error.cause().into()],
     };
-    let labels = std::iter::once(label).chain(std::iter::repeat(""));
-    texts
-        .into_iter()
-        .flat_map(wrap)
-        .zip(labels)
-        .map(|(line, label)| format!("  {label:<10} {line}"))
-        .collect()
+    let rows: Vec<_> = ended.into_iter().map(row).collect();
+    layout::fitted(&["DISK", "SERIAL", "RESULT", "WHY"], &rows, columns)
 }
 
-fn method(method: Method, performer: Performer) -> String {
-    let by = match performer {
-        Performer::Firmware => "the drive's firmware",
-        Performer::Host => "the host",
-    };
-    format!("{method}, by {by}")
+/// What stands for the verdict of a disk that has no report.
+pub fn ending(error: &Error) -> &'static str {
+    match error.kind() {
+        ErrorKind::Failed => "failed",
+        ErrorKind::Inconclusive => "inconclusive",
+        ErrorKind::Refused | ErrorKind::Usage => "refused",
+    }
 }
 
-fn erase(erase: &Erase) -> String {
+fn method(erase: &Erase) -> String {
     let category = match erase.category {
         Some(Category::Clear) => "; category Clear",
         Some(Category::Purge) => "; category Purge",
         None => "",
     };
-    let (planted, survived) = (erase.witnesses.planted, erase.witnesses.survived);
-    format!(
-        "{}; {planted} witnesses planted, {survived} survived{category}",
-        method(erase.method, erase.performed_by)
-    )
+    format!("{}{category}", erase.method)
+}
+
+/// A report's map in `width` characters. Each shows the worst of the cells that it stands for.
+pub fn map_in(map: &str, width: usize) -> String {
+    let rank = |cell: &char| Verification::MAP_SYMBOLS.iter().position(|symbol| symbol == cell);
+    let cells: Vec<char> = map.chars().collect();
+    let worst = |index: usize| {
+        let (start, end) = (index * cells.len() / width, (index + 1) * cells.len() / width);
+        cells.get(start..end.max(start + 1))?.iter().copied().max_by_key(rank)
+    };
+    (0..width).filter_map(worst).collect()
 }
 
 fn map(read: &Verification) -> String {
-    let rank = |cell: &char| Verification::MAP_SYMBOLS.iter().position(|symbol| symbol == cell);
-    let cells: Vec<char> = read.map.chars().collect();
-    let line: String = cells
-        .chunks(CELLS_PER_CHARACTER)
-        .filter_map(|group| group.iter().copied().max_by_key(rank))
-        .collect();
+    let line = map_in(&read.map, MAP_WIDTH);
     let meanings = [('X', "residue"), ('?', "unreadable"), ('-', "not read")];
     let legend = meanings
         .iter()

@@ -1,0 +1,75 @@
+//! The user's consent to an erase.
+
+use super::{Batch, Item};
+use crate::base::text::printable;
+use crate::base::{Error, Obstacle, Result};
+use crate::cli::terminal::prompt;
+use crate::drive::Disk;
+
+#[derive(clap::Args)]
+pub struct Consent {
+    /// Do not ask for confirmation
+    #[arg(long, conflicts_with = "confirm")]
+    yes: bool,
+    /// Confirm by the disk's serial; give one for each disk
+    #[arg(long, value_name = "SERIAL")]
+    confirm: Vec<String>,
+}
+
+impl Consent {
+    /// Refuses a disk that `--confirm` leaves out.
+    pub fn covers(&self, disk: &Disk) -> Result<()> {
+        if self.confirm.is_empty() || self.confirm.iter().any(|typed| disk.confirm(typed).is_ok()) {
+            return Ok(());
+        }
+        disk.confirm(&self.confirm.join(", "))
+    }
+
+    /// Confirms every planned disk, by the flags or by asking, and then asks for any passwords.
+    pub fn obtain(&self, batch: &mut Batch) -> Result<()> {
+        if !self.yes && self.confirm.is_empty() {
+            ask(&batch.plans().map(|(_, plan)| &plan.disk).collect::<Vec<_>>())?;
+        }
+        batch.items.iter_mut().for_each(Item::confirm);
+        batch.sift(ask_for_password);
+        Ok(())
+    }
+}
+
+/// What a person types to confirm this many disks.
+pub fn phrase(disks: usize) -> String {
+    format!("erase {disks} disk{}", if disks == 1 { "" } else { "s" })
+}
+
+pub fn is_phrase(typed: &str, disks: usize) -> bool {
+    typed.to_lowercase().split_whitespace().eq(phrase(disks).split(' '))
+}
+
+fn ask(disks: &[&Disk]) -> Result<()> {
+    let refuse = |cause, remedy| Err(Error::refused(cause, remedy).because(Obstacle::NotConfirmed));
+    if !prompt::is_interactive() {
+        let flags: String =
+            disks.iter().map(|disk| format!("--confirm '{}' ", printable(&disk.serial))).collect();
+        let cause = "the erase needs confirmation, and there is no terminal to ask on";
+        return refuse(cause, format!("add {flags}or --yes"));
+    }
+    if let [disk] = disks
+        && !disk.serial.is_empty()
+    {
+        let question = format!("To erase for good, type the serial ({}): ", disk.serial);
+        return disk.confirm(&prompt::ask(&question));
+    }
+    let phrase = phrase(disks.len());
+    if is_phrase(&prompt::ask(&format!("To erase for good, type \"{phrase}\": ")), disks.len()) {
+        return Ok(());
+    }
+    refuse("the erase was not confirmed", format!("type \"{phrase}\""))
+}
+
+fn ask_for_password(item: &mut Item) -> Result<()> {
+    if item.proposal.as_ref().is_some_and(|plan| plan.needs_password) && prompt::is_interactive() {
+        let question = format!("Password of {} (empty to try the temporary one): ", item.name);
+        prompt::ask_password(&question)?.inspect(|password| item.request.set_password(password));
+    }
+    Ok(())
+}

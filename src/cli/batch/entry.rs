@@ -1,0 +1,92 @@
+//! What the user asks of one disk, before it is opened.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use crate::base::{Error, Obstacle, Result};
+use crate::cli::flags::target::Target;
+use crate::cli::terminal::prompt;
+use crate::drive::{Disk, inventory};
+use crate::job::JobKind;
+use crate::job::manifest::Row;
+use crate::sanitize;
+use crate::serve::control::{Client, JobRequest};
+use crate::store::{self, Access, Format, MediumId};
+
+#[derive(Clone)]
+pub struct Entry {
+    pub target: OsString,
+    pub format: Option<Format>,
+    /// The control socket of the server that has the disk.
+    pub server: Option<PathBuf>,
+    /// Other targets that are files of this image, and no disks of their own.
+    pub data_files: Vec<OsString>,
+    /// The serial that the disk must have, since the rest was said of that disk.
+    pub serial: Option<String>,
+    pub request: JobRequest,
+}
+
+impl Entry {
+    pub fn new(target: OsString, format: Option<Format>, request: JobRequest) -> Self {
+        Self { target, format, server: None, data_files: Vec::new(), serial: None, request }
+    }
+
+    pub fn name(&self) -> String {
+        self.target.to_string_lossy().into_owned()
+    }
+
+    /// Takes over what the disk's row of a manifest says. That wins over the flags.
+    pub fn apply(&mut self, row: &Row, kind: JobKind) -> Result<()> {
+        let within = |error: Error| {
+            let cause = format!("line {} of the manifest: {}", row.line, error.cause());
+            Error::usage(cause, error.remedy())
+        };
+        let request = &mut self.request;
+        request.certificate = row.certificate.clone().over(&request.certificate).map_err(within)?;
+        if let Some(path) = &row.password_file {
+            request.set_password(&prompt::password_from(path).map_err(within)?);
+        }
+        if let (Some(method), JobKind::Erase) = (row.method, kind) {
+            request.method = method;
+        }
+        self.format = row.format.or(self.format);
+        self.serial.clone_from(&row.serial);
+        Ok(())
+    }
+
+    pub fn open(&self, access: Access) -> Result<Target> {
+        let target = match &self.server {
+            Some(socket) => Target::Served(Client::new(socket, &self.name())?),
+            None => Target::Direct(sanitize::open(&self.target, self.format, access)?),
+        };
+        if let Some(wanted) = &self.serial {
+            self.check_serial(&target.disk()?, wanted)?;
+        }
+        Ok(target)
+    }
+
+    pub fn data_media(&self) -> Vec<MediumId> {
+        self.data_files.iter().filter_map(|file| MediumId::at(file.as_ref())).collect()
+    }
+
+    /// The serial that the disk has now. If it cannot be asked, as in another run's hands or in
+    /// an unstated format, then the one that its file or the kernel gives.
+    pub fn ask_serial(&self) -> Option<String> {
+        let asked = inventory::keep_runs_out(self.target.as_ref())
+            .and_then(|_guard| self.open(Access::Inspect)?.disk());
+        let unasked = || store::open(&self.target, Some(Format::Raw), Access::Inspect).ok();
+        match asked {
+            Ok(disk) => Some(disk.serial),
+            Err(_) if self.server.is_some() => None,
+            Err(_) => unasked().map(|store| store.origin().serial.clone()),
+        }
+    }
+
+    fn check_serial(&self, disk: &Disk, wanted: &str) -> Result<()> {
+        if disk.serial.trim().eq_ignore_ascii_case(wanted.trim()) {
+            return Ok(());
+        }
+        let cause = format!("{} has the serial {}, not {wanted}", self.name(), disk.serial);
+        Err(Error::refused(cause, "check which disk is there now").because(Obstacle::NotConfirmed))
+    }
+}

@@ -1,0 +1,270 @@
+//! What each key does.
+
+use clap::ValueEnum;
+use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
+
+use super::bench::Bench;
+use super::dialog::{Dialog, Question, Ui};
+use super::slot::{Slot, SlotId};
+use crate::cli::batch;
+use crate::sanitize::Method;
+use crate::wire::ata::Password;
+
+/// Longer than any tag, password or phrase.
+const MAX_TYPED: usize = 200;
+
+pub struct Keys<'a> {
+    pub ui: &'a mut Ui,
+    pub bench: &'a mut Bench,
+}
+
+impl Keys<'_> {
+    pub fn press(&mut self, key: KeyEvent) {
+        self.ui.notice.clear();
+        let code = match (key.modifiers.contains(KeyModifiers::CONTROL), key.code) {
+            (true, KeyCode::Char('l')) => return self.ui.repaint = true,
+            (true, KeyCode::Char('u')) => return self.ui.typed.clear(),
+            (true, KeyCode::Char('c')) if matches!(self.ui.dialog, Dialog::None) => {
+                KeyCode::Char('q')
+            }
+            (true, KeyCode::Char('c')) => KeyCode::Esc,
+            (true, KeyCode::Char('h')) => KeyCode::Backspace,
+            // Some barcode scanners end with a line feed, and some send both.
+            (true, KeyCode::Char('j')) if !self.ui.typed.is_empty() => KeyCode::Enter,
+            (true, _) => return,
+            (false, code) => code,
+        };
+        match self.ui.dialog {
+            Dialog::None => self.in_list(code),
+            Dialog::Sleeping => {}
+            _ if code == KeyCode::Esc => self.ui.close(),
+            Dialog::Planning(_) => {}
+            Dialog::Tag(slot) => self.in_tag(code, slot),
+            Dialog::Password { slot, master, then_start } => {
+                self.in_password(code, slot, master, then_start);
+            }
+            Dialog::Method { slot, choice } => self.in_methods(code, slot, choice),
+            Dialog::Confirm(_) => self.in_confirmation(code),
+            Dialog::Question(question) => self.answer(code, question),
+            Dialog::Details(_) | Dialog::Help | Dialog::Log => match code {
+                KeyCode::Enter | KeyCode::Char('q') => self.ui.close(),
+                _ => self.scroll(code),
+            },
+        }
+    }
+
+    fn in_list(&mut self, code: KeyCode) {
+        let rows: Vec<_> = self.bench.rows().iter().map(|slot| slot.id).collect();
+        let at = rows.iter().position(|&id| Some(id) == self.ui.cursor).unwrap_or(0);
+        if let Some(to) = moved(code, at, self.ui.list.height) {
+            return self.ui.cursor = rows.get(to).or(rows.last()).copied();
+        }
+        match (code, rows.get(at)) {
+            (KeyCode::Char('a'), _) => self.select_all(),
+            (KeyCode::Char('s' | 'S'), _) => self.start(),
+            (KeyCode::Char('r'), _) => self.bench.refresh(),
+            (KeyCode::Char('z'), _) => self.offer_suspend(),
+            (KeyCode::Char('l'), _) => self.ui.open(Dialog::Log),
+            (KeyCode::Char('?' | 'h') | KeyCode::F(1), _) => self.ui.open(Dialog::Help),
+            (KeyCode::Char('q'), _) if self.bench.running().count() == 0 => self.ui.quit = true,
+            (KeyCode::Char('q'), _) => self.ui.open(Dialog::Question(Question::Quit)),
+            (KeyCode::Enter, Some(&id)) => self.ui.open(Dialog::Details(id)),
+            (KeyCode::Char(letter), Some(&id)) => self.on_disk(letter, id),
+            _ => {}
+        }
+    }
+
+    fn on_disk(&mut self, letter: char, id: SlotId) {
+        let Some(slot) = self.bench.slot_mut(id) else { return };
+        let notice = &mut self.ui.notice;
+        match letter {
+            'x' if slot.is_running() => self.ui.open(Dialog::Question(Question::Stop(id))),
+            ' ' | 't' | 'm' | 'p' if slot.is_running() => *notice = "It is being erased.".into(),
+            ' ' | 't' | 'm' | 'p' if slot.gone => *notice = "It is unplugged.".into(),
+            't' | 'm' | 'p' if slot.job.is_some() => {
+                *notice = "It is finished. Space selects it for another erase.".into();
+            }
+            ' ' if slot.job.is_some() => {
+                (slot.job, slot.selected) = (None, true);
+                self.bench.ask(id);
+            }
+            ' ' if slot.selected || slot.can_be_selected() => slot.selected ^= true,
+            ' ' => *notice = "It cannot be selected now.".into(),
+            't' => self.ui.open(Dialog::Tag(id)),
+            'p' => {
+                let master = slot.entry.request.master;
+                self.ui.open(Dialog::Password { slot: id, master, then_start: false });
+            }
+            'm' => {
+                let mut methods = Method::value_variants().iter();
+                let choice = methods.position(|&it| it == slot.entry.request.method).unwrap_or(0);
+                self.ui.open(Dialog::Method { slot: id, choice });
+            }
+            _ => {}
+        }
+    }
+
+    /// Selects every disk that is ready; if they all are selected, none.
+    fn select_all(&mut self) {
+        let slots = &mut self.bench.slots;
+        let more = slots.iter().any(|slot| slot.is_ready() && !slot.selected);
+        slots
+            .iter_mut()
+            .for_each(|slot| slot.selected = more && (slot.selected || slot.is_ready()));
+    }
+
+    /// Goes on to the next selected disk, so that tags can be scanned one after another.
+    fn in_tag(&mut self, code: KeyCode, id: SlotId) {
+        let Some(slot) = self.bench.slot_mut(id) else { return self.ui.close() };
+        let (tag, typed) = (&mut slot.entry.request.certificate.asset_tag, self.ui.typed.trim());
+        match code {
+            KeyCode::Enter | KeyCode::Tab if typed.is_empty() => {}
+            KeyCode::Enter | KeyCode::Tab => *tag = Some(typed.into()),
+            KeyCode::Delete => *tag = None,
+            _ => return self.edit(code),
+        }
+        let below = self.bench.slots.iter().skip_while(|slot| slot.id != id).skip(1);
+        let next = below.filter(|slot| slot.selected).map(|slot| slot.id).next();
+        self.ui.cursor = next.or(self.ui.cursor);
+        self.ui.open(next.map_or(Dialog::None, Dialog::Tag));
+    }
+
+    fn in_password(&mut self, code: KeyCode, id: SlotId, master: bool, then_start: bool) {
+        let Some(slot) = self.bench.slot_mut(id) else { return self.ui.close() };
+        match code {
+            KeyCode::Tab => {
+                self.ui.dialog = Dialog::Password { slot: id, master: !master, then_start }
+            }
+            KeyCode::Enter => {
+                let request = &mut slot.entry.request;
+                match Password::literal(self.ui.typed.as_bytes()) {
+                    _ if self.ui.typed.is_empty() => request.password = None,
+                    Ok(password) => request.set_password(&password),
+                    Err(error) => return self.ui.notice = format!("{error}."),
+                }
+                (request.master, slot.password_asked) = (master, true);
+                self.bench.ask(id);
+                self.ui.close();
+                if then_start {
+                    self.start();
+                }
+            }
+            _ => self.edit(code),
+        }
+    }
+
+    fn in_methods(&mut self, code: KeyCode, id: SlotId, choice: usize) {
+        let methods = Method::value_variants();
+        if let Some(to) = moved(code, choice, methods.len()) {
+            return self.ui.dialog = Dialog::Method { slot: id, choice: to.min(methods.len() - 1) };
+        }
+        let for_selected = match code {
+            KeyCode::Enter => false,
+            KeyCode::Char('a') => true,
+            _ => return,
+        };
+        let is_meant = |slot: &Slot| if for_selected { slot.selected } else { slot.id == id };
+        for slot in self.bench.slots.iter_mut().filter(|slot| is_meant(slot)) {
+            slot.entry.request.method = methods[choice];
+        }
+        self.bench.ask_each(is_meant);
+        self.ui.close();
+    }
+
+    fn start(&mut self) {
+        let locked =
+            self.bench.selected().find(|slot| slot.needs_password() && !slot.password_asked);
+        if let Some(slot) = locked {
+            self.ui.cursor = Some(slot.id);
+            let master = slot.entry.request.master;
+            self.ui.open(Dialog::Password { slot: slot.id, master, then_start: true });
+        } else if self.bench.selected().count() == 0 {
+            self.ui.notice =
+                "No disk is selected. Space selects one, and a all that are ready.".into();
+        } else {
+            self.ui.open(Dialog::Planning(self.bench.plan()));
+        }
+    }
+
+    fn in_confirmation(&mut self, code: KeyCode) {
+        let Dialog::Confirm(planned) = &self.ui.dialog else { return };
+        let disks = planned.items.len();
+        match code {
+            KeyCode::Char(_) | KeyCode::Backspace => self.edit(code),
+            // Nobody confirms a disk that was never on the screen.
+            KeyCode::Enter if !self.ui.page.end_seen => self.scroll(KeyCode::PageDown),
+            KeyCode::Enter if disks == 0 || batch::is_phrase(&self.ui.typed, disks) => {
+                if let Dialog::Confirm(planned) = std::mem::take(&mut self.ui.dialog) {
+                    self.bench.start(planned);
+                }
+                self.ui.close();
+            }
+            KeyCode::Enter => {
+                self.ui.typed.clear();
+                self.ui.notice = "That is not the phrase. Nothing was erased.".into();
+            }
+            KeyCode::End => {}
+            _ => self.scroll(code),
+        }
+    }
+
+    fn offer_suspend(&mut self) {
+        if !self.bench.slots.iter().any(Slot::thaws_in_sleep) {
+            self.ui.notice = "No real drive is frozen, so suspending would not help.".into();
+        } else if self.bench.running().count() > 0 {
+            self.ui.notice =
+                "Suspending would cut the power of the running erases. Wait for them.".into();
+        } else {
+            self.ui.open(Dialog::Question(Question::Suspend));
+        }
+    }
+
+    fn answer(&mut self, code: KeyCode, question: Question) {
+        self.ui.close();
+        match question {
+            _ if !matches!(code, KeyCode::Char('y' | 'Y')) => {}
+            Question::Stop(id) => {
+                self.ui.notice = match self.bench.jobs.get(&id).map(|job| job.cancel()) {
+                    Some(Err(error)) => format!("Cannot stop: {}.", error.cause()),
+                    _ => "Stopping at the next safe point.".into(),
+                };
+            }
+            Question::Suspend => {
+                self.bench.suspend();
+                self.ui.open(Dialog::Sleeping);
+            }
+            Question::Quit => {
+                self.bench.running().for_each(|job| job.cancel_when_safe());
+                self.ui.quit = true;
+            }
+        }
+    }
+
+    fn edit(&mut self, code: KeyCode) {
+        match code {
+            KeyCode::Char(c) if !c.is_control() && self.ui.typed.len() < MAX_TYPED => {
+                self.ui.typed.push(c);
+            }
+            KeyCode::Backspace => _ = self.ui.typed.pop(),
+            _ => {}
+        }
+    }
+
+    fn scroll(&mut self, code: KeyCode) {
+        let page = &mut self.ui.page;
+        page.top = moved(code, page.top, page.height).unwrap_or(page.top);
+    }
+}
+
+/// Where a key of movement leads from line `at`. That may be beyond the last line.
+fn moved(code: KeyCode, at: usize, page: usize) -> Option<usize> {
+    match code {
+        KeyCode::Up | KeyCode::Char('k') => Some(at.saturating_sub(1)),
+        KeyCode::Down | KeyCode::Char('j') => Some(at.saturating_add(1)),
+        KeyCode::PageUp => Some(at.saturating_sub(page)),
+        KeyCode::PageDown => Some(at.saturating_add(page)),
+        KeyCode::Home => Some(0),
+        KeyCode::End => Some(usize::MAX),
+        _ => None,
+    }
+}

@@ -1,0 +1,138 @@
+//! The texts of the view, as lines of a given width.
+
+use clap::ValueEnum;
+
+use super::bench::Bench;
+use super::slot::Slot;
+use crate::base::{Error, Obstacle, units};
+use crate::cli::batch::{Batch, overview};
+use crate::cli::terminal::layout::{hanging, labelled};
+use crate::cli::terminal::{pace, summary};
+use crate::drive::inventory;
+use crate::job::Destination;
+use crate::sanitize::Method;
+
+pub const HELP: &str = "\
+Select disks, give each its asset tag, and press S. Nothing is erased until you
+have seen them all on one screen and typed a phrase.
+
+  Up, Down   Move; also j, k, PgUp, PgDn, Home and End
+  Space      Select this disk         a      Select all that are ready, or none
+  t          Type or scan its tag, then those of the selected disks below it
+  m          Choose a method          p      Give the drive's password
+  S          Start the selected disks, also while others run
+  Enter      Show this disk's plan or verdict in full
+  z          Suspend the machine and wake it, to thaw frozen drives
+  x          Stop this disk's erase   r      Ask the disks again
+  l          Show all messages        q      Quit
+
+The map shows a disk from its first sector to its last:
+
+  =  erased, not yet read back        #  read back as expected
+  X  residue        ?  unreadable     -  not reached, or not in the sample
+
+A disk that has its verdict is free, and can be unplugged. If this terminal is
+lost, the erases go on and their reports are stored.";
+
+/// A few lines on the disk under the cursor, the most needed first.
+pub fn brief(slot: &Slot, width: usize) -> Vec<String> {
+    let model = slot.disk.as_ref().map(|disk| format!(": {}", summary::identity(disk)));
+    let title = format!("{}{}", slot.name(), model.unwrap_or_default());
+    let sentences = match (slot.result(), &slot.job, &slot.plan) {
+        (Some(Ok(stored)), ..) => {
+            let path = stored.path.iter().map(|path| format!("Report: {}", path.display()));
+            let report = &stored.report;
+            let reason = report.reasons.first().cloned();
+            [report.what_happened()].into_iter().chain(reason).chain(path).collect()
+        }
+        (None, Some(job), _) => vec![format!("Now {}.", pace::describe(&job.progress()))],
+        (Some(Err(error)), ..) | (None, None, Some(Err(error))) => {
+            vec![refusal(slot, error)]
+        }
+        (None, None, Some(Ok(plan))) => {
+            let advice = match plan.needs_password {
+                true => "The drive has a password. Press p to give it.".into(),
+                false => format!("Ready for {}. Enter shows the plan.", plan.method),
+            };
+            let health = plan.disk.health.iter().map(|it| format!("Health: {}.", it.summary()));
+            [advice].into_iter().chain(plan.warnings.iter().cloned()).chain(health).collect()
+        }
+        (None, None, None) => vec!["Waiting for its answer.".into()],
+    };
+    [title].iter().chain(&sentences).flat_map(|sentence| hanging("", sentence, width)).collect()
+}
+
+fn refusal(slot: &Slot, error: &Error) -> String {
+    let remedy = match error.obstacle() {
+        Some(Obstacle::Frozen) if slot.thaws_in_sleep() => {
+            "Press z to suspend the machine and wake it, which thaws most drives, or replug the \
+             drive's power. Or press m and choose overwrite."
+                .into()
+        }
+        Some(Obstacle::Frozen | Obstacle::Unsupported) => {
+            format!("Press m for another method. In full: {}.", error.remedy())
+        }
+        Some(Obstacle::Locked) => {
+            format!("Press p to give a password. In full: {}.", error.remedy())
+        }
+        Some(Obstacle::Siblings) => "Select those disks too, or press m for another method.".into(),
+        _ => format!("Remedy: {}.", error.remedy()),
+    };
+    format!("Not erased: {}. {remedy}", error.cause())
+}
+
+/// All that is known of a disk.
+pub fn details(slot: &Slot, width: usize) -> Vec<String> {
+    let mut lines = match (slot.result(), &slot.job, &slot.plan) {
+        (Some(Ok(stored)), ..) => summary::verdict_in(&slot.name(), stored, width),
+        (_, None, Some(Ok(plan))) => [
+            summary::plan(&slot.name(), slot.tag(), plan, width),
+            labelled("Warnings", plan.warnings.iter().cloned(), width),
+        ]
+        .concat(),
+        _ => brief(slot, width),
+    };
+    if let Some(disk) = &slot.disk {
+        let hidden = inventory::hidden_bytes(disk).map_or("unknown".into(), units::bytes);
+        lines.extend(labelled("Hidden", [hidden], width));
+        lines.extend(labelled("Health", disk.health.iter().map(|it| it.summary()), width));
+    }
+    lines
+}
+
+/// Everything that the typed phrase consents to.
+pub fn confirmation(batch: &Batch, bench: &Bench, width: usize) -> Vec<String> {
+    let mut lines = Vec::new();
+    if !batch.items.is_empty() {
+        lines.extend(overview::table(batch, width));
+        lines.push(String::new());
+    }
+    let has_manifest = bench.setup.manifest.is_some();
+    let unlisted = bench.selected().filter(|slot| has_manifest && slot.row.is_none());
+    let unlisted = unlisted.map(|slot| format!("{} has no row in the manifest.", slot.name()));
+    let warnings = overview::warnings(batch).into_iter().chain(unlisted);
+    for warning in warnings.chain(bench.manifest_warnings.iter().cloned()) {
+        lines.extend(hanging("warning: ", &warning, width));
+    }
+    for (name, error) in &batch.refused {
+        lines.extend(hanging("refused: ", &format!("{name} is left as it is: {error}."), width));
+    }
+    let reports = &bench.setup.reports;
+    let folder = match &reports.destination {
+        Destination::Folder(folder) => folder,
+        _ => reports.state.path(),
+    };
+    lines.extend(hanging("reports: ", &folder.to_string_lossy(), width));
+    lines
+}
+
+/// The methods, with a pointer at the `choice`.
+pub fn methods(choice: usize, width: usize) -> Vec<String> {
+    let lines = |(index, method): (usize, &Method)| {
+        let help = method.to_possible_value().and_then(|it| Some(it.get_help()?.to_string()));
+        let lead =
+            format!("{} {:<19}", if index == choice { '>' } else { ' ' }, method.to_string());
+        hanging(&lead, &help.unwrap_or_default(), width)
+    };
+    Method::value_variants().iter().enumerate().flat_map(lines).collect()
+}

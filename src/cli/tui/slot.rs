@@ -1,0 +1,107 @@
+//! One row of the view: a disk, what the user has asked of it, and its job.
+
+use std::sync::Arc;
+
+use super::watch::Sighting;
+use crate::base::{Error, Obstacle, Result};
+use crate::cli::batch::Entry;
+use crate::drive::Disk;
+use crate::job::{JobHandle, JobResult, Proposal};
+use crate::report::Verdict;
+
+/// Never given to another row, so an answer that comes late cannot land on another disk.
+pub type SlotId = u64;
+
+pub struct Slot {
+    pub id: SlotId,
+    pub sighting: Sighting,
+    /// What the command line asks of the disk.
+    pub given: Entry,
+    /// The same, with its row of the manifest and whatever the user has typed.
+    pub entry: Entry,
+    /// The line of that row.
+    pub row: Option<u64>,
+    pub serial: Option<String>,
+    pub disk: Option<Disk>,
+    /// `None` while the disk is being asked.
+    pub plan: Option<Result<Proposal>>,
+    /// Counts the times that it was asked. Only the newest answer holds.
+    pub asked: u64,
+    pub answered: bool,
+    pub selected: bool,
+    /// The user has been asked for the drive's password, and may have given none.
+    pub password_asked: bool,
+    pub job: Option<Arc<JobHandle>>,
+    /// Unplugged. The row stays for the sake of its job.
+    pub gone: bool,
+}
+
+impl Slot {
+    pub fn new(id: SlotId, sighting: Sighting, given: Entry) -> Self {
+        Self {
+            id,
+            sighting,
+            entry: given.clone(),
+            given,
+            row: None,
+            serial: None,
+            disk: None,
+            plan: None,
+            asked: 0,
+            answered: false,
+            selected: false,
+            password_asked: false,
+            job: None,
+            gone: false,
+        }
+    }
+
+    pub fn name(&self) -> String {
+        self.entry.name()
+    }
+
+    pub fn tag(&self) -> Option<&str> {
+        self.entry.request.certificate.asset_tag.as_deref()
+    }
+
+    pub fn result(&self) -> Option<&JobResult> {
+        self.job.as_ref()?.result()
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.job.is_some() && self.result().is_none()
+    }
+
+    pub fn has_passed(&self) -> bool {
+        matches!(self.result(), Some(Ok(stored)) if stored.report.verdict == Verdict::Passed)
+    }
+
+    pub fn refusal(&self) -> Option<&Error> {
+        self.plan.as_ref()?.as_ref().err()
+    }
+
+    pub fn obstacle(&self) -> Option<Obstacle> {
+        self.refusal()?.obstacle()
+    }
+
+    pub fn is_ready(&self) -> bool {
+        self.job.is_none() && matches!(self.plan, Some(Ok(_)))
+    }
+
+    /// A refusal need not be the last word: another method, or a sibling, can lift it.
+    pub fn can_be_selected(&self) -> bool {
+        self.job.is_none() && self.disk.is_some() && self.obstacle() != Some(Obstacle::InUse)
+    }
+
+    pub fn needs_password(&self) -> bool {
+        matches!(&self.plan, Some(Ok(plan)) if plan.needs_password)
+    }
+
+    /// Whether a cut of the machine's power to its drives would help.
+    pub fn thaws_in_sleep(&self) -> bool {
+        let is_frozen =
+            |disk: &Disk| disk.security.frozen || self.obstacle() == Some(Obstacle::Frozen);
+        self.job.is_none()
+            && self.disk.as_ref().is_some_and(|disk| !disk.emulated && is_frozen(disk))
+    }
+}

@@ -1,0 +1,214 @@
+//! The list of disks: one table for those that wait, and one for those with a job.
+
+use console::measure_text_width;
+use ratatui::style::Color;
+
+use super::slot::{Slot, SlotId};
+use crate::base::{Obstacle, units};
+use crate::cli::terminal::pace::Pace;
+use crate::cli::terminal::{layout, summary};
+use crate::drive::{HealthStatus, inventory};
+use crate::job::{JobHandle, Step};
+use crate::report::Verdict;
+
+/// The cursor and the box before each row.
+const MARGIN: usize = 5;
+const MAP_COLUMNS: std::ops::RangeInclusive<usize> = 12..=52;
+/// From this width on there is room for the model.
+const WIDE: usize = 120;
+
+pub struct Row {
+    /// `None` for a heading or a gap.
+    pub slot: Option<SlotId>,
+    pub text: String,
+    pub colour: Option<Color>,
+}
+
+/// A column's heading, and the width to which it may be cut.
+type Column = (&'static str, usize);
+
+const WAITING: [Column; 8] = [
+    ("DISK", 7),
+    ("SERIAL", 10),
+    ("TAG", 8),
+    ("SIZE", 10),
+    ("HEALTH", 7),
+    ("HIDDEN", 10),
+    ("STATE", 18),
+    ("MODEL", 8),
+];
+const WORKING: [Column; 6] =
+    [("DISK", 7), ("SERIAL", 8), ("TAG", 8), ("STEP", 16), ("RATE    ", 10), ("LEFT  ", 11)];
+
+/// Each table starts with its heading.
+pub fn rows(slots: &[&Slot], cursor: Option<SlotId>, width: usize) -> Vec<Vec<Row>> {
+    let (working, waiting): (Vec<&Slot>, Vec<&Slot>) =
+        slots.iter().partition(|it| it.job.is_some());
+    let room = width.saturating_sub(MARGIN);
+
+    let columns = &WAITING[..WAITING.len() - usize::from(width < WIDE)];
+    let above = lines(columns, waiting.iter().map(|slot| waiting_cells(slot)).collect(), room);
+
+    let cells = working.iter().map(|slot| working_cells(slot)).collect();
+    let mut below = lines(&WORKING, cells, room.saturating_sub(MAP_COLUMNS.start() + 1));
+    let used = below.first().map_or(0, |heading| heading.len() + 1);
+    let map_columns = room.saturating_sub(used).clamp(*MAP_COLUMNS.start(), *MAP_COLUMNS.end());
+    let maps = working.iter().flat_map(|slot| &slot.job).map(|job| map(job, map_columns - 2));
+    for (line, map) in below.iter_mut().zip(["MAP".into()].into_iter().chain(maps)) {
+        *line = format!("{line} {map}");
+    }
+
+    let table = |(slots, lines): (Vec<&Slot>, Vec<String>)| {
+        let slots = [None].into_iter().chain(slots.into_iter().map(Some));
+        slots.zip(lines).map(|(slot, line)| row(slot, &line, cursor)).collect()
+    };
+    [(waiting, above), (working, below)]
+        .into_iter()
+        .filter(|it| !it.0.is_empty())
+        .map(table)
+        .collect()
+}
+
+fn row(slot: Option<&Slot>, cells: &str, cursor: Option<SlotId>) -> Row {
+    let pointer = if slot.is_some_and(|slot| Some(slot.id) == cursor) { '>' } else { ' ' };
+    let mark = match slot {
+        Some(slot) if slot.selected => "[x]",
+        Some(slot) if slot.can_be_selected() => "[ ]",
+        _ => "   ",
+    };
+    let text = format!("{pointer}{mark} {cells}");
+    Row { slot: slot.map(|slot| slot.id), text, colour: slot.and_then(colour) }
+}
+
+fn colour(slot: &Slot) -> Option<Color> {
+    match slot.result() {
+        Some(Ok(stored)) => Some(match stored.report.verdict {
+            Verdict::Passed => Color::Green,
+            Verdict::Failed => Color::Red,
+            Verdict::Inconclusive => Color::Yellow,
+        }),
+        Some(Err(_)) => Some(Color::Yellow),
+        None if slot.is_running() => Some(Color::Cyan),
+        None => (slot.refusal().is_some() || slot.needs_password()).then_some(Color::Yellow),
+    }
+}
+
+/// The heading and the rows. Whichever column is furthest above its least width gives way first.
+fn lines(columns: &[Column], rows: Vec<Vec<String>>, room: usize) -> Vec<String> {
+    let heading = columns.iter().map(|(title, _)| (*title).to_owned()).collect();
+    let rows: Vec<Vec<String>> = [heading].into_iter().chain(rows).collect();
+    let needed = |cell: &str| measure_text_width(&layout::shortened(cell, room));
+    let widest = |index: usize| rows.iter().map(|row| needed(&row[index])).max().unwrap_or(0);
+    let mut widths: Vec<_> = (0..columns.len()).map(widest).collect();
+    while widths.iter().sum::<usize>() + widths.len() - 1 > room {
+        let spare = |index: &usize| widths[*index].saturating_sub(columns[*index].1);
+        let Some(index) = (0..widths.len()).max_by_key(spare).filter(|it| spare(it) > 0) else {
+            break;
+        };
+        widths[index] -= 1;
+    }
+    let cell = |(text, &width): (&String, &usize)| {
+        let text = layout::shortened(text, width);
+        console::pad_str(&text, width, console::Alignment::Left, None).into_owned()
+    };
+    rows.iter().map(|row| row.iter().zip(&widths).map(cell).collect::<Vec<_>>().join(" ")).collect()
+}
+
+fn identity(slot: &Slot) -> Vec<String> {
+    let name = slot.name();
+    let cells = [name.strip_prefix("/dev/").or(Some(&name)), slot.serial.as_deref(), slot.tag()];
+    cells.map(|cell| cell.unwrap_or("-").into()).into()
+}
+
+fn waiting_cells(slot: &Slot) -> Vec<String> {
+    let disk = slot.disk.as_ref();
+    let health = disk.and_then(|disk| disk.health.as_ref()).and_then(|health| {
+        let counts = [health.reallocated_sectors, health.pending_sectors, health.media_errors];
+        match health.status {
+            Some(HealthStatus::Failing) => Some("FAILING"),
+            _ if counts.into_iter().flatten().any(|count| count > 0) => Some("defects"),
+            status => status.map(|_| "ok"),
+        }
+    });
+    let hidden = disk.map(|disk| match inventory::hidden_bytes(disk) {
+        None => "?".into(),
+        Some(0) => "none".into(),
+        Some(bytes) => units::bytes(bytes),
+    });
+    let model = disk.map(|disk| disk.model.clone());
+    let cells = [disk.map(summary::size), health.map(Into::into), hidden, Some(state(slot)), model];
+    [identity(slot), cells.map(|cell| cell.unwrap_or("-".into())).into()].concat()
+}
+
+/// The method that a disk would get, or in a word or two why it cannot be erased.
+fn state(slot: &Slot) -> String {
+    let words = match &slot.plan {
+        None => "asking",
+        Some(Ok(plan)) if plan.needs_password => "needs password",
+        Some(Ok(plan)) => return plan.method.to_string(),
+        Some(Err(error)) => match error.obstacle() {
+            Some(Obstacle::InUse) => "in use",
+            Some(Obstacle::Busy) => "busy",
+            Some(Obstacle::Frozen) => "frozen",
+            Some(Obstacle::Locked) => "locked",
+            Some(Obstacle::Unsupported) => "lacks method",
+            Some(Obstacle::Bridge) => "behind bridge",
+            Some(Obstacle::Siblings) => "has siblings",
+            Some(Obstacle::NoRoom) => "no room",
+            _ => "refused",
+        },
+    };
+    words.into()
+}
+
+fn working_cells(slot: &Slot) -> Vec<String> {
+    let progress = slot.job.as_ref().map(|job| job.progress()).unwrap_or_default();
+    let pace = if slot.is_running() { Pace::of(&progress) } else { Pace::default() };
+    let step = match slot.result() {
+        Some(Ok(stored)) => {
+            let is_sample = slot.has_passed() && stored.report.verification.sample.is_some();
+            let verdict = stored.report.verdict.to_string().to_uppercase();
+            format!("{verdict}{}", if is_sample { " (sample)" } else { "" })
+        }
+        Some(Err(error)) => summary::ending(error).to_uppercase(),
+        None => {
+            let percent = pace.share.map(|share| format!(" {:.0}%", (100.0 * share).floor()));
+            format!("{}{}", step(progress.steps.last().copied()), percent.unwrap_or_default())
+        }
+    };
+    let rate = pace.bytes_per_second.map(|rate| {
+        let unit_letter = units::bytes(rate).replace("iB", "").replace(' ', "");
+        format!("{unit_letter}/s")
+    });
+    let left = pace.seconds_left.map(units::duration).or(slot.gone.then(|| "gone".into()));
+    // A fixed width keeps the columns still while the steps change.
+    let cells = [format!("{step:<12}"), rate.unwrap_or_default(), left.unwrap_or_default()];
+    [identity(slot), cells.into()].concat()
+}
+
+fn step(step: Option<Step>) -> &'static str {
+    match step {
+        None => "starting",
+        Some(Step::Open | Step::Authenticate) => "opening",
+        Some(Step::Fingerprint) => "noting",
+        Some(Step::Plant) => "planting",
+        Some(Step::Erase) => "erasing",
+        Some(Step::Overwrite) => "writing",
+        Some(Step::Verify) => "reading",
+        Some(Step::Finish) => "signing",
+    }
+}
+
+/// The disk from its first sector to its last: how far the erase is, then what was read back.
+fn map(job: &JobHandle, cells: usize) -> String {
+    let progress = job.progress();
+    let read = match job.result() {
+        Some(Ok(stored)) => Some(&stored.report.verification.map),
+        _ => progress.map.as_ref(),
+    };
+    let is_erasing = matches!(progress.steps.last(), Some(Step::Erase | Step::Overwrite));
+    let share = Pace::of(&progress).share.filter(|_| is_erasing).unwrap_or(0.0);
+    let erased = || "=".repeat((share * cells as f64) as usize);
+    let drawn = read.map_or_else(erased, |map| summary::map_in(map, cells).replace('.', "#"));
+    format!("[{drawn:-<cells$}]")
+}

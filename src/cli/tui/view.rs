@@ -1,0 +1,217 @@
+//! Lays out the screen. It draws only ASCII, and colour repeats what the words say.
+
+use ratatui::style::{Style, Stylize};
+use ratatui::text::Line;
+
+use super::bench::Bench;
+use super::dialog::{Dialog, Question, Ui};
+use super::pages;
+use super::slot::{Slot, SlotId};
+use super::table::{self, Row};
+use crate::base::text::printable;
+use crate::cli::batch;
+use crate::cli::terminal::{layout, summary};
+
+/// The lines on the disk under the cursor.
+const BRIEF_LINES: usize = 4;
+const LIST_KEYS: &str = "Space select  a all  t tag  m method  p password  S start  ? help  q quit";
+const PAGE_KEYS: &str = "Up, Down, PgUp, PgDn scroll   Esc back";
+
+pub struct View<'a> {
+    pub ui: &'a mut Ui,
+    pub bench: &'a Bench,
+    pub width: usize,
+    pub height: usize,
+    pub colour: bool,
+}
+
+impl View<'_> {
+    /// From the top: a title, the list or a page, a prompt or a notice, and the keys.
+    pub fn lines(&mut self) -> Vec<Line<'static>> {
+        let room = self.height.saturating_sub(3);
+        let (title, mut body) = match self.page() {
+            Some((title, page)) => {
+                let total = page.len();
+                let shown = self.ui.page.show(page, room);
+                let title = format!("{title}{}", position(self.ui.page.top, room, total));
+                (title, shown.into_iter().map(Line::from).collect())
+            }
+            None => (self.totals(), self.list_and_brief(room)),
+        };
+        body.resize(room, Line::default());
+        let (prompt, keys) = self.prompt();
+        let foot = match (prompt, self.ui.notice.as_str()) {
+            (Some(prompt), "") => [Line::from(prompt).bold(), bar(keys)],
+            (Some(prompt), notice) => [Line::from(prompt).bold(), bar(notice)],
+            (None, notice) => [Line::from(printable(notice)).bold(), bar(keys)],
+        };
+        [bar(&title)].into_iter().chain(body).chain(foot).collect()
+    }
+
+    fn totals(&self) -> String {
+        let endings: Vec<_> = (self.bench.jobs.values())
+            .map(|job| match job.result() {
+                None => "running".into(),
+                Some(Ok(stored)) => stored.report.verdict.to_string(),
+                Some(Err(error)) => summary::ending(error).into(),
+            })
+            .collect();
+        let count = |word| (endings.iter().filter(|ending| *ending == word).count(), word);
+        let counts = ["running", "passed", "failed", "inconclusive", "refused"].map(count);
+        let counts = [(self.bench.selected().count(), "selected")].into_iter().chain(counts);
+        let counts =
+            counts.filter(|(count, _)| *count > 0).map(|(count, word)| format!(", {count} {word}"));
+        let disks = self.bench.slots.iter().filter(|slot| !slot.gone).count();
+        let plural = if disks == 1 { "" } else { "s" };
+        format!("nullproof  {disks} disk{plural}{}", counts.collect::<String>())
+    }
+
+    /// The title and the text of whatever covers the list.
+    fn page(&self) -> Option<(String, Vec<String>)> {
+        let width = self.width;
+        Some(match &self.ui.dialog {
+            Dialog::Help => ("Help".into(), pages::HELP.lines().map(String::from).collect()),
+            Dialog::Log => {
+                let all = self.bench.manifest_warnings.iter().chain(self.ui.log.iter().rev());
+                let lines = all.flat_map(|line| layout::hanging("- ", line, width)).collect();
+                ("Messages, newest first".into(), lines)
+            }
+            Dialog::Details(id) => (self.name(*id), pages::details(self.bench.slot(*id)?, width)),
+            Dialog::Method { slot, choice } => {
+                (format!("Method for {}", self.name(*slot)), pages::methods(*choice, width))
+            }
+            Dialog::Confirm(batch) => {
+                let title = match batch.items.len() {
+                    0 => "None of the selected disks can be erased".into(),
+                    1 => "All data on this disk will be destroyed".into(),
+                    disks => format!("All data on these {disks} disks will be destroyed"),
+                };
+                (title, pages::confirmation(batch, self.bench, width))
+            }
+            _ => return None,
+        })
+    }
+
+    fn list_and_brief(&mut self, room: usize) -> Vec<Line<'static>> {
+        let slots = self.bench.rows();
+        let at = slots.iter().position(|slot| Some(slot.id) == self.ui.cursor).unwrap_or(0);
+        let Some(current) = slots.get(at) else {
+            return vec![
+                "".into(),
+                " No disks yet. They appear here as they are plugged in.".into(),
+            ];
+        };
+        self.ui.cursor = Some(current.id);
+        let height = room.saturating_sub(BRIEF_LINES + 1);
+        let mut lines = self.list(&slots, height);
+        lines.resize(height, Line::default());
+        let rule = format!("-- disk {} of {} ", at + 1, slots.len());
+        lines.push(format!("{rule:-<0$}", self.width).into());
+        lines.extend(pages::brief(current, self.width).into_iter().map(Line::from));
+        lines
+    }
+
+    /// The rows around the cursor, under the heading of the first of them.
+    fn list(&mut self, slots: &[&Slot], height: usize) -> Vec<Line<'static>> {
+        let tables = table::rows(slots, self.ui.cursor, self.width);
+        let mut rows: Vec<_> =
+            tables.iter().flat_map(|table| table.iter().map(|row| (&table[0], row))).collect();
+        rows.remove(0);
+        let at = rows.iter().position(|(_, row)| row.slot == self.ui.cursor).unwrap_or(0);
+        let (scroll, height) = (&mut self.ui.list, height.saturating_sub(1).max(1));
+        scroll.top = scroll.top.clamp((at + 1).saturating_sub(height), at);
+        let shown = scroll.show(rows, height);
+        let heading =
+            shown.first().filter(|(_, row)| row.slot.is_some()).map(|(heading, _)| *heading);
+        heading
+            .into_iter()
+            .chain(shown.iter().map(|(_, row)| *row))
+            .map(|row| self.row(row))
+            .collect()
+    }
+
+    fn row(&self, row: &Row) -> Line<'static> {
+        let mut style = Style { fg: row.colour.filter(|_| self.colour), ..Style::new() };
+        if row.slot.is_none() {
+            style = style.bold();
+        } else if row.slot == self.ui.cursor {
+            style = style.reversed();
+        }
+        Line::styled(row.text.clone(), style)
+    }
+
+    /// What is being asked, if anything, and the keys that work.
+    fn prompt(&self) -> (Option<String>, &'static str) {
+        let typed = self.ui.typed.as_str();
+        let input = |question: String, typed: &str| {
+            let room = self.width.saturating_sub(console::measure_text_width(&question) + 2);
+            Some(format!("{question} {}_", layout::shortened(typed, room)))
+        };
+        match &self.ui.dialog {
+            Dialog::None if self.bench.slots.iter().any(Slot::thaws_in_sleep) => {
+                (None, "Space select  t tag  m method  p password  z thaw  S start  ? help  q quit")
+            }
+            Dialog::None => (None, LIST_KEYS),
+            Dialog::Tag(slot) => (
+                input(format!("Asset tag of {}:", self.name(*slot)), typed),
+                "Type or scan it   Enter next disk   Delete no tag   Esc back",
+            ),
+            Dialog::Password { slot, master, .. } => {
+                let kind = if *master { "Master" } else { "User" };
+                let stars = "*".repeat(typed.chars().count());
+                (
+                    input(format!("{kind} password of {}:", self.name(*slot)), &stars),
+                    "Enter done (empty tries the temporary one)   Tab user or master   Esc back",
+                )
+            }
+            Dialog::Method { .. } => {
+                (None, "Up, Down choose   Enter this disk   a all selected   Esc back")
+            }
+            Dialog::Planning(_) => (Some("Claiming and planning the disks...".into()), "Esc back"),
+            Dialog::Confirm(_) if !self.ui.page.end_seen => {
+                (Some("There is more below. Press Enter to see it.".into()), PAGE_KEYS)
+            }
+            Dialog::Confirm(batch) if batch.items.is_empty() => (None, PAGE_KEYS),
+            Dialog::Confirm(batch) => {
+                let phrase = batch::phrase(batch.items.len());
+                (
+                    input(format!("To erase for good, type \"{phrase}\":"), typed),
+                    "Enter start   Esc back",
+                )
+            }
+            Dialog::Question(question) => {
+                (Some(self.question(*question)), "y yes   any other key no")
+            }
+            Dialog::Sleeping => (Some("Suspending. The machine wakes by itself.".into()), ""),
+            Dialog::Details(_) | Dialog::Help | Dialog::Log => (None, PAGE_KEYS),
+        }
+    }
+
+    fn question(&self, question: Question) -> String {
+        match question {
+            Question::Stop(slot) => {
+                format!("Stop the erase of {}? It will not pass.", self.name(slot))
+            }
+            Question::Suspend => {
+                "Suspend the whole machine for 10 s? Some displays stay dark after it.".into()
+            }
+            Question::Quit => "Stop the running erases and quit? They will not pass.".into(),
+        }
+    }
+
+    fn name(&self, id: SlotId) -> String {
+        layout::shortened(&self.bench.slot(id).map(Slot::name).unwrap_or_default(), self.width / 3)
+    }
+}
+
+fn bar(text: &str) -> Line<'static> {
+    Line::from(format!(" {}", printable(text))).reversed()
+}
+
+/// Which lines of a page are shown, unless all are.
+fn position(top: usize, height: usize, total: usize) -> String {
+    match total > height {
+        true => format!("  (lines {} to {} of {total})", top + 1, top + height),
+        false => String::new(),
+    }
+}

@@ -1,0 +1,74 @@
+//! Which disks are there, and what each says of itself. Both can hang, so threads do this.
+
+use std::ffi::OsString;
+use std::path::Path;
+
+use crate::base::{Error, Obstacle, Result};
+use crate::cli::batch::{Entry, Item};
+use crate::drive::{Disk, inventory};
+use crate::job::{Proposal, ReportStore};
+use crate::store::{self, Access, MediumId, Sysfs};
+
+/// A name, and what tells the disk that has it from the next one to get it.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Sighting {
+    pub target: OsString,
+    medium: Option<MediumId>,
+    /// The kernel's sequence number, or before Linux 5.15 the size.
+    generation: Option<String>,
+}
+
+impl Sighting {
+    fn of(target: OsString) -> Self {
+        let medium = MediumId::at(Path::new(&target));
+        let generation = match medium {
+            Some(MediumId::Device(number)) => {
+                let device = Sysfs::of(number);
+                device.disk().text("diskseq").or_else(|| device.text("size"))
+            }
+            _ => None,
+        };
+        Self { target, medium, generation }
+    }
+}
+
+/// The `targets`, whether or not they exist, and then the machine's other disks if wanted.
+pub fn sightings(targets: &[OsString], whole_machine: bool) -> Vec<Sighting> {
+    let mut seen: Vec<_> = targets.iter().cloned().map(Sighting::of).collect();
+    for (node, ..) in whole_machine.then(inventory::names).into_iter().flatten() {
+        let disk = Sighting::of(node.into());
+        if disk.medium.is_some() && seen.iter().all(|other| other.medium != disk.medium) {
+            seen.push(disk);
+        }
+    }
+    seen
+}
+
+pub struct Look {
+    pub serial: Option<String>,
+    pub disk: Option<Disk>,
+    /// What an erase of this disk alone would do, or why it would be refused.
+    pub plan: Result<Proposal>,
+}
+
+/// Asks a disk without claiming it.
+pub fn look(entry: &Entry, reports: &ReportStore) -> Look {
+    let path = Path::new(&entry.target);
+    let holder = store::holder_of(path);
+    let opened = inventory::keep_runs_out(path).and_then(|guard| {
+        let item = Item::open(entry, Access::Inspect, reports)?;
+        Ok((item.target.disk()?, item, guard))
+    });
+    let (disk, item, _guard) = match opened {
+        Ok(opened) => opened,
+        Err(error) => return Look { serial: entry.ask_serial(), disk: None, plan: Err(error) },
+    };
+    let plan = match holder {
+        None => item.propose(0),
+        Some(state) => {
+            let cause = format!("{} is {state}", item.name);
+            Err(Error::refused(cause, "free it, then press r").because(Obstacle::InUse))
+        }
+    };
+    Look { serial: Some(disk.serial.clone()), disk: Some(disk), plan }
+}

@@ -1,0 +1,74 @@
+//! A terminal of 80 by 24, in a tmux server of the test's own.
+
+use std::time::{Duration, Instant};
+
+use crate::support::{Process, Scratch, wait_for};
+
+const TMUX: &str = "tmux -u -S tmux.sock -f /dev/null";
+
+pub struct Terminal<'a> {
+    scratch: &'a Scratch,
+    _server: Process,
+}
+
+impl<'a> Terminal<'a> {
+    /// Runs a command line. Its exit code goes to the file `exit`, even if the terminal is lost.
+    pub fn open(scratch: &'a Scratch, line: &str) -> Self {
+        scratch.write(
+            "pane.sh",
+            format!(
+                "trap 'kill -HUP $!' HUP\n{line} <&0 &\n\
+             wait $!; code=$?; kill -0 $! 2>&- && {{ wait $!; code=$?; }}\n\
+             echo $code >exit.new; mv exit.new exit; read -r _\n"
+            ),
+        );
+        let server = scratch.spawn(&format!("{TMUX} -D"));
+        wait_for("tmux", || scratch.run(&format!("{TMUX} -N set -g status off")).code == Some(0));
+        scratch.ok(&format!("{TMUX} -N new-session -d -x 80 -y 24 bash pane.sh"));
+        Self { scratch, _server: server }
+    }
+
+    pub fn tmux(&self, command: &str) -> String {
+        self.scratch.ok(&format!("{TMUX} -N {command}")).stdout
+    }
+
+    /// Presses keys, by the names that tmux gives them. Any other word is typed.
+    pub fn press(&self, keys: &str) -> &Self {
+        self.tmux(&format!("send-keys {keys}"));
+        self
+    }
+
+    pub fn screen(&self) -> String {
+        self.tmux("capture-pane -p")
+    }
+
+    /// Waits until one line holds all these texts.
+    #[track_caller]
+    pub fn shows(&self, texts: &[&str]) -> &Self {
+        self.wait_until(&format!("{texts:?}"), |screen| {
+            screen.lines().any(|line| texts.iter().all(|text| line.contains(text)))
+        })
+    }
+
+    #[track_caller]
+    pub fn wait_until(&self, what: &str, holds: impl Fn(&str) -> bool) -> &Self {
+        let deadline = Instant::now() + Duration::from_secs(120);
+        while !holds(&self.screen()) {
+            assert!(Instant::now() < deadline, "the screen lacks {what}:\n{}", self.screen());
+            std::thread::sleep(Duration::from_millis(100));
+        }
+        self
+    }
+
+    /// Starts the selected disks, and confirms them.
+    #[track_caller]
+    pub fn erase(&self, phrase: &str) -> &Self {
+        self.press("S").shows(&[phrase]).press(&format!("'{phrase}' Enter"))
+    }
+}
+
+/// Waits for the end of the terminal's command.
+pub fn exit_code(scratch: &Scratch) -> i32 {
+    wait_for("the end", || scratch.path("exit").exists());
+    String::from_utf8(scratch.read("exit")).unwrap().trim().parse().unwrap()
+}
