@@ -9,7 +9,6 @@ use crate::cli::batch::{Batch, overview};
 use crate::cli::terminal::layout::{hanging, labelled};
 use crate::cli::terminal::{pace, summary};
 use crate::drive::inventory;
-use crate::job::Destination;
 use crate::sanitize::Method;
 
 pub const HELP: &str = "\
@@ -117,12 +116,6 @@ pub fn confirmation(batch: &Batch, bench: &Bench, width: usize) -> Vec<String> {
     for (name, error) in &batch.refused {
         lines.extend(hanging("refused: ", &format!("{name} is left as it is: {error}."), width));
     }
-    let reports = &bench.setup.reports;
-    let folder = match &reports.destination {
-        Destination::Folder(folder) => folder,
-        _ => reports.state.path(),
-    };
-    lines.extend(hanging("reports: ", &folder.to_string_lossy(), width));
     lines
 }
 
