@@ -36,7 +36,7 @@ impl OpenDisk {
         })
     }
 
-    fn of_nvme(device: nvme::Device, access: Access) -> Result<Self> {
+    pub fn of_nvme(device: nvme::Device, access: Access) -> Result<Self> {
         // Clients of the server get the block device, unless the kernel shows it as empty.
         let served = if device.node.size() > 0 { &device.node } else { &device.sectors };
         let ata = emulate::ata::open(served.clone(), access)?;

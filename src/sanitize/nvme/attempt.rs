@@ -10,6 +10,7 @@ use crate::drive::nvme::Layout;
 use crate::drive::{CommandRecord, Disk};
 use crate::sanitize::{Attempt, Closing, EraseEnd, Offer, Request, Scope, Undo, Visit, Watcher};
 use crate::store::{Contents, Overwritten};
+use crate::verify::read_sector;
 use crate::wire::nvme::{
     ALL_NAMESPACES, Command, FormatErase, Namespace, Sanitize, SanitizeAction,
 };
@@ -18,6 +19,8 @@ pub struct NvmeAttempt<'a> {
     visit: NvmeVisit<'a>,
     choice: Choice,
     offer: Offer,
+    /// The metadata of each witness, by LBA, where sectors include metadata.
+    planted_metadata: Vec<(u64, Vec<u8>)>,
 }
 
 impl<'a> NvmeAttempt<'a> {
@@ -27,7 +30,8 @@ impl<'a> NvmeAttempt<'a> {
             return Err(remedies::sanitize_failed());
         }
         visit.coverage = offer::coverage(&choice);
-        let mut attempt = Self { offer: offer::offer(&visit, &choice), visit, choice };
+        let offer = offer::offer(&visit, &choice);
+        let mut attempt = Self { visit, choice, offer, planted_metadata: Vec::new() };
         attempt.check_formats_agree()?;
         Ok(attempt)
     }
@@ -50,6 +54,14 @@ impl<'a> NvmeAttempt<'a> {
             }
         }
         Ok(())
+    }
+
+    /// `None` if the sector has no metadata, or cannot be read.
+    fn read_metadata(&self, lba: u64) -> Option<Vec<u8>> {
+        let (device, sector_size) = (self.visit.device, self.visit.found.disk.sector_size);
+        let data_bytes =
+            Some(device.identified.format.data_bytes).filter(|it| *it < sector_size)?;
+        Some(read_sector(&*device.sectors, sector_size, lba)?.split_off(data_bytes as usize))
     }
 
     fn format(&mut self, erase: FormatErase, watcher: &dyn Watcher) -> EraseEnd {
@@ -129,6 +141,11 @@ impl Attempt for NvmeAttempt<'_> {
         self.visit.is_shut.then_some("a failed Sanitize had left the drive refusing writes")
     }
 
+    fn planted(&mut self, lbas: &[u64]) {
+        let read = |&lba: &u64| Some((lba, self.read_metadata(lba)?));
+        self.planted_metadata = lbas.iter().filter_map(read).collect();
+    }
+
     fn erase(&mut self, watcher: &dyn Watcher) -> EraseEnd {
         // Hours can have passed in waiting for the siblings.
         if !self.choice.siblings.is_empty()
@@ -159,6 +176,22 @@ impl Attempt for NvmeAttempt<'_> {
     /// The first Sanitize only made the drive writable. The second has witnesses.
     fn wants_second_erase(&mut self) -> bool {
         std::mem::take(&mut self.visit.is_shut)
+    }
+
+    /// An erase that leaves random data changes every sector, even if it keeps the metadata.
+    /// The read-back would not see that.
+    fn settle(&mut self, end: &EraseEnd, _: &dyn Watcher) -> Vec<String> {
+        let is_kept =
+            |(lba, before): &&(u64, Vec<u8>)| self.read_metadata(*lba).as_ref() == Some(before);
+        let (kept, planted) =
+            (self.planted_metadata.iter().filter(is_kept).count(), self.planted_metadata.len());
+        // A byte or two of metadata can match by chance, but not in most of them.
+        if matches!(end, EraseEnd::Done) && kept > planted / 2 {
+            return vec![format!(
+                "The metadata of {kept} of {planted} witnesses survived the erase."
+            )];
+        }
+        Vec::new()
     }
 
     fn overwritten(&self) -> Option<Overwritten> {

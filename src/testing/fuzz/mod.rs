@@ -6,6 +6,7 @@
 mod harness;
 mod identify;
 mod nbd;
+mod nvme;
 mod reports;
 mod scsi;
 mod sense;
@@ -28,6 +29,14 @@ impl Target {
             "scsi" => &[scsi::COMMANDS],
             "sense" => &[sense::SENSE, sense::INQUIRY],
             "identify" => &[identify::SURVEY, identify::CAPTURE],
+            "nvme" => &[
+                nvme::CONTROLLER,
+                nvme::NAMESPACE,
+                nvme::LISTS,
+                nvme::LOGS,
+                nvme::LOCKING,
+                nvme::CAPTURE,
+            ],
             "stored" => &[
                 reports::REPORT,
                 reports::SIGNATURE,
