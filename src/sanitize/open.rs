@@ -5,10 +5,10 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::Sanitizer;
-use super::ata::Ata;
+use super::ata::{Ata, BlockLayerOnly};
 use super::host::Host;
 use super::nvme::{Nvme, OutOfReach};
-use crate::base::Result;
+use crate::base::{Obstacle, Result};
 use crate::drive::Disk;
 use crate::drive::ata::{Drive, passthrough};
 use crate::drive::nvme::{self, Opened};
@@ -75,8 +75,13 @@ pub fn open_among(
 }
 
 fn open_other(store: Arc<dyn Store>, access: Access) -> Result<OpenDisk> {
-    match passthrough::open(&store, access)? {
-        Some(drive) => Ok(OpenDisk::of_ata(drive)),
-        None => OpenDisk::of_store(store, access),
+    match passthrough::open(&store, access) {
+        Ok(Some(drive)) => Ok(OpenDisk::of_ata(drive)),
+        Ok(None) => OpenDisk::of_store(store, access),
+        Err(why) if why.obstacle() == Some(Obstacle::Bridge) => Ok(OpenDisk {
+            sanitizer: Arc::new(BlockLayerOnly::new(store.clone(), why)),
+            ata: emulate::ata::open(store, access)?,
+        }),
+        Err(refusal) => Err(refusal),
     }
 }

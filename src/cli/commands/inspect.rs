@@ -197,7 +197,8 @@ pub fn security(security: &Security) -> String {
         (security.attempts_expired, "no attempts left"),
         (security.enhanced_erase, "enhanced erase offered"),
     ];
-    let estimate = security.erase_minutes.map(|minutes| format!("erase takes about {minutes} min"));
+    let estimate = (security.erase_minutes)
+        .map(|minutes| format!("erase takes {}", Security::duration_in_words(minutes)));
     let words = flags.into_iter().filter(|(set, _)| *set).map(|(_, words)| words.to_owned());
     words.chain(estimate).collect::<Vec<_>>().join(", ")
 }
