@@ -12,7 +12,7 @@ use crate::cli::flags::Formats;
 use crate::cli::terminal::output;
 use crate::cli::terminal::progress::Progress;
 use crate::cli::terminal::summary;
-use crate::job::check::{Checked, Finding, Standing, Trust};
+use crate::job::check::{CheckStep, Checked, Standing, Trust};
 use crate::report::timestamp::Authorities;
 use crate::report::{Effort, Signers, Verdict, expand_paths, parse_time};
 use crate::sanitize;
@@ -150,7 +150,7 @@ fn print_totals(exits: &[Exit]) {
 
 fn print(checked: &Checked) {
     let (good, doubtful, bad) = (Style::new().green(), Style::new().yellow(), Style::new().red());
-    for Finding { step, outcome, detail } in &checked.steps {
+    for CheckStep { step, outcome, detail } in &checked.steps {
         let (style, word) = match outcome {
             Standing::Skipped => (&doubtful, "skipped"),
             Standing::Ok => (&good, "ok"),

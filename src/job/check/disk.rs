@@ -7,7 +7,7 @@ use crate::base::{Result, units};
 use crate::drive::Disk;
 use crate::job::{Observer, Step};
 use crate::report::{Report, Verdict};
-use crate::sanitize::{Sanitizer, Unlock, Visit};
+use crate::sanitize::{Method, Sanitizer, Unlock, Visit};
 use crate::verify::{Ending, Expected, Fill, Plan, Tally, Verification, scan};
 
 impl Checked {
@@ -75,7 +75,8 @@ fn open_and_read(
         return Err(io::Error::other(format!("only {reach} of {scope} bytes can be opened")));
     }
     let passed = report.verdict == Verdict::Passed;
-    if passed && reach > scope {
+    let keys_only = report.erase.as_ref().is_some_and(|erase| erase.method == Method::LuksKeys);
+    if passed && reach > scope && !keys_only {
         return Ok((Standing::Bad, "it is larger than the scope that the report passed".into()));
     }
     let again = read_again(sanitizer, &plan, report, observer)?;

@@ -3,4 +3,4 @@
 mod disk;
 mod report;
 
-pub use report::{Checked, Finding, Standing, Trust};
+pub use report::{CheckStep, Checked, Standing, Trust};

@@ -30,7 +30,7 @@ pub enum Standing {
 }
 
 #[derive(Debug, Serialize)]
-pub struct Finding {
+pub struct CheckStep {
     pub step: &'static str,
     pub outcome: Standing,
     pub detail: String,
@@ -47,7 +47,7 @@ pub struct Checked {
     pub fingerprint: Option<String>,
     /// The principals that the signer is trusted as.
     pub signer: Option<String>,
-    pub steps: Vec<Finding>,
+    pub steps: Vec<CheckStep>,
     /// The file that the report was read from.
     pub file: String,
     /// When a trusted service saw the report.
@@ -99,7 +99,7 @@ impl Checked {
     pub(super) fn add(&mut self, step: &'static str, outcome: Standing, detail: String) {
         self.checks = self.checks.max(outcome);
         self.verdict = self.verdict.filter(|_| outcome != Standing::Bad);
-        self.steps.push(Finding { step, outcome, detail });
+        self.steps.push(CheckStep { step, outcome, detail });
     }
 
     fn check(&mut self, signed: &Signed, trust: &Trust, effort: Effort) {

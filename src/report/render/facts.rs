@@ -32,6 +32,7 @@ pub(super) fn drive(report: &Report) -> Facts {
         Some(after) if after == show(disk) => after,
         after => format!("{}; afterwards {}", show(disk), after.as_deref().unwrap_or("unknown")),
     };
+    let nvme = disk.nvme.as_ref();
     let is_ata = protocol(disk) == Some(Protocol::Ata);
     let hidden = match protocol(disk) {
         _ if disk.takes_no_commands() => Some("could not be asked about".into()),
@@ -45,6 +46,8 @@ pub(super) fn drive(report: &Report) -> Facts {
         ("Manufacturer", report.certificate.manufacturer.clone()),
         ("Model", Some(disk.model.clone())),
         ("Serial", Some(disk.serial.clone())),
+        ("Drive serial", nvme.map(|it| it.drive_serial.clone()).filter(|it| *it != disk.serial)),
+        ("Namespace", nvme.and_then(|it| it.namespace).map(|number| number.to_string())),
         ("WWN", disk.wwn.clone()),
         ("Firmware", protocol(disk).map(|_| disk.firmware.clone())),
         ("Type", Some(kind(disk))),
@@ -80,6 +83,7 @@ fn kind(disk: &Disk) -> String {
         },
         (Kind::Nbd, _) => "NBD export".into(),
         _ if disk.emulated => "Block device".into(),
+        _ if disk.volume => "Volume of an array, a controller or a hypervisor".into(),
         (_, Some(Protocol::Ata)) => format!("ATA drive{medium}"),
         (_, Some(Protocol::Nvme)) => format!("NVMe drive{medium}"),
         (_, Some(Protocol::Scsi)) => format!("SCSI drive{medium}"),

@@ -1,13 +1,16 @@
-//! Reports, signatures, signers and the history, as a stranger may hand them over.
+//! Reports, signatures, signers, PDFs, tokens and the history, as a stranger may hand them over.
 #![allow(clippy::unwrap_used)]
 
 use std::sync::LazyLock;
 
+use sha2::{Digest, Sha256};
+
 use super::harness::{Harness, scratch};
 use crate::base::durable::parse_versioned;
 use crate::report::render::{Sheet, html};
+use crate::report::timestamp::Claim;
 use crate::report::{
-    Dialect, History, Report, Signed, Signers, Verdict, example, parse_time, write_csv,
+    Dialect, History, Report, Signed, Signers, Source, Verdict, example, parse_time, write_csv,
 };
 use crate::verify::{Mode, Plan};
 
@@ -26,6 +29,8 @@ pub const SIGNERS: Harness = Harness {
     },
 };
 pub const HISTORY: Harness = Harness { run: history, seeds: logs };
+pub const PDF: Harness = Harness { run: pdf, seeds: pdfs };
+pub const TOKEN: Harness = Harness { run: token, seeds: tokens };
 
 /// Drawing a report recomputes its digests, which for more than this takes long.
 const MAX_DRAWN_BYTES: u64 = 4 << 20;
@@ -120,4 +125,48 @@ fn logs() -> Vec<Vec<u8>> {
         std::fs::read(folder.path().join("history.jsonl")).unwrap()
     };
     vec![longer(), longer()]
+}
+
+/// Whatever surrounds them, only the attachments that were signed come out as signed.
+fn pdf(bytes: &[u8]) -> Option<()> {
+    let folder = scratch();
+    let path = folder.path().join("certificate.pdf");
+    std::fs::write(&path, bytes).unwrap();
+    let signed = Source::read(&path).reports.into_iter().find_map(Result::ok)?;
+    assert_eq!(signed.bytes(), SIGNED.bytes());
+    Some(())
+}
+
+fn pdfs() -> Vec<Vec<u8>> {
+    let stream = |filter: &str, data: &[u8]| {
+        let start = format!("1 0 obj<</Type/EmbeddedFile{filter}/Length {}>>stream\n", data.len());
+        [start.as_bytes(), data, b"\nendstream\n"].concat()
+    };
+    let report = stream(
+        "/Filter/FlateDecode",
+        &miniz_oxide::deflate::compress_to_vec_zlib(SIGNED.bytes(), 6),
+    );
+    vec![[b"%PDF-1.7\n".to_vec(), report, stream("", SIGNED.signature().as_bytes())].concat()]
+}
+
+fn token(bytes: &[u8]) -> Option<()> {
+    Claim::of(bytes, &SIGNED).ok()?;
+    let digest = Sha256::digest(SIGNED.bytes());
+    assert!(bytes.windows(digest.len()).any(|window| window == &digest[..]));
+    Some(())
+}
+
+/// A reply with only the fields that are read, and zeros in place of the others.
+fn tokens() -> Vec<Vec<u8>> {
+    let field = |tag: u8, parts: &[&[u8]]| {
+        let body = parts.concat();
+        [vec![tag, 0x81, body.len() as u8], body].concat()
+    };
+    let zero: &[u8] = &[2, 1, 0];
+    let imprint = field(0x30, &[zero, &field(4, &[&Sha256::digest(SIGNED.bytes())])]);
+    let info =
+        field(0x30, &[zero, zero, &imprint, zero, &field(0x18, &[b"20300101000000.5Z"]), zero]);
+    let encapsulated = field(0x30, &[zero, &field(0xA0, &[&field(4, &[&info])])]);
+    let content = field(0x30, &[zero, &field(0xA0, &[&field(0x30, &[zero, zero, &encapsulated])])]);
+    vec![field(0x30, &[&field(0x30, &[zero]), &content])]
 }

@@ -150,3 +150,16 @@ fn against_finds_residue_that_a_matching_transcript_would_hide() {
     scratch.ok(CHECK).says("skipped");
     scratch.run(&format!("{CHECK} --against disk.img")).exits(1).says("missing from 1 sector");
 }
+
+#[test]
+fn the_make_and_serial_of_the_computer_are_recorded() {
+    needs!("root", "unshare", "pdftotext");
+    let scratch = Scratch::new();
+    scratch.sparse_image("disk.img", MIB);
+    scratch.ok("mkdir -p class/dmi/id && cd class/dmi/id && echo Acme > sys_vendor && echo B-77 > product_serial");
+    // The mount ends with its private namespace.
+    let verify = "nullproof verify disk.img --report r.json --render pdf";
+    scratch.ok(&format!("unshare --mount sh -c 'mount --bind class /sys/class && {verify}'"));
+    assert_eq!(scratch.json("r.json")["machine"]["serial"], "B-77");
+    assert!(words(&scratch, "r.pdf").contains("Computer Acme, serial B-77"));
+}
