@@ -35,5 +35,5 @@ pub use sanitize::{Category, Erase, Method, Performer, Technique, WitnessCount};
 pub use store::{DiskFile, FileRole, Format, Kind, Leftovers};
 #[cfg(fuzzing)]
 pub use testing::fuzz::Target as FuzzTarget;
-pub use verify::{Gap, Mode, Run, Sample, Verification};
+pub use verify::{Allocated, Finding, FindingKind, Gap, Mode, Run, Sample, Verification};
 pub use wire::ata::Security;

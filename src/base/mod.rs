@@ -1,5 +1,6 @@
 //! What every layer needs: the error type, durable files, text and units.
 
+pub mod clock;
 pub mod durable;
 pub mod error;
 mod io_fault;

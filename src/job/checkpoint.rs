@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 use super::StateDir;
 use crate::base::durable;
 use crate::drive::Disk;
-use crate::verify::{Fill, Gap, Plan, ReadBack, Tally};
+use crate::store::{Identity, Likeness};
+use crate::verify::{Expected, Fill, Gap, Plan, ReadBack, Run, Tally};
 
 const SCHEMA: &str = "nullproof.checkpoint/1";
 const FOLDER: &str = "checkpoints";
@@ -18,9 +19,15 @@ pub struct Checkpoint {
     schema: String,
     model: String,
     serial: String,
+    /// Tells twins apart. The first release stored none.
+    #[serde(default)]
+    pub identity: Option<Identity>,
     /// Shows a write since the read-back began, where the host keeps track.
     change_stamp: Option<String>,
     read_back: ReadBack,
+    /// What earlier runs found wrong, which a sample must read.
+    #[serde(skip)]
+    pub suspects: Vec<Run>,
     pub started: String,
     pub stopped: String,
     pub gaps: Vec<Gap>,
@@ -40,18 +47,33 @@ impl Checkpoint {
             schema: SCHEMA.into(),
             model: disk.model.clone(),
             serial: disk.serial.clone(),
+            identity: None,
+            suspects: Vec::new(),
             change_stamp,
             read_back: read_back.clone(),
             started: crate::base::now(),
             stopped: crate::base::now(),
             gaps: Vec::new(),
-            tally: Tally::new(&plan),
+            tally: Tally::with_digest(&plan, read_back.digest),
             plan,
         }
     }
 
-    pub fn fill(&self) -> Fill {
-        self.read_back.expect.clone().unwrap_or_else(Fill::zeros)
+    pub fn expected(&self) -> Expected {
+        Expected::as_asked(&self.read_back)
+    }
+
+    /// Whether the two read the same share, for the same contents and digests.
+    pub fn is_like(&self, other: &Self) -> bool {
+        let asked = |it: &Self| {
+            let expect = it.read_back.expect.clone().unwrap_or(Fill::zeros().into());
+            (
+                it.plan.sample.as_ref().map(|sample| sample.slots_per_subsection),
+                expect,
+                it.read_back.digest,
+            )
+        };
+        asked(self) == asked(other)
     }
 
     /// The stored read-back that this fresh one can continue instead, or why there is none.
@@ -62,6 +84,7 @@ impl Checkpoint {
             .ok_or("it has no checkpoint")?;
         if (&earlier.model, &earlier.serial, earlier.plan.geometry)
             != (&self.model, &self.serial, self.plan.geometry)
+            || self.may_be_twin_of(&earlier)
         {
             return Err("its identity or size has changed since the checkpoint".into());
         }
@@ -70,6 +93,12 @@ impl Checkpoint {
         }
         if !self.is_content_with(&earlier) {
             return Err("its checkpoint was made with other options".into());
+        }
+        let suspects = |it: &Self| it.plan.sample.as_ref().map(|sample| sample.suspects.clone());
+        if suspects(&earlier).is_some_and(|then| {
+            self.suspects.iter().any(|run| !then.iter().any(|it| it.covers(run)))
+        }) {
+            return Err("another run has found something wrong since the checkpoint".into());
         }
         if !earlier.plan.is_well_formed() || !earlier.tally.fits(&earlier.plan) {
             return Err("its checkpoint is damaged".into());
@@ -83,13 +112,19 @@ impl Checkpoint {
         Ok(earlier)
     }
 
+    /// A device that has moved may go on, because the part read before is sampled again. A clone
+    /// of a file has the same times, so nothing would show the difference.
+    fn may_be_twin_of(&self, earlier: &Self) -> bool {
+        let least = if self.change_stamp.is_some() { Likeness::Same } else { Likeness::Maybe };
+        let both = self.identity.as_ref().zip(earlier.identity.as_ref());
+        both.is_some_and(|(now, then)| now.likeness(then) < least)
+    }
+
     /// A command with no options takes the earlier run's. Any other must ask for the same.
     fn is_content_with(&self, earlier: &Self) -> bool {
         let asked = &self.read_back;
         *asked == ReadBack { fail_fast: asked.fail_fast, ..ReadBack::default() }
-            || self.plan.sample == earlier.plan.sample
-                && self.fill() == earlier.fill()
-                && asked.seed.is_none_or(|seed| seed == earlier.plan.seed)
+            || self.is_like(earlier) && asked.seed.is_none_or(|seed| seed == earlier.plan.seed)
     }
 
     /// Stores the read-back as far as `tally`. A failure only costs the chance to resume.

@@ -10,7 +10,7 @@ use super::context::{Job, no_randomness};
 use crate::base::{self, IoFault, Result};
 use crate::drive::Disk;
 use crate::report::{Machine, Report, Tool, Verdict};
-use crate::verify::{Expected, Fill, Geometry, Plan, ReadBack, Tally};
+use crate::verify::{Expected, Geometry, Plan, ReadBack, Tally};
 
 /// More than time services correct by slewing, and than rounding to seconds explains.
 const CLOCK_TOLERANCE: Duration = Duration::from_secs(5);
@@ -31,7 +31,7 @@ impl Draft {
         let geometry =
             Geometry { sector_size: disk.sector_size, bytes: job.sanitizer.sectors().size() };
         let plan = Plan::new(geometry, read_back.mode, read_back.coverage, seed);
-        let expected = Expected::Fill(read_back.expect.clone().unwrap_or_else(Fill::zeros));
+        let expected = Expected::as_asked(read_back);
         let report = Report {
             schema: Report::SCHEMA.into(),
             id: job.id.clone(),

@@ -10,7 +10,7 @@ use crate::sanitize::{
     Attempt, Leaves, Method, Offer, Performer, Request, Sanitizer, Technique, Visit,
 };
 use crate::store::{Kind, Purpose};
-use crate::verify::{Fingerprints, Mode, ReadBack};
+use crate::verify::{Expectation, Fingerprints, Mode, ReadBack, Run};
 
 /// The most that is fingerprinted before an erase, unless the read-back is full.
 pub(super) const FINGERPRINTED_SAMPLE: u64 = 16 * units::GIB;
@@ -20,6 +20,17 @@ pub struct EraseOptions {
     pub request: Request,
     pub read_back: ReadBack,
     pub reclaim: bool,
+}
+
+impl EraseOptions {
+    pub(super) fn settled(&self) -> Result<Self> {
+        if self.read_back.expect == Some(Expectation::Random) {
+            let cause =
+                "--expect random is for `verify`; an erase finds out by itself what it leaves";
+            return Err(Error::usage(cause, "leave it out"));
+        }
+        Ok(Self { read_back: self.read_back.settled()?, ..self.clone() })
+    }
 }
 
 /// What an erase would do, for the user to confirm.
@@ -50,25 +61,28 @@ pub fn propose(
     options: &EraseOptions,
     promised: u64,
 ) -> Result<Proposal> {
+    let options = &options.settled()?;
     let attempt = begin(sanitizer, reports, options)?;
     let (disk, offer) = (attempt.found(), attempt.offer());
-    let state_bytes = fingerprint_bytes(disk, offer, &options.read_back);
+    let journal = Journal::load(&reports.state, sanitizer.origin(), disk);
+    let state_bytes = fingerprint_bytes(&*attempt, &options.read_back, &journal.suspects);
     let free = state::free_bytes(reports.state.path()).map_err(|e| reports.state.unusable(e))?;
     if state_bytes > 0 && free < promised.saturating_add(state_bytes + state::REPORT_ROOM) {
         return Err(no_room(reports, state_bytes));
     }
-    let is_ours = || Journal::load(&reports.state, sanitizer.origin(), disk).temporary_password;
     let mode = options.read_back.mode.for_size(offer.bytes);
+    let takes_witnesses = attempt.why_unwritable().is_none()
+        && sanitizer.store().and_then(|store| store.why_no_witnesses()).is_none();
     Ok(Proposal {
         disk: disk.clone(),
         method: offer.method,
         performed_by: offer.method.performer(disk),
         technique: offer.method.technique(disk),
         mode,
-        steps: steps(offer, mode, options),
+        steps: steps(offer, mode, options, takes_witnesses),
         limits: [erase_limits(sanitizer, &*attempt), offer.warnings.clone()].concat(),
         warnings: offer.warnings.clone(),
-        needs_password: offer.needs_password && !is_ours(),
+        needs_password: offer.needs_password && !journal.temporary_password,
         state_bytes,
     })
 }
@@ -82,7 +96,7 @@ pub(super) fn begin<'a>(
     let attempt = sanitizer.begin(&options.request)?;
     reports.check(sanitizer.origin())?;
     let offer = attempt.offer();
-    if let Some((written, named)) = offer.leaves.fill().zip(options.read_back.expect.as_ref())
+    if let Some((written, named)) = offer.leaves.fill().zip(options.read_back.fill())
         && written != *named
         && !offer.intercepted
     {
@@ -100,17 +114,23 @@ pub(super) fn begin<'a>(
 }
 
 /// The room for the fingerprints that judge this erase; 0 if it needs none.
-pub(super) fn fingerprint_bytes(disk: &Disk, offer: &Offer, read_back: &ReadBack) -> u64 {
-    let bytes = match read_back.mode.for_size(offer.bytes) {
+pub(super) fn fingerprint_bytes(
+    attempt: &dyn Attempt,
+    read_back: &ReadBack,
+    suspects: &[Run],
+) -> u64 {
+    let (offer, size) = (attempt.offer(), u64::from(attempt.found().sector_size));
+    let suspected = suspects.iter().fold(0, |sum: u64, run| sum.saturating_add(run.sectors));
+    let sectors = match read_back.mode.for_size(offer.bytes) {
         _ if !needs_fingerprints(offer, read_back) => 0,
-        Mode::Full => offer.bytes,
-        _ => offer.bytes.min(2 * FINGERPRINTED_SAMPLE),
+        Mode::Full => u64::MAX,
+        _ => suspected.saturating_add(2 * FINGERPRINTED_SAMPLE / size),
     };
-    Fingerprints::spool_bytes(bytes.div_ceil(disk.sector_size.into()))
+    Fingerprints::spool_bytes(sectors.min(offer.bytes.div_ceil(size)))
 }
 
 pub(super) fn needs_fingerprints(offer: &Offer, read_back: &ReadBack) -> bool {
-    offer.leaves == Leaves::FillOrRandom && read_back.expect.is_none()
+    offer.leaves == Leaves::FillOrRandom && read_back.fill().is_none()
 }
 
 pub(super) fn no_room(reports: &ReportStore, needed: u64) -> Error {
@@ -148,12 +168,12 @@ pub(super) fn limits(
     [of_medium, visit.limits()].concat()
 }
 
-fn steps(offer: &Offer, mode: Mode, options: &EraseOptions) -> Vec<String> {
+fn steps(offer: &Offer, mode: Mode, options: &EraseOptions, takes_witnesses: bool) -> Vec<String> {
     let mut steps = offer.preparation.clone();
     if needs_fingerprints(offer, &options.read_back) {
         steps.push("Fingerprint sectors, in case the erase leaves random contents".into());
     }
-    steps.push("Plant witness sectors".into());
+    steps.extend(takes_witnesses.then(|| "Plant witness sectors".into()));
     steps.push(offer.destruction.clone());
     steps.push(match mode {
         _ if offer.leaves == Leaves::KeysGone => "Read back the headers and key slots".into(),

@@ -3,7 +3,12 @@
 use super::draft::Draft;
 use super::{Job, Step};
 use crate::base::units;
-use crate::verify::{Ending, Expected, Plan, ReadBack, Run, Tally, scan};
+use crate::verify::{Ending, Expected, Finding, Plan, Run, Source, Tally, Verification, scan};
+
+/// How many kinds of residue a reason names.
+const KINDS_NAMED: usize = 4;
+const CIPHERTEXT: &str =
+    "Encrypted data looks just like a random pass, so random contents cannot prove an erase.";
 
 impl Job<'_> {
     /// Reads what `tally` lacks of `plan`, and judges the whole. `watch` sees each advance and can
@@ -11,33 +16,32 @@ impl Job<'_> {
     pub(super) fn read_back(
         &self,
         draft: &mut Draft,
-        _asked: &ReadBack,
         (plan, expected): (&Plan, &Expected),
         tally: &mut Tally,
         mut watch: impl FnMut(&Tally) -> bool + Send,
     ) -> bool {
-        let stamp = self.change_stamp();
+        let (stamp, sectors_changed) = (self.change_stamp(), self.sectors_changed());
         self.observer.step(Step::Verify);
-        let sector_size = u64::from(plan.geometry.sector_size);
-        let total = plan.sectors_to_read() * sector_size;
-        let mut stopped_by_watch = false;
-        let ending = scan(self.source(), plan, expected, tally, |tally| {
+        let (go_on, mut stopped_by_watch) = (|| !self.observer.cancelled(), false);
+        let ending = scan(self.source(&go_on), plan, expected, tally, |tally| {
             stopped_by_watch = !watch(tally);
             self.observer.map(tally.map());
-            self.observer.progress(tally.sectors_done() * sector_size, total) && !stopped_by_watch
+            let (done, total) = tally.progress(plan);
+            self.observer.progress(done, total) && !stopped_by_watch
         });
         let record = tally.record(plan, expected);
         if record.residue_sectors > 0 {
-            draft.fail(format!(
-                "Residue remains in {}.",
-                located(record.residue_sectors, &record.residue)
-            ));
+            draft.fail(residue(&record, tally));
+        } else if matches!(expected, Expected::AnyRandom) {
+            draft.doubt(CIPHERTEXT.into());
         }
         if record.unreadable_sectors > 0 {
-            draft.doubt(format!(
-                "Could not read {}.",
-                located(record.unreadable_sectors, &record.unreadable)
-            ));
+            let place = located(record.unreadable_sectors, &record.unreadable);
+            draft.doubt(format!("Could not read {place}."));
+        }
+        if let Some(data) = record.allocated.as_ref().filter(|data| data.unreadable_bytes > 0) {
+            let bytes = units::bytes(data.unreadable_bytes);
+            draft.doubt(format!("Could not read {bytes} of the image's allocated data."));
         }
         draft.report.verification = record;
         match ending {
@@ -58,16 +62,24 @@ impl Job<'_> {
             draft.doubt(
                 "The file's times show that something changed it during the read-back.".into(),
             );
+        } else if self.sectors_changed() != sectors_changed {
+            draft.doubt("Another program wrote to the device during the read-back.".into());
         }
         !matches!(ending, Ending::Complete) && !stopped_by_watch
     }
 
-    pub(super) fn source(&self) -> &dyn crate::store::Blocks {
-        self.sanitizer.sectors()
+    pub(super) fn source<'a>(&'a self, go_on: &'a (dyn Fn() -> bool + Sync)) -> Source<'a> {
+        Source::new(self.sanitizer.sectors(), self.sanitizer.origin(), go_on)
     }
 
     pub(super) fn change_stamp(&self) -> Option<String> {
         self.sanitizer.store()?.change_stamp()
+    }
+
+    /// What another program left in a cache is written out first, so that it counts.
+    fn sectors_changed(&self) -> Option<u64> {
+        let store = self.sanitizer.store().filter(|store| store.sectors_changed().is_some())?;
+        store.drop_page_caches().ok().and(store.sectors_changed())
     }
 
     fn look_beyond_sectors(&self, draft: &mut Draft) {
@@ -94,6 +106,27 @@ impl Job<'_> {
             draft.doubt(format!("The target changed during the run: {error}."));
         }
     }
+}
+
+/// Where the residue is, and what it looks like.
+fn residue(record: &Verification, tally: &Tally) -> String {
+    let place = located(record.residue_sectors, &record.residue);
+    if let Some(fill) = tally.sole_fill() {
+        return format!(
+            "Every sector read holds {}, which was not expected ({place}). If that fill is \
+             intended, `verify --expect {fill}` passes it.",
+            fill.describe()
+        );
+    }
+    let mut kinds = Vec::new();
+    for kind in record.findings.iter().map(Finding::describe) {
+        if kinds.len() < KINDS_NAMED && !kinds.contains(&kind) {
+            kinds.push(kind);
+        }
+    }
+    let found =
+        if kinds.is_empty() { String::new() } else { format!(" Found: {}.", kinds.join(", ")) };
+    format!("Residue remains in {place}.{found}")
 }
 
 pub(super) fn located(sectors: u64, runs: &[Run]) -> String {

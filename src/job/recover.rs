@@ -2,7 +2,7 @@
 
 use super::checkpoint::Checkpoint;
 use super::draft::ends_before_start;
-use super::journal::Journal;
+use super::journal::{Journal, Lift};
 use super::{ReportStore, StateDir, StoredReport, new_id};
 use crate::base::{Error, Result};
 use crate::drive::Disk;
@@ -73,7 +73,7 @@ pub fn release(state: &StateDir, origin: &Origin, disk: &Disk) -> Result<bool> {
     let journal = Journal::load(state, origin, disk);
     let quarantined = journal.quarantined;
     if quarantined {
-        journal.lift(state, origin, disk).map_err(|error| state.unusable(error))?;
+        journal.lift(state, origin, disk, Lift::Released).map_err(|error| state.unusable(error))?;
     }
     Ok(quarantined)
 }

@@ -179,6 +179,10 @@ impl Runner {
         Ok(handle)
     }
 
+    pub fn all(&self) -> Vec<Arc<JobHandle>> {
+        self.0.lock().iter().cloned().collect()
+    }
+
     pub fn find(&self, id: &str) -> Option<Arc<JobHandle>> {
         self.0.lock().iter().find(|job| job.id == id).cloned()
     }

@@ -52,20 +52,6 @@ impl StateDir {
         self.0.join(folder).join(format!("{}.json", disk_key(disk)))
     }
 
-    /// The files in `folder` of every disk with this serial, whatever its model.
-    pub(super) fn files_for_serial(&self, folder: &str, serial: &str) -> io::Result<Vec<PathBuf>> {
-        let mut files: Vec<_> = match std::fs::read_dir(self.0.join(folder)) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
-            entries => entries?.map(|entry| Ok(entry?.path())).collect::<io::Result<_>>()?,
-        };
-        let wanted = text::file_name_part(serial);
-        files.retain(|path| {
-            let key = path.file_name().and_then(|name| name.to_str()?.strip_suffix(".json"));
-            key.and_then(|key| key.rsplit_once('-')).is_some_and(|(part, _)| part == wanted)
-        });
-        Ok(files)
-    }
-
     pub(super) fn unusable(&self, error: io::Error) -> Error {
         Error::refused(
             format!("cannot write to the state folder {}: {error}", self.0.display()),

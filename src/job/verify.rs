@@ -9,9 +9,10 @@ use super::journal::Journal;
 use super::read_back::located;
 use super::{Job, Step, StoredReport, preflight};
 use crate::base::Result;
+use crate::report::{Report, Verdict};
 use crate::sanitize::{Unlock, Visit};
 use crate::store::Purpose;
-use crate::verify::{Coverage, Expected, Geometry, Mode, Plan, ReadBack, Tally, scan};
+use crate::verify::{Coverage, Geometry, Mode, Plan, ReadBack, Tally, scan};
 
 const FIRST_CHECKPOINT: Duration = Duration::from_millis(500);
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(5);
@@ -28,6 +29,7 @@ pub struct VerifyOptions {
 
 impl Job<'_> {
     pub fn verify(&self, options: &VerifyOptions) -> Result<StoredReport> {
+        let options = &VerifyOptions { read_back: options.read_back.settled()?, ..options.clone() };
         self.reports.check(self.sanitizer.origin())?;
         let mut visit = self.sanitizer.visit(&options.unlock)?;
         self.reports.prepare()?;
@@ -40,7 +42,28 @@ impl Job<'_> {
         draft.report.limits.extend(closing.limits);
         draft.report.disk_after = closing.disk;
         draft.report.verification.commands = visit.commands();
-        Ok(self.reports.file(draft.conclude()))
+        let stored = self.reports.file(draft.conclude());
+        if let Err(error) = self.remember_findings(&stored.report, options) {
+            tracing::warn!("cannot note what was found for later samples: {error}");
+        }
+        Ok(stored)
+    }
+
+    /// Keeps the places that were wrong, so that no later sample passes by missing them. Those
+    /// that have now been read and found right are forgotten, unless an erase must answer for them.
+    fn remember_findings(&self, report: &Report, options: &VerifyOptions) -> io::Result<()> {
+        let (state, origin) = (&self.reports.state, self.sanitizer.origin());
+        let earlier = Journal::load(state, origin, &report.disk);
+        let suspects = match report.verdict {
+            Verdict::Passed if !earlier.quarantined && options.read_back.expect.is_none() => {
+                Vec::new()
+            }
+            _ => report.verification.suspects(&earlier.suspects),
+        };
+        if suspects == earlier.suspects {
+            return Ok(());
+        }
+        Journal::note_suspects(state, origin, &report.disk, suspects)
     }
 
     fn open_and_read(
@@ -62,9 +85,14 @@ impl Job<'_> {
             .suspecting(&suspects);
         let stamp = self.change_stamp();
         let mut start = Checkpoint::new(disk, stamp.clone(), asked, plan);
+        start.suspects = suspects
+            .into_iter()
+            .filter(|run| run.range().end <= scope.geometry.sectors())
+            .collect();
+        start.identity = self.sanitizer.origin().footprint.own().map(|own| own.identity.clone());
         match options.resume.then(|| start.find_earlier(state, disk)) {
             Some(Ok(earlier)) => {
-                if (&earlier.plan.sample, earlier.fill()) != (&start.plan.sample, start.fill()) {
+                if !earlier.is_like(&start) {
                     tracing::warn!("{} goes on with the options of the earlier run", disk.location);
                 }
                 start = earlier;
@@ -85,13 +113,7 @@ impl Job<'_> {
             !(asked.fail_fast && tally.has_residue())
         };
         let mut tally = start.tally.clone();
-        let unfinished = self.read_back(
-            draft,
-            asked,
-            (&start.plan, &Expected::Fill(start.fill())),
-            &mut tally,
-            watch,
-        );
+        let unfinished = self.read_back(draft, (&start.plan, &start.expected()), &mut tally, watch);
         if unfinished && options.resumable {
             start.save(state, disk, &tally);
         } else if let Err(error) = Checkpoint::remove(state, disk) {
@@ -120,8 +142,9 @@ impl Job<'_> {
         let (coverage, seed) =
             (Coverage::default().capped(RECHECKED_BYTES, bytes), ReadBack::default().draw_seed()?);
         let plan = Plan::new(Geometry { bytes, ..whole }, Mode::Sampled, coverage, seed);
-        let (expected, mut tally) = (Expected::Fill(earlier.fill()), Tally::new(&plan));
-        scan(self.source(), &plan, &expected, &mut tally, |_| !self.observer.cancelled());
+        let (expected, mut tally) = (earlier.expected(), Tally::new(&plan));
+        let go_on = || !self.observer.cancelled();
+        scan(self.source(&go_on), &plan, &expected, &mut tally, |_| go_on());
         let found = tally.record(&plan, &expected);
         if found.residue_sectors > 0 {
             let place = located(found.residue_sectors, &found.residue);

@@ -7,11 +7,15 @@ use std::ops::Range;
 
 use super::Job;
 use crate::base::IoFault;
-use crate::store::Blocks;
-use crate::verify::{Fill, Geometry, read_sector};
+use crate::store::{Blocks, Pipeline};
+use crate::verify::{Fill, Geometry, WITNESS_MARK, try_read_sector};
 
 /// One witness goes into each of this many equal parts. Each costs a spinning disk three seeks.
 const STRATA: u64 = 256;
+/// The most probes that look for a wrap-around. As many sectors are read to find them.
+const PROBES: u64 = 256;
+/// Each failure can take half a minute, and the read-back judges those places anyway.
+const MAX_FAILURES: u64 = 16;
 /// The unit in which file systems allocate, at least.
 const HOST_BLOCK: u64 = 4096;
 
@@ -22,11 +26,8 @@ pub struct Witnesses {
     pub lbas: Vec<u64>,
     pub sectors_written: u64,
     pub sectors_read: u64,
-    /// How many were tried, whether or not they took.
-    attempted: u64,
-    /// How many the disk accepted and then answered with something else.
-    dropped: u64,
-    flush_failure: Option<io::Error>,
+    /// Why the disk's answers cannot be trusted, as sentences.
+    pub doubts: Vec<String>,
     /// Byte ranges that were holes until a witness landed in them.
     pub filled_holes: Vec<Range<u64>>,
 }
@@ -34,13 +35,12 @@ pub struct Witnesses {
 /// What the erase left where the witnesses were.
 #[derive(Default)]
 pub struct Aftermath {
+    pub examined: u64,
     pub survivors: Vec<u64>,
     /// The fill that replaced most of them.
     pub fill: Option<Fill>,
     /// How many now hold something that is no fill.
     patternless: u64,
-    /// How many could not be read.
-    pub unread: u64,
 }
 
 impl Aftermath {
@@ -52,91 +52,147 @@ impl Aftermath {
 
 impl Witnesses {
     pub fn new(geometry: Geometry) -> io::Result<Self> {
-        Ok(Self {
-            key: crate::base::random_bytes()?,
-            geometry,
-            lbas: Vec::new(),
-            sectors_written: 0,
-            sectors_read: 0,
-            attempted: 0,
-            dropped: 0,
-            flush_failure: None,
-            filled_holes: Vec::new(),
-        })
+        let key = crate::base::random_bytes()?;
+        let (lbas, doubts, filled_holes) = Default::default();
+        Ok(Self { key, geometry, lbas, sectors_written: 0, sectors_read: 0, doubts, filled_holes })
     }
 
     /// Plants over the whole scope, at its ends and on both sides of each boundary. A sector that
-    /// gives an error is passed over, since the read-back judges it anyway.
+    /// gives an error is passed over.
     pub fn plant(&mut self, job: &Job, boundaries: &[u64]) -> io::Result<()> {
-        let (disk, sector_size) = (job.sanitizer.sectors(), self.geometry.sector_size);
-        let places = self.places(self.geometry.bytes / u64::from(sector_size), boundaries);
-        self.attempted = places.len() as u64;
-        let mut written = Vec::new();
-        for lba in places {
-            IoFault::unless_stopped(!job.observer.cancelled())?;
-            let offset = lba * u64::from(sector_size);
-            self.filled_holes.extend(hole_at(disk, offset, self.geometry.bytes));
-            match disk.write_at(&self.contents(lba), offset) {
-                Ok(()) => written.push(lba),
-                Err(error) if IoFault::of(&error) == IoFault::Lost => return Err(error),
-                Err(_) => continue,
-            }
-            self.sectors_written += 1;
+        // A file has the size that it says.
+        if job.sanitizer.origin().image.is_none() {
+            self.look_for_wrap_around(job)?;
         }
-        self.flush_failure = job.sanitizer.drop_caches().err();
-        for lba in written {
-            IoFault::unless_stopped(!job.observer.cancelled())?;
-            match read_sector(disk, sector_size, lba) {
-                Some(sector) if sector == self.contents(lba) => self.lbas.push(lba),
-                Some(_) => self.dropped += 1,
-                None => continue,
-            }
-            self.sectors_read += 1;
-        }
-        Ok(())
-    }
-
-    /// Why the disk's answers cannot be trusted, as sentences. A disk that drops writes and reads
-    /// as zeros looks erased whatever it holds.
-    pub fn doubts(&self) -> Vec<String> {
-        let Self { dropped, attempted, .. } = *self;
-        let mut doubts = Vec::new();
+        let places = Vec::from_iter(self.places(boundaries));
+        let written = self.write(job, &places)?;
+        let (sectors, outcome) = self.read(job, &written);
+        self.sectors_read += sectors.len() as u64;
+        let taken = sectors.iter().filter(|(lba, sector)| *sector == self.contents(*lba));
+        self.lbas = taken.map(|(lba, _)| *lba).collect();
+        outcome?;
+        // A disk that drops writes and reads as zeros looks erased whatever it holds.
+        let (attempted, dropped) = (places.len(), sectors.len() - self.lbas.len());
         if dropped > 0 {
-            doubts.push(format!(
+            self.doubts.push(format!(
                 "{dropped} of {attempted} witnesses were accepted but did not read back, so the \
                  disk's answers cannot be trusted."
             ));
         } else if attempted > 0 && self.lbas.is_empty() {
-            doubts.push("No witness could be written and read back before the erase.".into());
+            self.doubts.push("No witness could be written and read back before the erase.".into());
         }
-        if let Some(error) = &self.flush_failure {
-            doubts.push(format!("The witnesses may not have reached the medium: {error}."));
-        }
-        doubts
+        Ok(())
+    }
+
+    /// A fake disk claims more sectors than it has, and repeats the real ones. Some multiple of
+    /// its real size lies in the upper half of its addresses. So probes go into one stretch at the
+    /// start, and one sector is read in each such stretch of the upper half: one will be a probe.
+    /// That finds any real size that is a multiple of the step between probes.
+    fn look_for_wrap_around(&mut self, job: &Job) -> io::Result<()> {
+        let sectors = self.whole_sectors();
+        let step = sectors.div_ceil(2 * PROBES * PROBES).next_power_of_two();
+        let stretch = (sectors / step / 2).isqrt().max(1) * step;
+        let probes = Vec::from_iter((0..stretch.min(sectors)).step_by(step as usize));
+        self.write(job, &probes)?;
+        let last = sectors.saturating_sub(1) / step * step;
+        let upper = ((sectors / 2).next_multiple_of(stretch)..last).step_by(stretch as usize);
+        let upper = Vec::from_iter(upper.chain([last]).filter(|&lba| lba >= stretch));
+        let (found, outcome) = self.read(job, &upper);
+        self.sectors_read += found.len() as u64;
+        let marked = found.iter().filter(|(_, sector)| sector.starts_with(WITNESS_MARK));
+        let alias = marked.into_iter().find_map(|(lba, sector)| {
+            Some((lba, probes.iter().find(|&&probe| self.contents(probe) == *sector)?))
+        });
+        self.doubts.extend(alias.map(|(lba, probe)| {
+            format!(
+                "LBA {lba} returned what was written to LBA {probe}: the disk wraps around, so its \
+                 capacity is fake and its answers cannot be trusted."
+            )
+        }));
+        outcome
+    }
+
+    /// Writes a witness to each of `lbas`, past every cache. Gives those that were accepted.
+    fn write(&mut self, job: &Job, lbas: &[u64]) -> io::Result<Vec<u64>> {
+        let (disk, size) = (job.sanitizer.sectors(), u64::from(self.geometry.sector_size));
+        let holes = lbas.iter().filter_map(|lba| hole_at(disk, lba * size, self.geometry.bytes));
+        self.filled_holes.extend(holes);
+        let (written, outcome) =
+            self.each(job, lbas, |lba| disk.write_at(&self.contents(lba), lba * size));
+        self.sectors_written += written.len() as u64;
+        outcome?;
+        let flushed = job.sanitizer.drop_caches();
+        let doubt = flushed
+            .err()
+            .map(|error| format!("The witnesses may not have reached the medium: {error}."));
+        self.doubts.extend(doubt.filter(|_| self.doubts.is_empty()));
+        Ok(written.into_iter().map(|(lba, ())| lba).collect())
+    }
+
+    fn read(&self, job: &Job, lbas: &[u64]) -> (Vec<(u64, Vec<u8>)>, io::Result<()>) {
+        self.each(job, lbas, |lba| {
+            try_read_sector(job.sanitizer.sectors(), self.geometry.sector_size, lba)
+        })
+    }
+
+    /// Gives what `transfer` got for each sector where it worked, and why the run cannot go on.
+    fn each<T: Send>(
+        &self,
+        job: &Job,
+        lbas: &[u64],
+        transfer: impl Fn(u64) -> io::Result<T> + Sync,
+    ) -> (Vec<(u64, T)>, io::Result<()>) {
+        let (done, mut failures, mut outcome) = (parking_lot::Mutex::new(Vec::new()), 0, Ok(()));
+        let go_on = || !job.observer.cancelled();
+        job.source(&go_on).with_pipeline(self.geometry, |pipeline| {
+            Pipeline { buffer_bytes: 0, ..pipeline }.run(
+                lbas.iter().copied(),
+                |_, lba| {
+                    IoFault::unless_stopped(go_on())?;
+                    transfer(lba).map(|result| done.lock().push((lba, result)))
+                },
+                |_, result| result,
+                |_, result| {
+                    let Err(error) = result else { return true };
+                    failures += 1;
+                    if matches!(IoFault::of(&error), IoFault::Lost | IoFault::Stopped) {
+                        outcome = Err(error);
+                    }
+                    outcome.is_ok() && failures < MAX_FAILURES
+                },
+            )
+        });
+        let mut done = done.into_inner();
+        done.sort_by_key(|(lba, _)| *lba);
+        (done, outcome)
     }
 
     /// Reads each witness's place.
     pub fn examine(&self, job: &Job) -> Aftermath {
-        let (disk, sector_size) = (job.sanitizer.sectors(), self.geometry.sector_size);
-        let (mut survivors, mut unread) = (Vec::new(), 0);
+        // Whatever cuts this short ends the read-back too, which says why.
+        let (sectors, _) = self.read(job, &self.lbas);
+        let (examined, mut survivors) = (sectors.len() as u64, Vec::new());
         let mut fills = BTreeMap::<Option<Fill>, u64>::new();
-        for &lba in &self.lbas {
-            match read_sector(disk, sector_size, lba) {
-                Some(sector) if sector == self.contents(lba) => survivors.push(lba),
-                Some(sector) => {
-                    let fill = Fill::detect(&sector, lba * u64::from(sector_size));
-                    *fills.entry(fill).or_default() += 1
-                }
-                None => unread += 1,
+        for (lba, sector) in sectors {
+            if sector == self.contents(lba) {
+                survivors.push(lba);
+            } else {
+                let fill = Fill::detect(&sector, lba * u64::from(self.geometry.sector_size));
+                *fills.entry(fill).or_default() += 1;
             }
         }
         let patternless = fills.remove(&None).unwrap_or(0);
         let commonest = fills.into_iter().max_by_key(|(_, count)| *count);
         let fill = commonest.filter(|(_, count)| *count > patternless).and_then(|(fill, _)| fill);
-        Aftermath { survivors, fill, patternless, unread }
+        Aftermath { examined, survivors, fill, patternless }
     }
 
-    fn places(&self, sectors: u64, boundaries: &[u64]) -> BTreeSet<u64> {
+    fn whole_sectors(&self) -> u64 {
+        self.geometry.bytes / u64::from(self.geometry.sector_size)
+    }
+
+    fn places(&self, boundaries: &[u64]) -> BTreeSet<u64> {
+        let sectors = self.whole_sectors();
         let mut stream = blake3::Hasher::new_keyed(&self.key).update(b"places").finalize_xof();
         // On a small disk most sectors stay as they were, so that the read-back sees the user's data go.
         let strata = STRATA.min(sectors / 8);
@@ -153,10 +209,9 @@ impl Witnesses {
 
     fn contents(&self, lba: u64) -> Vec<u8> {
         let mut sector = vec![0; self.geometry.sector_size as usize];
-        blake3::Hasher::new_keyed(&self.key)
-            .update(&lba.to_le_bytes())
-            .finalize_xof()
-            .fill(&mut sector);
+        let (mark, rest) = sector.split_at_mut(WITNESS_MARK.len());
+        mark.copy_from_slice(WITNESS_MARK);
+        blake3::Hasher::new_keyed(&self.key).update(&lba.to_le_bytes()).finalize_xof().fill(rest);
         sector
     }
 }

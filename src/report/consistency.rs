@@ -62,6 +62,21 @@ impl Report {
                 erase.performed_by == erase.method.performer(&self.disk),
                 "it credits the erase to the wrong performer",
             ),
+            (
+                erase.technique.is_none_or(|it| it == erase.method.technique(&self.disk)),
+                "its technique is not that of its method",
+            ),
+            (
+                erase.witnesses.examined.is_none_or(|examined| {
+                    (erase.witnesses.survived..=erase.witnesses.planted).contains(&examined)
+                        && (earned.is_none() || examined == erase.witnesses.planted)
+                }),
+                "its figures for witnesses disagree",
+            ),
+            (
+                !self.disk.takes_no_commands() || erase.commands.is_empty(),
+                "it lists commands that its target cannot take",
+            ),
             (erase.category == earned, "its category is not the one that its run earns"),
         ]
     }
@@ -78,16 +93,31 @@ impl Report {
             let largest = disk.factory_sectors.or(disk.native_sectors).unwrap_or(0);
             largest.max(disk.visible_sectors).max(1) <= read.sectors_in_scope
         };
+        let keys_only = self.erase.as_ref().is_some_and(|erase| erase.method == Method::LuksKeys);
         let survivors = self.erase.as_ref().map_or(0, |erase| erase.witnesses.survived);
         let leftovers = read.container.as_ref().map_or(0, |container| container.residue_bytes);
         vec![
             (self.reasons.is_empty(), "it says passed but gives reasons against that"),
             (read.residue_sectors == 0 && leftovers == 0, "it says passed but records residue"),
             (read.unreadable_sectors == 0, "it says passed but records unreadable sectors"),
+            (
+                read.allocated.as_ref().is_none_or(|data| data.unreadable_bytes == 0),
+                "it says passed but records unreadable data",
+            ),
+            (
+                self.erase.as_ref().is_none_or(|erase| erase.unwritable.is_empty()),
+                "it says passed but records unwritable sectors",
+            ),
             (read.complete, "it says passed but its read-back did not finish"),
             (survivors == 0, "it says passed but a witness survived"),
-            (states().any(is_sized), "it says passed but the disk's capacity is unknown"),
-            (states().all(is_covered), "it says passed but its scope is smaller than the disk"),
+            (
+                keys_only || states().any(is_sized),
+                "it says passed but the disk's capacity is unknown",
+            ),
+            (
+                keys_only || states().all(is_covered),
+                "it says passed but its scope is smaller than the disk",
+            ),
             (
                 read.expected != Verification::RANDOM
                     || self.erase.as_ref().is_some_and(|erase| erase.method.may_leave_random()),
@@ -120,7 +150,9 @@ fn read_back(read: &Verification) -> Rules {
             "its full read is short of its scope",
         ),
         (
-            read.transcript.is_some() == whole && read.blake3.is_some() == (whole && is_full),
+            read.transcript.is_some() == whole
+                && read.blake3.is_some() == (whole && is_full)
+                && (read.sha256.is_none() || read.blake3.is_some()),
             "its digests do not fit how much it read",
         ),
         (

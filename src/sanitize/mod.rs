@@ -4,15 +4,15 @@ pub mod ata;
 mod host;
 mod luks;
 mod method;
-mod nvme;
+pub mod nvme;
 mod offer;
 mod open;
 mod record;
 mod sanitizer;
-mod scsi;
+pub mod scsi;
 
 pub use method::{Category, Method, Performer, Technique};
 pub use offer::{Leaves, Offer, Request, Unlock};
-pub use open::{OpenDisk, open};
+pub use open::{OpenDisk, open, open_among};
 pub use record::{Erase, WitnessCount};
 pub use sanitizer::{Attempt, Closing, EraseEnd, Recovery, Sanitizer, Scope, Undo, Visit, Watcher};

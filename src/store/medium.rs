@@ -62,6 +62,12 @@ pub trait Store: Blocks {
     /// Later calls work as before.
     fn stop_waiting(&self) {}
 
+    /// Why this store takes no witnesses, completing "because …". Its overwrite must then read
+    /// back every byte of its files.
+    fn why_no_witnesses(&self) -> Option<&'static str> {
+        None
+    }
+
     /// Hands a range that is known to hold zeros back to the host.
     fn reclaim(&self, range: Range<u64>) -> io::Result<()>;
 
@@ -76,6 +82,11 @@ pub trait Store: Blocks {
 
     /// A value that differs after any write to the medium, where the host keeps one.
     fn change_stamp(&self) -> Option<String> {
+        None
+    }
+
+    /// A count that grows with each write to a block device, for as long as it is attached.
+    fn sectors_changed(&self) -> Option<u64> {
         None
     }
 

@@ -18,21 +18,16 @@ pub struct Memory {
 
 impl Memory {
     pub fn new(bytes: Vec<u8>) -> Arc<Self> {
+        Self::with_origin(bytes, |origin| origin)
+    }
+
+    /// One that passes for another medium.
+    pub fn with_origin(bytes: Vec<u8>, disguise: impl FnOnce(Origin) -> Origin) -> Arc<Self> {
         let origin = Origin {
-            kind: Kind::Image,
-            location: "memory".into(),
-            image: None,
-            medium: None,
             format: Some(Format::Raw),
-            model: "memory".into(),
-            serial: "MEMORY".into(),
-            beneath: Vec::new(),
-            wwn: None,
-            files: Vec::new(),
-            sector_size: 512,
-            physical_sector_size: 512,
-            rotational: None,
+            ..Origin::elsewhere(Kind::Image, "memory".into(), "memory", "MEMORY".into())
         };
+        let origin = disguise(origin);
         Arc::new(Self { bytes: RwLock::new(bytes), origin, overwrite_log: OverwriteLog::default() })
     }
 

@@ -3,6 +3,7 @@
 mod access;
 mod blocks;
 pub mod device;
+mod footprint;
 mod image;
 mod medium;
 #[cfg(any(test, fuzzing))]
@@ -10,8 +11,10 @@ mod memory;
 mod open;
 mod origin;
 mod overwrite;
+mod pipeline;
 mod raw;
 pub mod remote;
+pub mod rescue;
 #[cfg(test)]
 mod tests;
 
@@ -20,7 +23,9 @@ pub use blocks::{Blocks, Extent, Progress, Zeroing, is_lost};
 pub use device::MediumId;
 pub use device::holder::holder_of;
 pub use device::identity::{disk_serial, model as disk_model};
+pub use device::layers::footprint_at;
 pub use device::sysfs::Sysfs;
+pub use footprint::{DriveName, Footprint, Identity, Likeness, Region};
 pub use image::{DiskFile, FileRole, Format};
 pub use medium::{Leftovers, Purpose, Store};
 #[cfg(any(test, fuzzing))]
@@ -28,3 +33,4 @@ pub use memory::Memory;
 pub use open::{data_files, open, open_among, remote_addresses};
 pub use origin::{Kind, Origin};
 pub use overwrite::{Contents, Overwrite, OverwriteLog, Overwritten};
+pub use pipeline::Pipeline;

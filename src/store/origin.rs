@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{DiskFile, Format, MediumId};
+use super::{DiskFile, Footprint, Format, Likeness, MediumId};
 
 /// What a target is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -35,11 +35,12 @@ pub struct Origin {
     pub format: Option<Format>,
     pub model: String,
     /// At most 20 ASCII characters, the same under every name of this medium, across restarts
-    /// and erases, and different for any other medium.
+    /// and erases. Two media can share one, so only `footprint` tells them apart.
     pub serial: String,
     /// The serials of the other media whose bytes show through this one, at any depth: backing
     /// files, a loop device's file, a partition's disk, the members of a mapped device.
     pub beneath: Vec<String>,
+    pub footprint: Footprint,
     /// The World Wide Name, NGUID or EUI, where the medium has one.
     pub wwn: Option<String>,
     /// The files of an image.
@@ -60,6 +61,7 @@ impl Origin {
             format: None,
             model: model.into(),
             beneath: Vec::new(),
+            footprint: Footprint::of_serial(&serial),
             wwn: None,
             files: Vec::new(),
             serial,
@@ -67,6 +69,11 @@ impl Origin {
             physical_sector_size: 512,
             rotational: None,
         }
+    }
+
+    /// Whether the two targets share any bytes.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        self.footprint.overlaps(&other.footprint, Likeness::Same)
     }
 
     /// Whether the serial may stay the same when another medium takes this one's place.

@@ -1,13 +1,16 @@
-//! Writes long runs in large pieces, several at a time.
+//! Writes long runs in large pieces, several at a time, and around bad sectors.
 
 use std::io;
 use std::ops::Range;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
 use super::blocks::{PIECE_BYTES, Progress, pieces};
+use super::pipeline::Pipeline;
 use super::raw::allocation::Runs;
+use super::rescue::{self, Budget, Caution, FirstTry, Rescue};
+use crate::base::{IoFault, units};
 use crate::sys::AlignedBuffer;
 
 /// What an overwrite writes.
@@ -23,7 +26,7 @@ pub enum Contents<'a> {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Overwritten {
     pub bytes: u64,
-    /// Ascending byte ranges that could not be written.
+    /// Byte ranges that could not be written.
     pub unwritable: Vec<Range<u64>>,
 }
 
@@ -45,7 +48,7 @@ impl OverwriteLog {
     }
 }
 
-/// One pass of writes.
+/// One pass of writes. It finishes the disk whatever sectors are bad, and fails only then.
 pub struct Overwrite<'a> {
     pub contents: Contents<'a>,
     /// The sum of the runs' lengths.
@@ -61,48 +64,100 @@ impl Overwrite<'_> {
         self.run(Box::new(std::iter::once(Ok(range))))
     }
 
-    /// Starts the writes in ascending order, so that a spinning disk does not seek.
     pub fn run(&self, runs: Runs<'_>) -> io::Result<()> {
-        self.report(0)?;
-        let queue = Mutex::new(runs.flat_map(|run| {
+        self.run_in_sectors(512, runs)
+    }
+
+    /// Starts the writes in ascending order, so that a spinning disk does not seek. No write
+    /// splits a sector of `sector_size` bytes, unless a run does.
+    pub fn run_in_sectors(&self, sector_size: u32, runs: Runs<'_>) -> io::Result<()> {
+        let (size, done) = (u64::from(sector_size), AtomicU64::new(0));
+        let go_on = || (self.progress)(done.load(Relaxed).min(self.total), self.total);
+        IoFault::unless_stopped(go_on())?;
+        let piece_bytes = PIECE_BYTES / size * size;
+        let pieces = runs.flat_map(|run| {
             let (run, error) = run.map_or_else(|error| (0..0, Some(error)), |run| (run, None));
-            pieces(run, PIECE_BYTES).map(Ok).chain(error.map(Err))
-        }));
-        let (done, failed) = (Mutex::new(0), AtomicBool::new(false));
-        let next = || if failed.load(Relaxed) { None } else { queue.lock().next() };
-        let work = || self.work(&next, &done).inspect_err(|_| failed.store(true, Relaxed));
-        std::thread::scope(|scope| {
-            let wanted = self.in_flight.min(self.total.div_ceil(PIECE_BYTES));
-            let spawn = |_| std::thread::Builder::new().spawn_scoped(scope, work).ok();
-            let helpers: Vec<_> = (1..wanted).filter_map(spawn).collect();
-            helpers.into_iter().fold(work(), |result, helper| {
-                result.and(helper.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
-            })
-        })
-    }
-
-    fn work(
-        &self,
-        next: &dyn Fn() -> Option<io::Result<Range<u64>>>,
-        done: &Mutex<u64>,
-    ) -> io::Result<()> {
-        let mut buffer = AlignedBuffer::new(PIECE_BYTES as usize);
-        while let Some(piece) = next().transpose()? {
-            let data = &mut buffer[..(piece.end - piece.start) as usize];
-            if let Contents::Generated(generate) = self.contents {
-                generate(piece.start, data);
+            pieces(run, piece_bytes).map(Ok).chain(error.map(Err))
+        });
+        let caution = Caution::default();
+        let mut rescue = Rescue::new(sector_size, self.total, Budget::WRITING, &caution, &go_on);
+        let (mut bad, mut skipped, mut outcome) = (Vec::new(), Vec::new(), Ok(()));
+        let mut finish = |buffer: &mut [u8], piece: Range<u64>, first_try: FirstTry| {
+            let mut write = |sectors| self.write_part(buffer, within(&piece, &sectors, size));
+            let missed = rescue.pass(in_sectors(&piece, size), first_try, &mut write)?;
+            bad.extend(missed.bad.iter().map(|sectors| within(&piece, sectors, size)));
+            for sectors in &missed.skipped {
+                rescue::extend(&mut skipped, within(&piece, sectors, size));
             }
-            (self.write)(data, piece.start)?;
-            self.log.wrote(data.len() as u64);
-            let mut done = done.lock();
-            *done += data.len() as u64;
-            self.report(*done)?;
-        }
-        Ok(())
+            done.fetch_add(piece.end - piece.start, Relaxed);
+            IoFault::unless_stopped(go_on())
+        };
+        let workers = self.in_flight.min(self.total.div_ceil(piece_bytes)) as usize;
+        Pipeline::new(workers, piece_bytes as usize).run(
+            pieces,
+            |buffer, piece: io::Result<Range<u64>>| {
+                piece.map(|piece| {
+                    (piece.clone(), caution.first_try(|| self.write_part(buffer, piece)))
+                })
+            },
+            |_, tried| tried,
+            |buffer, tried| {
+                outcome = tried.and_then(|(piece, first_try)| finish(buffer, piece, first_try));
+                outcome.is_ok()
+            },
+        );
+        let outcome = outcome.and_then(|()| self.narrow(&mut rescue, &mut skipped, size));
+        // What a stopped run has skipped was simply not reached.
+        bad.extend(skipped.into_iter().filter(|_| outcome.is_ok()));
+        bad.sort_by_key(|run| run.start);
+        self.log.0.lock().unwritable.extend(bad.iter().cloned());
+        outcome.and_then(|()| check_all_written(&bad, size))
     }
 
-    fn report(&self, done: u64) -> io::Result<()> {
-        let go_on = (self.progress)(done.min(self.total), self.total);
-        if go_on { Ok(()) } else { Err(io::ErrorKind::Interrupted.into()) }
+    /// Leaves in `skipped` what could not be written.
+    fn narrow(
+        &self,
+        rescue: &mut Rescue,
+        skipped: &mut Vec<Range<u64>>,
+        size: u64,
+    ) -> io::Result<()> {
+        let whole = skipped.clone();
+        let mut buffer = AlignedBuffer::new(PIECE_BYTES as usize);
+        let mut write = |sectors: Range<u64>| {
+            let run = &whole[whole.partition_point(|run| run.end <= sectors.start * size)];
+            let bytes = within(run, &sectors, size);
+            self.write_part(&mut buffer, bytes.clone()).map(|()| rescue::remove(skipped, &bytes))
+        };
+        let sectors: Vec<_> = whole.iter().map(|run| in_sectors(run, size)).collect();
+        rescue.narrow(&sectors, PIECE_BYTES / size, &mut write)
     }
+
+    /// `buffer` holds zeros, unless the contents are generated.
+    fn write_part(&self, buffer: &mut [u8], bytes: Range<u64>) -> io::Result<()> {
+        let data = &mut buffer[..(bytes.end - bytes.start) as usize];
+        if let Contents::Generated(generate) = self.contents {
+            generate(bytes.start, data);
+        }
+        (self.write)(data, bytes.start).map(|()| self.log.wrote(data.len() as u64))
+    }
+}
+
+fn in_sectors(bytes: &Range<u64>, size: u64) -> Range<u64> {
+    bytes.start / size..bytes.end.div_ceil(size)
+}
+
+/// The bytes of `sectors` that belong to `run`.
+fn within(run: &Range<u64>, sectors: &Range<u64>, size: u64) -> Range<u64> {
+    (sectors.start * size).max(run.start)..(sectors.end * size).min(run.end)
+}
+
+fn check_all_written(unwritable: &[Range<u64>], size: u64) -> io::Result<()> {
+    let Some(first) = unwritable.first() else { return Ok(()) };
+    let count = unwritable.iter().map(|run| (run.end - run.start).div_ceil(size)).sum();
+    let words = format!(
+        "{} could not be written, the first at LBA {}",
+        units::sectors(count),
+        first.start / size
+    );
+    Err(IoFault::Media { at: Some(first.start) }.error(words))
 }

@@ -4,35 +4,78 @@
 use std::collections::HashMap;
 use std::ops::Range;
 
-use blake3::hazmat::{HasherExt, Mode, merge_subtrees_non_root, merge_subtrees_root};
+use blake3::hazmat::{
+    HasherExt, Mode, max_subtree_len, merge_subtrees_non_root, merge_subtrees_root,
+};
 use serde::{Deserialize, Serialize};
+use sha2::digest::common::hazmat::SerializableState;
+use sha2::{Digest as _, Sha256};
 
 use super::plan::PIECE;
-use super::{Fill, Plan, pipeline};
+use super::{Digest, Fill, Plan};
+use crate::store::Pipeline;
 
 const TRANSCRIPT_CONTEXT: &[u8] = b"nullproof transcript 1";
 
 pub type Hash = [u8; 32];
 
-/// Hashes the piece at byte `offset`: alone for a sample, as a subtree of the disk for a full read.
-pub fn hash_piece(plan: &Plan, offset: u64, data: &[u8]) -> Hash {
-    if plan.sample.is_some() || plan.geometry.bytes <= PIECE {
-        blake3::hash(data).into()
-    } else {
-        blake3::Hasher::new().set_input_offset(offset).update(data).finalize_non_root()
+/// The hashes of one piece, each with the offset of its bytes.
+pub type Hashes = Vec<(u64, Hash)>;
+
+/// Hashes the piece at byte `offset`: alone for a sample, as subtrees of the disk for a full read.
+/// That is one subtree, unless the sector size is no power of two.
+pub fn hash_piece(plan: &Plan, mut offset: u64, mut data: &[u8]) -> Hashes {
+    if plan.sample.is_some() || data.len() as u64 == plan.geometry.bytes {
+        return vec![(offset, blake3::hash(data).into())];
+    }
+    let (mut hashes, is_last) = (Hashes::new(), offset + data.len() as u64 == plan.geometry.bytes);
+    while !data.is_empty() {
+        let whole = if is_last { data.len() } else { 1 << data.len().ilog2() };
+        let subtree;
+        (subtree, data) =
+            data.split_at(max_subtree_len(offset).map_or(whole, |most| whole.min(most as usize)));
+        hashes.push((
+            offset,
+            blake3::Hasher::new().set_input_offset(offset).update(subtree).finalize_non_root(),
+        ));
+        offset += subtree.len() as u64;
+    }
+    hashes
+}
+
+/// SHA-256 in mid-stream, stored in hexadecimal.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+struct Sha256State(Sha256);
+
+impl From<Sha256State> for String {
+    fn from(state: Sha256State) -> Self {
+        hex::encode(state.0.serialize())
     }
 }
 
-/// The state of both digests between two pieces. It is stored in checkpoints.
+impl TryFrom<String> for Sha256State {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let bytes = hex::decode(text).ok().and_then(|bytes| bytes[..].try_into().ok());
+        let state = bytes.and_then(|bytes| Sha256::deserialize(&bytes).ok());
+        state.map(Self).ok_or("its SHA-256 state is damaged")
+    }
+}
+
+/// The state of the digests between two pieces. It is stored in checkpoints.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Digests {
     chain: Hash,
     /// Of a full read: the subtrees not yet merged, largest first.
     subtrees: Vec<Hash>,
+    #[serde(default)]
+    sha256: Option<Sha256State>,
 }
 
 impl Digests {
-    pub fn new(plan: &Plan) -> Self {
+    pub fn new(plan: &Plan, further: Option<Digest>) -> Self {
         let (subsections, slots) =
             plan.sample.as_ref().map_or((0, 0), |s| (s.subsections, s.slots_per_subsection));
         let mut header = blake3::Hasher::new_keyed(&plan.seed.0);
@@ -40,24 +83,38 @@ impl Digests {
         for number in [plan.geometry.sector_size.into(), plan.geometry.bytes, subsections, slots] {
             header.update(&number.to_le_bytes());
         }
-        Self { chain: header.finalize().into(), subtrees: Vec::new() }
+        let sha256 = further
+            .filter(|_| plan.sample.is_none())
+            .map(|Digest::Sha256| Sha256State(Sha256::new()));
+        Self { chain: header.finalize().into(), subtrees: Vec::new(), sha256 }
+    }
+
+    /// Whether [`Self::push`] needs each piece's data.
+    pub fn takes_data(&self) -> bool {
+        self.sha256.is_some()
     }
 
     /// Takes the next piece of the plan.
-    pub fn push(&mut self, plan: &Plan, sectors: &Range<u64>, hash: Hash) {
-        if plan.sample.is_some() {
-            self.chain = self.link(plan, sectors, &hash);
-            return;
+    pub fn push(&mut self, plan: &Plan, sectors: &Range<u64>, hashes: &Hashes, data: &[u8]) {
+        self.sha256.iter_mut().for_each(|state| state.0.update(data));
+        for (offset, hash) in hashes {
+            if plan.sample.is_some() {
+                self.chain = self.link(plan, sectors, hash);
+                continue;
+            }
+            // Merging waits for the next subtree, because the last merge is the root and differs.
+            while let [.., left, right] = self.subtrees[..]
+                && self.subtrees.len() > offset.count_ones() as usize
+            {
+                self.subtrees.truncate(self.subtrees.len() - 2);
+                self.subtrees.push(merge_subtrees_non_root(&left, &right, Mode::Hash));
+            }
+            self.subtrees.push(*hash);
         }
-        // Merging waits for the next piece, because the last merge is the root and differs.
-        let earlier_pieces = plan.geometry.byte_range(sectors).start / PIECE;
-        while let [.., left, right] = self.subtrees[..]
-            && self.subtrees.len() > earlier_pieces.count_ones() as usize
-        {
-            self.subtrees.truncate(self.subtrees.len() - 2);
-            self.subtrees.push(merge_subtrees_non_root(&left, &right, Mode::Hash));
-        }
-        self.subtrees.push(hash);
+    }
+
+    pub fn sha256(&self) -> Option<String> {
+        self.sha256.clone().map(|state| hex::encode(state.0.finalize()))
     }
 
     /// After the last piece: the disk's BLAKE3 if the read was full, and the transcript.
@@ -90,7 +147,7 @@ impl Digests {
 /// A sample takes moments, since its pieces repeat; a full plan hashes the disk's size.
 pub fn digests_of_fill(plan: &Plan, fill: &Fill) -> (Option<String>, String) {
     let tile = fill.tile();
-    let mut digests = Digests::new(plan);
+    let mut digests = Digests::new(plan, None);
     let known = parking_lot::Mutex::new(HashMap::new());
     let hash = |buffer: &mut [u8], sectors: Range<u64>| {
         let bytes = plan.geometry.byte_range(&sectors);
@@ -103,15 +160,25 @@ pub fn digests_of_fill(plan: &Plan, fill: &Fill) -> (Option<String>, String) {
         (
             sectors,
             if plan.sample.is_some() {
-                *known.lock().entry(key).or_insert_with(compute)
+                Hashes::clone(known.lock().entry(key).or_insert_with(compute))
             } else {
                 compute()
             },
         )
     };
-    pipeline::run(plan, plan.pieces(), hash, |(sectors, hash)| {
-        digests.push(plan, &sectors, hash);
-        true
-    });
+    let workers = std::thread::available_parallelism().map_or(1, |cores| cores.get().min(32));
+    let pipeline = Pipeline::new(
+        workers.min((plan.geometry.bytes / PIECE) as usize),
+        plan.geometry.bytes.min(PIECE) as usize,
+    );
+    pipeline.run(
+        plan.pieces(),
+        |_, sectors| sectors,
+        hash,
+        |_, (sectors, hashes)| {
+            digests.push(plan, &sectors, &hashes, &[]);
+            true
+        },
+    );
     digests.finish(plan)
 }

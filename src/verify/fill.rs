@@ -23,6 +23,10 @@ impl Fill {
         self.0 == [0]
     }
 
+    pub(super) fn period(&self) -> usize {
+        self.0.len()
+    }
+
     /// The shortest pattern that gives `data` at byte `offset` of the disk, if there is one.
     pub(crate) fn detect(data: &[u8], offset: u64) -> Option<Self> {
         let longest = MAX_PERIOD.min(data.len() / 2);
@@ -70,7 +74,17 @@ impl FromStr for Fill {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let digits = text.strip_prefix("0x").unwrap_or(text);
+        let groups = text.split(|c: char| c.is_whitespace() || matches!(c, ':' | ',' | '-'));
+        let bare = |group: &str| {
+            group.to_lowercase().trim_start_matches("0x").trim_end_matches('h').to_owned()
+        };
+        let groups: Vec<_> = groups.map(bare).collect();
+        // In "0 1", each digit could be a byte or half of one.
+        let digits = if groups.iter().all(|group| group.len() % 2 == 0) {
+            groups.concat()
+        } else {
+            String::new()
+        };
         hex::decode(digits)
             .ok()
             .filter(|pattern| pattern.len() <= MAX_PERIOD)
@@ -111,7 +125,10 @@ mod tests {
         assert_eq!(shortest("0000").unwrap(), "00");
         assert_eq!(shortest("0x33CC55AA33CC55AA").unwrap(), "33cc55aa");
         assert_eq!(shortest("abcdab").unwrap(), "abcdab");
-        for bad in ["", "0", "zz", &"0102".repeat(33)] {
+        for typed in ["33 CC 55 AA", "0X33,0xcc,0x55,0xAA", "33:cc:55:aa", " 33h CCh 55h AAh "] {
+            assert_eq!(shortest(typed).unwrap(), "33cc55aa");
+        }
+        for bad in ["", "0", "0 1", "zz", &"0102".repeat(33)] {
             assert!(shortest(bad).is_err(), "{bad}");
         }
     }

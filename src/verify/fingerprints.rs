@@ -8,9 +8,10 @@ use std::os::unix::fs::FileExt;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::sectors::read_around_errors;
-use super::{Plan, pipeline};
-use crate::store::{Blocks, Progress};
+use super::{Plan, Source};
+use crate::base::IoFault;
+use crate::store::Progress;
+use crate::store::rescue::{Budget, Caution, FirstTry, Missed, Rescue};
 
 const FINGERPRINT: usize = 8;
 /// Stands for a sector that could not be read.
@@ -43,44 +44,83 @@ impl Fingerprints {
         Ok(Self { plan, sectors_read: 0, key, spool })
     }
 
-    /// Reads every sector of the plan.
-    pub fn take(&mut self, medium: &dyn Blocks, progress: Progress<'_>) -> io::Result<()> {
-        let (before, mut reached) = (&*self, 0);
-        let size = u64::from(before.plan.geometry.sector_size);
-        let total = before.plan.sectors_to_read() * size;
-        let mut outcome = Ok(());
-        let record = |buffer: &mut [u8], (position, sectors): (u64, Range<u64>)| {
-            before
-                .record(medium, buffer, position, &sectors)
-                .map(|()| position + sectors.end - sectors.start)
+    /// Reads every sector of the plan. Bad areas are not narrowed down: the erase comes first.
+    pub fn take(&mut self, source: Source, progress: Progress<'_>) -> io::Result<()> {
+        let (geometry, caution) = (self.plan.geometry, Caution::default());
+        let size = u64::from(geometry.sector_size);
+        let (total, mut read, mut outcome) = (self.plan.sectors_to_read() * size, 0, Ok(()));
+        let mut rescue = Rescue::new(
+            geometry.sector_size,
+            geometry.bytes,
+            Budget::NO_NARROWING,
+            &caution,
+            source.go_on,
+        );
+        let transfer = |buffer: &mut [u8], sectors: &Range<u64>| {
+            let bytes = geometry.byte_range(sectors);
+            let part = &mut buffer[..(bytes.end - bytes.start) as usize];
+            self.poison(part);
+            source.blocks.read_back(part, bytes.start)
         };
-        pipeline::run(&before.plan, numbered(&before.plan), record, |done| {
-            let go_on = |done| {
-                progress(done * size, total).then_some(()).ok_or(io::ErrorKind::Interrupted.into())
-            };
-            outcome = done.inspect(|&done| reached = done).and_then(go_on);
-            outcome.is_ok()
+        let mut finish = |buffer: &mut [u8], position, sectors: Range<u64>, first_try: FirstTry| {
+            let mut got = sectors.end - sectors.start;
+            if !matches!(first_try, Some((Ok(()), _))) {
+                let at = |part: &Range<u64>| ((part.start - sectors.start) * size) as usize;
+                let missed = rescue.pass(sectors.clone(), first_try, &mut |part| {
+                    transfer(&mut buffer[at(&part)..], &part)
+                })?;
+                got -= missed
+                    .bad
+                    .iter()
+                    .chain(&missed.skipped)
+                    .map(|it| it.end - it.start)
+                    .sum::<u64>();
+                self.record(buffer, position, &sectors, &missed)?;
+            }
+            read += got;
+            IoFault::unless_stopped(progress(
+                (position + sectors.end - sectors.start) * size,
+                total,
+            ))
+        };
+        source.with_pipeline(geometry, |pipeline| {
+            pipeline.run(
+                self.plan.numbered_pieces(),
+                |buffer, (position, sectors)| {
+                    (position, caution.first_try(|| transfer(buffer, &sectors)), sectors)
+                },
+                |buffer, (position, first_try, sectors)| {
+                    if matches!(first_try, Some((Ok(()), _))) {
+                        self.record(buffer, position, &sectors, &Missed::default())?;
+                    }
+                    io::Result::Ok((position, sectors, first_try))
+                },
+                |buffer, tried| {
+                    outcome = tried.and_then(|(position, sectors, first_try)| {
+                        finish(buffer, position, sectors, first_try)
+                    });
+                    outcome.is_ok()
+                },
+            )
         });
-        self.sectors_read = reached;
+        self.sectors_read = read;
         outcome
     }
 
     fn record(
         &self,
-        medium: &dyn Blocks,
-        buffer: &mut [u8],
+        buffer: &[u8],
         position: u64,
         sectors: &Range<u64>,
+        missed: &Missed,
     ) -> io::Result<()> {
-        let geometry = self.plan.geometry;
-        let bytes = geometry.byte_range(sectors);
-        let data = &mut buffer[..(bytes.end - bytes.start) as usize];
-        let poison = |part: &mut [u8], _| self.poison(part);
-        let unreadable = read_around_errors(medium, geometry, sectors.clone(), data, poison)?;
+        let bytes = self.plan.geometry.byte_range(sectors);
+        let data = buffer[..(bytes.end - bytes.start) as usize]
+            .chunks(self.plan.geometry.sector_size as usize);
         let print =
             |sector| if self.is_poison(sector) { UNKNOWN } else { self.fingerprint(sector) };
-        let mut prints: Vec<_> = data.chunks(geometry.sector_size as usize).map(print).collect();
-        for lba in unreadable.into_iter().flatten() {
+        let mut prints: Vec<_> = data.map(print).collect();
+        for lba in missed.bad.iter().chain(&missed.skipped).cloned().flatten() {
             prints[(lba - sectors.start) as usize] = UNKNOWN;
         }
         self.spool.write_all_at(prints.as_flattened(), Self::spool_bytes(position))
@@ -115,22 +155,4 @@ impl Fingerprints {
     fn fingerprint(&self, sector: &[u8]) -> [u8; FINGERPRINT] {
         xxh3_64_with_seed(sector, self.key).max(1).to_le_bytes()
     }
-}
-
-/// The plan's pieces, each with the number of the plan's sectors that come before it.
-pub(super) fn numbered(plan: &Plan) -> impl Iterator<Item = (u64, Range<u64>)> + Send {
-    plan.pieces().scan(0, |position, sectors| {
-        let start = std::mem::replace(position, *position + sectors.end - sectors.start);
-        Some((start, sectors))
-    })
-}
-
-/// Whether a sector could be cipher text. 512 random bytes take about 221 distinct values, with
-/// a standard deviation under 5; text, tables and fills take far fewer.
-pub(super) fn looks_random(sector: &[u8]) -> bool {
-    sector.as_chunks::<512>().0.iter().all(|block| {
-        let mut seen = [false; 256];
-        block.iter().for_each(|&byte| seen[usize::from(byte)] = true);
-        seen.iter().filter(|&&seen| seen).count() >= 160
-    })
 }

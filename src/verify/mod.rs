@@ -1,22 +1,32 @@
 //! The sample plan and the read-back.
 
+mod allocated;
 mod digest;
 mod fill;
+mod findings;
 mod fingerprints;
+mod judge;
 mod options;
-mod pipeline;
+mod piece;
 mod plan;
+mod randomness;
 mod record;
 mod scan;
 mod sectors;
+mod shared_hashes;
+mod source;
+mod statement;
 mod tally;
 
 pub use digest::digests_of_fill;
 pub use fill::Fill;
+pub use findings::{Finding, FindingKind, WITNESS_MARK};
 pub use fingerprints::Fingerprints;
-pub use options::{Coverage, Mode, ReadBack, Seed};
+pub use judge::Expected;
+pub use options::{Coverage, Digest, Expectation, Mode, ReadBack, Seed};
 pub use plan::{Geometry, Plan};
-pub use record::{Gap, Run, Sample, Verification};
-pub use scan::{Ending, Expected, scan};
-pub use sectors::read_sector;
+pub use record::{Allocated, Gap, Run, Sample, Verification, merge_runs};
+pub use scan::{Ending, scan};
+pub use sectors::{read_sector, try_read_sector};
+pub use source::Source;
 pub use tally::Tally;

@@ -7,6 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Fill;
+use crate::base::Error;
 use crate::base::units::GIB;
 
 /// `auto` reads everything up to this size.
@@ -117,6 +118,61 @@ impl From<Seed> for String {
     }
 }
 
+/// What the user says that the disk must hold.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub enum Expectation {
+    Fill(Fill),
+    /// Another tool's random pass.
+    Random,
+}
+
+impl From<Fill> for Expectation {
+    fn from(fill: Fill) -> Self {
+        Self::Fill(fill)
+    }
+}
+
+impl FromStr for Expectation {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.trim().to_lowercase().as_str() {
+            "random" => Ok(Self::Random),
+            "zero" | "zeros" | "zeroes" => Ok(Fill::zeros().into()),
+            _ => text.parse().map(Self::Fill).map_err(|cause| format!("{cause}; or give `random`")),
+        }
+    }
+}
+
+impl TryFrom<String> for Expectation {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+impl From<Expectation> for String {
+    fn from(expectation: Expectation) -> Self {
+        match expectation {
+            Expectation::Fill(fill) => fill.into(),
+            Expectation::Random => "random".into(),
+        }
+    }
+}
+
+/// A digest beside BLAKE3.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema, clap::ValueEnum,
+)]
+#[serde(rename_all = "lowercase")]
+pub enum Digest {
+    /// As `sha256sum` gives it.
+    #[value(alias = "sha-256")]
+    Sha256,
+}
+
 /// The options of a read-back, alone or after an erase.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(test, derive(schemars::JsonSchema))]
@@ -131,14 +187,36 @@ pub struct ReadBack {
     /// An auditor's seed. Otherwise one is drawn when the read-back starts.
     #[cfg_attr(test, schemars(with = "Option<String>"))]
     pub seed: Option<Seed>,
-    /// What the disk must hold. Otherwise zeros, or the fill that an erase is seen to leave.
+    /// What the disk must hold: a fill, or `random`. Otherwise zeros, or the fill that an erase is seen to leave.
     #[cfg_attr(test, schemars(with = "Option<String>"))]
-    pub expect: Option<Fill>,
+    pub expect: Option<Expectation>,
     /// Stop at the first residue.
     pub fail_fast: bool,
+    /// A further digest of the whole disk. It makes `auto` read everything.
+    pub digest: Option<Digest>,
 }
 
 impl ReadBack {
+    /// These options with the mode that a digest needs, unless they contradict each other.
+    pub(crate) fn settled(&self) -> Result<Self, Error> {
+        match (self.digest, self.mode) {
+            (None, _) => Ok(self.clone()),
+            (Some(_), Mode::Sampled) => Err(Error::usage(
+                "a sample gives no digest of the whole disk",
+                "use --mode full, or leave out --digest",
+            )),
+            (Some(_), _) => Ok(Self { mode: Mode::Full, ..self.clone() }),
+        }
+    }
+
+    /// The fill that the user named.
+    pub(crate) fn fill(&self) -> Option<&Fill> {
+        match &self.expect {
+            Some(Expectation::Fill(fill)) => Some(fill),
+            _ => None,
+        }
+    }
+
     pub(crate) fn draw_seed(&self) -> std::io::Result<Seed> {
         self.seed.map_or_else(|| crate::base::random_bytes().map(Seed), Ok)
     }

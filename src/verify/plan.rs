@@ -9,8 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::{Coverage, Mode, Run, Sample, Seed, Verification};
 use crate::base::units::MIB;
 
-/// The most that is read and hashed at once. A power of two, so that the pieces of a full read
-/// are BLAKE3 subtrees.
+/// The most that is read and hashed at once.
 pub(super) const PIECE: u64 = MIB;
 const MIN_SUBSECTIONS: u64 = 1000;
 const MAX_SLOT: u64 = 16 * MIB;
@@ -34,6 +33,16 @@ impl Geometry {
     pub fn byte_range(&self, sectors: &Range<u64>) -> Range<u64> {
         let offset = |lba: u64| lba.saturating_mul(self.sector_size.into()).min(self.bytes);
         offset(sectors.start)..offset(sectors.end)
+    }
+
+    /// Whether a read-back can work in sectors of this size.
+    pub fn takes_sectors_of(size: u32) -> bool {
+        (512..=8192).contains(&size) && size.is_multiple_of(8) || size == 16384
+    }
+
+    /// A power of two, so that the pieces of a full read are made of BLAKE3 subtrees.
+    pub(super) fn piece_sectors(&self) -> u64 {
+        1 << self.sectors_in(PIECE).max(1).ilog2()
     }
 
     fn sectors_in(&self, bytes: u64) -> u64 {
@@ -99,9 +108,7 @@ impl Plan {
 
     /// The plan that a report describes, or why its figures fit no plan.
     pub fn from_record(record: &Verification, sector_size: u32) -> Result<Self, &'static str> {
-        if !sector_size.is_power_of_two()
-            || !(512..=super::fill::TILE as u32).contains(&sector_size)
-        {
+        if !Geometry::takes_sectors_of(sector_size) {
             return Err("its sector size is not supported");
         }
         let geometry = Geometry { sector_size, bytes: record.bytes_in_scope };
@@ -145,10 +152,31 @@ impl Plan {
 
     /// The runs, each cut from its start into pieces of at most [`PIECE`] bytes.
     pub fn pieces(&self) -> impl Iterator<Item = Range<u64>> + Send + '_ {
-        let step = self.geometry.sectors_in(PIECE);
+        let step = self.geometry.piece_sectors();
         self.runs().flat_map(move |run| {
             run.clone().step_by(step as usize).map(move |lba| lba..run.end.min(lba + step))
         })
+    }
+
+    /// The pieces, each with the number of the plan's sectors that come before it.
+    pub(super) fn numbered_pieces(&self) -> impl Iterator<Item = (u64, Range<u64>)> + Send + '_ {
+        self.pieces().scan(0, |position, sectors| {
+            let start = std::mem::replace(position, *position + sectors.end - sectors.start);
+            Some((start, sectors))
+        })
+    }
+
+    /// The same number for each of the ascending `parts`, as far as they lie in the plan.
+    pub(super) fn positions(&self, parts: &[Range<u64>]) -> Vec<u64> {
+        let (mut runs, mut before) = (self.runs().peekable(), 0);
+        let position = |part: &Range<u64>| {
+            while let Some(run) = runs.next_if(|run| run.end <= part.start) {
+                before += run.end - run.start;
+            }
+            let run = runs.peek().filter(|run| run.start <= part.start && part.end <= run.end)?;
+            Some(before + part.start - run.start)
+        };
+        parts.iter().map_while(position).collect()
     }
 
     pub fn sectors_to_read(&self) -> u64 {

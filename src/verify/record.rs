@@ -5,7 +5,7 @@ use std::ops::Range;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::Mode;
+use super::{Finding, Mode};
 use crate::drive::CommandRecord;
 use crate::store::Leftovers;
 
@@ -55,8 +55,31 @@ pub struct Verification {
     pub container: Option<Leftovers>,
     /// The pauses of a read-back that was resumed.
     pub gaps: Vec<Gap>,
-    /// The ATA commands of a standalone read-back. After an erase they are in `erase.commands`.
+    /// The drive commands of a standalone read-back. After an erase they are in `erase.commands`.
     pub commands: Vec<CommandRecord>,
+    /// What the first 100 runs of residue look like.
+    #[serde(default)]
+    pub findings: Vec<Finding>,
+    /// Of a complete full read, if asked for: the digest that `sha256sum` gives for the scope.
+    #[serde(default)]
+    pub sha256: Option<String>,
+    /// Of a complete sample of an image: how much of its allocated data was read.
+    #[serde(default)]
+    pub allocated: Option<Allocated>,
+}
+
+/// The data that an image's map shows. Reading it is no part of the plan or the transcript.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Allocated {
+    /// All of it.
+    pub bytes: u64,
+    /// The part that was tried, within the plan or beyond it.
+    pub bytes_tried: u64,
+    /// The part that was tried beyond the plan.
+    pub bytes_beyond_plan: u64,
+    /// The part of that which could not be read.
+    pub unreadable_bytes: u64,
 }
 
 impl Verification {
@@ -71,19 +94,24 @@ impl Verification {
     pub(crate) fn suspects(&self, earlier: &[Run]) -> Vec<Run> {
         let lists = [&self.residue, &self.unreadable];
         let unlisted = lists.into_iter().filter_map(|runs| runs.get(Self::MAX_RUNS - 1));
-        let mut all: Vec<_> = lists.into_iter().flatten().chain(earlier).map(Run::range).collect();
-        all.extend(unlisted.map(|last| last.lba..self.sectors_in_scope));
-        all.sort_by_key(|run| run.start);
-        let mut runs: Vec<Run> = Vec::new();
-        for run in all {
-            let full = runs.len() == Self::MAX_RUNS;
-            match runs.last_mut().filter(|last| full || run.start <= last.range().end) {
-                Some(last) => *last = (last.lba..run.end.max(last.range().end)).into(),
-                None => runs.push(run.into()),
-            }
-        }
-        runs
+        let mut all: Vec<_> = lists.into_iter().flatten().chain(earlier).copied().collect();
+        all.extend(unlisted.map(|last| Run::from(last.lba..self.sectors_in_scope)));
+        merge_runs(all)
     }
+}
+
+/// At most [`Verification::MAX_RUNS`] ascending runs that cover `all`.
+pub fn merge_runs(mut all: Vec<Run>) -> Vec<Run> {
+    all.sort_by_key(|run| run.lba);
+    let mut runs: Vec<Run> = Vec::new();
+    for run in all.iter().map(Run::range) {
+        let full = runs.len() == Verification::MAX_RUNS;
+        match runs.last_mut().filter(|last| full || run.start <= last.range().end) {
+            Some(last) => *last = (last.lba..run.end.max(last.range().end)).into(),
+            None => runs.push(run.into()),
+        }
+    }
+    runs
 }
 
 /// Adjacent sectors.
@@ -97,6 +125,10 @@ pub struct Run {
 }
 
 impl Run {
+    pub(crate) fn covers(&self, other: &Self) -> bool {
+        self.lba <= other.lba && other.range().end <= self.range().end
+    }
+
     pub(crate) fn range(&self) -> Range<u64> {
         self.lba..self.lba.saturating_add(self.sectors)
     }
@@ -120,7 +152,7 @@ pub struct Sample {
     pub boundaries: Vec<u64>,
     /// Where witnesses were planted. All are read.
     pub witness_lbas: Vec<u64>,
-    /// Where an earlier erase of this disk left residue or unreadable sectors. All are read.
+    /// Where an earlier run on this disk found residue or unreadable sectors. All are read.
     #[serde(default)]
     pub suspects: Vec<Run>,
 }

@@ -3,28 +3,27 @@
 use std::collections::HashMap;
 use std::io;
 use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
-use super::digest::{Hash, hash_piece};
-use super::fill::{TILE, Tile};
-use super::fingerprints::{Change, looks_random, numbered};
-use super::sectors::{extend, read_around_errors};
-use super::tally::Piece;
-use super::{Fill, Fingerprints, Plan, Tally, pipeline};
+use super::allocated::{AllocatedData, Part};
+use super::digest::{Hashes, hash_piece};
+use super::judge::Judge;
+use super::piece::Piece;
+use super::plan::PIECE;
+use super::shared_hashes::SharedHashes;
+use super::{Expected, Plan, Source, Tally};
+use crate::base::IoFault;
 use crate::base::units::GIB;
-use crate::store::Blocks;
+use crate::store::Pipeline;
+use crate::store::rescue::{Budget, Caution, FirstTry, Rescue};
+use crate::sys::AlignedBuffer;
 
 /// A sample up to this size is read even where the file has holes. The erase trusts the hole
 /// map, and reading checks that trust; beyond this it would cost minutes on a sparse image.
 const READ_HOLES_UP_TO: u64 = 8 * GIB;
-
-/// What an erased sector holds.
-pub enum Expected {
-    Fill(Fill),
-    /// Zeros or random-looking bytes, and in either case not what was there before.
-    Random(Fingerprints),
-}
 
 /// Why a read-back ended.
 #[derive(Debug)]
@@ -37,133 +36,213 @@ pub enum Ending {
 
 /// Reads the pieces of `plan` that `tally` does not hold yet. `watch` sees the tally after each
 /// piece, and stops the read-back by returning `false`.
-pub fn scan(
-    medium: &dyn Blocks,
+pub fn scan<'a>(
+    source: impl Into<Source<'a>>,
     plan: &Plan,
     expected: &Expected,
     tally: &mut Tally,
     mut watch: impl FnMut(&Tally) -> bool + Send,
 ) -> Ending {
-    let planned = plan.sectors_to_read();
-    let large_sample =
-        plan.sample.is_some() && planned * u64::from(plan.geometry.sector_size) > READ_HOLES_UP_TO;
-    let (judge, trusts_holes) = match expected {
-        Expected::Fill(fill) => (Judge::Fill(fill.tile()), large_sample && fill.is_zeros()),
-        Expected::Random(before) => (Judge::Random(before), false),
+    let (source, planned) = (source.into(), plan.sectors_to_read());
+    let reader = Reader::new(source, plan, expected, planned);
+    let allocated = source.is_image.then(|| AllocatedData::find(source.blocks, plan)).flatten();
+    tally.expect(planned, allocated.as_ref());
+    let (geometry, reached) = (plan.geometry, tally.reached(plan));
+    let pieces = pieces(plan, allocated.as_ref()).skip_while(|piece| piece.sectors.start < reached);
+    let mut rescue = Rescue::new(
+        geometry.sector_size,
+        geometry.bytes,
+        Budget::READING,
+        &reader.caution,
+        source.go_on,
+    );
+    let (keeps_buffers, mut outcome) = (tally.takes_data(), Ok(()));
+    let consume = |buffer: &mut [u8], progress: Progress| {
+        outcome = reader.finish(buffer, progress, &mut rescue).and_then(|piece| {
+            tally.add(plan, &piece, reader.part(buffer, &piece.sectors));
+            reader.judge.classifies.store(tally.takes_findings(), Relaxed);
+            IoFault::unless_stopped(watch(tally))
+        });
+        outcome.is_ok()
     };
-    let reader = Reader { medium, plan, judge, hashes_of_holes: trusts_holes.then(Mutex::default) };
-    let done = tally.sectors_done();
-    let mut lost = None;
-    let pieces = numbered(plan).skip_while(|(position, _)| *position < done);
-    let examine =
-        |buffer: &mut [u8], (position, sectors)| reader.examine(buffer, position, sectors);
-    pipeline::run(plan, pieces, examine, |piece| match piece {
-        Ok(piece) => {
-            tally.add(plan, piece);
-            watch(tally)
-        }
-        Err(error) => {
-            lost = Some(error);
-            false
-        }
+    source.with_pipeline(geometry, |pipeline| {
+        Pipeline { keeps_buffers, ..pipeline }.run(
+            pieces,
+            |buffer, piece| reader.read(buffer, piece),
+            |buffer, progress| reader.judge_if_read(buffer, progress),
+            consume,
+        )
     });
-    match lost {
-        Some(error) => Ending::Lost(error),
-        None if tally.sectors_done() == planned => Ending::Complete,
-        None => Ending::Stopped,
+    // A stop that comes with the last piece has nothing left to stop.
+    let outcome = match outcome {
+        _ if tally.sectors_done() == planned && !tally.has_skipped() => Ok(()),
+        outcome => outcome.and_then(|()| reader.narrow(&mut rescue, tally, watch)),
+    };
+    match outcome {
+        Ok(()) if tally.sectors_done() == planned => Ending::Complete,
+        Err(error) if IoFault::of(&error) != IoFault::Stopped => Ending::Lost(error),
+        _ => Ending::Stopped,
     }
 }
 
-enum Judge<'a> {
-    Fill(Tile),
-    Random(&'a Fingerprints),
+/// The plan's pieces and those of the allocated data beyond it, in one ascending order.
+fn pieces<'a>(
+    plan: &'a Plan,
+    allocated: Option<&'a AllocatedData>,
+) -> impl Iterator<Item = Piece> + Send + 'a {
+    let added =
+        allocated.into_iter().flat_map(AllocatedData::chosen).filter_map(|part| match part {
+            Part::Added(sectors) => Some(Piece::new(sectors, None)),
+            Part::Planned(_) => None,
+        });
+    let planned =
+        plan.numbered_pieces().map(|(position, sectors)| Piece::new(sectors, Some(position)));
+    let (mut added, mut planned) = (added.peekable(), planned.peekable());
+    // The plan always ends with the disk's last sector.
+    std::iter::from_fn(move || {
+        let next = planned.peek()?.sectors.start;
+        added.next_if(|piece| piece.sectors.start < next).or_else(|| planned.next())
+    })
+}
+
+/// How far a worker got with a piece.
+enum Progress {
+    Tried(Piece, FirstTry),
+    Judged(io::Result<Piece>),
 }
 
 struct Reader<'a> {
-    medium: &'a dyn Blocks,
+    source: Source<'a>,
     plan: &'a Plan,
     judge: Judge<'a>,
+    caution: Caution,
     /// By length. `None` if holes are read like everything else.
-    hashes_of_holes: Option<Mutex<HashMap<usize, Hash>>>,
+    hashes_of_holes: Option<Mutex<HashMap<usize, Hashes>>>,
+    shared: Option<Arc<SharedHashes>>,
 }
 
-impl Reader<'_> {
-    fn examine(&self, buffer: &mut [u8], position: u64, sectors: Range<u64>) -> io::Result<Piece> {
-        let bytes = self.plan.geometry.byte_range(&sectors);
-        let data = &mut buffer[..(bytes.end - bytes.start) as usize];
-        let mut piece = Piece { sectors: sectors.clone(), ..Piece::default() };
-        if let Some(hash) = self.hash_of_hole(&bytes, data) {
-            return Ok(Piece { hash, hole_bytes: bytes.end - bytes.start, ..piece });
+impl<'a> Reader<'a> {
+    fn new(source: Source<'a>, plan: &'a Plan, expected: &'a Expected, planned: u64) -> Self {
+        let fill = if let Expected::Fill(fill) = expected { Some(fill) } else { None };
+        let is_large = planned * u64::from(plan.geometry.sector_size) > READ_HOLES_UP_TO;
+        let trusts_holes =
+            plan.sample.is_some() && is_large && fill.is_some_and(|fill| fill.is_zeros());
+        let has_subtrees = plan.sample.is_none() && plan.geometry.bytes > PIECE;
+        Self {
+            source,
+            plan,
+            judge: Judge::new(expected, plan.geometry),
+            caution: Caution::default(),
+            hashes_of_holes: trusts_holes.then(Mutex::default),
+            shared: fill.filter(|_| has_subtrees).map(SharedHashes::of),
         }
-        let poison = |part: &mut [u8], offset| self.poison(part, offset);
-        piece.unreadable =
-            read_around_errors(self.medium, self.plan.geometry, sectors, data, poison)?;
-        match &self.judge {
-            Judge::Fill(tile) => self.compare_with_fill(tile, data, bytes.start, &mut piece),
-            Judge::Random(before) => {
-                self.compare_with_before(before.compare(position, data)?, data, &mut piece)
+    }
+
+    /// The start of `buffer`, as long as `sectors` are.
+    fn part<'b>(&self, buffer: &'b mut [u8], sectors: &Range<u64>) -> &'b mut [u8] {
+        let bytes = self.plan.geometry.byte_range(sectors);
+        &mut buffer[..(bytes.end - bytes.start) as usize]
+    }
+
+    fn transfer(&self, buffer: &mut [u8], sectors: &Range<u64>) -> io::Result<()> {
+        let (offset, part) =
+            (self.plan.geometry.byte_range(sectors).start, self.part(buffer, sectors));
+        self.judge.poison(part, offset);
+        self.source.blocks.read_back(part, offset)
+    }
+
+    fn read(&self, buffer: &mut [u8], piece: Piece) -> Progress {
+        let data = self.part(buffer, &piece.sectors);
+        if let Some(hashes) = piece.position.and_then(|_| self.hashes_of_hole(&piece.sectors, data))
+        {
+            return Progress::Judged(Ok(Piece { hashes, hole_bytes: data.len() as u64, ..piece }));
+        }
+        let first_try = self.caution.first_try(|| self.transfer(buffer, &piece.sectors));
+        Progress::Tried(piece, first_try)
+    }
+
+    fn hashes_of_hole(&self, sectors: &Range<u64>, buffer: &mut [u8]) -> Option<Hashes> {
+        let (hashes, bytes) =
+            (self.hashes_of_holes.as_ref()?, self.plan.geometry.byte_range(sectors));
+        let extents = self.source.blocks.extents(bytes.clone(), 1).ok()?;
+        extents.first().filter(|extent| extent.hole && extent.range == bytes)?;
+        let mut hashes = hashes.lock();
+        let known = hashes.entry(buffer.len()).or_insert_with(|| {
+            buffer.fill(0);
+            hash_piece(self.plan, bytes.start, buffer)
+        });
+        Some(known.clone())
+    }
+
+    fn judge_if_read(&self, buffer: &mut [u8], progress: Progress) -> Progress {
+        match progress {
+            Progress::Tried(piece, Some((Ok(()), _))) => {
+                Progress::Judged(self.examine(buffer, piece))
             }
+            other => other,
         }
-        piece.hash = hash_piece(self.plan, bytes.start, data);
+    }
+
+    /// Reads, around its bad sectors, a piece that no worker got through.
+    fn finish(
+        &self,
+        buffer: &mut [u8],
+        progress: Progress,
+        rescue: &mut Rescue,
+    ) -> io::Result<Piece> {
+        let (mut piece, first_try) = match progress {
+            Progress::Judged(piece) => return piece,
+            Progress::Tried(piece, first_try) => (piece, first_try),
+        };
+        let (first, size) = (piece.sectors.start, self.plan.geometry.sector_size as usize);
+        let mut read = |part: Range<u64>| {
+            self.transfer(&mut buffer[(part.start - first) as usize * size..], &part)
+        };
+        piece.missed = rescue.pass(piece.sectors.clone(), first_try, &mut read)?;
+        if piece.missed.skipped.first() == Some(&piece.sectors) {
+            return Ok(piece);
+        }
+        self.examine(buffer, piece)
+    }
+
+    fn examine(&self, buffer: &mut [u8], mut piece: Piece) -> io::Result<Piece> {
+        let offset = self.plan.geometry.byte_range(&piece.sectors).start;
+        let data = self.part(buffer, &piece.sectors);
+        self.judge.examine(data, &mut piece)?;
+        let hash = || hash_piece(self.plan, offset, data);
+        piece.hashes = match &self.shared {
+            _ if piece.position.is_none() => Hashes::new(),
+            Some(shared) if piece.is_clean() && data.len() as u64 == PIECE => {
+                vec![(offset, shared.get(offset, || hash()[0].1))]
+            }
+            _ => hash(),
+        };
         Ok(piece)
     }
 
-    fn hash_of_hole(&self, bytes: &Range<u64>, buffer: &mut [u8]) -> Option<Hash> {
-        let hashes = self.hashes_of_holes.as_ref()?;
-        let extents = self.medium.extents(bytes.clone(), 1).ok()?;
-        extents.first().filter(|extent| extent.hole && extent.range == *bytes)?;
-        Some(*hashes.lock().entry(buffer.len()).or_insert_with(|| {
-            buffer.fill(0);
-            hash_piece(self.plan, bytes.start, buffer)
-        }))
-    }
-
-    /// Makes every sector of `part` wrong, so that one that a read leaves untouched is residue.
-    fn poison(&self, part: &mut [u8], offset: u64) {
-        let tile = match &self.judge {
-            Judge::Fill(tile) => tile,
-            Judge::Random(before) => return before.poison(part),
+    /// Reads what it can of the sectors that were skipped. The digests are lost by then.
+    fn narrow(
+        &self,
+        rescue: &mut Rescue,
+        tally: &mut Tally,
+        mut watch: impl FnMut(&Tally) -> bool,
+    ) -> io::Result<()> {
+        let skipped = tally.skipped().to_vec();
+        if skipped.is_empty() {
+            return Ok(());
+        }
+        let (positions, mut buffer) =
+            (self.plan.positions(&skipped), AlignedBuffer::new(PIECE as usize));
+        let mut read = |sectors: Range<u64>| {
+            self.transfer(&mut buffer, &sectors)?;
+            let index = skipped.partition_point(|run| run.end <= sectors.start);
+            let position = positions[index] + sectors.start - skipped[index].start;
+            let mut piece = Piece::new(sectors, Some(position));
+            self.judge.examine(self.part(&mut buffer, &piece.sectors), &mut piece)?;
+            tally.add_narrowed(self.plan, &piece);
+            IoFault::unless_stopped(watch(tally))
         };
-        // A transfer fills a sector from its start, so its last byte is the last to arrive.
-        let mut end = offset;
-        for sector in part.chunks_mut(self.plan.geometry.sector_size as usize) {
-            end += sector.len() as u64;
-            sector[sector.len() - 1] = !tile.at(end - 1, 1)[0];
-        }
-    }
-
-    fn compare_with_fill(&self, tile: &Tile, data: &[u8], offset: u64, piece: &mut Piece) {
-        let size = self.plan.geometry.sector_size as usize;
-        for (chunk, start) in data.chunks(TILE).zip((offset..).step_by(TILE)) {
-            let wanted = tile.at(start, chunk.len());
-            if chunk == wanted {
-                continue;
-            }
-            for ((sector, wanted), lba) in
-                chunk.chunks(size).zip(wanted.chunks(size)).zip(start / size as u64..)
-            {
-                if sector != wanted && !piece.is_unreadable(lba) {
-                    let differing: u32 =
-                        sector.iter().zip(wanted).map(|(a, b)| u32::from(a != b)).sum();
-                    piece.add_residue(lba, differing.into());
-                }
-            }
-        }
-    }
-
-    fn compare_with_before(&self, changes: Vec<Change>, data: &[u8], piece: &mut Piece) {
-        let sectors = data.chunks(self.plan.geometry.sector_size as usize);
-        let mut unjudged = Vec::new();
-        for ((sector, change), lba) in sectors.zip(changes).zip(piece.sectors.clone()) {
-            let plausible = looks_random(sector) || sector.iter().all(|&byte| byte == 0);
-            match change {
-                _ if piece.is_unreadable(lba) => extend(&mut unjudged, lba..lba + 1),
-                Change::Changed if plausible => {}
-                Change::Unknown if plausible => extend(&mut unjudged, lba..lba + 1),
-                _ => piece.add_residue(lba, sector.len() as u64),
-            }
-        }
-        piece.unreadable = unjudged;
+        rescue.narrow(&skipped, self.plan.geometry.piece_sectors(), &mut read)
     }
 }
 

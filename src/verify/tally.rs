@@ -4,34 +4,23 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::digest::{Digests, Hash};
-use super::sectors::extend;
-use super::{Expected, Plan, Run, Verification};
-use crate::base::units;
+use super::allocated::{AllocatedData, Part};
+use super::digest::Digests;
+use super::findings::Finding;
+use super::piece::Piece;
+use super::{Allocated, Digest, Expected, Fill, Plan, Run, Verification, statement};
+use crate::store::rescue;
 
 const MAP_CELLS: u64 = 200;
+/// Any more are not narrowed down, which keeps a checkpoint small.
+const MAX_SKIPPED_RUNS: usize = 4096;
 
-/// What one piece held.
-#[derive(Default)]
-pub(super) struct Piece {
-    pub sectors: Range<u64>,
-    pub hash: Hash,
-    pub hole_bytes: u64,
-    pub residue: Vec<Range<u64>>,
-    pub residue_bytes: u64,
-    pub unreadable: Vec<Range<u64>>,
-}
-
-impl Piece {
-    pub fn is_unreadable(&self, lba: u64) -> bool {
-        let after = self.unreadable.partition_point(|run| run.end <= lba);
-        self.unreadable.get(after).is_some_and(|run| run.contains(&lba))
-    }
-
-    pub fn add_residue(&mut self, lba: u64, bytes: u64) {
-        extend(&mut self.residue, lba..lba + 1);
-        self.residue_bytes += bytes;
-    }
+/// What a cell of the map shows, as an index into [`Verification::MAP_SYMBOLS`].
+#[derive(Clone, Copy)]
+enum Cell {
+    AsExpected = 1,
+    Unreadable,
+    Residue,
 }
 
 /// Sectors of one kind: an exact count, and the first runs.
@@ -43,14 +32,15 @@ struct Found {
 
 impl Found {
     fn add(&mut self, run: &Range<u64>) {
-        let sectors = run.end - run.start;
-        self.sectors += sectors;
-        if let Some(last) = self.runs.last_mut().filter(|last| last.lba + last.sectors == run.start)
-        {
-            last.sectors += sectors;
-        } else if self.runs.len() < Verification::MAX_RUNS {
-            self.runs.push(Run { lba: run.start, sectors });
-        }
+        self.sectors += run.end - run.start;
+        let index = self.runs.partition_point(|other| other.lba < run.start);
+        let before = index.checked_sub(1).filter(|&it| self.runs[it].range().end == run.start);
+        let after = self.runs.get(index).filter(|next| next.lba == run.end);
+        let joined = before.map_or(run.start, |it| self.runs[it].lba)
+            ..after.map_or(run.end, |it| it.range().end);
+        let replaced = before.unwrap_or(index)..index + usize::from(after.is_some());
+        self.runs.splice(replaced, [joined.into()]);
+        self.runs.truncate(Verification::MAX_RUNS);
     }
 }
 
@@ -62,13 +52,44 @@ pub struct Tally {
     residue: Found,
     residue_bytes: u64,
     unreadable: Found,
-    /// Indexes into [`Verification::MAP_SYMBOLS`].
     map: Vec<u8>,
     digests: Digests,
+    /// Jumped over in a bad area. They count as unreadable until they have been read.
+    #[serde(default)]
+    skipped: Vec<Range<u64>>,
+    #[serde(default)]
+    findings: Vec<Finding>,
+    /// The unexpected fill that everything so far has held.
+    #[serde(default)]
+    sole_fill: Option<Fill>,
+    #[serde(default)]
+    added: Added,
+    #[serde(skip)]
+    findings_are_full: bool,
+    /// The sectors that this read-back is to try, in and beyond its plan.
+    #[serde(skip)]
+    sectors_to_try: u64,
+    /// Of an image's sample: its allocated sectors, and how many of them are to be read.
+    #[serde(skip)]
+    allocated: Option<(u64, u64)>,
+}
+
+/// The allocated data that was tried beyond the plan.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+struct Added {
+    sectors: u64,
+    unreadable: u64,
+    /// Where the last piece of it ended.
+    reached: u64,
 }
 
 impl Tally {
     pub fn new(plan: &Plan) -> Self {
+        Self::with_digest(plan, None)
+    }
+
+    /// A tally that also computes `digest`, if the plan is full.
+    pub fn with_digest(plan: &Plan, digest: Option<Digest>) -> Self {
         Self {
             sectors_done: 0,
             hole_bytes: 0,
@@ -76,8 +97,28 @@ impl Tally {
             residue_bytes: 0,
             unreadable: Found::default(),
             map: vec![0; MAP_CELLS as usize],
-            digests: Digests::new(plan),
+            digests: Digests::new(plan, digest),
+            skipped: Vec::new(),
+            findings: Vec::new(),
+            sole_fill: None,
+            added: Added::default(),
+            findings_are_full: false,
+            sectors_to_try: 0,
+            allocated: None,
         }
+    }
+
+    /// Notes how much is to be read: the `planned` sectors, and any of an image's data beyond them.
+    pub(super) fn expect(&mut self, planned: u64, data: Option<&AllocatedData>) {
+        let (mut within, mut beyond) = (0, 0);
+        for part in data.into_iter().flat_map(AllocatedData::chosen) {
+            match part {
+                Part::Planned(sectors) => within += sectors.end - sectors.start,
+                Part::Added(sectors) => beyond += sectors.end - sectors.start,
+            }
+        }
+        self.sectors_to_try = planned + beyond;
+        self.allocated = data.map(|data| (data.sectors, within + beyond));
     }
 
     /// Sectors of the plan that have been tried, readable or not.
@@ -85,124 +126,184 @@ impl Tally {
         self.sectors_done
     }
 
-    /// The LBA at which the reading of `plan` goes on.
+    /// The bytes that have been tried, and the bytes to try.
+    pub fn progress(&self, plan: &Plan) -> (u64, u64) {
+        let size = u64::from(plan.geometry.sector_size);
+        ((self.sectors_done + self.added.sectors) * size, self.sectors_to_try * size)
+    }
+
+    /// The LBA up to which `plan` has been read.
     pub fn reached(&self, plan: &Plan) -> u64 {
-        let next = super::fingerprints::numbered(plan)
-            .find(|(position, _)| *position >= self.sectors_done);
-        next.map_or(plan.geometry.sectors(), |(_, sectors)| sectors.start)
+        let done = plan.numbered_pieces().take_while(|(position, _)| *position < self.sectors_done);
+        done.last().map_or(0, |(_, sectors)| sectors.end).max(self.added.reached)
     }
 
     pub fn map(&self) -> String {
-        self.map.iter().map(|&rank| Verification::MAP_SYMBOLS[usize::from(rank)]).collect()
+        self.map.iter().map(|&cell| Verification::MAP_SYMBOLS[usize::from(cell)]).collect()
     }
 
     pub fn has_residue(&self) -> bool {
         self.residue.sectors > 0
     }
 
-    /// Whether a stored tally could have come from reading part of `plan`.
-    pub fn fits(&self, plan: &Plan) -> bool {
-        let lists = [&self.residue, &self.unreadable];
-        let in_scope = |run: &Run| {
-            run.lba.checked_add(run.sectors).is_some_and(|end| end <= plan.geometry.sectors())
-        };
-        self.map.len() == MAP_CELLS as usize
-            && self.map.iter().all(|&rank| usize::from(rank) < Verification::MAP_SYMBOLS.len())
-            && self.hole_bytes.max(self.residue_bytes) <= plan.geometry.bytes
-            && lists
-                .iter()
-                .all(|found| found.sectors <= self.sectors_done && found.runs.iter().all(in_scope))
-            && super::fingerprints::numbered(plan)
-                .any(|(position, _)| position == self.sectors_done)
+    /// The one unexpected fill that every sector read has held.
+    pub fn sole_fill(&self) -> Option<&Fill> {
+        self.sole_fill.as_ref()
     }
 
-    pub(super) fn add(&mut self, plan: &Plan, piece: Piece) {
-        self.sectors_done += piece.sectors.end - piece.sectors.start;
+    pub(super) fn skipped(&self) -> &[Range<u64>] {
+        &self.skipped
+    }
+
+    pub fn has_skipped(&self) -> bool {
+        !self.skipped.is_empty()
+    }
+
+    /// Whether [`Self::add`] needs each piece's own data.
+    pub(super) fn takes_data(&self) -> bool {
+        self.digests.takes_data()
+    }
+
+    pub(super) fn takes_findings(&self) -> bool {
+        !self.findings_are_full
+    }
+
+    /// Whether a stored tally could have come from reading part of `plan`.
+    pub fn fits(&self, plan: &Plan) -> bool {
+        let (scope, reached) = (plan.geometry.sectors(), self.reached(plan));
+        let in_scope = |run: &Run| run.lba.checked_add(run.sectors).is_some_and(|end| end <= scope);
+        let next = plan.numbered_pieces().find(|(position, _)| *position == self.sectors_done);
+        let skipped_fit = self.skipped.iter().all(|run| run.start < run.end && run.end <= reached)
+            && self.skipped.windows(2).all(|pair| pair[0].end < pair[1].start)
+            && plan.positions(&self.skipped).len() == self.skipped.len();
+        self.map.len() == MAP_CELLS as usize
+            && self.map.iter().all(|&cell| usize::from(cell) < Verification::MAP_SYMBOLS.len())
+            && self.hole_bytes.max(self.residue_bytes) <= plan.geometry.bytes
+            && next.is_some_and(|(_, sectors)| reached <= sectors.start)
+            && self.added.unreadable <= self.added.sectors
+            && self.added.sectors <= reached
+            && self.residue.sectors <= self.sectors_done + self.added.sectors
+            && self.unreadable.sectors <= self.sectors_done
+            && skipped_fit
+            && self.all_unreadable().sectors <= self.sectors_done
+            && self.residue.runs.iter().chain(&self.unreadable.runs).all(in_scope)
+            && self.findings.iter().all(|it| in_scope(&Run { lba: it.lba, sectors: it.sectors }))
+    }
+
+    /// Takes the next piece. `data` is its own only if [`Self::takes_data`].
+    pub(super) fn add(&mut self, plan: &Plan, piece: &Piece, data: &[u8]) {
+        let is_first = self.sectors_done == 0;
+        self.sole_fill = piece
+            .sole_fill
+            .clone()
+            .filter(|fill| is_first || self.sole_fill.as_ref() == Some(fill));
+        let (length, missed) = (piece.sectors.end - piece.sectors.start, &piece.missed);
+        if piece.position.is_none() {
+            self.added.sectors += length;
+            self.added.unreadable +=
+                missed.bad.iter().chain(&missed.skipped).map(|it| it.end - it.start).sum::<u64>();
+            self.added.reached = piece.sectors.end;
+            return self.add_judgement(plan, piece);
+        }
+        self.sectors_done += length;
         self.hole_bytes += piece.hole_bytes;
-        self.residue_bytes += piece.residue_bytes;
-        self.digests.push(plan, &piece.sectors, piece.hash);
-        let scope = plan.geometry.sectors();
-        let mut mark = |run: &Range<u64>, rank: u8| {
-            let cells = run.start * MAP_CELLS / scope..(run.end * MAP_CELLS).div_ceil(scope);
-            self.map[cells.start as usize..cells.end as usize]
-                .iter_mut()
-                .for_each(|cell| *cell = rank.max(*cell));
-        };
-        mark(&piece.sectors, 1);
-        for (found, runs, rank) in
-            [(&mut self.unreadable, &piece.unreadable, 2), (&mut self.residue, &piece.residue, 3)]
-        {
-            for run in runs {
-                found.add(run);
-                mark(run, rank);
+        self.digests.push(plan, &piece.sectors, &piece.hashes, data);
+        missed.bad.iter().for_each(|run| self.add_unreadable(plan, run));
+        for run in &missed.skipped {
+            if self.skipped.len() < MAX_SKIPPED_RUNS {
+                rescue::extend(&mut self.skipped, run.clone());
+            } else {
+                self.add_unreadable(plan, run);
             }
         }
+        self.add_judgement(plan, piece);
+    }
+
+    /// Takes sectors that were skipped and have now been read.
+    pub(super) fn add_narrowed(&mut self, plan: &Plan, piece: &Piece) {
+        rescue::remove(&mut self.skipped, &piece.sectors);
+        self.add_judgement(plan, piece);
+    }
+
+    fn add_judgement(&mut self, plan: &Plan, piece: &Piece) {
+        mark(&mut self.map, plan, &piece.sectors, Cell::AsExpected);
+        piece.unjudged.iter().for_each(|run| self.add_unreadable(plan, run));
+        self.residue_bytes += piece.residue_bytes;
+        for run in &piece.residue {
+            self.residue.add(run);
+            mark(&mut self.map, plan, run, Cell::Residue);
+        }
+        for finding in &piece.findings {
+            self.findings_are_full |= !finding.clone().add_to(&mut self.findings);
+        }
+    }
+
+    fn add_unreadable(&mut self, plan: &Plan, run: &Range<u64>) {
+        self.unreadable.add(run);
+        mark(&mut self.map, plan, run, Cell::Unreadable);
+    }
+
+    fn all_unreadable(&self) -> Found {
+        let mut all = self.unreadable.clone();
+        self.skipped.iter().for_each(|run| all.add(run));
+        all
     }
 
     /// The record of what has been read so far.
     pub fn record(&self, plan: &Plan, expected: &Expected) -> Verification {
-        let complete = self.sectors_done == plan.sectors_to_read();
-        let (blake3, transcript) =
-            (complete && self.unreadable.sectors == 0).then(|| self.digests.finish(plan)).unzip();
-        Verification {
+        let (complete, unreadable) =
+            (self.sectors_done == plan.sectors_to_read(), self.all_unreadable());
+        let is_whole = complete && unreadable.sectors == 0;
+        let (blake3, transcript) = is_whole.then(|| self.digests.finish(plan)).unzip();
+        let mut shown = self.clone();
+        self.skipped.iter().for_each(|run| mark(&mut shown.map, plan, run, Cell::Unreadable));
+        let bytes = |sectors: u64| plan.geometry.byte_range(&(0..sectors)).end;
+        let allocated = self.allocated.filter(|_| complete).map(|(all, chosen)| Allocated {
+            bytes: bytes(all),
+            bytes_tried: bytes(chosen),
+            bytes_beyond_plan: bytes(self.added.sectors),
+            unreadable_bytes: bytes(self.added.unreadable),
+        });
+        let mut record = Verification {
             mode: plan.mode(),
             seed: plan.seed.to_string(),
             expected: match expected {
                 Expected::Fill(fill) => fill.to_string(),
-                Expected::Random(_) => Verification::RANDOM.into(),
+                Expected::Random(_) | Expected::AnyRandom => Verification::RANDOM.into(),
             },
-            statement: self.statement(plan, expected, complete),
+            statement: String::new(),
             complete,
             sectors_in_scope: plan.geometry.sectors(),
             bytes_in_scope: plan.geometry.bytes,
-            sectors_read: self.sectors_done - self.unreadable.sectors,
+            sectors_read: self.sectors_done - unreadable.sectors,
             hole_bytes: self.hole_bytes,
             sample: plan.sample.clone(),
-            detectable_bytes: plan.detectable_bytes().filter(|_| transcript.is_some()),
+            detectable_bytes: plan.detectable_bytes().filter(|_| is_whole),
             blake3: blake3.flatten(),
             transcript,
             residue_sectors: self.residue.sectors,
             residue_bytes: self.residue_bytes,
             residue: self.residue.runs.clone(),
-            unreadable_sectors: self.unreadable.sectors,
-            unreadable: self.unreadable.runs.clone(),
-            map: self.map(),
+            unreadable_sectors: unreadable.sectors,
+            unreadable: unreadable.runs,
+            map: shown.map(),
             container: None,
             gaps: Vec::new(),
             commands: Vec::new(),
-        }
+            findings: self.findings.clone(),
+            sha256: self.digests.sha256().filter(|_| is_whole),
+            allocated,
+        };
+        record.statement = statement::of(&record, plan.geometry, expected);
+        record
     }
+}
 
-    fn statement(&self, plan: &Plan, expected: &Expected, complete: bool) -> String {
-        let (read, scope) = (self.sectors_done - self.unreadable.sectors, plan.geometry.sectors());
-        if read == 0 {
-            return "No sector was read.".into();
-        }
-        let wanted = match expected {
-            Expected::Fill(fill) => fill.describe(),
-            Expected::Random(_) => "new random-looking contents".into(),
-        };
-        let extent = if read == scope {
-            format!("Read all {} ({})", units::sectors(scope), units::bytes(plan.geometry.bytes))
-        } else {
-            // Rounded down, so that a near miss never shows as 100%.
-            let share = (1e4 * read as f64 / scope as f64).floor() / 100.0;
-            format!("Read {} of {} ({share}%)", units::count(read), units::sectors(scope))
-        };
-        if self.has_residue() {
-            return format!(
-                "{extent}: {} did not hold {wanted}.",
-                units::count(self.residue.sectors)
-            );
-        }
-        let rest = match plan.detectable_bytes() {
-            _ if read == scope => String::new(),
-            Some(bytes) if complete && self.unreadable.sectors == 0 => format!(
-                " Residue of {} or more would have been found with 99% probability; less may have been missed.",
-                units::bytes_at_least(bytes)
-            ),
-            _ => " Nothing is known of the rest.".into(),
-        };
-        format!("{extent}: every one held {wanted}.{rest}")
-    }
+/// Where a cell holds several things, it shows the worst.
+fn mark(map: &mut [u8], plan: &Plan, run: &Range<u64>, what: Cell) {
+    let scope = plan.geometry.sectors();
+    let cells = run.start * MAP_CELLS / scope..(run.end * MAP_CELLS).div_ceil(scope);
+    map[cells.start as usize..cells.end as usize]
+        .iter_mut()
+        .for_each(|cell| *cell = (what as u8).max(*cell));
 }

@@ -7,7 +7,7 @@ use crate::wire::ata::{Dco, Registers, Width};
 
 impl State {
     fn native_last_lba(&self, width: Width) -> u64 {
-        (self.persistent.native_sectors() - 1).min(width.max_lba())
+        self.persistent.native_sectors().saturating_sub(1).min(width.max_lba())
     }
 
     pub fn read_native_max(&self, width: Width) -> Registers {
@@ -49,7 +49,7 @@ impl State {
 
     /// The overlay can lower the capacity but remove no feature, so it lists none.
     pub fn dco_identify(&self) -> Option<Dco> {
-        let last_lba = self.persistent.factory_sectors() - 1;
+        let last_lba = self.persistent.factory_sectors().saturating_sub(1);
         (!self.powered.dco_frozen).then_some(Dco { last_lba, features: 0 })
     }
 

@@ -44,6 +44,12 @@ pub fn open(store: Arc<dyn Store>, access: Access) -> Result<Arc<dyn Drive>> {
     power_on(store, persistent, Keeping::Plain, access)
 }
 
+/// The same for a real drive's block device, which the kernel may show as empty.
+pub fn over_device(store: Arc<dyn Store>, access: Access) -> Result<Arc<dyn Drive>> {
+    let persistent = PersistentState::of_any_size(&*store);
+    power_on(store, persistent, Keeping::Plain, access)
+}
+
 /// Gives a raw image a drive's lasting state. The data is left alone, and the passwords and any
 /// unfinished SANITIZE of an earlier configuration stay.
 pub fn configure(store: Arc<dyn Store>, settings: &Settings) -> Result<()> {

@@ -51,7 +51,11 @@ impl PersistentState {
             let cause = format!("{} is empty", store.origin().location);
             return Err(Error::refused(cause, "name a disk that has at least one byte"));
         }
-        Ok(Self {
+        Ok(Self::of_any_size(store))
+    }
+
+    pub fn of_any_size(store: &dyn Store) -> Self {
+        Self {
             schema: SCHEMA.into(),
             profile: Profile::Generic,
             medium_bytes: store.size(),
@@ -65,7 +69,7 @@ impl PersistentState {
             sanitize: Phase::Idle,
             defects: Vec::new(),
             reassigned: Vec::new(),
-        })
+        }
     }
 
     pub fn factory_sectors(&self) -> u64 {

@@ -15,6 +15,7 @@ use crate::sanitize::{Attempt, Erase, WitnessCount};
 impl Job<'_> {
     /// Erases the disk whose serial the user has confirmed, and reads it back.
     pub fn erase(&self, options: &EraseOptions, confirmed_serial: &str) -> Result<StoredReport> {
+        let options = &options.settled()?;
         let (state, origin) = (&self.reports.state, self.sanitizer.origin());
         let mut attempt = preflight::begin(self.sanitizer, self.reports, options)?;
         attempt.found().confirm(confirmed_serial)?;
@@ -24,8 +25,12 @@ impl Job<'_> {
             Error::refused(cause, "check what is there now, and run the erase again")
         })?;
         self.reports.prepare()?;
-        let spool = self.reserve_fingerprints(&*attempt, options)?;
         let mut earlier = Journal::load(state, origin, attempt.found());
+        let spool = self.reserve(preflight::fingerprint_bytes(
+            &*attempt,
+            &options.read_back,
+            &earlier.suspects,
+        ))?;
         attempt.authenticate(&earlier.undo())?;
         let siblings = Siblings::join(origin.medium, attempt.offer(), self.observer)?;
 
@@ -58,14 +63,8 @@ impl Job<'_> {
         Ok(run.finish())
     }
 
-    /// Takes the room now, so that other disks of a batch cannot use it up in mid-run.
-    fn reserve_fingerprints(
-        &self,
-        attempt: &dyn Attempt,
-        options: &EraseOptions,
-    ) -> Result<Option<File>> {
-        let bytes =
-            preflight::fingerprint_bytes(attempt.found(), attempt.offer(), &options.read_back);
+    /// Takes the room for the fingerprints now, so that other disks of a batch cannot use it up in mid-run.
+    fn reserve(&self, bytes: u64) -> Result<Option<File>> {
         let reserve = || state::reserve(self.reports.state.path(), bytes);
         (bytes > 0).then(reserve).transpose().map_err(|_| preflight::no_room(self.reports, bytes))
     }

@@ -47,27 +47,32 @@ impl EraseRun<'_> {
                 let witness_lbas =
                     self.witnesses.as_ref().map_or(&[][..], |witnesses| &witnesses.lbas);
                 // Without witnesses, a sample of a nearly blank disk would pass an erase that did nothing.
-                let needs_all = witness_lbas.is_empty() || *leaves == Leaves::KeysGone;
+                let files_were_read = self
+                    .job
+                    .sanitizer
+                    .store()
+                    .is_some_and(|store| store.why_no_witnesses().is_some());
+                let needs_all =
+                    witness_lbas.is_empty() && !files_were_read || *leaves == Leaves::KeysGone;
                 let mode = if needs_all { Mode::Full } else { asked.mode };
                 let plan = Plan::new(geometry, mode, asked.coverage, asked.draw_seed()?)
                     .always_reading(&scope.boundaries, witness_lbas)
                     .suspecting(&self.earlier.suspects);
-                let fill = leaves.fill().or(asked.expect.clone()).or(aftermath.fill);
+                let fill = leaves.fill().or(asked.fill().cloned()).or(aftermath.fill);
                 (plan, Expected::Fill(fill.unwrap_or_else(Fill::zeros)))
             }
         };
         let fail_fast = asked.fail_fast || stop_at_residue;
         let watch = |tally: &Tally| !(fail_fast && tally.has_residue());
-        let mut tally = Tally::new(&plan);
-        self.job.read_back(&mut self.draft, asked, (&plan, &expected), &mut tally, watch);
+        let mut tally = Tally::with_digest(&plan, asked.digest);
+        self.job.read_back(&mut self.draft, (&plan, &expected), &mut tally, watch);
         Ok(())
     }
 
     fn examine_witnesses(&mut self) -> Aftermath {
         let Some(witnesses) = &self.witnesses else { return Aftermath::default() };
-        witnesses.doubts().into_iter().for_each(|doubt| self.draft.doubt(doubt));
         let (aftermath, planted) = (witnesses.examine(self.job), self.record.witnesses.planted);
-        let (examined, survived) = (planted - aftermath.unread, aftermath.survivors.len() as u64);
+        let (examined, survived) = (aftermath.examined, aftermath.survivors.len() as u64);
         self.record.sectors_read += examined;
         (self.record.witnesses.examined, self.record.witnesses.survived) =
             (Some(examined), survived);
@@ -76,8 +81,8 @@ impl EraseRun<'_> {
                 "{survived} of {planted} witnesses survived the erase, the first at LBA {first}."
             ));
         }
-        if aftermath.unread > 0 {
-            let unread = aftermath.unread;
+        if examined < planted {
+            let unread = planted - examined;
             self.draft.doubt(format!("{unread} of {planted} witnesses could not be read back."));
         }
         aftermath

@@ -6,14 +6,18 @@ use std::time::Duration;
 
 use crate::base::{Error, IoFault, Result};
 use crate::job::draft::Draft;
-use crate::job::journal::Journal;
+use crate::job::journal::{Journal, Lift};
 use crate::job::preflight::{self, EraseOptions};
 use crate::job::siblings::Siblings;
 use crate::job::witnesses::Witnesses;
 use crate::job::{Event, Job, Observer, Step, StoredReport};
 use crate::report::Verdict;
 use crate::sanitize::{Attempt, Erase, EraseEnd, Leaves, Method, Scope, Watcher};
-use crate::verify::{Fingerprints, Plan};
+use crate::verify::{Fingerprints, Plan, merge_runs};
+
+const UNCLEARED: &str =
+    "Sectors that could not be overwritten may still hold data. Destroy the disk physically.";
+const UNPROVEN: &str = "Sectors that cannot be read back cannot be shown to be cleared. If they stay so, destroy the disk physically.";
 
 pub(super) struct EraseRun<'a> {
     pub job: &'a Job<'a>,
@@ -113,17 +117,25 @@ impl<'a> EraseRun<'a> {
         // Opening and fingerprinting can take hours.
         self.attempt.check_identity()?;
         self.attempt.prepare(&self.watcher())?;
+        match self.job.sanitizer.store().and_then(|store| store.why_no_witnesses()) {
+            Some(why) => self.draft.limit(format!("No witnesses were planted, because {why}.")),
+            None => self.plant_witnesses(&scope)?,
+        }
+        self.journal_progress();
+        Ok(self.send_erase())
+    }
+
+    fn plant_witnesses(&mut self, scope: &Scope) -> io::Result<()> {
         self.job.observer.begin(Step::Plant)?;
         let mut witnesses = Witnesses::new(scope.geometry)?;
         let planted = witnesses.plant(self.job, &scope.boundaries);
         self.record.witnesses.planted = witnesses.lbas.len() as u64;
         self.record.sectors_written += witnesses.sectors_written;
         self.record.sectors_read += witnesses.sectors_read;
+        witnesses.doubts.drain(..).for_each(|doubt| self.draft.doubt(doubt));
         self.attempt.planted(&witnesses.lbas);
         self.witnesses = Some(witnesses);
-        planted?;
-        self.journal_progress();
-        Ok(self.send_erase())
+        planted
     }
 
     fn take_fingerprints(&mut self, scope: &Scope, spool: File) -> io::Result<()> {
@@ -135,8 +147,10 @@ impl<'a> EraseRun<'a> {
             .always_reading(&scope.boundaries, &[])
             .suspecting(&self.earlier.suspects);
         let mut fingerprints = Fingerprints::new(plan, spool)?;
-        let taken =
-            fingerprints.take(self.job.source(), &|done, total| observer.progress(done, total));
+        let taken = fingerprints
+            .take(self.job.source(&|| !observer.cancelled()), &|done, total| {
+                observer.progress(done, total)
+            });
         self.record.sectors_read += fingerprints.sectors_read;
         self.fingerprints = Some(fingerprints);
         taken
@@ -200,12 +214,20 @@ impl<'a> EraseRun<'a> {
         let in_sectors = |bytes: &std::ops::Range<u64>| {
             (bytes.start / sector_size..bytes.end.div_ceil(sector_size)).into()
         };
-        self.record.unwritable = overwritten.unwritable.iter().map(in_sectors).collect();
+        self.record.unwritable =
+            merge_runs(overwritten.unwritable.iter().map(in_sectors).collect());
+        if !self.record.unwritable.is_empty() {
+            self.draft.fail(UNCLEARED.into());
+        }
     }
 
     pub fn finish(mut self) -> StoredReport {
         if self.draft.verdict() == Verdict::Passed {
             self.give_back_blocks();
+        }
+        let read = &self.draft.report.verification;
+        if read.unreadable_sectors > 0 && self.record.unwritable.is_empty() {
+            self.draft.doubt(UNPROVEN.into());
         }
         let closing = self.attempt.close();
         self.draft.report.limits.extend(closing.limits);
@@ -232,7 +254,7 @@ impl<'a> EraseRun<'a> {
             Verdict::Passed if self.attempt.offer().leaves == Leaves::KeysGone => self.save(ended),
             Verdict::Passed => {
                 let (state, origin) = (&self.job.reports.state, self.job.sanitizer.origin());
-                ended.lift(state, origin, self.attempt.found())
+                ended.lift(state, origin, self.attempt.found(), Lift::Passed)
             }
             _ => {
                 let known = [&self.earlier.suspects[..], &self.record.unwritable].concat();

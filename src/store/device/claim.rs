@@ -10,10 +10,13 @@ use rustix::fs::{FlockOperation, OFlags, fcntl_setfl, flock};
 
 use super::MediumId;
 use super::holder::{self, Use};
+use super::layers::Node;
+use super::partitions;
 use super::sysfs::Sysfs;
 use crate::base::text::printable;
 use crate::base::{Error, Obstacle, Result};
 use crate::store::Access;
+use crate::store::footprint::{EVERYTHING, Footprint, Region};
 use crate::sys::file::{Lock, Span, lock, lock_conflicts};
 
 /// QEMU locks byte 100 + N while it uses permission N, and 200 + N to deny it to others.
@@ -37,6 +40,9 @@ pub struct Claim {
     pub sysfs: Option<Sysfs>,
     /// What a loop device maps, if it can be opened.
     pub backing: Option<File>,
+    /// What the loop devices further down map, from the top down.
+    pub deeper: Vec<File>,
+    pub footprint: Footprint,
 }
 
 impl Claim {
@@ -49,8 +55,10 @@ impl Claim {
         check_type(&name, &metadata)?;
         let medium = MediumId::of(&metadata);
         let sysfs = matches!(medium, MediumId::Device(_)).then(|| Sysfs::of(metadata.rdev()));
+        let node = Node { medium, path: path.clone() };
         if access != Access::Inspect {
-            holder::use_of(medium, None).map_or(Ok(()), |found| Err(in_use(&name, found)))?;
+            holder::use_of(&node).map_or(Ok(()), |found| Err(in_use(&name, found)))?;
+            sysfs.as_ref().map_or(Ok(()), |device| check_not_extended(&name, device))?;
         }
         if access.writes() && sysfs.as_ref().and_then(|s| s.flag("ro")) == Some(true) {
             return Err(Error::refused(
@@ -63,11 +71,46 @@ impl Claim {
             io::ErrorKind::ResourceBusy => in_use(&name, held_exclusively(medium)),
             _ => failed(error),
         })?;
-        let tries = if sysfs.is_some() { UDEV_TRIES } else { 1 };
-        take_locks(&file, medium, access, tries).map_err(|found| in_use(&name, found))?;
-        let backing = sysfs.as_ref().map(|sysfs| claim_backing(&name, sysfs, access));
-        Ok(Self { backing: backing.transpose()?.flatten(), file, path, medium, sysfs })
+        let sharing = if sysfs.is_some() { Sharing::WithNobody } else { Sharing::WithReaders };
+        take_locks(&file, medium, access, sharing).map_err(|found| in_use(&name, found))?;
+        let layers = node.layers();
+        let mut mapped = claim_mapped(&name, &layers, access)?.into_iter();
+        let is_loop = sysfs.as_ref().is_some_and(|device| device.disk().backing_path().is_some());
+        let backing = if is_loop { mapped.next().flatten() } else { None };
+        let footprint = Footprint(layers.into_iter().map(|(_, region)| region).collect());
+        Ok(Self {
+            backing,
+            deeper: mapped.flatten().collect(),
+            footprint,
+            file,
+            path,
+            medium,
+            sysfs,
+        })
     }
+
+    /// The file whose times show a change to the target, and no other change.
+    pub fn sole_file(&self) -> Option<&File> {
+        let is_all =
+            self.footprint.0.iter().all(|region| region.range == EVERYTHING && region.at.is_some());
+        let lowest = self.deeper.last().or(self.backing.as_ref()).unwrap_or(&self.file);
+        (is_all && lowest.metadata().is_ok_and(|stat| stat.is_file())).then_some(lowest)
+    }
+}
+
+fn check_not_extended(name: &str, device: &Sysfs) -> Result<()> {
+    if !partitions::is_extended(device) {
+        return Ok(());
+    }
+    Err(Error::refused(
+        format!(
+            "{name} is an extended partition, of which the kernel shows only the first sectors"
+        ),
+        format!(
+            "name each logical partition inside it, or all of {}",
+            shown(&device.disk().node())
+        ),
+    ))
 }
 
 /// A path as it may appear in a message.
@@ -100,34 +143,57 @@ fn open(path: &Path, medium: MediumId, access: Access, exclusive: bool) -> io::R
     Ok(file)
 }
 
-/// Whoever uses the file behind a loop device uses the device's bytes too.
-fn claim_backing(name: &str, device: &Sysfs, access: Access) -> Result<Option<File>> {
-    let disk = device.disk();
-    let (Some(path), Some(medium)) = (disk.backing_path(), MediumId::behind(&disk)) else {
-        return Ok(None);
-    };
-    let busy = |found| in_use(&format!("{name} maps {}, which", shown(&path)), found);
-    if access != Access::Inspect {
-        holder::use_of(medium, Some(&disk)).map_or(Ok(()), |found| Err(busy(found)))?;
+/// Locks what each loop device among `layers` maps: whoever uses that uses the target's bytes.
+/// One that cannot be opened is `None`.
+fn claim_mapped(
+    name: &str,
+    layers: &[(Node, Region)],
+    access: Access,
+) -> Result<Vec<Option<File>>> {
+    let (mut files, mut seen) = (Vec::new(), Vec::new());
+    for pair in layers.windows(2) {
+        let [(upper, _), (node, region)] = pair else { continue };
+        if upper.sysfs().is_none_or(|device| device.backing_path().is_none())
+            || seen.contains(&node.medium)
+        {
+            continue;
+        }
+        seen.push(node.medium);
+        // The rest of it may be a sibling's, and a reader's locks keep writers out too.
+        let is_all = region.range == EVERYTHING && region.at.is_some();
+        let weaker = if access.writes() { Access::Read } else { access };
+        let choices = [if is_all { access } else { weaker }, weaker].into_iter();
+        let opened = choices
+            .filter(|_| node.is_reachable())
+            .find_map(|access| Some((open(&node.path, node.medium, access, false).ok()?, access)));
+        if let Some((file, access)) = &opened {
+            let busy = |found| in_use(&format!("{name} maps {}, which", shown(&node.path)), found);
+            take_locks(file, node.medium, *access, Sharing::WithReaders).map_err(busy)?;
+        }
+        files.push(opened.map(|(file, _)| file));
     }
-    if MediumId::at(&path) != Some(medium) {
-        return Ok(None);
-    }
-    // Partitions of one loop device share its file, and a reader's locks keep writers out too.
-    let weaker = if access.writes() { Access::Read } else { access };
-    let wanted = if device.is_partition() { weaker } else { access };
-    let opened = [wanted, weaker]
-        .into_iter()
-        .find_map(|access| Some((open(&path, medium, access, false).ok()?, access)));
-    let Some((file, access)) = opened else { return Ok(None) };
-    take_locks(&file, medium, access, 1).map_err(busy)?;
-    Ok(Some(file))
+    Ok(files)
 }
 
-fn take_locks(file: &File, medium: MediumId, access: Access, tries: u32) -> Result<(), Use> {
+/// Who else may read a target while we only read it.
+#[derive(Clone, Copy, PartialEq)]
+enum Sharing {
+    WithReaders,
+    /// A read-back of a drive moves its limits, and udev must keep away meanwhile.
+    WithNobody,
+}
+
+/// NFS, and both magic numbers of SMB.
+fn is_on_network(file: &File) -> bool {
+    let magic = rustix::fs::fstatfs(file).map_or(0, |stat| stat.f_type as u32);
+    [0x6969, 0xFF53_4D42, 0xFE53_4D42].contains(&magic)
+}
+
+fn take_locks(file: &File, medium: MediumId, access: Access, sharing: Sharing) -> Result<(), Use> {
+    let tries = if matches!(medium, MediumId::Device(_)) { UDEV_TRIES } else { 1 };
     let (byte_locks, operation) = match access {
         Access::Inspect => return Ok(()),
-        Access::Read if matches!(medium, MediumId::File { .. }) => {
+        Access::Read if sharing == Sharing::WithReaders => {
             (lock_as_reader(file), FlockOperation::NonBlockingLockShared)
         }
         Access::Read => (lock_as_reader(file), FlockOperation::NonBlockingLockExclusive),
@@ -158,7 +224,7 @@ fn take_locks(file: &File, medium: MediumId, access: Access, tries: u32) -> Resu
         granted(flock(file, operation).map_err(Into::into))
     };
     // Over a network, flock is a byte lock on the whole file, which would shut out QEMU's readers.
-    let flocked = || crate::store::raw::unreached::is_on_network(file) || (0..tries).any(try_flock);
+    let flocked = || is_on_network(file) || (0..tries).any(try_flock);
     if granted(byte_locks) && flocked() { Ok(()) } else { Err(Use::locked(medium)) }
 }
 

@@ -9,8 +9,10 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{major, minor};
 
 use super::MediumId;
+use super::layers::{Node, devices_sharing};
 use super::sysfs::{self, Sysfs};
 use crate::base::text::printable;
+use crate::store::Footprint;
 
 /// One use of a medium.
 pub struct Use {
@@ -33,34 +35,52 @@ impl Use {
 
 /// Why a block device is in use, in words that complete "it is …". Changes nothing.
 pub fn holder_of(device: &Path) -> Option<String> {
-    let medium = MediumId::at(device)?;
-    use_of(medium, None).or_else(|| lock_on(device)).map(|found| found.state)
+    use_of(&Node::at(device)?).or_else(|| lock_on(device)).map(|found| found.state)
 }
 
-/// The first use of `medium`, or of a device that overlaps it, other than by `own_loop`.
-pub fn use_of(medium: MediumId, own_loop: Option<&Sysfs>) -> Option<Use> {
-    direct_use(medium, own_loop).or_else(|| {
-        let MediumId::Device(number) = medium else { return None };
-        let device = Sysfs::of(number);
-        let overlapping =
-            if device.is_partition() { vec![device.disk()] } else { device.partitions() };
-        overlapping.iter().find_map(|other| {
-            let found = direct_use(MediumId::Device(other.number()?), own_loop)
-                .or_else(|| lock_on(&other.node()))?;
-            let state = format!("in use: {} is {}", other.node().display(), found.state);
-            Some(Use { state, ..found })
+/// The first use of `target`, or of anything that shares its bytes.
+pub fn use_of(target: &Node) -> Option<Use> {
+    let layers = target.layers();
+    let footprint = Footprint(layers.iter().map(|(_, region)| region.clone()).collect());
+    let through = |node: &Node, found: Use| {
+        let state =
+            format!("in use: {} is {}", printable(&node.path.to_string_lossy()), found.state);
+        Use { state, ..found }
+    };
+    let beneath = || {
+        layers.windows(2).find_map(|pair| {
+            let [(upper, _), (node, _)] = pair else { return None };
+            // A claim locks what a loop device maps, in a way that its siblings can share.
+            let is_mapped = upper.sysfs().is_some_and(|device| device.backing_path().is_some());
+            let locked = || lock_on(&node.path).filter(|_| !is_mapped);
+            kernel_use(node.medium).or_else(locked).map(|found| through(node, found))
         })
-    })
+    };
+    let beside = || {
+        let others = devices_sharing(&footprint).into_iter();
+        others.filter(|(node, _)| !footprint.lies_on(node.medium)).find_map(|(node, theirs)| {
+            let is_a_view = theirs.lies_on(target.medium) || theirs.overlaps_exactly(&footprint);
+            let direct = kernel_use(node.medium).or_else(|| lock_on(&node.path));
+            let as_view = || built_on_others(&node.sysfs()?).filter(|_| is_a_view);
+            direct.map(|found| through(&node, found)).or_else(as_view)
+        })
+    };
+    let held = || stacked_on(&target.sysfs()?);
+    kernel_use(target.medium).or_else(held).or_else(beneath).or_else(beside)
 }
 
-fn direct_use(medium: MediumId, own_loop: Option<&Sysfs>) -> Option<Use> {
-    mount_of(medium)
-        .or_else(|| swap_on(medium))
-        .or_else(|| match medium {
-            MediumId::Device(number) => stacked_on(&Sysfs::of(number)),
-            MediumId::File { .. } => None,
-        })
-        .or_else(|| loop_on(medium, own_loop))
+fn kernel_use(medium: MediumId) -> Option<Use> {
+    mount_of(medium).or_else(|| swap_on(medium))
+}
+
+/// The use that a loop device, a volume or an array makes of what it lies on, by existing.
+fn built_on_others(device: &Sysfs) -> Option<Use> {
+    let node = device.node().display().to_string();
+    if device.backing_path().is_some() {
+        let remedy = format!("run `losetup --detach {node}` first");
+        return Some(Use::new(format!("attached to the loop device {node}"), remedy));
+    }
+    (!device.members().is_empty()).then(|| held_by(device))
 }
 
 fn mount_of(medium: MediumId) -> Option<Use> {
@@ -82,9 +102,12 @@ fn swap_on(medium: MediumId) -> Option<Use> {
 }
 
 fn stacked_on(device: &Sysfs) -> Option<Use> {
-    let holder = device.holders().into_iter().next()?;
+    device.holders().first().map(held_by)
+}
+
+fn held_by(holder: &Sysfs) -> Use {
     let node = holder.node().display().to_string();
-    Some(match holder.text("dm/name") {
+    match holder.text("dm/name") {
         Some(name) => Use::new(
             format!("held by the device-mapper device {name}"),
             "close that first, with cryptsetup, vgchange or dmsetup",
@@ -94,16 +117,7 @@ fn stacked_on(device: &Sysfs) -> Option<Use> {
             format!("run `mdadm --stop {node}` first"),
         ),
         None => Use::new(format!("held by {node}"), "stop that device first"),
-    })
-}
-
-fn loop_on(medium: MediumId, own_loop: Option<&Sysfs>) -> Option<Use> {
-    let mut others = Sysfs::disks().into_iter().filter(|disk| Some(disk) != own_loop);
-    let node = others.find(|disk| MediumId::behind(disk) == Some(medium))?.node();
-    Some(Use::new(
-        format!("attached to the loop device {}", node.display()),
-        format!("run `losetup --detach {}` first", node.display()),
-    ))
+    }
 }
 
 /// A lock of the kind that QEMU and nullproof take. udev's passing `flock` does not count.

@@ -1,124 +1,97 @@
 //! Names a medium in a way that outlasts renames and reboots.
 
-use std::fs::File;
-use std::io;
-use std::os::unix::fs::MetadataExt;
+use std::fs;
+use std::path::PathBuf;
 
-use rustix::fs::{SeekFrom, seek};
-
-use super::MediumId;
-use super::claim::Claim;
 use super::sysfs::{self, Sysfs};
 use crate::base::text::printable;
-use crate::store::{Format, Kind, Origin};
+use crate::store::footprint::Identity;
 
 /// The length of ATA's serial number field.
 const MAX_SERIAL: usize = 20;
-
-pub fn origin(claim: &Claim) -> io::Result<Origin> {
-    let location = claim.path.to_string_lossy().into_owned();
-    let Some(device) = &claim.sysfs else {
-        return Ok(Origin {
-            kind: Kind::Image,
-            location,
-            image: Some(claim.path.clone()),
-            medium: Some(claim.medium),
-            format: Some(Format::Raw),
-            model: "raw image".into(),
-            serial: file_serial(&claim.file)?,
-            beneath: Vec::new(),
-            wwn: None,
-            files: Vec::new(),
-            sector_size: 512,
-            physical_sector_size: 512,
-            rotational: None,
-        });
-    };
-    let disk = device.disk();
-    let (serial, beneath) = device_serials(device, claim.backing.as_ref())?;
-    Ok(Origin {
-        kind: Kind::Block,
-        location,
-        image: None,
-        medium: Some(claim.medium),
-        format: None,
-        model: model(&disk),
-        serial,
-        beneath,
-        wwn: None,
-        files: Vec::new(),
-        sector_size: rustix::fs::ioctl_blksszget(&claim.file)?,
-        physical_sector_size: rustix::fs::ioctl_blkpbszget(&claim.file)?,
-        rotational: disk.flag("queue/rotational").filter(|_| disk.backing_path().is_none()),
-    })
-}
 
 /// A serial that is short enough to type, for a medium that has none of its own.
 pub fn derived_serial(prefix: &str, identity: &str) -> String {
     format!("{prefix}-{}", hex::encode_upper(&blake3::hash(identity.as_bytes()).as_bytes()[..6]))
 }
 
-fn file_serial(file: &File) -> io::Result<String> {
-    let metadata = file.metadata()?;
+fn digest(text: String) -> String {
+    blake3::hash(text.as_bytes()).to_hex()[..16].into()
+}
+
+fn names(identity: &Identity) -> String {
+    format!(
+        "{} {} {}",
+        identity.serial,
+        identity.wwn.as_deref().unwrap_or_default(),
+        identity.place
+    )
+}
+
+/// `path` leads to the file, if anything does. `host` is the device that its file system is on.
+pub fn of_file(path: Option<&PathBuf>, (dev, ino): (u64, u64), host: Option<Identity>) -> Identity {
+    let metadata = path.and_then(|path| fs::metadata(path).ok());
+    let file_system = match path.and_then(|path| rustix::fs::statvfs(path).ok()) {
+        Some(stat) if stat.f_fsid != 0 => format!("file system {}", stat.f_fsid),
+        _ => format!("device {dev}"),
+    };
     // Device numbers change between boots, so the birth time tells equal inode numbers apart.
-    let born = metadata.created().ok().and_then(|t| t.duration_since(std::time::UNIX_EPOCH).ok());
+    let born = metadata
+        .as_ref()
+        .and_then(|it| it.created().ok()?.duration_since(std::time::UNIX_EPOCH).ok());
     let distinction = match born.filter(|born| !born.is_zero()) {
         Some(born) => format!("born {}", born.as_nanos()),
-        None => match rustix::fs::fstatvfs(file)?.f_fsid {
-            0 => format!("device {}", metadata.dev()),
-            id => format!("file system {id}"),
-        },
+        None => file_system.clone(),
     };
-    Ok(derived_serial("IMG", &format!("{} {distinction}", metadata.ino())))
-}
-
-/// A device's serial, and those beneath it. `backing` is what it maps, if it is a loop device.
-fn device_serials(device: &Sysfs, backing: Option<&File>) -> io::Result<(String, Vec<String>)> {
-    let (disk, mut beneath) = (device.disk(), Vec::new());
-    let mut descend = |lower: &Sysfs| {
-        let (serial, deeper) = device_serials(lower, mapped_by(&lower.disk()).as_ref())?;
-        beneath.extend(deeper.into_iter().chain([serial.clone()]));
-        io::Result::Ok(serial)
-    };
-    let mut serial = match backing {
-        Some(backing) => {
-            let whole = match MediumId::of(&backing.metadata()?) {
-                MediumId::Device(number) => descend(&Sysfs::of(number))?,
-                MediumId::File { .. } => file_serial(backing)?,
-            };
-            beneath.push(whole.clone());
-            loop_serial(&disk, backing, whole)?
-        }
-        None => {
-            disk.members().iter().try_for_each(|member| descend(member).map(drop))?;
-            disk_serial(&disk)
-        }
-    };
-    if let Some(start) = device.text("start") {
-        beneath.push(serial.clone());
-        serial = derived_serial("PART", &format!("{serial} {start}"));
+    Identity {
+        serial: derived_serial("IMG", &format!("{ino} {distinction}")),
+        // Without a device to go by, the kernel's number keeps two mounted clones apart.
+        place: digest(host.map_or(format!("{file_system} {dev}"), |host| names(&host))),
+        ..Identity::default()
     }
-    beneath.retain(|lower| *lower != serial);
-    Ok((serial, beneath))
 }
 
-/// What a loop device maps, if its path still leads there.
-fn mapped_by(device: &Sysfs) -> Option<File> {
-    let path =
-        device.backing_path().filter(|path| MediumId::at(path) == MediumId::behind(device))?;
-    File::open(path).ok()
+pub fn of_partition(disk: Identity, start: u64) -> Identity {
+    Identity { serial: derived_serial("PART", &format!("{} {start}", disk.serial)), ..disk }
 }
 
-/// `whole` is the serial of `backing`.
-fn loop_serial(device: &Sysfs, backing: &File, whole: String) -> io::Result<String> {
-    let number = |name| device.text(name).and_then(|text| text.parse::<u64>().ok()).unwrap_or(0);
-    let (offset, size) = (number("loop/offset"), number("size").saturating_mul(512));
-    let size = size - size % number("queue/logical_block_size").max(1);
-    // Erasing less than all of the file must not lift the file's quarantine.
-    if offset == 0 && size == seek(backing, SeekFrom::End(0))? {
-        return Ok(whole);
+/// A loop device that maps less than the `whole` of its file, and so cannot speak for it.
+pub fn of_loop(device: &Sysfs, whole: Identity) -> Identity {
+    let (offset, size) = (device.integer("loop/offset").unwrap_or(0), device.size_bytes());
+    Identity {
+        serial: derived_serial("LOOP", &format!("{} {offset} {size}", whole.serial)),
+        ..whole
     }
-    Ok(derived_serial("LOOP", &format!("{whole} {offset} {size}")))
+}
+
+/// A whole device, with the `members` that it is built on.
+pub fn of_disk(disk: &Sysfs, members: Vec<Identity>) -> Identity {
+    let wwn = wwn(disk);
+    let place = if disk.is_on_usb() {
+        // A cheap bridge gives every disk its own serial and WWN, so only this plugging-in is sure.
+        let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+        format!("{} {boot} {}", disk.folder().display(), disk.text("diskseq").unwrap_or_default())
+    } else if !members.is_empty() {
+        let mut members: Vec<_> = members.iter().map(names).collect();
+        members.sort();
+        members.join(" ")
+    } else if wwn.is_some() {
+        model(disk)
+    } else {
+        let port =
+            disk.folder().parent().filter(|_| !disk.folder().starts_with("/sys/devices/virtual"));
+        format!("{} {}", model(disk), port.unwrap_or(disk.folder()).display())
+    };
+    Identity { serial: disk_serial(disk), wwn, place: digest(place), drive: None }
+}
+
+/// The name that the maker guarantees to be unique. The kernel makes up other kinds of `wwid`
+/// from the serial.
+pub fn wwn(disk: &Sysfs) -> Option<String> {
+    let wwid = disk.text("wwid").or_else(|| disk.text("device/wwid"))?;
+    let (kind, digits) = wwid.split_once('.')?;
+    let is_set = digits.bytes().any(|digit| !b"0-".contains(&digit));
+    (["naa", "eui", "uuid"].contains(&kind) && is_set).then(|| printable(&wwid))
 }
 
 /// The serial on the label where that names this medium alone, else one derived from the most
@@ -183,12 +156,14 @@ mod tests {
     }
 
     #[test]
-    fn a_mapped_device_lies_on_its_members() {
+    fn only_a_makers_name_is_a_wwn() {
         let folder = tempfile::tempdir().unwrap();
-        let member = folder.path().join("slaves/sdz");
-        std::fs::create_dir_all(&member).unwrap();
-        std::fs::write(member.join("serial"), "MEMBER").unwrap();
-        assert_eq!(device_serials(&Sysfs::at(folder.path().into()), None).unwrap().1, ["MEMBER"]);
+        for (wwid, real) in
+            [("naa.5000c500a1", true), ("t10.ATA  M  S", false), ("eui.0000", false)]
+        {
+            std::fs::write(folder.path().join("wwid"), wwid).unwrap();
+            assert_eq!(wwn(&Sysfs::at(folder.path().into())).is_some(), real, "{wwid}");
+        }
     }
 
     #[test]

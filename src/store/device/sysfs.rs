@@ -7,6 +7,9 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{major, makedev, minor};
 
+/// Sysfs and the device mapper count in these, whatever the sector size.
+pub const UNIT: u64 = 512;
+
 /// A block device's folder in sysfs.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Sysfs(PathBuf);
@@ -49,6 +52,29 @@ impl Sysfs {
     /// An attribute, trimmed, unless it is missing or blank.
     pub fn text(&self, attribute: &str) -> Option<String> {
         trimmed(&self.bytes(attribute)?)
+    }
+
+    pub fn integer(&self, attribute: &str) -> Option<u64> {
+        self.text(attribute)?.parse().ok()
+    }
+
+    /// The size in whole logical sectors, as the kernel knows it.
+    pub fn size_bytes(&self) -> u64 {
+        let size = self.integer("size").unwrap_or(0).saturating_mul(UNIT);
+        size - size % self.disk().integer("queue/logical_block_size").unwrap_or(1).max(1)
+    }
+
+    /// Sectors written or discarded since the device appeared.
+    pub fn sectors_changed(&self) -> Option<u64> {
+        let stat = self.text("stat")?;
+        let field = |index| stat.split_whitespace().nth(index)?.parse::<u64>().ok();
+        Some(field(6)? + field(13).unwrap_or(0))
+    }
+
+    pub fn is_on_usb(&self) -> bool {
+        let is_bus =
+            |name: &str| name.strip_prefix("usb").is_some_and(|n| n.parse::<u32>().is_ok());
+        self.0.iter().filter_map(|name| name.to_str()).any(is_bus)
     }
 
     pub fn flag(&self, attribute: &str) -> Option<bool> {

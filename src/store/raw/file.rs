@@ -17,7 +17,7 @@ use super::unreached;
 use crate::store::blocks::{self, FlushGuard, check_range, span};
 use crate::store::device::MediumId;
 use crate::store::device::claim::Claim;
-use crate::store::device::identity;
+use crate::store::device::{self, caches, partitions};
 use crate::store::image::container;
 use crate::store::overwrite::Overwrite;
 use crate::store::{
@@ -50,6 +50,8 @@ pub struct Raw {
     evicting: Mutex<()>,
     /// The container that the bytes looked like when they were opened.
     pub container: Option<container::Container>,
+    /// Further sentences for the limits.
+    pub remarks: Vec<String>,
 }
 
 impl Raw {
@@ -58,7 +60,7 @@ impl Raw {
         let is_file = claim.sysfs.is_none();
         let in_memory = is_file && unreached::is_in_memory(&claim.file);
         Ok(Self {
-            origin: identity::origin(&claim)?,
+            origin: device::origin(&claim)?,
             size: seek(&claim.file, SeekFrom::End(0))?.into(),
             writable,
             disk_sequence: disk_sequence(&claim),
@@ -74,6 +76,7 @@ impl Raw {
             cache_suspect: AtomicBool::new(true),
             evicting: Mutex::new(()),
             container: None,
+            remarks: Vec::new(),
             claim,
         })
     }
@@ -104,7 +107,18 @@ impl Raw {
         written
     }
 
-    fn file(&self) -> &File {
+    pub fn origin_mut(&mut self) -> &mut Origin {
+        &mut self.origin
+    }
+
+    /// Takes the file's present length for its size, after a program of ours has changed it.
+    pub fn adopt_size(&self) -> io::Result<()> {
+        self.size.store(seek(self.file(), SeekFrom::End(0))?, SeqCst);
+        self.allocation.forget();
+        Ok(())
+    }
+
+    pub fn file(&self) -> &File {
         &self.claim.file
     }
 
@@ -119,12 +133,14 @@ impl Raw {
         result
     }
 
-    /// Empties the cache of a file that read-backs cannot bypass.
-    fn evict(&self, cached: &File) -> io::Result<()> {
+    /// Empties the cache of each file that read-backs cannot bypass.
+    fn evict(&self) -> io::Result<()> {
         let _alone = self.evicting.lock();
         if self.cache_suspect.load(SeqCst) {
             self.flush()?;
-            fadvise(cached, 0, None, Advice::DontNeed)?;
+            for cached in self.claim.backing.iter().chain(&self.claim.deeper) {
+                fadvise(cached, 0, None, Advice::DontNeed)?;
+            }
             self.cache_suspect.store(false, SeqCst);
         }
         Ok(())
@@ -242,14 +258,14 @@ impl Blocks for Raw {
     fn read_back(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         check_range(&span(offset, buffer), self.size())?;
         // A loop device answers even direct reads from its backing file's cache.
-        if let Some(backing) = &self.claim.backing {
-            self.evict(backing)?;
+        if self.claim.backing.is_some() || !self.claim.deeper.is_empty() {
+            self.evict()?;
         }
         if let Some(direct) = &self.direct {
             return direct.read(buffer, offset);
         }
         if !self.in_memory {
-            self.evict(self.file())?;
+            self.evict()?;
             fadvise(self.file(), 0, None, Advice::DontNeed)?;
         }
         self.file().read_exact_at(buffer, offset)
@@ -331,7 +347,20 @@ impl Store for Raw {
     }
 
     fn drop_page_caches(&self) -> io::Result<()> {
-        self.device().map_or(Ok(()), crate::sys::block::flush_buffers)
+        self.cache_suspect.store(true, SeqCst);
+        self.device().map_or(Ok(()), |device| caches::drop_all(device, &self.claim.footprint))
+    }
+
+    fn drop_caches(&self) -> io::Result<()> {
+        self.drop_page_caches().and(self.flush())
+    }
+
+    fn reread_partitions(&self) -> io::Result<()> {
+        self.claim.sysfs.as_ref().map_or(Ok(()), |disk| partitions::reread(disk, self.file()))
+    }
+
+    fn sectors_changed(&self) -> Option<u64> {
+        self.claim.sysfs.as_ref()?.sectors_changed()
     }
 
     fn reclaim(&self, range: Range<u64>) -> io::Result<()> {
@@ -353,13 +382,17 @@ impl Store for Raw {
         if self.direct.is_none() && !self.in_memory {
             limits.push(unreached::NO_DIRECT_IO.into());
         }
-        limits.extend(self.container.map(container::Container::limit));
+        limits.extend(self.device().and_then(|_| caches::out_of_reach(&self.claim.footprint)));
+        // A device is not read when it is opened, since that may be by an onlooker.
+        let on_device = || container::Container::recognise(self).ok().flatten();
+        let container = self.container.or_else(|| self.device().and_then(|_| on_device()));
+        limits.extend(container.map(container::Container::limit));
+        limits.extend(self.remarks.iter().cloned());
         limits
     }
 
     fn change_stamp(&self) -> Option<String> {
-        let file = self.claim.backing.as_ref().unwrap_or(self.file());
-        let stat = file.metadata().ok().filter(|stat| stat.is_file())?;
+        let stat = self.claim.sole_file()?.metadata().ok()?;
         let (changed, modified) = (stat.ctime(), stat.mtime());
         let (changed_ns, modified_ns) = (stat.ctime_nsec(), stat.mtime_nsec());
         Some(format!("{} {changed}.{changed_ns:09} {modified}.{modified_ns:09}", stat.len()))

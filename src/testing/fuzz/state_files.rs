@@ -58,6 +58,7 @@ fn journal(bytes: &[u8]) -> Option<()> {
 fn journals() -> Vec<Vec<u8>> {
     let stored = |quarantined, unfinished| {
         let Shelf { state, disk, file, .. } = &Shelf::holding("journal", b"");
+        std::fs::remove_file(file).unwrap();
         Journal {
             quarantined,
             temporary_password: true,
@@ -66,7 +67,8 @@ fn journals() -> Vec<Vec<u8>> {
         }
         .save(state, DISK.origin(), disk)
         .unwrap();
-        std::fs::read(file).unwrap()
+        let saved = state.path().join("journal").read_dir().unwrap().next().unwrap().unwrap();
+        std::fs::read(saved.path()).unwrap()
     };
     vec![stored(false, None), stored(true, Some(REPORT.clone()))]
 }
@@ -81,8 +83,14 @@ fn fresh(mode: Mode) -> Checkpoint {
 fn read_on(checkpoint: &mut Checkpoint, to_the_end: bool) -> Expected {
     let mut bytes = vec![0; DISK_BYTES];
     (bytes[0], bytes[DISK_BYTES - 2], bytes[DISK_BYTES - 1]) = (1, 1, 2);
-    let expected = Expected::Fill(checkpoint.fill());
-    scan(&*Memory::new(bytes), &checkpoint.plan, &expected, &mut checkpoint.tally, |_| to_the_end);
+    let expected = checkpoint.expected();
+    scan(
+        &*Memory::new(bytes) as &dyn crate::store::Blocks,
+        &checkpoint.plan,
+        &expected,
+        &mut checkpoint.tally,
+        |_| to_the_end,
+    );
     expected
 }
 

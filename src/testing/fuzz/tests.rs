@@ -56,6 +56,11 @@ fn identify() {
 }
 
 #[test]
+fn nvme() {
+    exercise("nvme", 3000);
+}
+
+#[test]
 fn stored() {
     exercise("stored", 3000);
 }

@@ -1,9 +1,9 @@
-use std::sync::Arc;
-
 use super::*;
 use crate::base::units::MIB;
-use crate::store::{Memory, Zeroing};
-use crate::verify::{Coverage, Geometry, Mode, Run, Seed, Verification, digests_of_fill};
+use crate::store::{Blocks, Memory, Zeroing};
+use crate::verify::{
+    Coverage, Fill, Fingerprints, Geometry, Mode, Run, Seed, Verification, digests_of_fill,
+};
 
 /// A medium whose reads are replaced where a test says so.
 struct Flaky<F>(Arc<Memory>, F);
@@ -139,7 +139,8 @@ fn a_stopped_read_back_continues_to_the_same_result() {
         let plan = plan_for(&*medium, mode);
         let mut tally = Tally::new(&plan);
         while !matches!(
-            scan(&*medium, &plan, &zeros(), &mut tally, |t| t.sectors_done() % 3 != 0),
+            scan(&*medium as &dyn Blocks, &plan, &zeros(), &mut tally, |t| t.sectors_done() % 3
+                != 0),
             Ending::Complete
         ) {
             tally = serde_json::from_str(&serde_json::to_string(&tally).unwrap()).unwrap();
@@ -155,7 +156,7 @@ fn random_contents_must_look_random_and_differ_from_before() {
     let medium = Memory::new(old.clone());
     let spool = tempfile::tempfile().unwrap();
     let mut before = Fingerprints::new(plan_for(&*medium, Mode::Full), spool).unwrap();
-    before.take(&*medium, &|_, _| true).unwrap();
+    before.take((&*medium as &dyn Blocks).into(), &|_, _| true).unwrap();
     medium.write_at(&noise(2, MIB), 0).unwrap();
     medium.write_at(&old[5 * 512..6 * 512], 5 * 512).unwrap();
     medium.write_at(&b"plain text, not cipher text. ".repeat(18)[..512], 9 * 512).unwrap();

@@ -1,0 +1,315 @@
+//! What must outlive a crash: that a disk is quarantined, and that an erase of it was under way.
+//!
+//! A quarantine binds every target that may share bytes with its disk. Only a pass on what is
+//! surely that disk ends it; any other pass frees no more than the bytes that passed.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use super::{StateDir, disk_key};
+use crate::base::{Error, Obstacle, Result, durable, text};
+use crate::drive::Disk;
+use crate::report::Report;
+use crate::sanitize::Undo;
+use crate::store::{DriveName, Footprint, Kind, Likeness, Origin, Region, footprint_at};
+use crate::verify::{Run, merge_runs};
+
+const SCHEMA: &str = "nullproof.journal/1";
+const FOLDER: &str = "journal";
+const MAX_BYTES: u64 = 4 << 20;
+
+/// What is known of one disk. A disk with nothing to record has no file.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Journal {
+    pub quarantined: bool,
+    /// The temporary password may be on the drive.
+    pub temporary_password: bool,
+    /// Where runs since the last pass found residue or bad sectors. A later sample must not pass
+    /// by missing them.
+    pub suspects: Vec<Run>,
+    /// The report of an erase that began and has not ended.
+    pub unfinished: Option<Report>,
+}
+
+/// A journal's file.
+#[derive(Serialize, Deserialize)]
+struct Stored {
+    schema: String,
+    #[serde(flatten)]
+    journal: Journal,
+    /// The first release stored none, and named a disk only by the file's name.
+    #[serde(default)]
+    subject: Option<Subject>,
+    /// Media that have passed since, and that this journal therefore no longer binds.
+    #[serde(default)]
+    cleared: Vec<Region>,
+}
+
+/// The disk that a journal is about.
+#[derive(Clone, Serialize, Deserialize)]
+struct Subject {
+    key: String,
+    location: String,
+    sector_size: u32,
+    footprint: Footprint,
+}
+
+/// A stored journal that binds some target.
+struct Binding {
+    path: PathBuf,
+    stored: Stored,
+    /// It may be about the target itself, and not only about something that shares its bytes.
+    is_own: bool,
+}
+
+impl Stored {
+    fn new(journal: Journal, subject: Option<Subject>) -> Self {
+        Self { schema: SCHEMA.into(), journal, subject, cleared: Vec::new() }
+    }
+}
+
+impl Subject {
+    fn new(origin: &Origin, disk: &Disk) -> Self {
+        let mut footprint = origin.footprint.clone();
+        if let Some(own) = footprint.0.first_mut().filter(|_| disk.kind == Kind::Ata) {
+            let (model, serial, wwn) = (disk.model.clone(), disk.serial.clone(), disk.wwn.clone());
+            own.identity.drive = Some(DriveName { model, serial, wwn });
+        }
+        let (location, sector_size) = (disk.location.clone(), disk.sector_size);
+        Self { key: disk_key(disk), location, sector_size, footprint }
+    }
+
+    fn path(&self, state: &StateDir) -> PathBuf {
+        let identity = self.footprint.own().map(|own| (&own.identity, &own.range));
+        let hash = blake3::hash(&serde_json::to_vec(&identity).unwrap_or_default()).to_hex();
+        state.path().join(FOLDER).join(format!("{}.{}.json", self.key, &hash[..12]))
+    }
+
+    /// Whether the disk is still where it was, so that anything merely like it is a twin.
+    fn is_in_place(&self) -> bool {
+        let now = footprint_at(self.location.as_ref());
+        let pair = now.as_ref().and_then(Footprint::own).zip(self.footprint.own());
+        pair.is_some_and(|(now, then)| now.identity.likeness(&then.identity) == Likeness::Same)
+    }
+
+    fn shares_bytes_with(&self, target: &Self) -> bool {
+        let overlaps = |least| self.footprint.overlaps(&target.footprint, least);
+        overlaps(Likeness::Same) || overlaps(Likeness::Maybe) && !self.is_in_place()
+    }
+
+    fn bindings(&self, state: &StateDir) -> Vec<Binding> {
+        let bind = |(path, stored): (PathBuf, Stored)| {
+            let is_own = key_of(&path) == self.key;
+            let binds = match &stored.subject {
+                Some(subject) => subject.shares_bytes_with(self),
+                None => {
+                    is_own
+                        || self
+                            .footprint
+                            .0
+                            .iter()
+                            .skip(1)
+                            .any(|it| is_named_for(&path, &it.identity.serial))
+                }
+            };
+            let is_cleared = Footprint(stored.cleared.clone()).covers(&self.footprint);
+            (binds && !is_cleared).then_some(Binding { path, stored, is_own })
+        };
+        all(state).into_iter().filter_map(bind).collect()
+    }
+}
+
+impl Binding {
+    /// The journal's suspects, as sectors of `target`.
+    fn suspects_of(&self, target: &Subject) -> Vec<Run> {
+        let suspects = &self.stored.journal.suspects;
+        let size = u64::from(target.sector_size);
+        let (theirs, their_size) = match &self.stored.subject {
+            Some(subject) => (subject.footprint.clone(), u64::from(subject.sector_size)),
+            None if self.is_own => return suspects.clone(),
+            None => {
+                let mut lower = target.footprint.0.iter().map(|region| &region.identity);
+                let Some(identity) = lower.find(|it| is_named_for(&self.path, &it.serial)) else {
+                    return Vec::new();
+                };
+                (Footprint::of_serial(&identity.serial), size)
+            }
+        };
+        let in_bytes = |run: &Run| {
+            run.lba.saturating_mul(their_size)..run.range().end.saturating_mul(their_size)
+        };
+        let located =
+            suspects.iter().flat_map(|run| target.footprint.locate(&theirs, &in_bytes(run)));
+        located.map(|bytes| (bytes.start / size..bytes.end.div_ceil(size)).into()).collect()
+    }
+
+    fn save(&self) -> io::Result<()> {
+        if self.stored.journal == Journal::default() {
+            return durable::remove(&self.path);
+        }
+        durable::save(&self.path, &self.stored)
+    }
+}
+
+impl Journal {
+    /// All that the journals say of this disk, under any name, and of whatever shares its bytes.
+    pub fn load(state: &StateDir, origin: &Origin, disk: &Disk) -> Self {
+        let (target, mut all) = (Subject::new(origin, disk), Self::default());
+        for binding in target.bindings(state) {
+            all.suspects.extend(binding.suspects_of(&target));
+            let journal = binding.stored.journal;
+            all.quarantined |= journal.quarantined;
+            if binding.is_own {
+                all.temporary_password |= journal.temporary_password;
+                all.unfinished = all.unfinished.or(journal.unfinished);
+            }
+        }
+        Self { suspects: merge_runs(all.suspects), ..all }
+    }
+
+    pub fn undo(&self) -> Undo {
+        let found = self.unfinished.as_ref().map(|report| report.disk.clone());
+        Undo { temporary_password: self.temporary_password, found }
+    }
+
+    /// Stores this as the disk's own journal. It takes over any unfinished erase that
+    /// [`Self::load`] found under another of the disk's names.
+    pub fn save(&self, state: &StateDir, origin: &Origin, disk: &Disk) -> io::Result<()> {
+        let target = Subject::new(origin, disk);
+        let (path, subject) = (target.path(state), Some(target.clone()));
+        if *self != Self::default() {
+            state.folder(FOLDER)?;
+        }
+        let stored = Stored::new(self.clone(), subject);
+        Binding { path: path.clone(), stored, is_own: true }.save()?;
+        let others = target.bindings(state).into_iter().filter(|it| it.is_own && it.path != path);
+        others.filter(|it| it.stored.journal.unfinished.is_some()).take(1).try_for_each(|mut it| {
+            it.stored.journal.unfinished = None;
+            it.save()
+        })
+    }
+
+    /// Changes only the suspects of the disk's own journal.
+    pub fn note_suspects(
+        state: &StateDir,
+        origin: &Origin,
+        disk: &Disk,
+        suspects: Vec<Run>,
+    ) -> io::Result<()> {
+        let target = Subject::new(origin, disk);
+        let path = target.path(state);
+        let mut stored = durable::load(&path, SCHEMA, MAX_BYTES)?
+            .unwrap_or_else(|| Stored::new(Self::default(), Some(target)));
+        stored.journal.suspects = suspects;
+        state.folder(FOLDER)?;
+        Binding { path, stored, is_own: true }.save()
+    }
+
+    /// Stores this journal without its quarantine, and frees the disk from every other.
+    pub fn lift(self, state: &StateDir, origin: &Origin, disk: &Disk, why: Lift) -> io::Result<()> {
+        let target = Subject::new(origin, disk);
+        let others = target.bindings(state).into_iter().filter(|it| it.path != target.path(state));
+        for mut binding in others {
+            let Stored { journal, subject, cleared, .. } = &mut binding.stored;
+            let is_covered =
+                subject.as_ref().is_some_and(|it| target.footprint.covers(&it.footprint));
+            if is_covered || binding.is_own && why == Lift::Released {
+                // Another name's unfinished erase still has its report coming.
+                let unfinished = journal.unfinished.take();
+                *journal = Self { unfinished, ..Self::default() };
+            } else {
+                cleared.extend(target.footprint.0.iter().cloned());
+            }
+            binding.save()?;
+        }
+        Self { quarantined: false, suspects: Vec::new(), ..self }.save(state, origin, disk)
+    }
+}
+
+/// Why a quarantine is lifted.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Lift {
+    Passed,
+    /// The user says so, and thereby that this is the disk that was meant.
+    Released,
+}
+
+/// Every journal. One that cannot be read may have said anything, so it counts as a quarantine.
+fn all(state: &StateDir) -> Vec<(PathBuf, Stored)> {
+    let entries = std::fs::read_dir(state.path().join(FOLDER)).into_iter().flatten().flatten();
+    let mut paths: Vec<_> = entries.map(|entry| entry.path()).collect();
+    paths.retain(|path| path.extension().is_some_and(|extension| extension == "json"));
+    paths.sort();
+    let damaged = |path: &Path, error| {
+        tracing::warn!(
+            "cannot read the journal {}, so its disk counts as quarantined: {error}",
+            path.display()
+        );
+        let journal = Journal { quarantined: true, ..Journal::default() };
+        Some(Stored::new(journal, None))
+    };
+    let read = |path: PathBuf| {
+        let stored =
+            durable::load(&path, SCHEMA, MAX_BYTES).unwrap_or_else(|error| damaged(&path, error));
+        Some((path, stored?))
+    };
+    paths.into_iter().filter_map(read).collect()
+}
+
+/// The [`disk_key`] that a journal's name starts with.
+fn key_of(path: &Path) -> &str {
+    let name = path.file_name().and_then(|name| name.to_str()).unwrap_or_default();
+    name.split('.').next().unwrap_or_default()
+}
+
+fn is_named_for(path: &Path, serial: &str) -> bool {
+    key_of(path).rsplit_once('-').is_some_and(|(part, _)| part == text::file_name_part(serial))
+}
+
+/// Whether the last erase of `disk`, or of something that shares its bytes, did not pass, and no
+/// release followed. A state folder that cannot be searched may hold anything.
+pub fn is_quarantined(state: &StateDir, origin: &Origin, disk: &Disk) -> bool {
+    let searched = std::fs::read_dir(state.path().join(FOLDER));
+    searched.is_err_and(|error| error.kind() != io::ErrorKind::NotFound)
+        || Journal::load(state, origin, disk).quarantined
+}
+
+/// Refuses a target through which another, quarantined disk's data would show.
+pub fn check_beneath(state: &StateDir, origin: &Origin) -> Result<()> {
+    let target = Subject::new(origin, &Disk::of_origin(origin, 0));
+    let refuse = |other: &str| {
+        let cause =
+            format!("{} shares bytes with the disk {other}, which is quarantined", origin.location);
+        let remedy =
+            "erase that disk or `nullproof release` it; `nullproof history` lists its runs";
+        Err(Error::refused(cause, remedy).because(Obstacle::Quarantined))
+    };
+    for Binding { path, stored, is_own } in target.bindings(state) {
+        if stored.journal.quarantined && !is_own {
+            let mut serials = origin.beneath.iter().filter(|serial| is_named_for(&path, serial));
+            let location = stored.subject.as_ref().map(|subject| &subject.location);
+            return refuse(serials.next().or(location).map_or(key_of(&path), String::as_str));
+        }
+    }
+    // A backing file shows through its overlay, though the two share no bytes.
+    let is_lower = |serial: &str| target.footprint.0.iter().any(|it| it.identity.serial == serial);
+    let journals = all(state);
+    for serial in origin.beneath.iter().filter(|serial| !is_lower(serial)) {
+        let has = |regions: &[Region]| regions.iter().any(|it| it.identity.serial == *serial);
+        let binds = |(path, stored): &(PathBuf, Stored)| {
+            let lies_there = stored.subject.as_ref().is_some_and(|it| has(&it.footprint.0));
+            stored.journal.quarantined
+                && (lies_there || is_named_for(path, serial))
+                && !has(&stored.cleared)
+        };
+        if journals.iter().any(binds) {
+            return refuse(serial);
+        }
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests;

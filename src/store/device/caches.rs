@@ -1,0 +1,54 @@
+//! Each name of a block device has a page cache of its own, which can outlive an erase.
+
+use std::fs::File;
+use std::io;
+
+use rustix::fs::{Advice, fadvise};
+
+use super::layers::{Node, devices_sharing};
+use super::{MediumId, claim::shown};
+use crate::store::footprint::Footprint;
+use crate::sys;
+
+/// Writes out and forgets what is cached under every device that shares bytes with `footprint`.
+/// `own` is the target's open file.
+pub fn drop_all(own: &File, footprint: &Footprint) -> io::Result<()> {
+    let mut others = devices_sharing(footprint);
+    // From the top down, since what one writes out lands in the cache of the next.
+    others.sort_by_key(|(_, theirs)| std::cmp::Reverse(theirs.0.len()));
+    let own_medium = MediumId::of(&own.metadata()?);
+    for (node, _) in others.iter().filter(|(node, _)| node.medium != own_medium) {
+        open(node).map_or(Ok(()), |file| drop_one(&file))?;
+    }
+    drop_one(own)
+}
+
+/// A sentence if some of those devices cannot be opened.
+pub fn out_of_reach(footprint: &Footprint) -> Option<String> {
+    let own = footprint.own()?.medium;
+    let shut = devices_sharing(footprint).into_iter().map(|(node, _)| node);
+    let shut = shut.filter(|node| Some(node.medium) != own && open(node).is_none());
+    let names: Vec<_> = shut.map(|node| shown(&node.path)).collect();
+    (!names.is_empty()).then(|| {
+        format!(
+            "The target shares bytes with {}, which could not be opened. Data cached there by \
+             another program could still be written to the disk.",
+            names.join(", ")
+        )
+    })
+}
+
+fn open(node: &Node) -> Option<File> {
+    node.is_reachable().then(|| File::open(&node.path).ok())?
+}
+
+fn drop_one(device: &File) -> io::Result<()> {
+    match sys::block::flush_buffers(device) {
+        // Only root may use that call. This way also sends the drive a flush.
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+            device.sync_data()?;
+            Ok(fadvise(device, 0, None, Advice::DontNeed)?)
+        }
+        other => other,
+    }
+}

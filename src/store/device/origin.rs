@@ -1,0 +1,41 @@
+//! Describes a claimed file or block device.
+
+use std::io;
+
+use super::claim::Claim;
+use super::identity;
+use crate::store::{Format, Kind, Origin};
+
+pub fn origin(claim: &Claim) -> io::Result<Origin> {
+    let mut serials = claim.footprint.0.iter().map(|region| region.identity.serial.clone());
+    let serial = serials.next().unwrap_or_default();
+    let image = Origin {
+        kind: Kind::Image,
+        location: claim.path.to_string_lossy().into_owned(),
+        image: Some(claim.path.clone()),
+        medium: Some(claim.medium),
+        format: Some(Format::Raw),
+        model: "raw image".into(),
+        beneath: serials.filter(|lower| *lower != serial).collect(),
+        serial,
+        footprint: claim.footprint.clone(),
+        wwn: None,
+        files: Vec::new(),
+        sector_size: 512,
+        physical_sector_size: 512,
+        rotational: None,
+    };
+    let Some(device) = &claim.sysfs else { return Ok(image) };
+    let disk = device.disk();
+    Ok(Origin {
+        kind: Kind::Block,
+        image: None,
+        format: None,
+        model: identity::model(&disk),
+        wwn: identity::wwn(device),
+        sector_size: rustix::fs::ioctl_blksszget(&claim.file)?,
+        physical_sector_size: rustix::fs::ioctl_blkpbszget(&claim.file)?,
+        rotational: disk.flag("queue/rotational").filter(|_| disk.backing_path().is_none()),
+        ..image
+    })
+}

@@ -1,0 +1,66 @@
+//! What a read-back reads from, and how hard it may press it.
+
+use std::num::NonZero;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use super::Geometry;
+use super::plan::PIECE;
+use crate::store::{Blocks, Kind, Origin, Pipeline};
+
+/// Enough to keep one disk reading while others of its workers hash.
+const SPINNING_WORKERS: usize = 4;
+/// Several disks keep the processors busy between them, so each needs less memory.
+const WORKERS_IN_A_BATCH: usize = 8;
+
+static DISKS_AT_WORK: AtomicUsize = AtomicUsize::new(0);
+
+#[derive(Clone, Copy)]
+pub struct Source<'a> {
+    pub blocks: &'a dyn Blocks,
+    /// It seeks, so it must be read in one ascending stream.
+    pub spins: bool,
+    /// It is an image, whose map shows where its data is.
+    pub is_image: bool,
+    /// Asked before each transfer in a bad area.
+    pub go_on: &'a (dyn Fn() -> bool + Sync),
+}
+
+impl<'a> From<&'a dyn Blocks> for Source<'a> {
+    fn from(blocks: &'a dyn Blocks) -> Self {
+        Self { blocks, spins: false, is_image: false, go_on: &|| true }
+    }
+}
+
+impl<'a> Source<'a> {
+    pub fn new(
+        blocks: &'a dyn Blocks,
+        origin: &Origin,
+        go_on: &'a (dyn Fn() -> bool + Sync),
+    ) -> Self {
+        let spins = match origin.kind {
+            // Drives that are too old to say, spin.
+            Kind::Ata => origin.rotational != Some(false),
+            // Virtual disks and arrays claim to spin too, but gain from many reads at once.
+            Kind::Block => {
+                origin.rotational == Some(true) && origin.location.starts_with("/dev/sd")
+            }
+            _ => false,
+        };
+        Self { blocks, spins, is_image: origin.kind == Kind::Image, go_on }
+    }
+
+    /// Runs `work` with a pipeline that suits this disk, and the others that are being read.
+    pub fn with_pipeline<T>(&self, geometry: Geometry, work: impl FnOnce(Pipeline) -> T) -> T {
+        let workers = match DISKS_AT_WORK.fetch_add(1, Relaxed) {
+            _ if self.spins => SPINNING_WORKERS,
+            // One for each core hashes, and the rest keep the disk's queue full meanwhile.
+            0 => (std::thread::available_parallelism().map_or(1, NonZero::get) + 14).min(32),
+            _ => WORKERS_IN_A_BATCH,
+        };
+        let workers = workers.min((geometry.bytes / PIECE / 4) as usize);
+        let pipeline = Pipeline::new(workers, geometry.bytes.min(PIECE) as usize);
+        let result = work(Pipeline { one_stream: self.spins, ..pipeline });
+        DISKS_AT_WORK.fetch_sub(1, Relaxed);
+        result
+    }
+}
