@@ -1,9 +1,14 @@
 //! Files and block devices as the kernel knows them: who holds them, and what they are.
 
+pub mod caches;
 pub mod claim;
 pub mod holder;
 pub mod identity;
+pub mod layers;
 mod medium_id;
+mod origin;
+pub mod partitions;
 pub mod sysfs;
 
 pub use medium_id::MediumId;
+pub use origin::origin;
