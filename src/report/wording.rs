@@ -83,6 +83,8 @@ impl Verification {
             0.0 => units::sectors(self.sectors_read),
             percent => format!("{percent}% of the sectors"),
         };
+        let holes = if self.hole_bytes > 0 { " (counting holes, which were not read)" } else { "" };
+        let covered = covered + holes;
         let kind = if self.sample.is_some() { "sampled read-back" } else { "read-back" };
         if self.sectors_read == 0 {
             "a read-back that read nothing".into()

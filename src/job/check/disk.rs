@@ -8,7 +8,7 @@ use crate::drive::Disk;
 use crate::job::{Observer, Step};
 use crate::report::{Report, Verdict};
 use crate::sanitize::{Method, Sanitizer, Unlock, Visit};
-use crate::verify::{Ending, Expected, Fill, Plan, Tally, Verification, scan};
+use crate::verify::{Ending, Expected, Fill, Plan, Source, Tally, Verification, scan};
 
 impl Checked {
     /// Confirms that this is the report's disk and reads the same sectors again.
@@ -81,22 +81,30 @@ fn open_and_read(
     }
     let again = read_again(sanitizer, &plan, report, observer)?;
     let read = units::sectors(again.sectors_read);
+    let unreadable = again.unreadable_sectors > 0
+        || again.allocated.as_ref().is_some_and(|data| data.unreadable_bytes > 0);
+    let has_changed = !unreadable && again.transcript != report.verification.transcript;
     let passed_a_fill = passed && report.verification.expected.parse::<Fill>().is_ok();
-    let progress = |done, total| observer.progress(done, total);
-    let leftovers = sanitizer
-        .store()
-        .filter(|_| passed)
-        .map_or(Ok(None), |store| store.leftovers(&progress))?;
-    Ok(if again.transcript != report.verification.transcript {
-        (Standing::Bad, format!("{same}, but what the {read} hold has changed"))
-    } else if passed_a_fill && again.residue_sectors > 0 {
-        // The transcript is the signer's own figure, and may be that of a disk with data.
+    if has_changed {
+        return Ok((Standing::Bad, format!("{same}, but what the {read} hold has changed")));
+    }
+    // An image's data beyond the sample is in no transcript, and a transcript can be that of a
+    // disk with data on it.
+    if passed_a_fill && again.residue_sectors > 0 {
         let residue = units::sectors(again.residue_sectors);
-        (Standing::Bad, format!("{same}, but the fill that it passed is missing from {residue}"))
-    } else if leftovers.is_some_and(|found| found.residue_bytes > 0) {
-        (Standing::Bad, "its container file now holds data that the guest cannot see".into())
-    } else {
-        (Standing::Ok, format!("{same}, and the {read} give the same transcript"))
+        let detail = format!("{same}, but the fill that it passed is missing from {residue}");
+        return Ok((Standing::Bad, detail));
+    }
+    if unreadable {
+        return Err(io::Error::other("some of its sectors gave errors"));
+    }
+    let progress = |done, total| observer.progress(done, total);
+    let store = sanitizer.store().filter(|_| passed);
+    Ok(match store.map_or(Ok(None), |store| store.leftovers(&progress))? {
+        Some(found) if found.residue_bytes > 0 => {
+            (Standing::Bad, "its container file now holds data that the guest cannot see".into())
+        }
+        _ => (Standing::Ok, format!("{same}, and the {read} give the same transcript")),
     })
 }
 
@@ -109,19 +117,17 @@ fn read_again(
     // Without a fill only the transcript counts, and it does not depend on what is expected.
     let expected =
         Expected::Fill(report.verification.expected.parse().unwrap_or_else(|_| Fill::zeros()));
-    let size = u64::from(plan.geometry.sector_size);
-    let (mut tally, total) = (Tally::new(plan), plan.sectors_to_read() * size);
+    let (mut tally, go_on) = (Tally::new(plan), || !observer.cancelled());
+    let source = Source::new(sanitizer.sectors(), sanitizer.origin(), &go_on);
     observer.step(Step::Verify);
-    let watch = |tally: &Tally| observer.progress(tally.sectors_done() * size, total);
-    match scan(sanitizer.sectors(), plan, &expected, &mut tally, watch) {
+    let watch = |tally: &Tally| {
+        let (done, total) = tally.progress(plan);
+        observer.progress(done, total)
+    };
+    match scan(source, plan, &expected, &mut tally, watch) {
         Ending::Complete => {}
         Ending::Stopped => return Err(io::Error::other("the read-back was interrupted")),
         Ending::Lost(error) => return Err(error),
     }
-    let again = tally.record(plan, &expected);
-    if again.unreadable_sectors > 0 {
-        let sectors = units::sectors(again.unreadable_sectors);
-        return Err(io::Error::other(format!("{sectors} gave errors")));
-    }
-    Ok(again)
+    Ok(tally.record(plan, &expected))
 }

@@ -5,12 +5,16 @@ use super::facts::{category_name, expects_zeros};
 use super::part::Banner;
 use crate::report::{Report, Verdict};
 use crate::sanitize::{Method, Performer};
+use crate::verify::{Finding, FindingKind};
 
 impl Banner {
     /// Only a passed erase by a physical drive's firmware is green, and it says just `PASSED`
     /// only after a full read-back.
     pub fn of(report: &Report) -> Self {
         let (colour, headline, remark) = match report.verdict {
+            Verdict::Failed if found_only_another_fill(report) => {
+                (Colour::RED, "FAILED".into(), "It found a uniform fill, but not the expected one.")
+            }
             Verdict::Failed => {
                 (Colour::RED, "FAILED".into(), "Treat this disk as still holding data.")
             }
@@ -37,6 +41,18 @@ impl Banner {
         sentences.retain(|sentence| !sentence.is_empty());
         Self { colour, headline, summary: sentences.join(" ") }
     }
+}
+
+/// Such as a disk of FFh, read back in the expectation of zeros.
+fn found_only_another_fill(report: &Report) -> bool {
+    let read = &report.verification;
+    let Some(first) = read.findings.first().filter(|it| it.detail.is_some()) else { return false };
+    let is_that_fill =
+        |it: &Finding| it.kind == FindingKind::UniformFill && it.detail == first.detail;
+    report.erase.is_none()
+        && report.reasons.len() == 1
+        && read.residue_sectors >= read.sectors_read
+        && read.findings.iter().all(is_that_fill)
 }
 
 /// What sets a pass apart from an erase by a physical drive, for the headline and as a sentence.

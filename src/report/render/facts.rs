@@ -6,7 +6,7 @@ use crate::drive::{Disk, Health, Protocol};
 use crate::report::{Certificate, Report};
 use crate::sanitize::{Category, Erase, Method, Performer};
 use crate::store::{DiskFile, FileRole, Kind};
-use crate::verify::{Fill, Run};
+use crate::verify::{Allocated, Fill, Finding, Run};
 
 /// Runs of sectors, or files, that are named. The report has the rest.
 const ITEMS_SHOWN: usize = 4;
@@ -150,12 +150,22 @@ pub(super) fn method(report: &Report) -> Facts {
     };
     facts.extend(given([
         ("Read-back", Some(format!("{extent}{unfinished}{resumed}"))),
+        ("Allocated data", read.allocated.as_ref().map(allocated)),
         ("Started", Some(time(&report.started))),
         ("Finished", Some(time(&report.finished))),
         ("Tool", Some(format!("{} {} on {}", tool.name, tool.version, report.host))),
         ("Computer", computer(report)),
     ]));
     facts
+}
+
+fn allocated(data: &Allocated) -> String {
+    let (all, read) = (data.bytes, data.bytes_tried.saturating_sub(data.unreadable_bytes));
+    match all.saturating_sub(read) {
+        _ if all == 0 => "none; the image is all holes".into(),
+        0 => format!("{}, all read", units::bytes(all)),
+        rest => format!("{}, of which {} not read", units::bytes(all), units::bytes_at_least(rest)),
+    }
 }
 
 fn computer(report: &Report) -> Option<String> {
@@ -236,9 +246,11 @@ pub(super) fn troubles(report: &Report) -> Facts {
     let counted = |sectors: u64, runs: &[Run]| {
         places(runs).map(|places| format!("{} at LBA {places}", units::sectors(sectors)))
     };
+    let finding = |it: &Finding| format!("{} at LBA {}", it.describe(), span(it.lba, it.sectors));
     let unwritable = report.erase.as_ref().and_then(|erase| places(&erase.unwritable));
     given([
         ("Residue", counted(read.residue_sectors, &read.residue)),
+        ("Looks like", some_of(read.findings.iter().map(finding))),
         ("Unreadable", counted(read.unreadable_sectors, &read.unreadable)),
         ("Unwritable", unwritable.map(|places| format!("within LBA {places}"))),
     ])

@@ -95,7 +95,8 @@ impl Map {
 /// The report's cells, spread over `width`. A sampled cell is a stripe, and equal neighbours join.
 fn cells(report: &Report, width: f32) -> Vec<(Area, Range<f32>)> {
     let read = &report.verification;
-    let sampled = read.sample.is_some() && read.sectors_read < read.sectors_in_scope;
+    let sampled =
+        read.sample.is_some() && (read.sectors_read < read.sectors_in_scope || read.hole_bytes > 0);
     let cell = width / read.map.len().max(1) as f32;
     let (mut areas, mut first) = (Vec::new(), 0);
     for run in read.map.as_bytes().chunk_by(|left, right| left == right) {

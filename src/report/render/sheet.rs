@@ -100,6 +100,7 @@ fn part(signed: &Signed, name: &str) -> Part {
         |claim: Claim| format!("{}, by its RFC 3161 token", facts::time(&claim.time.to_string()));
     let evidence = given([
         ("Disk BLAKE3", read.blake3.clone()),
+        ("Disk SHA-256", read.sha256.clone()),
         ("Transcript", read.transcript.clone()),
         ("Seed", Some(read.seed.clone())),
         ("Report BLAKE3", Some(signed.digest())),
