@@ -1,1 +1,13 @@
-//! SCSI and SAS drives: SANITIZE and FORMAT UNIT.
+//! SANITIZE and FORMAT UNIT on SCSI and SAS drives.
+
+mod attempt;
+mod firmware;
+mod hidden;
+mod methods;
+mod plan;
+mod recover;
+mod rewrite;
+mod sanitizer;
+mod visit;
+
+pub use sanitizer::Scsi;

@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use super::{PassThrough, Sense, big_endian};
+use super::numbers::big_endian;
+use super::{PassThrough, Sense};
 
 /// A run of logical blocks, not yet checked against any capacity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

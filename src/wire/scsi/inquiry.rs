@@ -12,6 +12,13 @@ pub struct Inquiry {
     pub product: String,
     /// Memory sticks and card readers say so; bridges to ATA drives rarely do.
     pub removable: bool,
+    pub revision: String,
+    /// It is there, and is an ordinary disk: no tape, enclosure or zoned disk.
+    pub is_disk: bool,
+    /// It claims SPC-3 or later. Older devices may hang on commands that they do not know.
+    pub is_modern: bool,
+    /// It says that it is part of a storage array (SCCS).
+    pub in_array: bool,
 }
 
 impl Inquiry {
@@ -27,6 +34,10 @@ impl Inquiry {
             vendor: text(data.get(8..16)?),
             product: text(data.get(16..32)?),
             removable: data[1] & 0x80 != 0,
+            revision: data.get(32..36).map(text).unwrap_or_default(),
+            is_disk: data[0] == 0,
+            is_modern: data[2] & 0x07 >= 5,
+            in_array: data[5] & 0x80 != 0,
         })
     }
 

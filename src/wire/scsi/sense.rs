@@ -2,8 +2,13 @@
 
 use std::fmt;
 
-use super::{gather, scatter};
+use super::numbers::{gather, scatter};
 use crate::wire::ata::{Registers, Width};
+
+/// The status of a command that succeeded.
+pub const GOOD: u8 = 0x00;
+/// The status of a command that comes with sense data.
+pub const CHECK_CONDITION: u8 = 0x02;
 
 const FIXED: u8 = 0x70;
 const DESCRIPTORS: u8 = 0x72;
@@ -16,7 +21,7 @@ const DRIVE_READY: u8 = 0x40;
 
 /// A sense key with its additional sense code and qualifier.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Sense(u8, u8, u8);
+pub struct Sense(pub u8, pub u8, pub u8);
 
 impl Sense {
     pub const NONE: Self = Self(0x0, 0x00, 0x00);

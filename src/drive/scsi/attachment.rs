@@ -1,0 +1,60 @@
+//! What the kernel knows of the path to a SCSI disk.
+
+use std::path::Path;
+
+use crate::store::{MediumId, Sysfs};
+
+const CAP_SYS_RAWIO: u32 = 17;
+const CAP_SYS_ADMIN: u32 = 21;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Attachment {
+    /// The most bytes that one command can move.
+    pub max_transfer: usize,
+    /// It is reached over iSCSI, Fibre Channel or InfiniBand.
+    pub on_fabric: bool,
+    /// A RAID controller's driver says that it is a volume.
+    pub is_raid_volume: bool,
+    /// The kernel lets this process send any command, SANITIZE included.
+    pub privileged: bool,
+    /// The other disks that are logical units of the same device, with their paths.
+    pub other_units: Vec<(MediumId, String)>,
+}
+
+impl Attachment {
+    pub fn of(disk: &Sysfs, max_transfer: usize) -> Self {
+        let is_fabric_link = |folder: &Path| {
+            let name = folder.file_name().unwrap_or_default().to_string_lossy();
+            // Only the hosts of SRP, the protocol of InfiniBand storage, have a "dgid".
+            let is_srp_host = folder.join("scsi_host").join(&*name).join("dgid").exists();
+            name.starts_with("session") || name.starts_with("rport-") || is_srp_host
+        };
+        let raid_level = disk.text("device/raid_level");
+        let other_units = Sysfs::disks()
+            .into_iter()
+            .filter(|other| other != disk && other.is_scsi() && target(other) == target(disk))
+            .filter_map(|other| {
+                Some((MediumId::Device(other.number()?), other.node().display().to_string()))
+            });
+        Self {
+            max_transfer,
+            on_fabric: disk.folder().ancestors().any(is_fabric_link),
+            is_raid_volume: raid_level.is_some_and(|level| level.starts_with("RAID")),
+            privileged: is_privileged(),
+            other_units: other_units.collect(),
+        }
+    }
+}
+
+/// The folder of the device whose logical unit `disk` is: TARGET/UNIT/block/DISK.
+fn target(disk: &Sysfs) -> Option<&Path> {
+    disk.folder().ancestors().nth(3)
+}
+
+/// Without /proc, the kernel's answer to each command has to tell.
+fn is_privileged() -> bool {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let effective = status.lines().find_map(|line| line.strip_prefix("CapEff:"));
+    let capabilities = effective.and_then(|digits| u64::from_str_radix(digits.trim(), 16).ok());
+    capabilities.is_none_or(|held| held >> CAP_SYS_RAWIO & held >> CAP_SYS_ADMIN & 1 != 0)
+}

@@ -1,0 +1,167 @@
+//! One open SCSI drive, and a command's trip there and back.
+
+use std::io;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use parking_lot::RwLock;
+
+use super::Attachment;
+use super::failure::Failure;
+use super::transport::Transport;
+use crate::base::IoFault;
+use crate::store::{Origin, OverwriteLog, Store};
+use crate::sys::sg::Data;
+use crate::wire::scsi::{Capacity, Command, Condition, vital};
+
+const TIMEOUT: Duration = Duration::from_secs(60);
+/// A timeout resets the drive, which ruins a format. Some drives ignore the request to return at
+/// once, so the erasing commands get as long as the largest drive could need.
+const ERASE_TIMEOUT: Duration = Duration::from_hours(14 * 24);
+/// A drive may hold several unit attentions, and each takes the place of one command.
+const ATTENTIONS: u32 = 8;
+const RESENDS: u32 = 3;
+/// With [`PATIENCE_STEP`], the minute that a motor may need to start.
+const WAITS: u32 = 240;
+const PATIENCE_STEP: Duration = Duration::from_millis(250);
+
+/// What the drive last said of its sectors.
+#[derive(Clone, Copy, Default)]
+pub struct Layout {
+    pub capacity: Capacity,
+    /// The most sectors in one transfer, if the drive has a limit of its own.
+    pub longest_transfer: Option<u64>,
+    pub is_volume: bool,
+}
+
+pub struct Drive {
+    pub origin: Origin,
+    pub attachment: Attachment,
+    pub(super) transport: Box<dyn Transport>,
+    /// The same disk through the kernel's block layer. It holds the locks.
+    pub(super) store: Arc<dyn Store>,
+    pub(super) writable: bool,
+    pub(super) layout: RwLock<Layout>,
+    /// The drive could not store a write that it had accepted.
+    pub(super) lost_a_write: AtomicBool,
+    pub(super) overwrite_log: OverwriteLog,
+    /// The serial number of the drive that was opened.
+    serial: OnceLock<String>,
+    /// Another drive has answered at this address, and gets no more commands.
+    replaced: AtomicBool,
+}
+
+impl Drive {
+    /// It has no sectors until its first survey.
+    pub fn new(
+        transport: Box<dyn Transport>,
+        store: Arc<dyn Store>,
+        origin: Origin,
+        attachment: Attachment,
+        writable: bool,
+    ) -> Self {
+        Self {
+            origin,
+            attachment,
+            transport,
+            store,
+            writable,
+            layout: RwLock::default(),
+            lost_a_write: false.into(),
+            overwrite_log: OverwriteLog::default(),
+            serial: OnceLock::new(),
+            replaced: false.into(),
+        }
+    }
+
+    /// Fails, now and for every later command, if this Unit Serial Number page is not that of the
+    /// first drive seen. A drive that cannot read its number yet gives blanks.
+    pub(super) fn check_serial(&self, page: &[u8]) -> io::Result<()> {
+        if let Some(serial) = vital::serial_number(page) {
+            self.replaced.fetch_or(*self.serial.get_or_init(|| serial.clone()) != serial, Relaxed);
+        }
+        self.check_not_replaced()
+    }
+
+    fn check_not_replaced(&self) -> io::Result<()> {
+        match self.replaced.load(Relaxed) {
+            true => Err(IoFault::Lost.error("another drive has taken its place")),
+            false => Ok(()),
+        }
+    }
+
+    /// A drive that has taken another's place begins with a unit attention, as after any reset.
+    fn check_after_attention(&self) -> Result<(), Failure> {
+        let command = Command::Vital(vital::SERIAL_NUMBER);
+        let mut page = vec![0; command.answer_bytes().into()];
+        if self.serial.get().is_some() {
+            let mut ask = || self.send(&command, &mut Data::In(&mut page));
+            // Until it is known who answers, nothing may be written.
+            let answered = (0..RESENDS).any(|_| ask().is_ok());
+            self.replaced.fetch_or(!answered, Relaxed);
+        }
+        self.check_serial(&page).map_err(Failure::Undelivered)
+    }
+
+    pub fn pause(&self, time: Duration) {
+        self.transport.pause(time);
+    }
+
+    /// Runs a command, again where the drive did not run it or where twice does no harm. Gives
+    /// how many bytes of `data` were not transferred.
+    pub(super) fn execute(&self, command: &Command, mut data: Data<'_>) -> Result<usize, Failure> {
+        let (mut attentions, mut resends, mut waits) = (0..ATTENTIONS, 0..RESENDS, 0..WAITS);
+        loop {
+            let failure = match self.send(command, &mut data) {
+                Ok(missing) => return Ok(missing),
+                Err(failure) => failure,
+            };
+            let again = match (&failure, failure.condition()) {
+                (Failure::Sense(sense), None) => {
+                    let is_about_a_write = sense.condition() == Condition::BadSector;
+                    self.lost_a_write.fetch_or(is_about_a_write, Relaxed);
+                    // The error of an erase is for whoever waits for that erase.
+                    *command != Command::TestUnitReady && attentions.next().is_some()
+                }
+                (_, Some(Condition::Attention)) => {
+                    self.check_after_attention()?;
+                    attentions.next().is_some()
+                }
+                // A survey has waited once already, with TEST UNIT READY.
+                (_, Some(Condition::Starting)) if command.answer_bytes() > 0 => false,
+                (Failure::Busy, _) | (_, Some(Condition::Starting)) => {
+                    waits.next().inspect(|_| self.pause(PATIENCE_STEP)).is_some()
+                }
+                (Failure::TimedOut, _) => false,
+                _ => {
+                    let may_resend =
+                        failure.fault() == IoFault::Transport && command.is_repeatable();
+                    may_resend && resends.next().is_some()
+                }
+            };
+            if !again {
+                return Err(failure);
+            }
+        }
+    }
+
+    fn send(&self, command: &Command, data: &mut Data<'_>) -> Result<usize, Failure> {
+        self.check_not_replaced().map_err(Failure::Undelivered)?;
+        let lent = match data {
+            Data::In(buffer) => Data::In(buffer),
+            Data::Out(bytes) => Data::Out(bytes),
+            Data::None => Data::None,
+        };
+        let timeout = if command.is_repeatable() { TIMEOUT } else { ERASE_TIMEOUT };
+        let completion = self.transport.send(&command.cdb(), lent, timeout).map_err(|error| {
+            // The kernel's own errors are never about a sector.
+            let fault = match IoFault::of(&error) {
+                IoFault::Media { .. } | IoFault::Stopped => IoFault::Transport,
+                fault => fault,
+            };
+            Failure::Undelivered(fault.error(error.to_string()))
+        })?;
+        Failure::check(&completion).map(|()| completion.residual.unsigned_abs() as usize)
+    }
+}
