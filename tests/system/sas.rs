@@ -62,6 +62,14 @@ fn drives() -> Vec<Vec<Spec>> {
         Spec { unwritten: Unwritten::MediumError, flaw: Some(Flaw::ErasesHalf), ..flash("HALF") },
         Spec { state: State::FormatCorrupt, hidden: 7, ..disk("CORRUPT") },
         flawed("FAILING", Flaw::FailsHalfway),
+        flawed("LIAR", Flaw::ErasesNothing),
+        Spec { hidden: 9, tells_full_capacity: true, ..flawed("STUCK", Flaw::KeepsCapacity) },
+        Spec { hidden: 9, ..flawed("FRAGILE", Flaw::ResizingCorrupts) },
+        Spec {
+            unwritten: Unwritten::GuardError,
+            flaw: Some(Flaw::RestrictedOnly),
+            ..flash("FUSSY")
+        },
         disk("KILLED"),
         Spec { vendor: "EMC", product: "SYMMETRIX", ..disk("ARRAY") },
         Spec { actions: vec![1, 2, 3], protection: 2, ..disk("TOOLS") },
@@ -97,6 +105,7 @@ fn sas_drives_are_erased_through_the_kernel() {
     erasing::a_rewrite_hides_no_lie(&mut rig);
     erasing::a_corrupt_format_is_mended_on_request(&mut rig);
     erasing::a_failed_sanitize_strands_no_drive(&mut rig);
+    erasing::flawed_firmware_gets_the_verdict_that_it_earns(&mut rig);
     erasing::recover_follows_a_killed_erase(&mut rig);
     erasing::a_volume_is_overwritten(&mut rig);
     erasing::both_halves_of_a_drive_must_be_named(&mut rig);

@@ -48,7 +48,8 @@ impl Drive {
             write: &|data, offset| self.write_at(data, offset),
             log: &self.overwrite_log,
         };
-        overwrite.run_over(range)
+        let sector_size = self.layout.read().capacity.sector_size.max(1);
+        overwrite.run_in_sectors(sector_size, Box::new(std::iter::once(Ok(range))))
     }
 
     /// Writes out the host's caches and the drive's, and forgets the host's.

@@ -10,8 +10,6 @@ use crate::sanitize::{Closing, Scope, Visit};
 use crate::verify::Geometry;
 use crate::wire::scsi::{Command, Condition};
 
-const SECTOR_SIZES: std::ops::RangeInclusive<u32> = 512..=16384;
-
 pub struct ScsiVisit<'a> {
     pub link: Link<'a>,
     pub found: Survey,
@@ -38,7 +36,7 @@ impl<'a> ScsiVisit<'a> {
             found = survey(&mut link)?;
         }
         let size = found.disk.sector_size;
-        if !SECTOR_SIZES.contains(&size) {
+        if !Geometry::takes_sectors_of(size) {
             let cause = format!("the drive has {size}-byte sectors, which are not supported");
             return Err(Error::refused(cause, "reformat it with `sg_format --format --size=512`"));
         }

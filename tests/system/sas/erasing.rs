@@ -99,6 +99,15 @@ pub fn a_failed_sanitize_strands_no_drive(rig: &mut Rig) {
     assert_eq!(rig.shelf.unit("FAILING").state, State::Ready);
 }
 
+pub fn flawed_firmware_gets_the_verdict_that_it_earns(rig: &mut Rig) {
+    assert_says(&rig.erase("LIAR", 1)["reasons"], "witnesses survived");
+    assert_says(&rig.erase("STUCK", 4)["reasons"], "hidden area of 9 sectors");
+    for arguments in ["FRAGILE --method scsi-format", "FUSSY"] {
+        assert_eq!(rig.erase(arguments, 0)["verification"]["sectors_read"], SECTORS);
+    }
+    assert!(rig.is_blank("FRAGILE") && rig.is_blank("FUSSY"));
+}
+
 pub fn recover_follows_a_killed_erase(rig: &mut Rig) {
     rig.shelf.unit("KILLED").held = true;
     rig.guest.ok("nullproof erase KILLED --yes --events >events 2>&1 & echo $! >erase");
