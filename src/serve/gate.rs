@@ -6,10 +6,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use parking_lot::{Condvar, Mutex, RwLock, RwLockReadGuard};
+use parking_lot::{Condvar, MappedRwLockReadGuard, Mutex, RwLock, RwLockReadGuard};
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 
+use super::failure_log::FailureLog;
 use crate::drive::ata::Drive;
 use crate::store::{Extent, Zeroing};
 
@@ -73,39 +74,48 @@ pub(super) struct State {
     pub size: u64,
 }
 
+struct Guarded {
+    state: State,
+    /// `None` once the disk is no longer served. Clients may stay connected, but hold nothing open.
+    drive: Option<Arc<dyn Drive>>,
+}
+
 pub(super) struct Gate {
-    pub drive: Arc<dyn Drive>,
     read_only: bool,
     punch_holes: bool,
     /// Each request holds this for reading, so taking it for writing drains them.
-    state: RwLock<State>,
+    guarded: RwLock<Guarded>,
     /// A copy that can be read while a change waits for requests in flight.
     published: Mutex<State>,
     changed: Condvar,
     pub bytes_read: AtomicU64,
     /// Counts zeroed ranges too, and counts before the write, so it shows any change.
     pub bytes_written: AtomicU64,
+    /// Requests that the storage failed.
+    pub errors: FailureLog,
+    /// Requests that the server turned down. They are kept apart so that they cannot hide an error.
+    pub refusals: FailureLog,
 }
 
 impl Gate {
     pub fn new(
+        name: &str,
         drive: Arc<dyn Drive>,
         read_only: bool,
         punch_holes: bool,
         quarantined: bool,
     ) -> Self {
         let state = State { paused: false, quarantined, stopping: false, size: drive.size() };
-        let (published, changed) = (Mutex::new(state), Condvar::new());
-        let (bytes_read, bytes_written) = Default::default();
         Self {
-            drive,
             read_only,
             punch_holes,
-            state: RwLock::new(state),
-            published,
-            changed,
-            bytes_read,
-            bytes_written,
+            guarded: RwLock::new(Guarded { state, drive: Some(drive) }),
+            published: Mutex::new(state),
+            changed: Condvar::new(),
+            bytes_read: 0.into(),
+            bytes_written: 0.into(),
+            errors: FailureLog::new(name),
+            refusals: FailureLog::new(name),
         }
     }
 
@@ -115,10 +125,15 @@ impl Gate {
 
     /// Waits for the requests in flight, then changes the state.
     pub fn change(&self, change: impl FnOnce(&mut State)) {
-        let mut state = self.state.write();
-        change(&mut state);
+        let state = &mut self.guarded.write().state;
+        change(state);
         *self.published.lock() = *state;
         self.changed.notify_all();
+    }
+
+    /// Waits for the requests in flight, then lets go of the drive for good.
+    pub fn close(&self) {
+        self.guarded.write().drive = None;
     }
 
     /// Cuts a client off for good. Pause the gate first, so that it has nothing in flight.
@@ -131,57 +146,74 @@ impl Gate {
 
     pub fn enter(&self, client: &Client) -> io::Result<Permit<'_>> {
         loop {
-            match self.admit(client, self.state.read()) {
+            match self.admit(client, self.guarded.read()) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
                     self.changed.wait_while(&mut self.published.lock(), |state| {
                         state.paused && !client.is_revoked()
                     });
                 }
-                admitted => return admitted,
+                admitted => return admitted.inspect_err(|error| self.note_refusal(error)),
             }
         }
     }
 
     pub fn try_enter(&self, client: &Client) -> io::Result<Permit<'_>> {
-        self.admit(client, self.state.try_read().ok_or(io::ErrorKind::WouldBlock)?)
+        self.admit(client, self.guarded.try_read().ok_or(io::ErrorKind::WouldBlock)?)
     }
 
     fn admit<'a>(
         &'a self,
         client: &Client,
-        state: RwLockReadGuard<'a, State>,
+        guarded: RwLockReadGuard<'a, Guarded>,
     ) -> io::Result<Permit<'a>> {
+        let ended = || {
+            let why = "the session was cut off, by an erase or by the disk's removal";
+            io::Error::new(io::ErrorKind::ConnectionAborted, why)
+        };
+        let state = guarded.state;
         if state.stopping {
             Err(io::Error::from_raw_os_error(libc::ESHUTDOWN))
         } else if client.is_revoked() {
-            Err(io::Error::new(io::ErrorKind::ConnectionAborted, "an erase ended this session"))
+            Err(ended())
         } else if state.paused {
             Err(io::ErrorKind::WouldBlock.into())
         } else if state.quarantined {
             Err(io::Error::new(io::ErrorKind::PermissionDenied, "the disk is quarantined"))
         } else {
-            Ok(Permit { gate: self, state })
+            let drive = RwLockReadGuard::try_map(guarded, |guarded| guarded.drive.as_ref());
+            Ok(Permit { gate: self, drive: drive.map_err(|_| ended())?, size: state.size })
         }
+    }
+
+    pub fn note_refusal(&self, why: &dyn std::fmt::Display) {
+        self.refusals.note(format_args!("refused a client's request: {why}"));
     }
 }
 
-/// Leave to use the disk. An erase waits for every pass, so never hold one across socket I/O,
-/// nor two at once.
+/// The right to use the disk for a moment. An erase waits for every permit, so never hold one
+/// across socket I/O, nor two at once.
 pub struct Permit<'a> {
     gate: &'a Gate,
-    state: RwLockReadGuard<'a, State>,
+    drive: MappedRwLockReadGuard<'a, Arc<dyn Drive>>,
+    size: u64,
 }
 
 impl Permit<'_> {
     pub fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        self.for_reading(offset, buffer.len() as u64)?.read_at(buffer, offset)
+        let length = buffer.len() as u64;
+        let read = self.for_reading(offset, length).and_then(|drive| drive.read_at(buffer, offset));
+        self.logged("read", offset, length, read)
     }
 
     pub fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        self.for_writing(offset, data.len() as u64)?.write_at(data, offset)
+        let length = data.len() as u64;
+        let written =
+            self.for_writing(offset, length).and_then(|drive| drive.write_at(data, offset));
+        self.logged("write", offset, length, written)
     }
 
-    /// [`Self::read_at`], or `WouldBlock` if that might have to wait for a device.
+    /// [`Self::read_at`], or `WouldBlock` if that might have to wait for a device. It logs
+    /// nothing: after any failure, try again the slow way.
     pub fn read_now(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         let length = buffer.len() as u64;
         let result = self.for_reading(offset, length)?.read_now(buffer, offset);
@@ -198,8 +230,11 @@ impl Permit<'_> {
     /// Whether blocks may be punched is the server's setting, whatever `how` says.
     pub fn write_zeroes(&self, range: Range<u64>, how: Zeroing) -> io::Result<()> {
         let how = Zeroing { punch: self.gate.punch_holes && !how.allocate, ..how };
-        self.for_writing(range.start, range.end.saturating_sub(range.start))?
-            .write_zeroes(range, how)
+        let (offset, length) = (range.start, range.end.saturating_sub(range.start));
+        match self.for_writing(offset, length).and_then(|drive| drive.write_zeroes(range, how)) {
+            Err(error) if how.fast_only && error.kind() == io::ErrorKind::Unsupported => Err(error),
+            zeroed => self.logged("zeroing", offset, length, zeroed),
+        }
     }
 
     /// The range reads as zeros afterwards.
@@ -208,17 +243,36 @@ impl Permit<'_> {
     }
 
     pub fn flush(&self) -> io::Result<()> {
-        self.gate.drive.flush()
+        let note =
+            |error: &_| self.gate.errors.note(format_args!("a client's flush failed: {error}"));
+        self.drive.flush().inspect_err(note)
     }
 
     pub fn extents(&self, range: Range<u64>, limit: usize) -> io::Result<Vec<Extent>> {
-        self.within(range.start, range.end.saturating_sub(range.start))?.extents(range, limit)
+        let (offset, length) = (range.start, range.end.saturating_sub(range.start));
+        let extents = self.within(offset, length).and_then(|drive| drive.extents(range, limit));
+        self.logged("mapping", offset, length, extents)
+    }
+
+    /// The client gets little more than an error number, so the reason goes to the log.
+    fn logged<T>(
+        &self,
+        what: &str,
+        offset: u64,
+        length: u64,
+        result: io::Result<T>,
+    ) -> io::Result<T> {
+        result.inspect_err(|error| {
+            let line =
+                format_args!("a client's {what} of {length} bytes at {offset} failed: {error}");
+            self.gate.errors.note(line);
+        })
     }
 
     fn within(&self, offset: u64, length: u64) -> io::Result<&dyn Drive> {
         match offset.checked_add(length) {
-            Some(end) if end <= self.state.size => Ok(&*self.gate.drive),
-            _ => Err(io::ErrorKind::InvalidInput.into()),
+            Some(end) if end <= self.size => Ok(&**self.drive),
+            _ => Err(io::Error::new(io::ErrorKind::InvalidInput, "it is past the end of the disk")),
         }
     }
 

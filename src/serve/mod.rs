@@ -3,12 +3,14 @@
 pub mod control;
 mod errors;
 mod export;
+mod failure_log;
 mod fuse;
 mod gate;
 pub mod nbd;
 pub mod scsi;
 mod server;
 mod socket;
+mod tcp;
 
-pub use export::{Export, Exports, Policy, Status};
+pub use export::{DiskSpec, Export, Exports, Policy, Status, name};
 pub use server::{Config, Server};

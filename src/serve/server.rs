@@ -1,22 +1,23 @@
 //! Starts and stops the fronts.
 
-use std::ffi::OsString;
+use std::os::fd::OwnedFd;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::errors::cannot_start;
-use super::{Exports, Policy, control, fuse, nbd, scsi, socket};
+use super::export::{MAX_DISKS, THREADS_PER_DISK};
+use super::{DiskSpec, Exports, Policy, control, fuse, nbd, scsi, socket, tcp};
 use crate::base::{Error, Result};
-use crate::store::Format;
+use crate::job::Destination;
 
 pub struct Config {
-    /// Names and targets.
-    pub disks: Vec<(String, OsString)>,
-    pub format: Option<Format>,
+    pub disks: Vec<DiskSpec>,
     pub policy: Policy,
     pub control: Option<PathBuf>,
+    pub metrics: Option<String>,
     pub vhost_scsi: Option<PathBuf>,
     pub nbd: nbd::Config,
     pub fuse: Option<PathBuf>,
@@ -34,9 +35,13 @@ impl Server {
     /// Opens the disks and starts the fronts. The control socket comes last, so that whoever
     /// waits for it finds everything ready.
     pub fn start(config: Config) -> Result<Self> {
+        allow_many_descriptors();
         let inherited = socket::inherited()?;
-        let exports = Arc::new(Exports::open(&config.disks, config.format, config.policy)?);
+        let control = config.control.clone().or_else(|| inherited.control_path());
+        let exports = open_disks(&config, control)?;
         let runtime = tokio::runtime::Builder::new_multi_thread()
+            // Each disk bounds its own threads, so that a hung one cannot take the others'.
+            .max_blocking_threads(MAX_DISKS * THREADS_PER_DISK)
             .enable_all()
             .build()
             .map_err(cannot_start)?;
@@ -45,7 +50,7 @@ impl Server {
             fronts.push(Box::new(running));
         }
         if let Some(folder) = &config.fuse {
-            fronts.push(Box::new(fuse::mount(folder, &exports)?));
+            fronts.push(Box::new(fuse::mount(folder, &exports, runtime.handle())?));
         }
         let context = runtime.enter();
         if let Some(path) = &config.vhost_scsi {
@@ -55,6 +60,7 @@ impl Server {
             let remedy = "give --socket, --listen, --fuse, --vhost-scsi or --control";
             return Err(Error::usage("nobody could reach the disks", remedy));
         }
+        serve_metrics(config.metrics.as_deref(), inherited.metrics, &exports)?;
         for socket in inherited.control {
             tokio::spawn(control::serve(
                 socket::inherit(socket)?,
@@ -98,5 +104,47 @@ impl Server {
         drop(self.fronts);
         self.runtime.shutdown_timeout(std::time::Duration::from_secs(1));
         closed
+    }
+}
+
+fn open_disks(config: &Config, control: Option<PathBuf>) -> Result<Arc<Exports>> {
+    if config.disks.is_empty() && control.is_none() {
+        let remedy = "name a TARGET, or give --control so that `nullproof add` can";
+        return Err(Error::usage("there is no disk to serve", remedy));
+    }
+    let exports = Arc::new(Exports::open(&config.disks, config.policy.clone())?);
+    // Only now and never again: a folder that vanishes later is a share that was unmounted.
+    if matches!(config.policy.reports.destination, Destination::Folder(_)) {
+        config.policy.reports.prepare()?;
+    }
+    control.map_or(Ok(()), |control| exports.restore(&control))?;
+    Ok(exports)
+}
+
+/// Call it inside the runtime.
+fn serve_metrics(
+    name: Option<&str>,
+    inherited: Vec<OwnedFd>,
+    exports: &Arc<Exports>,
+) -> Result<()> {
+    let bind = |name| tcp::bind_all(name, tcp::resolve("--metrics", name, None)?);
+    let mut listeners = name.map(bind).transpose()?.unwrap_or_default();
+    for socket in inherited {
+        let listener = tokio::net::TcpListener::from_std(socket.into());
+        listeners.push(listener.map_err(socket::cannot_inherit)?);
+    }
+    for listener in listeners {
+        let address = listener.local_addr().map_err(socket::cannot_inherit)?;
+        tracing::info!("metrics on {address}");
+        tokio::spawn(control::serve(listener, control::metrics_only(exports.clone())));
+    }
+    Ok(())
+}
+
+/// The usual soft limit is below what the most connections and disks need.
+fn allow_many_descriptors() {
+    let limit = getrlimit(Resource::Nofile);
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
+        tracing::debug!("cannot raise the limit on open files: {error}");
     }
 }

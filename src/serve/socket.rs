@@ -50,11 +50,20 @@ pub fn bind(path: &Path) -> Result<(UnixListener, SocketFile)> {
     Ok((listener, SocketFile(path.into())))
 }
 
-/// Listening sockets from socket activation: those named `control`, and the rest.
+/// Listening sockets from socket activation: those named `control` and `metrics`, and the rest.
 #[derive(Default)]
 pub struct Inherited {
     pub control: Vec<OwnedFd>,
+    pub metrics: Vec<OwnedFd>,
     pub nbd: Vec<OwnedFd>,
+}
+
+impl Inherited {
+    /// Where the first control socket is bound, if that is a path.
+    pub fn control_path(&self) -> Option<PathBuf> {
+        let listener = UnixListener::from(self.control.first()?.try_clone().ok()?);
+        listener.local_addr().ok()?.as_pathname().map(PathBuf::from)
+    }
 }
 
 pub fn inherited() -> Result<Inherited> {
@@ -67,7 +76,11 @@ pub fn inherited() -> Result<Inherited> {
                 return Err(io::Error::other("it is not a listening stream socket"));
             }
             rustix::io::ioctl_fionbio(&socket, true)?;
-            if name == "control" { &mut all.control } else { &mut all.nbd }.push(socket);
+            match name.as_str() {
+                "control" => all.control.push(socket),
+                "metrics" => all.metrics.push(socket),
+                _ => all.nbd.push(socket),
+            }
         }
         Ok(all)
     };
@@ -82,10 +95,10 @@ pub fn inherit(socket: OwnedFd) -> Result<tokio::net::UnixListener> {
     tokio::net::UnixListener::from_std(socket.into()).map_err(cannot_inherit)
 }
 
-fn cannot_inherit(error: io::Error) -> Error {
+pub fn cannot_inherit(error: io::Error) -> Error {
     Error::refused(
         format!("cannot use an inherited socket: {error}"),
-        "use ListenStream= with Accept=no, and a path for the socket named `control`",
+        "use ListenStream= with Accept=no: a path for `control`, and a port for `metrics`",
     )
 }
 

@@ -1,16 +1,13 @@
-use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::Duration;
 
 use crate::base::Result;
 use crate::cli::exit::Exit;
-use crate::cli::flags::Global;
 use crate::cli::flags::job::ReadBackArgs;
 use crate::cli::flags::report;
-use crate::serve::{Config, Policy, Server, nbd};
-use crate::store::Format;
-
-const MAX_NAME: usize = 64;
+use crate::cli::flags::{Formats, Global};
+use crate::serve::{Config, DiskSpec, Policy, Server, name, nbd};
 
 /// Serve disks to clients, and erase them on command
 #[derive(clap::Args)]
@@ -19,14 +16,14 @@ The read-back and report options apply to erases that clients order with ATA com
 
 Examples:
   nullproof serve vm=disk.img --socket nbd.sock --control ctl.sock
-  nullproof erase --control ctl.sock vm --yes")]
+  nullproof erase --control ctl.sock vm --yes
+  nullproof serve --socket nbd.sock --control ctl.sock     start empty, for `nullproof add`")]
 pub struct Args {
     /// Images, block devices or NBD URIs; a name defaults to the file's, without its extension
-    #[arg(required = true, value_name = "[NAME=]TARGET")]
+    #[arg(value_name = "[NAME=]TARGET")]
     disks: Vec<OsString>,
-    /// The format of the images
-    #[arg(long)]
-    format: Option<Format>,
+    #[command(flatten)]
+    formats: Formats,
     /// Serve NBD on this Unix socket, which only you can reach
     #[arg(long, value_name = "PATH")]
     socket: Option<PathBuf>,
@@ -45,6 +42,12 @@ pub struct Args {
     /// Take commands on this Unix socket
     #[arg(long, value_name = "PATH")]
     control: Option<PathBuf>,
+    /// Serve Prometheus metrics, and nothing else, on HOST:PORT or on a PORT of loopback
+    #[arg(long, value_name = "ADDR")]
+    metrics: Option<String>,
+    /// Poll this long for a quick NBD client's next request before sleeping; 0 never polls
+    #[arg(long, value_name = "MICROSECONDS", default_value_t = 20)]
+    poll: u16,
     /// Give a virtual machine the disks over this vhost-user socket, as SCSI disks that speak ATA
     #[arg(long, value_name = "PATH")]
     vhost_scsi: Option<PathBuf>,
@@ -71,7 +74,20 @@ impl Args {
         Server::run(self.config(global)?).map(|()| Exit::Passed)
     }
 
+    /// `--format` takes a disk's name as well as its target.
+    fn disks(&self) -> Result<Vec<DiskSpec>> {
+        let disks: Vec<_> = self.disks.iter().map(|disk| name::split_or_derive(disk)).collect();
+        let names = disks.iter().flat_map(|(name, target)| [name.as_ref(), target.as_os_str()]);
+        self.formats.check(&names.collect::<Vec<_>>())?;
+        let spec = |(name, target): (String, OsString)| {
+            let format = self.formats.of(&[name.as_ref(), &target])?;
+            Ok(DiskSpec { name, target, format, read_only: false })
+        };
+        disks.into_iter().map(spec).collect()
+    }
+
     pub fn config(self, global: &Global) -> Result<Config> {
+        let disks = self.disks()?;
         let policy = Policy {
             read_only: self.read_only,
             punch_holes: self.punch_holes,
@@ -80,58 +96,17 @@ impl Args {
             read_back: self.read_back.into(),
             reports: self.reports.reports(global, usize::MAX)?,
         };
-        let disks = self.disks.iter().map(|disk| split_name(disk)).collect();
+        let polling = Duration::from_micros(self.poll.into());
         let Self { socket, listen, tls_certificates, insecure, fuse, .. } = self;
-        let nbd = nbd::Config { socket, listen, tls_certificates, insecure };
+        let nbd = nbd::Config { socket, listen, tls_certificates, insecure, polling };
         Ok(Config {
             nbd,
             fuse,
             disks,
-            format: self.format,
+            metrics: self.metrics,
             policy,
             control: self.control,
             vhost_scsi: self.vhost_scsi,
         })
-    }
-}
-
-/// A name is safe in a URI, a route, a file name and a metric's label.
-fn is_name_byte(byte: &u8) -> bool {
-    byte.is_ascii_alphanumeric() || b"._-".contains(byte)
-}
-
-/// Text before `=` that is no valid name is part of the target, as in `nbd+unix://?socket=s`.
-fn split_name(argument: &OsStr) -> (String, OsString) {
-    let bytes = argument.as_bytes();
-    let (name, rest) = bytes.split_at(bytes.iter().take_while(|byte| is_name_byte(byte)).count());
-    if let ([first, ..], [b'=', target @ ..]) = (name, rest)
-        && *first != b'.'
-        && name.len() <= MAX_NAME
-    {
-        return (String::from_utf8_lossy(name).into_owned(), OsStr::from_bytes(target).into());
-    }
-    let path = bytes.split(|&byte| byte == b'?').next().unwrap_or_default();
-    let stem = Path::new(OsStr::from_bytes(path)).file_stem().unwrap_or("disk".as_ref()).as_bytes();
-    let name = stem
-        .iter()
-        .take(MAX_NAME)
-        .map(|byte| if is_name_byte(byte) { char::from(*byte) } else { '_' });
-    (name.collect(), argument.into())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_name_is_split_off_or_derived() {
-        for (argument, name, target) in [
-            ("vm=a=b.img", "vm", "a=b.img"),
-            ("./a=b.img", "a_b", "./a=b.img"),
-            ("/dev/sdx", "sdx", "/dev/sdx"),
-            ("nbd+unix:///far?socket=/run/s", "far", "nbd+unix:///far?socket=/run/s"),
-        ] {
-            assert_eq!(split_name(argument.as_ref()), (name.into(), target.into()));
-        }
     }
 }

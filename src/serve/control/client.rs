@@ -12,7 +12,7 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{AtaReply, AtaRequest, JobRequest};
+use super::{AddRequest, AtaReply, AtaRequest, JobRequest, RemoveRequest};
 use crate::base::{Error, Result};
 use crate::drive::Disk;
 use crate::job::{Event, Proposal, StoredReport};
@@ -39,6 +39,15 @@ impl Client {
         let runtime = runtime.map_err(|error| unreachable(socket, error))?;
         let disk_route = format!("/v1/disks/{}", utf8_percent_encode(disk, NON_ALPHANUMERIC));
         Ok(Self { socket: socket.into(), disk_route, runtime })
+    }
+
+    /// Has the server open a disk under this name.
+    pub fn add(&self, request: &AddRequest) -> Result<()> {
+        self.call(Method::PUT, &self.disk_route, encode(request)?).map(drop)
+    }
+
+    pub fn remove(&self, request: &RemoveRequest) -> Result<()> {
+        self.call(Method::DELETE, &self.disk_route, encode(request)?).map(drop)
     }
 
     pub fn disk(&self) -> Result<Disk> {
@@ -130,9 +139,7 @@ impl Client {
     }
 
     fn post<T: DeserializeOwned>(&self, action: &str, body: &impl Serialize) -> Result<T> {
-        let body = serde_json::to_vec(body)
-            .map_err(|error| Error::usage(error.to_string(), "use UTF-8 in every option"))?;
-        parse(&self.call(Method::POST, &format!("{}/{action}", self.disk_route), body)?)
+        parse(&self.call(Method::POST, &format!("{}/{action}", self.disk_route), encode(body)?)?)
     }
 
     fn call(&self, method: Method, route: &str, body: Vec<u8>) -> Result<Bytes> {
@@ -170,6 +177,11 @@ impl Client {
 
 async fn collect(body: Incoming) -> Result<Bytes> {
     Ok(Limited::new(body, MAX_ANSWER).collect().await.map_err(lost)?.to_bytes())
+}
+
+fn encode(body: &impl Serialize) -> Result<Vec<u8>> {
+    serde_json::to_vec(body)
+        .map_err(|error| Error::usage(error.to_string(), "use UTF-8 in every option"))
 }
 
 fn parse<T: DeserializeOwned>(answer: &[u8]) -> Result<T> {

@@ -6,15 +6,15 @@ use axum::Json;
 use axum::body::Bytes;
 use axum::extract::rejection::BytesRejection;
 use axum::extract::{Path, State};
-use axum::http::StatusCode;
+use axum::http::{StatusCode, Uri};
 use axum::response::IntoResponse;
 use serde_json::{Value, json};
 
 use super::reply::{Failure, Reply, blocking};
-use super::request::{self, AtaReply, AtaRequest, JobRequest};
+use super::request::{self, AddRequest, AtaReply, AtaRequest, JobRequest, RemoveRequest};
 use crate::base::Error;
 use crate::job::JobHandle;
-use crate::serve::{Export, Exports, Status};
+use crate::serve::{DiskSpec, Export, Exports, Status};
 use crate::wire::ata::{Registers, Transfer};
 
 type Server = State<Arc<Exports>>;
@@ -26,6 +26,27 @@ pub async fn list(State(exports): Server) -> Json<Vec<Status>> {
 
 pub async fn show(State(exports): Server, Path(name): Path<String>) -> Reply<Json<Status>> {
     Ok(Json(find(&exports, &name)?.status()))
+}
+
+pub async fn add(State(exports): Server, Path(name): Path<String>, body: Body) -> Reply {
+    let AddRequest { target, format, read_only } = request::parse(&bytes(body)?)?;
+    let disk = DiskSpec { name, target: target.into(), format, read_only };
+    let (export, is_new) = blocking(move || exports.add(disk)).await?;
+    let status = if is_new { StatusCode::CREATED } else { StatusCode::OK };
+    Ok((status, Json(export.status())).into_response())
+}
+
+pub async fn remove(
+    State(exports): Server,
+    Path(name): Path<String>,
+    uri: Uri,
+    body: Body,
+) -> Reply<Json<Value>> {
+    let RemoveRequest { detach } = RemoveRequest::parse(&bytes(body)?, uri.query())?;
+    let remove = move || {
+        Ok(exports.remove(&name, detach)?.then_some(()).ok_or_else(|| unknown(&exports, &name)))
+    };
+    blocking(remove).await?.map(|()| Json(json!({ "removed": true })))
 }
 
 pub async fn erase(State(exports): Server, Path(name): Path<String>, body: Body) -> Reply {
@@ -96,13 +117,19 @@ pub async fn ata(
 }
 
 fn find(exports: &Exports, name: &str) -> Reply<Arc<Export>> {
-    exports.find(name).cloned().ok_or_else(|| {
-        let names: Vec<_> = exports.all().iter().map(|export| export.name()).collect();
-        Failure::not_found(
-            format!("the server has no disk named {name:?}"),
-            format!("it serves {}", names.join(", ")),
-        )
-    })
+    exports.find(name).ok_or_else(|| unknown(exports, name))
+}
+
+fn unknown(exports: &Exports, name: &str) -> Failure {
+    match exports.missing().into_iter().find(|(missing, _)| missing == name) {
+        Some((_, why)) => Failure::not_found(
+            format!("{name} did not return when the server started: {}", why.cause()),
+            "add it again, or remove it",
+        ),
+        None => {
+            Failure::not_found(format!("the server has no disk named {name:?}"), exports.choices())
+        }
+    }
 }
 
 fn bytes(body: Body) -> Reply<Bytes> {

@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
+use axum::serve::Listener;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{UnixListener, UnixStream};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::Semaphore;
 
 const MAX_CONNECTIONS: usize = 256;
@@ -16,17 +16,10 @@ const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a connection past the limit is kept, to be told so.
 const REFUSAL_TIME: Duration = Duration::from_millis(500);
 
-pub async fn serve(listener: UnixListener, routes: Router) {
+pub async fn serve(mut listener: impl Listener, routes: Router) {
     let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     loop {
-        let stream = match listener.accept().await {
-            Ok((stream, _)) => stream,
-            Err(error) => {
-                tracing::warn!("cannot accept a control connection: {error}");
-                tokio::time::sleep(Duration::from_millis(100)).await;
-                continue;
-            }
-        };
+        let (stream, _) = listener.accept().await;
         let Ok(place) = places.clone().try_acquire_owned() else {
             tokio::spawn(tokio::time::timeout(REFUSAL_TIME, turn_away(stream)));
             continue;
@@ -46,7 +39,7 @@ pub async fn serve(listener: UnixListener, routes: Router) {
 }
 
 /// Waits for the request, since a client takes an answer that comes before it for a broken server.
-async fn turn_away(mut stream: UnixStream) -> std::io::Result<()> {
+async fn turn_away(mut stream: impl AsyncRead + AsyncWrite + Unpin) -> std::io::Result<()> {
     const BUSY: &[u8] = b"HTTP/1.1 503 Busy\r\nconnection: close\r\ncontent-length: 0\r\n\r\n";
     let _request_bytes = stream.read(&mut [0; 4096]).await?;
     stream.write_all(BUSY).await

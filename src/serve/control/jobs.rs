@@ -24,6 +24,11 @@ const PACE: Duration = Duration::from_millis(50);
 
 type Server = State<Arc<Exports>>;
 
+pub async fn list(State(exports): Server) -> Reply {
+    let jobs = exports.jobs.all();
+    Ok(Json(jobs.iter().map(|job| JobStatus::of(job)).collect::<Vec<_>>()).into_response())
+}
+
 pub async fn show(State(exports): Server, Path(id): Path<String>) -> Reply {
     Ok(Json(JobStatus::of(&*find(&exports, &id)?)).into_response())
 }

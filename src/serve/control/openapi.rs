@@ -4,7 +4,7 @@ use schemars::generate::SchemaSettings;
 use serde_json::{Value, json};
 
 use super::job_status::JobStatus;
-use super::{AtaReply, AtaRequest, JobRequest};
+use super::{AddRequest, AtaReply, AtaRequest, JobRequest, RemoveRequest};
 use crate::base::Error;
 use crate::job::{Event, Proposal};
 use crate::serve::Status;
@@ -17,7 +17,7 @@ fn document() -> Value {
     let settings = SchemaSettings::draft2020_12()
         .with(|settings| settings.definitions_path = "/components/schemas".into());
     let mut types = settings.into_generator();
-    let [disk, job, options, plan, command, registers, event, error] = [
+    let [disk, job, options, plan, command, registers, event, error, addition, removal] = [
         types.subschema_for::<Status>(),
         types.subschema_for::<JobStatus>(),
         types.subschema_for::<JobRequest>(),
@@ -26,6 +26,8 @@ fn document() -> Value {
         types.subschema_for::<AtaReply>(),
         types.subschema_for::<Event>(),
         types.subschema_for::<Error>(),
+        types.subschema_for::<AddRequest>(),
+        types.subschema_for::<RemoveRequest>(),
     ]
     .map(Value::from);
     let answer = |description, schema: &Value| content("application/json", description, schema);
@@ -42,6 +44,18 @@ fn document() -> Value {
             json!({ "200": answer("The disks.", &json!({ "type": "array", "items": disk })) }),
         ),
         ("get /v1/disks/{name}", "Show a disk", None, json!({ "200": answer("The disk.", &disk) })),
+        (
+            "put /v1/disks/{name}",
+            "Serve another disk, also after a restart",
+            Some(&addition),
+            json!({ "200": answer("It was served already.", &disk), "201": answer("The disk.", &disk) }),
+        ),
+        (
+            "delete /v1/disks/{name}",
+            "Stop serving a disk",
+            Some(&removal),
+            json!({ "200": answer("It is flushed and closed.", &object("removed", "boolean")) }),
+        ),
         (
             "post /v1/disks/{name}/erase",
             "Erase a disk and read it back",
@@ -71,6 +85,12 @@ fn document() -> Value {
             "Send an ATA command",
             Some(&command),
             json!({ "200": answer("The drive's answer.", &registers) }),
+        ),
+        (
+            "get /v1/jobs",
+            "List the jobs, oldest first",
+            None,
+            json!({ "200": answer("The jobs.", &json!({ "type": "array", "items": job })) }),
         ),
         ("get /v1/jobs/{id}", "Show a job", None, json!({ "200": answer("The job.", &job) })),
         (
@@ -145,5 +165,6 @@ fn every_route_is_described() {
         .filter_map(|rest| rest.split('"').next())
         .collect();
     routed.sort_unstable();
+    routed.dedup();
     assert_eq!(routed, document()["paths"].as_object().unwrap().keys().collect::<Vec<_>>());
 }

@@ -10,6 +10,7 @@ use crate::base::{Error, Result};
 use crate::job::{Destination, EraseOptions, ReportStore, VerifyOptions};
 use crate::report::Certificate;
 use crate::sanitize::{Method, Request, Unlock};
+use crate::store::Format;
 use crate::verify::ReadBack;
 use crate::wire::ata::{Command, Credential, Password, TaskFile, Transfer};
 
@@ -133,6 +134,40 @@ fn refuse_foreign<const N: usize>(action: &str, fields: [(&str, bool); N]) -> Re
     foreign.map_or(Ok(()), |(name, _)| {
         Err(Error::usage(format!("{action} takes no {name}"), SEE_DOCS))
     })
+}
+
+/// A disk to serve.
+#[derive(Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+#[serde(deny_unknown_fields)]
+pub struct AddRequest {
+    /// An image, a block device or an NBD URI. A relative path starts at the server's folder.
+    pub target: String,
+    #[serde(default)]
+    pub format: Option<Format>,
+    #[serde(default)]
+    pub read_only: bool,
+}
+
+/// How to stop serving a disk.
+#[derive(Default, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+#[serde(default, deny_unknown_fields)]
+pub struct RemoveRequest {
+    /// Cut attached clients off.
+    pub detach: bool,
+}
+
+impl RemoveRequest {
+    /// Some programs cannot send a body with DELETE, so `?detach=true` does too.
+    pub(super) fn parse(body: &[u8], query: Option<&str>) -> Result<Self> {
+        let request: Self = parse(body)?;
+        match query.unwrap_or_default() {
+            "" | "detach=false" | "detach=0" => Ok(request),
+            "detach" | "detach=true" | "detach=1" => Ok(Self { detach: true }),
+            other => Err(Error::usage(format!("the query {other:?} is not understood"), SEE_DOCS)),
+        }
+    }
 }
 
 /// A raw ATA command.

@@ -16,12 +16,13 @@ use crate::serve::Exports;
 pub fn routes(exports: Arc<Exports>) -> Router {
     Router::new()
         .route("/v1/disks", get(disks::list))
-        .route("/v1/disks/{name}", get(disks::show))
+        .route("/v1/disks/{name}", get(disks::show).put(disks::add).delete(disks::remove))
         .route("/v1/disks/{name}/erase", post(disks::erase))
         .route("/v1/disks/{name}/verify", post(disks::verify))
         .route("/v1/disks/{name}/release", post(disks::release))
         .route("/v1/disks/{name}/power-cycle", post(disks::power_cycle))
         .route("/v1/disks/{name}/ata", post(disks::ata))
+        .route("/v1/jobs", get(jobs::list))
         .route("/v1/jobs/{id}", get(jobs::show).delete(jobs::cancel))
         .route("/v1/jobs/{id}/events", get(jobs::events))
         .route("/v1/jobs/{id}/report", get(jobs::report))
@@ -33,5 +34,13 @@ pub fn routes(exports: Arc<Exports>) -> Router {
             Failure(StatusCode::METHOD_NOT_ALLOWED, error)
         })
         .layer(DefaultBodyLimit::max(MAX_BODY))
+        .with_state(exports)
+}
+
+/// For an address that others can reach: nothing here changes anything.
+pub fn metrics_only(exports: Arc<Exports>) -> Router {
+    Router::new()
+        .route("/metrics", get(metrics::show))
+        .fallback(async || Failure::not_found("this address serves metrics alone", "get /metrics"))
         .with_state(exports)
 }

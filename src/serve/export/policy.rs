@@ -3,7 +3,7 @@
 use crate::job::ReportStore;
 use crate::verify::ReadBack;
 
-/// How a server treats all of its disks.
+/// How a server treats a disk.
 #[derive(Clone)]
 pub struct Policy {
     pub read_only: bool,
@@ -18,7 +18,7 @@ pub struct Policy {
     pub reports: ReportStore,
 }
 
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 impl Policy {
     pub fn plain(reports: ReportStore) -> Self {
         let (read_only, punch_holes, allow_bridge, read_back) = Default::default();

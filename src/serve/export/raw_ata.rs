@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::Export;
 use super::run::Interception;
 use crate::base::{Error, Result};
-use crate::drive::ata::COMMAND_TIMEOUT;
+use crate::drive::ata::{COMMAND_TIMEOUT, Drive};
 use crate::job::{EraseOptions, Event, JobOrder, Step, Work};
 use crate::job::{JobHandle, JobKind};
 use crate::sanitize::ata::{Ata, Order};
@@ -51,9 +51,10 @@ impl Export {
             return Err(Error::refused("an erase ended this session", "attach again"));
         }
         let prepared = std::mem::take(&mut channel.prepared);
-        self.check_permitted(command)?;
+        let drive = self.open()?.ata;
+        self.check_permitted(&*drive, command)?;
         if !command.erases() {
-            let registers = self.forward(command, data)?;
+            let registers = self.forward(&*drive, command, data)?;
             channel.prepared = command == Command::ErasePrepare && registers.succeeded();
             return Ok(registers.into());
         }
@@ -66,7 +67,7 @@ impl Export {
         let answer = Arc::new(OnceLock::new());
         let heard = answer.clone();
         order.on_answer = Some(Arc::new(move |registers| _ = heard.set(registers)));
-        let sanitizer = Arc::new(Ata::intercepting(self.gate.drive.clone(), order));
+        let sanitizer = Arc::new(Ata::intercepting(drive, order));
         let options =
             EraseOptions { read_back: self.policy.read_back.clone(), ..EraseOptions::default() };
         let work = Work::Erase { options, confirmed_serial: self.identify().serial() };
@@ -75,7 +76,7 @@ impl Export {
             answer: answer.clone(),
             early_answer: in_background.then(|| sanitizing(0)),
         };
-        let order = JobOrder { sanitizer, ..self.order(work, self.policy.reports.clone()) };
+        let order = JobOrder { sanitizer, ..self.order(work, self.policy.reports.clone())? };
         let job = self.launch(order, true, Some(interception))?;
         drop(channel);
         let registers = *answer.wait();
@@ -109,7 +110,7 @@ impl Export {
         })
     }
 
-    fn check_permitted(&self, command: Command) -> Result<()> {
+    fn check_permitted(&self, drive: &dyn Drive, command: Command) -> Result<()> {
         let refuse = |cause: &str, remedy: &str| {
             Err(Error::refused(format!("{} {cause}", command.name()), remedy))
         };
@@ -117,7 +118,7 @@ impl Export {
             command,
             Command::Unknown(_) | Command::InitializeParameters { .. } | Command::DcoSet
         );
-        if unlisted && !self.gate.drive.traits().emulated {
+        if unlisted && !drive.traits().emulated {
             refuse(
                 "is not forwarded to a real drive",
                 "see docs/control.md for the commands that are",
@@ -133,20 +134,19 @@ impl Export {
             )
         } else if (command.erases() || command == Command::SetPassword) && !self.policy.allow_bridge
         {
-            self.gate.drive.traits().check_no_bridge()
+            drive.traits().check_no_bridge()
         } else {
             Ok(())
         }
     }
 
-    fn forward(&self, command: Command, data: &mut [u8]) -> Result<Registers> {
-        let registers =
-            self.gate.drive.execute(&command, data, COMMAND_TIMEOUT).map_err(|error| {
-                Error::inconclusive(
-                    format!("the drive did not answer {}: {error}", command.name()),
-                    "check its connection",
-                )
-            })?;
+    fn forward(&self, drive: &dyn Drive, command: Command, data: &mut [u8]) -> Result<Registers> {
+        let registers = drive.execute(&command, data, COMMAND_TIMEOUT).map_err(|error| {
+            Error::inconclusive(
+                format!("the drive did not answer {}: {error}", command.name()),
+                "check its connection",
+            )
+        })?;
         // F3h is the first of a pair, and changes nothing that a look would show.
         if !only_looks(command) && !matches!(command, Command::ErasePrepare | Command::Write { .. })
         {

@@ -3,7 +3,7 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use super::Export;
 use crate::base::{Error, ErrorKind, Result};
@@ -11,7 +11,7 @@ use crate::job::{
     self, EraseOptions, Event, JobHandle, JobKind, JobOrder, JobResult, Proposal, ReportStore,
     Step, Supervisor, VerifyOptions, Work,
 };
-use crate::serve::errors::stopping;
+use crate::report::Verdict;
 use crate::serve::gate::Client;
 use crate::wire::ata::Registers;
 
@@ -38,7 +38,7 @@ impl Export {
         self.let_clients_leave(detach);
         let _channel = self.idle_channel()?;
         self.check_erasable(detach, self.facts.lock().clients.len())?;
-        job::propose(&*self.sanitizer, reports, options, 0)
+        job::propose(&*self.open()?.sanitizer, reports, options, 0)
     }
 
     /// Starts an erase and waits until it is past its refusals.
@@ -53,7 +53,7 @@ impl Export {
         self.disk().confirm(&serial)?;
         self.let_clients_leave(detach);
         let work = Work::Erase { options, confirmed_serial: serial };
-        self.start(JobOrder { rate, ..self.order(work, reports) }, detach)
+        self.start(JobOrder { rate, ..self.order(work, reports)? }, detach)
     }
 
     /// Starts a read-back. Clients carry on, but a write during it makes it inconclusive.
@@ -73,20 +73,20 @@ impl Export {
             ));
         }
         let tracks_writes =
-            self.sanitizer.store().is_some_and(|store| store.change_stamp().is_some());
+            self.open()?.sanitizer.store().is_some_and(|store| store.change_stamp().is_some());
         let options =
             VerifyOptions { resumable: tracks_writes || self.policy.read_only, ..options };
-        self.start(JobOrder { rate, ..self.order(Work::Verify(options), reports) }, true)
+        self.start(JobOrder { rate, ..self.order(Work::Verify(options), reports)? }, true)
     }
 
-    pub(super) fn order(&self, work: Work, reports: ReportStore) -> JobOrder {
-        JobOrder {
+    pub(super) fn order(&self, work: Work, reports: ReportStore) -> Result<JobOrder> {
+        Ok(JobOrder {
             name: self.name.clone(),
-            sanitizer: self.sanitizer.clone(),
+            sanitizer: self.open()?.sanitizer,
             reports,
             work,
             rate: None,
-        }
+        })
     }
 
     fn start(self: &Arc<Self>, order: JobOrder, detach: bool) -> Result<Arc<JobHandle>> {
@@ -98,7 +98,7 @@ impl Export {
     }
 
     /// The end of a connection or handle reaches us a moment after its program has exited.
-    fn let_clients_leave(&self, detach: bool) {
+    pub(super) fn let_clients_leave(&self, detach: bool) {
         let deadline = Instant::now() + LEAVING_TIME;
         while !detach && !self.facts.lock().clients.is_empty() && Instant::now() < deadline {
             std::thread::sleep(Duration::from_millis(5));
@@ -112,6 +112,10 @@ impl Export {
                 "serve it without --read-only",
             ));
         }
+        self.check_unattached(detach, clients)
+    }
+
+    pub(super) fn check_unattached(&self, detach: bool, clients: usize) -> Result<()> {
         if clients > 0 && !detach {
             let cause = format!(
                 "{} has {clients} attached client{}",
@@ -132,7 +136,7 @@ impl Export {
     ) -> Result<Arc<JobHandle>> {
         let (mut facts, kind) = (self.facts.lock(), order.work.kind());
         if facts.closed {
-            return Err(stopping());
+            return Err(self.gone());
         }
         if kind == JobKind::Erase {
             self.check_erasable(detach, facts.clients.len())?;
@@ -149,12 +153,16 @@ impl Export {
     fn take_result(&self, job: &JobHandle, result: &JobResult, intercepted: bool) {
         let refused = result.as_ref().is_err_and(|error| error.kind() != ErrorKind::Inconclusive);
         let erased = job.kind == JobKind::Erase && !refused;
-        if erased && !intercepted && !self.disk().emulated {
-            self.gate.drive.forget_clients();
+        if erased
+            && !intercepted
+            && !self.disk().emulated
+            && let Ok(open) = self.open()
+        {
+            open.ata.forget_clients();
         }
         // A read-back must not widen what clients reach, even if it failed to put a limit back.
         self.refresh(erased);
-        let (state, origin) = (&self.policy.reports.state, self.sanitizer.origin());
+        let (state, origin) = (&self.policy.reports.state, &self.origin);
         let withheld =
             erased && self.policy.quarantine && job::is_quarantined(state, origin, &self.disk());
         self.gate.change(|gate| {
@@ -166,6 +174,10 @@ impl Export {
                 let (mut facts, verdict) = (self.facts.lock(), stored.report.verdict);
                 let counts = facts.verdicts.iter_mut().filter(|(kind, _)| *kind == verdict);
                 counts.for_each(|(_, count)| *count += 1);
+                if verdict == Verdict::Passed {
+                    facts.passed.retain(|(kind, _)| *kind != job.kind);
+                    facts.passed.push((job.kind, SystemTime::now()));
+                }
                 facts.last_report = Some(stored.clone());
                 tracing::info!(disk = self.name, job = job.id, kind = ?job.kind, %verdict, quarantined = withheld);
             }

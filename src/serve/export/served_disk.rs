@@ -2,30 +2,40 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
+use std::time::SystemTime;
 
 use parking_lot::{Mutex, MutexGuard};
 use serde::Serialize;
+use tokio::sync::Semaphore;
 
 use super::Policy;
 use crate::base::{Error, Result};
 use crate::drive::Disk;
-use crate::drive::ata::{Drive, Link};
+use crate::drive::ata::Link;
 use crate::job::{self, JobHandle, JobKind, Runner, StoredReport};
 use crate::report::Verdict;
-use crate::sanitize::{OpenDisk, Sanitizer};
-use crate::serve::errors::stopping;
+use crate::sanitize::OpenDisk;
 use crate::serve::gate::{Attachment, Client, Gate};
 use crate::store::Origin;
 use crate::wire::ata::{Identify, Registers};
 
+/// Threads that wait for one disk. Each disk has its own, so a hung one holds up no other.
+pub const THREADS_PER_DISK: usize = 64;
+
 pub struct Export {
     pub(super) name: String,
-    pub(super) sanitizer: Arc<dyn Sanitizer>,
+    /// Given once in the life of a server, in the order in which the disks came.
+    pub number: u32,
+    pub(super) origin: Origin,
+    /// `None` once the disk is no longer served, so that no client keeps its lock alive.
+    pub(super) open: Mutex<Option<OpenDisk>>,
+    /// One permit for each thread that may wait for this disk.
+    pub threads: Arc<Semaphore>,
     pub(super) gate: Gate,
     pub(super) policy: Policy,
     pub(super) jobs: Arc<Runner>,
     /// Held to send the drive commands, or to start a job. Take it before `facts`.
-    channel: Mutex<Channel>,
+    pub(super) channel: Mutex<Channel>,
     /// Held only for moments.
     pub(super) facts: Mutex<Facts>,
 }
@@ -47,6 +57,9 @@ pub(super) struct Facts {
     pub answer: Option<Arc<OnceLock<Registers>>>,
     pub last_report: Option<Arc<StoredReport>>,
     pub verdicts: Vec<(Verdict, u64)>,
+    /// When a job of each kind last passed.
+    pub passed: Vec<(JobKind, SystemTime)>,
+    /// The disk is being removed, or the server is stopping.
     pub closed: bool,
 }
 
@@ -79,26 +92,29 @@ pub struct Status {
 pub struct Counters {
     pub bytes_read: u64,
     pub bytes_written: u64,
+    pub io_errors: u64,
     pub verdicts: Vec<(Verdict, u64)>,
+    pub passed: Vec<(JobKind, SystemTime)>,
 }
 
 impl Export {
     pub(super) fn new(
         name: &str,
-        OpenDisk { sanitizer, ata: drive }: OpenDisk,
-        policy: &Policy,
+        number: u32,
+        open: OpenDisk,
+        policy: Policy,
         jobs: Arc<Runner>,
     ) -> Result<Arc<Self>> {
-        let (disk, identify) = look(&*sanitizer, &*drive)?;
+        let (disk, identify) = look(&open)?;
+        let origin = open.sanitizer.origin().clone();
         let state = &policy.reports.state;
         if policy.quarantine {
-            job::check_beneath(state, sanitizer.origin())?;
+            job::check_beneath(state, &origin)?;
         }
         if !policy.read_only {
             job::forget_checkpoint(state, &disk)?;
         }
-        let quarantined =
-            policy.quarantine && job::is_quarantined(state, sanitizer.origin(), &disk);
+        let quarantined = policy.quarantine && job::is_quarantined(state, &origin, &disk);
         if quarantined {
             tracing::warn!("{name} is quarantined: its last erase did not pass");
         }
@@ -113,13 +129,23 @@ impl Export {
             answer: None,
             last_report: None,
             verdicts,
+            passed: Vec::new(),
             closed: false,
         };
         Ok(Arc::new(Self {
             name: name.into(),
-            gate: Gate::new(drive, policy.read_only, policy.punch_holes, quarantined),
-            sanitizer,
-            policy: policy.clone(),
+            gate: Gate::new(
+                name,
+                open.ata.clone(),
+                policy.read_only,
+                policy.punch_holes,
+                quarantined,
+            ),
+            number,
+            origin,
+            open: Mutex::new(Some(open)),
+            threads: Semaphore::new(THREADS_PER_DISK).into(),
+            policy,
             jobs,
             channel: Mutex::default(),
             facts: Mutex::new(facts),
@@ -136,7 +162,30 @@ impl Export {
     }
 
     pub fn origin(&self) -> &Origin {
-        self.sanitizer.origin()
+        &self.origin
+    }
+
+    pub(super) fn open(&self) -> Result<OpenDisk> {
+        self.open.lock().clone().ok_or_else(|| self.gone())
+    }
+
+    pub(super) fn gone(&self) -> Error {
+        let cause = format!("{} is being removed, or the server is stopping", self.name);
+        Error::refused(cause, "try again once it is back")
+    }
+
+    /// Whether the server has let go of the disk.
+    pub fn is_removed(&self) -> bool {
+        self.open.lock().is_none()
+    }
+
+    pub fn running_job(&self) -> Option<Arc<JobHandle>> {
+        self.facts.lock().running().cloned()
+    }
+
+    /// Logs why a front turned a client's request down, at a bounded rate.
+    pub fn note_refusal(&self, why: &dyn std::fmt::Display) {
+        self.gate.note_refusal(why);
     }
 
     pub fn policy(&self) -> &Policy {
@@ -181,22 +230,23 @@ impl Export {
     pub fn counters(&self) -> Counters {
         let (bytes_read, bytes_written) =
             (self.gate.bytes_read.load(Relaxed), self.gate.bytes_written.load(Relaxed));
-        Counters { bytes_read, bytes_written, verdicts: self.facts.lock().verdicts.clone() }
+        let (facts, io_errors) = (self.facts.lock(), self.gate.errors.total());
+        let (verdicts, passed) = (facts.verdicts.clone(), facts.passed.clone());
+        Counters { bytes_read, bytes_written, io_errors, verdicts, passed }
     }
 
     /// Lifts a quarantine. Says whether there was one.
     pub fn release(&self) -> Result<bool> {
         let _channel = self.idle_channel()?;
-        let released =
-            job::release(&self.policy.reports.state, self.sanitizer.origin(), &self.disk())?
-                | self.gate.state().quarantined;
+        let released = job::release(&self.policy.reports.state, &self.origin, &self.disk())?
+            | self.gate.state().quarantined;
         self.gate.change(|gate| gate.quarantined = false);
         Ok(released)
     }
 
     pub fn power_cycle(&self) -> Result<()> {
         let mut channel = self.idle_channel()?;
-        self.gate.drive.power_cycle()?;
+        self.open()?.ata.power_cycle()?;
         channel.prepared = false;
         self.refresh(true);
         Ok(())
@@ -205,20 +255,24 @@ impl Export {
     /// The channel, once no command is under way. Refused while a job has the drive.
     pub(super) fn idle_channel(&self) -> Result<MutexGuard<'_, Channel>> {
         let channel = self.channel.lock();
-        let facts = self.facts.lock();
+        self.check_idle(&self.facts.lock()).map(|()| channel)
+    }
+
+    pub(super) fn check_idle(&self, facts: &Facts) -> Result<()> {
         match facts.running() {
             Some(job) => Err(Error::refused(
                 format!("{} is busy with job {}", self.name, job.id),
                 "wait for it to end",
             )),
-            None if facts.closed => Err(stopping()),
-            None => Ok(channel),
+            None if facts.closed => Err(self.gone()),
+            None => Ok(()),
         }
     }
 
     /// Looks at the drive again after something has changed its state.
     pub(super) fn refresh(&self, resize: bool) {
-        match look(&*self.sanitizer, &*self.gate.drive) {
+        let Ok(open) = self.open() else { return };
+        match look(&open) {
             Ok((disk, identify)) => {
                 let mut facts = self.facts.lock();
                 (facts.disk, facts.identify) = (disk, identify);
@@ -226,15 +280,15 @@ impl Export {
             Err(error) => tracing::warn!("{error}"),
         }
         if resize {
-            self.gate.change(|gate| gate.size = self.gate.drive.size());
+            self.gate.change(|gate| gate.size = open.ata.size());
         }
     }
 }
 
 /// IDENTIFY comes last, so that the survey leaves no half of a command pair behind.
-fn look(sanitizer: &dyn Sanitizer, drive: &dyn Drive) -> Result<(Disk, Identify)> {
-    let disk = sanitizer.describe()?;
-    let identify = Link::new(drive).identify().map_err(|error| {
+fn look(open: &OpenDisk) -> Result<(Disk, Identify)> {
+    let disk = open.sanitizer.describe()?;
+    let identify = Link::new(&*open.ata).identify().map_err(|error| {
         Error::refused(
             format!("{} stopped answering: {error}", disk.location),
             "check its connection",

@@ -7,7 +7,6 @@ use super::served_disk::Facts;
 use super::{Answer, Export};
 use crate::base::{Error, Result};
 use crate::job::JobKind;
-use crate::serve::errors::stopping;
 use crate::serve::gate::{Client, Front, Permit};
 use crate::wire::ata::Command;
 
@@ -34,7 +33,7 @@ impl Export {
     /// A guest may attach to a quarantined disk, since it can erase it again; it gets no data.
     fn check_welcome(&self, facts: &Facts, front: Front) -> Result<()> {
         if facts.closed {
-            return Err(stopping());
+            return Err(self.gone());
         }
         if facts.running().is_some_and(|job| job.kind == JobKind::Erase) {
             return Err(Error::refused(

@@ -44,10 +44,13 @@ impl OpenDisk {
     }
 
     /// Gives the number of bytes that fitted.
-    pub fn write(&self, offset: u64, data: &[u8]) -> Result<usize, Errno> {
+    pub fn write(&self, offset: u64, data: &[u8], sync: bool) -> Result<usize, Errno> {
         match self.clip(offset, data.len() as u64) as usize {
             0 => Err(Errno::ENOSPC),
-            fit => self.with_pass(|pass| pass.write_at(&data[..fit], offset)).map(|()| fit),
+            fit => self.with_pass(|pass| {
+                pass.write_at(&data[..fit], offset)?;
+                if sync { pass.flush().map(|()| fit) } else { Ok(fit) }
+            }),
         }
     }
 

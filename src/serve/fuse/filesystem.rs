@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::io;
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use fuser::{
@@ -11,14 +12,17 @@ use fuser::{
 };
 
 use super::control;
+use super::disk::OpenDisk;
+use super::dispatcher::Dispatcher;
 use super::node::{Kind, Node};
 use super::tree::{Handle, Tree};
 
 /// Sizes change, and so does the file that `disk` names, so the kernel may remember nothing.
 const NO_CACHING: Duration = Duration::ZERO;
 const MAX_WRITE_BYTES: u32 = 1 << 20;
-/// Asynchronous requests that the kernel sends before it queues them.
-const MAX_BACKGROUND: u16 = 64;
+/// Asynchronous requests that the kernel sends before it queues them. The queue is one for all
+/// disks, so this is more than a hung one is likely to hold.
+const MAX_BACKGROUND: u16 = 1024;
 
 /// Sends the error, or else what `success` makes of the value.
 macro_rules! answer {
@@ -30,7 +34,35 @@ macro_rules! answer {
     };
 }
 
-impl Filesystem for Tree {
+pub struct Mounted {
+    pub tree: Tree,
+    pub dispatcher: Dispatcher,
+}
+
+impl Mounted {
+    /// Runs what may have to wait for the disk.
+    fn on_disk(&self, disk: &Arc<OpenDisk>, work: impl FnOnce(&OpenDisk) + Send + 'static) {
+        let held = disk.clone();
+        self.dispatcher.run(disk.0.export(), move || work(&held));
+    }
+
+    /// `None` for any other file.
+    fn disk(&self, handle: FileHandle) -> Option<Arc<OpenDisk>> {
+        match self.tree.handle(handle).as_deref() {
+            Ok(Handle::Disk(disk)) => Some(disk.clone()),
+            _ => None,
+        }
+    }
+
+    /// Whoever truncates a disk is likely to believe that it is now blank.
+    fn warn_of_truncation(&self, node: Node) {
+        if let (Kind::Disk, Ok(export)) = (node.kind, self.tree.export(node)) {
+            export.note_refusal(&"truncating `disk` is ignored and erases nothing; write `erase SERIAL` to `control`");
+        }
+    }
+}
+
+impl Filesystem for Mounted {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         let wanted = InitFlags::FUSE_ASYNC_DIO | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
         let accepted = config.add_capabilities(wanted & config.capabilities()).is_ok()
@@ -40,15 +72,16 @@ impl Filesystem for Tree {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let found = self.node(parent).and_then(|parent| {
-            let child = self.children(parent)?.into_iter().find(|(child, _)| name == *child);
-            self.attributes(child.ok_or(Errno::ENOENT)?.1, None)
+        let found = self.tree.node(parent).and_then(|parent| {
+            let child =
+                self.tree.children(parent)?.into_iter().find(|(child, _)| name == child.as_str());
+            self.tree.attributes(child.ok_or(Errno::ENOENT)?.1, None)
         });
         answer!(reply, found, found => reply.entry(&NO_CACHING, &found, Generation(0)));
     }
 
     fn getattr(&self, _: &Request, inode: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
-        let found = self.node(inode).and_then(|node| self.attributes(node, handle));
+        let found = self.tree.node(inode).and_then(|node| self.tree.attributes(node, handle));
         answer!(reply, found, found => reply.attr(&NO_CACHING, &found));
     }
 
@@ -73,9 +106,12 @@ impl Filesystem for Tree {
         _kill_suid_gid: bool,
         reply: ReplyAttr,
     ) {
-        let unchanged = self.node(inode).and_then(|node| {
-            self.check_writable(node)?;
-            let now = self.attributes(node, None)?;
+        let unchanged = self.tree.node(inode).and_then(|node| {
+            self.tree.check_writable(node)?;
+            let now = self.tree.attributes(node, None)?;
+            if size.is_some_and(|to| to < now.size) {
+                self.warn_of_truncation(node);
+            }
             let resizes = size.is_some_and(|to| to != now.size && (to != 0 || handle.is_some()));
             if resizes || mode.or(uid).or(gid).is_some() { Err(Errno::EPERM) } else { Ok(now) }
         });
@@ -90,12 +126,14 @@ impl Filesystem for Tree {
         offset: u64,
         mut reply: ReplyDirectory,
     ) {
-        let entries = self.node(inode).and_then(|node| {
-            Ok([vec![(".", node), ("..", Node::ROOT)], self.children(node)?].concat())
-        });
-        answer!(reply, entries, entries => {
-            for ((name, node), next) in entries.into_iter().zip(1..).skip(offset as usize) {
-                if reply.add(node.number(), next, node.kind.file_type(), name) {
+        let entries = self.tree.node(inode).and_then(|node| Ok((node, self.tree.children(node)?)));
+        answer!(reply, entries, (node, children) => {
+            // A child's place follows from its node, so a disk that comes or goes moves no other.
+            let place = |child: &Node| u64::from(child.disk) * 8 + child.kind as u64 + 2;
+            let children = children.iter().map(|(name, child)| (name.as_str(), *child, place(child)));
+            let all = [(".", node, 1), ("..", Node::ROOT, 2)].into_iter().chain(children);
+            for (name, node, place) in all.filter(|(.., place)| *place > offset) {
+                if reply.add(node.number(), place, node.kind.file_type(), name) {
                     break;
                 }
             }
@@ -105,13 +143,13 @@ impl Filesystem for Tree {
 
     /// Direct I/O keeps the page cache out of reads and writes, so they agree with other fronts'.
     fn open(&self, request: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let opened = self.node(inode).and_then(|node| {
+        let opened = self.tree.node(inode).and_then(|node| {
             if flags.acc_mode() != OpenAccMode::O_RDONLY {
-                self.check_writable(node)?;
+                self.tree.check_writable(node)?;
             }
             let mut how = FopenFlags::FOPEN_DIRECT_IO;
             how.set(FopenFlags::FOPEN_PARALLEL_DIRECT_WRITES, node.kind == Kind::Disk);
-            Ok((self.open(node, request.pid())?, how))
+            Ok((self.tree.open(node, request.pid())?, how))
         });
         answer!(reply, opened, (handle, how) => reply.opened(handle, how));
     }
@@ -127,10 +165,10 @@ impl Filesystem for Tree {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        answer!(reply, self.handle(handle), handle => match &*handle {
-            Handle::Disk(disk) => {
+        answer!(reply, self.tree.handle(handle), handle => match &*handle {
+            Handle::Disk(disk) => self.on_disk(disk, move |disk| {
                 disk.read(offset, length, |read| answer!(reply, read, data => reply.data(data)));
-            }
+            }),
             Handle::Text(text) => {
                 let rest = text.get(offset as usize..).unwrap_or_default();
                 reply.data(&rest[..rest.len().min(length as usize)]);
@@ -151,24 +189,31 @@ impl Filesystem for Tree {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let written = self.handle(handle).and_then(|handle| match &*handle {
-            Handle::Disk(disk) => {
-                let count = disk.write(offset, data)?;
-                // With direct I/O the kernel sends no fsync of its own for O_SYNC and O_DSYNC.
-                if flags.0 & libc::O_DSYNC != 0 {
-                    disk.sync()?;
-                }
-                Ok(count)
-            }
-            Handle::Control(export) => control::obey(export, data).map(|()| data.len()),
-            Handle::Text(_) => Err(Errno::EBADF),
-        });
-        answer!(reply, written, count => reply.written(count as u32));
+        let Ok(handle) = self.tree.handle(handle) else { return reply.error(Errno::EBADF) };
+        let export = match &*handle {
+            Handle::Disk(disk) => disk.0.export().clone(),
+            Handle::Control(export) => export.clone(),
+            Handle::Text(_) => return reply.error(Errno::EBADF),
+        };
+        // With direct I/O the kernel sends no fsync of its own for O_SYNC and O_DSYNC.
+        let (sync, ordered) = (flags.0 & libc::O_DSYNC != 0, export.clone());
+        let write = move |data: &[u8]| {
+            let written = match &*handle {
+                Handle::Disk(disk) => disk.write(offset, data, sync),
+                _ => control::obey(&ordered, data).map(|()| data.len()),
+            };
+            answer!(reply, written, count => reply.written(count as u32));
+        };
+        if let Some(_waiting) = self.dispatcher.wait_here() {
+            return write(data);
+        }
+        let data = data.to_vec();
+        self.dispatcher.hand_over(&export, move || write(&data));
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
-        let synced = self.with_disk(handle, |disk| disk.sync()).unwrap_or(Ok(()));
-        answer!(reply, synced, () => reply.ok());
+        let Some(disk) = self.disk(handle) else { return reply.ok() };
+        self.on_disk(&disk, move |disk| answer!(reply, disk.sync(), () => reply.ok()));
     }
 
     fn fallocate(
@@ -181,8 +226,10 @@ impl Filesystem for Tree {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let done = self.with_disk(handle, |disk| disk.fallocate(offset, length, mode));
-        answer!(reply, done.unwrap_or(Err(Errno::EOPNOTSUPP)), () => reply.ok());
+        let Some(disk) = self.disk(handle) else { return reply.error(Errno::EOPNOTSUPP) };
+        self.on_disk(&disk, move |disk| {
+            answer!(reply, disk.fallocate(offset, length, mode), () => reply.ok());
+        });
     }
 
     /// The kernel asks only about `SEEK_DATA` and `SEEK_HOLE`.
@@ -195,9 +242,11 @@ impl Filesystem for Tree {
         whence: i32,
         reply: ReplyLseek,
     ) {
-        let found =
-            self.with_disk(handle, |disk| disk.seek(offset as u64, whence == libc::SEEK_HOLE));
-        answer!(reply, found.unwrap_or(Err(Errno::EINVAL)), found => reply.offset(found as i64));
+        let Some(disk) = self.disk(handle) else { return reply.error(Errno::EINVAL) };
+        self.on_disk(&disk, move |disk| {
+            let found = disk.seek(offset as u64, whence == libc::SEEK_HOLE);
+            answer!(reply, found, found => reply.offset(found as i64));
+        });
     }
 
     fn release(
@@ -210,7 +259,7 @@ impl Filesystem for Tree {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.close(handle);
+        self.tree.close(handle);
         reply.ok();
     }
 }

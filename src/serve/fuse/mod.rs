@@ -2,6 +2,7 @@
 
 mod control;
 mod disk;
+mod dispatcher;
 mod filesystem;
 mod mount_point;
 mod node;
@@ -11,25 +12,30 @@ use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
 use fuser::{BackgroundSession, Config, MountOption, Session};
+use tokio::runtime::Handle;
 
 use super::Exports;
 use crate::base::{Error, Result};
+use dispatcher::{Dispatcher, THREADS};
+use filesystem::Mounted;
 use mount_point::NAME;
 use tree::Tree;
 
-/// Requests served at once.
-const THREADS: usize = 16;
-
 /// Mounts the disks on `folder`, until the result is dropped.
-pub fn mount(folder: &Path, exports: &Arc<Exports>) -> Result<BackgroundSession> {
+pub fn mount(folder: &Path, exports: &Arc<Exports>, runtime: &Handle) -> Result<BackgroundSession> {
     mount_point::prepare(folder)?;
     let mut config = Config::default();
     config.n_threads = Some(THREADS);
     config.mount_options =
         vec![MountOption::FSName(NAME.into()), MountOption::NoExec, MountOption::NoAtime];
     let kernel = Arc::new(OnceLock::new());
-    let tree = Tree::new(exports, kernel.clone());
-    let mounted = Session::new(tree, folder, &config).and_then(|session| {
+    let tree = Tree::new(exports.clone(), kernel.clone());
+    let mounted = Session::new(
+        Mounted { tree, dispatcher: Dispatcher::new(runtime.clone()) },
+        folder,
+        &config,
+    )
+    .and_then(|session| {
         kernel.get_or_init(|| session.notifier());
         session.spawn()
     });

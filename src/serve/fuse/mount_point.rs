@@ -22,8 +22,8 @@ pub fn prepare(folder: &Path) -> Result<()> {
         }
         fs::create_dir_all(folder)?;
         match fs::read_dir(folder)?.next() {
+            _ if is_our_mount(folder)? => Err(io::Error::other("another server is using it")),
             None => Ok(()),
-            Some(_) if is_our_mount(folder)? => Err(io::Error::other("another server is using it")),
             Some(_) => Err(io::Error::other("it is not empty")),
         }
     };

@@ -20,19 +20,16 @@ const MAX_HANDLES: usize = 4096;
 const PREFERRED_IO_BYTES: u32 = 128 << 10;
 
 pub enum Handle {
-    Disk(OpenDisk),
+    Disk(Arc<OpenDisk>),
     /// A JSON file as it was when opened, so that a reader never sees parts of two versions.
     Text(Vec<u8>),
     Control(Arc<Export>),
 }
 
-struct Folder {
-    export: Arc<Export>,
-    era: Arc<AtomicU32>,
-}
-
 pub struct Tree {
-    folders: Vec<Folder>,
+    exports: Arc<Exports>,
+    /// The present era of each `disk` file that has been opened, by the number of its disk.
+    eras: RwLock<HashMap<u32, Arc<AtomicU32>>>,
     handles: RwLock<HashMap<FileHandle, Arc<Handle>>>,
     next_handle: AtomicU64,
     kernel: Arc<OnceLock<Notifier>>,
@@ -40,48 +37,51 @@ pub struct Tree {
 }
 
 impl Tree {
-    pub fn new(exports: &Exports, kernel: Arc<OnceLock<Notifier>>) -> Self {
-        let folder = |export: &Arc<Export>| Folder { export: export.clone(), era: Arc::default() };
-        Self {
-            folders: exports.all().iter().map(folder).collect(),
-            handles: RwLock::default(),
-            next_handle: 1.into(),
-            kernel,
-            mounted: SystemTime::now(),
-        }
+    pub fn new(exports: Arc<Exports>, kernel: Arc<OnceLock<Notifier>>) -> Self {
+        let (eras, handles) = Default::default();
+        Self { exports, eras, handles, next_handle: 1.into(), kernel, mounted: SystemTime::now() }
     }
 
     pub fn node(&self, number: INodeNo) -> Result<Node, Errno> {
-        let node = Node::from_number(number);
-        node.filter(|node| node.index < self.folders.len()).ok_or(Errno::ENOENT)
+        Node::from_number(number).ok_or(Errno::ENOENT)
     }
 
-    pub fn children(&self, parent: Node) -> Result<Vec<(&str, Node)>, Errno> {
-        let child = |kind, index: usize| {
-            let era = if kind == Kind::Disk { self.folders[index].era.load(SeqCst) } else { 0 };
-            Node { kind, index, era }
-        };
+    pub fn export(&self, node: Node) -> Result<Arc<Export>, Errno> {
+        self.exports.numbered(node.disk).ok_or(Errno::ENOENT)
+    }
+
+    pub fn children(&self, parent: Node) -> Result<Vec<(String, Node)>, Errno> {
         match parent.kind {
             Kind::Root => {
-                let names = self.folders.iter().map(|folder| folder.export.name());
-                Ok(names.zip(0..).map(|(name, at)| (name, child(Kind::Folder, at))).collect())
+                let folder = |export: &Arc<Export>| {
+                    (export.name().into(), Node { kind: Kind::Folder, disk: export.number, era: 0 })
+                };
+                Ok(self.exports.all().iter().map(folder).collect())
             }
-            Kind::Folder => Ok(FILES.map(|(name, kind)| (name, child(kind, parent.index))).into()),
+            Kind::Folder => {
+                let disk = self.export(parent)?.number;
+                let present = self.eras.read().get(&disk).map_or(0, |era| era.load(SeqCst));
+                let era = |kind| if kind == Kind::Disk { present } else { 0 };
+                Ok(FILES
+                    .map(|(name, kind)| (name.into(), Node { kind, disk, era: era(kind) }))
+                    .into())
+            }
             _ => Err(Errno::ENOTDIR),
         }
     }
 
     pub fn attributes(&self, node: Node, handle: Option<FileHandle>) -> Result<FileAttr, Errno> {
-        let export = &self.folders[node.index].export;
-        let (perm, size) = match node.kind {
-            Kind::Root | Kind::Folder => (0o500, 0),
-            Kind::Disk if export.policy().read_only => (0o400, export.size()),
-            Kind::Disk => (0o600, export.size()),
-            Kind::Control => (0o200, 0),
-            Kind::Status | Kind::Report => {
+        let (perm, size) = match (node.kind, self.export(node)) {
+            (Kind::Root, _) => (0o500, 0),
+            (_, Err(error)) => return Err(error),
+            (Kind::Folder, _) => (0o500, 0),
+            (Kind::Disk, Ok(export)) if export.policy().read_only => (0o400, export.size()),
+            (Kind::Disk, Ok(export)) => (0o600, export.size()),
+            (Kind::Control, _) => (0o200, 0),
+            (Kind::Status | Kind::Report, Ok(export)) => {
                 match handle.map(|h| self.handle(h)).transpose()?.as_deref() {
                     Some(Handle::Text(text)) => (0o400, text.len() as u64),
-                    _ => (0o400, text(export, node.kind)?.len() as u64),
+                    _ => (0o400, text(&export, node.kind)?.len() as u64),
                 }
             }
         };
@@ -107,17 +107,17 @@ impl Tree {
 
     pub fn check_writable(&self, node: Node) -> Result<(), Errno> {
         match node.kind {
-            Kind::Disk if self.folders[node.index].export.policy().read_only => Err(Errno::EROFS),
+            Kind::Disk if self.export(node)?.policy().read_only => Err(Errno::EROFS),
             Kind::Disk | Kind::Control => Ok(()),
             _ => Err(Errno::EACCES),
         }
     }
 
     pub fn open(&self, node: Node, pid: u32) -> Result<FileHandle, Errno> {
-        let export = &self.folders[node.index].export;
+        let export = &self.export(node)?;
         let handle = match node.kind {
             Kind::Root | Kind::Folder => return Err(Errno::EISDIR),
-            Kind::Disk => Handle::Disk(self.attach(node, pid)?),
+            Kind::Disk => Handle::Disk(self.attach(export, node, pid)?.into()),
             Kind::Status | Kind::Report => Handle::Text(text(export, node.kind)?),
             Kind::Control => Handle::Control(export.clone()),
         };
@@ -130,8 +130,8 @@ impl Tree {
         Ok(number)
     }
 
-    fn attach(&self, node: Node, pid: u32) -> Result<OpenDisk, Errno> {
-        let Folder { export, era } = &self.folders[node.index];
+    fn attach(&self, export: &Arc<Export>, node: Node, pid: u32) -> Result<OpenDisk, Errno> {
+        let era = self.era_of(export);
         let session = export.attach(Front::Fuse, format!("pid {pid}")).map_err(|error| {
             tracing::warn!("refused to open `disk`: {error}");
             if export.status().state == "quarantined" { Errno::EACCES } else { Errno::EBUSY }
@@ -140,25 +140,19 @@ impl Tree {
         if era.load(SeqCst) != node.era {
             return Err(Errno::ESTALE);
         }
-        let (era, kernel) = (era.clone(), self.kernel.clone());
+        let kernel = self.kernel.clone();
         session.on_revoke(move || retire(node, &era, &kernel));
         if session.is_revoked() { Err(Errno::EBUSY) } else { Ok(OpenDisk(session)) }
     }
 
-    pub fn handle(&self, number: FileHandle) -> Result<Arc<Handle>, Errno> {
-        self.handles.read().get(&number).cloned().ok_or(Errno::EBADF)
+    fn era_of(&self, export: &Export) -> Arc<AtomicU32> {
+        let mut eras = self.eras.write();
+        eras.retain(|disk, _| self.exports.numbered(*disk).is_some());
+        eras.entry(export.number).or_default().clone()
     }
 
-    pub fn with_disk<T>(
-        &self,
-        number: FileHandle,
-        work: impl FnOnce(&OpenDisk) -> Result<T, Errno>,
-    ) -> Option<Result<T, Errno>> {
-        match self.handle(number).as_deref() {
-            Ok(Handle::Disk(disk)) => Some(work(disk)),
-            Ok(_) => None,
-            Err(error) => Some(Err(*error)),
-        }
+    pub fn handle(&self, number: FileHandle) -> Result<Arc<Handle>, Errno> {
+        self.handles.read().get(&number).cloned().ok_or(Errno::EBADF)
     }
 
     pub fn close(&self, number: FileHandle) {

@@ -16,6 +16,7 @@ use tokio::task::JoinSet;
 
 use super::budget::Loan;
 use super::limits::{MAX_IN_FLIGHT, PIECE_BYTES};
+use super::polling::Polling;
 use crate::serve::export::Session;
 use crate::wire::nbd::reply::MAX_DATA_HEADER_BYTES;
 use crate::wire::nbd::request;
@@ -26,8 +27,6 @@ const READ_AHEAD_BYTES: usize = 128 << 10;
 /// them while the server goes on.
 const BATCH_BYTES: usize = 64 << 10;
 const BATCH_MESSAGES: usize = 16;
-/// How long a connection polls for a quick client's next request before it sleeps.
-const LINGER: Duration = Duration::from_micros(100);
 /// A client that pipelines is read no more often than this. Taking each request as it arrives
 /// would fight the client for the socket's locks, and answer in many small writes.
 const GATHERING: Duration = Duration::from_micros(20);
@@ -92,15 +91,14 @@ pub struct Connection<'a> {
     /// TLS may still hold bytes that it accepted.
     unflushed: bool,
     working: JoinSet<Parcel>,
-    /// The last wait for the client was shorter than [`LINGER`].
-    client_is_quick: bool,
+    polling: Polling,
     /// When bytes last arrived, and how many requests were answered on the spot since.
     received: Instant,
     answered: usize,
 }
 
 impl<'a> Connection<'a> {
-    pub fn new(stream: &'a mut Stream, session: Arc<Session>) -> Self {
+    pub fn new(stream: &'a mut Stream, session: Arc<Session>, polling: Duration) -> Self {
         Self {
             stream,
             session,
@@ -110,7 +108,7 @@ impl<'a> Connection<'a> {
             parcels: VecDeque::new(),
             unflushed: false,
             working: JoinSet::new(),
-            client_is_quick: false,
+            polling: Polling::new(polling),
             received: Instant::now(),
             answered: 0,
         }
@@ -122,7 +120,8 @@ impl<'a> Connection<'a> {
         poll_fn(|cx| {
             while self.inbox.held().len() < count {
                 while self.poll_replies(cx)?.is_ready() {}
-                if self.answered >= 2 && self.received.elapsed() < GATHERING {
+                if self.answered >= 2 && self.received.elapsed() < GATHERING.min(self.polling.limit)
+                {
                     cx.waker().wake_by_ref();
                     return Poll::Pending;
                 }
@@ -135,7 +134,7 @@ impl<'a> Connection<'a> {
         })
         .await?;
         if let Some(since) = waiting_since {
-            self.client_is_quick = since.elapsed() < LINGER;
+            self.polling.ended(since.elapsed());
         }
         Ok(&self.inbox.held()[..count])
     }
@@ -143,7 +142,7 @@ impl<'a> Connection<'a> {
     /// Looks again instead of sleeping if the client is likely to answer sooner than a sleeping
     /// thread could wake. Any other work goes first.
     fn linger(&self, cx: &Context, since: Instant) {
-        if self.client_is_quick && self.working.is_empty() && since.elapsed() < LINGER {
+        if self.working.is_empty() && self.polling.goes_on(since.elapsed()) {
             std::thread::yield_now();
             cx.waker().wake_by_ref();
         }

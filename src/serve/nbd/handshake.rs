@@ -24,8 +24,8 @@ pub struct Handshake<'a> {
     tls: Option<&'a TlsAcceptor>,
     encrypted: bool,
     structured: bool,
-    /// The disk for which `base:allocation` was selected.
-    allocation_for: Option<&'a str>,
+    /// The number of the disk for which `base:allocation` was selected.
+    allocation_for: Option<u32>,
 }
 
 enum Next {
@@ -95,6 +95,9 @@ impl<'a> Handshake<'a> {
         if self.tls.is_some() && ![code::STARTTLS, code::ABORT].contains(&code) {
             return Err(Denial::TlsRequired.because("this server requires TLS"));
         }
+        if self.exports.is_stopping() && ![code::STARTTLS, code::ABORT].contains(&code) {
+            return Err(Denial::ShuttingDown.because("the server is stopping"));
+        }
         if code == code::SET_META_CONTEXT {
             self.allocation_for = None;
         }
@@ -115,7 +118,7 @@ impl<'a> Handshake<'a> {
                 // Success here promises that `Go` would succeed.
                 let export = self.find_welcoming(name)?;
                 export.check_attachable(Front::Nbd).map_err(policy)?;
-                answer.info(export.name(), &self.terms(export));
+                answer.info(export.name(), &self.terms(&export));
             }
             Ask::Abort => next = Next::Close,
             Ask::List => self.exports.all().iter().for_each(|export| answer.listed(export.name())),
@@ -146,21 +149,20 @@ impl<'a> Handshake<'a> {
         }
         let export = self.find(name)?;
         if allocation {
-            self.allocation_for = Some(export.name());
+            self.allocation_for = Some(export.number);
             answer.allocation_context(ALLOCATION_ID);
         }
         Ok(())
     }
 
-    fn find(&self, name: &str) -> Result<&'a Arc<Export>, Refusal> {
+    fn find(&self, name: &str) -> Result<Arc<Export>, Refusal> {
         self.exports.find(name).ok_or_else(|| {
-            let names: Vec<_> = self.exports.all().iter().map(|export| export.name()).collect();
-            let names = names.join(", ");
-            Denial::Unknown.because(format!("no disk is named {name:?}; choose from: {names}"))
+            Denial::Unknown
+                .because(format!("no disk is named {name:?}; {}", self.exports.choices()))
         })
     }
 
-    fn find_welcoming(&self, name: &str) -> Result<&'a Arc<Export>, Refusal> {
+    fn find_welcoming(&self, name: &str) -> Result<Arc<Export>, Refusal> {
         if self.unwelcome {
             let why = format!("the server has its limit of {MAX_CONNECTIONS} connections");
             return Err(Denial::Policy.because(why));
@@ -171,7 +173,7 @@ impl<'a> Handshake<'a> {
     fn attach(&self, name: &str) -> Result<(Session, Terms), Refusal> {
         let export = self.find_welcoming(name)?;
         let session = export.attach(Front::Nbd, self.peer.into()).map_err(policy)?;
-        Ok((session, self.terms(export)))
+        Ok((session, self.terms(&export)))
     }
 
     fn terms(&self, export: &Export) -> Terms {
@@ -179,7 +181,7 @@ impl<'a> Handshake<'a> {
             size: export.size(),
             read_only: export.policy().read_only,
             structured: self.structured,
-            allocation: self.allocation_for == Some(export.name()),
+            allocation: self.allocation_for == Some(export.number),
         }
     }
 }

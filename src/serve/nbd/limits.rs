@@ -14,8 +14,6 @@ pub const MAX_OPTION_BYTES: u32 = 64 << 10;
 pub const MAX_EXTENTS: usize = 1024;
 /// Requests of one connection that wait for storage at once. Later ones stay in the socket.
 pub const MAX_IN_FLIGHT: usize = 64;
-/// Threads that wait for one disk. Each disk has its own, so a hung one holds up no other.
-pub const THREADS_PER_DISK: usize = 64;
 /// The size of a connection's own buffers, through which a request of any length can be passed.
 pub const PIECE_BYTES: usize = 256 << 10;
 /// What all connections together may borrow for requests that wait for storage.

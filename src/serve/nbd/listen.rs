@@ -1,16 +1,16 @@
 //! The sockets that clients connect to, and the rule for which of them may go without TLS.
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
 use std::time::Duration;
 
 use rustix::net::sockopt;
-use tokio::net::{TcpListener, TcpSocket, UnixListener};
+use tokio::net::{TcpListener, UnixListener};
 
 use super::connection::Stream;
-use super::limits::MAX_CONNECTIONS;
 use crate::base::{Error, Result};
+use crate::serve::tcp::{self, cannot_listen};
 
 const DEFAULT_PORT: u16 = 10809;
 /// Lets several large replies go out before the client runs. The kernel may grant less.
@@ -61,27 +61,9 @@ impl Reach {
 impl Listener {
     /// One listener for each address that `name` stands for. None is bound unless all may be.
     pub fn bind_tcp(name: &str, reach: Reach) -> Result<Vec<Self>> {
-        let addresses = resolve(name).map_err(|error| {
-            Error::usage(
-                format!("--listen {name}: {error}"),
-                "give HOST:PORT, such as 127.0.0.1:10809",
-            )
-        })?;
+        let addresses = tcp::resolve("--listen", name, Some(DEFAULT_PORT))?;
         addresses.iter().try_for_each(|address| reach.check(*address))?;
-        let mut bound = Vec::new();
-        let mut unavailable = None;
-        for address in addresses {
-            match bind(address) {
-                Ok(listener) => bound.push(Self::Tcp(listener)),
-                // `localhost` also names ::1 on hosts without IPv6.
-                Err(error) if is_not_here(&error) => unavailable = Some(error),
-                Err(error) => return Err(cannot_listen(name, &error)),
-            }
-        }
-        match unavailable {
-            Some(error) if bound.is_empty() => Err(cannot_listen(name, &error)),
-            _ => Ok(bound),
-        }
+        Ok(tcp::bind_all(name, addresses)?.into_iter().map(Self::Tcp).collect())
     }
 
     /// Takes over a socket that is already listening.
@@ -128,40 +110,6 @@ impl Listener {
     }
 }
 
-/// Takes `HOST:PORT`, a host alone, or a port alone, which is on loopback.
-fn resolve(name: &str) -> io::Result<Vec<SocketAddr>> {
-    let mut addresses: Vec<_> = if let Ok(port) = name.parse() {
-        vec![SocketAddr::new(Ipv4Addr::LOCALHOST.into(), port)]
-    } else if let Ok(ip) = name.trim_matches(['[', ']']).parse::<IpAddr>() {
-        vec![SocketAddr::new(ip, DEFAULT_PORT)]
-    } else if name.contains(':') {
-        name.to_socket_addrs()?.collect()
-    } else {
-        (name, DEFAULT_PORT).to_socket_addrs()?.collect()
-    };
-    addresses.sort();
-    addresses.dedup();
-    Ok(addresses)
-}
-
-fn bind(address: SocketAddr) -> io::Result<TcpListener> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    socket.set_reuseaddr(true)?;
-    socket.bind(address)?;
-    socket.listen(MAX_CONNECTIONS as u32)
-}
-
-fn is_not_here(error: &io::Error) -> bool {
-    matches!(error.raw_os_error(), Some(libc::EADDRNOTAVAIL | libc::EAFNOSUPPORT))
-}
-
-fn cannot_listen(name: &str, error: &io::Error) -> Error {
-    Error::refused(
-        format!("cannot listen on {name}: {error}"),
-        "choose a free port on one of this host's addresses",
-    )
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -181,7 +129,7 @@ mod tests {
             ("192.0.2.1", "192.0.2.1:10809", false),
         ] {
             let address = address.parse().unwrap();
-            assert_eq!(resolve(name).unwrap(), [address]);
+            assert_eq!(tcp::resolve("", name, Some(DEFAULT_PORT)).unwrap(), [address]);
             assert_eq!(Config::default().reach().check(address).is_ok(), local, "{name}");
             assert!(insecure.reach().check(address).is_ok() && tls.reach().check(address).is_ok());
         }

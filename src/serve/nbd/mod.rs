@@ -5,12 +5,12 @@ mod connection;
 mod handshake;
 pub mod limits;
 mod listen;
+mod polling;
 mod tls;
 mod transmit;
 mod work;
 mod workers;
 
-use std::collections::HashMap;
 use std::io::{self, ErrorKind};
 use std::os::fd::OwnedFd;
 use std::path::PathBuf;
@@ -18,7 +18,6 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::io::AsyncWriteExt;
 
 use tokio::sync::Semaphore;
@@ -27,12 +26,13 @@ use tokio_rustls::TlsAcceptor;
 
 use super::Exports;
 use super::errors::cannot_start;
+use super::export::{MAX_DISKS, THREADS_PER_DISK};
 use super::socket::{self, SocketFile};
 use crate::base::Result;
 use budget::Budget;
 use connection::Stream;
 use handshake::Handshake;
-use limits::{HANDSHAKE_TIME, MAX_CONNECTIONS, MAX_REFUSALS, THREADS_PER_DISK};
+use limits::{HANDSHAKE_TIME, MAX_CONNECTIONS, MAX_REFUSALS};
 use listen::{Accepted, Listener, Reach};
 use transmit::Transmission;
 use workers::{Dispatcher, Workers};
@@ -50,6 +50,8 @@ pub struct Config {
     pub listen: Vec<String>,
     pub tls_certificates: Option<PathBuf>,
     pub insecure: bool,
+    /// How long a connection may poll for a client's next request before it sleeps.
+    pub polling: Duration,
 }
 
 impl Config {
@@ -86,9 +88,7 @@ pub fn start(
     if config.socket.is_none() && config.listen.is_empty() && inherited.is_empty() {
         return Ok(None);
     }
-    allow_many_descriptors();
-    let workers =
-        Workers::start(THREADS_PER_DISK * exports.all().len().max(1)).map_err(cannot_start)?;
+    let workers = Workers::start(THREADS_PER_DISK * MAX_DISKS).map_err(cannot_start)?;
     let context = workers.first().enter();
 
     let mut socket_file = None;
@@ -104,7 +104,7 @@ pub fn start(
         listeners.push(Listener::Unix(listener));
         socket_file = Some(file);
     }
-    let server = Arc::new(Server::new(exports.clone(), tls));
+    let server = Arc::new(Server::new(exports.clone(), tls, config.polling));
     let dispatcher = Arc::new(workers.dispatcher());
     for listener in listeners {
         tracing::info!("NBD on {}", listener.address().map_err(cannot_start)?);
@@ -114,30 +114,20 @@ pub fn start(
     Ok(Some(Running { workers, seats: server.seats.clone(), _socket_file: socket_file }))
 }
 
-/// The usual soft limit is below what `MAX_CONNECTIONS` needs.
-fn allow_many_descriptors() {
-    let limit = getrlimit(Resource::Nofile);
-    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
-        tracing::debug!("cannot raise the limit on open files: {error}");
-    }
-}
-
 pub struct Server {
     exports: Arc<Exports>,
     tls: Option<TlsAcceptor>,
     pub budget: Budget,
     seats: Arc<Semaphore>,
     refusals: Arc<Semaphore>,
-    /// By disk name.
-    threads: HashMap<String, Arc<Semaphore>>,
+    polling: Duration,
 }
 
 impl Server {
-    pub fn new(exports: Arc<Exports>, tls: Option<TlsAcceptor>) -> Self {
+    pub fn new(exports: Arc<Exports>, tls: Option<TlsAcceptor>, polling: Duration) -> Self {
         let permits = |count| Arc::new(Semaphore::new(count));
-        let names = exports.all().iter().map(|export| export.name().to_owned());
         Self {
-            threads: names.map(|name| (name, permits(THREADS_PER_DISK))).collect(),
+            polling,
             exports,
             tls,
             budget: Budget::new(),
@@ -182,9 +172,13 @@ impl Server {
         let agreed = agreed.map_err(|_| io::Error::other("its handshake took too long"))??;
         let Some((mut stream, session, terms)) = agreed else { return Ok(()) };
         let session = Arc::new(session);
-        let threads = self.threads[session.export().name()].clone();
-        let transmission =
-            Transmission::new(&mut stream, session.clone(), terms, self.budget.account(), threads);
+        let transmission = Transmission::new(
+            &mut stream,
+            session.clone(),
+            terms,
+            self.budget.account(),
+            self.polling,
+        );
         {
             let mut serving = pin!(transmission.run());
             // A revoked connection stays open and answers every request with an error. If it were

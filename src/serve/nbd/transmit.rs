@@ -7,8 +7,7 @@
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::sync::Arc;
-
-use tokio::sync::Semaphore;
+use std::time::Duration;
 
 use super::budget::{Account, Loan};
 use super::connection::{Connection, Parcel, Stream};
@@ -25,8 +24,6 @@ pub struct Transmission<'a> {
     session: Arc<Session>,
     terms: Terms,
     account: Account,
-    /// One permit for each thread that may wait for this disk.
-    threads: Arc<Semaphore>,
 }
 
 impl<'a> Transmission<'a> {
@@ -35,14 +32,13 @@ impl<'a> Transmission<'a> {
         session: Arc<Session>,
         terms: Terms,
         account: Account,
-        threads: Arc<Semaphore>,
+        polling: Duration,
     ) -> Self {
         Self {
-            connection: Connection::new(stream, session.clone()),
+            connection: Connection::new(stream, session.clone(), polling),
             session,
             terms,
             account,
-            threads,
         }
     }
 
@@ -69,7 +65,10 @@ impl<'a> Transmission<'a> {
                     let work = move |pass: &Permit| work::chore(pass, reply, chore, range);
                     self.start(reply, None, work).await?;
                 }
-                Err(failure) => self.refuse(reply, &failure, 0..request.payload).await?,
+                Err(failure) => {
+                    self.session.export().note_refusal(&failure.why);
+                    self.refuse(reply, &failure, 0..request.payload).await?;
+                }
             }
         }
     }
@@ -248,7 +247,8 @@ impl<'a> Transmission<'a> {
         &mut self,
         work: W,
     ) -> io::Result<impl FnOnce() -> Result<T, Failure> + use<T, W>> {
-        let thread = self.connection.during(self.threads.clone().acquire_owned()).await?;
+        let thread =
+            self.connection.during(self.session.export().threads.clone().acquire_owned()).await?;
         let session = self.session.clone();
         Ok(move || {
             let _held = thread;

@@ -1,8 +1,10 @@
 //! The virtio device of one virtual machine: takes messages off its queues for the disks.
 
 use std::io;
+use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, SyncSender, TrySendError};
 
+use parking_lot::Mutex;
 use vhost::vhost_user::{VhostUserProtocolFeatures, VhostUserVirtioFeatures};
 use vhost_user_backend::{VhostUserBackend, VringRwLock, VringState, VringT};
 use virtio_bindings::virtio_config::{VIRTIO_F_ANY_LAYOUT, VIRTIO_F_VERSION_1};
@@ -19,7 +21,10 @@ use vmm_sys_util::event::{
 
 use super::logical_unit::LogicalUnit;
 use super::virtio::Message;
+use crate::serve::{Export, Exports};
 
+/// A virtio SCSI address has one byte for the target.
+pub const MAX_TARGETS: usize = 256;
 const CONTROL_QUEUE: u16 = 0;
 const EVENT_QUEUE: u16 = 1;
 /// QEMU makes a request queue for each virtual CPU, beside those two.
@@ -42,28 +47,60 @@ enum Work {
     },
 }
 
+/// A thread for each disk keeps its commands in order, and an erase holds up no other disk.
+struct Target {
+    export: Arc<Export>,
+    queue: SyncSender<Work>,
+}
+
 pub struct Backend {
     memory: Memory,
-    /// A thread for each disk keeps its commands in order, and an erase holds up no other disk.
-    disks: Vec<SyncSender<Work>>,
+    exports: Arc<Exports>,
+    /// It only grows. The place of a removed disk is never filled, or the guest would write what
+    /// it has cached of the old disk to the new one.
+    targets: Mutex<Vec<Target>>,
 }
 
 impl Backend {
-    pub fn new(memory: Memory, targets: Vec<LogicalUnit>) -> io::Result<Self> {
-        let start = |target| {
-            let (sender, receiver) = mpsc::sync_channel(MAX_WAITING);
-            std::thread::Builder::new()
-                .name("scsi".into())
-                .spawn(move || work(&target, receiver))?;
-            Ok(sender)
-        };
-        Ok(Self { memory, disks: targets.into_iter().map(start).collect::<io::Result<_>>()? })
+    pub fn new(memory: Memory, exports: Arc<Exports>) -> io::Result<Self> {
+        let backend = Self { memory, exports, targets: Mutex::default() };
+        backend.attach_new_disks(&mut backend.targets.lock())?;
+        Ok(backend)
+    }
+
+    fn attach_new_disks(&self, targets: &mut Vec<Target>) -> io::Result<()> {
+        for export in self.exports.all() {
+            let is_known = targets.iter().any(|target| target.export.number == export.number);
+            if !is_known && targets.len() < MAX_TARGETS {
+                let (queue, receiver) = mpsc::sync_channel(MAX_WAITING);
+                let unit = LogicalUnit::attach(&export);
+                std::thread::Builder::new()
+                    .name("scsi".into())
+                    .spawn(move || work(&unit, receiver))?;
+                targets.push(Target { export, queue });
+            }
+        }
+        Ok(())
+    }
+
+    /// A guest that scans past the last target finds the disks that were added since.
+    fn queue_of(&self, number: usize) -> Option<SyncSender<Work>> {
+        let mut targets = self.targets.lock();
+        if number >= targets.len()
+            && let Err(error) = self.attach_new_disks(&mut targets)
+        {
+            tracing::warn!("cannot give the guest a new disk: {error}");
+        }
+        let target = targets.get(number).filter(|target| !target.export.is_removed())?;
+        Some(target.queue.clone())
     }
 
     /// Waits until every message taken so far has been answered.
     pub fn drain(&self) {
         let (done, all_done) = mpsc::channel();
-        for disk in &self.disks {
+        let queues: Vec<_> =
+            self.targets.lock().iter().map(|target| target.queue.clone()).collect();
+        for disk in queues {
             // A thread that has ended has nothing left to do.
             let _ = disk.send(Work::Barrier { _done: done.clone() });
         }
@@ -96,7 +133,7 @@ impl Backend {
         vring: &VringRwLock,
         head: u16,
     ) -> Option<io::Result<usize>> {
-        let Some(disk) = message.target().and_then(|target| self.disks.get(target)) else {
+        let Some(disk) = message.target().and_then(|target| self.queue_of(target)) else {
             return Some(message.respond(VIRTIO_SCSI_S_BAD_TARGET));
         };
         match disk.try_send(Work::Answer { message, vring: vring.clone(), head }).err()? {

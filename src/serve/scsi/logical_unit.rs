@@ -107,6 +107,7 @@ impl LogicalUnit {
             }
             Cdb::Unmap { list_bytes } => return self.unmap(first(request.data, list_bytes)?),
             Cdb::Ata(wrapped) => return self.ata(&wrapped, request),
+            _ => return Err(Sense::INVALID_OPCODE),
         };
         Ok(Reply::giving(data, limit))
     }

@@ -25,11 +25,8 @@ use super::Exports;
 use super::errors::cannot_start;
 use super::socket::{self, SocketFile};
 use crate::base::{Error, Result};
-use backend::{Backend, Memory};
-use logical_unit::LogicalUnit;
+use backend::{Backend, MAX_TARGETS, Memory};
 
-/// A virtio SCSI address has one byte for the target.
-const MAX_DISKS: usize = 256;
 /// Keeps a lasting failure, such as a lack of file descriptors, from becoming a busy loop.
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(250);
 
@@ -64,9 +61,9 @@ impl Drop for Listening {
 
 /// Serves one virtual machine after another on `path`.
 pub fn start(path: &Path, exports: Arc<Exports>) -> Result<Listening> {
-    if exports.all().len() > MAX_DISKS {
+    if exports.all().len() > MAX_TARGETS {
         return Err(Error::usage(
-            format!("--vhost-scsi carries at most {MAX_DISKS} disks"),
+            format!("--vhost-scsi carries at most {MAX_TARGETS} disks"),
             "share them out among several servers",
         ));
     }
@@ -82,7 +79,7 @@ pub fn start(path: &Path, exports: Arc<Exports>) -> Result<Listening> {
     Ok(listening)
 }
 
-fn serve(mut listener: Listener, line: &Line, exports: &Exports) {
+fn serve(mut listener: Listener, line: &Line, exports: &Arc<Exports>) {
     loop {
         // The disks are attached only once somebody is there, or they would always be in use.
         let called = poll(&mut [PollFd::new(&line.socket, PollFlags::IN)], None).is_ok();
@@ -96,11 +93,10 @@ fn serve(mut listener: Listener, line: &Line, exports: &Exports) {
     }
 }
 
-fn serve_machine(listener: &mut Listener, line: &Line, exports: &Exports) -> io::Result<()> {
+fn serve_machine(listener: &mut Listener, line: &Line, exports: &Arc<Exports>) -> io::Result<()> {
     let failed = |error: DaemonError| io::Error::other(error.to_string());
     let memory = Memory::new(GuestMemoryMmap::new());
-    let targets = exports.all().iter().map(LogicalUnit::attach).collect();
-    let backend = Arc::new(Backend::new(memory.clone(), targets)?);
+    let backend = Arc::new(Backend::new(memory.clone(), exports.clone())?);
     let mut daemon =
         VhostUserDaemon::new("vhost-user".into(), backend.clone(), memory).map_err(failed)?;
     daemon.start(listener).map_err(failed)?;

@@ -12,7 +12,7 @@ use vmm_sys_util::epoll::EventSet;
 use super::backend::{Backend, Memory};
 use super::logical_unit::{LogicalUnit, Reply, Request};
 use crate::job::{EraseOptions, ReportStore, StateDir};
-use crate::serve::{Export, Exports, Policy};
+use crate::serve::{DiskSpec, Export, Exports, Policy};
 use crate::wire::ata::{Command, Credential, PasswordBlock, Registers, Width};
 use crate::wire::scsi::{AtaReturn, PassThrough, Sense};
 
@@ -21,6 +21,7 @@ const READ_FIRST: [u8; 10] = [0x28, 0, 0, 0, 0, 0, 0, 0, 1, 0];
 const WRITE_FIRST: [u8; 10] = [0x2A, 0, 0, 0, 0, 0, 0, 0, 1, 0];
 
 struct Served {
+    exports: Arc<Exports>,
     export: Arc<Export>,
     folder: tempfile::TempDir,
 }
@@ -32,9 +33,10 @@ impl Served {
         std::fs::write(&image, IMAGE).unwrap();
         let reports =
             ReportStore::new(StateDir::locate(Some(folder.path().join("state"))).unwrap());
-        let policy = Policy { read_only, ..Policy::plain(reports) };
-        let exports = Exports::open(&[("disk".into(), image.into())], None, policy).unwrap();
-        Self { export: exports.all()[0].clone(), folder }
+        let policy = Policy::plain(reports);
+        let disk = DiskSpec { name: "disk".into(), target: image.into(), format: None, read_only };
+        let exports = Arc::new(Exports::open(&[disk], policy).unwrap());
+        Self { export: exports.all()[0].clone(), exports, folder }
     }
 
     fn image(&self) -> Vec<u8> {
@@ -125,13 +127,13 @@ struct Machine {
 }
 
 impl Machine {
-    fn new(export: &Arc<Export>) -> Self {
+    fn new(served: &Served) -> Self {
         let ranges = [(GuestAddress(0), MEMORY_BYTES)];
         let memory = Memory::new(GuestMemoryMmap::from_ranges(&ranges).unwrap());
         let vring = VringRwLock::new(memory.clone(), QUEUE_SIZE).unwrap();
         vring.set_queue_info(0, AVAILABLE, USED).unwrap();
         vring.set_queue_ready(true);
-        let backend = Backend::new(memory.clone(), vec![LogicalUnit::attach(export)]).unwrap();
+        let backend = Backend::new(memory.clone(), served.exports.clone()).unwrap();
         Self { memory, backend, vring, sent: 0 }
     }
 
@@ -159,7 +161,7 @@ impl Machine {
 #[test]
 fn a_malformed_message_comes_back_empty_and_the_queue_goes_on() {
     let served = Served::new(false);
-    let mut machine = Machine::new(&served.export);
+    let mut machine = Machine::new(&served);
     let (request, response) = ((REQUEST, 51), (RESPONSE, 108 + 512));
     for (request, response) in [
         ((REQUEST, 50), response),
@@ -174,4 +176,20 @@ fn a_malformed_message_comes_back_empty_and_the_queue_goes_on() {
     let no_room = machine.read(0, request, (RESPONSE, 108 + 511));
     assert_eq!(Sense::decode(&no_room[12..]), Some(Sense::INVALID_FIELD));
     assert_eq!(machine.read(0, request, response), [&[0; 108], &IMAGE[..512]].concat());
+}
+
+#[test]
+fn an_added_disk_becomes_the_next_target_and_a_removed_ones_place_stays_empty() {
+    let served = Served::new(false);
+    let mut machine = Machine::new(&served);
+    let mut read = |target| machine.read(target, (REQUEST, 51), (RESPONSE, 108 + 512));
+    assert!(served.exports.remove("disk", false).is_err(), "the guest counts as a client");
+    assert!(served.exports.remove("disk", true).unwrap());
+    let image = served.folder.path().join("new");
+    std::fs::write(&image, [7; 512]).unwrap();
+    let disk =
+        DiskSpec { name: "disk".into(), target: image.into(), format: None, read_only: false };
+    served.exports.add(disk).unwrap();
+    assert_eq!(read(1)[108..], [7; 512]);
+    assert_eq!(u32::from(read(0)[11]), VIRTIO_SCSI_S_BAD_TARGET);
 }

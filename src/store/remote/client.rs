@@ -135,7 +135,9 @@ impl Client {
     /// The runs of `range` that are not known to be holes.
     fn allocated(&self, range: Range<u64>, progress: Progress<'_>) -> io::Result<Vec<Range<u64>>> {
         // A server's map may lag behind writes that are still in its cache.
-        self.flush()?;
+        if self.description.allocation.is_none() || self.flush().is_err() {
+            return Ok(vec![range]);
+        }
         let (mut runs, mut rest) = (Vec::new(), range.clone());
         while !rest.is_empty() && runs.len() < MAX_RUNS {
             IoFault::unless_stopped(progress(0, range.end - range.start))?;

@@ -9,8 +9,10 @@ mod export;
 mod handshake;
 mod pending;
 mod stream;
+#[cfg(test)]
+mod tests;
 mod uri;
 
 pub use client::Client;
 pub use export::Remote;
-pub use uri::Uri;
+pub use uri::{Uri, absolute_target};

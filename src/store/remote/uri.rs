@@ -1,10 +1,10 @@
 //! NBD URIs (NetworkBlockDevice/nbd, doc/uri.md).
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::fmt;
 use std::net::ToSocketAddrs;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 
@@ -116,6 +116,37 @@ impl Uri {
     }
 }
 
+/// Spells a path or an NBD URI so that it means the same in any working folder. Links stay links,
+/// since one under /dev/disk outlasts the name that it leads to.
+pub fn absolute_target(target: &OsStr) -> Result<String> {
+    let unusable = |why: &dyn fmt::Display| {
+        Error::usage(format!("cannot use the target {target:?}: {why}"), "give its absolute path")
+    };
+    let absolute = |path: &Path| std::path::absolute(path).map_err(|error| unusable(&error));
+    let Some(uri) = target.to_str().and_then(Uri::parse).transpose()? else {
+        let path = absolute(target.as_ref())?.into_os_string();
+        return path.into_string().map_err(|_| {
+            Error::usage(format!("the path of {target:?} is not UTF-8"), "name a link to it")
+        });
+    };
+    let mut parameters = Vec::new();
+    if let Address::Unix(socket) = &uri.address {
+        parameters.push(("socket", absolute(socket)?.into_os_string()));
+    }
+    if let Some(Tls { certificates, hostname }) = &uri.tls {
+        let certificates = certificates.as_deref().map(absolute).transpose()?;
+        parameters.extend(certificates.map(|folder| ("tls-certificates", folder.into())));
+        parameters.extend(hostname.as_ref().map(|name| ("tls-hostname", name.into())));
+    }
+    let mut text = uri.to_string();
+    text.truncate(text.find('?').unwrap_or(text.len()));
+    for (index, (name, value)) in parameters.iter().enumerate() {
+        let (mark, value) = (if index == 0 { '?' } else { '&' }, value.as_bytes());
+        text += &format!("{mark}{name}={}", percent_encode(value, ESCAPED));
+    }
+    Ok(text)
+}
+
 /// Those that nothing has taken yet.
 struct Parameters<'a>(Vec<(&'a str, &'a str)>);
 
@@ -183,6 +214,21 @@ mod tests {
         ] {
             assert_eq!(Uri::parse(text).unwrap().unwrap().to_string(), canonical);
         }
+    }
+
+    #[test]
+    fn an_absolute_target_keeps_every_parameter() {
+        let here = std::env::current_dir().unwrap();
+        let text = absolute_target(
+            "nbds+unix:///a?tls-hostname=h&socket=s&tls-certificates=c%26".as_ref(),
+        );
+        let tls = Tls { certificates: Some(here.join("c&")), hostname: Some("h".into()) };
+        let wanted = Uri { export: "a".into(), tls: Some(tls), ..Uri::unix(here.join("s")) };
+        assert_eq!(Uri::parse(&text.unwrap()).unwrap().unwrap(), wanted);
+        assert_eq!(
+            absolute_target("d.img".as_ref()).unwrap(),
+            here.join("d.img").to_str().unwrap()
+        );
     }
 
     #[test]

@@ -36,7 +36,11 @@ static RUNTIME: LazyLock<Runtime> =
 fn converse(sent: &[u8], read_only: bool, starved: bool) -> (Vec<u8>, Vec<u8>) {
     let (medium, state) = (Memory::new(BEFORE.clone()), scratch());
     let drive = in_memory(medium.clone(), &Settings::default()).unwrap();
-    let server = Server::new(Arc::new(Exports::of(drive, read_only, state.path())), None);
+    let server = Server::new(
+        Arc::new(Exports::of(drive, read_only, state.path())),
+        None,
+        Default::default(),
+    );
     let hoard = || server.budget.account().borrow(crate::serve::nbd::limits::MAX_BORROWED_BYTES);
     let _loans: Vec<_> = std::iter::from_fn(|| starved.then(hoard)?).collect();
     // An odd size, so that messages are cut at odd places.

@@ -1,0 +1,69 @@
+//! How a disk stops being served: by its removal, or with the server.
+
+use std::sync::Arc;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
+
+use super::Export;
+use crate::base::{Error, Result};
+use crate::job::JobHandle;
+use crate::sanitize::OpenDisk;
+
+/// How long a remote disk gets for its last requests and its flush before they are given up.
+const CLOSING_TIME: Duration = Duration::from_secs(8);
+
+impl Export {
+    /// Turns new clients and jobs away, unless a job or a client still needs the disk.
+    pub(super) fn begin_removal(&self, detach: bool) -> Result<()> {
+        let mut facts = self.facts.lock();
+        self.check_idle(&facts)?;
+        self.check_unattached(detach, facts.clients.len())?;
+        facts.closed = true;
+        Ok(())
+    }
+
+    pub(super) fn call_off_removal(&self) {
+        self.facts.lock().closed = false;
+    }
+
+    /// Turns new clients and jobs away, and asks a running job to stop.
+    pub(super) fn begin_shutdown(&self) -> Option<Arc<JobHandle>> {
+        let mut facts = self.facts.lock();
+        facts.closed = true;
+        facts.running().cloned().inspect(|job| job.cancel_when_safe())
+    }
+
+    /// Ends each session, flushes, and lets go of the disk. `stopping` is what clients are told.
+    pub(super) fn close(&self, stopping: bool) -> Result<()> {
+        let Ok(open) = self.open() else { return Ok(()) };
+        let (closing, closed) = mpsc::channel::<()>();
+        let store = open.sanitizer.store();
+        std::thread::scope(|scope| {
+            let _watchdog = std::thread::Builder::new().spawn_scoped(scope, move || {
+                if closed.recv_timeout(CLOSING_TIME) == Err(RecvTimeoutError::Timeout) {
+                    tracing::warn!("{} is slow to finish its last requests", self.name);
+                    store.inspect(|store| store.stop_waiting());
+                }
+            });
+            let _closing = closing;
+            self.cut_off_and_flush(&open, stopping)
+        })
+    }
+
+    fn cut_off_and_flush(&self, open: &OpenDisk, stopping: bool) -> Result<()> {
+        self.gate.change(|gate| gate.stopping |= stopping);
+        self.gate.close();
+        self.revoke_clients(None);
+        let _no_command_is_under_way = self.channel.lock();
+        *self.open.lock() = None;
+        if self.counters().bytes_written == 0 || self.disk().security.locked {
+            return Ok(());
+        }
+        open.ata.flush().map_err(|error| {
+            Error::failed(
+                format!("{} is no longer served, but it could not be flushed: {error}", self.name),
+                "writes that no client flushed may be lost; check the storage",
+            )
+        })
+    }
+}
