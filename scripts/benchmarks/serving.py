@@ -10,7 +10,20 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from harness import GIB, MIB, OURS, Bench, fio, highest_peer, image, row, seconds
+from harness import (
+    GIB,
+    MIB,
+    OURS,
+    Bench,
+    Figures,
+    cold,
+    fio,
+    highest_peer,
+    image,
+    row,
+    run,
+    seconds,
+)
 
 # The work, its unit, the target, and how to measure it on a URI.
 Row = tuple[str, str, str, Callable[[str], float]]
@@ -116,6 +129,56 @@ def latency(bench: Bench) -> None:
         for percentile in (50, 99)
     ]
     race(bench, [OURS, "nbdkit"], rows)
+
+
+def processor_seconds(pid: int) -> float:
+    """User and system time of all the process's threads, also those that have ended."""
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+def processor_time(bench: Bench) -> None:
+    def microseconds(depth: int, uri: str, pid: int) -> float:
+        before = processor_seconds(pid)
+        requests = int(small_requests("read", f"--iodepth={depth}", uri)["total_ios"])
+        return (processor_seconds(pid) - before) / requests * 1e6
+
+    with serving(bench, OURS) as ours, serving(bench, "nbdkit") as theirs:
+        for depth in (1, 32):
+            figures = bench.in_turn(
+                {
+                    OURS: partial(microseconds, depth, *ours),
+                    "nbdkit": partial(microseconds, depth, *theirs),
+                }
+            )
+            work = f"Server CPU for each 4 KiB read, depth {depth}"
+            row(work, "µs", figures, "nbdkit", "≤ 1")
+
+
+def other_images(bench: Bench) -> None:
+    """A qcow2 image on tmpfs, and a raw one on disk that is not in the page cache."""
+
+    def rates(folder: Path, kind: str, options: str, way: str) -> Figures:
+        def measure(name: str) -> float:
+            source = image(folder / "source", GIB, os.urandom(MIB))
+            disk, socket = folder / "disk", bench.memory / "image.sock"
+            run(f"qemu-img convert -t writeback -f raw -O {kind} {source} {disk}")
+            source.unlink()
+            line = SERVERS[name].format(image=cold(disk), socket=socket)
+            line = line.replace(" --format raw", options) + f" --format {kind}"
+            with running(line, socket):
+                uri = f"nbd+unix:///?socket={socket}"
+                return thousand_iops(way, "--iodepth=32", uri)
+
+        return bench.in_turn({it: partial(measure, it) for it in (OURS, "qemu-nbd")})
+
+    for way in ("read", "write"):
+        figures = rates(bench.memory, "qcow2", "", way)
+        work = f"Served qcow2, 4 KiB random {way}, depth 32"
+        row(work, "k IOPS", figures, "qemu-nbd", "≥ 1.5")
+    figures = rates(bench.disk, "raw", " --cache=none --aio=native", "read")
+    work = "Served cold raw image, 4 KiB random read, depth 32"
+    row(work, "k IOPS", figures, "qemu-nbd", "≥ 1.5")
 
 
 def fuse(bench: Bench) -> None:

@@ -81,7 +81,8 @@ fn a_dropped_connection_is_inconclusive() {
         ("erase --yes", "count=0x100000 fua=0", Signal::KILL),
     ] {
         let scratch = Scratch::new();
-        let server = nbdkit(&scratch, "--filter=log --filter=noextents memory 32G logfile=requests");
+        let server =
+            nbdkit(&scratch, "--filter=log --filter=noextents memory 32G logfile=requests");
         let mut job = scratch.spawn(&format!("nullproof {command} {URI} --json >report 2>log"));
         wait_for("the job to get going", || {
             assert!(job.is_running());
@@ -149,4 +150,86 @@ fn check_does_not_take_an_address_for_a_disk() {
     assert!(scratch.run(&against).exits(3).says("cannot connect").stdout.is_empty());
     let _another = nbdkit(&scratch, "memory 1M");
     assert!(!scratch.ok(&against).says("same address").stdout.contains("same disk"));
+}
+
+#[test]
+fn every_kind_of_handshake_leads_to_the_disk() {
+    needs!("nbdkit");
+    for style in ["--mask-handshake=0", "--mask-handshake=1", "--mask-handshake=2", "--no-sr", "-o"]
+    {
+        let scratch = Scratch::new();
+        scratch.marked_image("disk", MIB);
+        let policy = "blocksize-error-policy=error blocksize-minimum=4K blocksize-maximum=64K";
+        let _server =
+            nbdkit(&scratch, &format!("{style} --filter=blocksize-policy file disk {policy}"));
+        let ran = scratch.run(&format!("nullproof erase {URI} --yes"));
+        // With the oldest handshake, nbdkit 1.32 offers a flush and then refuses it.
+        assert!(ran.code == Some(0) || style == "-o" && ran.stdout.contains("flush"), "{ran:?}");
+        assert!(scratch.is_all_zeros("disk"), "{style}");
+    }
+}
+
+#[test]
+fn requests_overlap_and_use_several_connections_only_where_allowed() {
+    needs!("nbdkit");
+    // A long read is answered only once three are waiting.
+    let plugin = "--filter=log eval logfile=requests thread_model='echo parallel' \
+        get_size='echo 32M' pread='[ $3 -lt 65536 ] || { touch waiting.$4; \
+        timeout 60 sh -c \"until [ \\$(ls waiting.* | wc -l) -ge 3 ]; do sleep 0.1; done\" || exit; }; \
+        head -c $3 /dev/zero'";
+    for (allowed, connections) in [("exit 3", "1\n"), ("exit 0", "4\n")] {
+        let scratch = Scratch::new();
+        let _server = nbdkit(&scratch, &format!("{plugin} can_multi_conn='{allowed}'"));
+        scratch.ok(&format!("nullproof verify {URI} --mode full"));
+        let used = scratch.ok(r"grep -oP 'connection=\d+ Read' requests | sort -u | wc -l");
+        assert_eq!(used.stdout, connections);
+    }
+}
+
+#[test]
+fn a_server_with_room_for_two_clients_is_enough() {
+    needs!("qemu-nbd");
+    let scratch = Scratch::new();
+    scratch.marked_image("disk", MIB);
+    let _server = scratch.qemu_nbd("--shared 2 -f raw disk");
+    scratch.ok(&format!("nullproof erase {URI} --yes"));
+    assert!(scratch.is_all_zeros("disk"));
+}
+
+#[test]
+fn an_erase_leaves_a_thin_export_thin_and_trusts_no_map_in_the_read_back() {
+    needs!("nbdkit");
+    let scratch = Scratch::new();
+    scratch.sparse_image("disk", 128 * MIB);
+    scratch.patch("disk", 100 * MIB + 5, b"secret");
+    let server = nbdkit(&scratch, "file disk");
+    let report = scratch.ok(&format!("nullproof erase {URI} --yes --json")).json();
+    assert!(report["erase"]["bytes_overwritten"].as_u64().unwrap() < 32 * MIB);
+    assert!(report["limits"].to_string().contains("shows as allocated"));
+    scratch.ok("test $(du -m disk | cut -f1) -lt 32 && cmp -n 128M disk /dev/zero");
+    drop(server);
+
+    scratch.marked_image("disk", 2 * MIB);
+    scratch.write("map", "0 1M\n");
+    let _liar = nbdkit(&scratch, "--filter=extentlist file disk extentlist=map");
+    let report = scratch.run(&format!("nullproof erase {URI} --yes --json")).exits(1).json();
+    assert_eq!(report["verification"]["residue"], json!([{"lba": 2048, "sectors": 2048}]));
+}
+
+#[test]
+fn a_stop_takes_effect_on_a_silent_server() {
+    use rustix::process::Signal;
+    needs!("nbdkit");
+    for (command, under_way) in [("verify", "Read id=20 "), ("erase --yes", "count=0x100000 fua=0")]
+    {
+        let scratch = Scratch::new();
+        let server = nbdkit(&scratch, "--filter=log --filter=noextents null 1T logfile=requests");
+        let mut job = scratch.spawn(&format!("nullproof {command} {URI} --json >report 2>log"));
+        wait_for("the job to get going", || scratch.holds("requests", under_way));
+        server.signal(Signal::STOP);
+        job.signal(Signal::INT);
+        let code = job.wait();
+        server.signal(Signal::CONT);
+        assert_eq!((code, &scratch.json("report")["verdict"]), (Some(4), &json!("inconclusive")));
+    }
 }

@@ -113,3 +113,49 @@ fn a_bad_folder_is_refused_by_the_name_of_the_file() {
         ran.exits(3).says(&format!("cannot use bad/{file}"));
     }
 }
+
+#[test]
+fn a_remote_target_is_erased_over_tls_and_only_on_a_server_that_proves_itself() {
+    needs!("openssl", "nbdkit");
+    let scratch = prepared();
+    certificates(&scratch, "foreign");
+    scratch.ok("mkdir anonymous && cp pki/ca-cert.pem anonymous");
+    let nbdkit = |tls| scratch.nbd_server(&format!("nbdkit -f -U s -P ready {tls} file disk.img"));
+    let uri = |folder| format!("'nbds+unix:///?socket=s&tls-certificates={folder}'");
+    let plain = nbdkit("--tls=off");
+    scratch.is_refused(uri("pki"), "disk.img", "offers no TLS");
+    drop(plain);
+    scratch.ok("rm -f s");
+    let _server = nbdkit("--tls=require --tls-certificates=pki --tls-verify-peer");
+    scratch.is_refused("'nbd+unix:///?socket=s'", "disk.img", "requires TLS");
+    scratch.is_refused(uri("foreign"), "disk.img", "TLS failed");
+    scratch.is_refused(uri("pki&tls-hostname=other"), "disk.img", "TLS failed");
+    scratch.is_refused(uri("anonymous"), "disk.img", "cannot connect");
+    scratch.ok(&format!("nullproof erase {} --yes", uri("pki")));
+    assert!(scratch.is_all_zeros("disk.img"));
+}
+
+#[test]
+fn certtools_keys_are_taken() {
+    needs!("certtool");
+    let scratch = Scratch::new();
+    scratch.sparse_image("disk.img", MIB);
+    scratch.write("template", "cn=localhost\nca\ncert_signing_key\nsigning_key\n");
+    // Half of its elliptic-curve keys have a scalar with a sign byte, which it prints as `00:`.
+    let signed = "grep -A1 '^private key:' server-key.pem | grep -qP '^\\s+00:'";
+    for (options, wanted) in [
+        ("--key-type ecdsa", signed),
+        ("--key-type ecdsa --curve secp384r1", signed),
+        ("--key-type ed25519", ":"),
+        ("--key-type rsa --bits 2048", ":"),
+    ] {
+        scratch.ok(&format!(
+            "for _ in $(seq 64); do certtool --generate-privkey {options} >server-key.pem; {wanted} && break; done
+             {wanted} && certtool --generate-self-signed --load-privkey server-key.pem \
+                 --template template >server-cert.pem && cp server-cert.pem ca-cert.pem"
+        ));
+        drop(scratch.serve("disk.img --tls-certificates ."));
+        scratch.ok("certtool --to-p8 --password '' --load-privkey server-key.pem >p8 && mv p8 server-key.pem");
+        drop(scratch.serve("disk.img --tls-certificates ."));
+    }
+}
