@@ -20,11 +20,7 @@ pub fn check(entries: &[Entry]) -> Result<()> {
     for (index, (name, place)) in places.iter().enumerate() {
         for (first, earlier) in &places[..index] {
             match (earlier, place) {
-                (Place::Here(one), Place::Here(other))
-                    if one.medium == other.medium
-                        || is_partition_of(one, other)
-                        || is_partition_of(other, one) =>
-                {
+                (Place::Here(one), Place::Here(other)) if one.overlaps(other) => {
                     return Err(overlap((first, one), (name, other)));
                 }
                 (Place::Elsewhere(one), Place::Elsewhere(other)) => {

@@ -57,7 +57,12 @@ impl Entry {
     pub fn open(&self, access: Access) -> Result<Target> {
         let target = match &self.server {
             Some(socket) => Target::Served(Client::new(socket, &self.name())?),
-            None => Target::Direct(sanitize::open(&self.target, self.format, access)?),
+            None => Target::Direct(sanitize::open_among(
+                &self.target,
+                self.format,
+                access,
+                &self.data_media(),
+            )?),
         };
         if let Some(wanted) = &self.serial {
             self.check_serial(&target.disk()?, wanted)?;

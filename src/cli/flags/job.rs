@@ -6,7 +6,7 @@ use crate::base::{Result, units};
 use crate::cli::terminal::prompt;
 use crate::sanitize::Method;
 use crate::serve::control::JobRequest;
-use crate::verify::{Coverage, Fill, Mode, ReadBack, Seed};
+use crate::verify::{Coverage, Digest, Expectation, Mode, ReadBack, Seed};
 
 /// Anything slower is a size whose unit was forgotten.
 const LEAST_RATE: u64 = 1024;
@@ -86,17 +86,21 @@ pub struct ReadBackArgs {
     /// An auditor's seed for the sample [default: a fresh one]
     #[arg(long, value_name = "HEX64")]
     seed: Option<Seed>,
-    /// The repeating bytes that the disk must hold [default: zeros, or the fill that the erase left]
-    #[arg(long, value_name = "HEX")]
-    expect: Option<Fill>,
+    /// The repeating bytes that the disk must hold; or, for verify, `random` to check another
+    /// tool's random pass [default: zeros, or the fill that the erase left]
+    #[arg(long, value_name = "HEX|random")]
+    expect: Option<Expectation>,
+    /// Also compute this digest of the whole disk; it needs a full read-back
+    #[arg(long)]
+    digest: Option<Digest>,
     /// Stop at the first residue
     #[arg(long)]
     fail_fast: bool,
 }
 
 impl From<ReadBackArgs> for ReadBack {
-    fn from(ReadBackArgs { mode, coverage, seed, expect, fail_fast }: ReadBackArgs) -> Self {
-        let expect = expect.map(Into::into);
-        Self { mode, coverage, seed, expect, fail_fast, ..Self::default() }
+    fn from(flags: ReadBackArgs) -> Self {
+        let ReadBackArgs { mode, coverage, seed, expect, digest, fail_fast } = flags;
+        Self { mode, coverage, seed, expect, digest, fail_fast }
     }
 }

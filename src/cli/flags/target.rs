@@ -9,7 +9,7 @@ use crate::drive::Disk;
 use crate::job::{self, StateDir};
 use crate::sanitize::{self, OpenDisk};
 use crate::serve::control::Client;
-use crate::store::{Access, Format};
+use crate::store::Access;
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -19,8 +19,6 @@ pub struct Args {
     pub control: Option<PathBuf>,
     #[command(flatten)]
     pub formats: Formats,
-    #[arg(skip)]
-    pub format: Option<Format>,
 }
 
 pub enum Target {

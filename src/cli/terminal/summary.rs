@@ -10,10 +10,11 @@ use crate::job::{JobResult, Proposal, StoredReport};
 use crate::report::Verdict;
 use crate::sanitize::{Category, Erase, Performer};
 use crate::store::{DiskFile, FileRole};
-use crate::verify::Verification;
+use crate::verify::{Finding, Verification};
 
 /// The characters of a printed map.
 const MAP_WIDTH: usize = 50;
+const SHOWN_FINDINGS: usize = 5;
 
 pub fn identity(disk: &Disk) -> String {
     format!("{}, serial {}, {}", disk.model, disk.serial, size(disk))
@@ -89,8 +90,11 @@ pub fn verdict_in(name: &str, stored: &StoredReport, columns: usize) -> Vec<Stri
         labelled("Method", report.erase.as_ref().map(method), columns),
         labelled("Witnesses", report.witness_summary(), columns),
         labelled("Shown", [read.statement.clone()], columns),
+        labelled("Unwritten", report.erase.as_ref().and_then(unwritable), columns),
+        labelled("Found", findings(read), columns),
         labelled("Map", troubled.then(|| map(read)), columns),
         labelled("BLAKE3", read.blake3.clone(), columns),
+        labelled("SHA-256", read.sha256.clone(), columns),
         labelled("Limits", report.limits.iter().cloned(), columns),
         labelled("Report", [path], columns),
     ];
@@ -131,6 +135,25 @@ fn method(erase: &Erase) -> String {
         None => "",
     };
     format!("{}{category}", erase.method)
+}
+
+fn unwritable(erase: &Erase) -> Option<String> {
+    let first = erase.unwritable.first()?.lba;
+    let sectors = units::sectors(erase.unwritable.iter().map(|run| run.sectors).sum());
+    Some(format!(
+        "{sectors} in ranges that took no write, the first at LBA {}",
+        units::count(first)
+    ))
+}
+
+fn findings(read: &Verification) -> Vec<String> {
+    let line = |found: &Finding| {
+        let (lba, sectors) = (units::count(found.lba), units::sectors(found.sectors));
+        format!("LBA {lba}, {sectors}: {}", found.describe())
+    };
+    let more = read.findings.len().saturating_sub(SHOWN_FINDINGS);
+    let rest = (more > 0).then(|| format!("The report lists {more} more."));
+    read.findings.iter().take(SHOWN_FINDINGS).map(line).chain(rest).collect()
 }
 
 /// A report's map in `width` characters. Each shows the worst of the cells that it stands for.

@@ -45,9 +45,7 @@ pub fn brief(slot: &Slot, width: usize) -> Vec<String> {
             [report.what_happened()].into_iter().chain(reason).chain(path).collect()
         }
         (None, Some(job), _) => vec![format!("Now {}.", pace::describe(&job.progress()))],
-        (Some(Err(error)), ..) | (None, None, Some(Err(error))) => {
-            vec![refusal(slot, error)]
-        }
+        (Some(Err(error)), ..) | (None, None, Some(Err(error))) => refusal(slot, error),
         (None, None, Some(Ok(plan))) => {
             let advice = match plan.needs_password {
                 true => "The drive has a password. Press p to give it.".into(),
@@ -61,23 +59,19 @@ pub fn brief(slot: &Slot, width: usize) -> Vec<String> {
     [title].iter().chain(&sentences).flat_map(|sentence| hanging("", sentence, width)).collect()
 }
 
-fn refusal(slot: &Slot, error: &Error) -> String {
+/// The cause, and the remedy in the keys of this view where it has one.
+fn refusal(slot: &Slot, error: &Error) -> Vec<String> {
     let remedy = match error.obstacle() {
         Some(Obstacle::Frozen) if slot.thaws_in_sleep() => {
             "Press z to suspend the machine and wake it, which thaws most drives, or replug the \
              drive's power. Or press m and choose overwrite."
-                .into()
         }
-        Some(Obstacle::Frozen | Obstacle::Unsupported) => {
-            format!("Press m for another method. In full: {}.", error.remedy())
-        }
-        Some(Obstacle::Locked) => {
-            format!("Press p to give a password. In full: {}.", error.remedy())
-        }
-        Some(Obstacle::Siblings) => "Select those disks too, or press m for another method.".into(),
-        _ => format!("Remedy: {}.", error.remedy()),
+        Some(Obstacle::Frozen | Obstacle::Unsupported) => "Press m to choose another method.",
+        Some(Obstacle::Locked) => "Press p to give a password.",
+        Some(Obstacle::Siblings) => "Select those disks too, or press m for another method.",
+        _ => &format!("Remedy: {}.", error.remedy()),
     };
-    format!("Not erased: {}. {remedy}", error.cause())
+    vec![format!("Not erased: {}.", error.cause()), remedy.into()]
 }
 
 /// All that is known of a disk.
@@ -87,6 +81,13 @@ pub fn details(slot: &Slot, width: usize) -> Vec<String> {
         (_, None, Some(Ok(plan))) => [
             summary::plan(&slot.name(), slot.tag(), plan, width),
             labelled("Warnings", plan.warnings.iter().cloned(), width),
+        ]
+        .concat(),
+        (_, None, Some(Err(error))) => [
+            hanging("", &slot.name(), width),
+            labelled("Disk", slot.disk.iter().map(summary::identity), width),
+            labelled("Refused", [format!("{}.", error.cause())], width),
+            labelled("Remedy", [format!("{}.", error.remedy())], width),
         ]
         .concat(),
         _ => brief(slot, width),

@@ -107,11 +107,13 @@ fn lines(columns: &[Column], rows: Vec<Vec<String>>, room: usize) -> Vec<String>
         };
         widths[index] -= 1;
     }
+    let is_roomy = widths.iter().sum::<usize>() + 2 * (widths.len() - 1) <= room;
+    let gap = if is_roomy { "  " } else { " " };
     let cell = |(text, &width): (&String, &usize)| {
         let text = layout::shortened(text, width);
         console::pad_str(&text, width, console::Alignment::Left, None).into_owned()
     };
-    rows.iter().map(|row| row.iter().zip(&widths).map(cell).collect::<Vec<_>>().join(" ")).collect()
+    rows.iter().map(|row| row.iter().zip(&widths).map(cell).collect::<Vec<_>>().join(gap)).collect()
 }
 
 fn identity(slot: &Slot) -> Vec<String> {

@@ -103,7 +103,7 @@ fn an_erase_is_stopped_only_on_a_yes() {
     scratch.marked_image("d", 64 * MIB);
     scratch.run("nullproof tui d").exits(2).says("needs a terminal");
     let terminal = Terminal::open(&scratch, "nullproof tui d --rate 1k");
-    terminal.shows(&["[ ] d"]).press("Space").erase("erase 1 disk").shows(&["writing"]);
+    terminal.shows(&["[ ] d"]).press("Space").erase("erase 1 disk").shows(&["/s ", "[", "-]"]);
     terminal.press("q").shows(&["Stop the running erases"]).press("Enter").shows(&["S start"]);
     terminal.shows(&["1 running"]).press("x y").shows(&["INCONCLUSIVE"]).press("q");
     assert_eq!(exit_code(&scratch), 4);
