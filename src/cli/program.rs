@@ -8,8 +8,8 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use tracing::Level;
 
 use super::commands::{
-    ata, check, demo, emulate, erase, history, inspect, list, manual, recover, release, render,
-    serve, tui, verify,
+    add, ata, check, demo, emulate, erase, history, inspect, list, manual, recover, release,
+    remove, render, serve, tui, verify,
 };
 use super::exit::Exit;
 use super::flags::Global;
@@ -53,6 +53,8 @@ enum Command {
     Verify(Box<verify::Args>),
     Tui(Box<tui::Args>),
     Serve(Box<serve::Args>),
+    Add(add::Args),
+    Remove(remove::Args),
     Release(release::Args),
     Recover(Box<recover::Args>),
     Check(check::Args),
@@ -77,6 +79,8 @@ impl Cli {
             Command::Verify(args) => args.run(global),
             Command::Tui(args) => args.run(global),
             Command::Serve(args) => args.run(global),
+            Command::Add(args) => args.run(),
+            Command::Remove(args) => args.run(),
             Command::Release(args) => args.run(global),
             Command::Recover(args) => args.run(global),
             Command::Check(args) => args.run(),

@@ -1,5 +1,6 @@
 //! One file a command.
 
+pub mod add;
 pub mod ata;
 pub mod check;
 pub mod demo;
@@ -11,6 +12,7 @@ pub mod list;
 pub mod manual;
 pub mod recover;
 pub mod release;
+pub mod remove;
 pub mod render;
 pub mod serve;
 pub mod tui;
