@@ -55,6 +55,8 @@ pub enum Cdb {
     },
     Verify(Sectors),
     SynchronizeCache,
+    /// SEND DIAGNOSTIC, asking for the default self-test.
+    SelfTest,
     WriteSame {
         sectors: Sectors,
         unmap: bool,
@@ -89,6 +91,10 @@ impl Cdb {
                 changeable: cdb[2] >> 6 == 1,
                 limit: limit(if cdb[0] == 0x5A { 7..9 } else { 4..5 }),
             }),
+            // No diagnostic page is offered, and no self-test but the default one.
+            0x1D if limit(3..5) == 0 => {
+                without(0xE0, if flag(2) { Self::SelfTest } else { Self::Nothing })
+            }
             0x25 => Ok(Self::ReadCapacity10),
             0x28 | 0xA8 | 0x88 => without(0xE0, Self::Read(sectors)),
             0x2A | 0xAA | 0x8A => without(0xE0, Self::Write { sectors, durable: flag(3) }),
@@ -99,7 +105,7 @@ impl Cdb {
             0x85 | 0xA1 => PassThrough::decode(cdb).map(Self::Ata).ok_or(Sense::INVALID_FIELD),
             0x9E if cdb[1] & 0x1F == 0x10 => Ok(Self::ReadCapacity16 { limit: limit(10..14) }),
             0xA0 => Ok(Self::ReportLuns { limit: limit(6..10) }),
-            0x12 | 0x1A | 0x5A | 0x9E => Err(Sense::INVALID_FIELD),
+            0x12 | 0x1A | 0x1D | 0x5A | 0x9E => Err(Sense::INVALID_FIELD),
             _ => Err(Sense::INVALID_OPCODE),
         }
     }

@@ -29,6 +29,7 @@ impl Sense {
     pub const NOT_READY: Self = Self(0x2, 0x04, 0x00);
     pub const WRITE_ERROR: Self = Self(0x3, 0x0C, 0x00);
     pub const READ_ERROR: Self = Self(0x3, 0x11, 0x04);
+    pub const SELF_TEST_FAILED: Self = Self(0x4, 0x3E, 0x03);
     pub const PARAMETER_LIST_LENGTH: Self = Self(0x5, 0x1A, 0x00);
     pub const INVALID_OPCODE: Self = Self(0x5, 0x20, 0x00);
     pub const OUT_OF_RANGE: Self = Self(0x5, 0x21, 0x00);
