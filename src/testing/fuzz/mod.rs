@@ -5,6 +5,7 @@
 
 mod harness;
 mod identify;
+mod manifest;
 mod nbd;
 mod nvme;
 mod reports;
@@ -49,6 +50,7 @@ impl Target {
                 settings::OPTION,
                 settings::PASSWORD,
                 stores::QCOW2,
+                manifest::MANIFEST,
             ],
             _ => panic!("no fuzz target is named {name:?}"),
         })
