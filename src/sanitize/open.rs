@@ -43,7 +43,7 @@ impl OpenDisk {
         Ok(Self { sanitizer: Arc::new(Nvme(device)), ata })
     }
 
-    fn wrapped(self, wrap: fn(Arc<dyn Sanitizer>) -> Arc<dyn Sanitizer>) -> Self {
+    fn wrapped(self, wrap: impl FnOnce(Arc<dyn Sanitizer>) -> Arc<dyn Sanitizer>) -> Self {
         Self { sanitizer: wrap(self.sanitizer), ..self }
     }
 
@@ -68,7 +68,14 @@ pub fn open_among(
     let store = store::open_among(target, format, access, named)?;
     let disk = match nvme::open(&store, access)? {
         Opened::Namespace(device) => OpenDisk::of_nvme(*device, access)?,
-        Opened::Forbidden => OpenDisk::of_store(store, access)?.wrapped(OutOfReach::forbidden),
+        Opened::Forbidden(other_paths) => {
+            if access == Access::Erase {
+                let location = &store.origin().location;
+                tracing::warn!("without CAP_SYS_ADMIN, {location} can only be overwritten");
+            }
+            OpenDisk::of_store(store, access)?
+                .wrapped(|host| OutOfReach::forbidden(host, other_paths))
+        }
         Opened::NotNvme => open_other(store, access)?.wrapped(OutOfReach::if_on_usb),
     };
     Ok(disk)

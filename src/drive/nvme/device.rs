@@ -35,8 +35,8 @@ pub struct Device {
 pub enum Opened {
     /// Not a whole NVMe namespace. A partition takes commands too, but they reach its neighbours.
     NotNvme,
-    /// A namespace to which this process may send no commands.
-    Forbidden,
+    /// A namespace to which this process may send no commands, with its other block devices.
+    Forbidden(Vec<Arc<dyn Store>>),
     Namespace(Box<Device>),
 }
 
@@ -61,7 +61,7 @@ pub fn open(node: &Arc<dyn Store>, access: Access) -> Result<Opened> {
         .and_then(|_| Device::new(transport, namespace, node.clone(), max_transfer, access));
     match opened {
         Ok(device) => Ok(Opened::Namespace(Box::new(Device { other_paths, ..device }))),
-        Err(error) if IoFault::of(&error) == IoFault::Shut => Ok(Opened::Forbidden),
+        Err(error) if IoFault::of(&error) == IoFault::Shut => Ok(Opened::Forbidden(other_paths)),
         Err(error) => Err(unusable(error)),
     }
 }

@@ -24,6 +24,8 @@ const TIMEOUT: Duration = Duration::from_mins(10);
 const WRITES_IN_FLIGHT: u64 = 8;
 /// Protection information of all ones is never checked, as after a Format.
 const UNCHECKED: u8 = 0xFF;
+/// NVMe does not say how much a read transferred. What it left out must not look erased.
+const UNFILLED: u8 = 0xA7;
 
 pub struct PassThrough {
     transport: Arc<dyn Transport>,
@@ -131,6 +133,8 @@ impl PassThrough {
     fn read_sectors(&self, sectors: &mut [u8], lba: u64) -> io::Result<()> {
         let blocks = sectors.len() / self.sector_size();
         let mut staged = self.stage(blocks);
+        staged.data.fill(UNFILLED);
+        staged.metadata.fill(UNFILLED);
         let command = Command::Read { namespace: self.namespace, lba, blocks: blocks as u16 };
         self.run(command, staged.transfer())?;
         for (index, sector) in sectors.chunks_mut(self.sector_size()).enumerate() {
@@ -172,7 +176,8 @@ impl PassThrough {
             let position = offset + done as u64;
             let (skip, left) = ((position % sector as u64) as usize, length - done);
             let whole = if skip == 0 { self.blocks_per_command.min(left / sector) } else { 0 };
-            let bytes = if whole > 0 { whole * sector } else { left.min(sector - skip) };
+            // A power of two of them: with other counts, QEMU 7.2 drops most of the metadata.
+            let bytes = whole.checked_ilog2().map_or(left.min(sector - skip), |log| sector << log);
             each(position / sector as u64, skip, done..done + bytes)?;
             done += bytes;
         }
@@ -255,7 +260,9 @@ impl Store for PassThrough {
             write: &|data, offset| self.write_at(data, offset),
             log: &self.overwrite_log,
         };
-        pass.run_over(range).and_then(|()| self.flush())
+        let written =
+            pass.run_in_sectors(self.origin.sector_size, Box::new([Ok(range)].into_iter()));
+        written.and(self.flush())
     }
 
     fn overwrite_log(&self) -> &OverwriteLog {

@@ -101,7 +101,8 @@ fn await_start(link: &mut Link, before: &SanitizeLog) -> io::Result<()> {
         SanitizeState::Never => "none",
         _ => "only an earlier one",
     };
-    Err(io::Error::other(format!("the Sanitize was sent, but the drive's log shows {earlier}")))
+    let cause = format!("the Sanitize was sent, but the drive's log shows {earlier}");
+    Err(IoFault::Transport.error(cause))
 }
 
 /// Polls until no Sanitize is running, and gives the log as it then is.

@@ -113,6 +113,13 @@ fn warnings(visit: &NvmeVisit, choice: &Choice) -> Vec<String> {
             );
         }
     }
+    if !found.layout.attached.is_empty() && choice.siblings.is_empty() {
+        warnings.push(
+            "Linux holds up all reads and writes to the drive's other namespaces until the Format \
+             has ended."
+                .into(),
+        );
+    }
     if visit.locking.sid_blocked {
         warnings.push(format!(
             "The computer's firmware has sent Block SID, after which some drives refuse to erase. \

@@ -14,11 +14,16 @@ use crate::store::{Blocks, MediumId, Origin, Store, Sysfs};
 pub struct OutOfReach {
     inner: Arc<dyn Sanitizer>,
     refusal: fn(Method) -> Option<Error>,
+    /// Stay claimed, so that nothing uses the disk through them.
+    other_paths: Vec<Arc<dyn Store>>,
 }
 
 impl OutOfReach {
     /// For a namespace to which this process may send no commands.
-    pub fn forbidden(inner: Arc<dyn Sanitizer>) -> Arc<dyn Sanitizer> {
+    pub fn forbidden(
+        inner: Arc<dyn Sanitizer>,
+        other_paths: Vec<Arc<dyn Store>>,
+    ) -> Arc<dyn Sanitizer> {
         let refusal = |method| {
             Firmware::of(method).map(|_| {
                 Error::refused(
@@ -27,7 +32,7 @@ impl OutOfReach {
                 )
             })
         };
-        Arc::new(Self { inner, refusal })
+        Arc::new(Self { inner, refusal, other_paths })
     }
 
     /// An NVMe drive in a USB enclosure looks like a SCSI disk. Any other disk stays as it is.
@@ -49,7 +54,7 @@ impl OutOfReach {
                 .because(Obstacle::Bridge)
             })
         };
-        Arc::new(Self { inner, refusal })
+        Arc::new(Self { inner, refusal, other_paths: Vec::new() })
     }
 }
 
@@ -71,6 +76,7 @@ impl Sanitizer for OutOfReach {
     }
 
     fn drop_caches(&self) -> io::Result<()> {
+        self.other_paths.iter().try_for_each(|path| path.drop_page_caches())?;
         self.inner.drop_caches()
     }
 

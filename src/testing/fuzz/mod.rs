@@ -43,6 +43,8 @@ impl Target {
                 reports::SIGNATURE,
                 reports::SIGNERS,
                 reports::HISTORY,
+                reports::PDF,
+                reports::TOKEN,
                 state_files::JOURNAL,
                 state_files::CHECKPOINT,
                 settings::DRIVE_STATE,

@@ -2,6 +2,7 @@
 //! true contents of the medium. `NULLPROOF_SEEDS=FIRST..END` chooses other seeds.
 
 mod invariants;
+mod nvme;
 mod scenario;
 mod traps;
 mod unreliable;
