@@ -8,10 +8,12 @@ use super::Sanitizer;
 use super::ata::{Ata, BlockLayerOnly};
 use super::host::Host;
 use super::nvme::{Nvme, OutOfReach};
+use super::scsi::Scsi;
 use crate::base::{Obstacle, Result};
 use crate::drive::Disk;
 use crate::drive::ata::{Drive, passthrough};
 use crate::drive::nvme::{self, Opened};
+use crate::drive::scsi;
 use crate::emulate;
 use crate::store::{self, Access, Format, Kind, MediumId, Store};
 
@@ -37,9 +39,7 @@ impl OpenDisk {
     }
 
     pub fn of_nvme(device: nvme::Device, access: Access) -> Result<Self> {
-        // Clients of the server get the block device, unless the kernel shows it as empty.
-        let served = if device.node.size() > 0 { &device.node } else { &device.sectors };
-        let ata = emulate::ata::open(served.clone(), access)?;
+        let ata = emulate::ata::over_device(device.node.clone(), access)?;
         Ok(Self { sanitizer: Arc::new(Nvme(device)), ata })
     }
 
@@ -84,7 +84,13 @@ pub fn open_among(
 fn open_other(store: Arc<dyn Store>, access: Access) -> Result<OpenDisk> {
     match passthrough::open(&store, access) {
         Ok(Some(drive)) => Ok(OpenDisk::of_ata(drive)),
-        Ok(None) => OpenDisk::of_store(store, access),
+        Ok(None) => match scsi::open(&store, access)? {
+            Some(drive) => Ok(OpenDisk {
+                sanitizer: Arc::new(Scsi(drive)),
+                ata: emulate::ata::over_device(store, access)?,
+            }),
+            None => OpenDisk::of_store(store, access),
+        },
         Err(why) if why.obstacle() == Some(Obstacle::Bridge) => Ok(OpenDisk {
             sanitizer: Arc::new(BlockLayerOnly::new(store.clone(), why)),
             ata: emulate::ata::open(store, access)?,

@@ -9,6 +9,7 @@ mod manifest;
 mod nbd;
 mod nvme;
 mod reports;
+mod sas;
 mod scsi;
 mod sense;
 mod settings;
@@ -28,7 +29,7 @@ impl Target {
         Self(match name {
             "nbd" => &[nbd::HANDSHAKE, nbd::REQUESTS, stores::URI],
             "scsi" => &[scsi::COMMANDS],
-            "sense" => &[sense::SENSE, sense::INQUIRY],
+            "sense" => &[sense::SENSE, sense::INQUIRY, sas::PARSERS, sas::PLANNING],
             "identify" => &[identify::SURVEY, identify::CAPTURE],
             "nvme" => &[
                 nvme::CONTROLLER,

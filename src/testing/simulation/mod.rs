@@ -4,6 +4,7 @@
 mod invariants;
 mod nvme;
 mod scenario;
+mod scsi;
 mod traps;
 mod unreliable;
 mod world;
