@@ -1,4 +1,4 @@
-//! A file's extent map and its open-file-description locks.
+//! A file's extent map, its dirty pages and its open-file-description locks.
 
 use std::fs::File;
 use std::io;
@@ -10,6 +10,8 @@ const FLAG_SYNC: u32 = 0x1;
 const EXTENT_UNWRITTEN: u32 = 0x800;
 const EXTENT_SHARED: u32 = 0x2000;
 const BATCH: usize = 128;
+/// The same on every architecture but Alpha and MIPS.
+const SYS_CACHESTAT: libc::c_long = 451;
 
 /// `struct fiemap` of linux/fiemap.h, without its trailing array.
 #[repr(C)]
@@ -75,6 +77,20 @@ pub fn map_extents(file: &File, range: Range<u64>, sync: bool) -> io::Result<Vec
         return Err(io::Error::last_os_error());
     }
     Ok(map.extents.into_iter().take(map.header.mapped as usize).collect())
+}
+
+/// Whether any page of `range` is dirty or being written. Fails before Linux 6.5.
+pub fn has_unsaved_pages(file: &File, range: &Range<u64>) -> io::Result<bool> {
+    let (asked, mut pages) = ([range.start, range.end - range.start], [0u64; 5]);
+    // SAFETY: cachestat(2) reads a struct of two 64-bit words and writes one of five.
+    if unsafe {
+        libc::syscall(SYS_CACHESTAT, file.as_raw_fd(), &raw const asked, &raw mut pages, 0)
+    } < 0
+    {
+        return Err(io::Error::last_os_error());
+    }
+    let [_cached, dirty, being_written, ..] = pages;
+    Ok(dirty + being_written > 0)
 }
 
 #[derive(Clone, Copy)]

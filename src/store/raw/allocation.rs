@@ -5,11 +5,13 @@ use std::io;
 use std::ops::Range;
 
 use parking_lot::Mutex;
-use rustix::fs::{SeekFrom, seek};
+use rustix::fs::{SeekFrom, fstatfs, seek};
 use rustix::io::Errno;
 
 use crate::store::Extent;
-use crate::sys::file::{MappedExtent, map_extents};
+use crate::sys::file::{MappedExtent, has_unsaved_pages, map_extents};
+
+const EXT4_MAGIC: u32 = 0xEF53;
 
 /// How a medium tells storage from holes.
 pub enum Allocation {
@@ -25,12 +27,16 @@ pub enum Allocation {
 impl Allocation {
     pub fn of_file(file: &File, in_memory: bool) -> Self {
         if in_memory {
-            Self::Sought { known_data: Mutex::default() }
+            Self::sought()
         } else if map_extents(file, 0..1, false).is_ok() {
             Self::Mapped
         } else {
             Self::Unknown
         }
+    }
+
+    pub fn sought() -> Self {
+        Self::Sought { known_data: Mutex::default() }
     }
 
     /// To be called after punching a hole.
@@ -68,11 +74,13 @@ impl Allocation {
     /// See [`super::Blocks::extents`].
     pub fn extents(&self, file: &File, range: Range<u64>, limit: usize) -> io::Result<Vec<Extent>> {
         let (mut extents, mut at) = (Vec::new(), range.start);
+        let mut holes = HoleCheck { file, is_map_enough: None, next_data: 0 };
         for run in self.occupied(file, range.clone(), false).chain([Ok(range.end..range.end)]) {
             let run = run?;
-            // Syncing would be slow, and without it the map can miss dirty pages. `SEEK_DATA`
-            // cannot, so a hole is what both call one.
-            let data = if at < run.start { next_data(file, at)?.min(run.start) } else { at };
+            let data = match self {
+                Self::Mapped if at < run.start => holes.true_end(at..run.start)?,
+                _ => at.max(run.start),
+            };
             Extent::append(&mut extents, at..data, true);
             Extent::append(&mut extents, data..run.end, false);
             at = at.max(run.end);
@@ -82,6 +90,36 @@ impl Allocation {
         }
         extents.truncate(limit.max(1));
         Ok(extents)
+    }
+}
+
+/// Syncing would be slow, and without it an extent map can miss dirty pages. `SEEK_DATA` cannot,
+/// but it walks over every unwritten extent up to the next data, so it is the last resort.
+struct HoleCheck<'a> {
+    file: &'a File,
+    is_map_enough: Option<bool>,
+    /// The last answer of `SEEK_DATA`.
+    next_data: u64,
+}
+
+impl HoleCheck<'_> {
+    /// How far a range that the map left out really is a hole.
+    fn true_end(&mut self, hole: Range<u64>) -> io::Result<u64> {
+        // ext4 answers both questions from the same table, which lists delayed allocations too.
+        let is_ext4 = || fstatfs(self.file).is_ok_and(|stat| stat.f_type as u32 == EXT4_MAGIC);
+        if *self.is_map_enough.get_or_insert_with(is_ext4) {
+            return Ok(hole.end);
+        }
+        // Pages that were written out after the map was taken show in a second one.
+        if has_unsaved_pages(self.file, &hole).is_ok_and(|has| !has)
+            && map_extents(self.file, hole.clone(), false)?.is_empty()
+        {
+            return Ok(hole.end);
+        }
+        if self.next_data <= hole.start {
+            self.next_data = next_data(self.file, hole.start)?;
+        }
+        Ok(self.next_data.min(hole.end))
     }
 }
 

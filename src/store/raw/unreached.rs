@@ -1,13 +1,14 @@
 //! What an overwrite from the host cannot reach, as sentences for plans and reports.
 
 use std::fs::File;
+use std::os::unix::fs::MetadataExt;
 
 use super::allocation::mapped;
 use crate::base::units;
 use crate::store::Purpose;
 use crate::store::device::claim::{Claim, shown};
 use crate::store::device::sysfs::Sysfs;
-use crate::sys::file::MappedExtent;
+use crate::sys::file::{MappedExtent, map_extents};
 
 pub const NO_DIRECT_IO: &str = "This file system has no direct I/O, so the file was synced and \
     its cached pages were dropped before each read-back instead.";
@@ -41,11 +42,6 @@ fn file_system(file: &File) -> u32 {
 
 pub fn is_in_memory(file: &File) -> bool {
     IN_MEMORY.contains(&file_system(file))
-}
-
-/// NFS, and both magic numbers of SMB.
-pub fn is_on_network(file: &File) -> bool {
-    [0x6969, 0xFF53_4D42, 0xFE53_4D42].contains(&file_system(file))
 }
 
 pub fn of(claim: &Claim, purpose: Purpose) -> Vec<String> {
@@ -89,7 +85,20 @@ fn of_file(file: &File, purpose: Purpose) -> Vec<String> {
         )
     }));
     limits.extend(of_extents(file, purpose));
+    limits.extend(of_unmapped_holes(file).filter(|_| purpose == Purpose::Erase));
     limits
+}
+
+fn of_unmapped_holes(file: &File) -> Option<String> {
+    let stat = file.metadata().ok()?;
+    let holes = stat.len().saturating_sub(stat.blocks() * 512);
+    (holes >= units::MIB && map_extents(file, 0..1, false).is_err()).then(|| {
+        format!(
+            "This file system does not say where the image's holes are, so the overwrite fills \
+             them. The image may grow by {}.",
+            units::bytes(holes)
+        )
+    })
 }
 
 fn of_extents(file: &File, purpose: Purpose) -> impl Iterator<Item = String> {
