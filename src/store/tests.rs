@@ -2,7 +2,6 @@ use std::fs;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-use imago::FormatCreateBuilder;
 use tempfile::NamedTempFile;
 
 use super::*;
@@ -22,11 +21,22 @@ fn sparse_files(size: u64) -> [NamedTempFile; 2] {
     })
 }
 
-fn empty_qcow2(size: u64, cluster: usize) -> NamedTempFile {
+/// One cluster each of header, refcount table, refcount block and L1 table.
+fn empty_qcow2(size: u64, cluster: u64) -> NamedTempFile {
     let file = NamedTempFile::new().unwrap();
-    let storage = imago::file::File::try_from(file.reopen().unwrap()).unwrap();
-    let builder = imago::qcow2::Qcow2::<imago::file::File>::create_builder(storage);
-    builder.size(size).cluster_size(cluster).create().unwrap();
+    let (bits, l1_entries) = (cluster.ilog2(), size.div_ceil(cluster / 8 * cluster));
+    let header = format!(
+        "514649fb00000003{:024x}{bits:08x}{size:016x}{l1_entries:016x}{:016x}{cluster:016x}\
+         00000001{:072x}0000000400000068",
+        0,
+        3 * cluster,
+        0
+    );
+    let tables = [header, format!("{:016x}", 2 * cluster), "0001".repeat(4)];
+    for (table, index) in tables.iter().zip(0..) {
+        file.as_file().write_all_at(&hex::decode(table).unwrap(), index * cluster).unwrap();
+    }
+    file.as_file().set_len(4 * cluster).unwrap();
     file
 }
 
@@ -302,4 +312,17 @@ fn a_failed_flush_is_final() {
     guard.run(|| Ok(())).unwrap();
     guard.run(|| Err(io::ErrorKind::StorageFull.into())).unwrap_err();
     assert_eq!(guard.run(|| Ok(())).unwrap_err().kind(), io::ErrorKind::StorageFull);
+}
+
+#[test]
+fn dirty_pages_among_unwritten_extents_are_never_called_a_hole() {
+    let [file, _] = sparse_files(8 * MIB);
+    for offset in (0..8 * MIB).step_by(1 << 20) {
+        rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), offset, 4096).unwrap();
+    }
+    let (store, dirty) = (writer(&file, Format::Raw), 5 * MIB / 2);
+    store.write_at(&[1], dirty).unwrap();
+    let extents = store.extents(0..store.size(), usize::MAX).unwrap();
+    assert!(extents.iter().any(|extent| !extent.hole && extent.range.contains(&dirty)));
+    assert!(extents.iter().filter(|extent| extent.hole).count() >= 8);
 }

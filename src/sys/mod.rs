@@ -4,8 +4,9 @@
 pub mod activation;
 mod aligned;
 pub mod block;
+pub mod child;
+pub mod device_mapper;
 pub mod file;
-pub mod image_file;
 pub mod nvme;
 pub mod power;
 pub mod sg;

@@ -32,7 +32,7 @@ fn only_an_erase_does_without_the_backing_file() {
     for (spoil, wrapper, cause) in [
         ("rm base", "", "base does not exist"),
         ("true", "flock base", "locked by"),
-        ("qemu-img rebase -u -b base -F vmdk disk", "", "format is not stated"),
+        ("qemu-img rebase -u -b base -F bochs disk", "", "format is not stated"),
         ("dd if=/dev/zero of=disk bs=4 seek=28 count=1 conv=notrunc", "", "format is not stated"),
         (
             "cp disk base && qemu-img rebase -u -b base -F qcow2 disk && mv disk base && ln base disk",
@@ -48,7 +48,7 @@ fn only_an_erase_does_without_the_backing_file() {
         }
         let report = scratch.ok(&format!("{wrapper} {ERASE}")).says("base is not erased").json();
         assert!(report["erase"]["witnesses"]["planted"].as_u64().unwrap() > 200);
-        assert_empty(&scratch, 2 * MIB);
+        assert_empty(&scratch, "disk", 2 * MIB);
     }
 }
 
@@ -60,7 +60,7 @@ fn an_overlay_and_its_base_are_erased_by_one_command() {
         scratch.ok("qemu-img convert -O qcow2 base disk");
         scratch.ok("qemu-img create -f qcow2 -b disk -F qcow2 top");
         scratch.ok(&format!("nullproof erase {targets} --format qcow2 --yes"));
-        assert_empty(&scratch, 2 * MIB);
+        assert_empty(&scratch, "disk", 2 * MIB);
     }
 }
 
@@ -113,4 +113,40 @@ fn a_quarantined_disk_is_not_served_under_another_name() {
     let whole = scratch.attach("base", "");
     let _server = scratch.serve(&format!("d={whole}"));
     assert_eq!(scratch.http("GET", "/v1/disks/d", "").1["quarantined"], true);
+}
+
+#[test]
+fn the_whole_chain_the_snapshots_and_the_hard_links_are_shown() {
+    needs!("qemu-img", "qemu-nbd");
+    let scratch = overlay("");
+    scratch.ok("mv disk middle && qemu-img create -f qed -b middle -F qcow2 upper");
+    scratch.ok("qemu-img create -f qcow2 -b upper -F qed disk && ln disk alias");
+    scratch.ok("qemu-img snapshot -c monday disk && qemu-img snapshot -c tuesday disk");
+    let files = scratch.ok("nullproof inspect disk --format qcow2 --json").json()["files"].take();
+    let roles =
+        [("disk", "image"), ("upper", "backing"), ("middle", "backing"), ("base", "backing")];
+    for (index, (name, role)) in roles.into_iter().enumerate() {
+        assert_eq!(files[index]["path"], scratch.path(name).to_str().unwrap());
+        assert_eq!(files[index]["role"], role);
+    }
+    assert_eq!(files[0]["snapshots"], serde_json::json!(["monday", "tuesday"]));
+    assert_eq!(files[0]["other_links"], 1);
+    assert_eq!(scratch.run(VERIFY).exits(1).json()["verification"]["residue_sectors"], 4096);
+    for command in ["nullproof erase disk --format qcow2 --dry-run", ERASE] {
+        let ran = scratch.ok(command).says("monday").says("hard link");
+        ran.says("upper is not").says("middle is not").says("base is not");
+    }
+    assert_eq!(scratch.markers_in("base"), 4096);
+}
+
+#[test]
+fn an_overlay_has_the_holes_of_its_base() {
+    needs!("qemu-img", "qemu-io");
+    let scratch = Scratch::new();
+    scratch.ok("qemu-img create -f qcow2 base 1G && qemu-io -c 'write 64M 64k' base");
+    scratch.ok("qemu-img create -f qcow2 -b base -F qcow2 disk 2G");
+    let _server = scratch.serve("disk --format qcow2");
+    let map = scratch.ok(&format!("qemu-img map -f raw --output json {EXPORT}")).json();
+    let data = map.as_array().unwrap().iter().filter(|extent| extent["data"] == true);
+    assert_eq!(data.map(|extent| extent["length"].as_u64().unwrap()).sum::<u64>(), 65536);
 }

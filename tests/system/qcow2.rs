@@ -18,19 +18,19 @@ fn marked_qcow2(options: &str) -> Scratch {
     scratch
 }
 
-fn info(scratch: &Scratch) -> Value {
-    scratch.ok("qemu-img info -f qcow2 --output json disk").json()
+fn info(scratch: &Scratch, image: &str) -> Value {
+    scratch.ok(&format!("qemu-img info -f qcow2 --output json {image}")).json()
 }
 
 #[track_caller]
-pub fn assert_empty(scratch: &Scratch, size: u64) {
-    scratch.ok("qemu-img check -f qcow2 disk");
-    let info = info(scratch);
+pub fn assert_empty(scratch: &Scratch, image: &str, size: u64) {
+    scratch.ok(&format!("qemu-img check -f qcow2 {image}"));
+    let info = info(scratch, image);
     assert_eq!(info["virtual-size"], size);
     assert!(info.get("snapshots").is_none() && info.get("backing-filename").is_none());
-    let map = scratch.ok("qemu-img map -f qcow2 --output json disk").json();
+    let map = scratch.ok(&format!("qemu-img map -f qcow2 --output json {image}")).json();
     assert!(map.as_array().unwrap().iter().all(|extent| extent["data"] == false));
-    assert!(scratch.read("disk").iter().filter(|byte| **byte != 0).count() < FEW_BYTES);
+    assert!(scratch.read(image).iter().filter(|byte| **byte != 0).count() < FEW_BYTES);
 }
 
 #[test]
@@ -46,10 +46,10 @@ fn an_erase_empties_the_container_of_every_kind_of_image() {
     ] {
         let scratch = marked_qcow2(options);
         scratch.ok("qemu-img snapshot -c before disk && qemu-io -c 'write -P 7 1M 100k' disk");
-        let before = info(&scratch);
+        let before = info(&scratch, "disk");
         scratch.ok(ERASE);
-        assert_empty(&scratch, 2 * MIB);
-        assert_eq!(info(&scratch)["cluster-size"], before["cluster-size"]);
+        assert_empty(&scratch, "disk", 2 * MIB);
+        assert_eq!(info(&scratch, "disk")["cluster-size"], before["cluster-size"]);
         scratch.ok(VERIFY);
         scratch.ok("qemu-io -c 'write -P 9 0 2M' -c 'read -P 9 0 2M' disk && qemu-img check disk");
     }
@@ -63,7 +63,7 @@ fn a_large_image_is_erased_and_reclaim_shrinks_the_file() {
     scratch.ok("qemu-io -c 'write -P 7 99G 2M' disk");
     scratch.ok(&format!("{ERASE} --reclaim"));
     assert!((scratch.read("disk").len() as u64) < MIB);
-    assert_empty(&scratch, 100 << 30);
+    assert_empty(&scratch, "disk", 100 << 30);
 }
 
 #[test]
@@ -92,7 +92,7 @@ fn verify_finds_what_the_guest_cannot_see() {
         let report = scratch.run(VERIFY).exits(1).json();
         assert_eq!(report["verification"]["residue_sectors"], 0, "{hide}");
         scratch.ok(ERASE);
-        assert_empty(&scratch, 2 * MIB);
+        assert_empty(&scratch, "disk", 2 * MIB);
     }
 }
 
@@ -138,27 +138,34 @@ fn a_backing_file_is_read_but_never_written() {
     let remark = "backing file base is not erased";
     scratch.ok("nullproof erase disk --format qcow2 --dry-run").says(remark);
     assert!(scratch.ok(ERASE).json()["limits"].to_string().contains(remark));
-    assert_empty(&scratch, 3 * MIB);
+    assert_empty(&scratch, "disk", 3 * MIB);
     assert!(scratch.read("base") == base);
 }
 
 #[test]
-fn what_cannot_be_handled_is_refused_by_name() {
+fn verify_finds_data_past_the_end_of_a_compressed_disk() {
+    needs!("qemu-img", "qemu-nbd");
+    for options in ["", "-o compression_type=zstd"] {
+        let scratch = Scratch::new();
+        scratch.sparse_image("marked", 2 * MIB);
+        scratch.patch("marked", MIB + 8192, MARKER);
+        scratch.ok(&format!("qemu-img convert -c -O qcow2 {options} marked disk"));
+        scratch.ok("qemu-img resize --shrink disk 1028K");
+        scratch.run(VERIFY).exits(1).says("that the guest cannot see");
+    }
+}
+
+#[test]
+fn verify_passes_a_blank_preallocated_image_after_a_resize() {
     needs!("qemu-img");
-    let secret = "--object secret,id=key,data=secret -o encrypt.key-secret=key";
-    for (options, cause) in [
-        (format!("{secret},encrypt.format=aes"), "encryption"),
-        ("-o data_file=data".into(), "external data file"),
-        ("-o data_file=data,extended_l2=on,compression_type=zstd".into(), "external data file"),
-        (format!("{secret},encrypt.format=aes,data_file=data"), "external data file"),
-        ("-o extended_l2=on".into(), "extended L2"),
-        ("-o compression_type=zstd".into(), "zstd"),
+    for (options, resize) in [
+        ("", "disk 600M"),
+        (",cluster_size=512", "--preallocation=metadata disk 20M"),
+        (",cluster_size=4096", "--shrink disk 1028K"),
     ] {
         let scratch = Scratch::new();
-        scratch.ok(&format!("qemu-img create -f qcow2 {options} disk 1M"));
-        scratch.is_refused("disk --format qcow2", "disk", cause);
-        let advice = scratch.run(ERASE).says("recoverable").stderr;
-        assert!(advice.find("--format raw").unwrap() < advice.find("qemu-nbd").unwrap());
+        scratch.ok(&format!("qemu-img create -f qcow2 -o preallocation=metadata{options} disk 8M"));
+        scratch.ok(&format!("qemu-img resize {resize} && {VERIFY} --mode sampled"));
     }
 }
 
@@ -175,6 +182,8 @@ fn a_hostile_header_is_refused() {
         (40, &[0x7F], "L1 table is not in the file"),
         (56, &[0xFF], "over the 8.0 MiB limit"),
         (79, &[2], "marked corrupt"),
+        (79, &[4], "does not name it"),
+        (79, &[64], "unknown qcow2 feature 6"),
     ] {
         scratch.ok("qemu-img create -f qcow2 -b secret -F raw disk");
         scratch.patch("disk", offset, bytes);
@@ -211,13 +220,13 @@ fn a_kill_at_any_step_leaves_an_image_that_a_second_erase_finishes() {
         if scratch.markers_in("disk") > 0 {
             scratch.run(VERIFY).exits(1);
         }
-        if info(&scratch).get("snapshots").is_none() {
+        if info(&scratch, "disk").get("snapshots").is_none() {
             kills_after_the_switch += 1;
             scratch.ok("qemu-img convert -O raw disk view");
             assert!(scratch.is_all_zeros("view"), "step {step}");
         }
         scratch.ok(ERASE);
-        assert_empty(&scratch, 2 * MIB);
+        assert_empty(&scratch, "disk", 2 * MIB);
     }
     assert!(kills_after_the_switch >= 4);
 }
@@ -230,7 +239,7 @@ fn a_full_host_fails_the_erase_and_leaves_a_valid_image() {
     scratch.ok("mv disk host/ && ln -s host/disk disk && ! cat /dev/zero >host/filler");
     scratch.run(ERASE).exits(1).says("no room");
     scratch.ok(&format!("qemu-img check disk && rm host/filler && {ERASE}"));
-    assert_empty(&scratch, 2 * MIB);
+    assert_empty(&scratch, "disk", 2 * MIB);
 }
 
 #[test]

@@ -2,45 +2,69 @@
 
 use std::io;
 
+use super::format::Format;
 use crate::base::Error;
 use crate::store::Blocks;
 
 const PROBE_BYTES: u64 = 512;
+
+/// How the first sector starts while an erase has replaced an image's header.
+pub const UNFINISHED_MAGIC: &[u8] = b"nullproof unfinished erase\n";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Container {
     name: &'static str,
     /// Where else the disk's data can be.
     elsewhere: &'static str,
+    /// `None` for a format that we do not take.
+    pub format: Option<Format>,
 }
 
-const fn container(name: &'static str, elsewhere: &'static str) -> Container {
-    Container { name, elsewhere }
+const fn taken(format: Format, name: &'static str, elsewhere: &'static str) -> Container {
+    Container { name, elsewhere, format: Some(format) }
 }
 
-pub const QCOW2: Container = container("a qcow2 image", "a backing file or an external data file");
-const VMDK: Container = container("a VMDK image", "other extent files or a parent disk");
-const VMDK_DESCRIPTOR: Container =
-    container("a VMDK descriptor", "the extent files that it names, which hold all of it");
-const VHD: Container = container("a VHD image", "a parent disk");
-const E01: Container = container("an E01 evidence file", "the other segment files");
-const PARALLELS: Container = container("a Parallels image", "other images of the same disk");
+const fn other(name: &'static str, elsewhere: &'static str) -> Container {
+    Container { name, elsewhere, format: None }
+}
+
+const QCOW2: Container =
+    taken(Format::Qcow2, "a qcow2 image", "a backing file or an external data file");
+const VMDK: Container = taken(Format::Vmdk, "a VMDK image", "other extent files or a parent disk");
+const VMDK_DESCRIPTOR: Container = taken(
+    Format::Vmdk,
+    "a VMDK descriptor",
+    "the extent files that it names, which hold all of it",
+);
+const VHD: Container = taken(Format::Vhd, "a VHD image", "a parent disk");
+const PARALLELS: Container =
+    taken(Format::Parallels, "a Parallels image", "other images of the same disk");
+const E01: Container = other("an E01 evidence file", "the other segment files");
+const DMG: Container = other("an Apple DMG image", "its other segments or a shadow file");
+const UNFINISHED: Container = other("an image whose erase was interrupted", "a parent disk");
 
 /// Offset, signature and format, in the order to try them.
-const HEADERS: [(usize, &[u8], Container); 13] = [
-    (0, b"QFI\xFB\0\0\0\x01", container("a qcow (version 1) image", "a backing file")),
+const HEADERS: &[(usize, &[u8], Container)] = &[
+    (0, b"QFI\xFB\0\0\0\x01", other("a qcow (version 1) image", "a backing file")),
     (0, b"QFI\xFB", QCOW2),
-    (0, b"QED\0", container("a QED image", "a backing file")),
+    (0, b"QED\0", taken(Format::Qed, "a QED image", "a backing file")),
     (0, b"KDMV", VMDK),
     (0, b"COWD", VMDK),
     (0, b"\xBE\xBA\xFE\xCA\0\0\0\0", VMDK),
     (0, b"conectix", VHD),
-    (0, b"vhdxfile", container("a VHDX image", "a parent disk")),
-    (64, b"\x7F\x10\xDA\xBE", container("a VDI image", "a parent disk")),
-    (0, b"EVF\x09\x0D\x0A\xFF\0", E01),
-    (0, b"EVF2\x0D\x0A\x81\0", E01),
+    (0, b"vhdxfile", taken(Format::Vhdx, "a VHDX image", "a parent disk")),
+    (64, b"\x7F\x10\xDA\xBE", taken(Format::Vdi, "a VDI image", "a parent disk")),
     (0, b"WithoutFreeSpace", PARALLELS),
     (0, b"WithouFreSpacExt", PARALLELS),
+    (0, b"EVF\x09\x0D\x0A\xFF\0", E01),
+    (0, b"EVF2\x0D\x0A\x81\0", E01),
+    (0, b"AFF10\r\n\0", other("an AFF evidence file", "the other segment files")),
+    (0, b"encrcdsa", DMG),
+    (0, b"sprs\0\0\0\x03", other("an Apple sparse image", "a shadow file")),
+    (0, b"Bochs Virtual HD Image", other("a Bochs image", "the image under a redo log")),
+    (0, b"#!/bin/sh\n#V2.0 Format", other("a cloop image", "the file that it was made from")),
+    (0, b"VMA\0\0\0\0\x01", other("a Proxmox VMA backup", "the disks that it was made from")),
+    (0, UNFINISHED_MAGIC, UNFINISHED),
 ];
 
 impl Container {
@@ -60,28 +84,30 @@ impl Container {
         if is_vmdk_descriptor(&head) {
             return Ok(Some(VMDK_DESCRIPTOR));
         }
-        // A fixed VHD has only a footer, which early writers made one byte short.
         let tail = read(bytes.size() - length)?;
+        if tail.starts_with(b"koly\0\0\0\x04") {
+            return Ok(Some(DMG));
+        }
+        // A fixed VHD has only a footer, which early writers made one byte short.
         Ok(tail.windows(8).take(2).any(|word| word == b"conectix").then_some(VHD))
     }
 
     pub fn refusal(self, target: &str) -> Error {
-        let remedy = if self == QCOW2 {
-            "pass --format qcow2 if it is one, or --format raw if it is a raw disk whose guest \
-             wrote that header"
-                .into()
-        } else {
-            let view = match self {
-                E01 => "to verify the disk inside, mount it with ewfmount and name the file there",
-                _ => {
-                    "an export through qemu-nbd reaches only the guest's view, and leaves \
-                      snapshots and freed blocks recoverable"
-                }
-            };
-            format!(
-                "to destroy this one file, pass --format raw, which leaves any data in {}; {view}",
-                self.elsewhere
-            )
+        let as_bytes = format!(
+            "to destroy this one file, pass --format raw, which leaves any data in {}",
+            self.elsewhere
+        );
+        let remedy = match (self, self.format) {
+            (_, Some(format)) => format!(
+                "pass --format {format} if it is one, or --format raw if it is a raw disk whose \
+                 guest wrote that header"
+            ),
+            (UNFINISHED, _) => "erase it again with the same --format as before".into(),
+            (E01, _) => format!(
+                "{as_bytes}; to verify the disk inside, mount it with ewfmount and name the file \
+                 there"
+            ),
+            _ => format!("nullproof does not take that format; {as_bytes}"),
         };
         Error::refused(format!("{target} looks like {}", self.name), remedy)
     }

@@ -30,6 +30,17 @@ pub enum Format {
     Parallels,
 }
 
+impl Format {
+    /// The name of QEMU's driver.
+    pub(crate) fn in_qemu(self) -> String {
+        if self == Self::Vhd { "vpc".into() } else { self.to_string() }
+    }
+
+    pub(crate) fn from_qemu(driver: &[u8]) -> Option<Self> {
+        Self::value_variants().iter().copied().find(|format| format.in_qemu().as_bytes() == driver)
+    }
+}
+
 impl fmt::Display for Format {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(self.to_possible_value().ok_or(fmt::Error)?.get_name())
@@ -46,6 +57,12 @@ pub struct DiskFile {
     pub role: FileRole,
     /// Its length; `null` if it could not be opened.
     pub bytes: Option<u64>,
+    /// The names of its internal snapshots, up to 100.
+    #[serde(default)]
+    pub snapshots: Vec<String>,
+    /// How many other hard links lead to it.
+    #[serde(default)]
+    pub other_links: u64,
 }
 
 /// What a file is to a disk image.

@@ -1,7 +1,25 @@
 //! Image files whose bytes are not the disk's bytes.
+//!
+//! A disk is a `chain` of layers, each an image with its files. Plain qcow2 is read and written
+//! here, and any other format through QEMU's programs. An erase works on the files themselves.
 
+mod chain;
 pub mod container;
+mod erase;
 mod format;
-pub mod qcow2;
+mod layer;
+mod layout;
+mod padded;
+mod qcow2;
+mod qemu;
+mod remarks;
+mod shredder;
+mod single_file;
+mod store;
+mod view;
+mod vmdk_descriptor;
 
 pub use format::{DiskFile, FileRole, Format};
+pub use layer::{claim, data_files, listing};
+pub use remarks::of_raw_file;
+pub use store::Image;

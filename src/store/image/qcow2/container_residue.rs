@@ -6,103 +6,109 @@ use std::collections::HashSet;
 use std::io;
 use std::ops::Range;
 
-use miniz_oxide::inflate::core::{DecompressorOxide, decompress, inflate_flags};
-
-use super::header::Header;
-use crate::store::blocks::{PIECE_BYTES, pieces};
+use super::header::{DATA_FILE, Header, ZSTD};
+use super::tables::{
+    ENTRY_OFFSET, ENTRY_UNSHARED, L2_COMPRESSED, L2_READS_AS_ZEROS, compressed_bytes, entries,
+    inflate, misplaced,
+};
+use crate::base::IoFault;
+use crate::store::blocks::pieces;
+use crate::store::image::shredder::{count_non_zero, is_zeros, scan};
 use crate::store::raw::Raw;
 use crate::store::{Blocks, Leftovers, Progress};
-use crate::sys::AlignedBuffer;
-use crate::sys::image_file::ImageBytes;
 
 /// Bounds the memory that the map of an image takes, at 16 bytes a run.
 const MAX_LIVE_RUNS: usize = 1 << 24;
-const EXTENT_BATCH: usize = 1024;
+const SUBCLUSTERS: u64 = 32;
 
-pub const ENTRY_OFFSET: u64 = 0x00FF_FFFF_FFFF_FE00;
-const L2_READS_AS_ZEROS: u64 = 1;
-pub const L2_COMPRESSED: u64 = 1 << 62;
-
-/// Tells `progress` first of the walk through the tables, then of the reading.
-pub fn find(file: &Raw, header: &Header, progress: Progress<'_>) -> io::Result<Leftovers> {
-    let mut map = LiveMap { file, header, runs: header.live.clone(), end: file.size() };
+/// Judges `file` and its external `data` file. Tells `progress` first of the walk through the
+/// tables, then of the reading.
+pub fn find(file: &Raw, data: Option<&Raw>, progress: Progress<'_>) -> io::Result<Leftovers> {
+    let header = &Header::read_again(file)?;
+    let mut map = LiveMap {
+        file,
+        header,
+        in_file: LiveRuns(header.live.clone()),
+        in_data_file: LiveRuns::default(),
+        tables: HashSet::new(),
+        end: file.size(),
+    };
     map.add_guest_view(progress)?;
     map.add_refcounts()?;
-    let rest = gaps(map.runs, file.size());
-    let total = rest.iter().map(|gap| gap.end - gap.start).sum();
-    scan(file, rest, &|read| progress(read, total))
-}
-
-/// What `runs`, which may overlap, leave of `0..size`.
-fn gaps(mut runs: Vec<Range<u64>>, size: u64) -> Vec<Range<u64>> {
-    runs.push(size..size);
-    runs.sort_unstable_by_key(|run| run.start);
-    let mut covered = 0;
-    runs.retain_mut(|run| {
-        let gap = covered..run.start.min(size);
-        covered = covered.max(run.end);
-        *run = gap;
-        !run.is_empty()
-    });
-    runs
-}
-
-/// Reads back `ranges` but for their holes, and counts the non-zero bytes. `go_on` is told the
-/// bytes read so far.
-pub fn scan(
-    file: &Raw,
-    ranges: impl IntoIterator<Item = Range<u64>>,
-    go_on: &dyn Fn(u64) -> bool,
-) -> io::Result<Leftovers> {
-    let mut found = Leftovers { file_bytes: file.size(), ..Leftovers::default() };
-    let mut buffer = AlignedBuffer::new(PIECE_BYTES as usize);
-    for mut range in ranges {
-        while !range.is_empty() {
-            let extents = file.extents(range.clone(), EXTENT_BATCH)?;
-            range.start = extents.last().map_or(range.end, |last| last.range.end);
-            let data = extents.into_iter().filter(|extent| !extent.hole);
-            for piece in data.flat_map(|extent| pieces(extent.range, PIECE_BYTES)) {
-                let bytes = &mut buffer[..(piece.end - piece.start) as usize];
-                file.read_back(bytes, piece.start)?;
-                found.bytes_read += bytes.len() as u64;
-                found.residue_bytes += count_non_zero(bytes);
-                stop_unless(go_on(found.bytes_read))?;
-            }
-        }
+    let rest = map.in_file.gaps(file.size());
+    let rest_of_data = map.in_data_file.gaps(data.map_or(0, Raw::size));
+    let total = rest.iter().chain(&rest_of_data).map(|gap| gap.end - gap.start).sum();
+    let residue = |offset, bytes: &[u8]| count_residue(&map.tables, offset, bytes);
+    let mut found = scan(file, rest, &residue, &|read| progress(read, total))?;
+    if let Some(data) = data {
+        let go_on = |read| progress(found.bytes_read + read, total);
+        let more = scan(data, rest_of_data, &count_non_zero, &go_on)?;
+        found.file_bytes += more.file_bytes;
+        found.bytes_read += more.bytes_read;
+        found.residue_bytes += more.residue_bytes;
     }
     Ok(found)
 }
 
-fn stop_unless(go_on: bool) -> io::Result<()> {
-    if go_on { Ok(()) } else { Err(io::ErrorKind::Interrupted.into()) }
+/// A table that outgrows its place leaves its old copy behind. Its entries only point to live
+/// `tables`, so they are nobody's data.
+fn count_residue(tables: &HashSet<u64>, offset: u64, bytes: &[u8]) -> u64 {
+    if is_zeros(bytes) {
+        return 0;
+    }
+    let aligned = bytes.get((offset.next_multiple_of(8) - offset) as usize..).unwrap_or_default();
+    let is_pointer = |word: &&[u8; 8]| {
+        let value = u64::from_be_bytes(**word) & !ENTRY_UNSHARED;
+        value != 0 && value & !ENTRY_OFFSET == 0 && tables.contains(&value)
+    };
+    let pointers = aligned.as_chunks().0.iter().filter(is_pointer);
+    count_non_zero(offset, bytes) - pointers.map(|word| count_non_zero(0, word)).sum::<u64>()
 }
 
-fn count_non_zero(bytes: &[u8]) -> u64 {
-    const ZEROS: [u8; 4096] = [0; 4096];
-    let dirty = bytes.chunks(ZEROS.len()).filter(|page| **page != ZEROS[..page.len()]);
-    dirty.flatten().filter(|byte| **byte != 0).count() as u64
+#[derive(Default)]
+struct LiveRuns(Vec<Range<u64>>);
+
+impl LiveRuns {
+    fn add(&mut self, offset: u64, length: u64) -> io::Result<()> {
+        match self.0.last_mut() {
+            Some(last) if last.end == offset => last.end += length,
+            _ => self.0.push(offset..offset + length),
+        }
+        if self.0.len() > MAX_LIVE_RUNS {
+            let why = format!("the image is in more than {MAX_LIVE_RUNS} fragments");
+            return Err(io::Error::other(why));
+        }
+        Ok(())
+    }
+
+    /// What the runs, which may overlap, leave of `0..size`.
+    fn gaps(self, size: u64) -> Vec<Range<u64>> {
+        let Self(mut runs) = self;
+        runs.push(size..size);
+        runs.sort_unstable_by_key(|run| run.start);
+        let mut covered = 0;
+        runs.retain_mut(|run| {
+            let gap = covered..run.start.min(size);
+            covered = covered.max(run.end);
+            *run = gap;
+            !run.is_empty()
+        });
+        runs
+    }
 }
 
 struct LiveMap<'a> {
     file: &'a Raw,
     header: &'a Header,
-    runs: Vec<Range<u64>>,
-    /// The end of the file, or of the last cluster that the guest's tables name.
+    in_file: LiveRuns,
+    in_data_file: LiveRuns,
+    /// The offsets of the L2 tables and the refcount blocks.
+    tables: HashSet<u64>,
+    /// The end of the file, or of the last cluster that the guest's tables name in it.
     end: u64,
 }
 
 impl LiveMap<'_> {
-    fn add(&mut self, offset: u64, length: u64) -> io::Result<()> {
-        match self.runs.last_mut() {
-            Some(last) if last.end == offset => last.end += length,
-            _ => self.runs.push(offset..offset + length),
-        }
-        if self.runs.len() > MAX_LIVE_RUNS {
-            return Err(invalid(format!("the image is in more than {MAX_LIVE_RUNS} fragments")));
-        }
-        Ok(())
-    }
-
     fn is_cluster(&self, offset: u64) -> bool {
         (1..self.file.size()).contains(&offset)
             && offset.is_multiple_of(self.header.cluster_bytes())
@@ -111,55 +117,71 @@ impl LiveMap<'_> {
     fn add_guest_view(&mut self, progress: Progress<'_>) -> io::Result<()> {
         let (size, per_l2) = (self.header.size(), self.header.bytes_per_l2());
         let (l1_offset, l1_entries) = (self.header.fields.l1_offset.get(), size.div_ceil(per_l2));
-        self.add(l1_offset, l1_entries * 8)?;
+        self.in_file.add(l1_offset, l1_entries * 8)?;
         self.end = self.end.max(l1_offset + l1_entries * 8);
-        let mut seen = HashSet::new();
         for (entry, guest) in
             entries(self.file, l1_offset, l1_entries)?.iter().zip(pieces(0..size, per_l2))
         {
             match entry & ENTRY_OFFSET {
                 0 => {}
-                l2 if self.is_cluster(l2) && seen.insert(l2) => {
-                    stop_unless(progress(guest.start, size))?;
+                l2 if self.is_cluster(l2) && self.tables.insert(l2) => {
+                    IoFault::unless_stopped(progress(guest.start, size))?;
                     self.add_l2(l2, guest)?;
                 }
-                l2 => return Err(invalid(format!("the L2 table at byte {l2} is misplaced"))),
+                l2 => return Err(misplaced("L2 table", l2)),
             }
         }
         Ok(())
     }
 
     fn add_l2(&mut self, offset: u64, guest: Range<u64>) -> io::Result<()> {
-        let cluster = self.header.cluster_bytes();
-        let count = (guest.end - guest.start).div_ceil(cluster);
-        self.add(offset, count * 8)?;
-        for (entry, visible) in
-            entries(self.file, offset, count)?.into_iter().zip(pieces(guest, cluster))
-        {
-            if entry & L2_COMPRESSED != 0 {
-                self.add_compressed(entry)?;
-                continue;
-            }
-            let host = entry & ENTRY_OFFSET;
-            self.end = self.end.max(host + cluster);
-            if host != 0 && entry & L2_READS_AS_ZEROS == 0 {
-                self.add(host, visible.end - visible.start)?;
+        let (cluster, words) = (self.header.cluster_bytes(), self.header.l2_entry_bytes() / 8);
+        let count = (guest.end - guest.start).div_ceil(cluster) * words;
+        self.in_file.add(offset, count * 8)?;
+        let table = entries(self.file, offset, count)?;
+        for (entry, visible) in table.chunks(words as usize).zip(pieces(guest, cluster)) {
+            let visible = visible.end - visible.start;
+            match entry[0] & L2_COMPRESSED {
+                0 => self.add_cluster(entry[0], entry.get(1).copied(), visible)?,
+                _ => self.add_compressed(entry[0], visible)?,
             }
         }
         Ok(())
     }
 
+    /// The low half of `bitmap` says which subclusters hold data.
+    fn add_cluster(&mut self, entry: u64, bitmap: Option<u64>, visible: u64) -> io::Result<()> {
+        let (host, cluster) = (entry & ENTRY_OFFSET, self.header.cluster_bytes());
+        let runs = match self.header.has(DATA_FILE) {
+            // Offset 0 of a data file is a cluster like any other, and the flag tells it from none.
+            true if host != 0 || entry & ENTRY_UNSHARED != 0 => &mut self.in_data_file,
+            false if host != 0 => {
+                self.end = self.end.max(host + cluster);
+                &mut self.in_file
+            }
+            _ => return Ok(()),
+        };
+        match bitmap {
+            Some(bitmap) => (pieces(0..visible, cluster / SUBCLUSTERS).zip(0..))
+                .filter(|(_, bit)| bitmap >> bit & 1 != 0)
+                .try_for_each(|(part, _)| runs.add(host + part.start, part.end - part.start)),
+            None if entry & L2_READS_AS_ZEROS == 0 => runs.add(host, visible),
+            None => Ok(()),
+        }
+    }
+
     /// The entry counts whole sectors, and the rest of the last one can hold a discarded
-    /// neighbour. Only inflating the cluster shows where it ends.
-    fn add_compressed(&mut self, entry: u64) -> io::Result<()> {
-        let Range { start: offset, end } = compressed_bytes(self.header, entry);
-        let mut packed = vec![0; (end - offset) as usize];
-        ImageBytes::read(self.file, &mut packed, offset)?;
-        let mut cluster = vec![0; self.header.cluster_bytes() as usize];
-        let flags = inflate_flags::TINFL_FLAG_USING_NON_WRAPPING_OUTPUT_BUF;
-        let (_, used, inflated) =
-            decompress(&mut DecompressorOxide::new(), &packed, &mut cluster, 0, flags);
-        if inflated == cluster.len() { self.add(offset, used as u64) } else { Ok(()) }
+    /// neighbour. Only inflating the cluster shows where it ends, and what it holds past the end
+    /// of the disk. zstd is not inflated here, so such a last cluster never counts as live.
+    fn add_compressed(&mut self, entry: u64, visible: u64) -> io::Result<()> {
+        let live = if self.header.has(ZSTD) {
+            (visible == self.header.cluster_bytes()).then(|| compressed_bytes(self.header, entry))
+        } else {
+            inflate(self.file, self.header, entry)?
+                .filter(|inflated| is_zeros(&inflated.cluster[visible as usize..]))
+                .map(|inflated| inflated.packed)
+        };
+        live.map_or(Ok(()), |live| self.in_file.add(live.start, live.end - live.start))
     }
 
     fn add_refcounts(&mut self) -> io::Result<()> {
@@ -169,29 +191,12 @@ impl LiveMap<'_> {
         let needed_bytes = (self.end.div_ceil(cluster) << fields.refcount_order.get()).div_ceil(8);
         for (block, slot) in entries(self.file, table, slots)?.into_iter().zip(0..) {
             if self.is_cluster(block) {
-                self.add(table + slot * 8, 8)?;
-                self.add(block, needed_bytes.saturating_sub(slot * cluster).min(cluster))?;
+                self.tables.insert(block);
+                self.in_file.add(table + slot * 8, 8)?;
+                self.in_file
+                    .add(block, needed_bytes.saturating_sub(slot * cluster).min(cluster))?;
             }
         }
         Ok(())
     }
-}
-
-/// The `count` entries of the table at `offset`.
-pub fn entries(file: &Raw, offset: u64, count: u64) -> io::Result<Vec<u64>> {
-    let mut table = vec![0; count as usize * 8];
-    ImageBytes::read(file, &mut table, offset)?;
-    Ok(table.as_chunks().0.iter().copied().map(u64::from_be_bytes).collect())
-}
-
-/// Where a compressed cluster lies, up to the end of its last sector.
-pub fn compressed_bytes(header: &Header, entry: u64) -> Range<u64> {
-    let offset_bits = 62 - (header.fields.cluster_bits.get() - 8);
-    let offset = entry & ((1 << offset_bits) - 1);
-    let sectors = ((entry & (L2_COMPRESSED - 1)) >> offset_bits) + 1;
-    offset..(offset / 512 + sectors) * 512
-}
-
-fn invalid(why: String) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, why)
 }

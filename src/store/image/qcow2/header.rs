@@ -1,6 +1,7 @@
 //! The qcow2 header (QEMU's docs/interop/qcow2), checked before anything acts on it.
 
 use std::ffi::OsStr;
+use std::io;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
@@ -9,37 +10,38 @@ use zerocopy::big_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::base::units::{self, MIB};
+use crate::store::Blocks;
+use crate::store::image::padded::read_padded;
 
 pub const MAGIC: [u8; 4] = *b"QFI\xFB";
 /// The header, its extensions and the backing file's name all lie in the first cluster.
-pub const MAX_CLUSTER_BYTES: u64 = 2 * MIB;
+const MAX_CLUSTER_BYTES: u64 = 2 * MIB;
 pub const VERSION_2_BYTES: usize = 72;
 /// QEMU's own limits.
 const MAX_L1_BYTES: u64 = 32 * MIB;
-const MAX_REFCOUNT_TABLE_BYTES: u64 = 8 * MIB;
+pub const MAX_REFCOUNT_TABLE_BYTES: u64 = 8 * MIB;
 const MAX_BACKING_NAME: u32 = 1023;
 
 const EXTENSION_BACKING_FORMAT: u32 = 0xE279_2ACA;
 const EXTENSION_FEATURE_NAMES: u32 = 0x6803_F857;
+pub const EXTENSION_DATA_FILE: u32 = 0x4441_5441;
 
-const UNSUPPORTED: &str = "to destroy it, erase it with --format raw, and any backing file too; an \
-    export through qemu-nbd reaches only the guest's view, and leaves snapshots and freed \
-    clusters recoverable";
-const BOTH_FILES: &str = "to destroy it, erase both files with --format raw (`qemu-img info` names \
-    the other); an export through qemu-nbd reaches only the guest's view, and leaves freed \
-    clusters recoverable";
+const UNSUPPORTED: &str = "to destroy it, erase it with --format raw, and likewise any data file \
+    and backing file (`qemu-img info` names them)";
 const REPAIR: &str = "repair it with `qemu-img check -r all`, or erase the file itself with \
     --format raw";
 
-const EXTERNAL_DATA_FILE: u64 = 1 << 2;
-/// The incompatible feature bits, from bit 0.
-const FEATURES: [(&str, &str); 5] = [
-    ("was not closed cleanly, so its refcounts are stale", REPAIR),
-    ("is marked corrupt", REPAIR),
-    ("keeps its data in an external data file", BOTH_FILES),
-    ("uses zstd compression", UNSUPPORTED),
-    ("uses extended L2 entries (subclusters)", UNSUPPORTED),
-];
+// The incompatible features.
+pub const DIRTY: u64 = 1;
+const CORRUPT: u64 = 1 << 1;
+pub const DATA_FILE: u64 = 1 << 2;
+pub const ZSTD: u64 = 1 << 3;
+pub const EXTENDED_L2: u64 = 1 << 4;
+const KNOWN_FEATURES: u64 = DIRTY | CORRUPT | DATA_FILE | ZSTD | EXTENDED_L2;
+/// The byte after the fields, in an image with the feature [`ZSTD`].
+pub const COMPRESSION_TYPE_ZSTD: u8 = 1;
+/// The autoclear feature which says that the data file is a raw image in its own right.
+pub const DATA_FILE_RAW: u64 = 1 << 1;
 
 #[derive(Clone, Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
@@ -83,26 +85,61 @@ fn damaged(what: &str) -> Flaw {
     Flaw { what: format!("is a damaged qcow2 image: {what}"), remedy: REPAIR }
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Header {
     pub fields: Fields,
     pub backing_name: Option<PathBuf>,
     pub backing_format: Option<Vec<u8>>,
+    pub data_file: Option<PathBuf>,
     /// The bytes of the first cluster that mean something.
     pub live: Vec<Range<u64>>,
 }
 
 impl Header {
-    /// `start` is the file's first [`MAX_CLUSTER_BYTES`], padded with zeros.
-    pub fn parse(start: &[u8], file_bytes: u64) -> Result<Self, Flaw> {
+    pub fn read(file: &dyn Blocks) -> io::Result<Result<Self, Flaw>> {
+        let mut start = vec![0; MAX_CLUSTER_BYTES as usize];
+        read_padded(Blocks::read_back, file, &mut start, 0)?;
+        Ok(Self::parse(&start, file.size()))
+    }
+
+    /// The header of an image that was sound when it was opened.
+    pub fn read_again(file: &dyn Blocks) -> io::Result<Self> {
+        Self::read(file)?.map_err(|flaw| io::Error::other(format!("the image {}", flaw.what)))
+    }
+
+    fn parse(start: &[u8], file_bytes: u64) -> Result<Self, Flaw> {
         let fields = Fields::read_from_prefix(start).map(|(fields, _)| fields).unwrap_or_default();
-        let mut header = Self { fields, backing_name: None, backing_format: None, live: vec![] };
+        let mut header = Self { fields, ..Self::default() };
         header.check_features()?;
         header.check_tables(file_bytes)?;
         let cluster = start.get(..header.cluster_bytes() as usize).unwrap_or(start);
+        header.read_compression_type(cluster)?;
         header.read_backing_name(cluster)?;
         header.read_extensions(cluster)?;
+        if header.has(DATA_FILE) && header.data_file.is_none() {
+            let what = "keeps its data in an external data file, and does not name it".into();
+            let remedy = "erase both files with --format raw";
+            return Err(Flaw { what, remedy });
+        }
         Ok(header)
+    }
+
+    pub fn has(&self, feature: u64) -> bool {
+        self.fields.incompatible_features.get() & feature != 0
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.fields.crypt_method.get() != 0
+    }
+
+    /// Whether the guest's view can be read and written without QEMU.
+    pub fn is_plain(&self) -> bool {
+        !self.has(KNOWN_FEATURES) && !self.is_encrypted()
+    }
+
+    /// An extended entry has a second word, with two bits for each of 32 subclusters.
+    pub fn l2_entry_bytes(&self) -> u64 {
+        if self.has(EXTENDED_L2) { 16 } else { 8 }
     }
 
     pub fn size(&self) -> u64 {
@@ -115,7 +152,7 @@ impl Header {
 
     /// How much of the disk one L2 table maps.
     pub fn bytes_per_l2(&self) -> u64 {
-        self.cluster_bytes() / 8 * self.cluster_bytes()
+        self.cluster_bytes() / self.l2_entry_bytes() * self.cluster_bytes()
     }
 
     fn check_features(&mut self) -> Result<(), Flaw> {
@@ -133,26 +170,21 @@ impl Header {
             3 => require(fields.header_length.get() >= 104, "its header is too short")?,
             other => return unfit(&format!("has qcow version {other}, not 2 or 3"), UNSUPPORTED),
         }
-        let features = fields.incompatible_features.get();
-        // This comes before all else, since the remedy for the others would miss the data.
-        let external = features & EXTERNAL_DATA_FILE;
-        if external == 0 && fields.crypt_method.get() != 0 {
-            return unfit("uses qcow2 encryption", UNSUPPORTED);
-        }
-        match if external == 0 { features } else { external } {
+        match fields.incompatible_features.get() & !KNOWN_FEATURES {
+            0 if self.has(CORRUPT) && self.has(DATA_FILE) => {
+                unfit("is marked corrupt", UNSUPPORTED)
+            }
+            0 if self.has(CORRUPT) => unfit("is marked corrupt", REPAIR),
             0 => Ok(()),
-            bits => match FEATURES.get(bits.ilog2() as usize) {
-                Some((what, remedy)) => unfit(what, remedy),
-                None => {
-                    unfit(&format!("uses the unknown qcow2 feature {}", bits.ilog2()), UNSUPPORTED)
-                }
-            },
+            bits => unfit(&format!("uses the unknown qcow2 feature {}", bits.ilog2()), UNSUPPORTED),
         }
     }
 
     fn check_tables(&self, file_bytes: u64) -> Result<(), Flaw> {
         let fields = &self.fields;
-        require((9..=21).contains(&fields.cluster_bits.get()), "its cluster size is impossible")?;
+        let cluster_bits = if self.has(EXTENDED_L2) { 14..=21 } else { 9..=21 };
+        let fits = cluster_bits.contains(&fields.cluster_bits.get());
+        require(fits, "its cluster size is impossible")?;
         require(fields.refcount_order.get() <= 6, "its refcount width is impossible")?;
         if self.size() == 0 {
             return Err(Flaw { what: "is empty".into(), remedy: "name an image that has a size" });
@@ -177,6 +209,17 @@ impl Header {
         )
     }
 
+    fn read_compression_type(&mut self, cluster: &[u8]) -> Result<(), Flaw> {
+        let at = size_of::<Fields>();
+        self.live.push(0..u64::from(self.fields.header_length.get()).min(at as u64));
+        if self.has(ZSTD) {
+            self.live.push(at as u64..at as u64 + 1);
+            let is_zstd = cluster.get(at) == Some(&COMPRESSION_TYPE_ZSTD);
+            require(is_zstd, "its compression type is unknown")?;
+        }
+        Ok(())
+    }
+
     fn read_backing_name(&mut self, cluster: &[u8]) -> Result<(), Flaw> {
         let (offset, length) = (self.fields.backing_offset.get(), self.fields.backing_length.get());
         if offset == 0 || length == 0 {
@@ -193,8 +236,6 @@ impl Header {
     fn read_extensions(&mut self, cluster: &[u8]) -> Result<(), Flaw> {
         let overrun = || damaged("its header runs past the first cluster");
         let mut at = u64::from(self.fields.header_length.get());
-        // After the fields comes only the compression type, which is zero in what we accept.
-        self.live.push(0..at.min(size_of::<Fields>() as u64));
         // Old writers put the backing file's name where the end marker would be.
         while at != self.fields.backing_offset.get() {
             let words = slice(cluster, &(at..at + 8)).map(<[U32; 2]>::read_from_bytes);
@@ -204,12 +245,18 @@ impl Header {
             }
             let end = at + 8 + u64::from(length);
             let data = slice(cluster, &(at + 8..end)).ok_or_else(overrun)?;
-            if kind == EXTENSION_BACKING_FORMAT {
-                self.backing_format = Some(data.to_vec());
-            }
-            if matches!(kind, EXTENSION_BACKING_FORMAT | EXTENSION_FEATURE_NAMES) {
-                self.live.push(at..end);
-            }
+            let is_live = match kind {
+                EXTENSION_BACKING_FORMAT => {
+                    self.backing_format = Some(data.to_vec());
+                    true
+                }
+                EXTENSION_DATA_FILE if self.has(DATA_FILE) && !data.is_empty() => {
+                    self.data_file = Some(OsStr::from_bytes(data).into());
+                    true
+                }
+                other => other == EXTENSION_FEATURE_NAMES,
+            };
+            self.live.extend(is_live.then_some(at..end));
             at = end.next_multiple_of(8);
         }
         Ok(())

@@ -1,6 +1,6 @@
 //! Whether an image's refcounts cover what its tables use.
 //!
-//! imago trusts them. Where they fall short it hands out a cluster that is in use, and a guest's
+//! The allocator trusts them. Where they fall short it hands out a cluster that is in use, and a guest's
 //! write lands on other data, on a table or on the header.
 
 use std::collections::hash_map::Entry;
@@ -8,11 +8,10 @@ use std::collections::{HashMap, HashSet};
 use std::io;
 use std::ops::Range;
 
-use super::container_residue::{ENTRY_OFFSET, L2_COMPRESSED, compressed_bytes, entries};
 use super::header::Header;
+use super::tables::{ENTRY_OFFSET, L2_COMPRESSED, RefcountBlock, compressed_bytes, entries};
 use crate::store::Blocks;
 use crate::store::raw::Raw;
-use crate::sys::image_file::ImageBytes;
 
 /// Fails unless the image is safe to write to. Reads each table once.
 pub fn check(file: &Raw, header: &Header) -> io::Result<()> {
@@ -50,7 +49,7 @@ struct Ledger<'a> {
     /// The refcount table.
     blocks: &'a [u64],
     /// By slot in that table: each cluster's refcount, less the uses found so far.
-    unclaimed: HashMap<u64, Vec<u16>>,
+    unclaimed: HashMap<u64, RefcountBlock>,
     /// The clusters that hold the header or a table, and so nothing else.
     tables: HashSet<u64>,
 }
@@ -70,9 +69,9 @@ impl Ledger<'_> {
             if self.tables.contains(&cluster) {
                 return Err(damaged(format!("cluster {cluster} holds a table and something else")));
             }
-            match self.unclaimed(cluster)? {
-                Some(count @ 1..) => *count -= 1,
-                _ => return Err(damaged(format!("the refcount of cluster {cluster} is too low"))),
+            let index = cluster % RefcountBlock::capacity(self.header);
+            if !self.unclaimed(cluster)?.is_some_and(|block| block.decrement(index)) {
+                return Err(damaged(format!("the refcount of cluster {cluster} is too low")));
             }
         }
         Ok(())
@@ -83,32 +82,16 @@ impl Ledger<'_> {
     }
 
     /// `None` if no block covers the cluster.
-    fn unclaimed(&mut self, cluster: u64) -> io::Result<Option<&mut u16>> {
-        let (size, bits) =
-            (self.header.cluster_bytes(), 1 << self.header.fields.refcount_order.get());
-        let per_block = size * 8 / bits;
-        let slot = cluster / per_block;
-        let counts = match (self.unclaimed.entry(slot), self.blocks.get(slot as usize)) {
-            (Entry::Occupied(known), _) => known.into_mut(),
+    fn unclaimed(&mut self, cluster: u64) -> io::Result<Option<&mut RefcountBlock>> {
+        let slot = cluster / RefcountBlock::capacity(self.header);
+        Ok(match (self.unclaimed.entry(slot), self.blocks.get(slot as usize)) {
+            (Entry::Occupied(known), _) => Some(known.into_mut()),
             (Entry::Vacant(new), Some(&offset)) if (1..self.file.size()).contains(&offset) => {
-                let mut block = vec![0; size as usize];
-                ImageBytes::read(self.file, &mut block, offset)?;
-                new.insert(decode(&block, bits as usize))
+                Some(new.insert(RefcountBlock::read(self.file, self.header, offset)?))
             }
-            _ => return Ok(None),
-        };
-        Ok(counts.get_mut((cluster % per_block) as usize))
+            _ => None,
+        })
     }
-}
-
-/// Narrow refcounts fill a byte from its low end, and wide ones are big-endian. These saturate.
-fn decode(block: &[u8], bits: usize) -> Vec<u16> {
-    if bits < 8 {
-        let split = |byte: u16| (0..8).step_by(bits).map(move |at| byte >> at & ((1 << bits) - 1));
-        return block.iter().flat_map(|byte| split((*byte).into())).collect();
-    }
-    let append = |count: u16, byte: &u8| count.saturating_mul(256).saturating_add((*byte).into());
-    block.chunks(bits / 8).map(|bytes| bytes.iter().fold(0, append)).collect()
 }
 
 fn damaged(what: String) -> io::Error {

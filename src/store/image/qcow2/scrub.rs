@@ -6,14 +6,18 @@
 
 use std::io;
 use std::ops::Range;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::os::unix::ffi::OsStrExt;
 
 use zerocopy::IntoBytes;
 
-use super::container_residue::scan;
-use super::header::{Fields, Header, MAGIC, VERSION_2_BYTES};
+use super::header::{
+    COMPRESSION_TYPE_ZSTD, DATA_FILE_RAW, DIRTY, EXTENSION_DATA_FILE, Fields, Header, MAGIC,
+    VERSION_2_BYTES, ZSTD,
+};
+use crate::base::IoFault;
+use crate::store::image::shredder::Shredder;
 use crate::store::raw::Raw;
-use crate::store::{Blocks, Contents, Progress, Store};
+use crate::store::{Blocks, Store};
 
 const HEADER_SECTOR: usize = 512;
 /// Clusters this large keep the tables small however far into the file they lie.
@@ -21,49 +25,74 @@ const INTERIM_CLUSTER_BITS: u32 = 16;
 const REFCOUNT_ORDER: u32 = 4;
 const REFCOUNT_ONE: [u8; 2] = 1u16.to_be_bytes();
 
-/// Gives the length that the file needs from now on.
-pub fn scrub(file: &Raw, old: &Header, progress: Progress<'_>) -> io::Result<u64> {
-    let bits = old.fields.cluster_bits.get();
-    let front = EmptyImage::plan(old, bits, 1);
+/// Why [`scrub`] cannot work on this image, completing "the image …".
+pub fn obstacle(file: &Raw, old: &Header) -> Option<&'static str> {
+    let front = EmptyImage::at_front(old);
+    if front.header().len() > HEADER_SECTOR {
+        return Some("has a data file whose name does not fit in the header's first sector");
+    }
+    let is_cramped = file.device().is_some() && interim_on_device(file, old, &front).is_none();
+    is_cramped.then_some("is on a device that has no room for new tables")
+}
+
+/// Also destroys the external `data` file. Gives the length that `file` needs from now on.
+pub fn scrub(file: &Raw, data: Option<&Raw>, old: &Header, shredder: &Shredder) -> io::Result<u64> {
+    if let Some(why) = obstacle(file, old) {
+        return Err(IoFault::Unsupported.error(format!("the image {why}")));
+    }
+    let front = EmptyImage::at_front(old);
     let old_end = file.size().max(front.bytes().end);
-    let interim = EmptyImage::plan(old, bits.max(INTERIM_CLUSTER_BITS), old_end);
-    file.set_len(interim.bytes().end)?;
+    let interim = match file.device().and_then(|_| interim_on_device(file, old, &front)) {
+        Some(interim) => {
+            shredder.destroy_quietly(file, interim.bytes())?;
+            interim
+        }
+        None => {
+            let interim = EmptyImage::interim(old, old_end);
+            file.set_len(interim.bytes().end)?;
+            interim
+        }
+    };
     interim.install(file).map_err(with_remedy)?;
-    destroy(file, HEADER_SECTOR as u64..interim.bytes().start, progress)?;
+    let old_contents = (file, HEADER_SECTOR as u64..interim.bytes().start);
+    let all_data = data.map(|data| (data, 0..data.size()));
+    shredder.destroy_all([old_contents].into_iter().chain(all_data))?;
     front.install(file).map_err(with_remedy)?;
-    destroy(file, interim.bytes(), &|_, _| true)?;
-    file.set_len(old_end)?;
+    shredder.destroy_quietly(file, interim.bytes().start..file.size())?;
+    if file.device().is_none() {
+        file.set_len(old_end)?;
+    }
     file.flush().map(|()| front.bytes().end)
 }
 
+/// A device cannot grow, so the tables go as near to its end as they fit, clear of those that an
+/// interrupted erase left there.
+fn interim_on_device<'a>(
+    file: &Raw,
+    old: &'a Header,
+    front: &EmptyImage,
+) -> Option<EmptyImage<'a>> {
+    let l1_end = old.fields.l1_offset.get() + u64::from(old.fields.l1_entries.get()) * 8;
+    let left_by_an_erase = old.fields.refcount_table_offset.get()..l1_end;
+    let offsets = (0..file.size() >> INTERIM_CLUSTER_BITS).rev().map(|n| n << INTERIM_CLUSTER_BITS);
+    let offsets = offsets.take_while(|offset| *offset >= front.bytes().end);
+    let is_clear = |place: Range<u64>| {
+        let apart = place.end <= left_by_an_erase.start || left_by_an_erase.end <= place.start;
+        place.end <= file.size() && (apart || left_by_an_erase.start < front.bytes().end)
+    };
+    offsets.map(|offset| EmptyImage::interim(old, offset)).find(|image| is_clear(image.bytes()))
+}
+
 fn with_remedy(error: io::Error) -> io::Error {
-    if error.kind() != io::ErrorKind::StorageFull {
-        return error;
-    }
     let advice = "the host has no room for new qcow2 tables (free some, or use --format raw)";
-    io::Error::new(error.kind(), advice)
+    if IoFault::of(&error) == IoFault::NoRoom { IoFault::NoRoom.error(advice) } else { error }
 }
 
-/// Overwrites `range` and reads it back; each counts as half of the work.
-fn destroy(file: &Raw, range: Range<u64>, progress: Progress<'_>) -> io::Result<()> {
-    let written = AtomicU64::new(0);
-    file.overwrite(range.clone(), Contents::Zeros, &|done, total| {
-        written.store(total, Relaxed);
-        progress(done, 2 * total)
-    })?;
-    let written = written.into_inner();
-    let found = scan(file, [range], &|read| progress(written + read.min(written), 2 * written))?;
-    match found.residue_bytes {
-        0 => Ok(()),
-        count => Err(io::Error::other(format!("{count} bytes of the file survived the overwrite"))),
-    }
-}
-
-/// The tables of an image with no data: refcount table, refcount blocks, then L1. All but
-/// `size` is counted in clusters.
-struct EmptyImage {
-    version: u32,
-    size: u64,
+/// The tables of an image with no data: refcount table, refcount blocks, then L1. Places are
+/// counted in clusters.
+struct EmptyImage<'a> {
+    /// Gives the size, the version and the features.
+    like: &'a Header,
     cluster_bits: u32,
     start: u64,
     refcount_table: u64,
@@ -72,18 +101,25 @@ struct EmptyImage {
     l1_entries: u64,
 }
 
-impl EmptyImage {
+impl<'a> EmptyImage<'a> {
+    fn at_front(like: &'a Header) -> Self {
+        Self::plan(like, like.fields.cluster_bits.get(), 1)
+    }
+
+    fn interim(like: &'a Header, offset: u64) -> Self {
+        Self::plan(like, like.fields.cluster_bits.get().max(INTERIM_CLUSTER_BITS), offset)
+    }
+
     /// Lays the tables out from the first cluster boundary at or after `offset`.
-    fn plan(like: &Header, cluster_bits: u32, offset: u64) -> Self {
+    fn plan(like: &'a Header, cluster_bits: u32, offset: u64) -> Self {
         let cluster = 1 << cluster_bits;
         let mut image = Self {
-            version: like.fields.version.get(),
-            size: like.size(),
+            like,
             cluster_bits,
             start: offset.div_ceil(cluster),
             refcount_table: 1,
             slots: Vec::new(),
-            l1_entries: like.size().div_ceil(cluster / 8 * cluster),
+            l1_entries: like.size().div_ceil(cluster / like.l2_entry_bytes() * cluster),
         };
         // The refcounts have to cover themselves, so grow them until they do.
         loop {
@@ -136,23 +172,39 @@ impl EmptyImage {
         file.flush()
     }
 
-    fn header(&self) -> [u8; HEADER_SECTOR] {
+    /// One sector, unless the data file has a very long name.
+    fn header(&self) -> Vec<u8> {
+        let old = &self.like.fields;
+        let compression_type: &[u8] =
+            if self.like.has(ZSTD) { &[COMPRESSION_TYPE_ZSTD, 0, 0, 0, 0, 0, 0, 0] } else { &[] };
+        let data_file = self.like.data_file.as_ref().map(|name| name.as_os_str().as_bytes());
+        let autoclear = data_file.map_or(0, |_| old.autoclear_features.get() & DATA_FILE_RAW);
         let fields = Fields {
             magic: MAGIC,
-            version: self.version.into(),
+            version: old.version,
             cluster_bits: self.cluster_bits.into(),
-            size: self.size.into(),
+            size: old.size,
             l1_entries: (self.l1_entries as u32).into(),
             l1_offset: self.offset(self.l1()).into(),
             refcount_table_offset: self.offset(self.start).into(),
             refcount_table_clusters: (self.refcount_table as u32).into(),
+            incompatible_features: (old.incompatible_features.get() & !DIRTY).into(),
+            autoclear_features: autoclear.into(),
             refcount_order: REFCOUNT_ORDER.into(),
-            header_length: (size_of::<Fields>() as u32).into(),
+            header_length: ((size_of::<Fields>() + compression_type.len()) as u32).into(),
             ..Fields::default()
         };
-        let length = if self.version == 2 { VERSION_2_BYTES } else { size_of::<Fields>() };
-        let mut sector = [0; HEADER_SECTOR];
-        sector[..length].copy_from_slice(&fields.as_bytes()[..length]);
-        sector
+        let mut bytes = [fields.as_bytes(), compression_type].concat();
+        if old.version.get() == 2 {
+            bytes.truncate(VERSION_2_BYTES);
+        }
+        if let Some(name) = data_file {
+            bytes.extend(EXTENSION_DATA_FILE.to_be_bytes());
+            bytes.extend((name.len() as u32).to_be_bytes());
+            bytes.extend(name);
+        }
+        // Eight zero bytes end the extensions.
+        bytes.resize((bytes.len().next_multiple_of(8) + 8).max(HEADER_SECTOR), 0);
+        bytes
     }
 }

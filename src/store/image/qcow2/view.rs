@@ -1,162 +1,89 @@
-//! The guest's view of a qcow2 image, as the imago crate maps it.
+//! Reads the guest's view of a plain qcow2 image.
 
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use imago::{FormatAccess, ShallowMapping};
-
-use super::header::{Header, MAX_CLUSTER_BYTES};
+use super::cluster_map::{ClusterMap, Source};
+use super::header::Header;
+use super::tables::inflate;
+use crate::base::IoFault;
 use crate::store::blocks::span;
+use crate::store::image::padded::{Reader, read_padded};
 use crate::store::raw::Raw;
-use crate::store::{Blocks, Store};
-use crate::sys::image_file::{ImageBytes, ImageFile};
-
-/// [`Blocks::read_at`] or [`Blocks::read_back`].
-pub type Reader = fn(&(dyn Blocks + 'static), &mut [u8], u64) -> io::Result<()>;
-
-/// Where a run of the guest's disk comes from.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Source {
-    /// The container, at this offset. `shared` with a snapshot, it must not be written.
-    File {
-        offset: u64,
-        shared: bool,
-    },
-    Compressed,
-    Backing,
-    /// No cluster, and no backing file either.
-    Nothing,
-    /// A flag, which may hide a cluster.
-    ZeroFlag,
-}
+use crate::store::{Blocks, Extent};
 
 pub struct View {
+    pub file: Arc<Raw>,
     pub header: Header,
-    pub backing: Option<Arc<dyn Store>>,
-    pub image: FormatAccess<ImageFile>,
-    pub writable: bool,
-    file: Arc<Raw>,
+    /// An erase leaves it unopened, even if the header names one.
+    pub backing: Option<Arc<dyn Blocks>>,
+    pub map: ClusterMap,
 }
 
 impl View {
-    pub fn open(
-        file: &Arc<Raw>,
-        header: Header,
-        backing: Option<Arc<dyn Store>>,
-        writable: bool,
-    ) -> io::Result<Self> {
-        let mut image = imago::qcow2::Qcow2::open_image(ImageFile::new(file.clone()), writable)?;
-        let below = backing.clone().map(|store| {
-            imago::raw::Raw::open_image(ImageFile::new(Arc::new(Backing(store))), false)
-        });
-        // Setting both keeps imago from ever opening a path.
-        image.set_backing(below.transpose()?.map(FormatAccess::new));
-        image.set_data_file(None);
-        Ok(Self { header, backing, image: FormatAccess::new(image), writable, file: file.clone() })
+    pub fn open(file: Arc<Raw>, backing: Option<Arc<dyn Blocks>>) -> io::Result<Self> {
+        let header = Header::read_again(&*file)?;
+        Ok(Self { map: ClusterMap::read(file.clone(), header.clone())?, file, header, backing })
     }
 
-    /// The source of the start of `range`, and the part of `range` that it serves.
-    pub fn locate(&self, range: &Range<u64>) -> io::Result<(Source, Range<u64>)> {
-        let (mapping, length) =
-            self.image.get_shallow_mapping(range.start, range.end - range.start)?;
-        let source = match mapping {
-            ShallowMapping::Raw { offset, writable, .. } => {
-                // A last cluster may be cut short, but one that is missing is not zeros.
-                let last = offset + length.saturating_sub(1);
-                if last - last % self.header.cluster_bytes() >= self.file.size() {
-                    return Err(io::Error::other("a cluster lies past the end of the image file"));
-                }
-                Source::File { offset, shared: !writable }
-            }
-            ShallowMapping::Special { .. } => Source::Compressed,
-            ShallowMapping::Indirect { .. } => Source::Backing,
-            ShallowMapping::Zero { explicit: true, .. } => Source::ZeroFlag,
-            // imago knows nothing of a backing file that was left unopened.
-            ShallowMapping::Zero { .. } if self.header.backing_name.is_some() => Source::Backing,
-            ShallowMapping::Zero { .. } => Source::Nothing,
-            _ => return Err(io::ErrorKind::UnexpectedEof.into()),
-        };
-        Ok((source, range.start..range.start + length))
+    pub fn has_unopened_backing(&self) -> bool {
+        self.backing.is_none() && self.header.backing_name.is_some()
     }
 
-    pub fn read(&self, reader: Reader, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+    pub fn read(&self, reader: Reader<'static>, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         let mut rest = span(offset, buffer);
         while !rest.is_empty() {
-            let (source, run) = self.locate(&rest)?;
+            let (source, run) = self.map.locate(&rest)?;
             let part = &mut buffer[(run.start - offset) as usize..(run.end - offset) as usize];
             match (source, &self.backing) {
                 (Source::File { offset, .. }, _) => read_padded(reader, &*self.file, part, offset)?,
-                (Source::Backing, Some(below)) => read_padded(reader, &**below, part, run.start)?,
-                (Source::Backing, None) => return Err(unopened()),
-                (Source::Compressed, _) => self.image.read(part, run.start)?,
-                (Source::Nothing | Source::ZeroFlag, _) => part.fill(0),
+                (Source::Compressed(entry), _) => {
+                    let damaged = || io::Error::other("a compressed cluster is damaged");
+                    let inflated = inflate(&self.file, &self.header, entry)?.ok_or_else(damaged)?;
+                    let skip = (run.start % self.header.cluster_bytes()) as usize;
+                    part.copy_from_slice(&inflated.cluster[skip..][..part.len()]);
+                }
+                (Source::Unallocated, Some(below)) => {
+                    read_padded(reader, &**below, part, run.start)?
+                }
+                (Source::Unallocated, None) if self.has_unopened_backing() => {
+                    return Err(unopened_backing());
+                }
+                (Source::Unallocated | Source::ZeroFlag, _) => part.fill(0),
             }
             rest.start = run.end;
         }
         Ok(())
     }
+
+    /// See [`Blocks::extents`].
+    pub fn extents(&self, mut range: Range<u64>, limit: usize) -> io::Result<Vec<Extent>> {
+        let mut extents = Vec::new();
+        while !range.is_empty() && extents.len() <= limit {
+            let (source, run) = self.map.locate(&range)?;
+            let found = match (source, &self.backing) {
+                (Source::Unallocated, Some(below)) if run.start < below.size() => {
+                    let wanted = (limit - extents.len()).saturating_add(1);
+                    below.extents(run.start..run.end.min(below.size()), wanted)?
+                }
+                (Source::Unallocated, _) => {
+                    vec![Extent { range: run, hole: !self.has_unopened_backing() }]
+                }
+                // A cluster behind a zero flag is a matter for `container_residue`.
+                _ => vec![Extent { range: run, hole: source == Source::ZeroFlag }],
+            };
+            for Extent { range: run, hole } in found {
+                range.start = run.end;
+                Extent::append(&mut extents, run, hole);
+            }
+        }
+        extents.truncate(limit.max(1));
+        Ok(extents)
+    }
 }
 
 /// Of a kind that ends a read-back, since trying sector by sector would not help.
-fn unopened() -> io::Error {
-    io::Error::new(io::ErrorKind::NotConnected, "the image still shows its unopened backing file")
-}
-
-/// The bytes that [`Header::parse`] wants.
-pub fn read_start(file: &Raw) -> io::Result<Vec<u8>> {
-    let mut start = vec![0; MAX_CLUSTER_BYTES as usize];
-    ImageBytes::read(file, &mut start, 0).map(|()| start)
-}
-
-/// qcow2 defines what lies past the end of a container or a backing file as zeros.
-fn read_padded(
-    reader: Reader,
-    from: &(dyn Blocks + 'static),
-    buffer: &mut [u8],
-    offset: u64,
-) -> io::Result<()> {
-    let present = from.size().saturating_sub(offset).min(buffer.len() as u64);
-    let (inside, outside) = buffer.split_at_mut(present as usize);
-    outside.fill(0);
-    if inside.is_empty() { Ok(()) } else { reader(from, inside, offset) }
-}
-
-impl ImageBytes for Raw {
-    fn length(&self) -> u64 {
-        self.size()
-    }
-
-    /// Tables and compressed clusters are evidence too, so they come from the medium.
-    fn read(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        read_padded(Blocks::read_back, self, buffer, offset)
-    }
-
-    fn write(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        self.write_growing(data, offset)
-    }
-
-    fn sync(&self) -> io::Result<()> {
-        self.flush()
-    }
-}
-
-struct Backing(Arc<dyn Store>);
-
-impl ImageBytes for Backing {
-    fn length(&self) -> u64 {
-        self.0.size()
-    }
-
-    fn read(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        read_padded(Blocks::read_at, &*self.0, buffer, offset)
-    }
-
-    fn write(&self, _: &[u8], _: u64) -> io::Result<()> {
-        Err(io::ErrorKind::ReadOnlyFilesystem.into())
-    }
-
-    fn sync(&self) -> io::Result<()> {
-        Ok(())
-    }
+pub fn unopened_backing() -> io::Error {
+    IoFault::Lost.error("the image still shows its unopened backing file")
 }

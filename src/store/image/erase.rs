@@ -1,0 +1,116 @@
+//! Destroys every file of an image in place, and leaves an empty image of the same format and size.
+//!
+//! Whenever it is killed, the image's own file still says enough for a second erase to finish.
+
+use std::collections::BTreeMap;
+use std::io;
+
+use super::format::Format;
+use super::layer::Layer;
+use super::layout::Layout;
+use super::qcow2::scrub;
+use super::qemu::{Blank, Shape, Variant, check_written};
+use super::shredder::Shredder;
+use super::single_file::{NOTE_BYTES, SingleFile};
+use super::vmdk_descriptor::{Descriptor, ExtentKind, MAX_TEXT_BYTES};
+use crate::base::{Error, Result, random_bytes};
+use crate::store::device::claim::shown;
+use crate::store::{Blocks, Store};
+
+/// Refuses an image whose erase is known to fail. Changes nothing.
+pub fn check(layer: &Layer) -> Result<()> {
+    let outcome = match &layer.layout {
+        Layout::Raw => Ok(()),
+        Layout::Qcow2(header) => scrub::obstacle(&layer.file, header)
+            .map_or(Ok(()), |why| Err(io::Error::other(format!("it {why}")))),
+        Layout::Descriptor(descriptor) => blank_extents(descriptor).map(drop),
+        Layout::SingleFile(image) => blank_file(layer, image).map(drop),
+    };
+    outcome.map_err(|error| {
+        Error::refused(
+            format!("cannot make an empty image like {}: {error}", shown(&layer.path)),
+            "to destroy it anyway, erase each of its files with --format raw",
+        )
+    })
+}
+
+/// Gives the length that the image's own file needs from now on.
+pub fn erase(layer: &Layer, shredder: &Shredder) -> io::Result<u64> {
+    let file = &*layer.file;
+    match &layer.layout {
+        Layout::Raw => shredder.destroy(file, 0..file.size())?,
+        Layout::Qcow2(header) => {
+            return scrub::scrub(file, layer.files().nth(1), header, shredder);
+        }
+        Layout::Descriptor(descriptor) => erase_extents(layer, descriptor, shredder)?,
+        Layout::SingleFile(image) => {
+            let blank = blank_file(layer, image)?;
+            file.write_growing(&image.note()?, 0)?;
+            file.flush()?;
+            shredder.destroy(file, NOTE_BYTES..file.size())?;
+            blank.install(file)?;
+        }
+    }
+    Ok(file.size())
+}
+
+/// The descriptor stays as it is until all the data is gone, since it alone names the files.
+fn erase_extents(layer: &Layer, descriptor: &Descriptor, shredder: &Shredder) -> io::Result<()> {
+    let blanks = blank_extents(descriptor)?;
+    shredder.destroy_all(layer.files().skip(1).map(|extent| (extent, 0..extent.size())))?;
+    for (line, extent) in descriptor.extents.iter().zip(&layer.data) {
+        if let Some(blank) = blanks.get(&line.bytes).filter(|_| line.kind == ExtentKind::Sparse) {
+            blank.install(extent)?;
+        }
+    }
+    let file = &*layer.file;
+    let mut text = descriptor.of_empty_disk(u32::from_le_bytes(random_bytes()?)).into_bytes();
+    let length = text.len() as u64;
+    // One write replaces all of the old text.
+    text.resize(file.size().min(MAX_TEXT_BYTES).max(length) as usize, 0);
+    file.write_growing(&text, 0)?;
+    file.flush()?;
+    check_written(file, 0, &text)?;
+    shredder.destroy_quietly(file, length..file.size())?;
+    file.set_len(length)?;
+    file.flush()
+}
+
+fn blank_file(layer: &Layer, image: &SingleFile) -> io::Result<Blank> {
+    Blank::make(image.shape, layer.path.file_name().unwrap_or("image".as_ref()))
+}
+
+/// An empty sparse extent for each size that there is.
+fn blank_extents(descriptor: &Descriptor) -> io::Result<BTreeMap<u64, Blank>> {
+    let mut blanks = BTreeMap::new();
+    for line in descriptor.extents.iter().filter(|line| line.kind == ExtentKind::Sparse) {
+        if !blanks.contains_key(&line.bytes) {
+            let shape =
+                Shape { format: Format::Vmdk, variant: Variant::VmdkExtent, size: line.bytes };
+            blanks.insert(line.bytes, Blank::make(shape, "extent.vmdk".as_ref())?);
+        }
+    }
+    Ok(blanks)
+}
+
+/// Hands back the blocks of an image that was just erased, whose own file needs `length` bytes.
+pub fn reclaim(layer: &Layer, length: u64) -> io::Result<()> {
+    let file = &*layer.file;
+    match &layer.layout {
+        Layout::Qcow2(_) if file.device().is_none() => {
+            file.set_len(length)?;
+            layer.data.iter().try_for_each(|data| data.reclaim(0..data.size()))?;
+        }
+        Layout::Descriptor(descriptor) => {
+            let extents = descriptor.extents.iter().zip(&layer.data);
+            let mut flat = extents.filter(|(line, _)| line.kind != ExtentKind::Sparse);
+            flat.try_for_each(|(_, extent)| extent.reclaim(0..extent.size()))?;
+        }
+        Layout::SingleFile(image) if image.shape.variant == Variant::FixedVhd => {
+            file.reclaim(0..image.shape.size)?;
+        }
+        // The others were cut to the length of an empty image.
+        _ => {}
+    }
+    file.flush()
+}

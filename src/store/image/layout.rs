@@ -1,0 +1,149 @@
+//! What an image's header says: its size, and the other files that it names. None of it is trusted.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use super::format::Format;
+use super::padded::bytes_at;
+use super::qcow2::header::Header;
+use super::qemu;
+use super::single_file::SingleFile;
+use super::vmdk_descriptor::Descriptor;
+use crate::base::{Error, Result};
+use crate::store::Blocks;
+use crate::store::device::claim::{cannot_open, shown};
+use crate::store::image::container::UNFINISHED_MAGIC;
+
+const AS_RAW_FILES: &str = "to destroy it, erase each of its files with --format raw";
+
+pub enum Layout {
+    Raw,
+    Qcow2(Box<Header>),
+    Descriptor(Descriptor),
+    SingleFile(SingleFile),
+}
+
+/// The image that shows through another.
+pub struct Backing {
+    pub name: PathBuf,
+    pub format: BackingFormat,
+}
+
+#[derive(Clone, Copy)]
+pub enum BackingFormat {
+    Stated(Format),
+    /// QED says only that it is not raw.
+    AnyContainer,
+    Unstated,
+    /// QEMU ignores the parent of a differencing VHD.
+    NotFollowed,
+}
+
+impl Layout {
+    pub fn read(file: &dyn Blocks, path: &Path, format: Format) -> Result<Self> {
+        if let Some(layout) = Self::read_without_qemu(file, path, format)? {
+            return Ok(layout);
+        }
+        qemu::check_installed(path)?;
+        let image = SingleFile::read(file, path, format);
+        match image.map_err(|error| cannot_open_as(path, format, &error))? {
+            image if image.shape.size > 0 => Ok(Self::SingleFile(image)),
+            _ => Err(Error::refused(format!("{} is empty", shown(path)), AS_RAW_FILES)),
+        }
+    }
+
+    /// `None` for an image that is one file, and that only QEMU can read.
+    pub fn read_without_qemu(
+        file: &dyn Blocks,
+        path: &Path,
+        format: Format,
+    ) -> Result<Option<Self>> {
+        let name = shown(path);
+        let failed = |error| cannot_open(&name, &error);
+        let refuse = |what: &str, remedy| Error::refused(format!("{name} {what}"), remedy);
+        Ok(Some(match format {
+            Format::Raw => Self::Raw,
+            Format::Qcow2 => {
+                let header = Header::read(file).map_err(failed)?;
+                Self::Qcow2(header.map_err(|flaw| refuse(&flaw.what, flaw.remedy))?.into())
+            }
+            Format::Vmdk => match &bytes_at(file, 0, 32).map_err(failed)?[..] {
+                // With no capacity of its own, QEMU would follow the descriptor inside it.
+                [b'K', b'D', b'M', b'V', rest @ ..] if rest[8..16] == [0; 8] => {
+                    return Err(refuse(
+                        "is a sparse VMDK that only names other files",
+                        AS_RAW_FILES,
+                    ));
+                }
+                head if [b"KDMV", b"COWD", UNFINISHED_MAGIC]
+                    .iter()
+                    .any(|m| head.starts_with(m)) =>
+                {
+                    return Ok(None);
+                }
+                _ => {
+                    let descriptor = Descriptor::read(file).map_err(failed)?;
+                    Self::Descriptor(descriptor.map_err(|what| refuse(&what, AS_RAW_FILES))?)
+                }
+            },
+            _ => return Ok(None),
+        }))
+    }
+
+    /// The size of the guest's disk, in an image file of `file_bytes`.
+    pub fn size(&self, file_bytes: u64) -> u64 {
+        match self {
+            Self::Raw => file_bytes,
+            Self::Qcow2(header) => header.size(),
+            Self::Descriptor(descriptor) => descriptor.size(),
+            Self::SingleFile(image) => image.shape.size,
+        }
+    }
+
+    pub fn needs_qemu(&self) -> bool {
+        match self {
+            Self::Raw => false,
+            Self::Qcow2(header) => !header.is_plain(),
+            Self::Descriptor(_) | Self::SingleFile(_) => true,
+        }
+    }
+
+    /// The names of the extents or of the data file. One can come twice.
+    pub fn data_names(&self) -> Vec<&Path> {
+        match self {
+            Self::Qcow2(header) => header.data_file.as_deref().into_iter().collect(),
+            Self::Descriptor(text) => text.extents.iter().map(|line| line.name.as_ref()).collect(),
+            Self::Raw | Self::SingleFile(_) => Vec::new(),
+        }
+    }
+
+    pub fn backing(&self) -> Option<Backing> {
+        let stated = |driver: Option<&[u8]>| {
+            driver
+                .and_then(Format::from_qemu)
+                .map_or(BackingFormat::Unstated, BackingFormat::Stated)
+        };
+        let (name, format) = match self {
+            Self::Raw => return None,
+            Self::Qcow2(header) => (&header.backing_name, stated(header.backing_format.as_deref())),
+            Self::Descriptor(text) => (&text.parent, BackingFormat::Stated(Format::Vmdk)),
+            Self::SingleFile(image) => {
+                let format = match (image.shape.format, &image.backing_format) {
+                    (Format::Vmdk, _) => BackingFormat::Stated(Format::Vmdk),
+                    (Format::Qed, None) => BackingFormat::AnyContainer,
+                    (Format::Qed, Some(driver)) => stated(Some(driver.as_bytes())),
+                    _ => BackingFormat::NotFollowed,
+                };
+                (&image.backing_name, format)
+            }
+        };
+        Some(Backing { name: name.clone()?, format })
+    }
+}
+
+pub fn cannot_open_as(path: &Path, format: Format, error: &io::Error) -> Error {
+    Error::refused(
+        format!("cannot open {} as {format}: {error}", shown(path)),
+        format!("check the format, and the image with `qemu-img check`; {AS_RAW_FILES}"),
+    )
+}

@@ -1,0 +1,37 @@
+//! What `qemu-img info` says of an image that is one file.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::program::{file_options, qemu_img};
+use crate::store::image::format::Format;
+
+#[derive(Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct Info {
+    pub virtual_size: u64,
+    pub backing_filename: Option<PathBuf>,
+    pub backing_filename_format: Option<String>,
+    #[serde(default)]
+    format_specific: Value,
+}
+
+impl Info {
+    /// QEMU opens no backing file for this.
+    pub fn of(path: &Path, format: Format) -> io::Result<Self> {
+        let driver = format.in_qemu();
+        let image =
+            format!("json:{}", json!({"driver": driver, "file": file_options(path, false)?}));
+        let arguments = ["info", "--output=json", "-f", &driver, &image];
+        let printed = qemu_img(&arguments.map(AsRef::as_ref))?;
+        serde_json::from_slice(&printed)
+            .map_err(|error| io::Error::other(format!("qemu-img's answer makes no sense: {error}")))
+    }
+
+    pub fn is_stream_optimised(&self) -> bool {
+        self.format_specific["data"]["create-type"] == "streamOptimized"
+    }
+}

@@ -1,0 +1,125 @@
+//! Overwrites parts of an image's files in place, and reads them back.
+
+use std::io;
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crate::base::IoFault;
+use crate::store::blocks::{PIECE_BYTES, pieces};
+use crate::store::raw::Raw;
+use crate::store::{Blocks, Contents, Leftovers, OverwriteLog, Progress, Store};
+use crate::sys::AlignedBuffer;
+
+const EXTENT_BATCH: usize = 1024;
+
+/// One erase's work on the files of a disk, as one stretch of progress.
+pub struct Shredder<'a> {
+    progress: Progress<'a>,
+    log: &'a OverwriteLog,
+    /// The files' lengths together.
+    total: u64,
+    done: AtomicU64,
+    read: AtomicU64,
+}
+
+impl<'a> Shredder<'a> {
+    pub fn new(total: u64, progress: Progress<'a>, log: &'a OverwriteLog) -> Self {
+        Self { progress, log, total, done: AtomicU64::new(0), read: AtomicU64::new(0) }
+    }
+
+    /// Zeroes `range`, and fails unless it then reads as zeros.
+    pub fn destroy(&self, file: &Raw, range: Range<u64>) -> io::Result<()> {
+        let length = range.end - range.start;
+        let before = self.done.fetch_add(length, Relaxed);
+        self.destroy_with(file, range, &|done, total| {
+            let share = (u128::from(length) * u128::from(done)).checked_div(total.into());
+            (self.progress)((before + share.unwrap_or(0) as u64).min(self.total), self.total)
+        })
+    }
+
+    /// Bad sectors in one part are no reason to leave the data in the others.
+    pub fn destroy_all<'b>(
+        &self,
+        parts: impl IntoIterator<Item = (&'b Raw, Range<u64>)>,
+    ) -> io::Result<()> {
+        let mut outcome = Ok(());
+        for (file, range) in parts {
+            match self.destroy(file, range) {
+                Err(error) if !matches!(IoFault::of(&error), IoFault::Media { .. }) => {
+                    return Err(error);
+                }
+                ended => outcome = outcome.and(ended),
+            }
+        }
+        outcome
+    }
+
+    /// [`Self::destroy`] for a short step that must not be stopped halfway.
+    pub fn destroy_quietly(&self, file: &Raw, range: Range<u64>) -> io::Result<()> {
+        self.destroy_with(file, range, &|_, _| true)
+    }
+
+    /// What was read back, once every step has worked.
+    pub fn proof(&self) -> Leftovers {
+        let bytes_read = self.read.load(Relaxed);
+        Leftovers { file_bytes: self.total.max(bytes_read), bytes_read, residue_bytes: 0 }
+    }
+
+    /// Writing and reading each count as half of the work.
+    fn destroy_with(&self, file: &Raw, range: Range<u64>, progress: Progress) -> io::Result<()> {
+        file.overwrite_log().clear();
+        let ended =
+            file.overwrite(range.clone(), Contents::Zeros, &|done, all| progress(done, 2 * all));
+        let written = file.overwrite_log().read().bytes;
+        self.log.wrote(written);
+        ended?;
+        let go_on = |read: u64| progress(written + read.min(written), 2 * written);
+        let found = scan(file, [range], &count_non_zero, &go_on)?;
+        self.read.fetch_add(found.bytes_read, Relaxed);
+        match found.residue_bytes {
+            0 => Ok(()),
+            count => {
+                let name = &file.origin().location;
+                Err(io::Error::other(format!("{count} bytes of {name} survived the overwrite")))
+            }
+        }
+    }
+}
+
+/// Reads back `ranges` but for their holes. `residue` counts what should not be in the bytes from
+/// an offset, and `go_on` is told the bytes read so far.
+pub fn scan(
+    file: &Raw,
+    ranges: impl IntoIterator<Item = Range<u64>>,
+    residue: &dyn Fn(u64, &[u8]) -> u64,
+    go_on: &dyn Fn(u64) -> bool,
+) -> io::Result<Leftovers> {
+    let mut found = Leftovers { file_bytes: file.size(), ..Leftovers::default() };
+    let mut buffer = AlignedBuffer::new(PIECE_BYTES as usize);
+    for mut range in ranges {
+        while !range.is_empty() {
+            let extents = file.extents(range.clone(), EXTENT_BATCH)?;
+            range.start = extents.last().map_or(range.end, |last| last.range.end);
+            let data = extents.into_iter().filter(|extent| !extent.hole);
+            for piece in data.flat_map(|extent| pieces(extent.range, PIECE_BYTES)) {
+                let bytes = &mut buffer[..(piece.end - piece.start) as usize];
+                file.read_back(bytes, piece.start)?;
+                found.bytes_read += bytes.len() as u64;
+                found.residue_bytes += residue(piece.start, bytes);
+                IoFault::unless_stopped(go_on(found.bytes_read))?;
+            }
+        }
+    }
+    Ok(found)
+}
+
+pub fn count_non_zero(_offset: u64, bytes: &[u8]) -> u64 {
+    let dirty = bytes.chunks(ZEROS.len()).filter(|page| !is_zeros(page));
+    dirty.flatten().filter(|byte| **byte != 0).count() as u64
+}
+
+const ZEROS: [u8; 4096] = [0; 4096];
+
+pub fn is_zeros(bytes: &[u8]) -> bool {
+    bytes.chunks(ZEROS.len()).all(|page| *page == ZEROS[..page.len()])
+}
