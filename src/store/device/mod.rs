@@ -9,6 +9,7 @@ mod medium_id;
 mod origin;
 pub mod partitions;
 pub mod sysfs;
+pub mod thin;
 
 pub use medium_id::MediumId;
 pub use origin::origin;

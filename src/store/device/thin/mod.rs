@@ -1,0 +1,7 @@
+//! Keeps an overwrite of a thin device from filling the pool that other volumes live in.
+
+mod demand;
+mod overwrite;
+mod pool;
+
+pub use overwrite::DeviceOverwrite;

@@ -1,0 +1,154 @@
+//! An overwrite of a whole store that checks the room beneath it first, and as it goes.
+
+use std::io;
+use std::ops::Range;
+use std::sync::OnceLock;
+
+use super::demand::{Demand, Demands};
+use crate::base::units::{self, MIB};
+use crate::base::{Error, IoFault, Obstacle, Result};
+use crate::store::blocks::{PIECE_BYTES, pieces};
+use crate::store::device::MediumId;
+use crate::store::device::sysfs::Sysfs;
+use crate::store::{Contents, Progress, Store};
+use crate::sys::AlignedBuffer;
+
+/// More than the writes in flight can take.
+const RESERVE_BYTES: u64 = 32 * MIB;
+/// Every thin pool's block is a multiple of this.
+const SMALLEST_BLOCK: usize = 64 << 10;
+/// Each run ends with a flush.
+const LONGEST_RUN: u64 = 256 * MIB;
+
+const ONLY_DATA: &str = "This is a thin volume. All of it is read, and only the blocks that hold \
+    anything but zeros are overwritten, so that the pool does not fill. Blocks that the volume \
+    gave back earlier, and those that a snapshot shares, keep their data in the pool.";
+
+#[derive(Default)]
+pub struct DeviceOverwrite {
+    /// What the user should know before confirming.
+    pub warnings: Vec<String>,
+    pub limits: Vec<String>,
+    /// The pools that may run out, each with its free bytes at the start.
+    tight: Vec<(Demand, u64)>,
+    skips_zeros: bool,
+}
+
+impl DeviceOverwrite {
+    /// Refuses an overwrite that is sure to fill a pool. Reads nothing from the device.
+    pub fn plan(store: &dyn Store) -> Result<Self> {
+        let origin = store.origin();
+        let Some(MediumId::Device(number)) = origin.medium else { return Ok(Self::default()) };
+        // An image on a device is erased in one piece.
+        let demands = Demands::of(&Sysfs::of(number), origin.format.is_none());
+        let mut plan = Self { skips_zeros: demands.skips_zeros, ..Self::default() };
+        plan.limits.extend(plan.skips_zeros.then(|| ONLY_DATA.into()));
+        let mut unmeasured = demands.unmeasured;
+        for demand in demands.measured {
+            match demand.pool.free_bytes() {
+                None => unmeasured.push(demand.name),
+                Some(free) if demand.least > 0 && demand.least >= free => {
+                    return Err(no_room(&origin.location, &demand, free));
+                }
+                Some(free) if demand.most > 0 && demand.most >= free => {
+                    plan.warnings.push(may_run_out(&demand, free));
+                    plan.tight.push((demand, free));
+                }
+                Some(_) => {}
+            }
+        }
+        plan.warnings.extend(unmeasured.iter().map(|storage| {
+            format!(
+                "The target lies on {storage}. The overwrite may allocate up to {} there, and \
+                 the room for that cannot be checked from here.",
+                units::bytes(store.size())
+            )
+        }));
+        Ok(plan)
+    }
+
+    /// Writes zeros over `store`, and stops with `NoRoom` just before a pool would be full.
+    pub fn run(&self, store: &dyn Store, progress: Progress<'_>) -> io::Result<()> {
+        let exhausted = OnceLock::new();
+        let go_on = |done, total| {
+            let low = self.tight.iter().find(|(demand, at_first)| {
+                demand.pool.free_bytes().is_some_and(|free| free < RESERVE_BYTES.min(*at_first))
+            });
+            low.map(|(demand, _)| exhausted.set(&demand.name)).is_none() && progress(done, total)
+        };
+        let ended = match self.skips_zeros {
+            true => self.overwrite_data(store, &go_on),
+            false => store.overwrite(0..store.size(), Contents::Zeros, &go_on),
+        };
+        ended.map_err(|error| match exhausted.get() {
+            Some(name) => IoFault::NoRoom.error(format!(
+                "it was stopped before it filled {name}; make room there, and erase again"
+            )),
+            None => error,
+        })
+    }
+
+    fn overwrite_data(&self, store: &dyn Store, go_on: Progress<'_>) -> io::Result<()> {
+        let size = store.size();
+        let mut bad_sectors = Ok(());
+        let mut write = |run: Range<u64>| {
+            if run.is_empty() {
+                return Ok(());
+            }
+            match store
+                .overwrite(run.clone(), Contents::Zeros, &|done, _| go_on(run.start + done, size))
+            {
+                Err(error) if matches!(IoFault::of(&error), IoFault::Media { .. }) => {
+                    bad_sectors = Err(error);
+                    Ok(())
+                }
+                other => other,
+            }
+        };
+        let longest = self.tight.iter().map(|(_, free)| free / 4).fold(LONGEST_RUN, u64::min);
+        let (mut buffer, mut run) = (AlignedBuffer::new(PIECE_BYTES as usize), 0..0);
+        for piece in pieces(0..size, PIECE_BYTES) {
+            IoFault::unless_stopped(go_on(
+                if run.is_empty() { piece.start } else { run.start },
+                size,
+            ))?;
+            let bytes = &mut buffer[..(piece.end - piece.start) as usize];
+            // What cannot be read may hold data.
+            let is_read = store.read_back(bytes, piece.start).is_ok();
+            let blocks = pieces(piece, SMALLEST_BLOCK as u64).zip(bytes.chunks(SMALLEST_BLOCK));
+            for (block, contents) in blocks {
+                let holds_data = !is_read || contents != &ZEROS[..contents.len()];
+                run.end = if holds_data { block.end } else { run.end };
+                if !holds_data || run.end - run.start >= longest {
+                    write(std::mem::replace(&mut run, block.end..block.end))?;
+                }
+            }
+        }
+        write(run)?;
+        bad_sectors.and_then(|()| store.flush())
+    }
+}
+
+static ZEROS: [u8; SMALLEST_BLOCK] = [0; SMALLEST_BLOCK];
+
+fn no_room(target: &str, demand: &Demand, free: u64) -> Error {
+    let (needed, free) = (units::bytes_at_least(demand.least), units::bytes(free));
+    Error::refused(
+        format!(
+            "erasing {target} would allocate {needed} in {}, which has {free} free",
+            demand.name
+        ),
+        "make room there first, since a full pool fails the writes of everything else in it; or \
+         erase the sparse file or the thin volume itself, not a device on top of it",
+    )
+    .because(Obstacle::NoRoom)
+}
+
+fn may_run_out(demand: &Demand, free: u64) -> String {
+    format!(
+        "The erase may allocate up to {} in {}, which has {} free. It stops before that is full.",
+        units::bytes_at_least(demand.most),
+        demand.name,
+        units::bytes(free)
+    )
+}
