@@ -1,0 +1,132 @@
+//! Headers that name files which are not the image's, and containers that we do not take.
+
+use super::formats::Vm;
+use crate::support::{MIB, Scratch};
+
+/// `vm/disk` has one flat extent, which it calls `name`. `victim` is outside its folder.
+fn descriptor(name: &str) -> Scratch {
+    let scratch = Scratch::new();
+    scratch.marked_image("victim", MIB);
+    scratch.ok("mkdir vm && ln -s ../victim vm/link && ln -s .. vm/up && mkfifo vm/fifo");
+    let name = name.replace("$PWD", scratch.path("").to_str().unwrap());
+    let head = "# Disk DescriptorFile\nversion=1\nCID=1\nparentCID=ffffffff";
+    scratch.write("vm/disk", format!("{head}\ncreateType=\"vmfs\"\nRW 2048 VMFS \"{name}\"\n"));
+    scratch
+}
+
+#[test]
+fn an_extent_outside_the_folder_is_refused_unless_it_is_named() {
+    needs!("qemu-img", "qemu-nbd");
+    for name in ["../victim", "$PWD/victim", "link", "up/victim"] {
+        let scratch = descriptor(name);
+        scratch.is_refused("vm/disk --format vmdk", "victim", "own folder");
+        scratch.run("nullproof verify vm/disk victim --format vm/disk=vmdk").exits(1);
+        scratch.ok("nullproof erase vm/disk victim --format vm/disk=vmdk --yes");
+        assert!(scratch.is_all_zeros("victim"));
+        scratch.ok("qemu-img info -f vmdk vm/disk");
+    }
+    for (name, cause) in [("fifo", "not a file"), ("disk", "itself"), ("gone", "cannot be found")] {
+        descriptor(name).is_refused("vm/disk --format vmdk", "vm/disk", cause);
+    }
+}
+
+#[test]
+fn a_data_file_outside_the_folder_is_refused_unless_it_is_named() {
+    needs!("qemu-img", "qemu-nbd");
+    let vm = Vm::new("qcow2", "qcow2 -o data_file=victim");
+    vm.scratch.is_refused("vm/disk --format qcow2", "victim", "own folder");
+    vm.scratch.ok("cp victim vm/victim");
+    vm.scratch.is_refused("vm/disk --format qcow2", "victim", "one such file beside it");
+    vm.scratch.ok("nullproof erase vm/disk victim --format vm/disk=qcow2 --yes");
+    assert!(vm.scratch.is_all_zeros("victim") && !vm.scratch.is_all_zeros("vm/victim"));
+}
+
+#[test]
+fn an_extent_that_is_in_use_is_refused() {
+    needs!("qemu-img", "qemu-nbd", "flock");
+    let vm = Vm::new("vmdk", "vmdk -o subformat=monolithicFlat");
+    let erase = vm.command("erase --yes");
+    vm.scratch.run(&format!("flock vm/disk-flat {erase}")).exits(3).says("locked by");
+    assert_eq!(vm.scratch.markers_in("vm/disk-flat"), 4096);
+}
+
+#[test]
+fn a_header_that_would_mislead_qemu_is_refused() {
+    needs!("qemu-img", "qemu-nbd");
+    let vm = Vm::new("vmdk", "vmdk");
+    vm.scratch.patch("vm/disk", 12, &[0; 8]);
+    vm.scratch.is_refused("vm/disk --format vmdk", "vm/disk", "only names other files");
+    vm.scratch.is_refused("marked --format vmdk", "marked", "not a VMDK image");
+    vm.scratch.is_refused("marked --format vhdx", "marked", "as vhdx: qemu-img says");
+
+    let vm = Vm::new("vhd", "vpc -o subformat=fixed");
+    vm.scratch.ok("qemu-img create -f vpc empty 2M && dd if=empty of=vm/disk conv=notrunc");
+    vm.scratch.is_refused("vm/disk --format vhd", "vm/disk", "guest wrote");
+}
+
+#[test]
+fn the_parent_of_a_vmdk_is_read_but_not_erased() {
+    needs!("qemu-img", "qemu-nbd");
+    for options in ["", "-o subformat=twoGbMaxExtentSparse"] {
+        let vm = Vm::new("vmdk", "vmdk");
+        vm.scratch.ok("mv vm/disk vm/parent");
+        vm.scratch.ok(&format!("qemu-img create -f vmdk {options} -b parent -F vmdk vm/disk"));
+        let found = vm.scratch.run(&vm.command("verify")).exits(1).json();
+        assert_eq!(found["verification"]["residue_sectors"], 4096);
+        assert!(vm.erase()["limits"].to_string().contains("parent is not erased"));
+        assert_eq!(vm.scratch.markers_in("vm/parent"), 4096);
+        vm.scratch.ok(&format!("rm vm/parent && {}", vm.command("verify")));
+    }
+}
+
+#[test]
+fn the_parent_of_a_differencing_vhd_is_not_taken_for_zeros() {
+    needs!("qemu-img", "qemu-nbd");
+    let vm = Vm::new("vhd", "vpc");
+    let mut footer = vm.scratch.read("vm/disk")[..512].to_vec();
+    // The disk type goes up by one, and so the checksum down.
+    let checksum = u32::from_be_bytes(footer[64..68].try_into().unwrap()) - 1;
+    footer[63] = 4;
+    footer[64..68].copy_from_slice(&checksum.to_be_bytes());
+    vm.scratch.patch("vm/disk", 0, &footer);
+    vm.scratch.patch("vm/disk", 576, b"\0o\0l\0d");
+    vm.scratch.run(&vm.command("verify")).exits(3).says("cannot read through to vm/old");
+    assert!(vm.erase()["limits"].to_string().contains("old is not erased"));
+}
+
+#[test]
+fn a_descriptor_that_is_erased_as_raw_bytes_names_the_files_that_stay() {
+    let scratch = descriptor("../victim");
+    scratch.ok("nullproof erase vm/disk --format raw --yes --json").says("alone: ../victim.");
+    assert_eq!(scratch.markers_in("victim"), 2048);
+}
+
+#[test]
+fn containers_that_we_do_not_take_are_refused_by_name() {
+    for (offset, signature, name) in [
+        (MIB - 512, &b"koly\0\0\0\x04\0\0\x02\0"[..], "DMG"),
+        (0, b"Bochs Virtual HD Image", "Bochs"),
+        (0, b"VMA\0\0\0\0\x01", "VMA"),
+    ] {
+        let scratch = Scratch::new();
+        scratch.marked_image("disk", MIB);
+        scratch.patch("disk", offset, signature);
+        scratch.is_refused("disk", "disk", name);
+    }
+}
+
+#[test]
+fn qemu_runs_under_limits_with_the_format_stated() {
+    needs!("qemu-img", "qemu-nbd");
+    let vm = Vm::new("qed", "qed");
+    let spy = "#!/bin/bash\necho \"$(ulimit -v) $*\" >>\"${0%/*}/calls\"\n\
+        PATH=${PATH#*:} exec \"${0##*/}\" \"$@\"\n";
+    vm.scratch.write("spy", spy);
+    vm.scratch.ok("mkdir bin && install spy bin/qemu-img && install spy bin/qemu-nbd");
+    vm.scratch.ok(&format!("PATH=$PWD/bin:$PATH {}", vm.command("erase --yes")));
+    let calls = vm.scratch.ok("cat bin/calls").says("info").says("create").says("--socket").stdout;
+    for call in calls.lines() {
+        assert!(call.starts_with("2097152 "), "{call}");
+        assert!(call.contains(" -f qed ") || call.contains(" --format qed "), "{call}");
+    }
+}
