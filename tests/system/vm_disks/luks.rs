@@ -97,7 +97,7 @@ fn what_the_keys_do_not_protect_is_refused() {
             "raw",
             "null cipher",
         ),
-        ("yes | head -c 4096 | dd of=disk conv=notrunc", "raw", "does not start with a LUKS"),
+        ("seq 999 | dd of=disk conv=notrunc", "raw", "does not start with a LUKS"),
         ("for at in 9 41; do echo x | dd of=disk seek=$at conv=notrunc; done", "raw", "checksum"),
         ("qemu-img convert -f raw -O qcow2 disk new && mv new disk", "qcow2", "old copies"),
     ] {
