@@ -126,9 +126,10 @@ fn unknown(exports: &Exports, name: &str) -> Failure {
             format!("{name} did not return when the server started: {}", why.cause()),
             "add it again, or remove it",
         ),
-        None => {
-            Failure::not_found(format!("the server has no disk named {name:?}"), exports.choices())
-        }
+        None => Failure::not_found(
+            format!("the server has no disk named {name:?}"),
+            exports.choices("it serves"),
+        ),
     }
 }
 

@@ -61,7 +61,7 @@ impl Export {
         }
         open.ata.flush().map_err(|error| {
             Error::failed(
-                format!("{} is no longer served, but it could not be flushed: {error}", self.name),
+                format!("cannot flush {}, which is no longer served: {error}", self.name),
                 "writes that no client flushed may be lost; check the storage",
             )
         })

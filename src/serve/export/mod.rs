@@ -3,6 +3,7 @@
 mod added;
 mod closing;
 pub mod name;
+mod overlap;
 mod policy;
 mod raw_ata;
 mod run;

@@ -9,22 +9,21 @@ use std::time::Duration;
 use parking_lot::{Mutex, RwLock};
 
 use super::added::{AddedDisk, AddedDisks};
+use super::overlap::{self, Whereabouts};
 use super::{DiskSpec, Export, Policy, name};
 use crate::base::{Error, Result};
 use crate::job::Runner;
 use crate::sanitize;
 use crate::serve::errors::{cannot_start, stopping};
-use crate::store::{self, Access, MediumId, Origin};
+use crate::store::{self, Access};
 
 pub const MAX_DISKS: usize = 4096;
 /// How long a start waits for the disks that were added earlier. Slower ones join when they can.
 const RETURN_TIME: Duration = Duration::from_secs(10);
 
-#[derive(Clone)]
 struct Served {
     export: Arc<Export>,
-    /// Where a remote export is. Empty for any other.
-    addresses: Vec<String>,
+    whereabouts: Whereabouts,
 }
 
 pub struct Exports {
@@ -47,30 +46,22 @@ impl Exports {
         Self { served, added, default, next_number, stopping, policy, jobs }
     }
 
-    /// Opens the disks of the command line. A file in which one of the images keeps its data may
-    /// be named too; that allows it, and makes it no disk of its own.
+    /// Opens the disks of the command line.
     pub fn open(disks: &[DiskSpec], policy: Policy) -> Result<Self> {
-        let medium = |disk: &DiskSpec| MediumId::at(Path::new(&disk.target));
-        let named: Vec<_> = disks.iter().filter_map(medium).collect();
-        let data_files: Vec<_> = match disks {
-            [_] => Vec::new(),
-            _ => {
-                disks.iter().flat_map(|disk| store::data_files(&disk.target, disk.format)).collect()
-            }
-        };
         let mut all = Self::new(policy);
-        for disk in
-            disks.iter().filter(|disk| medium(disk).is_none_or(|id| !data_files.contains(&id)))
-        {
+        let disks: Vec<_> = disks.iter().map(|disk| all.under_policy(disk)).collect();
+        for disk in &disks {
             if all.find(&disk.name).is_some() {
                 return Err(Error::usage(
                     format!("two disks are named {:?}", disk.name),
                     "name each one, as in NAME=TARGET",
                 ));
             }
-            all.insert(all.open_one(disk, all.take_number(), &named)?);
+            // What stands in the way may be a disk later on the line.
+            let explain = |error| overlap::check_all_apart(&disks).err().unwrap_or(error);
+            all.insert(all.open_one(disk, all.take_number()).map_err(explain)?);
         }
-        all.default = (all.served.read().len() == 1).then_some(0);
+        all.default = (disks.len() == 1).then_some(0);
         Ok(all)
     }
 
@@ -83,7 +74,7 @@ impl Exports {
         let all = Self::new(Policy { read_only, ..Policy::plain(reports) });
         let (open, policy) = (sanitize::OpenDisk::of_ata(drive), all.policy.clone());
         let export = Export::new("disk", all.take_number(), open, policy, all.jobs.clone());
-        all.insert(Served { export: export.unwrap(), addresses: Vec::new() });
+        all.insert(Served { export: export.unwrap(), whereabouts: Whereabouts::default() });
         Self { default: Some(0), ..all }
     }
 
@@ -105,11 +96,11 @@ impl Exports {
     }
 
     /// For whoever asked for a name that there is not.
-    pub fn choices(&self) -> String {
+    pub fn choices(&self, introduction: &str) -> String {
         let names: Vec<_> = self.served.read().iter().map(|it| it.export.name.clone()).collect();
         match names.is_empty() {
             true => "add one with `nullproof add`".into(),
-            false => format!("choose from: {}", names.join(", ")),
+            false => format!("{introduction} {}", names.join(", ")),
         }
     }
 
@@ -137,7 +128,7 @@ impl Exports {
             return Ok((export, false));
         }
         self.check_room_for(&disk.name)?;
-        let served = self.open_one(&disk, self.take_number(), &[])?;
+        let served = self.open_one(&disk, self.take_number())?;
         let (export, mut added) = (served.export.clone(), self.added.lock());
         self.check_fits(&served)?;
         let DiskSpec { name, read_only, .. } = disk;
@@ -203,7 +194,7 @@ impl Exports {
     }
 
     fn reopen(&self, disk: &AddedDisk, number: u32) -> Result<Served> {
-        let served = self.open_one(&disk.spec(), number, &[])?;
+        let served = self.open_one(&disk.spec(), number)?;
         match served.export.disk().serial {
             serial if serial == disk.serial => Ok(served),
             serial => Err(Error::refused(
@@ -220,32 +211,34 @@ impl Exports {
         self.next_number.fetch_add(1, SeqCst)
     }
 
-    fn open_one(&self, disk: &DiskSpec, number: u32, named: &[MediumId]) -> Result<Served> {
-        let read_only = self.policy.read_only || disk.read_only;
-        let addresses = store::remote_addresses(&disk.target).unwrap_or_default();
+    fn under_policy(&self, disk: &DiskSpec) -> DiskSpec {
+        DiskSpec { read_only: disk.read_only || self.policy.read_only, ..disk.clone() }
+    }
+
+    fn open_one(&self, disk: &DiskSpec, number: u32) -> Result<Served> {
+        let disk = &self.under_policy(disk);
         // Before connecting, because a server that takes one client would keep us waiting.
-        self.check_apart(&disk.name, read_only, None, &addresses)?;
-        let access = if read_only { Access::Read } else { Access::Write };
-        let open =
-            sanitize::open_among(&disk.target, disk.format, access, named).or_else(|error| {
-                // The lock that stands in the way may be our own.
-                if addresses.is_empty()
-                    && let Ok(store) = store::open(&disk.target, disk.format, Access::Inspect)
-                {
-                    self.check_apart(&disk.name, read_only, Some(store.origin()), &[])?;
-                }
-                Err(error)
-            })?;
-        self.check_apart(&disk.name, read_only, Some(open.sanitizer.origin()), &[])?;
-        let policy = Policy { read_only, ..self.policy.clone() };
+        let whereabouts = Whereabouts::of(disk);
+        self.check_apart(&whereabouts)?;
+        let access = if disk.read_only { Access::Read } else { Access::Write };
+        // The lock that stands in the way may be our own.
+        let explain = |error| self.check_apart(&Whereabouts::inspect(disk)).err().unwrap_or(error);
+        let open = sanitize::open(&disk.target, disk.format, access).map_err(explain)?;
+        let whereabouts = whereabouts.with_origin(open.sanitizer.origin());
+        self.check_apart(&whereabouts)?;
+        let policy = Policy { read_only: disk.read_only, ..self.policy.clone() };
         let export = Export::new(&disk.name, number, open, policy, self.jobs.clone())?;
-        Ok(Served { export, addresses })
+        Ok(Served { export, whereabouts })
     }
 
     /// The checks that came before opening the disk, again. Hold `added`.
-    fn check_fits(&self, Served { export, addresses }: &Served) -> Result<()> {
-        self.check_room_for(&export.name)?;
-        self.check_apart(&export.name, export.policy.read_only, Some(&export.origin), addresses)
+    fn check_fits(&self, served: &Served) -> Result<()> {
+        self.check_room_for(&served.export.name)?;
+        self.check_apart(&served.whereabouts)
+    }
+
+    fn check_apart(&self, new: &Whereabouts) -> Result<()> {
+        self.served.read().iter().try_for_each(|other| new.check_apart_from(&other.whereabouts))
     }
 
     fn check_room_for(&self, name: &str) -> Result<()> {
@@ -260,30 +253,6 @@ impl Exports {
         } else {
             Ok(())
         }
-    }
-
-    /// An erase shuts only its own disk's gate, so no other disk may lead to the same bytes.
-    fn check_apart(
-        &self,
-        name: &str,
-        read_only: bool,
-        origin: Option<&Origin>,
-        addresses: &[String],
-    ) -> Result<()> {
-        let clashes = |other: &&Served| {
-            let shares = origin.is_some_and(|origin| origin.overlaps(&other.export.origin))
-                || other.addresses.iter().any(|address| addresses.contains(address));
-            shares && !(read_only && other.export.policy.read_only)
-        };
-        self.served.read().iter().find(clashes).map_or(Ok(()), |Served { export, .. }| {
-            let (other, location) = (&export.name, &export.origin.location);
-            Err(Error::refused(
-                format!(
-                    "{name} shares bytes with {other} ({location}), which is in use by this server"
-                ),
-                "serve only one of them",
-            ))
-        })
     }
 
     fn insert(&self, new: Served) {

@@ -157,8 +157,10 @@ impl<'a> Handshake<'a> {
 
     fn find(&self, name: &str) -> Result<Arc<Export>, Refusal> {
         self.exports.find(name).ok_or_else(|| {
-            Denial::Unknown
-                .because(format!("no disk is named {name:?}; {}", self.exports.choices()))
+            Denial::Unknown.because(format!(
+                "no disk is named {name:?}; {}",
+                self.exports.choices("choose from:")
+            ))
         })
     }
 

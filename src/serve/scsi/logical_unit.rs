@@ -100,6 +100,7 @@ impl LogicalUnit {
             Cdb::ReportLuns { limit } => (pages::luns(), limit),
             Cdb::Read(sectors) => (self.read(sectors, request.room)?, request.room),
             Cdb::Verify(sectors) => (self.read(sectors, usize::MAX)?, 0),
+            Cdb::SelfTest => (self.self_test(capacity()).map(|()| Vec::new())?, 0),
             Cdb::SynchronizeCache => (self.change(|pass| pass.flush()).map(|()| Vec::new())?, 0),
             Cdb::Write { sectors, durable } => return self.write(sectors, request.data, durable),
             Cdb::WriteSame { sectors, unmap } => {
@@ -107,7 +108,6 @@ impl LogicalUnit {
             }
             Cdb::Unmap { list_bytes } => return self.unmap(first(request.data, list_bytes)?),
             Cdb::Ata(wrapped) => return self.ata(&wrapped, request),
-            _ => return Err(Sense::INVALID_OPCODE),
         };
         Ok(Reply::giving(data, limit))
     }
@@ -125,6 +125,16 @@ impl LogicalUnit {
         let mut data = vec![0; length(&range)];
         let read = self.session()?.enter().and_then(|pass| pass.read_at(&mut data, range.start));
         read.map(|()| data).map_err(|error| sense_of(&error).unwrap_or(Sense::READ_ERROR))
+    }
+
+    /// Reads three sectors, much as SAT has a bridge do for a drive without a self-test of its own.
+    fn self_test(&self, capacity: u64) -> Result<(), Sense> {
+        let mut places = [0, capacity / 2, capacity.saturating_sub(1)].into_iter();
+        match places.try_for_each(|lba| self.read(Sectors { lba, count: 1 }, usize::MAX).map(drop))
+        {
+            Err(Sense::READ_ERROR) => Err(Sense::SELF_TEST_FAILED),
+            other => other,
+        }
     }
 
     fn change(&self, change: impl FnOnce(&Permit<'_>) -> io::Result<()>) -> Result<(), Sense> {

@@ -58,7 +58,7 @@ fn ata(target: &LogicalUnit, command: Command) -> Registers {
 
 #[test]
 fn no_command_changes_a_read_only_disk_or_panics() {
-    let opcodes = hex::decode("0003080a121a25282a2f3541425a85888a8f91939ea0a1a8aaaf").unwrap();
+    let opcodes = hex::decode("0003080a121a1d25282a2f3541425a85888a8f91939ea0a1a8aaaf").unwrap();
     let mut rng = fastrand::Rng::with_seed(6);
     for read_only in [true, false] {
         let served = Served::new(read_only);
@@ -109,6 +109,20 @@ fn a_guest_cannot_write_its_cache_back_after_anothers_erase() {
     assert!(ata(&target, write).aborted());
     assert!(served.image().iter().all(|byte| *byte == 0));
     assert_eq!(send(&LogicalUnit::attach(export), &WRITE_FIRST, &[1; 512]).taken, 512);
+}
+
+#[test]
+fn the_default_self_test_reads_the_disk_and_no_other_is_offered() {
+    let served = Served::new(false);
+    let target = LogicalUnit::attach(&served.export);
+    let diagnose =
+        |options, list_bytes| send(&target, &[0x1D, options, 0, 0, list_bytes], &[]).sense;
+    assert_eq!(diagnose(0x04, 0), [0; 0]);
+    assert_eq!(diagnose(0x20, 0), Sense::INVALID_FIELD.encode());
+    assert_eq!(diagnose(0x10, 4), Sense::INVALID_FIELD.encode());
+    std::fs::write(served.folder.path().join("disk"), [0; 512]).unwrap();
+    assert_eq!(diagnose(0x04, 0), Sense::SELF_TEST_FAILED.encode());
+    assert_eq!(diagnose(0x00, 0), [0; 0]);
 }
 
 const AVAILABLE: u64 = 0x1000;
