@@ -8,6 +8,7 @@ import tempfile
 from pathlib import Path
 
 import reading
+import remote
 import serving
 from harness import Bench
 
@@ -20,6 +21,10 @@ GROUPS = {
     "random": serving.random_access,
     "copy": serving.copy,
     "latency": serving.latency,
+    "cpu": serving.processor_time,
+    "images": serving.other_images,
+    "remote-verify": remote.verify,
+    "remote-erase": remote.erase,
     "fuse": serving.fuse,
     "memory": reading.memory,
     "disks": reading.many_disks,

@@ -5,8 +5,10 @@ pub mod check;
 pub mod checkpoint;
 mod context;
 mod draft;
+mod dump;
 mod erase;
 mod events;
+mod inhibitor;
 pub mod journal;
 pub mod manifest;
 mod preflight;
@@ -20,6 +22,7 @@ mod verify;
 mod witnesses;
 
 pub use context::{Job, new_id};
+pub use dump::dump;
 pub use events::{Event, Observer, Step};
 pub use journal::{check_beneath, is_quarantined};
 pub use preflight::{EraseOptions, Proposal, propose};

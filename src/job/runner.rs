@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::inhibitor::Inhibitor;
 use super::{
     EraseOptions, Event, Job, Observer, ReportStore, Step, StoredReport, VerifyOptions, new_id,
 };
@@ -210,6 +211,7 @@ impl Work {
 }
 
 fn run(handle: &JobHandle, order: JobOrder, supervisor: impl Supervisor) {
+    let awake = Inhibitor::hold();
     supervisor.starting();
     let JobOrder { sanitizer, reports, work, rate, .. } = order;
     let observer = Relay { handle, supervisor: &supervisor, rate };
@@ -228,7 +230,7 @@ fn run(handle: &JobHandle, order: JobOrder, supervisor: impl Supervisor) {
         Err(Error::inconclusive("the run crashed", "run `nullproof recover`, and report this bug"))
     };
     let result = result.unwrap_or_else(crashed).map(Arc::new);
-    drop(sanitizer);
+    drop((sanitizer, awake));
     supervisor.ending(handle, &result);
     let _ = handle.result.set(result);
     let _ = handle.admitted.set(());

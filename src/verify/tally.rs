@@ -251,8 +251,9 @@ impl Tally {
 
     /// The record of what has been read so far.
     pub fn record(&self, plan: &Plan, expected: &Expected) -> Verification {
-        let (complete, unreadable) =
-            (self.sectors_done == plan.sectors_to_read(), self.all_unreadable());
+        // A drive that tells no capacity has not been read to its end.
+        let complete = self.sectors_done == plan.sectors_to_read() && plan.geometry.bytes > 0;
+        let unreadable = self.all_unreadable();
         let is_whole = complete && unreadable.sectors == 0;
         let (blake3, transcript) = is_whole.then(|| self.digests.finish(plan)).unzip();
         let mut shown = self.clone();

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::eraser::{ErasePass, Eraser, PassData, PassEnd};
 use super::media_access::{Barrier, MediaAccess, Previous};
 use super::persistent_state::{Limit, PersistentState};
-use super::sanitize::Phase;
+use super::sanitize_phase::Phase;
 use crate::drive::ata::Traits;
 use crate::store::{Access, Origin, Progress, Store};
 use crate::wire::ata::{BLOCK, Command, Dco, PasswordBlock, Registers, Width};

@@ -10,9 +10,11 @@ mod fault;
 mod faulty;
 mod firmware;
 mod media_access;
+mod passwords;
 mod persistent_state;
 mod profile;
 mod sanitize;
+mod sanitize_phase;
 mod security;
 mod settings;
 #[cfg(test)]
@@ -35,9 +37,10 @@ use persistent_state::PersistentState;
 /// Powers on the drive that `store` is the medium of.
 pub fn open(store: Arc<dyn Store>, access: Access) -> Result<Arc<dyn Drive>> {
     if let Some(path) = state_path(&*store)
-        && let Some(persistent) = PersistentState::load(&path)?
+        && let Some(mut persistent) = PersistentState::load_for(&path, &*store)?
     {
         persistent.check_fits(&path, store.size())?;
+        persistent.settle_interrupted_sanitize(&*store, access);
         return power_on(store, persistent, Keeping::File(path), access);
     }
     let persistent = PersistentState::plain(&*store)?;
@@ -62,9 +65,9 @@ pub fn configure(store: Arc<dyn Store>, settings: &Settings) -> Result<()> {
         )
     })?;
     let mut persistent = settings.apply_to(&*store)?;
-    if let Some(earlier) = PersistentState::load(&path)? {
+    if let Some(earlier) = PersistentState::load_for(&path, &*store)? {
         persistent.passwords = earlier.passwords;
-        persistent.sanitize = earlier.sanitize;
+        (persistent.sanitize, persistent.end_digest) = (earlier.sanitize, earlier.end_digest);
     }
     persistent.save(&path).map_err(|error| {
         Error::refused(error.to_string(), "make the image's folder writable, with room to spare")

@@ -4,14 +4,12 @@ use std::io;
 use std::sync::Arc;
 use std::thread::{Builder, JoinHandle};
 
-use serde::{Deserialize, Serialize};
-
 use super::eraser::{PassEnd, part_way};
 use super::firmware::{Firmware, State};
+use super::persistent_state::end_digest;
+use super::sanitize_phase::{MAX_PASSES, Operation, Phase};
 use crate::store::Access;
 use crate::wire::ata::{Registers, Sanitize, SanitizeStatus};
-
-const MAX_PASSES: u8 = 16;
 
 /// Why a SANITIZE command aborted, as its LBA register says.
 enum Reason {
@@ -23,30 +21,6 @@ enum Reason {
 
 fn abort(reason: Reason) -> Registers {
     Registers { lba: reason as u64, ..Registers::ABORTED }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Operation {
-    pattern: u32,
-    passes: u8,
-    invert: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Phase {
-    Idle,
-    Running(Operation),
-    Succeeded,
-    /// The medium stays shut until a SANITIZE succeeds or a status command clears the failure.
-    Failed,
-}
-
-impl Phase {
-    pub fn is_valid(self) -> bool {
-        !matches!(self, Self::Running(it) if !(1..=MAX_PASSES).contains(&it.passes))
-    }
 }
 
 impl State {
@@ -95,6 +69,7 @@ impl Firmware {
         if action.erases() {
             self.check_writable()?;
         }
+        let end_digest = action.erases().then(|| end_digest(&*self.store)).flatten();
         self.change(|state| {
             let unreported = self.background_error.lock().take();
             if let (Sanitize::Status { .. }, Some(error)) = (action, unreported) {
@@ -102,7 +77,11 @@ impl Firmware {
             }
             // FFFFh would say that nothing runs.
             let share = |(done, total)| part_way(&(0..0xFFFE), done, total) as u16;
-            Ok(state.sanitize(action, self.progress.lock().map_or(0, share)))
+            let answer = state.sanitize(action, self.progress.lock().map_or(0, share));
+            if action.erases() && answer.succeeded() {
+                state.persistent.end_digest = end_digest;
+            }
+            Ok(answer)
         })
     }
 
@@ -146,6 +125,7 @@ impl Firmware {
     /// If the outcome cannot be saved, the file still says "running" and the next open retries.
     fn conclude(&self, ending: io::Result<PassEnd>) {
         self.change_unsaved(|state| {
+            state.persistent.end_digest = None;
             let complete = matches!(ending, Ok(PassEnd::Complete));
             state.persistent.sanitize = if complete { Phase::Succeeded } else { Phase::Failed };
             if let Some(error) = ending.err().or(self.save(&state.persistent).err()) {

@@ -2,71 +2,15 @@
 
 use std::io;
 
-use serde::{Deserialize, Serialize};
-
 use super::eraser::PassEnd;
 use super::firmware::{Firmware, State};
+use super::passwords::Hashed;
 use super::profile::Enhanced;
-use crate::base::random_bytes;
-use crate::wire::ata::{Credential, Password, PasswordBlock, Registers};
+use crate::wire::ata::{Credential, PasswordBlock, Registers};
 
 const UNLOCK_ATTEMPTS: u8 = 5;
-const FACTORY_IDENTIFIER: u16 = 0xFFFE;
 /// The signature that a reset leaves in the registers. It has no error bit in its status.
 const AFTER_RESET: Registers = Registers { status: 0x50, error: 0x01, count: 1, lba: 1 };
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Hashed {
-    #[serde(with = "hex")]
-    salt: [u8; 32],
-    #[serde(with = "hex")]
-    blake3: [u8; 32],
-}
-
-impl Hashed {
-    fn new(password: &Password) -> io::Result<Self> {
-        let salt = random_bytes()?;
-        Ok(Self { salt, blake3: blake3::keyed_hash(&salt, password.as_bytes()).into() })
-    }
-
-    fn matches(&self, password: &Password) -> bool {
-        blake3::keyed_hash(&self.salt, password.as_bytes()) == self.blake3
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Passwords {
-    user: Option<Hashed>,
-    /// `None` is the factory's: 32 zero bytes.
-    master: Option<Hashed>,
-    pub maximum: bool,
-    pub master_identifier: u16,
-}
-
-impl Default for Passwords {
-    fn default() -> Self {
-        Self { user: None, master: None, maximum: false, master_identifier: FACTORY_IDENTIFIER }
-    }
-}
-
-impl Passwords {
-    pub fn enabled(&self) -> bool {
-        self.user.is_some()
-    }
-
-    fn match_for_erase(&self, Credential { password, master }: &Credential) -> bool {
-        match if *master { &self.master } else { &self.user } {
-            Some(hashed) => hashed.matches(password),
-            None => *master && *password.as_bytes() == [0; 32],
-        }
-    }
-
-    fn match_for_access(&self, credential: &Credential) -> bool {
-        !(credential.master && self.maximum) && self.match_for_erase(credential)
-    }
-}
 
 pub fn done_if(accepted: bool) -> Registers {
     if accepted { Registers::OK } else { Registers::ABORTED }

@@ -1,12 +1,9 @@
 //! What `emulate` is told, and its checks.
 
-use super::persistent_state::{Limit, PersistentState};
+use super::persistent_state::{Limit, PersistentState, check_model};
 use super::{Fault, Profile};
 use crate::base::{Error, Result, units};
 use crate::store::Store;
-
-const SECTOR_SIZES: [u32; 4] = [512, 1024, 2048, 4096];
-const MAX_FAULTS: usize = 4096;
 
 /// How to set up an emulated drive. `dco` hides the medium's last sectors, and `hpa` or `amac`
 /// the ones before those.
@@ -62,47 +59,5 @@ impl Settings {
             }
         }
         Ok(persistent)
-    }
-}
-
-/// Checks that the sector size, profile and faults suit each other and the medium.
-pub(super) fn check_model(persistent: &PersistentState) -> Result<()> {
-    if !SECTOR_SIZES.contains(&persistent.sector_size) {
-        return Err(Error::usage(
-            format!("sectors of {} bytes cannot be emulated", persistent.sector_size),
-            "use 512, 1024, 2048 or 4096",
-        ));
-    }
-    let (sectors, most) =
-        (persistent.factory_sectors(), persistent.profile.behaviour().width.max_lba());
-    if sectors > most {
-        return Err(Error::refused(
-            format!(
-                "the {} profile addresses at most {}",
-                persistent.profile,
-                units::sectors(most)
-            ),
-            "use a smaller image or another profile",
-        ));
-    }
-    check_faults(&persistent.faults, sectors)
-}
-
-fn check_faults(faults: &[Fault], sectors: u64) -> Result<()> {
-    if faults.len() > MAX_FAULTS {
-        return Err(Error::usage(
-            format!("a drive takes at most {MAX_FAULTS} faults"),
-            "merge neighbouring ranges",
-        ));
-    }
-    if faults.iter().filter(|it| matches!(it, Fault::Fill(_) | Fault::RandomFill)).count() > 1 {
-        return Err(Error::usage("an erase can leave only one fill", "give one fill fault"));
-    }
-    match faults.iter().find(|fault| fault.sectors().is_some_and(|range| range.end > sectors)) {
-        Some(fault) => Err(Error::refused(
-            format!("the fault {fault} reaches past the image's {}", units::sectors(sectors)),
-            "choose sectors inside the image",
-        )),
-        None => Ok(()),
     }
 }

@@ -10,19 +10,21 @@ use crate::cli::{Exit, verdict_lines};
 use crate::drive::Disk;
 use crate::drive::ata::Link;
 use crate::emulate::ata::Fault;
-use crate::job::{self, StoredReport};
+use crate::job::{self, EraseOptions, StoredReport};
 use crate::report::{Report, Verdict};
-use crate::sanitize::Method;
+use crate::sanitize::{Method, Request};
 use crate::verify::{Mode, Plan, Verification};
 use crate::wire::ata::{Command, Sanitize, SanitizeStatus};
 
 /// Runs the scenario, checks it, and names how it ended.
 pub fn run_and_check(scenario: &Scenario, world: &World) -> String {
     let found = world.disk();
+    check_planning_changes_nothing(scenario, world, &found);
     let link = std::sync::Arc::new(Unreliable::new(world.drive.clone(), scenario));
     let ending = match catch_unwind(AssertUnwindSafe(|| world.run(scenario, &link))) {
         Ok(Ok(stored)) => {
             check_report(scenario, world, &stored);
+            check_commands(scenario, &link, &stored.report);
             stored.report.verdict.to_string()
         }
         Ok(Err(refusal)) => {
@@ -41,6 +43,28 @@ pub fn run_and_check(scenario: &Scenario, world: &World) -> String {
     }
     check_recovery(scenario, world);
     ending
+}
+
+fn check_planning_changes_nothing(scenario: &Scenario, world: &World, found: &Disk) {
+    let request = Request { method: scenario.method, ..Request::default() };
+    let options = EraseOptions { request, ..EraseOptions::default() };
+    let _ = job::propose(&world.sanitizer(), &world.reports, &options, 0);
+    assert!(*world.medium.bytes.read() == world.original, "a plan changed data");
+    assert_eq!(world.disk(), *found, "a plan changed the drive");
+    assert_eq!(world.reports.state.path().read_dir().unwrap().count(), 0, "a plan made a file");
+}
+
+/// The report lists exactly the commands that the drive got, where none was lost on the way.
+fn check_commands(scenario: &Scenario, link: &Unreliable, report: &Report) {
+    let listed = report.erase.as_ref().map_or(&report.verification.commands, |it| &it.commands);
+    let signed =
+        listed.iter().flat_map(|it| std::iter::repeat_n(it.name.as_str(), it.times as usize));
+    let seen = link.seen.lock();
+    let got = seen.iter().flatten().map(|(command, _)| command.name());
+    assert!(
+        scenario.mishap.is_some() || signed.eq(got),
+        "the commands are not those that were sent"
+    );
 }
 
 fn check_report(scenario: &Scenario, world: &World, stored: &StoredReport) {

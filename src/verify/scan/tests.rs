@@ -2,7 +2,7 @@ use super::*;
 use crate::base::units::MIB;
 use crate::store::{Blocks, Memory, Zeroing};
 use crate::verify::{
-    Coverage, Fill, Fingerprints, Geometry, Mode, Run, Seed, Verification, digests_of_fill,
+    Coverage, Digest, Fill, Fingerprints, Geometry, Mode, Run, Seed, Verification, digests_of_fill,
 };
 
 /// A medium whose reads are replaced where a test says so.
@@ -163,4 +163,87 @@ fn random_contents_must_look_random_and_differ_from_before() {
     medium.write_at(&[0; 512], 12 * 512).unwrap();
     let record = read(&*medium, Mode::Full, &Expected::Random(before));
     assert_eq!(record.residue, [Run { lba: 5, sectors: 1 }, Run { lba: 9, sectors: 1 }]);
+}
+
+#[test]
+fn odd_sector_sizes_give_the_plain_digests_too() {
+    for (sector_size, sectors) in [(520, 1000), (520, 1025), (528, 9001), (4160, 2048), (4104, 777)]
+    {
+        let bytes = noise(3, u64::from(sector_size) * sectors);
+        let medium: &dyn Blocks = &*Memory::new(bytes.clone());
+        let plan = Plan {
+            geometry: Geometry { sector_size, bytes: medium.size() },
+            ..plan_for(medium, Mode::Full)
+        };
+        let mut tally = Tally::with_digest(&plan, Some(Digest::Sha256));
+        // Stopped and stored after each piece, as a checkpoint is.
+        while !matches!(scan(medium, &plan, &zeros(), &mut tally, |_| false), Ending::Complete) {
+            tally = serde_json::from_str(&serde_json::to_string(&tally).unwrap()).unwrap();
+        }
+        let record = tally.record(&plan, &zeros());
+        assert_eq!(
+            (record.blake3.unwrap(), record.residue_sectors),
+            (blake3::hash(&bytes).to_string(), sectors)
+        );
+        assert_eq!(
+            record.sha256.unwrap(),
+            hex::encode(<sha2::Sha256 as sha2::Digest>::digest(&bytes))
+        );
+    }
+}
+
+#[test]
+fn a_spinning_disk_gets_one_ascending_stream() {
+    let next = Mutex::new(0);
+    let in_order = |read: Range<u64>| {
+        let mut next = next.try_lock().expect("two reads at once");
+        std::thread::yield_now();
+        assert_eq!(std::mem::replace(&mut *next, read.end), read.start);
+        None
+    };
+    let medium: &dyn Blocks = &Flaky(Memory::new(vec![0; 64 * MIB as usize]), in_order);
+    let (plan, source) = (plan_for(medium, Mode::Full), Source { spins: true, ..medium.into() });
+    assert!(matches!(
+        scan(source, &plan, &zeros(), &mut Tally::new(&plan), |_| true),
+        Ending::Complete
+    ));
+}
+
+#[test]
+fn a_read_that_was_lost_on_its_way_costs_a_retry_and_not_the_digest() {
+    let failures = Mutex::new(2);
+    let resets = |read: Range<u64>| {
+        let mut left = failures.lock();
+        (read.contains(&3000) && *left > 0).then(|| {
+            *left -= 1;
+            Err(IoFault::Transport.error("the link was reset"))
+        })
+    };
+    let bytes = vec![0; 3 * MIB as usize];
+    let record = read(&Flaky(Memory::new(bytes.clone()), resets), Mode::Full, &zeros());
+    assert_eq!((record.blake3, *failures.lock()), (Some(blake3::hash(&bytes).to_string()), 0));
+}
+
+#[test]
+fn zeros_are_no_residue_after_a_change_of_key() {
+    let medium: &dyn Blocks = &*Memory::new(vec![0; MIB as usize]);
+    let spool = tempfile::tempfile().unwrap();
+    let mut before = Fingerprints::new(plan_for(medium, Mode::Full), spool).unwrap();
+    before.take(medium.into(), &|_, _| true).unwrap();
+    assert_eq!(read(medium, Mode::Full, &Expected::Random(before)).residue, []);
+}
+
+#[test]
+fn much_allocated_data_is_read_to_at_least_the_stated_share() {
+    // All of this medium counts as data, so the plan alone comes close to the share.
+    let medium = Flaky(Memory::new(Vec::new()), |_| None);
+    let geometry = Geometry { sector_size: 512, bytes: 100 << 30 };
+    let plan = Plan::new(geometry, Mode::Sampled, Coverage::default(), Seed([7; 32]));
+    let data = AllocatedData::find(&medium, &plan).unwrap();
+    let mut read = 0;
+    for (Part::Planned(sectors) | Part::Added(sectors)) in data.chosen() {
+        read += sectors.end - sectors.start;
+        assert!(read >= sectors.end / 10);
+    }
+    assert!(read < geometry.sectors() / 8, "{read}");
 }
