@@ -9,7 +9,8 @@ use super::{
 };
 use crate::base::{Error, Obstacle, Result};
 use crate::drive::{CommandRecord, Disk};
-use crate::store::{Blocks, Contents, Origin, Overwritten, Store};
+use crate::store::device::thin::DeviceOverwrite;
+use crate::store::{Blocks, Origin, Overwritten, Store};
 use crate::verify::{Fill, Geometry};
 
 const NOT_ASKED: &str = "The target takes no drive commands, so it could not be asked about \
@@ -24,13 +25,14 @@ impl Host {
         Self { store }
     }
 
-    fn hold(&self, warnings: Vec<String>) -> Result<HostAttempt<'_>> {
+    fn hold(&self, warnings: Vec<String>, plan: DeviceOverwrite) -> Result<HostAttempt<'_>> {
         if self.store.size() == 0 {
             let cause = format!("{} is empty", self.store.origin().location);
             return Err(Error::refused(cause, "name a disk that has at least one byte"));
         }
-        let offer = Offer { warnings, ..overwrite_offer(self.store.size()) };
-        Ok(HostAttempt { store: &*self.store, found: self.describe()?, offer })
+        let (warnings, limits) = ([warnings, plan.warnings.clone()].concat(), plan.limits.clone());
+        let offer = Offer { warnings, limits, ..overwrite_offer(self.store.size()) };
+        Ok(HostAttempt { store: &*self.store, found: self.describe()?, offer, plan })
     }
 }
 
@@ -89,11 +91,11 @@ impl Sanitizer for Host {
                 return Err(refusal.because(Obstacle::Unsupported));
             }
         };
-        Ok(Box::new(self.hold(warnings)?))
+        Ok(Box::new(self.hold(warnings, DeviceOverwrite::plan(&*self.store)?)?))
     }
 
     fn visit(&self, _: &Unlock) -> Result<Box<dyn Visit + '_>> {
-        Ok(Box::new(self.hold(Vec::new())?))
+        Ok(Box::new(self.hold(Vec::new(), DeviceOverwrite::default())?))
     }
 
     fn recover(&self, _: &Undo) -> Result<Recovery> {
@@ -105,6 +107,7 @@ struct HostAttempt<'a> {
     store: &'a dyn Store,
     found: Disk,
     offer: Offer,
+    plan: DeviceOverwrite,
 }
 
 impl Visit for HostAttempt<'_> {
@@ -146,7 +149,7 @@ impl Attempt for HostAttempt<'_> {
 
     fn erase(&mut self, watcher: &dyn Watcher) -> EraseEnd {
         let progress = |done, total| watcher.progress(done, total);
-        let written = self.store.overwrite(0..self.store.size(), Contents::Zeros, &progress);
+        let written = self.plan.run(self.store, &progress);
         written.map_or_else(EraseEnd::Broken, |()| EraseEnd::Done)
     }
 

@@ -4,6 +4,8 @@ use std::io;
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use std::time::{Duration, Instant};
+
 use parking_lot::Mutex;
 
 use super::blocks::{PIECE_BYTES, Progress, pieces};
@@ -12,6 +14,8 @@ use super::raw::allocation::Runs;
 use super::rescue::{self, Budget, Caution, FirstTry, Rescue};
 use crate::base::{IoFault, units};
 use crate::sys::AlignedBuffer;
+
+const PACE: Duration = Duration::from_millis(10);
 
 /// What an overwrite writes.
 #[derive(Clone, Copy)]
@@ -32,19 +36,28 @@ pub struct Overwritten {
 
 /// Adds up overwrites, also those that are stopped or run on another thread.
 #[derive(Default)]
-pub struct OverwriteLog(Mutex<Overwritten>);
+pub struct OverwriteLog {
+    written: Mutex<Overwritten>,
+    /// The most bytes a second that are written; 0 for no limit.
+    rate: AtomicU64,
+}
 
 impl OverwriteLog {
     pub fn clear(&self) {
-        *self.0.lock() = Overwritten::default();
+        *self.written.lock() = Overwritten::default();
+    }
+
+    /// Paces overwrites where they happen, which under an emulated drive is out of a job's reach.
+    pub fn limit_rate(&self, rate: Option<u64>) {
+        self.rate.store(rate.unwrap_or(0), Relaxed);
     }
 
     pub fn wrote(&self, bytes: u64) {
-        self.0.lock().bytes += bytes;
+        self.written.lock().bytes += bytes;
     }
 
     pub fn read(&self) -> Overwritten {
-        self.0.lock().clone()
+        self.written.lock().clone()
     }
 }
 
@@ -79,6 +92,7 @@ impl Overwrite<'_> {
             let (run, error) = run.map_or_else(|error| (0..0, Some(error)), |run| (run, None));
             pieces(run, piece_bytes).map(Ok).chain(error.map(Err))
         });
+        let started = Instant::now();
         let caution = Caution::default();
         let mut rescue = Rescue::new(sector_size, self.total, Budget::WRITING, &caution, &go_on);
         let (mut bad, mut skipped, mut outcome) = (Vec::new(), Vec::new(), Ok(()));
@@ -89,7 +103,12 @@ impl Overwrite<'_> {
             for sectors in &missed.skipped {
                 rescue::extend(&mut skipped, within(&piece, sectors, size));
             }
-            done.fetch_add(piece.end - piece.start, Relaxed);
+            let reached =
+                done.fetch_add(piece.end - piece.start, Relaxed) + piece.end - piece.start;
+            let rate = self.log.rate.load(Relaxed) as f64;
+            while rate > 0.0 && started.elapsed().as_secs_f64() * rate < reached as f64 && go_on() {
+                std::thread::sleep(PACE);
+            }
             IoFault::unless_stopped(go_on())
         };
         let workers = self.in_flight.min(self.total.div_ceil(piece_bytes)) as usize;
@@ -110,7 +129,7 @@ impl Overwrite<'_> {
         // What a stopped run has skipped was simply not reached.
         bad.extend(skipped.into_iter().filter(|_| outcome.is_ok()));
         bad.sort_by_key(|run| run.start);
-        self.log.0.lock().unwritable.extend(bad.iter().cloned());
+        self.log.written.lock().unwritable.extend(bad.iter().cloned());
         outcome.and_then(|()| check_all_written(&bad, size))
     }
 

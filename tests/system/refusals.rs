@@ -244,7 +244,7 @@ fn a_device_is_raw_whatever_header_it_holds() {
     let scratch = with_disk();
     scratch.patch("disk", 0, b"QFI\xFB\0\0\0\x03");
     let device = scratch.attach("disk", "");
-    scratch.is_refused(format!("{device} --format qcow2"), "disk", "is for image files");
+    scratch.is_refused(format!("{device} --format vmdk"), "disk", "is for image files");
     scratch.ok(&format!("nullproof erase {device} --yes --json")).says("looked like a qcow2");
     assert!(scratch.is_all_zeros("disk"));
 }

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 
-use super::run::EraseRun;
+use super::run::{EraseRun, stopped_early};
 use crate::base::{Error, Result};
 use crate::job::checkpoint::Checkpoint;
 use crate::job::draft::Draft;
@@ -33,6 +33,9 @@ impl Job<'_> {
         ))?;
         attempt.authenticate(&earlier.undo())?;
         let siblings = Siblings::join(origin.medium, attempt.offer(), self.observer)?;
+        if self.observer.cancelled() {
+            return Err(stopped_early());
+        }
 
         let mut draft = Draft::new(self, attempt.found(), &options.read_back)?;
         draft.report.limits = preflight::erase_limits(self.sanitizer, &*attempt);

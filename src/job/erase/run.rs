@@ -83,9 +83,7 @@ impl<'a> EraseRun<'a> {
             );
         }
         match IoFault::of(error) {
-            IoFault::Stopped => {
-                Error::refused("the erase was stopped before it began", "run it again")
-            }
+            IoFault::Stopped => stopped_early(),
             _ => self.attempt.refusal(error),
         }
     }
@@ -286,6 +284,10 @@ impl<'a> EraseRun<'a> {
     fn watcher(&self) -> Relay<'a> {
         Relay { observer: self.job.observer, estimate: self.attempt.offer().estimate }
     }
+}
+
+pub(super) fn stopped_early() -> Error {
+    Error::refused("the erase was stopped before it began", "run it again")
 }
 
 struct Relay<'a> {

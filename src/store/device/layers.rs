@@ -165,10 +165,9 @@ fn linear_steps(device: &Sysfs) -> Option<Vec<Step>> {
     {
         return None;
     }
-    let control = File::open("/dev/mapper/control").ok()?;
-    let table = sys::block::linear_table(&control, device.number()?).ok()??;
-    let step = |line: sys::block::LinearLine| {
-        let (member, to) = line.parameters.split_once(' ')?;
+    let table = sys::device_mapper::table(device.number()?).ok()?;
+    let step = |line: sys::device_mapper::Line| {
+        let (member, to) = line.parameters.split_once(' ').filter(|_| line.kind == "linear")?;
         Some(Step {
             node: Node::of(&Sysfs::of(sysfs::parse_number(member)?))?,
             window: line.sectors.start * sysfs::UNIT..line.sectors.end * sysfs::UNIT,

@@ -48,8 +48,6 @@ pub struct Raw {
     /// A cache that direct I/O does not bypass may hold pages that never came from the medium.
     cache_suspect: AtomicBool,
     evicting: Mutex<()>,
-    /// The container that the bytes looked like when they were opened.
-    pub container: Option<container::Container>,
     /// Further sentences for the limits.
     pub remarks: Vec<String>,
 }
@@ -75,7 +73,6 @@ impl Raw {
             no_wait: NoWait::default(),
             cache_suspect: AtomicBool::new(true),
             evicting: Mutex::new(()),
-            container: None,
             remarks: Vec::new(),
             claim,
         })
@@ -385,7 +382,7 @@ impl Store for Raw {
         limits.extend(self.device().and_then(|_| caches::out_of_reach(&self.claim.footprint)));
         // A device is not read when it is opened, since that may be by an onlooker.
         let on_device = || container::Container::recognise(self).ok().flatten();
-        let container = self.container.or_else(|| self.device().and_then(|_| on_device()));
+        let container = self.device().and_then(|_| on_device());
         limits.extend(container.map(container::Container::limit));
         limits.extend(self.remarks.iter().cloned());
         limits

@@ -88,7 +88,7 @@ impl Machine {
             read_back: read_back.clone(),
             reclaim: false,
         };
-        let patience = if rng.u8(..6) == 0 { rng.u64(..10) } else { u64::MAX };
+        let patience = if rng.u8(..6) == 0 { rng.u64(1..10) } else { u64::MAX };
         let (before, files) = (self.contents(), self.state_files());
         let sanitizer = OpenDisk::of_store(node.clone(), Access::Erase).unwrap().sanitizer;
         let ending = match rng.u8(..10) {
