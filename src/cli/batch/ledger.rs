@@ -36,11 +36,11 @@ enum News<'a> {
 pub fn print_event(target: Option<&str>, event: &impl Serialize) {
     #[derive(Serialize)]
     struct Line<'a, T> {
+        target: Option<&'a str>,
         #[serde(flatten)]
         event: T,
-        target: Option<&'a str>,
     }
-    output::json(&Line { event, target });
+    output::json(&Line { target, event });
 }
 
 struct Account {

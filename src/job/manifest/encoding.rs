@@ -28,11 +28,27 @@ pub fn decode(bytes: &[u8], named: Option<&'static Encoding>) -> Result<Decoded>
             Ok(Decoded { text: from_code_page(bytes, encoding)?, warning: None })
         }
         (Ok(text), _) => Ok(Decoded { text: text.to_string(), warning: None }),
+        (Err(_), _) if let Some(line) = damaged_line(bytes) => Err(Error::usage(
+            format!("it seems to be UTF-8, but line {line} holds a byte that is no character"),
+            "correct that line, or name the file's code page with --manifest-encoding",
+        )),
         (Err(_), _) if is_marked || bytes.contains(&0) => {
             Err(Error::usage("it is not text in UTF-8, UTF-16 or a code page", SAVE_AS_CSV))
         }
         (Err(_), _) => guess(bytes),
     }
+}
+
+/// The first bad line of a file that is mostly UTF-8. A code page would garble its good letters.
+fn damaged_line(bytes: &[u8]) -> Option<usize> {
+    let (mut good, mut bad) = (0, bytes.iter().filter(|&&byte| byte == 0).count());
+    for chunk in bytes.utf8_chunks() {
+        good += chunk.valid().chars().filter(|c| !c.is_ascii()).count();
+        bad += usize::from(!chunk.invalid().is_empty());
+    }
+    let is_bad = |line: &[u8]| line.contains(&0) || str::from_utf8(line).is_err();
+    let line = bytes.split(|&byte| byte == b'\n').position(is_bad)?;
+    (good > bad).then_some(line + 1)
 }
 
 fn guess(bytes: &[u8]) -> Result<Decoded> {

@@ -65,6 +65,9 @@ fn what_cannot_be_trusted_is_named_with_its_line() {
     ] {
         assert!(refusal(saved).contains(cause), "{saved:?}: {}", refusal(saved));
     }
+    assert!(
+        refusal(b"serial,notes\nS1,\xC3\xA4\xC3\xB6\nS2,\xE4\n").contains("line 3 holds a byte")
+    );
     let secret = refusal("serial,password\nS1,hunter2\n");
     assert!(secret.contains("password_file") && !secret.contains("hunter2"));
     assert_eq!(rows("serial\n1E10\n")[0].serial.as_deref(), Some("1E10"));
