@@ -8,7 +8,7 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use tracing::Level;
 
 use super::commands::{
-    add, ata, check, demo, emulate, erase, history, inspect, list, manual, recover, release,
+    add, ata, check, demo, dump, emulate, erase, history, inspect, list, manual, recover, release,
     remove, render, serve, tui, verify,
 };
 use super::exit::Exit;
@@ -52,6 +52,7 @@ enum Command {
     Erase(Box<erase::Args>),
     Verify(Box<verify::Args>),
     Tui(Box<tui::Args>),
+    Dump(dump::Args),
     Serve(Box<serve::Args>),
     Add(add::Args),
     Remove(remove::Args),
@@ -73,6 +74,7 @@ impl Cli {
                 demo::run(&|words| Self::try_parse_from(words).map_err(demo::trouble)?.run())
             }
             Command::Manual(args) => args.run(Self::command()),
+            Command::Dump(args) => args.run(),
             Command::List(args) => args.run(),
             Command::Inspect(args) => args.run(global),
             Command::Erase(args) => args.run(global),

@@ -43,14 +43,14 @@ impl Entry {
         };
         let request = &mut self.request;
         request.certificate = row.certificate.clone().over(&request.certificate).map_err(within)?;
-        if let Some(path) = &row.password_file {
-            request.set_password(&prompt::password_from(path).map_err(within)?);
-        }
         if let (Some(method), JobKind::Erase) = (row.method, kind) {
             request.method = method;
         }
         self.format = row.format.or(self.format);
         self.serial.clone_from(&row.serial);
+        if let Some(path) = &row.password_file {
+            request.set_password(&prompt::password_from(path).map_err(within)?);
+        }
         Ok(())
     }
 

@@ -4,6 +4,7 @@ pub mod add;
 pub mod ata;
 pub mod check;
 pub mod demo;
+pub mod dump;
 pub mod emulate;
 pub mod erase;
 pub mod history;

@@ -45,17 +45,26 @@ pub fn plan(name: &str, tag: Option<&str>, proposal: &Proposal, columns: usize) 
     sections.concat()
 }
 
-/// What an erase does to each file of an image, if it has more than one.
+/// What an erase does to each file of an image, unless that is one plain file.
 pub fn files(disk: &Disk) -> Vec<String> {
-    let fate = |file: &DiskFile| {
-        let fate = match file.role {
-            FileRole::Image | FileRole::Data => "is erased",
-            FileRole::Backing => "is a backing file, and is not erased with it",
-        };
+    let describe = |file: &DiskFile| {
         let size = file.bytes.map_or("cannot be opened".into(), units::bytes);
-        format!("{} ({size}) {fate}", file.path)
+        let mut text = format!("{} ({size}) ", file.path);
+        text.push_str(match file.role {
+            FileRole::Image | FileRole::Data => "is erased",
+            FileRole::Backing => "is a backing file, which this erase leaves as it is",
+        });
+        if !file.snapshots.is_empty() {
+            text.push_str(&format!(", with its snapshots {}", file.snapshots.join(", ")));
+        }
+        if file.other_links > 0 {
+            text.push_str(&format!("; other hard links to it: {}", file.other_links));
+        }
+        text
     };
-    disk.files.iter().filter(|_| disk.files.len() > 1).map(fate).collect()
+    let is_plain =
+        matches!(&disk.files[..], [file] if file.snapshots.is_empty() && file.other_links == 0);
+    disk.files.iter().filter(|_| !is_plain).map(describe).collect()
 }
 
 pub fn print_verdict(name: &str, stored: &StoredReport) {

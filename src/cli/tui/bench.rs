@@ -145,6 +145,7 @@ impl Bench {
     }
 
     pub fn learn(&mut self, id: SlotId, asked: u64, look: Look) {
+        let fresh = self.new_id();
         let Some(slot) = self.slot_mut(id).filter(|it| it.asked == asked && it.job.is_none())
         else {
             return;
@@ -152,8 +153,8 @@ impl Bench {
         let is_news = !slot.answered || slot.serial != look.serial;
         if slot.serial.is_some() && look.serial.is_some() && is_news {
             // Another disk has come under the same name, and the kernel gave no sign of it.
-            *slot = Slot { asked, ..Slot::new(id, slot.sighting.clone(), slot.given.clone()) };
-            return self.ask(id);
+            *slot = Slot::new(fresh, slot.sighting.clone(), slot.given.clone());
+            return self.ask(fresh);
         }
         (slot.serial, slot.disk, slot.plan) = (look.serial, look.disk, Some(look.plan));
         slot.answered = true;

@@ -27,8 +27,8 @@ have seen them all on one screen and typed a phrase.
 
 The map shows a disk from its first sector to its last:
 
-  =  erased, not yet read back        #  read back as expected
-  X  residue        ?  unreadable     -  not reached, or not in the sample
+  =  how far the erase has come       #  read back as expected
+  X  residue        ?  unreadable     -  not read yet, or not in the sample
 
 A disk that has its verdict is free, and can be unplugged. If this terminal is
 lost, the erases go on and their reports are stored.";

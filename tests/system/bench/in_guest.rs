@@ -28,6 +28,18 @@ fn a_machines_own_disks_are_found_by_serial_followed_and_thawed() {
     }
     a_manifest_finds_disks_by_serial(&scratch, &mut guest);
     the_view_follows_hot_plugging_and_thaws(&scratch, &mut guest);
+    the_view_draws_on_the_linux_console(&mut guest);
+}
+
+fn the_view_draws_on_the_linux_console(guest: &mut Guest) {
+    guest.ok("TERM=linux setsid -c nullproof tui <>/dev/tty1 >&0 2>&0 & echo $! >pid");
+    let screen = guest
+        .ok("until grep -q 'in use' /dev/vcs1; do sleep 0.2; done; fold -w 80 /dev/vcs1")
+        .stdout;
+    let lines: Vec<_> = screen.lines().collect();
+    assert!(lines[0].contains("4 disks") && lines[1].contains("SERIAL"), "{screen}");
+    assert!(lines[lines.len() - 1].contains("q quit"), "{screen}");
+    guest.ok("kill $(cat pid)");
 }
 
 fn a_manifest_finds_disks_by_serial(scratch: &Scratch, guest: &mut Guest) {

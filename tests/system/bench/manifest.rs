@@ -101,3 +101,14 @@ fn formats_mix_and_typed_forms_are_taken() {
     assert_eq!(formats, ["raw", "qcow2"]);
     scratch.run("nullproof verify a --rate 200").exits(2).says("add a unit");
 }
+
+#[test]
+fn the_table_to_confirm_names_what_else_an_erase_reaches() {
+    needs!("qemu-img");
+    let scratch = two_disks();
+    scratch.ok(
+        "ln b link && qemu-img create -qf qcow2 -b a -F raw top && qemu-img snapshot -c monday top",
+    );
+    let asked = scratch.run("nullproof erase top b --format top=qcow2").exits(3);
+    asked.says("snapshots monday").says("backing file,").says("hard links to it: 1");
+}
