@@ -110,5 +110,8 @@ fn the_table_to_confirm_names_what_else_an_erase_reaches() {
         "ln b link && qemu-img create -qf qcow2 -b a -F raw top && qemu-img snapshot -c monday top",
     );
     let asked = scratch.run("nullproof erase top b --format top=qcow2").exits(3);
-    asked.says("snapshots monday").says("backing file,").says("hard links to it: 1");
+    let unwrapped = asked.stderr.split_whitespace().collect::<Vec<_>>().join(" ");
+    for note in ["its snapshots monday", "is a backing file", "hard links to it: 1"] {
+        assert!(unwrapped.contains(note), "{unwrapped}");
+    }
 }
