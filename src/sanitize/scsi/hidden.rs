@@ -148,13 +148,15 @@ fn resize(link: &mut Link, sectors: Option<u64>, sector_size: u32) -> io::Result
     let data = link.run(&sense).map_err(|failure| failure.of(sense.name()))?;
     let mode = ModeData::decode(&data)
         .ok_or_else(|| IoFault::Unsupported.error("the drive gives no block descriptor"))?;
-    let mut select = |save| -> Result<_, Failure> {
-        link.run(&Command::ModeSelect { list: mode.resized(sectors, sector_size), save })
-    };
-    let selected = match select(true) {
-        // A drive need not be able to save its pages.
-        Err(failure) if failure.is_illegal() => select(false),
-        other => other,
-    };
-    selected.map(drop).map_err(|failure| failure.of("MODE SELECT"))
+    // A drive need not be able to save its page, or even to take it back.
+    let forms = [(&mode, true), (&mode, false), (&mode.without_page(), false)];
+    let mut selected = Ok(());
+    for (mode, save) in forms {
+        let list = mode.resized(sectors, sector_size);
+        selected = link.run(&Command::ModeSelect { list, save }).map(drop);
+        if !selected.as_ref().is_err_and(Failure::is_illegal) {
+            break;
+        }
+    }
+    selected.map_err(|failure| failure.of("MODE SELECT"))
 }

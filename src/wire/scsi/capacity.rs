@@ -105,6 +105,10 @@ impl ModeData {
         field(&self.bytes, self.size_place()).unwrap_or(0) as u32
     }
 
+    pub fn without_page(&self) -> Self {
+        Self { bytes: self.bytes[..self.descriptor_end()].to_vec(), long: self.long }
+    }
+
     /// The parameter list of a MODE SELECT (10) that sets the capacity and leaves the mode page as
     /// it is. `None` asks for the most that the drive has.
     pub fn resized(&self, sectors: Option<u64>, sector_size: u32) -> Vec<u8> {

@@ -47,7 +47,7 @@ pub fn hidden_capacity_is_restored_and_read(rig: &mut Rig) {
     assert_eq!(report["erase"]["category"], "purge");
     assert!(rig.is_blank("CLIPPED"));
     rig.guest.ok(&format!("blockdev --getsz CLIPPED | grep -x {SECTORS}"));
-    rig.guest.run("nullproof check clipped.json --disk CLIPPED").says("the same transcript");
+    rig.guest.run("nullproof check clipped.json --against CLIPPED").says("the same transcript");
 }
 
 pub fn odd_sectors_stay_as_they_are(rig: &mut Rig) {

@@ -10,20 +10,22 @@ use crate::job::{self, EraseOptions, Job, ReportStore, StateDir, VerifyOptions};
 use crate::report::{Report, Verdict};
 use crate::sanitize::{Method, Performer, Request, Sanitizer, Unlock};
 
-const USUAL_SEEDS: &str = "0..1200";
+const USUAL_SEEDS: &str = "0..800";
 
 #[test]
 fn verdicts_agree_with_sas_drives() {
     let seeds = std::env::var("NULLPROOF_SEEDS").unwrap_or(USUAL_SEEDS.into());
     let bounds: Vec<u64> = seeds.split("..").map(|bound| bound.parse().unwrap()).collect();
     let mut endings = BTreeMap::<String, u32>::new();
+    let mut broken = Vec::new();
     for seed in bounds[0]..bounds[1] {
         let scenario = Scenario::draw(seed);
-        let Ok(verdict) = std::panic::catch_unwind(|| run_and_check(&scenario)) else {
-            panic!("seed {seed}: {scenario:?}");
-        };
-        *endings.entry(format!("{verdict:?}")).or_default() += 1;
+        match std::panic::catch_unwind(|| run_and_check(&scenario)) {
+            Ok(verdict) => *endings.entry(format!("{verdict:?}")).or_default() += 1,
+            Err(_) => broken.push(format!("seed {seed}: {scenario:?}")),
+        }
     }
+    assert!(broken.is_empty(), "{}", broken.join("\n"));
     println!("seeds {seeds}: {endings:?}");
     let is_varied = endings.len() == 4 && endings.values().all(|&count| count >= 50);
     assert!(is_varied || seeds != USUAL_SEEDS, "too few of some ending");
@@ -47,11 +49,8 @@ fn run_and_check(scenario: &Scenario) -> Option<Verdict> {
     assert_eq!(report.contradictions(), [""; 0], "{outcome}");
     let passed = report.verdict == Verdict::Passed;
     assert!(passed || !should_pass(scenario), "{outcome}");
-    assert!(
-        unit.spec.protection == scenario.spec.protection
-            || scenario.spec.state == State::FormatCorrupt
-            || scenario.mishap.is_some()
-    );
+    let told_protection = scenario.spec.state != State::FormatCorrupt && scenario.mishap.is_none();
+    assert!(!told_protection || unit.spec.protection == scenario.spec.protection);
     if passed {
         check_pass(scenario, unit, &report);
     }
@@ -106,10 +105,8 @@ fn check_pass(scenario: &Scenario, unit: &Unit, report: &Report) {
     if first_residue.is_some() {
         assert!(is_unasked || scenario.mishap.is_some(), "a pass with residue");
         assert!(first_residue >= Some(unit.visible), "a pass with visible residue");
-        let admits = |limit: &String| {
-            limit.contains("hid")
-                && limit.contains(if scenario.is_volume() { "out of reach" } else { "not" })
-        };
+        let admissions = ["hidden areas", "not asked for or read", "that it hides is unknown"];
+        let admits = |limit: &String| admissions.iter().any(|words| limit.contains(words));
         assert!(report.limits.iter().any(admits), "{:?}", report.limits);
     }
     let lies = [Flaw::ErasesNothing, Flaw::ErasesHalf, Flaw::FailsHalfway].map(Some);

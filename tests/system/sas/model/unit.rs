@@ -28,6 +28,8 @@ pub struct Unit {
     pub held: bool,
     /// Every MODE SELECT, FORMAT UNIT and SANITIZE that it got, with its parameters.
     pub changes: Vec<(Vec<u8>, Vec<u8>)>,
+    /// The capacity at its last format, unless that was cut short.
+    formatted: Option<usize>,
     unwritten: Vec<bool>,
     attention: Option<Sense>,
     /// Stands for the encryption key.
@@ -46,6 +48,7 @@ impl Unit {
             visible: spec.sectors - spec.hidden,
             held: false,
             changes: Vec::new(),
+            formatted: (spec.state != State::FormatCorrupt).then_some(spec.sectors - spec.hidden),
             unwritten: vec![false; spec.sectors],
             attention: Some([6, 0x29, 0]),
             noise: fastrand::Rng::with_seed(1),
@@ -175,7 +178,8 @@ impl Unit {
         if sectors != self.visible && self.spec.flaw != Some(Flaw::KeepsCapacity) {
             (self.visible, self.attention) = (sectors, Some([6, 0x2A, 0x09]));
             if self.spec.flaw == Some(Flaw::ResizingCorrupts) {
-                self.state = State::FormatCorrupt;
+                let fits = self.formatted == Some(sectors);
+                self.state = if fits { State::Ready } else { State::FormatCorrupt };
             }
         }
         Ok(())
@@ -258,6 +262,9 @@ impl Unit {
             (Some(Flaw::FailsHalfway), _) => State::SanitizeFailed { may_exit },
             _ => State::Ready,
         };
+        if action == 0 {
+            self.formatted = (self.state == State::Ready).then_some(self.visible);
+        }
     }
 
     fn refuse(&self, sense: Sense, lba: Option<usize>) -> Refusal {
