@@ -29,7 +29,7 @@ pub fn smartctl_reads_the_same_health(rig: &mut Rig) {
         assert_eq!(ours["wwn"], theirs["logical_unit_id"].as_str().unwrap().replace("0x", "naa."));
     }
     rig.guest.ok("sg_logs --page=0x15,1 DYING | grep -E 'defect count[:= ]+2( |$)'");
-    rig.guest.ok("sg_vpd --page=bdc REWRITE").says("WABEREQ=3").says("WACEREQ=3");
+    rig.guest.ok("sg_vpd --page=bdc HALF").says("WABEREQ=3").says("WACEREQ=3");
     rig.guest.ok("sg_readcap --long TOOLS").says("type 2 protection");
 }
 
