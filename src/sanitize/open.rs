@@ -7,6 +7,7 @@ use std::sync::Arc;
 use super::Sanitizer;
 use super::ata::{Ata, BlockLayerOnly};
 use super::host::Host;
+use super::luks::Luks;
 use super::nvme::{Nvme, OutOfReach};
 use super::scsi::Scsi;
 use crate::base::{Obstacle, Result};
@@ -78,7 +79,7 @@ pub fn open_among(
         }
         Opened::NotNvme => open_other(store, access)?.wrapped(OutOfReach::if_on_usb),
     };
-    Ok(disk)
+    Ok(disk.wrapped(Luks::around))
 }
 
 fn open_other(store: Arc<dyn Store>, access: Access) -> Result<OpenDisk> {

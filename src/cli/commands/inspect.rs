@@ -83,7 +83,7 @@ fn rows(disk: &Disk) -> Vec<Row> {
     };
     let has_drive = !disk.is_plain() && !disk.takes_no_commands();
     let mut rows = vec![("Target", disk.location.clone())];
-    rows.extend(disk.files.iter().filter(|file| file.path != disk.location).map(file));
+    rows.extend(disk.files.iter().flat_map(file_rows));
     rows.extend([("Drive", drive), ("Model", disk.model.clone()), ("Serial", disk.serial.clone())]);
     rows.extend(disk.wwn.clone().map(|wwn| ("WWN", wwn)));
     rows.extend(has_drive.then(|| ("Firmware", disk.firmware.clone())));
@@ -117,16 +117,21 @@ fn rows(disk: &Disk) -> Vec<Row> {
     rows
 }
 
-fn file(file: &DiskFile) -> Row {
+fn file_rows(file: &DiskFile) -> Vec<Row> {
     let label = match file.role {
         FileRole::Image => "Image file",
         FileRole::Data => "Data file",
         FileRole::Backing => "Backing file",
     };
-    (
-        label,
-        format!("{} ({})", file.path, file.bytes.map_or("cannot be opened".into(), units::bytes)),
-    )
+    let size = file.bytes.map_or("cannot be opened".into(), units::bytes);
+    let mut rows = vec![(label, format!("{} ({size})", file.path))];
+    if !file.snapshots.is_empty() {
+        rows.push(("  Snapshots", file.snapshots.join(", ")));
+    }
+    if file.other_links > 0 {
+        rows.push(("  Hard links", format!("{} besides this name", file.other_links)));
+    }
+    rows
 }
 
 /// A capacity, and how much of it `limit` hides above the capacity `below`.

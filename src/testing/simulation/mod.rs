@@ -2,6 +2,7 @@
 //! true contents of the medium. `NULLPROOF_SEEDS=FIRST..END` chooses other seeds.
 
 mod invariants;
+mod machine;
 mod nvme;
 mod scenario;
 mod scsi;
