@@ -1,0 +1,53 @@
+//! Exports with bad sectors, served by QEMU and nbdkit.
+
+use rustix::process::Signal;
+use serde_json::json;
+
+use crate::support::{MARKER, MIB, Scratch, wait_for};
+
+const EXPORT: &str = "'nbd+unix:///?socket=s'";
+
+#[test]
+fn an_erase_clears_every_sector_but_the_unwritable_ones() {
+    needs!("qemu-nbd");
+    let scratch = Scratch::new();
+    scratch.marked_image("d.img", 16 * MIB);
+    let bad = [4001, 4002, 4003, 4100, 32_767];
+    let rule = |sector| {
+        format!(
+            "[inject-error]\nevent = \"write_aio\"\niotype = \"write\"\nsector = \"{sector}\"\n"
+        )
+    };
+    scratch.write("rules", bad.map(rule).concat());
+    let _export = scratch.spawn("qemu-nbd -f raw -t -k $PWD/s blkdebug:rules:d.img 2>/dev/null");
+    wait_for("the export", || scratch.path("s").exists());
+    let report = scratch
+        .run(&format!("nullproof erase {EXPORT} --yes --json"))
+        .exits(1)
+        .says("Destroy the disk")
+        .json();
+    let runs = json!([{"lba": 4001, "sectors": 3}, {"lba": 4100, "sectors": 1}, {"lba": 32_767, "sectors": 1}]);
+    assert_eq!(
+        (&report["erase"]["unwritable"], &report["verification"]["residue"]),
+        (&runs, &runs)
+    );
+    let image = scratch.read("d.img");
+    let left = image.chunks(512).zip(0..).filter(|(sector, _)| sector.starts_with(MARKER));
+    assert_eq!(Vec::from_iter(left.map(|(_, lba)| lba)), bad);
+}
+
+#[test]
+fn a_read_back_stops_in_a_bad_area() {
+    needs!("nbdkit");
+    let scratch = Scratch::new();
+    scratch.sparse_image("d.img", 64 * MIB);
+    // Each read of a single sector fails, but only once the test lets it.
+    let hold = "[ $3 != 512 ] || [ $4 = 0 ] || { echo >>held; until [ -e go ]; do sleep 0.05; done; }; echo EIO >&2; exit 1";
+    let _export = scratch.serve_by_script(hold, ":");
+    let mut verify = scratch.spawn(&format!("nullproof verify {EXPORT} >log 2>&1"));
+    wait_for("the narrowing", || scratch.path("held").exists());
+    verify.signal(Signal::TERM);
+    wait_for("the request to stop", || scratch.holds("log", "stopping"));
+    scratch.write("go", "");
+    assert_eq!((verify.wait(), scratch.read("held").len()), (Some(4), 1));
+}

@@ -1,0 +1,125 @@
+//! A program written against the first release must keep working. `tests/released` holds what
+//! that release offered; never change those files.
+
+use serde_json::Value;
+
+use crate::support::{MIB, Scratch};
+
+fn read(path: &str) -> String {
+    std::fs::read_to_string(format!("{}/{path}", env!("CARGO_MANIFEST_DIR"))).unwrap()
+}
+
+#[test]
+fn every_command_keeps_its_flags() {
+    let scratch = Scratch::new();
+    for line in read("tests/released/commands.txt").lines() {
+        let (flags, command): (Vec<_>, Vec<_>) =
+            line.split_whitespace().partition(|word| word.starts_with('-'));
+        let help = scratch.ok(&format!("nullproof help {}", command.join(" "))).stdout;
+        let options = help.lines().map(str::trim).filter(|line| line.starts_with('-'));
+        let offered: Vec<_> = options.flat_map(|line| line.split([' ', ',']).take(3)).collect();
+        for flag in flags {
+            assert!(offered.contains(&flag), "{command:?} has lost {flag}");
+        }
+    }
+}
+
+#[test]
+fn json_output_keeps_its_fields_and_the_csv_its_columns() {
+    let scratch = Scratch::new();
+    scratch.sparse_image("a.img", MIB);
+    for line in read("tests/released/json.txt").lines() {
+        let (command, fields) = line.split_once(" | ").unwrap();
+        let output = scratch.ok(&format!("nullproof {command}")).json();
+        for (path, kind) in fields.split(' ').map(|field| field.split_once(':').unwrap()) {
+            let found = match output.pointer(path) {
+                Some(Value::Bool(_)) => "boolean",
+                Some(Value::Number(_)) => "number",
+                Some(Value::String(_)) => "string",
+                Some(Value::Array(_)) => "array",
+                Some(Value::Object(_)) => "object",
+                Some(Value::Null) | None => "nothing",
+            };
+            assert_eq!(found, kind, "{path} of `{command}`");
+        }
+    }
+    let columns = read("tests/released/history.csv");
+    assert!(scratch.ok("nullproof history --csv").stdout.starts_with(columns.trim_end()));
+}
+
+/// Asserts that `new` has every route, field, type and choice of `old`.
+fn assert_kept(old: &Value, new: &Value, path: &str) {
+    match old {
+        Value::Object(fields) => {
+            let is_prose = |name: &str, value: &Value| {
+                value.is_string() && ["description", "summary", "version"].contains(&name)
+            };
+            for (name, value) in fields.iter().filter(|(name, value)| !is_prose(name, value)) {
+                assert_kept(value, &new[name], &format!("{path}/{name}"));
+            }
+        }
+        Value::Array(items) if path.ends_with("/type") => {
+            assert_eq!(new.as_array(), Some(items), "{path}")
+        }
+        Value::Array(items) => {
+            let now = new.as_array().unwrap_or_else(|| panic!("{path} is gone"));
+            for (index, item) in items.iter().enumerate() {
+                let same_choice = now.iter().find(|it| {
+                    *it == item || it.get("const").is_some_and(|it| *it == item["const"])
+                });
+                assert_kept(item, same_choice.unwrap_or(&new[index]), &format!("{path}/{index}"));
+            }
+        }
+        _ => assert_eq!(old, new, "{path}"),
+    }
+}
+
+/// Other tests hold the published files to the types and to the server.
+#[test]
+fn reports_and_routes_keep_their_fields() {
+    for name in ["report.schema.json", "openapi.json"] {
+        let [old, new] = ["tests/released", "docs"]
+            .map(|folder| serde_json::from_str(&read(&format!("{folder}/{name}"))).unwrap());
+        assert_kept(&old, &new, name);
+    }
+}
+
+#[test]
+fn the_library_keeps_its_items() {
+    use nullproof::*;
+
+    let scratch = Scratch::new();
+    scratch.marked_image("a.img", MIB);
+    let mut certificate = Certificate::default();
+    certificate.operator = Some("Night shift".into());
+    let target = Target::new(scratch.path("a.img"))
+        .format(Format::Raw)
+        .state_dir(scratch.path("state"))
+        .mode(Mode::Sampled)
+        .report_to(scratch.path("r.json"))
+        .certificate(certificate)
+        .on_progress(|done: u64, total: u64| done <= total);
+    let disk: Disk = target.inspect().unwrap();
+    let (security, kind): (Security, Kind) = (disk.security, disk.kind);
+    assert!(security.supported && kind == Kind::Image);
+
+    let refusal: Error = target.erase(Method::Auto, "another").unwrap_err();
+    assert!(refusal.kind() == ErrorKind::Refused && refusal.cause() != refusal.remedy());
+    let residue: Vec<Run> = target.verify().unwrap().verification.residue;
+    assert_eq!((residue[0].lba, residue[0].sectors), (0, 2048));
+
+    let report: Report = target.erase(Method::Security, &disk.serial).unwrap();
+    // No wildcard: a program may match on these three alone.
+    let (Verdict::Passed | Verdict::Failed | Verdict::Inconclusive) = report.verdict;
+    let (tool, erase, read): (Tool, Erase, Verification) =
+        (report.tool, report.erase.unwrap(), report.verification);
+    let (witnesses, commands): (WitnessCount, Vec<CommandRecord>) =
+        (erase.witnesses, erase.commands);
+    let (sample, gaps, container): (Option<Sample>, Vec<Gap>, Option<Leftovers>) =
+        (read.sample, read.gaps, read.container);
+    assert_eq!((report.verdict, tool.name.as_str()), (Verdict::Passed, "nullproof"));
+    assert_eq!((erase.performed_by, erase.category), (Performer::Host, Some(Category::Clear)));
+    assert!(witnesses.planted > witnesses.survived && commands.iter().any(|it| it.opcode == "F4h"));
+    assert!(sample.is_some() && gaps.is_empty() && container.is_none());
+    let _: fn() -> std::process::ExitCode = run_command_line;
+}
