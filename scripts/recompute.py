@@ -114,7 +114,8 @@ def recompute(
     n, m = ceil_div(size, z), MIB // z
     s, k = (sample["subsections"], sample["slots_per_subsection"]) if sample else (0, 0)
     runs = sample_runs(seed, n, m, sample) if sample else [(0, n)]
-    pieces = [piece for run in runs for piece in cut(run, m)] if sample else runs
+    step = 1 << (m.bit_length() - 1)
+    pieces = [piece for run in runs for piece in cut(run, step)] if sample else runs
 
     chain, digest = (
         keyed_hash(seed, b"nullproof transcript 1" + u64(z, size, s, k)),

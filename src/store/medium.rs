@@ -7,7 +7,7 @@ use std::ops::Range;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Blocks, Contents, Origin, OverwriteLog, Progress};
+use super::{Blocks, Contents, DiskFile, Origin, OverwriteLog, Progress};
 
 /// What a run does to a store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,6 +31,11 @@ pub struct Leftovers {
 
 pub trait Store: Blocks {
     fn origin(&self) -> &Origin;
+
+    /// An image's files as they are now. Serving makes them grow, and an erase drops some.
+    fn files(&self) -> Vec<DiskFile> {
+        self.origin().files.clone()
+    }
 
     /// Destroys `range` where it physically lies, then syncs. Stopping it gives `Interrupted`.
     fn overwrite(

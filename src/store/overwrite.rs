@@ -111,7 +111,8 @@ impl Overwrite<'_> {
             }
             IoFault::unless_stopped(go_on())
         };
-        let workers = self.in_flight.min(self.total.div_ceil(piece_bytes)) as usize;
+        // Few bytes can still be many runs, as on a thin disk that holds only witnesses.
+        let workers = self.in_flight.min(self.total.div_ceil(piece_bytes / 8)) as usize;
         Pipeline::new(workers, piece_bytes as usize).run(
             pieces,
             |buffer, piece: io::Result<Range<u64>>| {

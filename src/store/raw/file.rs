@@ -280,11 +280,13 @@ impl Blocks for Raw {
         self.no_wait.read(self.file(), buffer, offset)
     }
 
+    /// Even with `RWF_NOWAIT`, a write waits while its file system is frozen.
     fn write_now(&self, data: &[u8], offset: u64) -> io::Result<()> {
         if self.in_memory {
-            return self.write_at(data, offset);
+            self.write_at(data, offset)
+        } else {
+            Err(io::ErrorKind::WouldBlock.into())
         }
-        self.change(&span(offset, data), || self.no_wait.write(self.file(), data, offset))
     }
 
     fn write_zeroes(&self, range: Range<u64>, how: Zeroing) -> io::Result<()> {
