@@ -131,9 +131,12 @@ fn the_readmes_commands_run_as_typed() {
     scratch.marked_image("disk.img", 4 * MIB);
     scratch.marked_image("filesystem.img", MIB);
     let readme = read("README.md");
-    let block = readme.split("cargo install --locked --path .\n").nth(1).unwrap().split("```").next();
+    let block =
+        readme.split("cargo install --locked --path .\n").nth(1).unwrap().split("```").next();
     scratch.write("typed.sh", format!("set -e\ntrap 'kill $!' EXIT\n{}", block.unwrap()));
     let serial = "nullproof inspect disk.img | awk '/^Serial/ { print $2 }'";
-    scratch.ok(&format!("{serial} | script -qec 'bash typed.sh' /dev/null")).says("The report checks");
+    scratch
+        .ok(&format!("{serial} | script -qec 'bash typed.sh' /dev/null"))
+        .says("The report checks");
     assert!(scratch.is_all_zeros("disk.img") && scratch.path("report.pdf").exists());
 }
