@@ -93,7 +93,8 @@ fn others() -> Vec<Scenario> {
         scenario("behind-the-kernels-back", "dco=128 bad=300 heals=1", |rig| {
             rig.guest.ok("hdparm --yes-i-know-what-i-am-doing --dco-restore disk");
             // The bad sector makes libata drop the drive, which is then picked up again.
-            rig.nullproof("verify", "--json").exits(FAILED).says("\"lba\": 300");
+            let report = rig.nullproof("verify", "--json").exits(FAILED).json();
+            assert_eq!(report["verification"]["residue_sectors"], SECTORS - 1);
             rig.erase_all(ENHANCED, PASSED);
         }),
     ]

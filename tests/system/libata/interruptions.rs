@@ -97,7 +97,7 @@ fn drops() -> Vec<Scenario> {
         }),
         scenario("drop-when-served", "dco=128 bad=300 heals=1", |rig| {
             rig.start("serve d=disk --socket nbd.sock --control ctl.sock");
-            rig.guest.ok("until [ -S ctl.sock ]; do sleep 0.1; done");
+            rig.guest.ok("rig until test -S ctl.sock");
             drop_and_return(rig);
             rig.guest.ok("nbd-client -unix nbd.sock -N d /dev/nbd0");
             rig.guest

@@ -65,10 +65,10 @@ impl<'a> Rig<'a> {
 
     pub fn play(&mut self, scenario: &Scenario) {
         self.guest.ok("rm -rf state; dmesg -c >/dev/null");
-        let Some(drive) = &scenario.drive else { return (scenario.steps)(self) };
-        let (ignore, settings) =
-            (u8::from(drive.contains(IGNORE_HPA)), drive.replace(IGNORE_HPA, ""));
+        let ignore = u8::from(scenario.drive.as_ref().is_some_and(|it| it.contains(IGNORE_HPA)));
         self.guest.ok(&format!("echo {ignore} >/sys/module/libata/parameters/{IGNORE_HPA}"));
+        let Some(drive) = &scenario.drive else { return (scenario.steps)(self) };
+        let settings = drive.replace(IGNORE_HPA, "");
         self.guest.ok(&format!("rig plug sectors={SECTORS} erase_ms=50 {settings}"));
         (scenario.steps)(self);
         self.is_neither_dropped_nor_stranded();
@@ -126,7 +126,8 @@ impl<'a> Rig<'a> {
 
     /// Runs `nullproof VERB disk OPTIONS`.
     pub fn nullproof(&mut self, verb: &str, options: &str) -> Ran {
-        self.guest.run(&format!("rig settle && nullproof {verb} disk {options}"))
+        self.guest
+            .run(&format!("rig settle && timeout -s KILL 200 nullproof {verb} disk {options}"))
     }
 
     #[track_caller]
@@ -156,7 +157,7 @@ impl<'a> Rig<'a> {
     }
 
     pub fn finish(&mut self) -> Ran {
-        let wait = "until [ -s job.code ]; do usleep 100000; done; rm job.pid";
+        let wait = "rig until test -s job.code || exit; rm job.pid";
         self.guest.run(&format!("{wait}; cat job.out; cat job.err >&2; exit $(cat job.code)"))
     }
 
@@ -171,9 +172,8 @@ impl<'a> Rig<'a> {
     pub fn reset(&mut self, how: &str) {
         let resets = self.truth()["resets"];
         self.guest.ok(&format!("rig tell {how}"));
-        self.guest.ok(&format!(
-            "until [ $(grep -c COMRESET /run/trace) -gt {resets} ]; do usleep 100000; done"
-        ));
+        self.guest
+            .ok(&format!("rig until sh -c '[ $(grep -c COMRESET /run/trace) -gt {resets} ]'"));
         self.guest.ok("rig settle");
     }
 }

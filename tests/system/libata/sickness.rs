@@ -33,7 +33,10 @@ fn bad_sectors() -> Vec<Scenario> {
         one_unreadable("bad-amac", "amac=128", SECURITY, 300),
         one_unreadable("bad-locked-hpa", "password=secret hpa=128", UNLOCKING, 300),
         erased("bad-dco-heals-enhanced", "ncq=1 dco=128 bad=300 heals=1", ENHANCED, PASSED),
-        erased("bad-dco-heals-crypto", "dco=128 bad=300 heals=1", CRYPTO, PASSED),
+        scenario("bad-dco-heals-crypto", "dco=128 bad=300 heals=1", |rig| {
+            // Random contents are judged by fingerprints, and a bad sector gave none.
+            rig.erase_all(CRYPTO, INCONCLUSIVE);
+        }),
         scenario("bad-hpa-stays-shut", "ncq=1 hpa=128 bad=300 heals=1", |rig| {
             rig.erase_all(ENHANCED, PASSED);
             rig.guest.ok("dd if=disk of=/dev/null bs=1M iflag=direct; nullproof list");

@@ -212,7 +212,7 @@ impl Drive for Device {
     fn overwrite(&self, range: Range<u64>, progress: Progress<'_>) -> io::Result<()> {
         self.check_writable()?;
         self.check_range(&range)?;
-        Overwrite {
+        let written = Overwrite {
             contents: Contents::Zeros,
             total: range.end - range.start,
             in_flight: 1,
@@ -220,8 +220,9 @@ impl Drive for Device {
             write: &|zeros, offset| self.write_zeros(zeros, offset),
             log: &self.overwrite_log,
         }
-        .run_over(range)?;
-        self.flush()
+        .run_in_sectors(self.traits.origin.sector_size, Box::new(std::iter::once(Ok(range))));
+        // What did get written must last, whatever did not.
+        written.and(self.flush())
     }
 
     fn overwrite_log(&self) -> &OverwriteLog {

@@ -18,6 +18,7 @@ const ATTENTIONS: usize = 4;
 const DRIVER_SENSE: u16 = 0x08;
 const HOST_TIMED_OUT: u16 = 0x03;
 const HOST_RESET: u16 = 0x08;
+const MEDIUM_ERROR: u8 = 0x3;
 const FIXED_SENSE: u8 = 0x70;
 /// How much of an address fixed sense has room for.
 const FIXED_ADDRESS_MASK: u64 = 0xFF_FFFF;
@@ -220,7 +221,8 @@ fn failing_lba(command: &Command, registers: &Registers, named: u64) -> Option<u
         return None;
     };
     let ahead = named.wrapping_sub(lba) & FIXED_ADDRESS_MASK;
-    let names_a_sector = registers.uncorrectable() || registers.not_found();
+    // After "not found" some drives leave the address as it was sent.
+    let names_a_sector = registers.uncorrectable() || registers.not_found() && ahead > 0;
     (names_a_sector && ahead < sectors.into()).then_some(lba + ahead)
 }
 
@@ -270,7 +272,7 @@ fn unanswered(completion: &Completion) -> Failure {
         Some(sense) if sense.is_unsupported() => {
             Failure::Rejected("the adapter rejected the command as unknown".into())
         }
-        Some(sense) if sense.encode()[2] == 3 => Failure::BadSector,
+        Some(Sense(MEDIUM_ERROR, ..)) => Failure::BadSector,
         Some(_) => link_failure(),
         None => Failure::Link("the adapter's answer makes no sense".into()),
     }
