@@ -16,8 +16,13 @@ pub fn read_capture(path: &Path) -> Result<Disk> {
     };
     let bytes =
         durable::read_limited(path, MAX_BYTES).map_err(|error| unusable(error.to_string()))?;
-    let identify = parse_capture(&bytes).map_err(unusable)?;
-    Ok(Disk { wwn: identify.wwn(), ..Disk::from_identify(&identify, path.display().to_string()) })
+    decode_capture(&bytes, path.display().to_string()).map_err(unusable)
+}
+
+/// The same for a capture that has been read.
+pub fn decode_capture(bytes: &[u8], location: String) -> Result<Disk, String> {
+    let identify = parse_capture(bytes)?;
+    Ok(Disk { wwn: identify.wwn(), ..Disk::from_identify(&identify, location) })
 }
 
 fn parse_capture(bytes: &[u8]) -> Result<Identify, String> {

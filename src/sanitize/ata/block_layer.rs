@@ -70,3 +70,23 @@ impl Sanitizer for BlockLayerOnly {
         Ok(vec![format!("The drive's password could not be checked: {}.", self.why.cause())])
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::Memory;
+
+    #[test]
+    fn only_an_overwrite_asked_for_by_name_is_offered() {
+        let why = Error::refused("no registers", "use a SATA port");
+        let disk = BlockLayerOnly::new(Memory::new(vec![1; 4096]), why);
+        let begin = |method| disk.begin(&Request { method, ..Request::default() });
+        for method in [Method::Auto, Method::Security, Method::SanitizeBlock] {
+            assert!(begin(method).err().unwrap().remedy().contains("--method overwrite"));
+        }
+        let read_back = disk.visit(&Unlock::default()).unwrap();
+        for limits in [begin(Method::Overwrite).unwrap().limits(), read_back.limits()] {
+            assert!(limits.concat().contains("hidden areas"), "{limits:?}");
+        }
+    }
+}

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use zeroize::Zeroizing;
 
 use super::{Survey, methods};
-use crate::base::{IoFault, units};
+use crate::base::{IoFault, clock, units};
 use crate::drive::ata::{Link, accepted};
 use crate::sanitize::{EraseEnd, Method, Watcher};
 use crate::wire::ata::{
@@ -103,9 +103,8 @@ impl Order {
             Some(_) => {}
             None => watcher.waiting(elapsed),
         };
-        let started = Instant::now();
-        let answer = while_ticking(tick, || link.execute(command, &mut self.data.clone(), timeout));
-        let took = started.elapsed();
+        let send = || link.execute(command, &mut self.data.clone(), timeout);
+        let (answer, took) = while_ticking(tick, || clock::timed(send));
         let answer =
             answer.map_err(|error| if took < timeout { error } else { for_good(error) })?;
         self.on_answer.iter().for_each(|tell| tell(answer));

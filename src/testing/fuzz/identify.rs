@@ -4,9 +4,9 @@ use std::io;
 use std::ops::Range;
 use std::time::Duration;
 
-use super::harness::{Harness, scratch, take};
+use super::harness::{Harness, take};
 use crate::drive::Disk;
-use crate::drive::ata::{Drive, Link, Traits, read_capture};
+use crate::drive::ata::{Drive, Link, Traits, decode_capture};
 use crate::emulate::ata::{Profile, Settings, in_memory};
 use crate::job::disk_key;
 use crate::sanitize::ata::Survey;
@@ -155,12 +155,7 @@ fn answers() -> Vec<Vec<u8>> {
 }
 
 fn capture(bytes: &[u8]) -> Option<()> {
-    let folder = scratch();
-    let path = folder.path().join("capture");
-    let read = |bytes: &[u8]| {
-        std::fs::write(&path, bytes).unwrap();
-        read_capture(&path).ok()
-    };
+    let read = |bytes: &[u8]| decode_capture(bytes, String::new()).ok();
     let disk = read(bytes)?;
     check_disk(&disk);
     if let Ok(block) = bytes.try_into() {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::scenario::{Given, Lock, Scenario, Task};
 use super::unreliable::{Tamper, Unreliable};
 use super::world::World;
-use crate::base::Result;
+use crate::base::{Result, clock};
 use crate::drive::ata::Link;
 use crate::emulate::ata::{Fault, Settings};
 use crate::report::{Report, Verdict};
@@ -394,4 +394,39 @@ fn an_hpa_is_put_back_when_the_dco_will_not_go() {
     let report = played.ends(Verdict::Inconclusive, "50 sectors from LBA 350");
     assert!(!report.limits.concat().contains("removed for good"));
     assert_eq!(played.world.disk().visible_sectors, 320);
+}
+
+#[test]
+fn an_abort_after_hours_is_no_refusal() {
+    let by_master = Scenario {
+        lock: Lock::User { maximum: true },
+        locked: true,
+        given: Given::Master,
+        ..hidden(0, 0)
+    };
+    let played = Played::new(&by_master, |_, link| {
+        link.traits.emulated = false;
+        link.tamper = Box::new(|_, command, _, registers| {
+            if *command == Command::EraseUnit {
+                clock::pretend_to_wait(Duration::from_hours(3));
+                *registers = Registers::ABORTED;
+            }
+        });
+    });
+    played.ends(Verdict::Failed, "gave up on SECURITY ERASE UNIT after 3 h");
+}
+
+#[test]
+fn a_sanitize_is_not_sent_through_an_adapter_that_blanks_its_status() {
+    let played =
+        Played::new(&Scenario { method: Method::SanitizeBlock, ..hidden(0, 0) }, |_, link| {
+            link.traits.bridge = Some("SAS".into());
+            link.tamper = Box::new(|_, command, _, registers| {
+                if matches!(command, Command::Sanitize(_)) {
+                    *registers = Registers::OK;
+                }
+            });
+        });
+    assert!(played.is_untouched());
+    assert!(played.result.unwrap_err().cause().contains("could not be seen"));
 }

@@ -116,6 +116,11 @@ impl Identify {
         self.bit(49, 8)
     }
 
+    /// Software settings preservation: a reset of the link does not lock the drive again.
+    pub fn keeps_settings_over_reset(&self) -> bool {
+        !matches!(self.word(76), 0 | 0xFFFF) && self.bit(79, 6)
+    }
+
     pub fn smart_enabled(&self) -> bool {
         self.valid(83) && self.bit(82, 0) && self.bit(85, 0)
     }

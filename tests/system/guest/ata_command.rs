@@ -34,3 +34,20 @@ fn ata_and_hdparm_understand_each_others_changes() {
     guest.ok("hdparm -N amac").says("5000/8192");
     guest.run("nullproof ata disk power-cycle").exits(3).says("emulated");
 }
+
+#[test]
+fn ata_reaches_the_drive_that_a_server_shows_for_a_block_device() {
+    needs!("root", "losetup");
+    let scratch = Scratch::new();
+    scratch.marked_image("image", 1 << 20);
+    scratch.write("pw", "secret");
+    let device = scratch.attach("image", "");
+    let _server = scratch.serve(&format!("d={device}"));
+    let ata =
+        |operation: &str| scratch.run(&format!("nullproof ata --control ctl.sock d {operation}"));
+    ata("native-max").exits(0).says("2048");
+    ata("unlock --password-file pw").exits(3).says("has no password");
+    ata("set-password --password-file pw").exits(3).says("does not speak ATA");
+    ata("freeze").exits(0);
+    ata("power-cycle").exits(0);
+}

@@ -120,6 +120,13 @@ fn locked() -> Vec<Scenario> {
             assert!(report["limits"].to_string().contains("still has a password"));
             rig.nullproof("ata", "disable-password --password-file right").exits(0);
         }),
+        scenario("locked-and-opened-by-another", "password=secret hpa=128 ssp=0", |rig| {
+            rig.guest.ok("hdparm --security-unlock secret disk");
+            let report = rig.nullproof("verify", "--json").exits(FAILED).json();
+            assert_eq!(report["verification"]["residue_sectors"], SECTORS);
+            assert_eq!(rig.truth()["locked"], 0);
+            rig.erase_all(UNLOCKING, PASSED);
+        }),
         scenario("locked-by-us", "password=nullproof hpa=128", |rig| {
             rig.nullproof("recover", "").exits(0).says("Removed the temporary password");
         }),

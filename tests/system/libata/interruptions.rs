@@ -49,8 +49,12 @@ fn link_errors() -> Vec<Scenario> {
 }
 
 fn cuts() -> Vec<Scenario> {
-    let cut = |name, drive: &str, options| {
-        erased(name, &format!("{drive} erase_ms=2000"), options, PASSED)
+    let cut = |name, drive: &str, options: &'static str| {
+        scenario(name, &format!("{drive} erase_ms=2000"), move |rig| {
+            rig.erase_all(&format!("{options} --report report.json"), PASSED);
+            rig.guest.ok("grep -c COMRESET /run/trace | grep -vx 1");
+            rig.guest.ok("nullproof check report.json && rm report.json");
+        })
     };
     vec![
         cut("link-cut-in-security", "cut=1 hpa=128", SECURITY),

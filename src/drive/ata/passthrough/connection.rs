@@ -224,7 +224,9 @@ impl Connection {
     }
 
     fn announce_size(&mut self) {
-        if self.translator.transport.announce_size()
+        let may_reset = !self.volatile.would_be_locked_out(&self.identify());
+        if self.presence == Presence::Here
+            && self.translator.transport.announce_size(may_reset)
             && let Err(failure) = self.find(Absence::Planned, PATIENCE)
         {
             tracing::warn!("{failure}");
@@ -236,7 +238,7 @@ impl Connection {
         let now = self.identify();
         let bytes = now.sectors().saturating_mul(now.sector_size().into());
         let is_wrong = self.transport().believed_bytes().is_some_and(|believed| believed != bytes);
-        if is_wrong && self.presence == Presence::Here && !now.security().locked {
+        if is_wrong && !now.security().locked {
             self.announce_size();
         }
     }

@@ -170,8 +170,8 @@ impl Transport for Kernel {
         self.other_serials.iter().any(|other| other == serial)
     }
 
-    fn announce_size(&mut self) -> bool {
-        if self.reattach() {
+    fn announce_size(&mut self, may_reset: bool) -> bool {
+        if may_reset && self.reattach() {
             return true;
         }
         // Every other driver just asks the drive. Without the right to this, nothing is lost.

@@ -31,9 +31,9 @@ pub trait Transport: Send {
     /// Whether another disk had this serial when ours was opened.
     fn has_twin(&self, serial: &str) -> bool;
 
-    /// Makes the kernel learn the drive's size. `true` if the disk was detached for that, and
-    /// has to be claimed again.
-    fn announce_size(&mut self) -> bool;
+    /// Makes the kernel learn the drive's size. `true` if the disk was detached for that, which
+    /// resets the drive, and has to be claimed again.
+    fn announce_size(&mut self, may_reset: bool) -> bool;
 
     /// Lets go of the disk, and claims one that may be the same drive. It looks at least once.
     /// The error says what stood in the way, if there was such a disk.

@@ -43,6 +43,13 @@ impl Volatile {
         self.unlock.take_if(|_| now.security().locked)
     }
 
+    /// Whether a reset would lock the drive, with a password that we were never given.
+    pub fn would_be_locked_out(&self, now: &Identify) -> bool {
+        let security = now.security();
+        let was_unlocked_by_another = security.enabled && !security.locked && self.unlock.is_none();
+        was_unlocked_by_another && !now.keeps_settings_over_reset()
+    }
+
     /// The pair of commands that brings our limit back, if the drive has another `now`.
     pub fn limit_to_restore(&self, now: &Identify) -> Option<[Command; 2]> {
         let set_max @ Command::SetMax { width, last_lba, .. } = self.limit? else { return None };

@@ -226,7 +226,7 @@ impl Transport for Arc<Mutex<Rig>> {
         self.lock().has_twin
     }
 
-    fn announce_size(&mut self) -> bool {
+    fn announce_size(&mut self, _: bool) -> bool {
         self.lock().sizes_announced += 1;
         false
     }

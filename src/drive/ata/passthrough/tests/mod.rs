@@ -6,9 +6,9 @@ use std::io::{self, ErrorKind};
 use bench::{OLD, Quirk, Rig, checked, rejected, run, sense};
 
 use super::adapter::Route;
-use crate::base::Obstacle;
+use crate::base::{IoFault, Obstacle};
 use crate::drive::ata::Drive;
-use crate::store::{Access, Blocks, Kind, is_lost};
+use crate::store::{Access, Blocks, Kind};
 use crate::sys::sg::Completion;
 use crate::wire::ata::{Command, Registers, Sanitize, Width};
 use crate::wire::scsi::Sense;
@@ -192,6 +192,12 @@ fn fixed_sense_never_yields_a_wrong_capacity_or_sanitize_state() {
     }
     rig.lock().script.push_back(cut_short());
     drive.flush().unwrap();
+    assert!(drive.returns_wide_registers());
+    let quirk: Quirk = |cdb| {
+        let fixed = "f0 00 01 00 50 40 ff 0a 00 00 00 00 00 1d 00 00 00 00";
+        (cdb.get(14) == Some(&0xE5)).then(|| Ok(sense(fixed)))
+    };
+    assert!(!Rig { quirk, ..Rig::default() }.open().0.returns_wide_registers());
 }
 
 #[test]
@@ -225,8 +231,8 @@ fn a_drive_that_takes_the_place_of_ours_is_left_alone() {
     let (drive, rig) = Rig::default().open();
     rig.lock().model = "ANOTHER";
     run(&drive, Command::Identify).unwrap();
-    assert!(is_lost(&drive.write_at(&[0; 512], 0).unwrap_err()));
-    assert!(is_lost(&run(&drive, Command::DcoRestore).unwrap_err()));
+    assert_eq!(IoFault::of(&drive.write_at(&[0; 512], 0).unwrap_err()), IoFault::Lost);
+    assert_eq!(IoFault::of(&run(&drive, Command::DcoRestore).unwrap_err()), IoFault::Lost);
     assert_eq!(rig.lock().commands, [Command::Identify]);
 }
 
