@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::device::Drive;
 use super::failure::Failure;
 use crate::base::{IoFault, random_bytes};
+use crate::store::device::thin::DeviceOverwrite;
 use crate::store::{Blocks, Contents, Overwrite, OverwriteLog, Progress, Zeroing};
 use crate::sys::AlignedBuffer;
 use crate::sys::sg::Data;
@@ -33,6 +34,12 @@ impl Drive {
     /// What [`Self::write_zeros`] has written, and failed to write.
     pub fn overwrite_log(&self) -> &OverwriteLog {
         if self.uses_block_layer() { self.store.overwrite_log() } else { &self.overwrite_log }
+    }
+
+    /// What the user should know before a volume is overwritten: that may fill the storage behind it.
+    pub fn overwrite_warnings(&self) -> Vec<String> {
+        let plan = self.layout.read().is_volume.then(|| DeviceOverwrite::plan(&*self.store));
+        plan.and_then(Result::ok).map(|plan| plan.warnings).unwrap_or_default()
     }
 
     /// Ordinary writes: after WRITE SAME or UNMAP a drive may return zeros for data that it holds.
@@ -77,16 +84,21 @@ impl Drive {
         self.execute(&Command::Read(Sectors { lba, count: 1 }), Data::In(&mut sector)).map(drop)
     }
 
-    /// Cuts a transfer of whole sectors into commands, each with its place in the transfer.
-    fn commands(&self, offset: u64, length: usize) -> io::Result<Vec<(Sectors, Range<usize>)>> {
+    /// The whole sectors, in bytes, that hold `length` bytes from `offset`.
+    fn covering(&self, offset: u64, length: usize) -> io::Result<Range<u64>> {
+        let capacity = self.layout.read().capacity;
+        let size = u64::from(capacity.sector_size.max(1));
+        let end = offset.checked_add(length as u64).filter(|&end| end <= capacity.bytes());
+        let past_the_end =
+            || io::Error::new(io::ErrorKind::InvalidInput, "it is past the drive's end");
+        Ok(offset - offset % size..end.ok_or_else(past_the_end)?.next_multiple_of(size))
+    }
+
+    /// Cuts a run of whole sectors into commands, each with its place in the run.
+    fn commands(&self, run: &Range<u64>) -> Vec<(Sectors, Range<usize>)> {
         let layout = *self.layout.read();
-        let (size, length) = (u64::from(layout.capacity.sector_size.max(1)), length as u64);
-        let is_inside =
-            offset.checked_add(length).is_some_and(|end| end <= layout.capacity.bytes());
-        if !is_inside || !offset.is_multiple_of(size) || !length.is_multiple_of(size) {
-            let cause = "the range is not a run of the drive's sectors";
-            return Err(io::Error::new(io::ErrorKind::InvalidInput, cause));
-        }
+        let size = u64::from(layout.capacity.sector_size.max(1));
+        let (offset, length) = (run.start, run.end - run.start);
         let most = (self.attachment.max_transfer as u64 / size)
             .min(layout.longest_transfer.unwrap_or(u64::MAX))
             .max(1);
@@ -96,7 +108,7 @@ impl Drive {
             let place = (done * size) as usize..((done + count) * size) as usize;
             (Sectors { lba: offset / size + done, count }, place)
         };
-        Ok((0..length / size).step_by(most as usize).map(command).collect())
+        (0..length / size).step_by(most as usize).map(command).collect()
     }
 
     fn transfer(&self, command: &Command, sectors: Sectors, data: Data<'_>) -> io::Result<()> {
@@ -121,32 +133,43 @@ impl Drive {
         Err(fault.error(format!("{} at LBA {} failed: {failure}", command.name(), sectors.lba)))
     }
 
-    fn read_sectors(&self, buffer: &mut [u8], sectors: Sectors) -> io::Result<()> {
+    fn read_run(&self, run: &Range<u64>) -> io::Result<AlignedBuffer> {
         // For an unaligned buffer the kernel would substitute one of its own, full of zeros.
-        let mut landing = AlignedBuffer::new(buffer.len());
+        let mut landing = AlignedBuffer::new((run.end - run.start) as usize);
         // Being random, this is on no medium. If it is left, the transfer was cut short unreported.
         let poison: [u8; 16] = random_bytes()?;
-        if let Some(end) = landing.last_chunk_mut() {
-            *end = poison;
+        for (sectors, place) in self.commands(run) {
+            let part = &mut landing[place];
+            if let Some(end) = part.last_chunk_mut() {
+                *end = poison;
+            }
+            self.transfer(&Command::Read(sectors), sectors, Data::In(part))?;
+            if part.ends_with(&poison) {
+                let cause = "the adapter reported success without the data";
+                return Err(IoFault::Transport.error(cause));
+            }
         }
-        self.transfer(&Command::Read(sectors), sectors, Data::In(&mut landing))?;
-        if landing.ends_with(&poison) {
-            return Err(IoFault::Transport.error("the adapter reported success without the data"));
-        }
-        buffer.copy_from_slice(&landing);
-        Ok(())
+        Ok(landing)
+    }
+
+    fn write_run(&self, run: &Range<u64>, data: &[u8]) -> io::Result<()> {
+        self.commands(run).into_iter().try_for_each(|(sectors, place)| {
+            self.transfer(&Command::Write(sectors), sectors, Data::Out(&data[place]))
+        })
     }
 }
 
-/// Unlike other blocks, these take whole sectors only. No client reaches them, only jobs.
+/// No client reaches these, only one job at a time, so no two writes share a sector.
 impl Blocks for Drive {
     fn size(&self) -> u64 {
         self.layout.read().capacity.bytes()
     }
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        let mut commands = self.commands(offset, buffer.len())?.into_iter();
-        commands.try_for_each(|(sectors, place)| self.read_sectors(&mut buffer[place], sectors))
+        let run = self.covering(offset, buffer.len())?;
+        let skipped = (offset - run.start) as usize;
+        buffer.copy_from_slice(&self.read_run(&run)?[skipped..][..buffer.len()]);
+        Ok(())
     }
 
     fn read_back(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
@@ -157,9 +180,13 @@ impl Blocks for Drive {
         if !self.writable {
             return Err(IoFault::Shut.error("the drive was opened for reading"));
         }
-        self.commands(offset, data.len())?.into_iter().try_for_each(|(sectors, place)| {
-            self.transfer(&Command::Write(sectors), sectors, Data::Out(&data[place]))
-        })
+        let run = self.covering(offset, data.len())?;
+        if run.end - run.start == data.len() as u64 {
+            return self.write_run(&run, data);
+        }
+        let mut sectors = self.read_run(&run)?;
+        sectors[(offset - run.start) as usize..][..data.len()].copy_from_slice(data);
+        self.write_run(&run, &sectors)
     }
 
     fn write_zeroes(&self, range: Range<u64>, how: Zeroing) -> io::Result<()> {

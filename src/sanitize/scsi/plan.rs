@@ -30,6 +30,9 @@ pub fn offer(visit: &ScsiVisit, choice: Choice) -> Offer {
         }
     };
     let mut warnings = choice.warnings;
+    if method == Method::Overwrite {
+        warnings.extend(visit.link.drive.overwrite_warnings());
+    }
     if method == Method::ScsiFormat {
         warnings.push(
             "A format can take many hours. If the drive loses power or is reset meanwhile, it is \

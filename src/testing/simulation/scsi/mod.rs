@@ -6,3 +6,4 @@ mod invariants;
 #[path = "../../../../tests/system/sas/model/mod.rs"]
 mod model;
 mod scenario;
+mod traps;

@@ -1,0 +1,66 @@
+//! Single cases that random scenarios would seldom reach, or not check.
+
+use super::cable::Cable;
+use super::model::{Spec, State, Unwritten};
+use super::scenario::{Mishap, Scenario};
+use crate::base::{ErrorKind, IoFault};
+use crate::sanitize::scsi::Scsi;
+use crate::sanitize::{Sanitizer, Undo};
+
+fn connect(spec: Spec) -> (Cable, Scsi) {
+    let scenario = Scenario { spec, has_twin: false, method: None, opens_all: true, mishap: None };
+    let cable = Cable::new(&scenario);
+    let scsi = cable.open();
+    scsi.describe().unwrap();
+    (cable, scsi)
+}
+
+#[test]
+fn any_range_of_bytes_is_read_and_written() {
+    let spec = Spec { sector_size: 520, ..Spec::new("ODD", 600) };
+    let (mut expected, mut rng) = (spec.contents(), fastrand::Rng::with_seed(3));
+    let (cable, scsi) = connect(spec);
+    for _ in 0..50 {
+        let start = rng.usize(..expected.len());
+        let range = start..rng.usize(start..=expected.len());
+        let mut read = vec![0; range.len()];
+        scsi.sectors().read_back(&mut read, start as u64).unwrap();
+        assert!(read == expected[range.clone()]);
+        expected[range.clone()].fill(rng.u8(..));
+        scsi.sectors().write_at(&expected[range], start as u64).unwrap();
+    }
+    assert!(cable.0.lock().device.0[0].medium == expected);
+    assert!(scsi.sectors().read_back(&mut [0; 2], expected.len() as u64 - 1).is_err());
+}
+
+#[test]
+fn a_bad_sector_is_named_in_both_forms_of_sense() {
+    for descriptor_sense in [false, true] {
+        let dead = vec![301];
+        let (_, scsi) =
+            connect(Spec { sector_size: 528, dead, descriptor_sense, ..Spec::new("BAD", 400) });
+        let mut all = vec![0; 400 * 528];
+        for result in [scsi.sectors().read_back(&mut all, 0), scsi.sectors().write_at(&all, 0)] {
+            assert_eq!(IoFault::of(&result.unwrap_err()), IoFault::Media { at: Some(301 * 528) });
+        }
+    }
+}
+
+#[test]
+fn recover_says_when_a_drive_must_be_rewritten() {
+    let state = State::Erasing { action: 3, may_exit: true, polls: 0 };
+    let (_, scsi) =
+        connect(Spec { state, unwritten: Unwritten::WriteRequired, ..Spec::new("NEW", 64) });
+    let said = scsi.recover(&Undo::default()).unwrap().concat();
+    assert!(said.contains("Waited") && said.contains("until it is written"), "{said}");
+}
+
+#[test]
+fn waiting_for_a_stalled_erase_ends() {
+    let state = State::Erasing { action: 1, may_exit: true, polls: 0 };
+    let (cable, scsi) = connect(Spec { state, ..Spec::new("STALLED", 64) });
+    cable.arm(Some((Mishap::Stalls, 0)));
+    let error = scsi.recover(&Undo::default()).unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Inconclusive);
+    assert!(error.cause().contains("24 hours"), "{error}");
+}
