@@ -189,6 +189,14 @@ fn erase(report: &Report, erase: &Erase) -> Facts {
         Some(category) => format!("{} (NIST SP 800-88)", category_name(category)),
         None => "none".into(),
     };
+    let overwritten = |bytes: u64| {
+        let is_thin = report.disk.kind == Kind::Image && bytes < report.verification.bytes_in_scope;
+        format!(
+            "{} bytes{}",
+            units::count(bytes),
+            if is_thin { ", not counting holes" } else { "" }
+        )
+    };
     let other_request = |asked: &Method| ![Method::Auto, erase.method].contains(asked);
     given([
         ("Technique", Some(technique.into())),
@@ -198,10 +206,7 @@ fn erase(report: &Report, erase: &Erase) -> Facts {
             erase.requested_method.filter(other_request).map(|it| format!("{it}, not used")),
         ),
         ("Done by", Some(performer.into())),
-        (
-            "Overwritten",
-            erase.bytes_overwritten.map(|bytes| format!("{} bytes", units::count(bytes))),
-        ),
+        ("Overwritten", erase.bytes_overwritten.map(overwritten)),
         ("Category", Some(category)),
         ("Witnesses", report.witness_summary()),
     ])

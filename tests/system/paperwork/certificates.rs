@@ -1,8 +1,6 @@
 //! PDFs that stand alone, and batches, as poppler, qpdf and ssh-keygen see them.
 
-use serde_json::json;
-
-use crate::attestation::{CHECK, erased, forge};
+use crate::attestation::{CHECK, erased};
 use crate::support::{MIB, Scratch};
 
 const SIGNERS: &str = "--signers state/allowed_signers";
@@ -133,22 +131,50 @@ fn a_signature_and_keys_survive_e_mail() {
 }
 
 #[test]
-fn against_finds_residue_that_a_matching_transcript_would_hide() {
-    needs!("ssh-keygen");
+fn against_finds_new_data_that_the_sample_does_not_touch() {
     let scratch = Scratch::new();
-    // Too large for `check` to recompute the digests of a blank disk unasked.
-    scratch.sparse_image("disk.img", (8 << 30) + MIB);
-    scratch.patch("disk.img", MIB, b"payroll");
-    scratch.run("nullproof verify disk.img --mode full --report r.json").exits(1);
-    forge(&scratch, |report| {
-        (report["verdict"], report["reasons"]) = (json!("passed"), json!([]));
-        let read = &mut report["verification"];
-        (read["residue"], read["findings"]) = (json!([]), json!([]));
-        (read["residue_sectors"], read["residue_bytes"]) = (json!(0), json!(0));
-        read["map"] = json!(".".repeat(200));
-    });
-    scratch.ok(CHECK).says("skipped");
-    scratch.run(&format!("{CHECK} --against disk.img")).exits(1).says("missing from 1 sector");
+    scratch.sparse_image("disk.img", 256 * MIB);
+    let seed = "07".repeat(32);
+    scratch.ok(&format!("nullproof verify disk.img --mode sampled --seed {seed} --report r.json"));
+    let against = format!("{CHECK} --against disk.img");
+    scratch.ok(&against);
+    scratch.patch("disk.img", 100 * MIB, b"payroll");
+    scratch.run(&against).exits(1).says("missing from 1 sector");
+}
+
+#[test]
+fn a_certificate_says_what_the_residue_is() {
+    needs!("pdftotext");
+    let scratch = Scratch::new();
+    scratch.write("disk.img", vec![0xFF; MIB as usize]);
+    let verify = "nullproof verify disk.img --digest sha256 --report c.pdf";
+    scratch.run(verify).exits(1);
+    let text = words(&scratch, "c.pdf");
+    assert!(text.contains("a uniform fill, but not") && !text.contains("holding data"), "{text}");
+    assert!(text.contains(&scratch.ok("sha256sum disk.img").stdout[..64]));
+
+    scratch.patch("disk.img", 512, "A. Smith, salary".repeat(32).as_bytes());
+    scratch.run(verify).exits(1);
+    let text = words(&scratch, "c.pdf");
+    assert!(text.contains("text at LBA 1") && text.contains("still holding data"), "{text}");
+    assert!(!text.contains("Smith"));
+}
+
+#[test]
+fn destroyed_keys_have_their_own_banner_and_still_compare() {
+    needs!("pdftotext", "cryptsetup");
+    let scratch = Scratch::new();
+    scratch.marked_image("disk.img", 4 * MIB);
+    scratch.ok(
+        "echo secret | cryptsetup luksFormat -q --type luks1 --pbkdf-force-iterations 1000 disk.img",
+    );
+    scratch.ok("nullproof erase disk.img --yes --method luks-keys --report r.json --render pdf");
+    let text = words(&scratch, "r.pdf");
+    for phrase in ["PASSED: KEYS DESTROYED", "the ciphertext remains", "Ciphertext, not erased"] {
+        assert!(text.contains(phrase), "no {phrase:?} in {text}");
+    }
+    scratch.ok(&format!("{CHECK} --against disk.img"));
+    scratch.ok("nullproof history").says("crypto-erase (luks-keys)");
 }
 
 #[test]
