@@ -7,6 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import history
 import reading
 import remote
 import serving
@@ -28,6 +29,10 @@ GROUPS = {
     "fuse": serving.fuse,
     "memory": reading.memory,
     "disks": reading.many_disks,
+    "batch": reading.shared_hashing,
+    "vm-disks": reading.vm_disks,
+    "extents": reading.extents,
+    "history": history.listing,
     "residue": reading.residue,
     "clients": serving.many_clients,
 }

@@ -7,7 +7,8 @@ import shlex
 import statistics
 import subprocess
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,15 @@ GIB = 1 << 30
 OURS = "nullproof"
 COMPARISONS = {">": operator.gt, "≥": operator.ge, "≤": operator.le}
 
-Figures = dict[str, float]
+
+class Figures(dict[str, float]):
+    """Each contender's median, and the rounds that it is the median of."""
+
+    def __init__(self, rounds: list[dict[str, float]]) -> None:
+        super().__init__(
+            {name: statistics.median(r[name] for r in rounds) for name in rounds[0]}
+        )
+        self.rounds = rounds
 
 
 @dataclass
@@ -32,7 +41,7 @@ class Bench:
             {name: measure() for name, measure in contenders.items()}
             for _ in range(self.runs)
         ]
-        return {name: statistics.median(r[name] for r in rounds) for name in contenders}
+        return Figures(rounds)
 
 
 def run(line: str, expect: int = 0) -> subprocess.CompletedProcess[str]:
@@ -49,6 +58,28 @@ def seconds(line: str, expect: int = 0) -> float:
     started = time.perf_counter()
     run(line, expect)
     return time.perf_counter() - started
+
+
+def processor_seconds(*lines: str) -> float:
+    """User and system time of the commands, run one after another."""
+    before = os.times()
+    for line in lines:
+        run(line)
+    after = os.times()
+    user = after.children_user - before.children_user
+    return user + after.children_system - before.children_system
+
+
+@contextmanager
+def loop_device(path: Path) -> Iterator[str]:
+    device = run(f"losetup --find --show --direct-io=on {path}").stdout.strip()
+    try:
+        # Without a device, nwipe would take every disk of the machine.
+        if not device.startswith("/dev/loop"):
+            raise SystemExit(f"losetup gave {device!r}")
+        yield device
+    finally:
+        run(f"losetup --detach {device}")
 
 
 def peak_mib(line: str, expect: int = 0) -> float:
@@ -79,17 +110,22 @@ def cold(path: Path) -> Path:
     return path
 
 
-def row(work: str, unit: str, figures: Figures, peer: str, target: str) -> None:
+def row(
+    work: str, unit: str, figures: Mapping[str, float], peer: str, target: str
+) -> None:
     """Prints the ratio of our figure to the peer's, against a target such as `≥ 0.95`."""
     sign, bound = target.split()
     ratio = figures[OURS] / figures[peer]
+    rounds = figures.rounds if isinstance(figures, Figures) else []
+    each = [r[OURS] / r[peer] for r in rounds]
+    spread = f" ({min(each):.2f} to {max(each):.2f})" if each else ""
     met = "yes" if COMPARISONS[sign](ratio, float(bound)) else "**no**"
     ours, theirs = (f"{figures[name]:.3g} {unit}" for name in (OURS, peer))
     print(
-        f"| {work} | {ours} | {peer}: {theirs} | {ratio:.2f} | {target} | {met} |",
+        f"| {work} | {ours} | {peer}: {theirs} | {ratio:.2f}{spread} | {target} | {met} |",
         flush=True,
     )
 
 
-def highest_peer(figures: Figures) -> str:
+def highest_peer(figures: Mapping[str, float]) -> str:
     return max((name for name in figures if name != OURS), key=figures.__getitem__)

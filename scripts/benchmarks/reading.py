@@ -1,5 +1,6 @@
 """Rows for verify and erase."""
 
+import os
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -13,7 +14,9 @@ from harness import (
     fio,
     highest_peer,
     image,
+    loop_device,
     peak_mib,
+    processor_seconds,
     row,
     run,
     seconds,
@@ -47,19 +50,13 @@ def verify(bench: Bench) -> None:
 
 def loop(bench: Bench) -> None:
     path = image(bench.disk / "image", 4 * GIB)
-    device = run(f"losetup --find --show --direct-io=on {path}").stdout.strip()
-    try:
-        # Without a device, nwipe would take every disk of the machine.
-        if not device.startswith("/dev/loop"):
-            raise SystemExit(f"losetup gave {device!r}")
+    with loop_device(path) as device:
         lines = {
             OURS: f"{FULL} {device}",
             "badblocks": f"badblocks -b 4096 -c 256 -t 0 {device}",
             "nwipe": f"nwipe -m verify_zero --autonuke --nogui --nowait {device}",
         }
         rates = bench.in_turn({name: rate(line, path) for name, line in lines.items()})
-    finally:
-        run(f"losetup --detach {device}")
     for peer in ("badblocks", "nwipe"):
         row("Full verify, 4 GiB loop device", "GB/s", rates, peer, "> 1")
 
@@ -70,27 +67,39 @@ def tmpfs(bench: Bench) -> None:
     times = bench.in_turn(
         {name: partial(seconds, line) for name, line in lines.items()}
     )
-    row("Full verify, 2 GiB on tmpfs", "s", times, "b3sum", "≤ 0.9")
+    row("Full verify, 2 GiB on tmpfs", "s", times, "b3sum", "≤ 0.8")
 
 
 def sample(bench: Bench) -> None:
     path = image(bench.disk / "image", 10 * GIB)
-    lines = {OURS: f"{SAMPLED} {path}", "our full verify": f"{FULL} {path}"}
-    times = bench.in_turn(
-        {name: partial(seconds, line) for name, line in lines.items()}
+    # A sample of the file itself would read all of its allocated data.
+    with loop_device(path) as device:
+        lines = {OURS: f"{SAMPLED} {device}", "our full verify": f"{FULL} {device}"}
+        times = bench.in_turn(
+            {name: partial(seconds, line) for name, line in lines.items()}
+        )
+    row(
+        "Sampled verify at 10%, 10 GiB loop device",
+        "s",
+        times,
+        "our full verify",
+        "≤ 0.13",
     )
-    row("Sampled verify at 10%, 10 GiB", "s", times, "our full verify", "≤ 0.13")
 
 
 def erase(bench: Bench) -> None:
     path = image(bench.disk / "image", 4 * GIB)
-    # The read-back cannot be switched off. This one reads about 3 MiB.
-    ours = rate(f"nullproof erase {path} --yes --mode sampled --coverage 0.0001", path)
-    shred = rate(f"shred -n0 -z {path}", path)
-    rates = bench.in_turn({OURS: ours, **fio_at_depths(path, "write"), "shred": shred})
-    row("Erase, 4 GiB", "GB/s", rates, "shred", "> 1")
+    # The read-back cannot be switched off. On a device, this one reads about 3 MiB.
+    with loop_device(path) as device:
+        line = f"nullproof erase {device} --yes --mode sampled --coverage 0.0001"
+        peers = {
+            **fio_at_depths(Path(device), "write"),
+            "shred": rate(f"shred -n0 -z {device}", path),
+        }
+        rates = bench.in_turn({OURS: rate(line, path), **peers})
+    row("Erase, 4 GiB loop device", "GB/s", rates, "shred", "> 1")
     del rates["shred"]
-    row("Erase, 4 GiB", "GB/s", rates, highest_peer(rates), "≥ 0.9")
+    row("Erase, 4 GiB loop device", "GB/s", rates, highest_peer(rates), "≥ 0.9")
 
 
 def memory(bench: Bench) -> None:
@@ -123,6 +132,80 @@ def many_disks(bench: Bench) -> None:
     paths = [str(image(bench.disk / f"image{index}", GIB)) for index in range(8)]
     lines = {OURS: f"{FULL} {' '.join(paths)}", "one disk": f"{FULL} {paths[0]}"}
     growth(bench, "8 disks of 1 GiB at once", lines, 8, expect=0)
+
+
+def shared_hashing(bench: Bench) -> None:
+    paths = [str(image(bench.disk / f"image{index}", GIB)) for index in range(8)]
+    times = bench.in_turn(
+        {
+            OURS: partial(processor_seconds, f"{FULL} {' '.join(paths)}"),
+            "one after another": partial(
+                processor_seconds, *(f"{FULL} {it}" for it in paths)
+            ),
+        }
+    )
+    row(
+        "8 blank disks in one batch: processor time",
+        "s",
+        times,
+        "one after another",
+        "≤ 0.55",
+    )
+    many = [str(image(bench.disk / f"small{index}", 256 * MIB)) for index in range(24)]
+    peaks = bench.in_turn(
+        {
+            OURS: partial(peak_mib, f"{FULL} {' '.join(many)}"),
+            "limit": lambda: 64 + 23 * 16,
+        }
+    )
+    row("24 disks in one batch: memory", "MiB", peaks, "limit", "≤ 1")
+
+
+def vm_disks(bench: Bench) -> None:
+    def filled(kind: str) -> Path:
+        path = bench.disk / f"disk.{kind}"
+        path.unlink(missing_ok=True)
+        run(f"qemu-img create -q -f {kind} {path} 1T")
+        run(
+            f"qemu-io -f {kind} -c 'write -q -P 7 0 1G' -c 'write -q -P 7 500G 1G' {path}"
+        )
+        run(f"sync {path}")
+        return cold(path)
+
+    def ours(kind: str) -> float:
+        return seconds(f"nullproof erase {filled(kind)} --format {kind} --yes")
+
+    def by_hand(kind: str) -> float:
+        path = filled(kind)
+        return seconds(f"shred -n0 -z {path}") + seconds(f"b3sum {path}")
+
+    for kind in ("vmdk", "vhdx"):
+        times = bench.in_turn(
+            {OURS: partial(ours, kind), "shred, b3sum": partial(by_hand, kind)}
+        )
+        row(
+            f"Erase of a {kind.upper()} of 1 TiB that holds 2 GiB",
+            "s",
+            times,
+            "shred, b3sum",
+            "≤ 1",
+        )
+
+
+def extents(bench: Bench) -> None:
+    def fragmented(count: int) -> str:
+        path = bench.disk / f"image{count}"
+        with path.open("wb") as file:
+            file.truncate(count * 16384)
+            for index in range(count):
+                os.posix_fallocate(file.fileno(), index * 16384, 4096)
+        return f"nbdinfo --map -- [ nullproof serve {path} ]"
+
+    lines = {OURS: fragmented(100_000), "25,000": fragmented(25_000)}
+    times = bench.in_turn(
+        {name: partial(seconds, line) for name, line in lines.items()}
+    )
+    row("Mapping 100,000 unwritten extents", "s", times, "25,000", "≤ 5")
 
 
 def residue(bench: Bench) -> None:
