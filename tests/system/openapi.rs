@@ -61,7 +61,12 @@ fn every_described_operation_answers_as_described() {
         call("get", path, job, Value::Null);
     }
     call("post", "/v1/disks/{name}/release", none, Value::Null);
+    call("delete", "/v1/disks/{name}", none, json!({"detach": true}));
+    for _ in 0..2 {
+        call("put", "/v1/disks/{name}", none, json!({"target": "d.img"}));
+    }
     call("post", "/v1/disks/{name}/verify", none, json!({"coverage": 0.001}));
+    call("get", "/v1/jobs", none, Value::Null);
 
     for (path, methods) in description["paths"].as_object().unwrap() {
         for (method, operation) in methods.as_object().unwrap() {

@@ -1,6 +1,6 @@
 //! The transmission phase. A request takes the first of three ways that is open:
 //!
-//! 1. If the page cache can answer it, it is served on the spot, in the connection's buffers.
+//! 1. If it cannot have to wait for storage, it is served on the spot, in the connection's buffers.
 //! 2. Otherwise it borrows a buffer, goes to a thread, and is answered out of order.
 //! 3. If there is nothing to borrow, it is served piece by piece while later requests wait.
 

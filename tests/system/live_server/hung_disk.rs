@@ -6,7 +6,7 @@ use std::os::unix::fs::FileExt;
 use rustix::process::Signal;
 
 use super::{ADD, REMOVE, uri};
-use crate::nbd::client::{Client, READ, request};
+use crate::nbd::client::{Client, READ, WRITE, request};
 use crate::support::{MIB, Mount, Process, Scratch, wait_for};
 
 /// Wakes the storage when dropped, so that nothing is left waiting after a failure.
@@ -51,4 +51,34 @@ fn it_stalls_no_other_disk_on_any_front_and_can_be_removed() {
         scratch.ok(&format!("timeout 100 {REMOVE} hung --detach"));
         assert!(readers.into_iter().all(|reader| reader.join().unwrap().is_err()));
     });
+}
+
+/// Thaws the file system when dropped.
+struct FrozenFileSystem<'a>(&'a Scratch);
+
+impl Drop for FrozenFileSystem<'_> {
+    fn drop(&mut self) {
+        self.0.run("fsfreeze --unfreeze frozen");
+    }
+}
+
+#[test]
+fn a_frozen_file_system_stalls_no_other_disk() {
+    needs!("root", "mkfs.ext4", "fsfreeze", "nbdcopy");
+    let scratch = Scratch::new();
+    scratch.marked_image("well.img", MIB);
+    scratch.ok("truncate -s 16M host.img && mkfs.ext4 -q host.img");
+    let _mount = scratch.mount("-o loop host.img", "frozen");
+    scratch.marked_image("frozen/cold.img", MIB);
+    let _server = scratch.serve("well.img frozen/cold.img");
+    // Enough to put one on each of the server's threads.
+    let mut clients: Vec<_> = (0..16).map(|_| Client::attached(&scratch, "cold")).collect();
+    let frozen = FrozenFileSystem(&scratch);
+    scratch.ok("fsfreeze --freeze frozen");
+    for client in &mut clients {
+        client.0.write_all(&[request(WRITE, 0, 0, 512), vec![1; 512]].concat()).unwrap();
+    }
+    scratch.ok(&format!("timeout 30 nbdcopy {} - | cmp - well.img", uri("well")));
+    drop(frozen);
+    assert!(clients.iter_mut().all(|client| client.reply().unwrap() == (0, 0)));
 }
