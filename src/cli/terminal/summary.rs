@@ -149,16 +149,12 @@ fn method(erase: &Erase) -> String {
 fn unwritable(erase: &Erase) -> Option<String> {
     let first = erase.unwritable.first()?.lba;
     let sectors = units::sectors(erase.unwritable.iter().map(|run| run.sectors).sum());
-    Some(format!(
-        "{sectors} in ranges that took no write, the first at LBA {}",
-        units::count(first)
-    ))
+    Some(format!("{sectors} in ranges that took no write, the first at LBA {first}"))
 }
 
 fn findings(read: &Verification) -> Vec<String> {
     let line = |found: &Finding| {
-        let (lba, sectors) = (units::count(found.lba), units::sectors(found.sectors));
-        format!("LBA {lba}, {sectors}: {}", found.describe())
+        format!("LBA {}, {}: {}", found.lba, units::sectors(found.sectors), found.describe())
     };
     let more = read.findings.len().saturating_sub(SHOWN_FINDINGS);
     let rest = (more > 0).then(|| format!("The report lists {more} more."));

@@ -4,11 +4,11 @@ use clap::ValueEnum;
 
 use super::bench::Bench;
 use super::slot::Slot;
-use crate::base::{Error, Obstacle, units};
+use super::table;
+use crate::base::{Error, Obstacle};
 use crate::cli::batch::{Batch, overview};
 use crate::cli::terminal::layout::{hanging, labelled};
 use crate::cli::terminal::{pace, summary};
-use crate::drive::inventory;
 use crate::sanitize::Method;
 
 pub const HELP: &str = "\
@@ -93,8 +93,7 @@ pub fn details(slot: &Slot, width: usize) -> Vec<String> {
         _ => brief(slot, width),
     };
     if let Some(disk) = &slot.disk {
-        let hidden = inventory::hidden_bytes(disk).map_or("unknown".into(), units::bytes);
-        lines.extend(labelled("Hidden", [hidden], width));
+        lines.extend(labelled("Hidden", [table::hidden(disk)], width));
         lines.extend(labelled("Health", disk.health.iter().map(|it| it.summary()), width));
     }
     lines

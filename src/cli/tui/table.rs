@@ -7,7 +7,7 @@ use super::slot::{Slot, SlotId};
 use crate::base::{Obstacle, units};
 use crate::cli::terminal::pace::Pace;
 use crate::cli::terminal::{layout, summary};
-use crate::drive::{HealthStatus, inventory};
+use crate::drive::{Disk, HealthStatus, inventory};
 use crate::job::{JobHandle, Step};
 use crate::report::Verdict;
 
@@ -29,7 +29,7 @@ type Column = (&'static str, usize);
 
 const WAITING: [Column; 8] = [
     ("DISK", 7),
-    ("SERIAL", 10),
+    ("SERIAL", 8),
     ("TAG", 8),
     ("SIZE", 10),
     ("HEALTH", 7),
@@ -132,14 +132,19 @@ fn waiting_cells(slot: &Slot) -> Vec<String> {
             status => status.map(|_| "ok"),
         }
     });
-    let hidden = disk.map(|disk| match inventory::hidden_bytes(disk) {
-        None => "?".into(),
-        Some(0) => "none".into(),
-        Some(bytes) => units::bytes(bytes),
-    });
+    let hidden = disk.map(hidden);
     let model = disk.map(|disk| disk.model.clone());
     let cells = [disk.map(summary::size), health.map(Into::into), hidden, Some(state(slot)), model];
     [identity(slot), cells.map(|cell| cell.unwrap_or("-".into())).into()].concat()
+}
+
+/// The capacity that a drive hides from the host.
+pub fn hidden(disk: &Disk) -> String {
+    match inventory::hidden_bytes(disk) {
+        None => "unknown".into(),
+        Some(0) => "none".into(),
+        Some(bytes) => units::bytes(bytes),
+    }
 }
 
 /// The method that a disk would get, or in a word or two why it cannot be erased.

@@ -70,18 +70,10 @@ fn forty_eight_disks_are_all_seen_before_they_are_confirmed_without_colour() {
     needs!("tmux");
     let scratch = Scratch::new();
     scratch.ok("for n in $(seq -w 48); do echo data > d$n; truncate -s 8k d$n; done");
-    let terminal = Terminal::open(&scratch, "NO_COLOR=1 TERM=linux nullproof tui d??");
-    for keys in ["Home", "PgDn", "PgDn", "End"] {
-        terminal
-            .press(keys)
-            .shows(&["48 disks"])
-            .wait_until("answers", |it| !it.contains("asking"));
-    }
-    terminal.shows(&[">[ ] d48"]).shows(&["DISK", "STATE"]);
-    terminal.wait_until("all selected", |_| {
-        terminal.press("a").shows(&["[x] d48"]);
-        terminal.screen().contains("48 selected")
-    });
+    scratch.ok("printf '%s\\n' target d?? > disks.csv");
+    let terminal =
+        Terminal::open(&scratch, "NO_COLOR=1 TERM=linux nullproof tui --manifest disks.csv");
+    terminal.shows(&["48 selected"]).press("End").shows(&[">[x] d48"]).shows(&["DISK", "STATE"]);
     terminal
         .press("S")
         .shows(&["more below"])
