@@ -230,3 +230,54 @@ fn read(disk: &dyn Blocks, offset: u64, length: u64) -> Result<Vec<u8>, Unfit> {
 fn text(field: &[u8]) -> String {
     printable(&String::from_utf8_lossy(field.split(|byte| *byte == 0).next().unwrap_or_default()))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::Memory;
+
+    const METADATA: &str = r#"{"config":{"keyslots_size":"32768"},
+        "keyslots":{"0":{"type":"luks2","area":{"offset":"32768","size":"4096"}}},
+        "segments":{"0":{"type":"crypt","offset":"98304","encryption":"aes-xts-plain64"}}}"#;
+
+    fn area_of(metadata: &[u8]) -> Result<KeyArea, Unfit> {
+        let mut header = vec![0; 1 << 14];
+        let start = [&MAGIC[..], &[0, 2], &(1u64 << 14).to_be_bytes()].concat();
+        for (at, bytes) in [(0, &start[..]), (72, b"sha256"), (4096, metadata)] {
+            header[at..][..bytes.len()].copy_from_slice(bytes);
+        }
+        let checksum = Sha256::digest(&header);
+        header[CHECKSUM_AT][..32].copy_from_slice(&checksum);
+        let disk = Memory::new(vec![0; 128 << 10]);
+        disk.write_at(&header, 0).unwrap();
+        KeyArea::read(&*disk)
+    }
+
+    #[test]
+    fn the_area_reaches_the_data_and_every_slot() {
+        let end_with = |old, new| area_of(METADATA.replace(old, new).as_bytes()).map(|it| it.end);
+        assert_eq!(end_with("", "").unwrap(), 98304);
+        assert_eq!(end_with("98304", "0").unwrap(), 65536);
+        assert_eq!(end_with("4096", "69632").unwrap(), 102_400);
+        assert!(matches!(end_with("4096", "18446744073709551615"), Err(Unfit::Damaged(_))));
+        assert!(matches!(end_with("\"crypt", "\"hw-opal"), Err(Unfit::Requires(_))));
+    }
+
+    #[test]
+    fn damaged_metadata_gives_a_refusal_or_parts_that_tile_the_area() {
+        let (mut rng, mut accepted) = (fastrand::Rng::with_seed(1), 0);
+        for _ in 0..500 {
+            let mut metadata = METADATA.as_bytes().to_vec();
+            let at = rng.usize(..metadata.len());
+            metadata.splice(at..=at, std::iter::repeat_n(rng.u8(b'"'..=b'9'), rng.usize(..18)));
+            let Ok(area) = area_of(&metadata) else { continue };
+            let start = area.parts(area.end).iter().fold(area.end, |end, part| {
+                assert!(part.start < part.end && part.end == end && end <= 128 << 10);
+                part.start
+            });
+            assert_eq!(start, 0);
+            accepted += 1;
+        }
+        assert!((1..500).contains(&accepted));
+    }
+}

@@ -192,7 +192,7 @@ fn open_data_file(
     if !is_own && !medium.is_some_and(|medium| named.contains(&medium)) {
         return Err(refuse(
             &format!("and {} is not a file in the image's own folder", shown(&real)),
-            "if it belongs to this disk, name it on the same command line too",
+            "if it belongs to this disk, give it to `erase` or `verify` as a second target",
         ));
     }
     let file = claim(&real, access)

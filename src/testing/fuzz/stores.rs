@@ -1,11 +1,11 @@
-//! NBD URIs, and qcow2 images from opening to erasing.
+//! NBD URIs, VMDK descriptors, and qcow2 images from opening to erasing.
 #![allow(clippy::unwrap_used)]
 
 use std::path::Path;
 
 use super::harness::{Harness, contents, scratch, unhex};
 use crate::store::remote::Uri;
-use crate::store::{Access, Contents, Format, Store, Zeroing, open};
+use crate::store::{Access, Contents, Format, Purpose, Store, Zeroing, open};
 
 pub const URI: Harness = Harness {
     run: uri,
@@ -16,10 +16,21 @@ pub const URI: Harness = Harness {
     },
 };
 pub const QCOW2: Harness = Harness { run: qcow2, seeds: || vec![image(2), image(3)] };
+pub const VMDK_DESCRIPTOR: Harness = Harness {
+    run: |bytes| remarks_on(bytes)?.contains("names other files").then_some(()),
+    seeds: || {
+        let text = "parentCID=1\ncreateType=\"vmfs\"\nparentFileNameHint=\"p\"\n\
+            RW 8 VMFS \"a\"\nRW 8 FLAT \"b\" 1\nRW 8 SPARSE \"c\"\n";
+        vec![text.into()]
+    },
+};
 
 const CLUSTER: usize = 512;
 /// The offset and length of the backing file's name.
 const BACKING_FIELDS: std::ops::Range<usize> = 8..20;
+/// With these an image names a data file, or needs QEMU.
+const ENCRYPTION_FIELD: std::ops::Range<usize> = 32..36;
+const FEATURE_FIELD: std::ops::Range<usize> = 72..80;
 /// Larger disks are only opened, since erasing them takes long.
 const MAX_ERASED_BYTES: u64 = 1 << 20;
 
@@ -35,15 +46,26 @@ fn uri(bytes: &[u8]) -> Option<()> {
     Some(())
 }
 
+/// Taken as raw bytes, a file's header is parsed and none of the names in it is followed.
+fn remarks_on(bytes: &[u8]) -> Option<String> {
+    let folder = scratch();
+    let path = folder.path().join("image");
+    std::fs::write(&path, bytes).unwrap();
+    let store = open(path.as_os_str(), Some(Format::Raw), Access::Inspect).ok()?;
+    let remarks = store.limits(Purpose::Erase).concat();
+    assert!(!remarks.contains(char::is_control));
+    Some(remarks)
+}
+
 fn qcow2(bytes: &[u8]) -> Option<()> {
     let folder = scratch();
     let path = folder.path().join("image");
     let open = |path: &Path, access| open(path.as_os_str(), Some(Format::Qcow2), access).ok();
-    // Only an inspection leaves the backing file unopened, so only that may see its name.
-    std::fs::write(&path, bytes).unwrap();
-    open(&path, Access::Inspect)?;
+    remarks_on(bytes)?;
     let mut bytes = bytes.to_vec();
-    bytes.get_mut(BACKING_FIELDS)?.fill(0);
+    for fields in [BACKING_FIELDS, ENCRYPTION_FIELD, FEATURE_FIELD] {
+        bytes.get_mut(fields)?.fill(0);
+    }
     std::fs::write(&path, &bytes).unwrap();
 
     let store = open(&path, Access::Write)?;
@@ -95,12 +117,13 @@ fn image(version: u8) -> Vec<u8> {
     );
     let extension = "0000000000000000 0000000000000000 0000000000000000 00000004 00000068 \
                      e2792aca 00000003 726177";
+    let zero_flag = u8::from(version == 3);
     let mut clusters = [
         [unhex(&header), unhex(if version == 3 { extension } else { "" })].concat(),
         unhex("0000000000000400"),
         unhex(&"0001".repeat(7)),
         unhex("8000000000000800"),
-        unhex("8000000000000a00 0000000000000001 4000000000000c00"),
+        unhex(&format!("8000000000000a00 {zero_flag:016x} 4000000000000c00")),
         contents(CLUSTER),
         miniz_oxide::deflate::compress_to_vec(&[7; CLUSTER], 6),
     ];

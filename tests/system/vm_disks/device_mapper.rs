@@ -10,7 +10,8 @@ static SYSTEM: System = System::new(
     "device-mapper",
     concat!(
         "--module virtio_blk --module dm-thin-pool --module dm-crypt --module xts --module ecb \
-         --module raid1 --program cryptsetup --program dmsetup --program ",
+         --module raid1 --module dm-snapshot \
+         --program cryptsetup --program dmsetup --program ",
         env!("CARGO_TARGET_TMPDIR"),
         "/volume-tools/sbin/lvm --program ",
         env!("CARGO_TARGET_TMPDIR"),
@@ -106,7 +107,7 @@ fn thin_volumes(guest: &mut Guest) {
 
     // A snapshot shares every block, so the pool cannot hold the zeros as well.
     mark(guest, "/dev/vg/tenant", 44);
-    guest.ok("lvm lvcreate -s -n snapshot vg/tenant");
+    guest.ok("lvm lvcreate -s -n copy vg/tenant");
     guest.ok("nullproof erase /dev/vg/tenant --dry-run").says("may allocate");
     let stopped =
         guest.run("nullproof erase /dev/vg/tenant --yes --fail-fast --mode sampled --json");

@@ -242,7 +242,8 @@ fn a_qcow2_image_on_a_block_device_is_erased_to_the_end_of_the_device() {
         scratch.ok(&format!("qemu-img convert -f raw -O qcow2 {options} marked {device}"));
         scratch.run(&format!("nullproof verify {device} --format qcow2")).exits(1);
         for _ in 0..2 {
-            scratch.ok(&format!("nullproof erase {device} --format qcow2 --yes"));
+            let ran = scratch.ok(&format!("nullproof erase {device} --format qcow2 --yes --json"));
+            assert!(!ran.stdout.contains("raw bytes"));
             crate::qcow2::assert_empty(&scratch, &device.to_string(), 2 * MIB);
         }
         let server = scratch.serve(&format!("{device} --format qcow2"));

@@ -107,7 +107,7 @@ impl Demands {
         let unmapped = disk.size_bytes().saturating_sub(mapped);
         let (least, most) = if self.skips_zeros {
             let witnesses = unmapped.min(WITNESS_BLOCKS * volume.block_bytes);
-            (witnesses, witnesses + mapped)
+            (witnesses, mapped + if volume.has_origin { unmapped } else { witnesses })
         } else {
             (route.certainly_new(mapped), route.target_bytes.min(disk.size_bytes()))
         };

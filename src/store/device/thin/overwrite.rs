@@ -29,8 +29,8 @@ pub struct DeviceOverwrite {
     /// What the user should know before confirming.
     pub warnings: Vec<String>,
     pub limits: Vec<String>,
-    /// The pools that may run out, each with its free bytes at the start.
-    tight: Vec<(Demand, u64)>,
+    /// Each pool that the erase may draw on, and the free bytes below which it stops.
+    floors: Vec<(Demand, u64)>,
     skips_zeros: bool,
 }
 
@@ -50,11 +50,16 @@ impl DeviceOverwrite {
                 Some(free) if demand.least > 0 && demand.least >= free => {
                     return Err(no_room(&origin.location, &demand, free));
                 }
-                Some(free) if demand.most > 0 && demand.most >= free => {
+                Some(_) if demand.most == 0 => {}
+                Some(free) if demand.most >= free => {
                     plan.warnings.push(may_run_out(&demand, free));
-                    plan.tight.push((demand, free));
+                    plan.floors.push((demand, RESERVE_BYTES.min(free)));
                 }
-                Some(_) => {}
+                // It fits, unless another erase or a neighbour takes the room meanwhile.
+                Some(free) => {
+                    let spare = free - demand.most;
+                    plan.floors.push((demand, RESERVE_BYTES.min(spare / 2)));
+                }
             }
         }
         plan.warnings.extend(unmeasured.iter().map(|storage| {
@@ -71,9 +76,10 @@ impl DeviceOverwrite {
     pub fn run(&self, store: &dyn Store, progress: Progress<'_>) -> io::Result<()> {
         let exhausted = OnceLock::new();
         let go_on = |done, total| {
-            let low = self.tight.iter().find(|(demand, at_first)| {
-                demand.pool.free_bytes().is_some_and(|free| free < RESERVE_BYTES.min(*at_first))
-            });
+            let low = self
+                .floors
+                .iter()
+                .find(|(demand, floor)| demand.pool.free_bytes().is_some_and(|free| free < *floor));
             low.map(|(demand, _)| exhausted.set(&demand.name)).is_none() && progress(done, total)
         };
         let ended = match self.skips_zeros {
@@ -105,7 +111,9 @@ impl DeviceOverwrite {
                 other => other,
             }
         };
-        let longest = self.tight.iter().map(|(_, free)| free / 4).fold(LONGEST_RUN, u64::min);
+        // No more may be in flight than a pool can take between two looks at it.
+        let free = self.floors.iter().filter_map(|(demand, _)| demand.pool.free_bytes());
+        let longest = free.map(|free| free / 4).fold(LONGEST_RUN, u64::min);
         let (mut buffer, mut run) = (AlignedBuffer::new(PIECE_BYTES as usize), 0..0);
         for piece in pieces(0..size, PIECE_BYTES) {
             IoFault::unless_stopped(go_on(

@@ -39,13 +39,16 @@ pub struct ThinVolume {
     pub pool_name: String,
     pub block_bytes: u64,
     pub mapped_bytes: u64,
+    /// Another device shows through wherever nothing is mapped.
+    pub has_origin: bool,
 }
 
 impl ThinVolume {
     /// `None` if it or its pool has failed.
     pub fn read(device: u64, status: &[Line]) -> Option<Self> {
         // POOL ID [ORIGIN]
-        let pool = sysfs::parse_number(&word(&device_mapper::table(device).ok()?, "thin", 0)?)?;
+        let table = device_mapper::table(device).ok()?;
+        let pool = sysfs::parse_number(&word(&table, "thin", 0)?)?;
         // METADATA DATA BLOCK-SECTORS …
         let block = word(&device_mapper::table(pool).ok()?, "thin-pool", 2)?;
         let block_bytes = block.parse::<u64>().ok()? * SECTOR;
@@ -53,6 +56,7 @@ impl ThinVolume {
             pool: Pool::Thin { device: pool, block_bytes },
             pool_name: Sysfs::of(pool).text("dm/name").unwrap_or_default(),
             block_bytes,
+            has_origin: word(&table, "thin", 2).is_some(),
             // MAPPED-SECTORS HIGHEST-SECTOR
             mapped_bytes: word(status, "thin", 0)?.parse::<u64>().ok()? * SECTOR,
         })
