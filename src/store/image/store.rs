@@ -4,11 +4,12 @@ use std::io;
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::{RwLock, RwLockWriteGuard};
 
 use super::chain::{self, Survey};
-use super::format::{FileRole, Format};
+use super::format::{DiskFile, FileRole, Format};
 use super::layer::Layer;
 use super::layout::{Layout, cannot_open_as};
 use super::qcow2::container_residue;
@@ -23,6 +24,7 @@ use crate::store::{
     Purpose, Store, Zeroing,
 };
 
+const ONLOOKERS_PATIENCE: Duration = Duration::from_secs(1);
 const NO_WITNESSES: &str = "this image is erased in its files and not through the guest's view, \
     and every byte of those files is read back instead";
 
@@ -125,7 +127,7 @@ fn origin(top: &Layer, below: &[Layer], survey: &Survey) -> Origin {
     let mut origin = Origin {
         format: Some(top.format),
         model: format!("{} image", top.format),
-        files: [top.listing(FileRole::Image), survey.files.clone()].concat(),
+        files: files(top, survey),
         footprint: top.footprint(),
         sector_size: 512,
         physical_sector_size: 512,
@@ -135,6 +137,10 @@ fn origin(top: &Layer, below: &[Layer], survey: &Survey) -> Origin {
         origin.beneath.extend(other.beneath.iter().chain([&other.serial]).cloned());
     }
     origin
+}
+
+fn files(top: &Layer, survey: &Survey) -> Vec<DiskFile> {
+    [top.listing(FileRole::Image), survey.files.clone()].concat()
 }
 
 impl State {
@@ -234,6 +240,12 @@ impl Blocks for Image {
 impl Store for Image {
     fn origin(&self) -> &Origin {
         &self.origin
+    }
+
+    /// An onlooker does not wait for an erase to end.
+    fn files(&self) -> Vec<DiskFile> {
+        let state = self.state.try_read_for(ONLOOKERS_PATIENCE);
+        state.map_or_else(|| self.origin.files.clone(), |state| files(&state.top, &state.survey))
     }
 
     /// Only the whole range reaches the whole of each file; a part is written as a guest would.
