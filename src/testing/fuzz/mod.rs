@@ -53,6 +53,7 @@ impl Target {
                 settings::OPTION,
                 settings::PASSWORD,
                 stores::QCOW2,
+                stores::VMDK_DESCRIPTOR,
                 manifest::MANIFEST,
             ],
             _ => panic!("no fuzz target is named {name:?}"),
