@@ -17,7 +17,7 @@ impl<'a> Terminal<'a> {
         scratch.write(
             "pane.sh",
             format!(
-                "trap 'kill -HUP $!' HUP\n{line} <&0 &\n\
+                "trap 'kill -HUP $!' HUP\n{line} <&0 &\necho $! >pane.pid\n\
              wait $!; code=$?; kill -0 $! 2>&- && {{ wait $!; code=$?; }}\n\
              echo $code >exit.new; mv exit.new exit; read -r _\n"
             ),
@@ -64,6 +64,13 @@ impl<'a> Terminal<'a> {
     #[track_caller]
     pub fn erase(&self, phrase: &str) -> &Self {
         self.press("S").shows(&[phrase]).press(&format!("'{phrase}' Enter"))
+    }
+}
+
+impl Drop for Terminal<'_> {
+    /// The view outlives its terminal on purpose, so it has to be ended by itself.
+    fn drop(&mut self) {
+        self.scratch.run("[ -e exit ] || kill -KILL $(cat pane.pid)");
     }
 }
 

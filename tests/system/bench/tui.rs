@@ -53,7 +53,7 @@ fn disks_start_and_end_on_their_own_and_a_lost_terminal_stops_none() {
     scratch.ok("mv next a");
     terminal.shows(&["[ ] a ", " - "]).wait_until("no tag", |screen| !screen.contains("0071"));
 
-    drop(terminal);
+    terminal.tmux("kill-server");
     scratch.write("go", "");
     assert_eq!(exit_code(&scratch), 0);
     assert!(scratch.is_all_zeros("d.img") && scratch.read("a").starts_with(MARKER));
@@ -95,7 +95,7 @@ fn an_erase_is_stopped_only_on_a_yes() {
     scratch.marked_image("d", 64 * MIB);
     scratch.run("nullproof tui d").exits(2).says("needs a terminal");
     let terminal = Terminal::open(&scratch, "nullproof tui d --rate 1k");
-    terminal.shows(&["[ ] d"]).press("Space").erase("erase 1 disk").shows(&["/s ", "[", "-]"]);
+    terminal.shows(&["[ ] d"]).press("Space").erase("erase 1 disk").shows(&["writing", "%"]);
     terminal.press("q").shows(&["Stop the running erases"]).press("Enter").shows(&["S start"]);
     terminal.shows(&["1 running"]).press("x y").shows(&["INCONCLUSIVE"]).press("q");
     assert_eq!(exit_code(&scratch), 4);
