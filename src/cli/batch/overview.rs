@@ -31,10 +31,12 @@ pub fn table(batch: &Batch, columns: usize) -> Vec<String> {
 
 fn hidden_areas(item: &Item, plan: &Proposal) -> Option<String> {
     let hidden = inventory::hidden_bytes(&plan.disk).filter(|&bytes| bytes > 0)?;
-    let fate = match item.request.keep_dco {
-        _ if plan.disk.protocol == Some(Protocol::Nvme) => "That part cannot be read back.",
-        true => "Any limit but an HPA is kept.",
-        false => "Any limit but an HPA is removed for good.",
+    let fate = match (plan.disk.protocol, item.request.keep_dco) {
+        (Some(Protocol::Nvme), _) => "That part cannot be read back.",
+        (Some(Protocol::Ata), false) => "That is erased too; a DCO or AMAC limit goes for good.",
+        (Some(Protocol::Ata), true) => "An HPA is erased too; a DCO or AMAC limit stays.",
+        (_, false) => "That is restored for good, and erased too.",
+        (_, true) => "That limit stays.",
     };
     Some(format!("It hides {}. {fate}", units::bytes(hidden)))
 }

@@ -4,7 +4,7 @@ use console::{Style, Term};
 
 use super::layout::{self, labelled};
 use super::output;
-use crate::base::{Error, ErrorKind, units};
+use crate::base::{Error, ErrorKind, durable, units};
 use crate::drive::Disk;
 use crate::job::{JobResult, Proposal, StoredReport};
 use crate::report::Verdict;
@@ -88,8 +88,6 @@ pub fn verdict_lines(name: &str, stored: &StoredReport) -> Vec<String> {
 /// A run's verdict, then what physically happened, and the evidence.
 pub fn verdict_in(name: &str, stored: &StoredReport, columns: usize) -> Vec<String> {
     let (report, read) = (&stored.report, &stored.report.verification);
-    let unfiled = || format!("run {}; no copy was written here", report.id);
-    let path = stored.path.as_ref().map_or_else(unfiled, |path| path.display().to_string());
     let troubled = read.residue_sectors > 0 || read.unreadable_sectors > 0;
     let disk = format!("{name} ({})", identity(&report.disk));
     let sections = [
@@ -105,9 +103,25 @@ pub fn verdict_in(name: &str, stored: &StoredReport, columns: usize) -> Vec<Stri
         labelled("BLAKE3", read.blake3.clone(), columns),
         labelled("SHA-256", read.sha256.clone(), columns),
         labelled("Limits", report.limits.iter().cloned(), columns),
-        labelled("Report", [path], columns),
+        whereabouts(stored, columns),
     ];
     sections.concat()
+}
+
+/// Where the report is. A path that the terminal would break is given as a name and a folder.
+fn whereabouts(stored: &StoredReport, columns: usize) -> Vec<String> {
+    let Some(path) = &stored.path else {
+        let unfiled = format!("run {}; no copy was written here", stored.report.id);
+        return labelled("Report", [unfiled], columns);
+    };
+    let whole = labelled("Report", [path.display().to_string()], columns);
+    match path.file_name() {
+        Some(name) if whole.iter().any(|line| console::measure_text_width(line) > columns) => {
+            let folder = format!("in {}", durable::folder_of(path).display());
+            labelled("Report", [name.display().to_string(), folder], columns)
+        }
+        _ => whole,
+    }
 }
 
 /// How each disk of a batch ended.

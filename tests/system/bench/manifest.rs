@@ -21,9 +21,7 @@ fn six_mixed_disks_go_from_a_spreadsheet_to_certificates_in_80_columns() {
     let asking: Vec<_> =
         shown.lines().take_while(|line| !line.contains("for good, type")).collect();
     assert!(asking.len() < 24 && !shown.contains("Plan for"), "{shown}");
-    // A path is one word, and is never broken.
-    for line in shown.lines().filter(|line| !line.contains('/') && !line.contains("for good, type"))
-    {
+    for line in shown.lines().filter(|line| !line.contains("for good, type")) {
         assert!(line.trim_end().chars().count() <= 80, "{line}");
     }
 }
