@@ -19,7 +19,7 @@ Examples:
 pub struct Args {
     #[command(flatten)]
     roster: RosterArgs,
-    /// Remove a DCO or AMAC limit for good, to read what it hides
+    /// Remove a DCO, AMAC or SCSI capacity limit for good, to read what it hides
     #[arg(long)]
     restore_dco: bool,
     /// Continue an interrupted read-back from its checkpoint

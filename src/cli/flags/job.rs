@@ -19,7 +19,7 @@ pub struct EraseArgs {
     /// Free an image's blocks once the erase has passed
     #[arg(long)]
     reclaim: bool,
-    /// Keep a DCO or AMAC limit; what it hides is then not proven erased
+    /// Keep a DCO, AMAC or SCSI capacity limit; what it hides is then not proven erased
     #[arg(long)]
     keep_dco: bool,
     /// Send erasing commands through a USB or RAID bridge
