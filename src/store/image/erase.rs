@@ -2,7 +2,7 @@
 //!
 //! Whenever it is killed, the image's own file still says enough for a second erase to finish.
 
-use std::collections::BTreeMap;
+use std::collections::btree_map::{BTreeMap, Entry};
 use std::io;
 
 use super::format::Format;
@@ -84,10 +84,10 @@ fn blank_file(layer: &Layer, image: &SingleFile) -> io::Result<Blank> {
 fn blank_extents(descriptor: &Descriptor) -> io::Result<BTreeMap<u64, Blank>> {
     let mut blanks = BTreeMap::new();
     for line in descriptor.extents.iter().filter(|line| line.kind == ExtentKind::Sparse) {
-        if !blanks.contains_key(&line.bytes) {
+        if let Entry::Vacant(new) = blanks.entry(line.bytes) {
             let shape =
                 Shape { format: Format::Vmdk, variant: Variant::VmdkExtent, size: line.bytes };
-            blanks.insert(line.bytes, Blank::make(shape, "extent.vmdk".as_ref())?);
+            new.insert(Blank::make(shape, "extent.vmdk".as_ref())?);
         }
     }
     Ok(blanks)
