@@ -32,7 +32,7 @@ fn verdicts_agree_with_sas_drives() {
 }
 
 /// `None` for a refusal.
-fn run_and_check(scenario: &Scenario) -> Option<Verdict> {
+pub fn run_and_check(scenario: &Scenario) -> Option<Verdict> {
     let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
     let reports = ReportStore::new(StateDir::locate(Some(folder.path().into())).unwrap());
     let cable = Cable::new(scenario);

@@ -1,15 +1,20 @@
 //! Single cases that random scenarios would seldom reach, or not check.
 
 use super::cable::Cable;
-use super::model::{Spec, State, Unwritten};
+use super::invariants::run_and_check;
+use super::model::{Flaw, Spec, State, Unwritten};
 use super::scenario::{Mishap, Scenario};
 use crate::base::{ErrorKind, IoFault};
+use crate::report::Verdict;
 use crate::sanitize::scsi::Scsi;
-use crate::sanitize::{Sanitizer, Undo};
+use crate::sanitize::{Method, Sanitizer, Undo};
+
+fn calm(spec: Spec, method: Option<Method>) -> Scenario {
+    Scenario { spec, has_twin: false, method, opens_all: true, mishap: None }
+}
 
 fn connect(spec: Spec) -> (Cable, Scsi) {
-    let scenario = Scenario { spec, has_twin: false, method: None, opens_all: true, mishap: None };
-    let cable = Cable::new(&scenario);
+    let cable = Cable::new(&calm(spec, None));
     let scsi = cable.open();
     scsi.describe().unwrap();
     (cable, scsi)
@@ -42,6 +47,18 @@ fn a_bad_sector_is_named_in_both_forms_of_sense() {
         let mut all = vec![0; 400 * 528];
         for result in [scsi.sectors().read_back(&mut all, 0), scsi.sectors().write_at(&all, 0)] {
             assert_eq!(IoFault::of(&result.unwrap_err()), IoFault::Media { at: Some(301 * 528) });
+        }
+    }
+}
+
+#[test]
+fn the_hosts_zeros_never_cover_for_the_firmware() {
+    for unwritten in [Unwritten::WriteRequired, Unwritten::MediumError, Unwritten::GuardError] {
+        for flaw in [None, Some(Flaw::ErasesHalf), Some(Flaw::ErasesNothing)] {
+            let spec = Spec { unwritten, flaw, ..Spec::new("FLASH", 128) };
+            let verdict = run_and_check(&calm(spec, Some(Method::SanitizeCrypto)));
+            let earned = if flaw.is_none() { Verdict::Passed } else { Verdict::Failed };
+            assert_eq!(verdict, Some(earned), "{unwritten:?} {flaw:?}");
         }
     }
 }
