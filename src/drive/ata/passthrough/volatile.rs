@@ -20,12 +20,11 @@ impl Volatile {
         let accepted = answer.is_some_and(|answer| answer.succeeded());
         let credential = data.first_chunk().map(|block| PasswordBlock::decode(block).credential);
         let unlock = credential.as_ref().map(|it| PasswordBlock::new(it).encode());
+        let is_users = credential.is_some_and(|credential| !credential.master);
         match *command {
             // Without an answer the password may be set, and the reset may have locked the drive.
-            Command::SetPassword if accepted || answer.is_none() => {
-                if credential.is_some_and(|credential| !credential.master) {
-                    self.unlock = unlock;
-                }
+            Command::SetPassword if is_users && (accepted || answer.is_none()) => {
+                self.unlock = unlock
             }
             _ if !accepted => {}
             Command::Unlock => (self.unlock, self.was_unlocked) = (unlock, true),
