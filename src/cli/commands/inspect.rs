@@ -60,15 +60,20 @@ impl Args {
     }
 }
 
+/// The file is read once, because it may be a pipe.
 fn read_capture(path: &Path) -> Result<Disk> {
-    let saved = path.is_file().then(|| durable::read_limited(path, 64 << 10).ok()).flatten();
-    match saved.and_then(|bytes| drive::nvme::parse_capture(&bytes, path.display().to_string())) {
-        Some(parsed) => parsed.map_err(|cause| {
-            let cause = format!("cannot use {}: {cause}", path.display());
-            Error::refused(cause, "give what `nvme id-ctrl` prints as text, JSON or binary")
-        }),
-        None => drive::ata::read_capture(path),
-    }
+    const MAX_BYTES: u64 = 64 << 10;
+    let location = path.display().to_string();
+    let parsed = durable::read_limited(path, MAX_BYTES).map_err(|error| error.to_string());
+    let parsed = parsed.and_then(|bytes| {
+        drive::nvme::parse_capture(&bytes, location.clone())
+            .unwrap_or_else(|| drive::ata::decode_capture(&bytes, location.clone()))
+    });
+    parsed.map_err(|cause| {
+        let remedy = "give the 512 raw bytes of IDENTIFY DEVICE or the text of `hdparm --Istdout`; \
+            for NVMe, what `nvme id-ctrl` prints as text, JSON or binary";
+        Error::refused(format!("cannot use {location}: {cause}"), remedy)
+    })
 }
 
 type Row = (&'static str, String);
