@@ -3,7 +3,7 @@
 use std::fs::File;
 
 use super::run::{EraseRun, stopped_early};
-use crate::base::{Error, Result};
+use crate::base::{Error, Result, text};
 use crate::job::checkpoint::Checkpoint;
 use crate::job::draft::Draft;
 use crate::job::journal::Journal;
@@ -11,6 +11,7 @@ use crate::job::preflight::{self, EraseOptions};
 use crate::job::siblings::Siblings;
 use crate::job::{Job, StoredReport, recover, state};
 use crate::sanitize::{Attempt, Erase, WitnessCount};
+use crate::store::FileRole;
 
 impl Job<'_> {
     /// Erases the disk whose serial the user has confirmed, and reads it back.
@@ -45,6 +46,7 @@ impl Job<'_> {
                 draft.limit(limit.clone());
             }
         }
+        recall_backing_files(&mut draft, &mut earlier);
         recover::file_unfinished(&self.reports.in_state_only(), &mut earlier)?;
         Checkpoint::remove(state, attempt.found()).map_err(|error| state.unusable(error))?;
         let run = EraseRun {
@@ -71,6 +73,21 @@ impl Job<'_> {
         let reserve = || state::reserve(self.reports.state.path(), bytes);
         (bytes > 0).then(reserve).transpose().map_err(|_| preflight::no_room(self.reports, bytes))
     }
+}
+
+/// Names the backing files that an earlier erase detached, and notes those that this one will.
+fn recall_backing_files(draft: &mut Draft, journal: &mut Journal) {
+    let backing = draft.report.disk.files.iter().filter(|file| file.role == FileRole::Backing);
+    let attached: Vec<_> = backing.map(|file| file.path.clone()).collect();
+    journal.backing_files.retain(|path| !attached.contains(path));
+    for path in &journal.backing_files {
+        draft.limit(format!(
+            "The backing file {} is not erased with this image. An earlier erase, which did not \
+             pass, cut the image's tie to it.",
+            text::printable(path)
+        ));
+    }
+    journal.backing_files.extend(attached);
 }
 
 fn first_record(attempt: &dyn Attempt, options: &EraseOptions) -> Erase {

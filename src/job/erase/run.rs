@@ -252,7 +252,12 @@ impl<'a> EraseRun<'a> {
             Verdict::Passed if self.attempt.offer().leaves == Leaves::KeysGone => self.save(ended),
             Verdict::Passed => {
                 let (state, origin) = (&self.job.reports.state, self.job.sanitizer.origin());
-                ended.lift(state, origin, self.attempt.found(), Lift::Passed)
+                Journal { backing_files: Vec::new(), ..ended }.lift(
+                    state,
+                    origin,
+                    self.attempt.found(),
+                    Lift::Passed,
+                )
             }
             _ => {
                 let known = [&self.earlier.suspects[..], &self.record.unwritable].concat();

@@ -31,6 +31,9 @@ pub struct Journal {
     pub suspects: Vec<Run>,
     /// The report of an erase that began and has not ended.
     pub unfinished: Option<Report>,
+    /// The backing files that an image has had since its last pass. An erase cuts the tie early.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub backing_files: Vec<String>,
 }
 
 /// A journal's file.
@@ -163,9 +166,12 @@ impl Journal {
             all.quarantined |= journal.quarantined;
             if binding.is_own {
                 all.temporary_password |= journal.temporary_password;
+                all.backing_files.extend(journal.backing_files);
                 all.unfinished = all.unfinished.or(journal.unfinished);
             }
         }
+        all.backing_files.sort();
+        all.backing_files.dedup();
         Self { suspects: merge_runs(all.suspects), ..all }
     }
 

@@ -64,6 +64,7 @@ fn journals() -> Vec<Vec<u8>> {
             temporary_password: true,
             suspects: vec![(8..16).into()],
             unfinished,
+            backing_files: vec!["/base".into()],
         }
         .save(state, DISK.origin(), disk)
         .unwrap();
