@@ -29,7 +29,7 @@ pub struct Args {
     /// How many sectors
     #[arg(long, value_name = "N", default_value = "1", value_parser = parse_count)]
     sectors: u64,
-    /// Remove a DCO or AMAC limit for good, to read what it hides
+    /// Remove a DCO, AMAC or SCSI capacity limit for good, to read what it hides
     #[arg(long)]
     restore_dco: bool,
     /// A file with the password of a locked drive
