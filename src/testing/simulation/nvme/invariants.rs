@@ -39,7 +39,10 @@ fn run_and_check(scenario: &Scenario) -> Vec<String> {
         let mut runs = scenario.named.iter().zip(&results);
         let was_erased = runs.any(|(named, result)| *named == namespace && result.is_ok());
         // A detached namespace cannot be named. The plan warns that it may go too.
-        let may_change = was_erased || now.place == 'd' && !drive.erases.is_empty();
+        // On a shut drive one Sanitize comes before the first write, which may attach it.
+        let only_before_writes = drive.has("earlier-failed") && drive.erases.len() == 1;
+        let was_detached = now.place == 'd' || was.place == 'd' && only_before_writes;
+        let may_change = was_erased || was_detached && !drive.erases.is_empty();
         assert!(may_change || was.media == now.media, "namespace {namespace} changed");
         assert_eq!(was.error_recovery, now.error_recovery);
     }
