@@ -87,7 +87,11 @@ impl Overwrite<'_> {
         let (size, done) = (u64::from(sector_size), AtomicU64::new(0));
         let go_on = || (self.progress)(done.load(Relaxed).min(self.total), self.total);
         IoFault::unless_stopped(go_on())?;
-        let piece_bytes = PIECE_BYTES / size * size;
+        let rate = self.log.rate.load(Relaxed);
+        // Under a limit, what is in flight at once must not be a burst.
+        let burst = if rate > 0 { rate / 4 } else { u64::MAX };
+        let piece_bytes = (burst.min(PIECE_BYTES) / (8 * size)).max(1) * 8 * size;
+        let in_flight = self.in_flight.min(burst / piece_bytes).max(1);
         let pieces = runs.flat_map(|run| {
             let (run, error) = run.map_or_else(|error| (0..0, Some(error)), |run| (run, None));
             pieces(run, piece_bytes).map(Ok).chain(error.map(Err))
@@ -105,15 +109,15 @@ impl Overwrite<'_> {
             }
             let reached =
                 done.fetch_add(piece.end - piece.start, Relaxed) + piece.end - piece.start;
-            let rate = self.log.rate.load(Relaxed) as f64;
-            while rate > 0.0 && started.elapsed().as_secs_f64() * rate < reached as f64 && go_on() {
+            let is_early = || started.elapsed().as_secs_f64() * (rate as f64) < reached as f64;
+            while rate > 0 && is_early() && go_on() {
                 std::thread::sleep(PACE);
             }
             IoFault::unless_stopped(go_on())
         };
         // Few bytes can still be many runs, as on a thin disk that holds only witnesses.
-        let workers = self.in_flight.min(self.total.div_ceil(piece_bytes / 8)) as usize;
-        Pipeline::new(workers, piece_bytes as usize).run(
+        let workers = in_flight.min(self.total.div_ceil(piece_bytes / 8)) as usize;
+        Pipeline { keeps_buffers: rate > 0, ..Pipeline::new(workers, piece_bytes as usize) }.run(
             pieces,
             |buffer, piece: io::Result<Range<u64>>| {
                 piece.map(|piece| {

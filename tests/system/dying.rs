@@ -51,3 +51,34 @@ fn a_read_back_stops_in_a_bad_area() {
     scratch.write("go", "");
     assert_eq!((verify.wait(), scratch.read("held").len()), (Some(4), 1));
 }
+
+#[test]
+fn an_unreadable_sector_behind_qemu_nbd_costs_only_that_sector() {
+    needs!("qemu-nbd");
+    for lba in [0, 3000] {
+        let scratch = Scratch::new();
+        scratch.marked_image("d.img", 4 * MIB);
+        let rule = "[inject-error]\nevent = \"read_aio\"\niotype = \"read\"\nsector = ";
+        scratch.write("rules", format!("{rule}\"{lba}\"\n"));
+        let _export =
+            scratch.spawn("qemu-nbd -f raw -t -k $PWD/s blkdebug:rules:d.img 2>/dev/null");
+        wait_for("the export", || scratch.path("s").exists());
+        let report = scratch.run(&format!("nullproof erase {EXPORT} --yes --json")).json();
+        assert_ne!(report["verdict"], "passed");
+        assert_eq!(report["verification"]["unreadable"], json!([{"lba": lba, "sectors": 1}]));
+        assert!(scratch.read("d.img").iter().all(|byte| *byte == 0));
+    }
+}
+
+#[test]
+fn an_erase_goes_past_a_part_that_the_server_protects() {
+    needs!("nbdkit");
+    let scratch = Scratch::new();
+    scratch.marked_image("d.img", 4 * MIB);
+    let _export =
+        scratch.spawn("nbdkit -f -U s --filter=protect file d.img protect=1048576-1049599 2>log");
+    wait_for("the export", || scratch.path("s").exists());
+    let report = scratch.run(&format!("nullproof erase {EXPORT} --yes --json")).exits(1).json();
+    assert_eq!(report["erase"]["unwritable"], json!([{"lba": 2048, "sectors": 2}]));
+    assert_eq!(report["verification"]["residue"], report["erase"]["unwritable"]);
+}

@@ -61,6 +61,7 @@ impl Client {
         let timeout = (2 * began.elapsed()).clamp(FURTHER_HANDSHAKE_TIMEOUT, HANDSHAKE_TIMEOUT);
         let most = if description.has(flag::MULTI_CONN) { most } else { 1 };
         let mut connections = Connections::default();
+        connections.whole_reads = description.has(flag::DONT_FRAGMENT);
         loop {
             let connection = Connection::start(stream, description.allocation, &connections.shared);
             connections.all.push(connection?);
@@ -121,12 +122,21 @@ impl Client {
         log: &OverwriteLog,
     ) -> io::Result<()> {
         check_range(&range, self.size())?;
+        blocks::check_writable(self.writable && !self.is_read_only())?;
         let runs = match contents {
             Contents::Zeros => self.allocated(range, progress)?,
             Contents::Generated(_) => vec![range],
         };
         let total = runs.iter().map(|run| run.end - run.start).sum();
-        let write = &|data: &[u8], at| self.write_at(data, at);
+        // A server that still answers reads there has shut only that part, so the rest goes on.
+        let write = &|data: &[u8], at| match self.write_at(data, at) {
+            Err(error)
+                if IoFault::of(&error) == IoFault::Shut && self.read_at(&mut [0], at).is_ok() =>
+            {
+                Err(IoFault::Media { at: None }.error(error.to_string()))
+            }
+            written => written,
+        };
         Overwrite { contents, total, in_flight: WRITERS, progress, write, log }
             .run(Box::new(runs.into_iter().map(Ok)))?;
         self.flush()

@@ -54,6 +54,9 @@ pub struct Connections {
     pub shared: Arc<Shared>,
     /// Never empty once calls are made.
     pub all: Vec<Connection>,
+    /// The server can answer a read in one chunk. Otherwise qemu-nbd fills in holes from its map
+    /// without reading them, and hangs up on a bad sector.
+    pub whole_reads: bool,
     turn: AtomicUsize,
 }
 
@@ -141,7 +144,7 @@ impl Connections {
         caller: &Sender<Notice>,
     ) -> io::Result<u64> {
         let (command, payload) = match operation {
-            Operation::Read(_) => (Command::Read { chunked: true }, &[][..]),
+            Operation::Read(_) => (Command::Read { chunked: !self.whole_reads }, &[][..]),
             Operation::Write(data) => (Command::Write { fua: false }, &data[within(&range, start)]),
             Operation::Chore(chore) => (Command::Chore(*chore), &[][..]),
         };
