@@ -2,7 +2,7 @@
 
 use super::checkpoint::Checkpoint;
 use super::draft::ends_before_start;
-use super::journal::{Journal, Lift};
+use super::journal::{Journal, Lift, unfinished_elsewhere};
 use super::{ReportStore, StateDir, StoredReport, new_id};
 use crate::base::{Error, Result};
 use crate::drive::Disk;
@@ -16,6 +16,8 @@ pub struct Recovered {
     /// The report of the interrupted erase.
     pub stored: Option<StoredReport>,
     pub quarantined: bool,
+    /// Targets that share bytes with this one, and have an unfinished erase of their own.
+    pub elsewhere: Vec<String>,
 }
 
 /// Takes back what an interrupted erase left on the drive, and files that run's report.
@@ -39,7 +41,8 @@ pub fn recover(sanitizer: &dyn Sanitizer, reports: &ReportStore) -> Result<Recov
             Error::failed(unusable.cause(), unusable.remedy())
         })?;
     }
-    Ok(Recovered { on_drive, stored, quarantined: journal.quarantined })
+    let elsewhere = unfinished_elsewhere(&reports.state, origin, &disk);
+    Ok(Recovered { on_drive, stored, quarantined: journal.quarantined, elsewhere })
 }
 
 /// Files the report of the erase that `journal` shows was cut short, and takes it out.

@@ -11,6 +11,9 @@ impl Report {
     pub(crate) fn what_happened(&self) -> String {
         let read_back = self.verification.extent();
         let Some(erase) = &self.erase else { return format!("No erase, only {read_back}.") };
+        if self.technique().is_none() {
+            return format!("No erase on record, only {read_back}.");
+        }
         let action = format!("{} by {}", self.technique_name(erase), self.performer_name(erase));
         let action = match self.verdict {
             Verdict::Passed => action[..1].to_uppercase() + &action[1..],
@@ -25,8 +28,12 @@ impl Report {
     }
 
     /// What physically happened to the data, also for a report from before `erase.technique`.
+    /// `None` unless the erase is known to have been sent.
     pub(crate) fn technique(&self) -> Option<Technique> {
-        self.erase.as_ref().map(|erase| self.technique_of(erase))
+        let erase = self.erase.as_ref()?;
+        // Such a report lacks `examined` too, and shows an erase only by what followed it.
+        let implied = erase.witnesses.examined.is_none() && self.verification.sectors_read > 0;
+        erase.technique.or(implied.then(|| erase.method.technique(&self.disk)))
     }
 
     /// The fate of the witnesses, such as `262 planted, 0 survived`. It counts survivors only
@@ -47,12 +54,13 @@ impl Report {
         })
     }
 
-    pub(super) fn technique_name(&self, erase: &Erase) -> &'static str {
-        match self.technique_of(erase) {
-            Technique::Overwrite => "overwrite",
-            Technique::FirmwareErase => "erase",
-            Technique::BlockErase => "block erase",
-            Technique::CryptoErase => "crypto erase",
+    pub(super) fn technique_name(&self, _: &Erase) -> &'static str {
+        match self.technique() {
+            None => "none on record",
+            Some(Technique::Overwrite) => "overwrite",
+            Some(Technique::FirmwareErase) => "erase",
+            Some(Technique::BlockErase) => "block erase",
+            Some(Technique::CryptoErase) => "crypto erase",
         }
     }
 
@@ -62,10 +70,6 @@ impl Report {
             Performer::Firmware if self.disk.is_virtual() => "a virtual drive",
             Performer::Firmware => "the drive's firmware",
         }
-    }
-
-    fn technique_of(&self, erase: &Erase) -> Technique {
-        erase.technique.unwrap_or_else(|| erase.method.technique(&self.disk))
     }
 }
 
@@ -115,6 +119,9 @@ mod tests {
         assert!(report.what_happened().starts_with("Overwrite by the host"));
         report.verdict = Verdict::Failed;
         assert!(report.what_happened().starts_with("Attempted overwrite"));
+        let erase = report.erase.as_mut().unwrap();
+        (erase.technique, erase.witnesses.examined) = (None, Some(0));
+        assert!(report.what_happened().starts_with("No erase on record"));
 
         let sampled = Report { erase: None, ..example::read_back(Mode::Sampled, 64 << 20) };
         assert!(sampled.what_happened().starts_with("No erase, only a sampled read-back that"));

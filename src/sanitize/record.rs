@@ -27,7 +27,8 @@ pub struct Erase {
     pub sectors_read: u64,
     /// Sectors planted before the erase to see whether it did anything.
     pub witnesses: WitnessCount,
-    /// What physically happened to the data; `null` in reports from before this field.
+    /// What physically happened to the data; `null` if the run ended before the erase was sent,
+    /// and in reports from before this field.
     #[serde(default)]
     pub technique: Option<Technique>,
     /// The method that the user named, which may be `auto`; `null` if a client sent the command.

@@ -5,7 +5,6 @@ use std::ops::Range;
 
 use parking_lot::Mutex;
 
-use crate::base::IoFault;
 use crate::base::units::MIB;
 
 /// The most that is written at once.
@@ -82,12 +81,6 @@ pub trait Blocks: Send + Sync {
     fn extents(&self, range: Range<u64>, _limit: usize) -> io::Result<Vec<Extent>> {
         Ok(vec![Extent { range, hole: false }])
     }
-}
-
-/// Whether `error` means that the whole target is gone (a dropped connection, a vanished device,
-/// a file that shrank), so that trying other sectors is pointless.
-pub fn is_lost(error: &io::Error) -> bool {
-    IoFault::of(error) == IoFault::Lost
 }
 
 /// Cuts `range` at every multiple of `size`, so that all but its ends are aligned.

@@ -19,7 +19,7 @@ pub mod rescue;
 mod tests;
 
 pub use access::Access;
-pub use blocks::{Blocks, Extent, Progress, Zeroing, is_lost};
+pub use blocks::{Blocks, Extent, Progress, Zeroing};
 pub use device::MediumId;
 pub use device::holder::holder_of;
 pub use device::identity::{disk_serial, model as disk_model};

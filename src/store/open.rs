@@ -71,7 +71,8 @@ fn open_raw(path: &Path, is_stated: bool, access: Access) -> Result<Raw> {
         Err(error) if !is_stated => return Err(claim::cannot_open(&name, &error)),
         other => other.unwrap_or_default(),
     };
-    raw.remarks = image::of_raw_file(&raw, path, container);
+    let remarks = image::of_raw_file(&raw, path, container);
+    raw.remarks.extend(remarks);
     raw.origin_mut().files = vec![image::listing(&raw, FileRole::Image)];
     Ok(raw)
 }

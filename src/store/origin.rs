@@ -40,6 +40,8 @@ pub struct Origin {
     /// The serials of the other media whose bytes show through this one, at any depth: backing
     /// files, a loop device's file, a partition's disk, the members of a mapped device.
     pub beneath: Vec<String>,
+    /// The serials of the partitions that the kernel showed when it was opened.
+    pub partitions: Vec<String>,
     pub footprint: Footprint,
     /// The World Wide Name, NGUID or EUI, where the medium has one.
     pub wwn: Option<String>,
@@ -61,6 +63,7 @@ impl Origin {
             format: None,
             model: model.into(),
             beneath: Vec::new(),
+            partitions: Vec::new(),
             footprint: Footprint::of_serial(&serial),
             wwn: None,
             files: Vec::new(),

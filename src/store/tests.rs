@@ -249,7 +249,7 @@ fn a_file_that_shrank_is_lost_and_never_zeros() {
             store.overwrite(0..MIB, Contents::Zeros, GO_ON),
             store.check_unchanged(),
         ] {
-            assert!(is_lost(&result.unwrap_err()));
+            assert_eq!(crate::base::IoFault::of(&result.unwrap_err()), crate::base::IoFault::Lost);
         }
     }
 }

@@ -271,3 +271,31 @@ fn a_run_holds_a_sleep_inhibitor_and_lets_it_go() {
     erase.wait();
     scratch.ok("! kill -0 $(cut -d' ' -f1 asked)");
 }
+
+#[test]
+fn a_run_that_ends_before_its_erase_names_no_technique() {
+    let scratch = Scratch::new();
+    scratch.marked_image("d.img", 8 * MIB);
+    scratch.ok("nullproof emulate d.img");
+    let mut erase =
+        scratch.spawn("nullproof erase d.img --yes --method security-enhanced --rate 4K >log 2>&1");
+    wait_for("the journal", || scratch.run("ls state/journal/*.json").code == Some(0));
+    erase.signal(Signal::KILL);
+    erase.wait();
+    scratch.ok("nullproof recover d.img --report r.json");
+    assert_eq!(scratch.json("r.json")["erase"]["technique"], Value::Null);
+    scratch
+        .run("nullproof check r.json --signers state/allowed_signers")
+        .says("No erase on record");
+}
+
+#[test]
+fn part_of_a_sector_at_the_end_of_a_device_is_out_of_scope() {
+    needs!("root");
+    let scratch = Scratch::new();
+    scratch.marked_image("d.img", MIB + 2048);
+    let device = scratch.attach("d.img", "-b 4096");
+    let report = scratch.ok(&format!("nullproof erase {device} --yes --json")).json();
+    assert_eq!(report["verification"]["sectors_in_scope"], 256);
+    assert!(words(&report, "limits").contains("2048 bytes that fill no sector"));
+}

@@ -1,6 +1,6 @@
 use std::ffi::OsString;
 
-use crate::base::Result;
+use crate::base::{Result, text};
 use crate::cli::exit::Exit;
 use crate::cli::flags::Formats;
 use crate::cli::flags::Global;
@@ -13,7 +13,7 @@ use crate::{job, sanitize};
 #[derive(clap::Args)]
 #[command(after_help = "\
 Removes the temporary password, puts back a lifted HPA and files the interrupted run's report.
-It erases nothing and lifts no quarantine.
+It waits for an erase that the drive is still running. It starts none and lifts no quarantine.
 
 Example:
   nullproof recover /dev/sdX")]
@@ -35,7 +35,13 @@ impl Args {
             &reports,
         )?;
         recovery.on_drive.iter().for_each(output::line);
-        if recovery.stored.is_none() {
+        for other in &recovery.elsewhere {
+            output::line(format!(
+                "An erase of {}, which shares bytes with this disk, is unfinished. Run `nullproof recover` on that.",
+                text::printable(other)
+            ));
+        }
+        if recovery.stored.is_none() && recovery.elsewhere.is_empty() {
             output::line("No erase of this disk is unfinished, so there is no report to file.");
         }
         if let Some(path) = recovery.stored.and_then(|stored| stored.path) {

@@ -101,7 +101,7 @@ fn first_record(attempt: &dyn Attempt, options: &EraseOptions) -> Erase {
         sectors_written: 0,
         sectors_read: 0,
         witnesses: WitnessCount { examined: Some(0), ..WitnessCount::default() },
-        technique: Some(offer.method.technique(disk)),
+        technique: None,
         requested_method: (!offer.intercepted).then_some(options.request.method),
         bytes_overwritten: None,
         unwritable: Vec::new(),

@@ -119,7 +119,6 @@ impl<'a> EraseRun<'a> {
             Some(why) => self.draft.limit(format!("No witnesses were planted, because {why}.")),
             None => self.plant_witnesses(&scope)?,
         }
-        self.journal_progress();
         Ok(self.send_erase())
     }
 
@@ -157,10 +156,15 @@ impl<'a> EraseRun<'a> {
     /// Erases with no host cache left on either side.
     fn send_erase(&mut self) -> EraseEnd {
         let step = if self.attempt.offer().cancellable { Step::Overwrite } else { Step::Erase };
+        // The journal names the technique from here on, since the run may not live to say more.
+        let technique = self.record.method.technique(self.attempt.found());
+        let earlier = self.record.technique.replace(technique);
+        self.journal_progress();
         let ready = (self.job.observer.begin(step))
             .and_then(|()| self.flush("before the erase"))
             .and_then(|()| self.attempt.check_identity());
         if let Err(error) = ready {
+            self.record.technique = earlier;
             return EraseEnd::Rejected(error);
         }
         let watcher = self.watcher();

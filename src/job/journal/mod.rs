@@ -57,6 +57,9 @@ struct Subject {
     location: String,
     sector_size: u32,
     footprint: Footprint,
+    /// The serials of its partitions, by which a journal of the first release names them.
+    #[serde(skip)]
+    partitions: Vec<String>,
 }
 
 /// A stored journal that binds some target.
@@ -81,7 +84,12 @@ impl Subject {
             own.identity.drive = Some(DriveName { model, serial, wwn });
         }
         let (location, sector_size) = (disk.location.clone(), disk.sector_size);
-        Self { key: disk_key(disk), location, sector_size, footprint }
+        let partitions = origin.partitions.clone();
+        Self { key: disk_key(disk), location, sector_size, footprint, partitions }
+    }
+
+    fn has_partition_named_in(&self, path: &Path) -> bool {
+        self.partitions.iter().any(|serial| is_named_for(path, serial))
     }
 
     fn path(&self, state: &StateDir) -> PathBuf {
@@ -108,13 +116,10 @@ impl Subject {
             let binds = match &stored.subject {
                 Some(subject) => subject.shares_bytes_with(self),
                 None => {
+                    let mut lower = self.footprint.0.iter().skip(1);
                     is_own
-                        || self
-                            .footprint
-                            .0
-                            .iter()
-                            .skip(1)
-                            .any(|it| is_named_for(&path, &it.identity.serial))
+                        || lower.any(|it| is_named_for(&path, &it.identity.serial))
+                        || self.has_partition_named_in(&path)
                 }
             };
             let is_cleared = Footprint(stored.cleared.clone()).covers(&self.footprint);
@@ -219,8 +224,10 @@ impl Journal {
         let others = target.bindings(state).into_iter().filter(|it| it.path != target.path(state));
         for mut binding in others {
             let Stored { journal, subject, cleared, .. } = &mut binding.stored;
-            let is_covered =
-                subject.as_ref().is_some_and(|it| target.footprint.covers(&it.footprint));
+            let is_covered = match subject {
+                Some(subject) => target.footprint.covers(&subject.footprint),
+                None => target.has_partition_named_in(&binding.path),
+            };
             if is_covered || binding.is_own && why == Lift::Released {
                 // Another name's unfinished erase still has its report coming.
                 let unfinished = journal.unfinished.take();
@@ -280,6 +287,12 @@ pub fn is_quarantined(state: &StateDir, origin: &Origin, disk: &Disk) -> bool {
     let searched = std::fs::read_dir(state.path().join(FOLDER));
     searched.is_err_and(|error| error.kind() != io::ErrorKind::NotFound)
         || Journal::load(state, origin, disk).quarantined
+}
+
+/// Where erases are unfinished that share bytes with this disk, but were of another.
+pub fn unfinished_elsewhere(state: &StateDir, origin: &Origin, disk: &Disk) -> Vec<String> {
+    let others = Subject::new(origin, disk).bindings(state).into_iter().filter(|it| !it.is_own);
+    others.filter_map(|it| Some(it.stored.journal.unfinished?.disk.location)).collect()
 }
 
 /// Refuses a target through which another, quarantined disk's data would show.

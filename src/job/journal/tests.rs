@@ -106,3 +106,14 @@ fn a_quarantine_follows_shared_bytes_up_and_down() {
     shelf.fail(&disk, 9..10);
     assert_eq!(shelf.quarantined([&first]), [true]);
 }
+
+#[test]
+fn a_released_journal_of_a_partition_binds_its_disk_until_that_passes() {
+    let (shelf, mut disk) = (Shelf::new(), Target::disk("D", None, ""));
+    let (first, second) = (disk.part("1", 1024..4096), disk.part("2", 4096..8192));
+    disk.0.partitions = vec!["1".into(), "2".into()];
+    shelf.store_as_released(&first);
+    assert_eq!(shelf.quarantined([&disk, &first, &second]), [true, true, false]);
+    shelf.pass(&disk);
+    assert_eq!(shelf.quarantined([&disk, &first, &second]), [false; 3]);
+}

@@ -1,6 +1,6 @@
 //! Follows a file or a block device down to the media beneath it, and finds what else lies there.
 
-use std::fs::{self, File};
+use std::fs;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 

@@ -17,6 +17,7 @@ pub fn origin(claim: &Claim) -> io::Result<Origin> {
         format: Some(Format::Raw),
         model: "raw image".into(),
         beneath: serials.filter(|lower| *lower != serial).collect(),
+        partitions: partition_serials(claim),
         serial,
         footprint: claim.footprint.clone(),
         wwn: None,
@@ -38,4 +39,12 @@ pub fn origin(claim: &Claim) -> io::Result<Origin> {
         rotational: disk.flag("queue/rotational").filter(|_| disk.backing_path().is_none()),
         ..image
     })
+}
+
+fn partition_serials(claim: &Claim) -> Vec<String> {
+    let Some((device, own)) = claim.sysfs.as_ref().zip(claim.footprint.own()) else {
+        return Vec::new();
+    };
+    let starts = device.partitions().into_iter().filter_map(|part| part.integer("start"));
+    starts.map(|start| identity::of_partition(own.identity.clone(), start).serial).collect()
 }

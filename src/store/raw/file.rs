@@ -57,9 +57,12 @@ impl Raw {
         let writable = access.writes();
         let is_file = claim.sysfs.is_none();
         let in_memory = is_file && unreached::is_in_memory(&claim.file);
+        let origin = device::origin(&claim)?;
+        let size = reachable_bytes(&claim, &origin)?;
+        let tail = seek(&claim.file, SeekFrom::End(0))?.saturating_sub(size);
         Ok(Self {
-            origin: device::origin(&claim)?,
-            size: seek(&claim.file, SeekFrom::End(0))?.into(),
+            origin,
+            size: size.into(),
             writable,
             disk_sequence: disk_sequence(&claim),
             direct: if in_memory { None } else { Direct::open(&claim, writable)? },
@@ -73,7 +76,9 @@ impl Raw {
             no_wait: NoWait::default(),
             cache_suspect: AtomicBool::new(true),
             evicting: Mutex::new(()),
-            remarks: Vec::new(),
+            remarks: Vec::from_iter(
+                (tail > 0 && !is_file).then(|| unreached::partial_sector(tail)),
+            ),
             claim,
         })
     }
@@ -202,7 +207,7 @@ impl Raw {
             write,
             log: &self.overwrite_log,
         }
-        .run(runs())?;
+        .run_in_sectors(self.origin.sector_size, runs())?;
         self.flush().map(|()| total)
     }
 
@@ -232,6 +237,12 @@ impl Raw {
     fn resized(&self, now: u64) -> io::Error {
         lost(format!("its size changed from {} to {now} bytes", self.size()))
     }
+}
+
+/// A device may end in part of a sector, which the kernel neither reads nor writes.
+fn reachable_bytes(claim: &Claim, origin: &Origin) -> io::Result<u64> {
+    let unit = if claim.sysfs.is_some() { origin.sector_size.max(1).into() } else { 1 };
+    Ok(seek(&claim.file, SeekFrom::End(0))? / unit * unit)
 }
 
 fn lost(why: String) -> io::Error {
@@ -398,7 +409,7 @@ impl Store for Raw {
     }
 
     fn check_unchanged(&self) -> io::Result<()> {
-        let now = seek(self.file(), SeekFrom::End(0))?;
+        let now = reachable_bytes(&self.claim, &self.origin)?;
         if now != self.size() {
             return Err(self.resized(now));
         }

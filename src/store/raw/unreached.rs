@@ -156,3 +156,10 @@ fn of_disk(disk: &Sysfs, purpose: Purpose) -> String {
     }
     format!("An erase of this device is an overwrite by the host. It does not reach {missed}.")
 }
+
+pub fn partial_sector(bytes: u64) -> String {
+    format!(
+        "The device ends in {bytes} bytes that fill no sector. Nothing can read or write them \
+         through it, so they are out of scope. To reach them, erase what lies beneath the device."
+    )
+}

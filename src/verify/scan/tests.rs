@@ -241,7 +241,7 @@ fn much_allocated_data_is_read_to_at_least_the_stated_share() {
     let plan = Plan::new(geometry, Mode::Sampled, Coverage::default(), Seed([7; 32]));
     let data = AllocatedData::find(&medium, &plan).unwrap();
     let mut read = 0;
-    for (Part::Planned(sectors) | Part::Added(sectors)) in data.chosen() {
+    for Part::Planned(sectors) | Part::Added(sectors) in data.chosen() {
         read += sectors.end - sectors.start;
         assert!(read >= sectors.end / 10);
     }

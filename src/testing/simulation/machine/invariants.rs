@@ -204,7 +204,8 @@ impl Machine {
 
         let Some(erase) = &report.erase else { return };
         let history = &medium.history;
-        assert_eq!(erase.technique, Some(Technique::Overwrite));
+        let was_sent = erase.bytes_overwritten > Some(0);
+        assert!(erase.technique.map_or(!was_sent, |it| it == Technique::Overwrite));
         assert_eq!(erase.bytes_overwritten, Some(history.overwritten * SECTOR));
         let by_method = if erase.method == Method::Overwrite { history.overwritten } else { 0 };
         assert_eq!(erase.sectors_written, history.other_writes + by_method);
