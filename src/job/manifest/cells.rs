@@ -1,8 +1,12 @@
 //! One cell, without what a spreadsheet wraps around it, and the harm that one does to it.
 
-/// What a spreadsheet saves in place of a value that it could not work out.
-const FORMULA_ERRORS: [&str; 7] =
-    ["#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!", "#NULL!"];
+/// The errors that are a bare word after the `#`. Most are translations of `#N/A`.
+const BARE_ERRORS: [&str; 7] =
+    ["NV", "YOK", "HIÁNYZIK", "NEDOSTUPNÝ", "NENÍ_K_DISPOZICI", "NEDOSTUPNÉ", "GETTING_DATA"];
+/// LibreOffice gives some errors as a number after one of these.
+const NUMBERED_ERRORS: [&str; 2] = ["Err:", "Fehler:"];
+/// What people put before a line to take it out.
+const COMMENT_MARKS: [&str; 4] = ["#", "＃", "//", ";"];
 
 /// The text that the person meant. `="007"` and `'007` are how people keep leading zeros.
 pub fn clean(cell: &str) -> &str {
@@ -36,9 +40,37 @@ pub fn tighten_quotes(table: &str, separator: u8) -> String {
     tight
 }
 
-/// Whether the cell holds an error of the spreadsheet's, such as `#REF!`.
+/// Whether the cell holds an error of the spreadsheet's, such as `#REF!`. Each language has its
+/// own words for them, so this goes by their shape.
 pub fn is_formula_error(cell: &str) -> bool {
-    FORMULA_ERRORS.contains(&cell) || cell.len() > 3 && cell.bytes().all(|byte| byte == b'#')
+    let Some(word) = cell.strip_prefix('#') else {
+        let number = NUMBERED_ERRORS.iter().find_map(|lead| cell.strip_prefix(lead));
+        return number.is_some_and(|number| number.len() == 3 && is_digits(number));
+    };
+    let is_capitals = |text: &str| {
+        text.contains(char::is_alphabetic)
+            && !text.contains(|c: char| c.is_lowercase() || c.is_whitespace())
+    };
+    let is_initial = |text: &str| text.chars().count() == 1 && is_capitals(text);
+    is_capitals(word) && word.ends_with(['!', '?'])
+        || word.split_once('/').is_some_and(|(one, other)| is_initial(one) && is_initial(other))
+        || BARE_ERRORS.contains(&word)
+        || word.len() > 2 && word.bytes().all(|byte| byte == b'#')
+}
+
+/// What follows the comment mark, if the cell starts with one.
+pub fn after_comment_mark(cell: &str) -> Option<&str> {
+    let mark = COMMENT_MARKS.into_iter().find(|mark| cell.starts_with(mark))?;
+    (!is_formula_error(cell)).then(|| cell.trim_start_matches(|c| mark.contains(c)))
+}
+
+/// Whether a cell, as it was read, is all that lay between two ditto marks. CSV takes those for a
+/// pair of quotes.
+pub fn lies_between_ditto_marks(cell: &str, separator: char) -> bool {
+    let cell = cell.trim_matches(' ');
+    cell.starts_with(['\n', separator])
+        && cell.contains(separator)
+        && (cell.contains('\n') || cell.ends_with(separator))
 }
 
 /// Whether a long number was cut down to a form such as `1.23E+11`, which loses its digits.

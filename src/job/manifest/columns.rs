@@ -1,5 +1,6 @@
 //! Finds the header below any title, and with it the separator and what each column holds.
 
+use super::cells;
 use crate::base::{Error, Result, text};
 use crate::report::Certificate;
 
@@ -49,7 +50,7 @@ impl Column {
         Certificate::default().set(field, "").is_ok().then(|| Self::Field(field.into()))
     }
 
-    fn names_a_disk(&self) -> bool {
+    pub fn names_a_disk(&self) -> bool {
         matches!(self, Self::Target | Self::Serial)
     }
 }
@@ -82,7 +83,35 @@ impl Header {
                 "put a row such as \"serial,asset_tag\" above the disks",
             )
         })?;
-        header.check().map(|()| header)
+        header.check()?;
+        header.check_title(text).map(|()| header)
+    }
+
+    /// Whether a row below this header holds headings, and no disk.
+    pub fn recurs_in(&self, cells: &[&str]) -> bool {
+        let filled = || cells.iter().filter(|cell| !cell.is_empty());
+        let is_own =
+            |cell: &str| self.columns.iter().any(|(own, _)| own.eq_ignore_ascii_case(cell));
+        let headings =
+            filled().filter(|cell| is_own(cell) || Column::named(cell).is_some()).count();
+        let heads_disks = |cell: &str| Column::named(cell).is_some_and(|it| it.names_a_disk());
+        let in_place_of_disk = std::iter::zip(cells, &self.columns).any(|(cell, (_, column))| {
+            column.as_ref().is_some_and(Column::names_a_disk) && heads_disks(cell)
+        });
+        in_place_of_disk
+            || headings >= 2
+                && (headings == filled().count() || filled().any(|cell| heads_disks(cell)))
+    }
+
+    /// Whether these headings give every column the meaning that it has here.
+    pub fn means_the_same(&self, headings: &[&str]) -> bool {
+        (0..headings.len().max(self.columns.len())).all(|index| {
+            headings.get(index).and_then(|it| Column::named(it)).as_ref() == self.column(index)
+        })
+    }
+
+    pub fn column(&self, index: usize) -> Option<&Column> {
+        self.columns.get(index)?.1.as_ref()
     }
 
     /// The header and the rows below it.
@@ -110,6 +139,28 @@ impl Header {
 
     fn known(&self) -> impl Iterator<Item = &Column> {
         self.columns.iter().filter_map(|(_, column)| column.as_ref())
+    }
+
+    /// A list with fewer columns, above this one, must not pass for a title.
+    fn check_title(&self, text: &str) -> Result<()> {
+        let mut offset = 0;
+        for (line, number) in text[..self.offset].split_inclusive('\n').zip(1..) {
+            let above = Self::at(line, 0, self.separator);
+            let filled = above.columns.iter().filter(|(heading, _)| !heading.is_empty()).count();
+            offset += line.len();
+            if above.known().any(Column::names_a_disk)
+                && above.known().count() >= 2
+                && 2 * above.known().count() > filled
+                && cells::after_comment_mark(line).is_none()
+                && text[offset..self.offset].contains(char::is_alphanumeric)
+            {
+                return Err(Error::usage(
+                    format!("line {number} is a header, and one with other columns follows"),
+                    "put all the rows under one header",
+                ));
+            }
+        }
+        Ok(())
     }
 
     fn check(&self) -> Result<()> {

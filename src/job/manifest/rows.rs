@@ -59,16 +59,13 @@ impl Manifest {
         let header = Header::find(&decoded.text)?;
         let mut reading = Reading::below(&header);
         reading.read(&decoded.text)?;
-        let Reading { rows, problems, ignored, .. } = reading;
-        refuse(&problems)?;
-        if rows.is_empty() {
+        reading.doubt_marked_rows();
+        refuse(&reading.problems)?;
+        if reading.rows.is_empty() {
             return Err(Error::usage("it has no rows below its header", "add a row for each disk"));
         }
-        let ignored: Vec<_> = ignored.into_iter().map(|column| header.title(column)).collect();
-        let ignored = (!ignored.is_empty()).then(|| {
-            format!("These columns of the manifest are not used: {}.", ignored.join(", "))
-        });
-        Ok(Self { rows, warnings: decoded.warning.into_iter().chain(ignored).collect() })
+        let warnings = decoded.warning.into_iter().chain(reading.warnings()).collect();
+        Ok(Self { rows: reading.rows, warnings })
     }
 
     fn located_in(mut self, folder: &Path) -> Result<Self> {
@@ -122,11 +119,25 @@ struct Reading<'a> {
     problems: Vec<String>,
     /// The columns that hold something and mean nothing to us.
     ignored: BTreeSet<usize>,
+    /// The comments that have several cells, as a row has.
+    comments: Vec<String>,
+    /// The lines that start like `#2`, which is a comment or a tag.
+    marked_rows: Vec<u64>,
+    /// The cells that have several lines, and separators enough for a row.
+    long_cells: Vec<String>,
 }
 
 impl<'a> Reading<'a> {
     fn below(header: &'a Header) -> Self {
-        Self { header, rows: Vec::new(), problems: Vec::new(), ignored: BTreeSet::new() }
+        Self {
+            header,
+            rows: Vec::new(),
+            problems: Vec::new(),
+            ignored: BTreeSet::new(),
+            comments: Vec::new(),
+            marked_rows: Vec::new(),
+            long_cells: Vec::new(),
+        }
     }
 
     fn read(&mut self, text: &str) -> Result<()> {
@@ -146,7 +157,7 @@ impl<'a> Reading<'a> {
                 let rest = table.as_bytes().iter().skip(at.byte() as usize);
                 title_lines + at.line() + rest.take_while(|&&byte| byte == b'\n').count() as u64
             });
-            self.add(line, &record.iter().map(cells::clean).collect::<Vec<_>>());
+            self.add(line, &record);
             if self.rows.len() + self.problems.len() > MAX_ROWS {
                 let cause = format!("it has more than {} rows", units::count(MAX_ROWS as u64));
                 return Err(Error::usage(cause, "split it"));
@@ -155,18 +166,100 @@ impl<'a> Reading<'a> {
         Err(Error::usage(format!("a quote on line {line} is never closed"), "close or remove it"))
     }
 
-    fn add(&mut self, line: u64, cells: &[&str]) {
-        let filled = cells.iter().filter(|cell| !cell.is_empty()).count();
-        let is_comment = filled == 1 && cells[0].starts_with("# ");
-        let headings = self.header.columns.iter().map(|(heading, _)| heading.as_str());
-        // Lists that were joined repeat their header.
-        if filled == 0 || is_comment || headings.eq(cells.iter().copied()) {
-            return;
-        }
-        match self.row(cells) {
-            Ok(row) => self.rows.push(Row { line, ..row }),
+    fn add(&mut self, line: u64, record: &csv::StringRecord) {
+        let cells: Vec<_> = record.iter().map(cells::clean).collect();
+        let row =
+            self.check_quotes(line, record).and_then(|()| match self.is_row(line, &cells)? {
+                true => self.row(&cells).map(Some),
+                false => Ok(None),
+            });
+        match row {
+            Ok(row) => self.rows.extend(row.map(|row| Row { line, ..row })),
             Err(problem) => self.problems.push(format!("line {line}: {problem}")),
         }
+    }
+
+    /// Two stray quotes make one cell of all that lies between them.
+    fn check_quotes(&mut self, line: u64, record: &csv::StringRecord) -> Result<(), String> {
+        let separator = char::from(self.header.separator);
+        for (index, cell) in record.iter().enumerate() {
+            if cells::lies_between_ditto_marks(cell, separator) {
+                return Err(format!(
+                    "a lone quote under {} swallows the cells after it, so write out what a \
+                     ditto mark stands for",
+                    self.header.title(index)
+                ));
+            }
+            if cell.contains('\n') && cell.matches(separator).count() >= index.max(1) {
+                self.long_cells.push(format!("line {line} under {}", self.header.title(index)));
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether the line is meant as a disk's, and is no gap, repeated header or comment.
+    fn is_row(&mut self, line: u64, cells: &[&str]) -> Result<bool, String> {
+        let Some(first) = cells.iter().position(|cell| !cell.is_empty()) else { return Ok(false) };
+        let is_alone = cells[first + 1..].iter().all(|cell| cell.is_empty());
+        // A sheet may have empty columns on its left.
+        let starts_line = self.header.columns.iter().take(first).all(|(it, _)| it.is_empty());
+        let marked = cells::after_comment_mark(cells[first]).filter(|_| starts_line || is_alone);
+        // Lists that were joined repeat their header.
+        if !(marked.is_some() && is_alone) && self.header.recurs_in(cells) {
+            return match self.header.means_the_same(cells) {
+                true => Ok(false),
+                false => Err("it is a second header with other columns, so put all the rows \
+                              under one header"
+                    .into()),
+            };
+        }
+        let Some(rest) = marked else { return Ok(true) };
+        let names_disk = self.header.column(first).is_some_and(Column::names_a_disk);
+        if names_disk && cells[first].starts_with("//") && !rest.starts_with(' ') {
+            // A path may start so.
+            return Ok(true);
+        }
+        let stands_apart = rest.is_empty() || rest.starts_with(char::is_whitespace);
+        if !(names_disk || is_alone || stands_apart || cells[first].starts_with("##")) {
+            self.marked_rows.push(line);
+            return Ok(true);
+        }
+        if !is_alone {
+            self.comments.push(format!("line {line}"));
+        }
+        Ok(false)
+    }
+
+    /// `#2` is a tag if every row starts so. Among other rows, it may be one that was taken out.
+    fn doubt_marked_rows(&mut self) {
+        let is_plain = |row: &Row| self.marked_rows.binary_search(&row.line).is_err();
+        if self.rows.iter().any(is_plain) || !self.comments.is_empty() {
+            self.problems.extend(self.marked_rows.iter().map(|line| {
+                format!(
+                    "line {line}: it may be a comment or a row, so start it with \"# \" to leave \
+                     it out, or put another column first to keep it"
+                )
+            }));
+        }
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        let ignored: Vec<_> = self.ignored.iter().map(|&it| self.header.title(it)).collect();
+        let marked: Vec<_> = self.marked_rows.iter().map(|line| format!("line {line}")).collect();
+        let remarks = [
+            ("These columns of the manifest are not used", ignored.join(", ")),
+            ("These lines of the manifest are left out as comments", listed(&self.comments)),
+            (
+                "These lines of the manifest count as rows, since only \"# \" starts a comment",
+                listed(&marked),
+            ),
+            (
+                "These cells of the manifest hold what looks like another row, so check their quotes",
+                listed(&self.long_cells),
+            ),
+        ];
+        let remarks = remarks.into_iter().filter(|(_, list)| !list.is_empty());
+        remarks.map(|(remark, list)| format!("{remark}: {list}.")).collect()
     }
 
     fn row(&mut self, cells: &[&str]) -> Result<Row, String> {

@@ -106,3 +106,69 @@ fn a_row_and_a_disk_match_only_each_other() {
     assert_eq!(matching.conflicts, conflicts);
     assert!(matching.absent[0].contains("-3 has that serial with other leading zeros"));
 }
+
+#[test]
+fn a_row_that_is_commented_out_names_no_disk() {
+    let below = |start: &str, comments: &[&str]| {
+        for comment in comments {
+            let manifest = Manifest::parse(format!("{start}\n{comment}\n").as_bytes(), None);
+            let manifest = manifest.unwrap_or_else(|error| panic!("{comment}: {error}"));
+            assert_eq!(manifest.targets(), ["a.img"], "{comment}");
+            assert!(manifest.warnings[0].ends_with("as comments: line 3."), "{comment}");
+        }
+    };
+    below(
+        "Tag,Target\n1,a.img",
+        &["# 2,b.img", " ##\t2,b.img", "#,b.img", "\"# B, held\",b.img", "// 2,b.img", "; 2,b.img"],
+    );
+    below("Target,Tag\na.img,1", &["# b.img,2", "#b.img,2", "# hold, ask Bob, or Ann"]);
+    below(",Customer,Target\n,A,a.img", &[",# KEEP - legal hold: B,b.img", "#,B,b.img"]);
+}
+
+#[test]
+fn a_tag_may_start_with_a_hash_unless_it_could_be_a_comment() {
+    assert!(refusal("Tag,Target\n1,a\n#2,b\n").starts_with("line 3: it may be a comment or a row"));
+    assert!(refusal("Tag,Target\n# 1,a\n#2,b\n").starts_with("line 3: it may be"));
+    assert_eq!(rows("Tag,Target\n1,a\n##2,b\n").len(), 1);
+    for saved in ["Tag,Target\n#1,a\n#2,b\n", "Target,Tag\na,1\n//b,#2\n"] {
+        assert_eq!(rows(saved)[1].certificate.asset_tag.as_deref(), Some("#2"));
+    }
+}
+
+#[test]
+fn a_second_header_must_mean_the_same() {
+    let joined = |header| format!("Serial,Tag,Customer\nSA,1,A\n\n{header}\nSB,2,B\n");
+    for header in ["Serial,Customer,Tag", "tag,customer,S/N", "Serial,Kunde,Nummer", "Serial,Tag"] {
+        assert!(refusal(joined(header)).starts_with("line 4: it is a second header"), "{header}");
+    }
+    assert!(refusal(joined("Serial,Customer,Tag,Site")).starts_with("line 1 is a header"));
+    assert_eq!(rows(joined("S/N,ASSET TAG,customer,")).len(), 2);
+}
+
+#[test]
+fn a_spreadsheet_error_is_known_in_any_language() {
+    let errors = "#SPILL! #NV #BEZUG! #¡REF! #¿NOMBRE? #N/A #Н/Д #ДЕЛ/0! #NAME? #### Err:502";
+    for error in errors.split(' ') {
+        for saved in [format!("serial,tag\nS1,{error}\n"), format!("tag,serial\n{error},S1\n")] {
+            assert!(refusal(&saved).contains("an error of the spreadsheet's"), "{saved}");
+        }
+    }
+    for tag in ["#12", "#A7", "#IT", "#12/3", "#wow!"] {
+        let rows = rows(format!("serial,tag\nS1,{tag}\n"));
+        assert_eq!(rows[0].certificate.asset_tag.as_deref(), Some(tag));
+    }
+}
+
+#[test]
+fn stray_quotes_swallow_no_row_unnoticed() {
+    for saved in [
+        "Target,Tag,Notes\na,1,\"\nb,2,\"\ne,3,x\n",
+        "Target,Customer,Tag\r\na, \" ,1\r\nb,\",2\r\n",
+        "Target,Customer,Site,Tag\na,\",\",1\n",
+    ] {
+        assert!(refusal(saved).starts_with("line 2: a lone quote"), "{saved}");
+    }
+    let warnings = |saved: &str| Manifest::parse(saved.as_bytes(), None).unwrap().warnings;
+    assert!(warnings("Target,Tag,Notes\na,1,\"big\nb,2,3.5\"\n")[0].contains("another row"));
+    assert!(warnings("Target,Tag,Notes\na,1,\"old\ndented, dusty\"\n").is_empty());
+}
