@@ -94,6 +94,26 @@ pub fn fitted(heading: &[&str], rows: &[Vec<String>], columns: usize) -> Vec<Str
     lines
 }
 
+/// For a screen that would cut a long word off: what does not fit goes on in the next line.
+pub fn broken(lines: Vec<String>, columns: usize) -> Vec<String> {
+    let mut pieces = Vec::new();
+    for line in lines {
+        let (mut piece, mut used) = (String::new(), 0);
+        for c in line.trim_end().chars() {
+            let width =
+                if c.is_ascii() { 1 } else { measure_text_width(c.encode_utf8(&mut [0; 4])) };
+            if used > 0 && used + width > columns {
+                pieces.push(std::mem::take(&mut piece));
+                used = 0;
+            }
+            piece.push(c);
+            used += width;
+        }
+        pieces.push(piece);
+    }
+    pieces
+}
+
 /// `text` in at most `width` columns. It keeps its end, where names and serials differ.
 pub fn shortened(text: &str, width: usize) -> String {
     let text = printable(text);
@@ -124,6 +144,12 @@ mod tests {
         ];
         assert_eq!(lines, wanted);
         assert_eq!(fitted(&["DISK", "RESULT", "WHY"], &rows, 80).len(), 3);
+    }
+
+    #[test]
+    fn a_word_that_is_wider_than_the_screen_loses_nothing() {
+        let lines = ["/a/東京/b", "", "four"].map(String::from).into();
+        assert_eq!(broken(lines, 4), ["/a/", "東京", "/b", "", "four"]);
     }
 
     #[test]

@@ -69,6 +69,10 @@ pub fn error(subject: Option<&str>, error: &Error) -> Exit {
 }
 
 fn labelled_remark(label: &str, style: Style, text: &str) {
+    if DIVERTED.lock().is_some() {
+        // Whoever takes it does the layout.
+        return remark(&format!("{label}: {}", printable(text)));
+    }
     let lines = layout::hanging(&format!("{label}: "), text, layout::columns(&Term::stderr()));
     let styled = style.for_stderr().bold().apply_to(label).to_string();
     remark(&lines.join("\n").replacen(label, &styled, 1));
@@ -114,7 +118,21 @@ fn remark(text: &str) {
     let _ = Log.write_all(format!("{text}\n").as_bytes());
 }
 
-/// Where `tracing` writes.
+/// Where `tracing` writes for a person. Each write is one event, and becomes a warning.
+pub struct Warnings;
+
+impl Write for Warnings {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        warning(String::from_utf8_lossy(bytes).trim());
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Where `tracing` writes a log.
 pub struct Log;
 
 impl Write for Log {

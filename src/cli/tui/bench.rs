@@ -9,7 +9,7 @@ use ratatui::crossterm::event::KeyEvent;
 
 use super::slot::{Slot, SlotId};
 use super::watch::{self, Look, Sighting};
-use crate::base::{ErrorKind, Obstacle, Result};
+use crate::base::{Error, ErrorKind, Obstacle, Result};
 use crate::cli::batch::{Batch, Entry, Item};
 use crate::job::manifest::{Candidate, Manifest};
 use crate::job::{JobHandle, JobKind, JobResult, ReportStore, Runner, Supervisor};
@@ -44,15 +44,27 @@ pub struct Bench {
     pub slots: Vec<Slot>,
     /// The last job of every disk that has had one, also of those that are gone.
     pub jobs: BTreeMap<SlotId, Arc<JobHandle>>,
+    /// The disks of confirmed batches that were refused before they had a job, and have had none
+    /// since.
+    unstarted: BTreeMap<SlotId, (String, JobResult)>,
     /// What does not fit between the manifest and the disks, as sentences.
     pub manifest_warnings: Vec<String>,
     pub setup: Setup,
     /// The lines of rows without a serial whose erase has begun. The next disk in that bay is
     /// another one.
     spent_rows: BTreeSet<u64>,
+    /// The disks of the newest batch, by name.
+    claims: BTreeMap<String, Claim>,
     runner: Runner,
     messages: Sender<Message>,
     last_id: u64,
+}
+
+/// A disk as it was when it was claimed. Its slot can change while the user reads the plans.
+#[derive(Clone, Copy)]
+struct Claim {
+    slot: SlotId,
+    row: Option<u64>,
 }
 
 struct Announcer(Sender<Message>);
@@ -68,6 +80,8 @@ impl Bench {
         Self {
             slots: Vec::new(),
             jobs: BTreeMap::new(),
+            unstarted: BTreeMap::new(),
+            claims: BTreeMap::new(),
             manifest_warnings: Vec::new(),
             setup,
             spent_rows: BTreeSet::new(),
@@ -199,6 +213,8 @@ impl Bench {
     pub fn plan(&mut self) -> u64 {
         let shown = |slot: &Slot| Entry { serial: slot.serial.clone(), ..slot.entry.clone() };
         let entries: Vec<_> = self.selected().map(shown).collect();
+        let claim = |slot: &Slot| (slot.name(), Claim { slot: slot.id, row: slot.row });
+        self.claims = self.selected().map(claim).collect();
         let (reports, round) = (self.setup.reports.clone(), self.new_id());
         self.in_background(move || {
             let mut batch = Batch::open(&entries, Access::Erase, &reports);
@@ -208,37 +224,59 @@ impl Bench {
         round
     }
 
-    /// Starts the erases that the user has confirmed.
+    /// Starts the erases that the user has confirmed. Each disk gets a job or a refusal.
     pub fn start(&mut self, batch: Batch) {
-        for (name, error) in batch.refused {
-            if let Some(slot) = self.selected_named(&name) {
-                (slot.selected, slot.plan) = (false, Some(Err(error)));
+        let is_confirmed = !batch.items.is_empty();
+        let refused = batch.refused.into_iter().map(|(name, error)| (name, Err(error)));
+        for (name, item) in
+            refused.chain(batch.items.into_iter().map(|it| (it.name.clone(), Ok(it))))
+        {
+            let claim = self.claims[&name];
+            let started = item.and_then(|item| self.start_one(item, claim));
+            if let Some(slot) = self.slot_mut(claim.slot) {
+                slot.selected = false;
+                match &started {
+                    Ok(job) => slot.job = Some(job.clone()),
+                    Err(error) => slot.plan = Some(Err(error.clone())),
+                }
+            }
+            match started {
+                Ok(job) => {
+                    self.unstarted.remove(&claim.slot);
+                    self.jobs.insert(claim.slot, job);
+                }
+                Err(error) if is_confirmed => {
+                    self.unstarted.insert(claim.slot, (name, Err(error)));
+                }
+                Err(_) => {}
             }
         }
-        batch.items.into_iter().for_each(|item| self.start_one(item));
     }
 
-    fn start_one(&mut self, mut item: Item) {
-        let Some(id) = self.selected_named(&item.name).map(|slot| slot.id) else {
-            return tracing::warn!("{} was unplugged before its erase began", item.name);
+    fn start_one(&mut self, mut item: Item, claim: Claim) -> Result<Arc<JobHandle>> {
+        let changed = |what: &str| {
+            Error::refused(format!("{what} before its erase began"), "press r, and select it again")
         };
-        item.confirm();
-        let announcer = Announcer(self.messages.clone());
-        let started =
-            item.into_order(JobKind::Erase).and_then(|it| self.runner.start(it, announcer));
-        self.jobs.extend(started.iter().map(|job| (id, job.clone())));
-        let Some(slot) = self.slot_mut(id) else { return };
-        slot.selected = false;
-        match started {
-            Ok(job) => slot.job = Some(job),
-            Err(error) => slot.plan = Some(Err(error)),
+        let slot =
+            self.slot(claim.slot).ok_or_else(|| changed("the disk was unplugged or replaced"))?;
+        if slot.row != claim.row {
+            return Err(changed("the disk's match in the manifest changed"));
         }
         let by_place_alone = slot.row.filter(|_| slot.entry.serial.is_none());
         self.spent_rows.extend(by_place_alone);
+        item.confirm();
+        self.runner.start(item.into_order(JobKind::Erase)?, Announcer(self.messages.clone()))
     }
 
-    fn selected_named(&mut self, name: &str) -> Option<&mut Slot> {
-        self.slots.iter_mut().find(|slot| slot.selected && slot.name() == name)
+    /// Whether the disk that was claimed under this name has gone since.
+    pub fn has_lost(&self, name: &str) -> bool {
+        self.claims.get(name).is_some_and(|claim| self.slot(claim.slot).is_none())
+    }
+
+    /// How each disk that was confirmed has ended, or `None` while its job runs.
+    pub fn endings(&self) -> impl Iterator<Item = (&str, Option<&JobResult>)> {
+        let unstarted = self.unstarted.values().map(|(name, result)| (&**name, Some(result)));
+        self.jobs.values().map(|job| (&*job.disk, job.result())).chain(unstarted)
     }
 
     /// Puts a disk whose job was refused, as for a wrong password, back among those that wait.
@@ -248,6 +286,9 @@ impl Bench {
                 && error.kind() == ErrorKind::Refused
             {
                 (slot.plan, slot.job) = (Some(Err(error.clone())), None);
+                if slot.obstacle() == Some(Obstacle::Locked) {
+                    slot.forget_password();
+                }
             }
         }
     }

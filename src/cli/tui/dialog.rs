@@ -37,6 +37,8 @@ pub enum Dialog {
         slot: SlotId,
         choice: usize,
     },
+    /// The user wants to start, and a selected disk has yet to answer.
+    Starting,
     /// The selected disks are being claimed, in this round.
     Planning(u64),
     Confirm(Batch),

@@ -38,7 +38,7 @@ impl Keys<'_> {
             Dialog::None => self.in_list(code),
             Dialog::Sleeping => {}
             _ if code == KeyCode::Esc => self.ui.close(),
-            Dialog::Planning(_) => {}
+            Dialog::Starting | Dialog::Planning(_) => {}
             Dialog::Tag(slot) => self.in_tag(code, slot),
             Dialog::Password { slot, master, then_start } => {
                 self.in_password(code, slot, master, then_start);
@@ -171,14 +171,17 @@ impl Keys<'_> {
         self.ui.close();
     }
 
-    fn start(&mut self) {
-        let locked =
-            self.bench.selected().find(|slot| slot.needs_password() && !slot.password_asked);
-        if let Some(slot) = locked {
+    /// Takes the next step towards the confirmation.
+    pub fn start(&mut self) {
+        if self.bench.selected().any(|slot| slot.plan.is_none()) {
+            // Asking a disk and claiming it would each take the other for another program.
+            self.ui.open(Dialog::Starting);
+        } else if let Some(slot) = self.bench.selected().find(|slot| slot.awaits_password()) {
             self.ui.cursor = Some(slot.id);
             let master = slot.entry.request.master;
             self.ui.open(Dialog::Password { slot: slot.id, master, then_start: true });
         } else if self.bench.selected().count() == 0 {
+            self.ui.close();
             self.ui.notice =
                 "No disk is selected. Space selects one, and a all that are ready.".into();
         } else {
@@ -190,8 +193,9 @@ impl Keys<'_> {
         let Dialog::Confirm(planned) = &self.ui.dialog else { return };
         let disks = planned.items.len();
         match code {
+            // The phrase is asked for, and shown, only at the end of the list.
+            KeyCode::Char(_) if !self.ui.page.end_seen => {}
             KeyCode::Char(_) | KeyCode::Backspace => self.edit(code),
-            // Nobody confirms a disk that was never on the screen.
             KeyCode::Enter if !self.ui.page.end_seen => self.scroll(KeyCode::PageDown),
             KeyCode::Enter if disks == 0 || batch::is_phrase(&self.ui.typed, disks) => {
                 if let Dialog::Confirm(planned) = std::mem::take(&mut self.ui.dialog) {
@@ -203,7 +207,6 @@ impl Keys<'_> {
                 self.ui.typed.clear();
                 self.ui.notice = "That is not the phrase. Nothing was erased.".into();
             }
-            KeyCode::End => {}
             _ => self.scroll(code),
         }
     }

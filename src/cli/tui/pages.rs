@@ -7,7 +7,7 @@ use super::slot::Slot;
 use super::table;
 use crate::base::{Error, Obstacle};
 use crate::cli::batch::{Batch, overview};
-use crate::cli::terminal::layout::{hanging, labelled};
+use crate::cli::terminal::layout::{hanging, labelled, shortened};
 use crate::cli::terminal::{pace, summary};
 use crate::sanitize::Method;
 
@@ -39,7 +39,9 @@ pub fn brief(slot: &Slot, width: usize) -> Vec<String> {
     let title = format!("{}{}", slot.name(), model.unwrap_or_default());
     let sentences = match (slot.result(), &slot.job, &slot.plan) {
         (Some(Ok(stored)), ..) => {
-            let path = stored.path.iter().map(|path| format!("Report: {}", path.display()));
+            let room = width.saturating_sub("Report: ".len());
+            let path = stored.path.iter().map(|path| shortened(&path.to_string_lossy(), room));
+            let path = path.map(|path| format!("Report: {path}"));
             let report = &stored.report;
             let reason = report.reasons.first().cloned();
             [report.what_happened()].into_iter().chain(reason).chain(path).collect()
@@ -112,6 +114,10 @@ pub fn confirmation(batch: &Batch, bench: &Bench, width: usize) -> Vec<String> {
     let warnings = overview::warnings(batch).into_iter().chain(unlisted);
     for warning in warnings.chain(bench.manifest_warnings.iter().cloned()) {
         lines.extend(hanging("warning: ", &warning, width));
+    }
+    for item in batch.items.iter().filter(|item| bench.has_lost(&item.name)) {
+        let text = format!("{} was unplugged or replaced, and will not be erased.", item.name);
+        lines.extend(hanging("warning: ", &text, width));
     }
     for (name, error) in &batch.refused {
         lines.extend(hanging("refused: ", &format!("{name} is left as it is: {error}."), width));

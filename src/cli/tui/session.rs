@@ -54,7 +54,8 @@ pub fn run(setup: Setup) -> Result<Exit> {
     let late = remarks.try_iter().map(|remark| remark.trim().to_owned());
     session.ui.log.drain(..).chain(late).for_each(output::note);
 
-    let ended: Vec<_> = session.bench.jobs.values().map(|job| (&*job.disk, job.wait())).collect();
+    let ended: Vec<_> =
+        session.bench.endings().filter_map(|(name, it)| Some((name, it?))).collect();
     if !ended.is_empty() {
         let columns = layout::columns(&console::Term::stdout());
         summary::results(ended.iter().copied(), columns).into_iter().for_each(output::line);
@@ -95,6 +96,9 @@ impl Session {
         while !self.ui.quit {
             remarks.try_iter().for_each(|remark| self.ui.record(&remark));
             self.bench.take_back_refused();
+            if matches!(self.ui.dialog, Dialog::Starting) {
+                Keys { ui: &mut self.ui, bench: &mut self.bench }.start();
+            }
             let size = Screen::size();
             let (width, height) = (size.0.into(), size.1.into());
             let lines =
@@ -115,7 +119,10 @@ impl Session {
     fn take(&mut self, message: Message) {
         let Self { ui, bench, .. } = self;
         match message {
-            Message::Key(key) => Keys { ui, bench }.press(key),
+            Message::Key(key) => {
+                bench.take_back_refused();
+                Keys { ui, bench }.press(key);
+            }
             Message::TerminalLost | Message::Signal(SIGHUP) => ui.quit = true,
             Message::Signal(SIGINT | SIGTERM) => {
                 bench.running().for_each(|job| job.cancel_when_safe());

@@ -97,6 +97,20 @@ impl Slot {
         matches!(&self.plan, Some(Ok(plan)) if plan.needs_password)
     }
 
+    /// Whether to ask for the drive's password before its erase, as after it has rejected one.
+    pub fn awaits_password(&self) -> bool {
+        let takes_one = |disk: &Disk| disk.security.enabled && !disk.security.attempts_expired;
+        let is_locked =
+            self.obstacle() == Some(Obstacle::Locked) && self.disk.as_ref().is_some_and(takes_one);
+        !self.password_asked && (self.needs_password() || is_locked)
+    }
+
+    /// A drive allows five attempts, so a password that it has rejected is not sent again.
+    pub fn forget_password(&mut self) {
+        (self.entry.request.password, self.given.request.password) = (None, None);
+        self.password_asked = false;
+    }
+
     /// Whether a cut of the machine's power to its drives would help.
     pub fn thaws_in_sleep(&self) -> bool {
         let is_frozen =

@@ -31,6 +31,7 @@ impl View<'_> {
         let room = self.height.saturating_sub(3);
         let (title, mut body) = match self.page() {
             Some((title, page)) => {
+                let page = layout::broken(page, self.width);
                 let total = page.len();
                 let shown = self.ui.page.show(page, room);
                 let title = format!("{title}{}", position(self.ui.page.top, room, total));
@@ -40,17 +41,19 @@ impl View<'_> {
         };
         body.resize(room, Line::default());
         let (prompt, keys) = self.prompt();
-        let foot = match (prompt, self.ui.notice.as_str()) {
+        let notice = printable(&self.ui.notice);
+        let notice = console::truncate_str(&notice, self.width.saturating_sub(1).max(3), "...");
+        let foot = match (prompt, &*notice) {
             (Some(prompt), "") => [Line::from(prompt).bold(), bar(keys)],
             (Some(prompt), notice) => [Line::from(prompt).bold(), bar(notice)],
-            (None, notice) => [Line::from(printable(notice)).bold(), bar(keys)],
+            (None, notice) => [Line::from(notice.to_owned()).bold(), bar(keys)],
         };
         [bar(&title)].into_iter().chain(body).chain(foot).collect()
     }
 
     fn totals(&self) -> String {
-        let endings: Vec<_> = (self.bench.jobs.values())
-            .map(|job| match job.result() {
+        let endings: Vec<_> = (self.bench.endings())
+            .map(|(_, result)| match result {
                 None => "running".into(),
                 Some(Ok(stored)) => stored.report.verdict.to_string(),
                 Some(Err(error)) => summary::ending(error).into(),
@@ -105,9 +108,11 @@ impl View<'_> {
         let height = room.saturating_sub(BRIEF_LINES + 1);
         let mut lines = self.list(&slots, height);
         lines.resize(height, Line::default());
-        let rule = format!("-- disk {} of {} ", at + 1, slots.len());
+        let brief = layout::broken(pages::brief(current, self.width), self.width);
+        let more = if brief.len() > BRIEF_LINES { "(Enter shows more) " } else { "" };
+        let rule = format!("-- disk {} of {} {more}", at + 1, slots.len());
         lines.push(format!("{rule:-<0$}", self.width).into());
-        lines.extend(pages::brief(current, self.width).into_iter().map(Line::from));
+        lines.extend(brief.into_iter().map(Line::from));
         lines
     }
 
@@ -166,6 +171,12 @@ impl View<'_> {
             }
             Dialog::Method { .. } => {
                 (None, "Up, Down choose   Enter this disk   a all selected   Esc back")
+            }
+            Dialog::Starting => {
+                let silent = self.bench.selected().find(|slot| slot.plan.is_none());
+                let waiting =
+                    |slot: &Slot| format!("Waiting for {} to answer...", self.name(slot.id));
+                (silent.map(waiting), "Esc back")
             }
             Dialog::Planning(_) => (Some("Claiming and planning the disks...".into()), "Esc back"),
             Dialog::Confirm(_) if !self.ui.page.end_seen => {

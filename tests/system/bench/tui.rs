@@ -23,10 +23,17 @@ fn six_mixed_disks_go_from_a_spreadsheet_to_certificates() {
     terminal.press("'erase 6 disks' Enter").shows(&["4 passed, 1 failed, 1 refused"]);
     terminal.shows(&["liar", "FAILED", "#X"]);
 
-    terminal.press("Home").shows(&["Press p"]).press("p secret Enter").shows(&["Ready for"]);
-    terminal.press("Space").erase("erase 1 disk").wait_until("the totals", |screen| {
-        screen.lines().next().unwrap().ends_with("6 disks, 5 passed, 1 failed")
-    });
+    // The rejected password is not tried again.
+    terminal.press("Home").shows(&["Press p"]);
+    terminal.press("Space S").shows(&["User password of locked"]).press("C-c");
+    terminal.press("r").shows(&["locked", "needs password"]);
+    terminal.press("S").shows(&["User password of locked"]).press("secret Enter");
+    terminal
+        .shows(&["erase 1 disk"])
+        .press("'erase 1 disk' Enter")
+        .wait_until("the totals", |screen| {
+            screen.lines().next().unwrap().ends_with("6 disks, 5 passed, 1 failed")
+        });
     terminal.press("q").shows(&["liar", "failed"]);
     assert_eq!(exit_code(&scratch), 1);
     six_disks::check_certificates(&scratch);
@@ -80,7 +87,8 @@ fn forty_eight_disks_are_all_seen_before_they_are_confirmed_without_colour() {
         .press("'erase 48 disks' Enter")
         .shows(&["lines 22 to"]);
     assert!(scratch.read("d01").starts_with(b"data"));
-    terminal.press("Enter").shows(&["d48"]).shows(&["for good", "erase 48 disks_"]).press("Enter");
+    terminal.press("End").shows(&["d48"]).shows(&["for good", ": _"]);
+    terminal.press("'erase 48 disks' Enter");
     terminal.shows(&["48 passed"]).shows(&[">", "d48", "PASSED", "####]"]);
     let styled = terminal.tmux("capture-pane -pe");
     assert!(styled.is_ascii() && !styled.contains("[32m") && !styled.contains("38;5"), "{styled}");
@@ -99,4 +107,27 @@ fn an_erase_is_stopped_only_on_a_yes() {
     terminal.press("q").shows(&["Stop the running erases"]).press("Enter").shows(&["S start"]);
     terminal.shows(&["1 running"]).press("x y").shows(&["INCONCLUSIVE"]).press("q");
     assert_eq!(exit_code(&scratch), 4);
+}
+
+#[test]
+fn a_confirmed_disk_is_erased_or_listed_as_refused() {
+    needs!("tmux");
+    let scratch = Scratch::new();
+    ["a", "locked", "swapped", "next"].into_iter().for_each(|it| scratch.marked_image(it, MIB));
+    scratch.ok("echo secret > password && nullproof emulate locked \
+        && nullproof ata locked set-password --password-file password");
+    let folder = "long".repeat(25);
+    let terminal =
+        Terminal::open(&scratch, &format!("nullproof tui a locked swapped --report-dir {folder}"));
+    terminal.wait_until("three disks", |screen| screen.matches("[ ]").count() == 3);
+    // Each disk is still being asked when the start is wanted.
+    terminal.press("a r S").shows(&["User password of locked"]).press("secret Enter");
+    terminal.shows(&["erase 3 disks"]);
+    scratch.ok("mv next swapped");
+    terminal.wait_until("the new disk", |screen| screen.contains("swapped was unplugged"));
+    terminal.press("'erase 3 disks' Enter").shows(&["2 passed, 1 refused"]);
+    terminal.press("End").shows(&["Report: ~", ".json"]);
+    terminal.press("q").shows(&["swapped", "refused"]);
+    assert_eq!(exit_code(&scratch), 3);
+    assert!(scratch.is_all_zeros("locked") && scratch.read("swapped").starts_with(MARKER));
 }
