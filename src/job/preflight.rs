@@ -1,15 +1,17 @@
 //! The first step of every erase: refuse whatever is known to fail, and say what would happen.
 
+use std::path::Path;
+
 use serde::{Deserialize, Serialize};
 
 use super::journal::Journal;
-use super::{ReportStore, state};
-use crate::base::{Error, Obstacle, Result, units};
+use super::{ReportStore, StateDir, state};
+use crate::base::{Error, Obstacle, Result, text, units};
 use crate::drive::Disk;
 use crate::sanitize::{
     Attempt, Leaves, Method, Offer, Performer, Request, Sanitizer, Technique, Visit,
 };
-use crate::store::{Kind, Purpose};
+use crate::store::{FileRole, Kind, Origin, Purpose};
 use crate::verify::{Expectation, Fingerprints, Mode, ReadBack, Run};
 
 /// The most that is fingerprinted before an erase, unless the read-back is full.
@@ -95,6 +97,7 @@ pub(super) fn begin<'a>(
 ) -> Result<Box<dyn Attempt + 'a>> {
     let attempt = sanitizer.begin(&options.request)?;
     reports.check(sanitizer.origin())?;
+    check_spares_state(sanitizer.origin(), &reports.state)?;
     let offer = attempt.offer();
     if let Some((written, named)) = offer.leaves.fill().zip(options.read_back.fill())
         && written != *named
@@ -111,6 +114,24 @@ pub(super) fn begin<'a>(
         ));
     }
     Ok(attempt)
+}
+
+/// An image's header could name the signing key or a report as a file of the disk.
+fn check_spares_state(origin: &Origin, state: &StateDir) -> Result<()> {
+    let Ok(folder) = state.path().canonicalize() else { return Ok(()) };
+    // Then the images themselves are kept there.
+    if origin.image.as_ref().is_some_and(|image| image.starts_with(&folder)) {
+        return Ok(());
+    }
+    let mut data = origin.files.iter().filter(|file| file.role == FileRole::Data);
+    let Some(file) = data.find(|file| Path::new(&file.path).starts_with(&folder)) else {
+        return Ok(());
+    };
+    let (image, file) = (text::printable(&origin.location), text::printable(&file.path));
+    Err(Error::refused(
+        format!("{image} names {file}, in nullproof's state folder, as a file for its data"),
+        "erase each file that should go with --format raw",
+    ))
 }
 
 /// The room for the fingerprints that judge this erase; 0 if it needs none.

@@ -66,6 +66,20 @@ impl Survey {
         }
         survey
     }
+
+    /// Refuses an image that would be written through to a backing file, which others may share.
+    pub fn check_apart_from(&self, top: &Layer) -> Result<()> {
+        let is_data = |file: &&DiskFile| {
+            let medium = MediumId::at(file.path.as_ref());
+            top.data.iter().any(|data| data.origin().medium == medium)
+        };
+        let Some(shared) = self.files.iter().find(is_data) else { return Ok(()) };
+        let (image, shared) = (shown(&top.path), shown(shared.path.as_ref()));
+        Err(Error::refused(
+            format!("{image} names {shared} both as a backing file and as a file for its data"),
+            "erase each file that should go with --format raw",
+        ))
+    }
 }
 
 fn check_readable(layer: &Layer) -> Result<()> {

@@ -65,6 +65,9 @@ impl Image {
     pub fn open(path: &Path, format: Format, access: Access, named: &[MediumId]) -> Result<Self> {
         let top = Layer::open(path, format, access, named)?;
         let survey = Survey::under(&top, named);
+        if access.writes() {
+            survey.check_apart_from(&top)?;
+        }
         let is_read = matches!(access, Access::Read | Access::Write);
         let below = if is_read { chain::open(&top, named)? } else { Vec::new() };
         for layer in [&top].into_iter().chain(&below) {

@@ -1,7 +1,7 @@
 //! Headers that name files which are not the image's, and containers that we do not take.
 
 use super::formats::Vm;
-use crate::support::{MIB, Scratch};
+use crate::support::{MARKER, MIB, Scratch};
 
 /// `vm/disk` has one flat extent, which it calls `name`. `victim` is outside its folder.
 fn descriptor(name: &str) -> Scratch {
@@ -129,4 +129,35 @@ fn qemu_runs_under_limits_with_the_format_stated() {
         assert!(call.starts_with("2097152 "), "{call}");
         assert!(call.contains(" -f qed ") || call.contains(" --format qed "), "{call}");
     }
+}
+
+#[test]
+fn a_backing_file_is_not_erased_as_a_data_file() {
+    needs!("qemu-img", "qemu-nbd");
+    let scratch = Scratch::new();
+    scratch.marked_image("base", MIB);
+    scratch.ok("qemu-img create -q -f qcow2 -b base -F raw -o data_file=data top");
+    scratch.ok("ln -f base data");
+    scratch.run("nullproof erase top --format qcow2 --yes").exits(3).says("both as a backing file");
+    assert!(scratch.read("base").starts_with(MARKER));
+}
+
+#[test]
+fn an_extent_in_the_state_folder_is_refused() {
+    needs!("qemu-img", "qemu-nbd");
+    let scratch = descriptor("state/record");
+    scratch.ok("mkdir -m 700 state && mv victim state/record && mv vm/disk .");
+    scratch.run("nullproof erase disk --format vmdk --yes").exits(3).says("state folder");
+    assert!(scratch.read("state/record").starts_with(MARKER));
+}
+
+#[test]
+fn text_among_the_feature_names_is_residue() {
+    needs!("qemu-img");
+    let scratch = Scratch::new();
+    scratch.ok("qemu-img create -q -f qcow2 d 1M && nullproof verify d --format qcow2");
+    let at = scratch.read("d").windows(9).position(|it| it == b"dirty bit").unwrap();
+    scratch.patch("d", at as u64 + 10, b"SECRET");
+    scratch.run("nullproof verify d --format qcow2").exits(1);
+    scratch.ok("nullproof erase d --format qcow2 --yes && qemu-img check d && ! grep -q SECRET d");
 }

@@ -25,6 +25,17 @@ const MAX_BACKING_NAME: u32 = 1023;
 const EXTENSION_BACKING_FORMAT: u32 = 0xE279_2ACA;
 const EXTENSION_FEATURE_NAMES: u32 = 0x6803_F857;
 pub const EXTENSION_DATA_FILE: u32 = 0x4441_5441;
+/// What QEMU calls the features in the extension that names them.
+const FEATURE_NAMES: [&str; 8] = [
+    "dirty bit",
+    "corrupt bit",
+    "external data file",
+    "compression type",
+    "extended L2 entries",
+    "lazy refcounts",
+    "bitmaps",
+    "raw external data",
+];
 
 const UNSUPPORTED: &str = "to destroy it, erase it with --format raw, and likewise any data file \
     and backing file (`qemu-img info` names them)";
@@ -254,13 +265,22 @@ impl Header {
                     self.data_file = Some(OsStr::from_bytes(data).into());
                     true
                 }
-                other => other == EXTENSION_FEATURE_NAMES,
+                other => other == EXTENSION_FEATURE_NAMES && holds_only_feature_names(data),
             };
             self.live.extend(is_live.then_some(at..end));
             at = end.next_multiple_of(8);
         }
         Ok(())
     }
+}
+
+/// Each entry is a type, a bit and a padded name. Any other text there could be anything.
+fn holds_only_feature_names(table: &[u8]) -> bool {
+    let is_known = |entry: &[u8]| {
+        let padded = |name: &str| name.bytes().chain(std::iter::repeat(0)).take(46).collect();
+        FEATURE_NAMES.map(padded).iter().any(|name: &Vec<u8>| entry.get(2..) == Some(name))
+    };
+    table.len() <= 48 * FEATURE_NAMES.len() && table.chunks(48).all(is_known)
 }
 
 fn slice<'a>(bytes: &'a [u8], range: &Range<u64>) -> Option<&'a [u8]> {
