@@ -77,3 +77,40 @@ fn a_checkpoint_still_resumes() {
         (&"full".into(), &(STOP_AT / 512).into())
     );
 }
+
+/// Format 1 with the fields that were added to it, a PDF certificate, and a new image.
+fn extended() -> Scratch {
+    let scratch = Scratch::new();
+    scratch.ok(&format!("cp -r '{}'/tests/formats/1-extended/* .", env!("CARGO_MANIFEST_DIR")));
+    scratch.sparse_image("drive.img", 4 * MIB);
+    let serial = scratch.ok("nullproof inspect drive.img --json").json()["serial"].clone();
+    let serial = serial.as_str().unwrap();
+    let hash = blake3::hash(format!("\0{serial}").as_bytes()).to_hex();
+    scratch.ok(&format!(
+        "sed -Ei 's/IMG-[0-9A-F]+/{serial}/' drive.img.nullproof state/journal/* && \
+         mv state/journal/* state/journal/{}-{}.0.json",
+        serial.replace('-', "_"),
+        &hash[..8]
+    ));
+    scratch
+}
+
+#[test]
+fn extended_reports_and_certificates_still_check() {
+    let scratch = extended();
+    for report in scratch.ok("ls state/reports/*.json certificate.pdf").stdout.lines() {
+        let checked =
+            scratch.run(&format!("nullproof check {report} --signers state/allowed_signers"));
+        checked.says("ok      signature");
+    }
+    let found = scratch.ok("nullproof history --json --customer example").json();
+    assert_eq!(found["verdict"], "passed");
+}
+
+#[test]
+fn an_extended_drive_and_journal_still_recover() {
+    let scratch = extended();
+    let recovered = scratch.ok("nullproof recover drive.img");
+    recovered.says("Removed the temporary password").says("report is").says("quarantined");
+    assert_eq!(scratch.ok("nullproof inspect drive.img --json").json()["visible_sectors"], 7192);
+}
