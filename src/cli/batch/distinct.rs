@@ -2,6 +2,7 @@
 
 use super::Entry;
 use crate::base::{Error, Result};
+use crate::drive::nvme::Topology;
 use crate::store::{self, Access, MediumId, Origin, Sysfs};
 
 /// Where a target's bytes are.
@@ -20,7 +21,9 @@ pub fn check(entries: &[Entry]) -> Result<()> {
     for (index, (name, place)) in places.iter().enumerate() {
         for (first, earlier) in &places[..index] {
             match (earlier, place) {
-                (Place::Here(one), Place::Here(other)) if one.overlaps(other) => {
+                (Place::Here(one), Place::Here(other))
+                    if one.overlaps(other) || are_paths_to_one_namespace(one, other) =>
+                {
                     return Err(overlap((first, one), (name, other)));
                 }
                 (Place::Elsewhere(one), Place::Elsewhere(other)) => {
@@ -62,6 +65,13 @@ fn overlap(one: (&str, &Origin), other: (&str, &Origin)) -> Error {
     }
     let cause = format!("{} and {} are the same disk, in whole or in part", one.0, other.0);
     Error::refused(cause, "name only one of them")
+}
+
+/// Without the kernel's multipath, an NVMe namespace has a block device for each path.
+fn are_paths_to_one_namespace(one: &Origin, other: &Origin) -> bool {
+    let Some(medium @ MediumId::Device(number)) = one.medium else { return false };
+    Topology::of(&Sysfs::of(number))
+        .is_some_and(|drive| drive.other_paths(medium).any(|it| Some(it.medium) == other.medium))
 }
 
 fn is_partition_of(part: &Origin, whole: &Origin) -> bool {
