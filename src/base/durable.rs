@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, Read, Write};
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use serde::de::DeserializeOwned;
@@ -26,11 +26,10 @@ pub fn with_suffix(path: &Path, suffix: &str) -> std::path::PathBuf {
 
 /// Writes and syncs a temporary file that can be renamed to `path`.
 pub fn stage(path: &Path, bytes: &[u8], mode: u32) -> io::Result<tempfile::NamedTempFile> {
-    let mut file = tempfile::Builder::new()
-        .prefix(".nullproof-")
-        .permissions(std::fs::Permissions::from_mode(mode))
-        .tempfile_in(folder_of(path))?;
-    file.write_all(bytes)?;
+    // The crate's own ways to create and write put the temporary name into their errors.
+    let create = |name: &Path| File::options().write(true).create_new(true).mode(mode).open(name);
+    let file = tempfile::Builder::new().prefix(".nullproof-").make_in(folder_of(path), create)?;
+    file.as_file().write_all(bytes)?;
     file.as_file().sync_all()?;
     Ok(file)
 }

@@ -100,11 +100,14 @@ impl Cli {
             _ => Level::WARN,
         };
         let from_environment = std::env::var("RUST_LOG").ok().and_then(|level| level.parse().ok());
-        tracing_subscriber::fmt()
-            .with_max_level(from_environment.unwrap_or(level))
-            .with_writer(|| output::Log)
+        let level = from_environment.unwrap_or(level);
+        let log = tracing_subscriber::fmt().with_max_level(level).with_target(false);
+        if level <= Level::WARN && !matches!(self.command, Command::Serve(_)) {
+            let plain = log.without_time().with_level(false).with_ansi(false);
+            return plain.with_writer(|| output::Warnings).init();
+        }
+        log.with_writer(|| output::Log)
             .with_ansi(console::colors_enabled_stderr() && !matches!(self.command, Command::Tui(_)))
-            .with_target(false)
             .init();
     }
 }
