@@ -63,7 +63,9 @@ impl Target {
         Self { read_back: ReadBack { mode, ..self.read_back }, ..self }
     }
 
-    /// Also writes the report to `path`, and its signature to `path` with `.sig` added.
+    /// Also writes the report to `path`, and its signature to `path` with `.sig` added. A
+    /// name that ends in `.pdf` or `.html` gets a certificate. A copy that cannot be written is
+    /// logged as a warning, and the report stays in the state folder.
     pub fn report_to(self, path: impl Into<PathBuf>) -> Self {
         Self { destination: Destination::File(path.into()), ..self }
     }
