@@ -119,3 +119,12 @@ fn a_disk_is_refused_with_its_own_partition_and_two_partitions_are_not() {
     erase(&format!("{disk}p1 {disk}p2")).exits(0);
     assert!(scratch.read("d").starts_with(MARKER));
 }
+
+#[test]
+fn a_warning_from_deep_in_a_run_is_no_log_line() {
+    let scratch = Scratch::new();
+    scratch.marked_image("d", MIB);
+    scratch.write("password", "secret \n");
+    let ran = scratch.ok("nullproof erase d --dry-run --password-file password");
+    assert!(ran.stderr.starts_with("warning: the line in"), "{ran:#?}");
+}
