@@ -1,25 +1,10 @@
 //! IDENTIFY data that was saved to a file.
 
-use std::path::Path;
-
-use crate::base::{Error, Result, durable, text};
+use crate::base::text;
 use crate::drive::Disk;
 use crate::wire::ata::{BLOCK, Identify};
 
-const MAX_BYTES: u64 = 64 << 10;
-
 /// The disk that a capture describes: 512 raw bytes, or the text of `hdparm --Istdout`.
-pub fn read_capture(path: &Path) -> Result<Disk> {
-    let unusable = |cause: String| {
-        let remedy = "give the 512 raw bytes of IDENTIFY DEVICE, or the text of `hdparm --Istdout`";
-        Error::refused(format!("cannot use {}: {cause}", path.display()), remedy)
-    };
-    let bytes =
-        durable::read_limited(path, MAX_BYTES).map_err(|error| unusable(error.to_string()))?;
-    decode_capture(&bytes, path.display().to_string()).map_err(unusable)
-}
-
-/// The same for a capture that has been read.
 pub fn decode_capture(bytes: &[u8], location: String) -> Result<Disk, String> {
     let identify = parse_capture(bytes)?;
     Ok(Disk { wwn: identify.wwn(), ..Disk::from_identify(&identify, location) })

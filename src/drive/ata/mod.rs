@@ -6,7 +6,7 @@ mod health;
 mod link;
 pub mod passthrough;
 
-pub use capture::{decode_capture, read_capture};
+pub use capture::decode_capture;
 pub use device::{COMMAND_TIMEOUT, Drive, Traits};
 pub use health::read_health;
 pub use link::{Link, accepted};

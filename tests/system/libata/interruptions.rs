@@ -53,7 +53,9 @@ fn cuts() -> Vec<Scenario> {
         scenario(name, &format!("{drive} erase_ms=2000"), move |rig| {
             rig.erase_all(&format!("{options} --report report.json"), PASSED);
             rig.guest.ok("grep -c COMRESET /run/trace | grep -vx 1");
-            rig.guest.ok("nullproof check report.json && rm report.json");
+            rig.guest.ok(
+                "nullproof check report.json --signers state/allowed_signers && rm report.json",
+            );
         })
     };
     vec![
