@@ -60,6 +60,20 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Option<String> {
 /// `text` with control and direction-changing characters spelled out, so that it cannot steer
 /// a terminal or reorder a page.
 pub fn printable(text: &str) -> String {
+    spelled_out(text, |c| c.escape_unicode().to_string())
+}
+
+/// As [`printable`], in the form that a certificate gives to all that it cannot draw.
+pub fn printable_on_paper(text: &str) -> String {
+    spelled_out(text, code_point)
+}
+
+/// Such as `[U+202E]`.
+pub fn code_point(c: char) -> String {
+    format!("[U+{:04X}]", u32::from(c))
+}
+
+fn spelled_out(text: &str, spell: fn(char) -> String) -> String {
     let steers = |c: char| {
         c.is_control()
             || matches!(c, '\u{200E}' | '\u{200F}' | '\u{2028}'..='\u{202E}' | '\u{2066}'..='\u{2069}')
@@ -69,7 +83,7 @@ pub fn printable(text: &str) -> String {
         match u32::from(c) {
             _ if !steers(c) => shown.push(c),
             code @ ..0x100 => shown.push_str(&format!("\\x{code:02x}")),
-            code => shown.push_str(&format!("\\u{{{code:x}}}")),
+            _ => shown.push_str(&spell(c)),
         }
     }
     shown

@@ -5,6 +5,7 @@ mod certificate;
 mod consistency;
 #[cfg(any(test, fuzzing))]
 pub mod example;
+mod folder;
 mod history;
 mod key;
 mod machine;
@@ -18,6 +19,7 @@ pub mod timestamp;
 mod wording;
 
 pub use certificate::Certificate;
+pub use folder::Listing;
 pub use history::{Audit, Dialect, Entry, Filter, History, write_csv};
 pub use key::Key;
 pub use machine::Machine;
@@ -25,4 +27,4 @@ pub use recompute::{Effort, Recomputed, recompute};
 pub use record::{Report, Tool, Verdict};
 pub use signature::Signed;
 pub use signers::{Signers, parse_time};
-pub use source::{Source, expand_paths};
+pub use source::Source;

@@ -40,6 +40,13 @@ impl Signed {
     /// Reads `path`, `path.sig` and any `path.tsr`. Nothing in the report is parsed until the
     /// signature matches.
     pub fn read(path: &Path) -> Result<Self> {
+        let companions = [Self::signature_path(path), Self::token_path(path)];
+        if let Some(left) = companions.iter().find(|it| !path.exists() && it.exists()) {
+            return Err(Error::failed(
+                format!("the report {path:?} is missing, though {left:?} is there"),
+                "get it again; `nullproof history` on the bench lists every run",
+            ));
+        }
         let bytes = regular(path).and_then(|path| durable::read_limited(path, Self::MAX_BYTES));
         let bytes = bytes.map_err(|error| {
             Error::failed(format!("cannot read {path:?}: {error}"), "name a report's JSON file")

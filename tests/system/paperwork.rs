@@ -2,5 +2,6 @@
 
 mod certificates;
 mod copies;
+mod folders;
 mod history;
 mod timestamps;

@@ -72,7 +72,7 @@ fn every_character_shows_as_text() {
     });
     let [pdf, html] = rendered(&scratch);
     assert!((pdf.contains('山') || pdf.contains("[U+5C71]")) && html.contains('山'));
-    for phrase in ["Opérateur Χειριστής Оператор", markup, "&lt;", "=\\x1b\\x00\\u{202e}"]
+    for phrase in ["Opérateur Χειριστής Оператор", markup, "&lt;", "=\\x1b\\x00[U+202E]"]
     {
         assert!(pdf.contains(phrase) && html.contains(phrase), "{phrase} in {pdf}\n{html}");
     }

@@ -1,3 +1,4 @@
+use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
 use std::path::PathBuf;
 
@@ -14,7 +15,7 @@ use crate::cli::terminal::progress::Progress;
 use crate::cli::terminal::summary;
 use crate::job::check::{CheckStep, Checked, Standing, Trust};
 use crate::report::timestamp::Authorities;
-use crate::report::{Effort, Signers, Verdict, expand_paths, parse_time};
+use crate::report::{Effort, Listing, Signers, Verdict, parse_time};
 use crate::sanitize;
 use crate::store::Access;
 
@@ -26,9 +27,10 @@ use crate::store::Access;
 #[command(after_help = "\
 Exit codes:
   0  intact, from a trusted signer, and the run passed
-  1  altered, unsigned or untrue; or a trusted report of a failed run
+  1  altered, unsigned, missing or untrue; or a trusted report of a failed run
   4  intact but from an unknown signer; or a trusted report of an inconclusive run
-With several reports, the worst counts: 1, then 4, then 0.
+With several reports, the worst counts: 1, then 4, then 0. A folder gives at best 4
+if it holds a report that was not read, as in a sub-folder.
 
 Examples:
   nullproof check report.json --signers allowed_signers
@@ -73,8 +75,9 @@ impl Args {
             time: self.verify_time,
         };
         let effort = if self.recompute { Effort::Unlimited } else { Effort::Quick };
-        let (paths, mut exits) = (expand_paths(&self.reports)?, Vec::new());
-        for path in &paths {
+        let (listing, mut totals) = (Listing::of(&self.reports)?, Totals::default());
+        let paths = &listing.files;
+        for path in paths {
             let all = Checked::all_in(path, &trust, effort);
             let (count, several) = (all.len(), paths.len() > 1 || all.len() > 1);
             if several && self.against.is_some() {
@@ -87,7 +90,7 @@ impl Args {
                 {
                     self.compare(&mut checked, target)?;
                 }
-                exits.push(exit(&checked));
+                totals.add(&checked);
                 if self.json {
                     output::json(&checked);
                 } else if several {
@@ -104,10 +107,16 @@ impl Args {
                 }
             }
         }
-        if exits.len() > 1 && !self.json {
-            print_totals(&exits);
+        if totals.copies > 1 && !self.json {
+            totals.print();
         }
-        Ok(exits.into_iter().max().unwrap_or(Exit::Failed))
+        let passed_over = listing.passed_over(&totals.by_digest.keys().cloned().collect());
+        passed_over.remark().into_iter().for_each(output::note);
+        for left_out in &passed_over.runs {
+            output::warning(format!("{left_out}; name the reports too, or move it away"));
+        }
+        let at_best = if passed_over.runs.is_empty() { Exit::Passed } else { Exit::Inconclusive };
+        Ok(totals.exits().max().unwrap_or(Exit::Failed).max(at_best))
     }
 
     fn compare(&self, checked: &mut Checked, target: &OsStr) -> Result<()> {
@@ -137,15 +146,46 @@ fn exit(checked: &Checked) -> Exit {
     }
 }
 
-fn print_totals(exits: &[Exit]) {
-    let count = |wanted| exits.iter().filter(|&&exit| exit == wanted).count();
-    output::line(format!(
-        "Of {} reports: {} confirmed and passed, {} bad or failed, {} unconfirmed or inconclusive.",
-        exits.len(),
-        count(Exit::Passed),
-        count(Exit::Failed),
-        count(Exit::Inconclusive)
-    ));
+/// Counts each report once, by its worst copy.
+#[derive(Default)]
+struct Totals {
+    by_digest: HashMap<String, Exit>,
+    /// Those that could not be read, or did not match their signatures.
+    unidentified: Vec<Exit>,
+    copies: usize,
+}
+
+impl Totals {
+    fn add(&mut self, checked: &Checked) {
+        let exit = exit(checked);
+        self.copies += 1;
+        match checked.report_blake3.clone() {
+            Some(digest) => {
+                let worst = self.by_digest.entry(digest).or_insert(exit);
+                *worst = exit.max(*worst);
+            }
+            None => self.unidentified.push(exit),
+        }
+    }
+
+    fn exits(&self) -> impl Iterator<Item = Exit> {
+        self.by_digest.values().chain(&self.unidentified).copied()
+    }
+
+    fn print(&self) {
+        let count = |wanted| self.exits().filter(|&exit| exit == wanted).count();
+        let all = self.exits().count();
+        output::line(format!(
+            "Of {all} {}: {} confirmed and passed, {} bad or failed, {} unconfirmed or inconclusive.",
+            if all == 1 { "report" } else { "reports" },
+            count(Exit::Passed),
+            count(Exit::Failed),
+            count(Exit::Inconclusive)
+        ));
+        if self.copies > all {
+            output::line(format!("{} copies were checked; a report's worst counts.", self.copies));
+        }
+    }
 }
 
 fn print(checked: &Checked) {

@@ -74,7 +74,8 @@ fn print_table(entries: &[Entry]) {
     let row = |entry: &Entry| {
         let run = &entry.run;
         let technique = match (entry.technique(), run.method) {
-            (None, _) => "verify".into(),
+            (None, None) => "verify".into(),
+            (None, Some(_)) => "unknown".into(),
             (Some(technique), Some(Method::LuksKeys)) => format!("{technique} (luks-keys)"),
             (Some(technique), _) => technique.to_string(),
         };

@@ -5,7 +5,7 @@ use crate::base::{Error, Result};
 use crate::cli::exit::Exit;
 use crate::cli::terminal::output;
 use crate::report::render::{Rendering, Sheet};
-use crate::report::{Signed, Source, Verdict, expand_paths};
+use crate::report::{Listing, Signed, Source, Verdict};
 
 /// Make a certificate, as PDF or HTML, from one signed report or from a batch of them
 #[derive(clap::Args)]
@@ -50,17 +50,10 @@ impl Args {
     /// Each run once, however often it is named, as a report or inside a certificate.
     fn read(&self) -> Result<Vec<Signed>> {
         let (mut reports, mut index_of) = (Vec::<Signed>::new(), HashMap::new());
-        let mut paths = expand_paths(&self.reports)?;
+        let mut listing = Listing::of(&self.reports)?;
         // An earlier certificate of this name, in a folder that was named, is being replaced.
-        let output = self.output.canonicalize().ok();
-        if paths.len() > 1 {
-            paths.retain(|path| {
-                self.reports.contains(path)
-                    || output.is_none()
-                    || path.canonicalize().ok() != output
-            });
-        }
-        for signed in paths.iter().flat_map(|path| Source::read(path).reports) {
+        listing.forget(&self.output, &self.reports);
+        for signed in listing.files.iter().flat_map(|path| Source::read(path).reports) {
             let signed = signed?;
             let index = *index_of.entry(signed.digest()).or_insert(reports.len());
             match reports.get_mut(index) {
@@ -69,6 +62,14 @@ impl Args {
                 Some(_) => {}
             }
         }
+        let passed_over = listing.passed_over(&index_of.into_keys().collect());
+        if !passed_over.runs.is_empty() {
+            return Err(Error::failed(
+                format!("the certificate would leave runs out: {}", passed_over.runs.join("; ")),
+                "name their reports too, or name only the files that you mean, as in DIR/*.json",
+            ));
+        }
+        passed_over.remark().into_iter().for_each(output::note);
         Ok(reports)
     }
 }

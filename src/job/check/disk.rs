@@ -8,6 +8,7 @@ use crate::drive::Disk;
 use crate::job::{Observer, Step};
 use crate::report::{Report, Verdict};
 use crate::sanitize::{Method, Sanitizer, Unlock, Visit};
+use crate::store::Origin;
 use crate::verify::{Ending, Expected, Fill, Plan, Source, Tally, Verification, scan};
 
 impl Checked {
@@ -52,6 +53,25 @@ fn difference(report: &Report, now: &Disk) -> Option<String> {
     .map(|(what, now, then)| format!("its {what} is {now:?}, and the report's is {then:?}"))
 }
 
+/// How much it shows that a target has the serial of `then`.
+fn sameness(then: &Disk, now: &Origin) -> String {
+    if now.is_known_only_by_address() {
+        return "it is at the same address (its serial cannot tell which disk is there)".into();
+    }
+    // A file's serial comes from its inode, which a clone of its file system repeats.
+    if !now.beneath.iter().chain([&now.serial]).any(|serial| serial.starts_with("IMG-")) {
+        return "it is the same disk".into();
+    }
+    let path = match now.location == then.location {
+        true => "the same path and".into(),
+        false => format!("another path than the report's {:?}, but", then.location),
+    };
+    format!(
+        "it has {path} the same file identity (its serial cannot tell it from a twin in a cloned \
+         file system)"
+    )
+}
+
 fn open_and_read(
     report: &Report,
     sanitizer: &dyn Sanitizer,
@@ -59,10 +79,7 @@ fn open_and_read(
     observer: &dyn Observer,
 ) -> io::Result<(Standing, String)> {
     let plan = report.plan().map_err(io::Error::other)?;
-    let same = match sanitizer.origin().is_known_only_by_address() {
-        true => "it is at the same address (its serial cannot tell which disk is there)",
-        false => "it is the same disk",
-    };
+    let same = sameness(&report.disk, sanitizer.origin());
     if report.verification.transcript.is_none() {
         let detail = format!("{same}, but the report has no transcript to compare with");
         return Ok((Standing::Unknown, detail));

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use serde::Serialize;
 
 use crate::report::render::Sheet;
-use crate::report::timestamp::{Authorities, Claim, Distrust};
+use crate::report::timestamp::{Authorities, Claim, Distrust, verify_own_signature};
 use crate::report::{Effort, Recomputed, Report, Signed, Signers, Source, Verdict, recompute};
 
 /// Whom the user believes.
@@ -119,26 +119,39 @@ impl Checked {
         signed: &Signed,
         roots: Option<&Authorities>,
     ) -> Option<Timestamp> {
-        let mut signed_by = None;
-        let (outcome, detail) = match (&signed.token, roots) {
+        let verified = match (&signed.token, roots) {
             (None, None) => return None,
-            (None, Some(_)) => (Standing::Unknown, "no token came with the report".into()),
-            (Some(_), None) => {
-                (Standing::Skipped, "a token came with it; check that with --timestamp-ca".into())
+            (None, Some(_)) => {
+                self.add("timestamp", Standing::Unknown, "no token came with the report".into());
+                return None;
             }
-            (Some(token), Some(roots)) => match roots.verify(token, signed) {
-                Ok(Claim { time, covers_signature }) => {
-                    self.timestamp = Some(time);
-                    signed_by = covers_signature.then_some(time);
-                    let what = if covers_signature { "and its" } else { "but not its" };
-                    (
-                        Standing::Ok,
-                        format!("a trusted service saw the report {what} signature at {time}"),
-                    )
-                }
-                Err(Distrust::False(why)) => (Standing::Bad, format!("the token {why}")),
-                Err(Distrust::Unconfirmed(why)) => (Standing::Unknown, format!("the token {why}")),
-            },
+            (Some(token), None) => verify_own_signature(token, signed),
+            (Some(token), Some(roots)) => roots.verify(token, signed),
+        };
+        let credible = verified.and_then(|claim| match claim.conflict_with(&signed.report) {
+            Some(conflict) => Err(Distrust::Unconfirmed(conflict)),
+            None => Ok(claim),
+        });
+        let mut signed_by = None;
+        let (outcome, detail) = match credible {
+            Err(Distrust::False(why)) => (Standing::Bad, format!("the token {why}")),
+            Err(Distrust::Unconfirmed(why)) => (Standing::Unknown, format!("the token {why}")),
+            Ok(Claim { time, .. }) if roots.is_none() => (
+                Standing::Skipped,
+                format!(
+                    "a token claims {time}, but its service was not verified, and anyone can make \
+                     one; check it with --timestamp-ca"
+                ),
+            ),
+            Ok(Claim { time, covers_signature }) => {
+                self.timestamp = Some(time);
+                signed_by = covers_signature.then_some(time);
+                let what = if covers_signature { "and its" } else { "but not its" };
+                (
+                    Standing::Ok,
+                    format!("a trusted service saw the report {what} signature at {time}"),
+                )
+            }
         };
         self.add("timestamp", outcome, detail);
         signed_by

@@ -83,7 +83,7 @@ pub struct Details {
     /// Where the work was done. The summary's `location` is the disk's path.
     pub site: Option<String>,
     pub organisation: Option<String>,
-    /// `None` for a read-back alone.
+    /// `None` for a read-back alone, and for an erase that is not known to have been sent.
     pub technique: Option<Technique>,
     pub mode: Mode,
     /// The share of the scope that the read-back covered, in percent.
@@ -153,11 +153,13 @@ impl Entry {
         self.run.details.as_ref().or(self.details_from_report.as_deref())
     }
 
-    /// What physically happened. An older entry holds enough to tell.
+    /// What physically happened. `None` for a read-back alone, and if that is unknown.
     pub fn technique(&self) -> Option<Technique> {
         let derived = || {
+            // An older entry shows that its erase was sent only by a pass.
+            let method = self.run.method.filter(|_| self.run.verdict == Verdict::Passed)?;
             // These are all the methods that such an entry can name.
-            Some(match self.run.method? {
+            Some(match method {
                 _ if self.run.emulated => Technique::Overwrite,
                 Method::Overwrite | Method::SanitizeOverwrite => Technique::Overwrite,
                 Method::SanitizeBlock => Technique::BlockErase,
@@ -165,7 +167,7 @@ impl Entry {
                 _ => Technique::FirmwareErase,
             })
         };
-        self.details().and_then(|details| details.technique).or_else(derived)
+        self.details().map_or_else(derived, |details| details.technique)
     }
 
     pub(super) fn parse(line: &[u8]) -> Option<Self> {

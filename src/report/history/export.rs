@@ -49,7 +49,7 @@ const COLUMNS: [Column; 28] = [
     ("customer", |entry| stated(entry, |details| &details.customer)),
     ("site", |entry| stated(entry, |details| &details.site)),
     ("organisation", |entry| stated(entry, |details| &details.organisation)),
-    ("technique", |entry| word(entry.technique())),
+    ("technique", technique),
     ("mode", |entry| word(entry.details().map(|details| details.mode))),
     ("coverage", |entry| Cell::Value(entry.details().map(|details| details.coverage.to_string()))),
     ("reasons", |entry| Cell::Sentences(entry.details().map_or(&[], |details| &details.reasons))),
@@ -66,6 +66,13 @@ fn value(value: impl ToString) -> Cell<'static> {
 /// The name that the JSON gives it.
 fn word(word: Option<impl serde::Serialize>) -> Cell<'static> {
     Cell::Value(serde_json::to_value(word).ok().and_then(|word| word.as_str().map(String::from)))
+}
+
+fn technique(entry: &Entry) -> Cell<'_> {
+    match entry.technique() {
+        None if entry.run.method.is_some() => value("unknown"),
+        technique => word(technique),
+    }
 }
 
 fn stated(entry: &Entry, field: fn(&Details) -> &Option<String>) -> Cell<'_> {

@@ -50,7 +50,9 @@ impl Filter {
 /// Letter case, spacing and the way an accent was typed make no difference.
 fn names(wanted: &Option<String>, stated: Option<&str>) -> bool {
     let folded = |text: &str| -> String {
-        text.split_whitespace().collect::<Vec<_>>().join(" ").to_lowercase().nfc().collect()
+        let spaced = text.split_whitespace().collect::<Vec<_>>().join(" ");
+        // Going both ways joins ẞ, ß and SS. Turkish has I and i both with and without the dot.
+        spaced.to_lowercase().to_uppercase().nfd().collect::<String>().replace("I\u{307}", "I")
     };
     wanted.as_ref().is_none_or(|wanted| folded(wanted) == folded(stated.unwrap_or_default()))
 }
@@ -60,7 +62,7 @@ fn parse_verdict(typed: &str) -> Result<Verdict, &'static str> {
         .map_err(|_| "it is none of passed, failed and inconclusive")
 }
 
-/// A whole day or one moment, in local time unless it names its offset.
+/// A whole day, hour, minute or second, in local time unless it names its offset.
 #[derive(Clone, Copy, Debug, PartialEq)]
 struct Period {
     first: Timestamp,
@@ -69,9 +71,12 @@ struct Period {
 
 impl Period {
     fn in_zone(text: &str, zone: &TimeZone) -> Option<Self> {
-        let moment = |time| Self { first: time, last: time };
+        let moment = |first: Timestamp| {
+            let last = first.checked_add(last_unit(text) - SignedDuration::from_nanos(1)).ok()?;
+            Some(Self { first, last })
+        };
         if let Ok(time) = text.parse() {
-            return Some(moment(time));
+            return moment(time);
         }
         let (civil, zone) = match text.strip_suffix(['Z', 'z']) {
             Some(civil) => (civil, &TimeZone::UTC),
@@ -84,7 +89,21 @@ impl Period {
             return Some(Self { first: start(day)?, last: next - SignedDuration::from_nanos(1) });
         }
         let time = civil.parse().ok().and_then(|time: DateTime| zone.to_timestamp(time).ok());
-        time.or_else(|| parse_time(text).ok()).map(moment)
+        time.or_else(|| parse_time(text).ok()).and_then(moment)
+    }
+}
+
+/// The length of the smallest unit that a valid time spells out.
+fn last_unit(time: &str) -> SignedDuration {
+    const DIGITS_OF_A_DAY: usize = 8;
+    let digits = time.match_indices(|c: char| c.is_ascii_digit());
+    let clock = digits.map(|(at, _)| &time[at..]).nth(DIGITS_OF_A_DAY).unwrap_or_default();
+    let before_zone = clock.chars().take_while(|&c| c.is_ascii_digit() || ":.,".contains(c));
+    match before_zone.filter(char::is_ascii_digit).count() {
+        2 => SignedDuration::from_hours(1),
+        4 => SignedDuration::from_mins(1),
+        6 => SignedDuration::from_secs(1),
+        _ => SignedDuration::from_nanos(1),
     }
 }
 
@@ -102,7 +121,15 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_day_is_whole_and_local_unless_it_says_otherwise() {
+    fn a_name_matches_in_any_letter_case_of_its_language() {
+        let matches = |wanted: &str, stated| names(&Some(wanted.into()), Some(stated));
+        assert!(matches("istanbul", "İSTANBUL") && matches("IŞIK", "ışık"));
+        assert!(matches("STRASSE GMBH", "Straße GmbH") && matches("STRAẞE", "strasse"));
+        assert!(matches("ΟΔΟΣ", "οδος") && !matches("Muller", "Müller"));
+    }
+
+    #[test]
+    fn a_period_is_whole_and_local_unless_it_says_otherwise() {
         let tokyo = TimeZone::fixed(jiff::tz::offset(9));
         let read = |text| {
             Period::in_zone(text, &tokyo).map(|it| format!("{:.0} {:.0}", it.first, it.last))
@@ -110,9 +137,11 @@ mod tests {
         for (typed, meant) in [
             ("2030-01-31", "2030-01-30T15:00:00Z 2030-01-31T14:59:59Z"),
             ("20300131Z", "2030-01-31T00:00:00Z 2030-01-31T23:59:59Z"),
-            ("2030-01-31 14:00", "2030-01-31T05:00:00Z 2030-01-31T05:00:00Z"),
-            ("2030-01-31T14:00+01:00", "2030-01-31T13:00:00Z 2030-01-31T13:00:00Z"),
-            ("203001311400Z", "2030-01-31T14:00:00Z 2030-01-31T14:00:00Z"),
+            ("2030-01-31 14:00", "2030-01-31T05:00:00Z 2030-01-31T05:00:59Z"),
+            ("2030-01-31T14:00+01:00", "2030-01-31T13:00:00Z 2030-01-31T13:00:59Z"),
+            ("203001311400Z", "2030-01-31T14:00:00Z 2030-01-31T14:00:59Z"),
+            ("2030-01-31T14:00:07-01:00", "2030-01-31T15:00:07Z 2030-01-31T15:00:07Z"),
+            ("2030-01-31T14Z", "2030-01-31T14:00:00Z 2030-01-31T14:59:59Z"),
         ] {
             assert_eq!(read(typed).unwrap(), meant);
         }

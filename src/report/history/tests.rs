@@ -113,6 +113,14 @@ fn a_chain_that_was_rebuilt_disagrees_with_the_signed_reports() {
 }
 
 #[test]
+fn an_erase_that_is_not_known_to_have_been_sent_has_no_technique() {
+    let mut report = Report { verdict: Verdict::Inconclusive, ..example::passed() };
+    report.verification.sectors_read = 0;
+    let run = Summary::of(&example::signed(report));
+    assert_eq!(Entry::after(&Head::before_the_first(), run).unwrap().technique(), None);
+}
+
+#[test]
 fn an_entry_from_before_the_details_keeps_its_line_and_borrows_them_from_its_report() {
     let bench = Bench::with_runs(1);
     let run = Summary { details: None, ..Entry::parse(&bench.log()).unwrap().run };

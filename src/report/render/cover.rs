@@ -96,7 +96,11 @@ fn banner(reports: &[&Report]) -> Banner {
             count(|report| report.erase.as_ref().is_some_and(|it| it.method == Method::LuksKeys)),
             "Only the keys in scope, so ciphertext remains",
         ),
-        (count(|report| report.disk.profile.is_some()), "Emulated drives"),
+        (count(|report| report.disk.emulated), "Emulated drives"),
+        (
+            count(|report| report.disk.is_plain()),
+            "Plain images or devices, which count as emulated",
+        ),
     ] {
         if number > 0 {
             summary += &format!(" {words}: {number} of {all}.");

@@ -181,7 +181,13 @@ fn erase(report: &Report, erase: &Erase) -> Facts {
         Performer::Host if report.disk.profile.is_some() => "the host, emulating a drive",
         _ => report.performer_name(erase),
     };
+    let is_sent = report.technique().is_some();
     let technique = match report.technique_name(erase) {
+        // Released versions recorded neither `examined` nor the sending of an erase.
+        _ if !is_sent && erase.witnesses.examined.is_none() => {
+            "unknown; the record does not show whether an erase was sent"
+        }
+        _ if !is_sent => "none on record, which ends before an erase was sent",
         "erase" => "the drive's own, which it does not name",
         name => name,
     };
@@ -200,12 +206,12 @@ fn erase(report: &Report, erase: &Erase) -> Facts {
     let other_request = |asked: &Method| ![Method::Auto, erase.method].contains(asked);
     given([
         ("Technique", Some(technique.into())),
-        ("Erase", Some(method_name(report, erase.method).into())),
+        (if is_sent { "Erase" } else { "Planned" }, Some(method_name(report, erase.method).into())),
         (
             "Asked for",
             erase.requested_method.filter(other_request).map(|it| format!("{it}, not used")),
         ),
-        ("Done by", Some(performer.into())),
+        ("Done by", is_sent.then(|| performer.into())),
         ("Overwritten", erase.bytes_overwritten.map(overwritten)),
         ("Category", Some(category)),
         ("Witnesses", report.witness_summary()),
@@ -293,6 +299,18 @@ mod tests {
         report.disk_after = Some(report.disk.clone());
         let labels = drive(&report).into_iter().map(|(label, _)| label);
         labels.filter(|label| ["Firmware", "Security", "Health after"].contains(label)).collect()
+    }
+
+    #[test]
+    fn an_erase_that_may_not_have_been_sent_has_no_technique_and_no_performer() {
+        for (examined, words) in [(None, "unknown"), (Some(0), "none on record")] {
+            let mut report = example::passed();
+            report.verification.sectors_read = 0;
+            report.erase.as_mut().unwrap().witnesses.examined = examined;
+            let facts = method(&report);
+            assert!(facts[0].1.starts_with(words), "{facts:?}");
+            assert!(facts.iter().all(|(label, _)| !["Erase", "Done by"].contains(label)));
+        }
     }
 
     #[test]

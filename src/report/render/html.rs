@@ -4,7 +4,7 @@ use super::Sheet;
 use super::colour::Colour;
 use super::map::{Map, Patch};
 use super::part::{Block, Part, Row, Section, Signatory, TableRow};
-use crate::base::text::printable;
+use crate::base::text::printable_on_paper;
 
 pub fn html(sheet: &Sheet) -> String {
     let title = sheet.parts.first().map_or("", |part| &part.footer);
@@ -85,7 +85,7 @@ fn head(title: &str) -> String {
 }
 
 fn escaped(raw: &str) -> String {
-    printable(raw).replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
+    printable_on_paper(raw).replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
 }
 
 /// Element content, isolated so that a right-to-left name cannot reorder its neighbours.

@@ -6,8 +6,8 @@ use super::facts;
 use super::map::Map;
 use super::part::{Banner, Block, Part, Row, Section, Signatory, given};
 use crate::base::{Error, Result, units};
-use crate::report::timestamp::Claim;
-use crate::report::{Effort, Recomputed, Signed, Verdict, recompute};
+use crate::report::timestamp::{Claim, Distrust, verify_own_signature};
+use crate::report::{Effort, Recomputed, Report, Signed, Verdict, recompute};
 
 const WITNESS: &str = "A witness is a sector of known data that is written just before the \
     erase: if one is still there afterwards, the erase did not work.";
@@ -73,12 +73,28 @@ fn refuse_untrue(signed: &Signed) -> Result<()> {
         let cause = format!("{subject} does not check: {faults}");
         return Err(Error::failed(cause, "ask its signer for a true one"));
     }
-    match signed.token.as_ref().map(|token| Claim::of(token, signed)) {
-        Some(Err(fault)) => Err(Error::failed(
-            format!("the timestamp token beside {subject} {fault}"),
-            "get its .tsr file again, or move that away",
-        )),
-        _ => Ok(()),
+    let Some(token) = &signed.token else { return Ok(()) };
+    let subject = format!("the timestamp token of {subject}");
+    let doubt = match verify_own_signature(token, signed) {
+        Ok(claim) => claim.conflict_with(report),
+        Err(Distrust::Unconfirmed(why)) => Some(why),
+        Err(Distrust::False(fault)) => {
+            let remedy = "get its .tsr file again, or move that away";
+            return Err(Error::failed(format!("{subject} {fault}"), remedy));
+        }
+    };
+    doubt.inspect(|doubt| tracing::warn!("{subject} {doubt}"));
+    Ok(())
+}
+
+/// A page is drawn without any authority, so it never vouches for a token.
+fn timestamp(claim: Claim, report: &Report) -> String {
+    match claim.conflict_with(report) {
+        Some(conflict) => format!("NOT CREDIBLE: the token {conflict}"),
+        None => format!(
+            "{}, claimed by an RFC 3161 token whose service was not verified for this page",
+            facts::time(&claim.time.to_string())
+        ),
     }
 }
 
@@ -96,8 +112,6 @@ fn part(signed: &Signed, name: &str) -> Part {
     let mut stated = vec![Block::FactsInTwoColumns(facts::stated(people))];
     stated.extend(people.notes.clone().filter(|notes| !notes.trim().is_empty()).map(Block::Notes));
     let claim = signed.token.as_ref().and_then(|token| Claim::of(token, signed).ok());
-    let timestamp =
-        |claim: Claim| format!("{}, by its RFC 3161 token", facts::time(&claim.time.to_string()));
     let evidence = given([
         ("Disk BLAKE3", read.blake3.clone()),
         ("Disk SHA-256", read.sha256.clone()),
@@ -105,7 +119,7 @@ fn part(signed: &Signed, name: &str) -> Part {
         ("Seed", Some(read.seed.clone())),
         ("Report BLAKE3", Some(signed.digest())),
         ("Signing key", Some(signed.fingerprint())),
-        ("Timestamp", claim.map(timestamp)),
+        ("Timestamp", claim.map(|claim| timestamp(claim, report))),
     ]);
     Part {
         title: match (&report.erase, report.verdict) {

@@ -4,12 +4,12 @@
 //! file. Its nonce is a digest of the signature. The service signs both, so the token also shows
 //! that the signature existed by then, and cannot have been added after the key was retired.
 
-use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
+use jiff::{SignedDuration, Timestamp};
 use sha2::{Digest, Sha256, Sha384, Sha512};
 
-use crate::report::Signed;
+use crate::report::{Report, Signed};
 
 const BOOLEAN: u8 = 0x01;
 const INTEGER: u8 = 0x02;
@@ -19,6 +19,9 @@ const SEQUENCE: u8 = 0x30;
 const FIRST_EXPLICIT: u8 = 0xA0;
 /// The object identifier 2.16.840.1.101.3.4.2.1, and no parameters.
 const SHA_256: &[u8] = b"\x06\x09\x60\x86\x48\x01\x65\x03\x04\x02\x01\x05\x00";
+
+/// By how much the clocks of a host and a service may differ without remark.
+const CLOCK_TOLERANCE: SignedDuration = SignedDuration::from_mins(5);
 
 /// What a token says of a report. Only [`super::Authorities`] can tell whether to believe it.
 #[derive(Clone, Copy, Debug)]
@@ -48,6 +51,23 @@ impl Claim {
         }
         Ok(Self { time: info.time, covers_signature: info.nonce == Some(&nonce(signed)) })
     }
+
+    /// No service can see a report before its run ends. The words read on from "the token".
+    pub fn conflict_with(&self, report: &Report) -> Option<String> {
+        let finished: Timestamp = report.finished.parse().ok()?;
+        (finished.duration_since(self.time) > CLOCK_TOLERANCE).then(|| {
+            format!(
+                "is dated {}, before the run ended at {finished}, so one of the two times is false",
+                self.time
+            )
+        })
+    }
+}
+
+/// The signed message within a whole reply, without the status before it.
+pub(super) fn signed_message(token: &[u8]) -> Option<&[u8]> {
+    let reply = nth(token, 0, SEQUENCE)?;
+    split_field(reply).map(|(_, _, rest)| rest)
 }
 
 /// A `TimeStampReq`, which asks for the service's certificate too.
@@ -104,20 +124,26 @@ fn nth(der: &[u8], index: usize, tag: u8) -> Option<&[u8]> {
 /// The tag and the contents of each field in a row, up to the first that is malformed.
 fn fields(mut der: &[u8]) -> Vec<(u8, &[u8])> {
     let next = || {
-        let (&[tag, first], rest) = der.split_first_chunk()?;
-        let (length, rest) = match first {
-            0..=0x7F => (first.into(), rest),
-            0x81..=0x83 => {
-                let (digits, rest) = rest.split_at_checked(usize::from(first - 0x80))?;
-                (digits.iter().fold(0, |length, &digit| length << 8 | usize::from(digit)), rest)
-            }
-            _ => return None,
-        };
-        let (contents, rest) = rest.split_at_checked(length)?;
+        let (tag, contents, rest) = split_field(der)?;
         der = rest;
         Some((tag, contents))
     };
     std::iter::from_fn(next).collect()
+}
+
+/// The tag and the contents of the first field, and what follows it.
+fn split_field(der: &[u8]) -> Option<(u8, &[u8], &[u8])> {
+    let (&[tag, first], rest) = der.split_first_chunk()?;
+    let (length, rest) = match first {
+        0..=0x7F => (first.into(), rest),
+        0x81..=0x83 => {
+            let (digits, rest) = rest.split_at_checked(usize::from(first - 0x80))?;
+            (digits.iter().fold(0, |length, &digit| length << 8 | usize::from(digit)), rest)
+        }
+        _ => return None,
+    };
+    let (contents, rest) = rest.split_at_checked(length)?;
+    Some((tag, contents, rest))
 }
 
 #[cfg(test)]

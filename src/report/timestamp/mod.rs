@@ -6,4 +6,4 @@ mod trust;
 
 pub use message::Claim;
 pub use service::Service;
-pub use trust::{Authorities, Distrust};
+pub use trust::{Authorities, Distrust, verify_own_signature};

@@ -10,6 +10,7 @@ use ureq::http::Uri;
 use ureq::tls::{PemItem, RootCerts, TlsConfig, parse_pem};
 
 use super::message::{Claim, request};
+use super::trust::{Distrust, verify_own_signature};
 use crate::report::Signed;
 use crate::store::remote::certificates;
 
@@ -45,7 +46,7 @@ impl Service {
         self.0.host().unwrap_or_default()
     }
 
-    /// The service's reply, if that is a token for `signed`. Only two digests are sent.
+    /// The service's reply, if that is an intact token for `signed`. Only two digests are sent.
     pub fn stamp(&self, signed: &Signed) -> io::Result<Vec<u8>> {
         let post = self.agent().post(&self.0).content_type("application/timestamp-query");
         let mut response = post.send(request(signed)).map_err(ureq::Error::into_io)?;
@@ -54,11 +55,21 @@ impl Service {
         }
         let body = response.body_mut().with_config().limit(Signed::MAX_TOKEN_BYTES);
         let token = body.read_to_vec().map_err(ureq::Error::into_io)?;
-        match Claim::of(&token, signed) {
-            Ok(claim) if claim.covers_signature => Ok(token),
-            Ok(_) => Err(io::Error::other("its answer is to another request")),
-            Err(fault) => Err(io::Error::other(format!("its answer {fault}"))),
+        let refused = |fault: &str| io::Error::other(format!("its answer {fault}"));
+        let claim = Claim::of(&token, signed).map_err(refused)?;
+        if !claim.covers_signature {
+            return Err(refused("is to another request"));
         }
+        let doubt = match verify_own_signature(&token, signed) {
+            Ok(_) => None,
+            Err(Distrust::False(fault)) => return Err(refused(&fault)),
+            Err(Distrust::Unconfirmed(why)) => Some(why),
+        };
+        // It is kept, since the fault may be this computer's.
+        for doubt in doubt.into_iter().chain(claim.conflict_with(&signed.report)) {
+            tracing::warn!("the timestamp token from {} {doubt}", self.host());
+        }
+        Ok(token)
     }
 
     fn agent(&self) -> ureq::Agent {

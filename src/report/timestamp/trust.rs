@@ -1,4 +1,5 @@
-//! Whether a token comes from a trusted service. The `openssl` program does the cryptography.
+//! Whether a token is intact, and from a trusted service. The `openssl` program does the
+//! cryptography.
 
 use std::io;
 use std::path::Path;
@@ -6,10 +7,12 @@ use std::process::{Command, Stdio};
 
 use jiff::Timestamp;
 
-use super::Claim;
+use super::message::{Claim, signed_message};
 use crate::base::text::read_user_file;
 use crate::base::{Error, Result};
 use crate::report::Signed;
+
+const ALTERED: &str = "does not match its own signature, so it was altered";
 
 /// The root certificates of the services to trust, as PEM.
 pub struct Authorities(String);
@@ -40,46 +43,82 @@ impl Authorities {
 
     /// What `token` says of `signed`, if one of these authorities stands behind it.
     pub fn verify(&self, token: &[u8], signed: &Signed) -> Result<Claim, Distrust> {
-        let claim = Claim::of(token, signed).map_err(|fault| Distrust::False(fault.into()))?;
-        // A token outlives the certificate that it was made under.
-        let verified = self.run_openssl(token, signed, Timestamp::now());
-        verified.or_else(|_| self.run_openssl(token, signed, claim.time)).map(|()| claim)
+        // A token that lacks its service's certificate may find it among the authorities.
+        if let Err(fault @ Distrust::False(_)) = verify_own_signature(token, signed) {
+            return Err(fault);
+        }
+        let claim = read(token, signed)?;
+        match self.verify_at(token, signed, Timestamp::now()) {
+            // A token outlives the certificate that it was made under.
+            Err(Distrust::Unconfirmed(_)) => self.verify_at(token, signed, claim.time),
+            verified => verified,
+        }
+        .map(|()| claim)
     }
 
-    fn run_openssl(&self, token: &[u8], signed: &Signed, at: Timestamp) -> Result<(), Distrust> {
-        let run = || -> io::Result<_> {
-            let folder = tempfile::tempdir()?;
-            let files =
-                [("report", signed.bytes()), ("token", token), ("roots", self.0.as_bytes())];
-            for (name, contents) in files {
-                std::fs::write(folder.path().join(name), contents)?;
-            }
-            Command::new("openssl")
-                .args(["ts", "-verify", "-data", "report", "-in", "token", "-CAfile", "roots"])
-                .args(["-untrusted", "roots", "-attime", &at.as_second().to_string()])
-                .current_dir(folder.path())
-                .stdin(Stdio::null())
-                .output()
-        };
-        let output = run().map_err(|error| {
-            Distrust::Unconfirmed(format!("cannot be checked without the openssl program: {error}"))
-        })?;
-        if output.status.success() {
-            return Ok(());
-        }
-        let complaint = String::from_utf8_lossy(&output.stderr);
+    fn verify_at(&self, token: &[u8], signed: &Signed, at: Timestamp) -> Result<(), Distrust> {
+        let files = [("report", signed.bytes()), ("token", token), ("roots", self.0.as_bytes())];
+        let arguments = format!(
+            "ts -verify -data report -in token -CAfile roots -untrusted roots -attime {}",
+            at.as_second()
+        );
+        let Some(complaint) = openssl(&arguments, &files)? else { return Ok(()) };
         Err(match complaint.split_once("Verify error:") {
             Some((_, rest)) => {
                 let why = rest.lines().next().unwrap_or_default().trim();
                 Distrust::Unconfirmed(format!("is from no service that you trust ({why})"))
             }
-            None if complaint.contains("signature failure") => {
-                Distrust::False("does not match its own signature, so it was altered".into())
-            }
-            None => {
-                let why = complaint.lines().last().unwrap_or_default();
-                Distrust::Unconfirmed(format!("is not accepted by openssl ({why})"))
-            }
+            None if complaint.contains("signature failure") => Distrust::False(ALTERED.into()),
+            None => not_accepted(&complaint),
         })
     }
+}
+
+/// What `token` says of `signed`, if it matches the certificate that it carries. That shows damage
+/// and editing, but anyone can make such a certificate.
+pub fn verify_own_signature(token: &[u8], signed: &Signed) -> Result<Claim, Distrust> {
+    let claim = read(token, signed)?;
+    let files = [("message", signed_message(token).unwrap_or_default())];
+    let arguments = "cms -verify -noverify -binary -inform DER -in message";
+    let Some(complaint) = openssl(arguments, &files)? else { return Ok(claim) };
+    let says = |words| complaint.contains(words);
+    Err(if says(":verification failure") || says(":content verify error") {
+        Distrust::False(ALTERED.into())
+    } else if says("asn1 encoding routines") {
+        Distrust::False("is damaged".into())
+    } else if says("signer certificate not found") {
+        Distrust::Unconfirmed("lacks the certificate that its signature is checked with".into())
+    } else {
+        not_accepted(&complaint)
+    })
+}
+
+fn read(token: &[u8], signed: &Signed) -> Result<Claim, Distrust> {
+    Claim::of(token, signed).map_err(|fault| Distrust::False(fault.into()))
+}
+
+fn not_accepted(complaint: &str) -> Distrust {
+    let why = complaint.lines().last().unwrap_or_default();
+    Distrust::Unconfirmed(format!("is not accepted by openssl ({why})"))
+}
+
+/// Runs the program among `files`, and gives its complaint if it fails.
+fn openssl(arguments: &str, files: &[(&str, &[u8])]) -> Result<Option<String>, Distrust> {
+    let run = || -> io::Result<_> {
+        let folder = tempfile::tempdir()?;
+        for (name, contents) in files {
+            std::fs::write(folder.path().join(name), contents)?;
+        }
+        Command::new("openssl")
+            .args(arguments.split(' '))
+            // Loading the system's authorities takes longer than the check, and none is wanted.
+            .env("SSL_CERT_FILE", "/dev/null")
+            .current_dir(folder.path())
+            .stdin(Stdio::null())
+            .output()
+    };
+    let output = run().map_err(|error| {
+        Distrust::Unconfirmed(format!("cannot be checked without the openssl program: {error}"))
+    })?;
+    Ok((!output.status.success()).then(|| String::from_utf8_lossy(&output.stderr).into_owned()))
 }

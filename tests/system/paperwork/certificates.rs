@@ -67,15 +67,22 @@ fn a_batch_gives_a_folder_of_certificates_and_one_for_all() {
     // Each run is there twice, as JSON and as PDF, and counts once.
     scratch.ok("nullproof render r --output all.pdf && nullproof render r/*.json* -o all.html");
     let text = words(&scratch, "all.pdf");
-    for phrase in ["1 OF 3 DID NOT PASS", "Record of a batch", "<b>Müller & Co", "No. 3 of 3"] {
+    for phrase in [
+        "1 OF 3 DID NOT PASS",
+        "Record of a batch",
+        "<b>Müller & Co",
+        "No. 3 of 3",
+        "Emulated drives: 3 of 3",
+        "count as emulated: 2 of 3",
+    ] {
         assert!(text.contains(phrase), "no {phrase:?} in {text}");
     }
     assert!(scratch.holds("all.html", "&lt;b&gt;Müller &amp; Co"));
     assert_eq!(run_printed_commands(&scratch, "all.pdf").matches("Good").count(), 3);
 
-    for reports in ["all.pdf", "r/*.json", "r/*.pdf"] {
+    for reports in ["all.pdf", "r/*.json", "r/*.pdf", "r", "r all.pdf"] {
         let check = format!("nullproof check {reports} {SIGNERS}");
-        scratch.run(&check).exits(1).says("2 confirmed and passed, 1 bad or failed");
+        scratch.run(&check).exits(1).says("Of 3 reports: 2 confirmed and passed, 1 bad or failed");
     }
     let lines = scratch.run(&format!("nullproof check absent r/*.json {SIGNERS} --json")).exits(1);
     assert_eq!(lines.stdout.matches(r#""checks":"ok""#).count(), 3);
@@ -137,7 +144,11 @@ fn against_finds_new_data_that_the_sample_does_not_touch() {
     let seed = "07".repeat(32);
     scratch.ok(&format!("nullproof verify disk.img --mode sampled --seed {seed} --report r.json"));
     let against = format!("{CHECK} --against disk.img");
-    scratch.ok(&against);
+    assert!(!scratch.ok(&against).says("same path").stdout.contains("same disk"));
+    scratch
+        .ok(&format!("ln disk.img other && {CHECK} --against other"))
+        .says("another path")
+        .says("twin");
     scratch.patch("disk.img", 100 * MIB, b"payroll");
     scratch.run(&against).exits(1).says("missing from 1 sector");
 }

@@ -29,6 +29,7 @@ fn a_stick_that_fills_up_spoils_no_verdict() {
     let [erase, _server] = held_erase(&scratch, "--report-dir stick --render pdf");
     scratch.run("cat /dev/zero > stick/filler");
     passes_with_a_warning(&scratch, erase, "No space");
+    assert!(scratch.holds("err", ".json\": No space") && !scratch.holds("err", ".nullproof-"));
     assert_eq!(scratch.ok("ls -A stick").stdout, "filler\n");
 }
 

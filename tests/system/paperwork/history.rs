@@ -28,12 +28,14 @@ fn runs_are_filtered_and_exported_with_what_happened() {
     assert!(!scratch.ok("nullproof history").says("overwrite").stdout.contains("crypto"));
 
     let day = &all[1]["finished"].as_str().unwrap()[..10];
+    let minute = &all[1]["finished"].as_str().unwrap()[..16];
     for (filter, numbers) in [
         ("--customer ' =évora  LTD'", &["1"][..]),
         ("--customer évora", &[]),
         ("--case-number 7 --verdict Failed", &["1"]),
         ("--verdict passed,inconclusive", &["2"]),
         (&format!("--since 2001-01-01 --until {day}Z"), &["1", "2"]),
+        (&format!("--verdict passed --since {minute}Z --until {minute}Z"), &["2"]),
         ("--until 2001-01-01T10:00", &[]),
     ] {
         let found = rows(&scratch, &format!("--csv {filter}"));
@@ -68,4 +70,6 @@ fn released_entries_keep_their_lines_and_gain_the_new_columns() {
     assert_eq!(erase(&scratch), [json!("overwrite"), json!(true)]);
     scratch.ok("rm state/reports/*");
     assert_eq!(erase(&scratch), [json!("overwrite"), json!(false)]);
+    // Only its report could show that the erase of a failed run was sent.
+    assert_eq!(rows(&scratch, "--csv")[2]["technique"], "unknown");
 }

@@ -1,7 +1,7 @@
 //! RFC 3161 tokens, from `openssl ts` behind a loopback server.
 
 use super::certificates::run_printed_commands;
-use crate::attestation::{CHECK, erased};
+use crate::attestation::{CHECK, erased, forge};
 use crate::support::{MIB, Process, Scratch, wait_for};
 
 const CONFIGURATION: &str = "\
@@ -23,9 +23,11 @@ class Handler(http.server.BaseHTTPRequestHandler):
     def do_POST(self):
         assert self.headers["Content-Type"] == "application/timestamp-query"
         pathlib.Path("query").write_bytes(self.rfile.read(int(self.headers["Content-Length"])))
-        if self.path == "/":
+        if self.path in ("/", "/corrupt"):
             subprocess.run("openssl ts -reply -config tsa.cnf -queryfile query -out reply".split())
         body = b"<html>" if self.path == "/page" else pathlib.Path("reply").read_bytes()
+        if self.path == "/corrupt":
+            body = body[:-1] + bytes([body[-1] ^ 1])
         self.send_response(503 if self.path == "/busy" else 200)
         self.send_header("Content-Length", str(len(body)))
         self.end_headers()
@@ -109,6 +111,39 @@ fn a_token_satisfies_openssl_and_dates_the_signer() {
 }
 
 #[test]
+fn a_false_time_is_never_shown_as_fine() {
+    needs!("openssl", "python3", "ssh-keygen");
+    let scratch = erased("", "", 0);
+    let (_server, url) = service(&scratch, "http");
+    scratch.ok(&format!("nullproof verify disk.img --report r.json --timestamp-url {url}"));
+    let (render, trusted) = ("nullproof render r.json -o", "--timestamp-ca service-root.pem");
+    scratch.ok(&format!("{render} r.html && grep -q 'service was not verified' r.html"));
+    scratch.ok(CHECK).says("service was not verified");
+    let program = env!("CARGO_BIN_EXE_nullproof");
+    scratch
+        .run(&CHECK.replace("nullproof", &format!("PATH= '{program}'")))
+        .exits(4)
+        .says("openssl");
+
+    let mut token = scratch.read("r.json.tsr");
+    let time = token.windows(4).position(|bytes| bytes == b"\x18\x0f20").unwrap() + 2;
+    token[time..][..15].copy_from_slice(b"20190101120000Z");
+    scratch.write("r.json.tsr", token);
+    for command in [CHECK.into(), format!("{CHECK} {trusted}"), format!("{render} r.pdf")] {
+        scratch.run(&command).exits(1).says("altered");
+    }
+
+    // An intact token from before the run's end.
+    forge(&scratch, |report| report["finished"] = "2999-01-01T00:00:00Z".into());
+    scratch.ok("openssl ts -query -data r.json -cert -out query \
+        && openssl ts -reply -config tsa.cnf -queryfile query -out r.json.tsr");
+    for command in [CHECK.into(), format!("{CHECK} {trusted}")] {
+        scratch.run(&command).exits(4).says("before the run ended");
+    }
+    scratch.ok(&format!("{render} r.html && grep -q 'NOT CREDIBLE' r.html")).says("before the run");
+}
+
+#[test]
 fn a_service_that_fails_costs_only_the_token() {
     needs!("openssl", "python3");
     let scratch = erased("", "", 0);
@@ -125,6 +160,7 @@ fn a_service_that_fails_costs_only_the_token() {
     warns("service-root", "busy", "503");
     warns("service-root", "page", "no RFC 3161 reply");
     warns("service-root", "replayed", "for another file");
+    warns("service-root", "corrupt", "its own signature");
     drop(server);
     warns("service-root", "", "refused");
 }

@@ -16,7 +16,7 @@ use krilla::surface::Surface;
 use super::fonts::Fonts;
 use super::layout::Layout;
 use super::strip::{Mark, Strip, Strips, gap, height, paginate, stack};
-use crate::base::text::printable;
+use crate::base::text::printable_on_paper;
 use crate::report::render::Sheet;
 use crate::report::render::colour::Colour;
 use crate::report::render::part::Part;
@@ -38,7 +38,7 @@ pub fn pdf(sheet: &Sheet) -> io::Result<(Vec<u8>, BTreeSet<char>)> {
 fn document(sheet: &Sheet, fonts: &Fonts) -> io::Result<Vec<u8>> {
     let mut document = Document::new();
     let title = sheet.parts.first().map_or("", |part| &part.footer);
-    let metadata = Metadata::new().title(printable(title)).creator("nullproof".into());
+    let metadata = Metadata::new().title(printable_on_paper(title)).creator("nullproof".into());
     document.set_metadata(metadata.language("en".into()));
     let parts: Vec<_> = sheet.parts.iter().map(|part| (part, pages(part, fonts))).collect();
     let total = parts.iter().map(|(_, (_, pages))| pages.len()).sum();

@@ -8,7 +8,7 @@ use unicode_bidi::ParagraphBidiInfo;
 use unicode_normalization::UnicodeNormalization;
 
 use super::fonts::{Face, Fonts, Typeface};
-use crate::base::text::printable;
+use crate::base::text::{code_point, printable_on_paper};
 
 /// Its spans go from left to right.
 #[derive(Default)]
@@ -64,7 +64,7 @@ impl Setter<'_> {
     }
 
     fn drawable(self, raw: &str) -> String {
-        let text = printable(raw);
+        let text = printable_on_paper(raw);
         if text.is_ascii() {
             return text;
         }
@@ -79,7 +79,7 @@ impl Setter<'_> {
             };
             match draws {
                 true => shown.push(c),
-                false => shown += &format!("[U+{:04X}]", u32::from(c)),
+                false => shown += &code_point(c),
             }
             // Latin, Greek and Cyrillic come before Hebrew, and have no use for these.
             after_letter = draws && c >= '\u{590}' && !is_invisible(c);
