@@ -11,10 +11,14 @@ impl Report {
     pub(crate) fn what_happened(&self) -> String {
         let read_back = self.verification.extent();
         let Some(erase) = &self.erase else { return format!("No erase, only {read_back}.") };
-        if self.technique().is_none() {
-            return format!("No erase on record, only {read_back}.");
-        }
-        let action = format!("{} by {}", self.technique_name(erase), self.performer_name(erase));
+        let technique = match self.technique_name() {
+            Some(name) => name,
+            None if erase.sending_is_recorded() => {
+                return format!("No erase on record, only {read_back}.");
+            }
+            None => return format!("An erase whose fate is unknown, and {read_back}."),
+        };
+        let action = format!("{technique} by {}", self.performer_name(erase));
         let action = match self.verdict {
             Verdict::Passed => action[..1].to_uppercase() + &action[1..],
             _ => format!("Attempted {action}"),
@@ -31,8 +35,8 @@ impl Report {
     /// `None` unless the erase is known to have been sent.
     pub(crate) fn technique(&self) -> Option<Technique> {
         let erase = self.erase.as_ref()?;
-        // Such a report lacks `examined` too, and shows an erase only by what followed it.
-        let implied = erase.witnesses.examined.is_none() && self.verification.sectors_read > 0;
+        // An older report shows an erase only by what followed it.
+        let implied = !erase.sending_is_recorded() && self.verification.sectors_read > 0;
         erase.technique.or(implied.then(|| erase.method.technique(&self.disk)))
     }
 
@@ -54,14 +58,13 @@ impl Report {
         })
     }
 
-    pub(super) fn technique_name(&self, _: &Erase) -> &'static str {
-        match self.technique() {
-            None => "none on record",
-            Some(Technique::Overwrite) => "overwrite",
-            Some(Technique::FirmwareErase) => "erase",
-            Some(Technique::BlockErase) => "block erase",
-            Some(Technique::CryptoErase) => "crypto erase",
-        }
+    pub(super) fn technique_name(&self) -> Option<&'static str> {
+        Some(match self.technique()? {
+            Technique::Overwrite => "overwrite",
+            Technique::FirmwareErase => "erase",
+            Technique::BlockErase => "block erase",
+            Technique::CryptoErase => "crypto erase",
+        })
     }
 
     pub(super) fn performer_name(&self, erase: &Erase) -> &'static str {
@@ -70,6 +73,13 @@ impl Report {
             Performer::Firmware if self.disk.is_virtual() => "a virtual drive",
             Performer::Firmware => "the drive's firmware",
         }
+    }
+}
+
+impl Erase {
+    /// False in a report from before `technique`, which lacks `examined` too.
+    pub(super) fn sending_is_recorded(&self) -> bool {
+        self.witnesses.examined.is_some()
     }
 }
 
@@ -122,6 +132,9 @@ mod tests {
         let erase = report.erase.as_mut().unwrap();
         (erase.technique, erase.witnesses.examined) = (None, Some(0));
         assert!(report.what_happened().starts_with("No erase on record"));
+        report.erase.as_mut().unwrap().witnesses.examined = None;
+        report.verification.sectors_read = 0;
+        assert!(report.what_happened().starts_with("An erase whose fate is unknown"));
 
         let sampled = Report { erase: None, ..example::read_back(Mode::Sampled, 64 << 20) };
         assert!(sampled.what_happened().starts_with("No erase, only a sampled read-back that"));

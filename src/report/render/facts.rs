@@ -182,14 +182,13 @@ fn erase(report: &Report, erase: &Erase) -> Facts {
         _ => report.performer_name(erase),
     };
     let is_sent = report.technique().is_some();
-    let technique = match report.technique_name(erase) {
-        // Released versions recorded neither `examined` nor the sending of an erase.
-        _ if !is_sent && erase.witnesses.examined.is_none() => {
-            "unknown; the record does not show whether an erase was sent"
+    let technique = match report.technique_name() {
+        None if erase.sending_is_recorded() => {
+            "none on record, which ends before an erase was sent"
         }
-        _ if !is_sent => "none on record, which ends before an erase was sent",
-        "erase" => "the drive's own, which it does not name",
-        name => name,
+        None => "unknown; the record does not show whether an erase was sent",
+        Some("erase") => "the drive's own, which it does not name",
+        Some(name) => name,
     };
     let category = match erase.category {
         Some(category) => format!("{} (NIST SP 800-88)", category_name(category)),
