@@ -15,6 +15,7 @@ mod faults;
 mod formats;
 mod fuse;
 mod guest;
+mod guides;
 mod identify;
 mod images;
 mod imports;
