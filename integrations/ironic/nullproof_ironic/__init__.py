@@ -1,0 +1,1 @@
+"""A hardware manager that has ironic-python-agent erase disks with nullproof."""

@@ -1,0 +1,90 @@
+"""What is left for an auditor once the ramdisk is gone."""
+
+import base64
+import io
+import json
+import shutil
+import subprocess
+import tarfile
+from pathlib import Path
+
+from ironic_python_agent import utils
+from rig import NODE_UUID, NULLPROOF, AgentTest, contents, run
+
+from nullproof_ironic.evidence import ATTEMPTS
+
+
+class Evidence(AgentTest):
+    def audit(self, report: Path, signers: Path) -> None:
+        shutil.rmtree(self.folder / "ramdisk")
+        run(NULLPROOF, "check", report.parent, "--signers", signers)
+        verify = ["ssh-keygen", "-Y", "verify", "-I", NODE_UUID, "-n", "nullproof"]
+        subprocess.run(
+            [*verify, "-f", signers, "-s", f"{report}.sig"],
+            input=report.read_bytes(),
+            check=True,
+            stdout=subprocess.DEVNULL,
+        )
+        source = json.loads(report.read_bytes())["certificate"]["media_source"]
+        self.assertEqual(source, f"Ironic node {NODE_UUID}")
+
+    def test_the_collector_gets_all_that_a_check_needs(self) -> None:
+        disk = self.attach()
+        self.erase(disk)
+        [report], [summary] = self.collected("*.json"), self.collected("summary")
+        self.audit(report, report.with_name("allowed_signers"))
+        disks = {disk.name: {"result": "passed", "reason": "", "reports": [report.name]}}
+        self.assertEqual(
+            json.loads(summary.read_bytes()),
+            {
+                "schema": "nullproof.ironic/1",
+                "node": NODE_UUID,
+                "skip_block_devices": [],
+                "disks": disks,
+            },
+        )
+
+    def test_the_agents_logs_carry_the_same_and_no_private_key(self) -> None:
+        self.kernel["ipa-nullproof-reports"] = "logs"
+        self.erase(self.attach())
+        self.patch(utils, "is_journalctl_present", lambda: True)
+        self.patch(utils, "get_journalctl_output", lambda lines: io.BytesIO())
+        archive = io.BytesIO(base64.b64decode(utils.collect_system_logs()))
+        with tarfile.open(fileobj=archive) as logs:
+            for member in logs:
+                file = logs.extractfile(member)
+                assert file is not None
+                text, path = file.read(), self.folder / member.name
+                self.assertNotIn(b"PRIVATE KEY", text)
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.write_bytes(text)
+        [report] = self.folder.glob(f"nullproof/{NODE_UUID}/*/*.json")
+        self.audit(report, report.with_name("allowed_signers"))
+
+    def test_a_key_and_a_mode_of_the_operators(self) -> None:
+        key, signers = self.folder / "key", self.folder / "signers"
+        run("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", key)
+        signers.write_text(f"{NODE_UUID} {key.with_suffix('.pub').read_text()}")
+        self.configure(key=str(key), mode="sampled")
+        self.erase(self.attach())
+        [report] = self.collected("*.json")
+        self.audit(report, signers)
+        self.assertEqual(json.loads(report.read_bytes())["verification"]["mode"], "sampled")
+
+    def test_a_collector_that_takes_nothing_stops_the_erase(self) -> None:
+        disk = self.attach()
+        for status in [403, 302]:
+            self.collector.objections["allowed_signers"] = [status] * ATTEMPTS
+            with self.fails(f"did not take allowed_signers: HTTP {status}"):
+                self.erase(disk)
+        self.assertEqual(contents(disk), "data")
+
+    def test_a_pass_whose_report_is_not_delivered_fails(self) -> None:
+        self.collector.objections[".json"] = [507] * ATTEMPTS
+        with self.fails("HTTP 507"):
+            self.erase(self.attach())
+
+    def test_a_short_outage_does_no_harm(self) -> None:
+        self.collector.objections[".json"] = [503] * (ATTEMPTS - 1)
+        self.erase(self.attach())
+        self.assertEqual(self.verdicts(), ["passed"])
