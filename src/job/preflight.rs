@@ -107,6 +107,13 @@ pub(super) fn begin<'a>(
         let cause = format!("this erase writes {written}, so it cannot leave {named}");
         return Err(Error::refused(cause, "leave out --expect"));
     }
+    if offer.method == Method::Overwrite && sanitizer.origin().is_zoned() {
+        return Err(Error::refused(
+            "this disk takes writes only in the order of its zones, which an overwrite cannot keep",
+            "use a firmware method if the drive has one, or another tool and then `nullproof verify`",
+        )
+        .because(Obstacle::Unsupported));
+    }
     if options.reclaim && attempt.found().kind != Kind::Image {
         return Err(Error::refused(
             "--reclaim frees the blocks of an image file, and this is none",

@@ -22,6 +22,7 @@ const HOST_BLOCK: u64 = 4096;
 pub struct Witnesses {
     key: [u8; 32],
     geometry: Geometry,
+    flush_failed: bool,
     /// Those that read back as written, ascending.
     pub lbas: Vec<u64>,
     pub sectors_written: u64,
@@ -53,8 +54,16 @@ impl Aftermath {
 impl Witnesses {
     pub fn new(geometry: Geometry) -> io::Result<Self> {
         let key = crate::base::random_bytes()?;
-        let (lbas, doubts, filled_holes) = Default::default();
-        Ok(Self { key, geometry, lbas, sectors_written: 0, sectors_read: 0, doubts, filled_holes })
+        Ok(Self {
+            key,
+            geometry,
+            flush_failed: false,
+            lbas: Vec::new(),
+            sectors_written: 0,
+            sectors_read: 0,
+            doubts: Vec::new(),
+            filled_holes: Vec::new(),
+        })
     }
 
     /// Plants over the whole scope, at its ends and on both sides of each boundary. A sector that
@@ -73,7 +82,8 @@ impl Witnesses {
         outcome?;
         // A disk that drops writes and reads as zeros looks erased whatever it holds.
         let (attempted, dropped) = (places.len(), sectors.len() - self.lbas.len());
-        if dropped > 0 {
+        // After a failed flush, which is a doubt already, only a cache is known to have accepted them.
+        if dropped > 0 && !self.flush_failed {
             self.doubts.push(format!(
                 "{dropped} of {attempted} witnesses were accepted but did not read back, so the \
                  disk's answers cannot be trusted."
@@ -122,6 +132,7 @@ impl Witnesses {
         self.sectors_written += written.len() as u64;
         outcome?;
         let flushed = job.sanitizer.drop_caches();
+        self.flush_failed |= flushed.is_err();
         let doubt = flushed
             .err()
             .map(|error| format!("The witnesses may not have reached the medium: {error}."));

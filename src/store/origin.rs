@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::device::sysfs::Sysfs;
 use super::{DiskFile, Footprint, Format, Likeness, MediumId};
 
 /// What a target is.
@@ -77,6 +78,12 @@ impl Origin {
     /// Whether the two targets share any bytes.
     pub fn overlaps(&self, other: &Self) -> bool {
         self.footprint.overlaps(&other.footprint, Likeness::Same)
+    }
+
+    /// Whether it is a host-managed zoned device, which refuses writes out of order.
+    pub fn is_zoned(&self) -> bool {
+        let Some(MediumId::Device(number)) = self.medium else { return false };
+        Sysfs::of(number).disk().text("queue/zoned").is_some_and(|it| it == "host-managed")
     }
 
     /// Whether the serial may stay the same when another medium takes this one's place.

@@ -23,6 +23,7 @@ use crate::store::overwrite::Overwrite;
 use crate::store::{
     Access, Blocks, Contents, Extent, Origin, OverwriteLog, Progress, Purpose, Store, Zeroing,
 };
+use crate::sys::AlignedBuffer;
 
 const WRITES_IN_FLIGHT: u64 = 8;
 /// How many extents `write_zeroes` looks at in one go.
@@ -36,6 +37,9 @@ pub struct Raw {
     /// Changes only for a container, by our own hand.
     size: AtomicU64,
     writable: bool,
+    /// A device under erase gets no cached writes. A bad sector would take its page's other
+    /// sectors with it, and show only as a failed flush.
+    writes_through: bool,
     /// Changes when a device's medium does.
     disk_sequence: Option<String>,
     direct: Option<Direct>,
@@ -64,6 +68,7 @@ impl Raw {
             origin,
             size: size.into(),
             writable,
+            writes_through: access == Access::Erase && !is_file,
             disk_sequence: disk_sequence(&claim),
             direct: if in_memory { None } else { Direct::open(&claim, writable)? },
             in_memory,
@@ -280,7 +285,14 @@ impl Blocks for Raw {
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        self.change(&span(offset, data), || self.file().write_all_at(data, offset))
+        self.change(&span(offset, data), || {
+            if !self.writes_through {
+                return self.file().write_all_at(data, offset);
+            }
+            let mut aligned = AlignedBuffer::new(data.len());
+            aligned.copy_from_slice(data);
+            self.write_through(&aligned, offset)
+        })
     }
 
     fn read_now(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
@@ -346,7 +358,8 @@ impl Store for Raw {
     ) -> io::Result<()> {
         self.change(&range, || {
             self.check_size()?;
-            self.flush()?;
+            // A failure is final, so the flush after the overwrite reports it.
+            let _ = self.flush();
             self.overwrite_runs(range.clone(), contents, progress)?;
             if range.end == self.size() { self.overwrite_past_end() } else { Ok(()) }
         })
