@@ -125,7 +125,9 @@ fn check_no_residue(scenario: &Scenario, world: &World, report: &Report) {
         let bytes = plan.geometry.byte_range(&(lba..lba + 1));
         let bytes = bytes.start as usize..bytes.end as usize;
         let clean = if random {
-            medium[bytes.clone()] != world.original[bytes]
+            // A sector that was blank and still is holds nothing.
+            let sector = &medium[bytes.clone()];
+            *sector != world.original[bytes] || sector.iter().all(|&byte| byte == 0)
         } else {
             medium[bytes.clone()] == filled[bytes]
         };
