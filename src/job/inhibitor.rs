@@ -3,24 +3,45 @@
 
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak, mpsc};
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
 static SHARED: Mutex<Weak<Inhibitor>> = Mutex::new(Weak::new());
 
-/// `systemd-inhibit` holds the lock until its input ends, so it also ends if we are killed.
-pub(super) struct Inhibitor(Child);
+/// How long a job waits for the program to start or end. A new process first closes our files, and
+/// closing one on a hung FUSE mount blocks.
+const PATIENCE: Duration = Duration::from_secs(1);
+
+/// Empty if the program is missing, or has yet to start.
+#[derive(Default)]
+pub(super) struct Inhibitor(OnceLock<Program>);
 
 impl Inhibitor {
-    /// The one inhibitor of all running jobs. `None` if the program is missing.
-    pub fn hold() -> Option<Arc<Self>> {
+    /// The one inhibitor of all running jobs.
+    pub fn hold() -> Arc<Self> {
         let mut shared = SHARED.lock();
-        let held = shared.upgrade().or_else(|| Self::start().map(Arc::new))?;
+        if let Some(held) = shared.upgrade() {
+            return held;
+        }
+        let (held, (started, wait)) = (Arc::new(Self::default()), mpsc::channel());
         *shared = Arc::downgrade(&held);
-        Some(held)
+        let starting = held.clone();
+        let _ = std::thread::Builder::new().name("inhibitor".into()).spawn(move || {
+            let _ = Program::start().map(|program| starting.0.set(program));
+            drop(starting);
+            let _ = started.send(());
+        });
+        let _ = wait.recv_timeout(PATIENCE);
+        held
     }
+}
 
+/// `systemd-inhibit` holds the lock until its input ends, so it also ends if we are killed.
+struct Program(Child);
+
+impl Program {
     fn start() -> Option<Self> {
         let mut command = Command::new("systemd-inhibit");
         command.args(["--what=sleep:idle", "--mode=block", "--who=nullproof"]);
@@ -33,10 +54,13 @@ impl Inhibitor {
     }
 }
 
-impl Drop for Inhibitor {
+impl Drop for Program {
     fn drop(&mut self) {
         // It may be waiting for a logind that never answers. Its `cat` ends with the pipe.
         let _ = self.0.kill();
-        let _ = self.0.wait();
+        let began = Instant::now();
+        while matches!(self.0.try_wait(), Ok(None)) && began.elapsed() < PATIENCE {
+            std::thread::sleep(Duration::from_millis(1));
+        }
     }
 }

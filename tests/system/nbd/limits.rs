@@ -99,7 +99,7 @@ fn a_hung_disk_holds_up_only_the_requests_that_need_it() {
     let mut other = Client::attached(&scratch, "fast");
     assert_eq!(other.ask(WRITE, 1, 0, 3, b"new").unwrap(), 0);
     assert_eq!(scratch.http("GET", "/v1/disks/slow", "").1["state"], "ready");
-    scratch.ok("nullproof erase --control ctl.sock fast --yes --detach");
+    scratch.ok("timeout -s KILL 30 nullproof erase --control ctl.sock fast --yes --detach");
 
     drop(stopped);
     for client in &mut waiting {
