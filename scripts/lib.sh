@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Shared by the scripts in this folder.
+# Shared by the scripts in this folder. Nothing here removes or downgrades a package.
 
 as_root() {
   if [ "$(id -u)" -eq 0 ]; then "$@"; else sudo "$@"; fi
@@ -21,10 +21,46 @@ install_packages() {
   done
   [ "${#missing[@]}" -gt 0 ] || return 0
   as_root apt-get update -qq
-  if [[ " ${missing[*]} " == *" qemu-system-x86 "* ]]; then
-    # Next to qemu-utils from another release, installing the emulator alone removes the tools.
-    missing+=("qemu-utils=$(apt-cache madison qemu-utils | awk 'NR == 1 { print $3 }')")
-  fi
+  # With -y, apt fails rather than downgrade.
   as_root env DEBIAN_FRONTEND=noninteractive \
-    apt-get install -y -qq --no-install-recommends --allow-downgrades "${missing[@]}"
+    apt-get install -y -qq --no-install-recommends --no-remove "${missing[@]}"
+}
+
+# Not in the checkout, because libvirt's test runs the emulator as another user.
+unpacked_qemu=/var/cache/nullproof-tests/qemu
+
+# Puts qemu-system-x86_64 on the PATH. Debian's emulator cannot be installed beside a qemu-utils
+# of a later release. It is then only unpacked, and the libraries that it needs are installed.
+provide_qemu() {
+  PATH=$PATH:$unpacked_qemu/usr/bin
+  if command -v qemu-system-x86_64 >/dev/null; then
+    return
+  fi
+  if command -v apt-get >/dev/null; then
+    as_root apt-get update -qq
+    if ! apt-get install --simulate --no-install-recommends --no-remove qemu-system-x86 &>/dev/null; then
+      unpack_qemu
+      return
+    fi
+  fi
+  install_packages qemu-system-x86
+}
+
+unpack_qemu() {
+  local work package libraries
+  mapfile -t libraries < <(apt-cache depends qemu-system-x86 |
+    awk '$1 == "Depends:" && $2 != "qemu-system-common" { print $2 }')
+  install_packages "${libraries[@]}"
+  work=$(mktemp -d)
+  (cd "$work" && apt-get -qq -o APT::Sandbox::User=root download qemu-system-x86 qemu-system-common)
+  for package in "$work"/*.deb; do
+    dpkg-deb -x "$package" "$work/qemu"
+  done
+  # QEMU looks for its firmware relative to its own file.
+  rm -r "$work/qemu/usr/share"
+  ln -s /usr/share "$work/qemu/usr/share"
+  ln -s /usr/lib/ipxe "$work/qemu/usr/lib/ipxe"
+  as_root install -d -m755 "$(dirname "$unpacked_qemu")"
+  as_root cp -RT "$work/qemu" "$unpacked_qemu"
+  rm -r "$work"
 }
