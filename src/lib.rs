@@ -1,12 +1,21 @@
 //! Erase a disk, then prove it by reading it back.
 //!
 //! A [`Target`] can be inspected, verified or erased. The last two give a [`Report`], which is
-//! also signed and stored. Serving disks, passwords and rendering belong to the `nullproof`
-//! program and its control channel.
+//! also signed and stored. [`check`] reads a stored report back, and says whether to believe it.
+//! Serving disks and passwords belong to the `nullproof` program and its control channel.
+//!
+//! The default features `server` and `tui` add only commands of that program. The third, `render`,
+//! also lets [`Target::report_to`] draw certificates.
 //!
 //! ```
 #![doc = include_str!("../docs/library.rs")]
 //! ```
+
+// What only a feature that is off would use stays in the source, and the linker drops it.
+#![cfg_attr(
+    not(all(feature = "render", feature = "server", feature = "tui")),
+    allow(dead_code, unused_imports)
+)]
 
 mod base;
 mod cli;
@@ -16,6 +25,7 @@ mod job;
 mod library;
 mod report;
 mod sanitize;
+#[cfg(feature = "server")]
 mod serve;
 mod store;
 mod sys;
@@ -29,7 +39,7 @@ pub use base::{Error, ErrorKind, Obstacle};
 pub use cli::run_command_line;
 pub use drive::nvme::NvmeDetails;
 pub use drive::{CommandRecord, Disk, Health, HealthStatus, Protocol};
-pub use library::Target;
+pub use library::{Target, check};
 pub use report::{Certificate, Machine, Report, Tool, Verdict};
 pub use sanitize::{Category, Erase, Method, Performer, Technique, WitnessCount};
 pub use store::{DiskFile, FileRole, Format, Kind, Leftovers};

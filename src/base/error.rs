@@ -88,6 +88,12 @@ impl Error {
         Self::new(ErrorKind::Inconclusive, cause, remedy)
     }
 
+    /// For something that needs a Cargo feature which this build lacks.
+    pub(crate) fn left_out(what: &str, feature: &str) -> Self {
+        let cause = format!("{what} needs the feature `{feature}`, which this build left out");
+        Self::usage(cause, "build nullproof with its default features")
+    }
+
     /// The class of the error.
     pub fn kind(&self) -> ErrorKind {
         self.kind

@@ -1,11 +1,13 @@
 //! Arguments, prompts, progress bars and exit codes.
 
 mod batch;
+mod client;
 mod commands;
 mod exit;
 mod flags;
 mod program;
 mod terminal;
+#[cfg(feature = "tui")]
 mod tui;
 
 #[cfg(test)]

@@ -7,9 +7,14 @@ use std::sync::atomic::AtomicBool;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use tracing::Level;
 
+#[cfg(feature = "render")]
+use super::commands::render;
+#[cfg(feature = "tui")]
+use super::commands::tui;
+#[cfg(feature = "server")]
+use super::commands::{add, demo, remove, serve};
 use super::commands::{
-    add, ata, check, demo, dump, emulate, erase, history, inspect, list, manual, recover, release,
-    remove, render, serve, tui, verify,
+    ata, check, dump, emulate, erase, history, inspect, list, manual, recover, release, verify,
 };
 use super::exit::Exit;
 use super::flags::Global;
@@ -46,19 +51,25 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Erase one honest and one lying scratch drive, through a real server
+    #[cfg(feature = "server")]
     Demo,
     List(list::Args),
     Inspect(inspect::Args),
     Erase(Box<erase::Args>),
     Verify(Box<verify::Args>),
+    #[cfg(feature = "tui")]
     Tui(Box<tui::Args>),
     Dump(dump::Args),
+    #[cfg(feature = "server")]
     Serve(Box<serve::Args>),
+    #[cfg(feature = "server")]
     Add(add::Args),
+    #[cfg(feature = "server")]
     Remove(remove::Args),
     Release(release::Args),
     Recover(Box<recover::Args>),
     Check(check::Args),
+    #[cfg(feature = "render")]
     Render(render::Args),
     History(history::Args),
     Ata(Box<ata::Args>),
@@ -66,10 +77,29 @@ enum Command {
     Manual(manual::Args),
 }
 
+impl Command {
+    fn is_server(&self) -> bool {
+        match self {
+            #[cfg(feature = "server")]
+            Self::Serve(_) => true,
+            _ => false,
+        }
+    }
+
+    fn is_full_screen(&self) -> bool {
+        match self {
+            #[cfg(feature = "tui")]
+            Self::Tui(_) => true,
+            _ => false,
+        }
+    }
+}
+
 impl Cli {
     fn run(self) -> Result<Exit> {
         let global = &self.global;
         match self.command {
+            #[cfg(feature = "server")]
             Command::Demo => {
                 demo::run(&|words| Self::try_parse_from(words).map_err(demo::trouble)?.run())
             }
@@ -79,13 +109,18 @@ impl Cli {
             Command::Inspect(args) => args.run(global),
             Command::Erase(args) => args.run(global),
             Command::Verify(args) => args.run(global),
+            #[cfg(feature = "tui")]
             Command::Tui(args) => args.run(global),
+            #[cfg(feature = "server")]
             Command::Serve(args) => args.run(global),
+            #[cfg(feature = "server")]
             Command::Add(args) => args.run(),
+            #[cfg(feature = "server")]
             Command::Remove(args) => args.run(),
             Command::Release(args) => args.run(global),
             Command::Recover(args) => args.run(global),
             Command::Check(args) => args.run(),
+            #[cfg(feature = "render")]
             Command::Render(args) => args.run(),
             Command::History(args) => args.run(global),
             Command::Ata(args) => args.run(),
@@ -94,20 +129,17 @@ impl Cli {
     }
 
     fn start_logging(&self) {
-        let level = match self.command {
-            _ if self.global.verbose => Level::DEBUG,
-            Command::Serve(_) => Level::INFO,
-            _ => Level::WARN,
-        };
+        let usual = if self.command.is_server() { Level::INFO } else { Level::WARN };
+        let level = if self.global.verbose { Level::DEBUG } else { usual };
         let from_environment = std::env::var("RUST_LOG").ok().and_then(|level| level.parse().ok());
         let level = from_environment.unwrap_or(level);
         let log = tracing_subscriber::fmt().with_max_level(level).with_target(false);
-        if level <= Level::WARN && !matches!(self.command, Command::Serve(_)) {
+        if level <= Level::WARN && !self.command.is_server() {
             let plain = log.without_time().with_level(false).with_ansi(false);
             return plain.with_writer(|| output::Warnings).init();
         }
         log.with_writer(|| output::Log)
-            .with_ansi(console::colors_enabled_stderr() && !matches!(self.command, Command::Tui(_)))
+            .with_ansi(console::colors_enabled_stderr() && !self.command.is_full_screen())
             .init();
     }
 }
@@ -128,8 +160,8 @@ pub fn run_command_line() -> ExitCode {
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     cli.start_logging();
     // The verdict of a run stands, since its report is stored.
-    let stores_result =
-        matches!(cli.command, Command::Erase(_) | Command::Verify(_) | Command::Tui(_));
+    let stores_result = matches!(cli.command, Command::Erase(_) | Command::Verify(_))
+        || cli.command.is_full_screen();
     if stores_result {
         // Whoever asks for progress before the first job has started must not end the program.
         let _ =

@@ -4,13 +4,13 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use crate::base::{Error, Obstacle, Result};
+use crate::cli::client::Client;
 use crate::cli::flags::target::Target;
 use crate::cli::terminal::prompt;
 use crate::drive::{Disk, inventory};
-use crate::job::JobKind;
 use crate::job::manifest::Row;
+use crate::job::{JobKind, JobRequest};
 use crate::sanitize;
-use crate::serve::control::{Client, JobRequest};
 use crate::store::{self, Access, Format, MediumId};
 
 #[derive(Clone)]

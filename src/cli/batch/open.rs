@@ -3,9 +3,8 @@
 use super::{Entry, distinct};
 use crate::base::{Error, Obstacle, Result};
 use crate::cli::flags::target::Target;
-use crate::job::{self, EraseOptions, JobKind, JobOrder, Proposal, ReportStore, Work};
+use crate::job::{self, EraseOptions, JobKind, JobOrder, JobRequest, Proposal, ReportStore, Work};
 use crate::sanitize::OpenDisk;
-use crate::serve::control::JobRequest;
 use crate::store::{Access, MediumId};
 
 pub struct Batch {

@@ -8,9 +8,8 @@ use crate::base::{Error, Result};
 use crate::cli::flags::{Formats, manifest, target};
 use crate::cli::terminal::output;
 use crate::drive::inventory;
-use crate::job::JobKind;
 use crate::job::manifest::{Candidate, Manifest, Row};
-use crate::serve::control::JobRequest;
+use crate::job::{JobKind, JobRequest};
 use crate::store::{self, MediumId};
 
 #[derive(clap::Args)]

@@ -12,12 +12,14 @@ use signal_hook::iterator::Signals;
 use super::ledger::print_event;
 use super::{Batch, Item, Ledger};
 use crate::base::{Error, Result};
+use crate::cli::client::Client;
 use crate::cli::flags::target::Target;
 use crate::cli::terminal::output;
 use crate::cli::terminal::progress::Progress;
-use crate::job::{Event, JobHandle, JobKind, JobResult, Observer, ReportStore, Runner, Supervisor};
+use crate::job::{
+    Event, JobHandle, JobKind, JobRequest, JobResult, Observer, ReportStore, Runner, Supervisor,
+};
 use crate::report::Verdict;
-use crate::serve::control::{Client, JobRequest};
 
 /// `--events` tells a disk's progress at most this often.
 const EVENT_INTERVAL: Duration = Duration::from_secs(1);

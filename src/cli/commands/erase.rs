@@ -3,8 +3,7 @@ use crate::cli::batch::{self, Batch, Consent, Ledger, OutputArgs, RosterArgs};
 use crate::cli::exit::Exit;
 use crate::cli::flags::job::{EraseArgs, JobArgs};
 use crate::cli::flags::{Global, report};
-use crate::job::JobKind;
-use crate::serve::control::JobRequest;
+use crate::job::{JobKind, JobRequest};
 use crate::store::Access;
 
 /// Destroy all data on disks, then read them back

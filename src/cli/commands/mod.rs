@@ -1,8 +1,10 @@
 //! One file a command.
 
+#[cfg(feature = "server")]
 pub mod add;
 pub mod ata;
 pub mod check;
+#[cfg(feature = "server")]
 pub mod demo;
 pub mod dump;
 pub mod emulate;
@@ -13,8 +15,12 @@ pub mod list;
 pub mod manual;
 pub mod recover;
 pub mod release;
+#[cfg(feature = "server")]
 pub mod remove;
+#[cfg(feature = "render")]
 pub mod render;
+#[cfg(feature = "server")]
 pub mod serve;
+#[cfg(feature = "tui")]
 pub mod tui;
 pub mod verify;

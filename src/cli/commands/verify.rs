@@ -4,8 +4,7 @@ use crate::cli::exit::Exit;
 use crate::cli::flags::job::JobArgs;
 use crate::cli::flags::{Global, report};
 use crate::cli::terminal::output;
-use crate::job::JobKind;
-use crate::serve::control::JobRequest;
+use crate::job::{JobKind, JobRequest};
 use crate::store::Access;
 
 /// Read disks back from LBA 0 to Native MAX, changing no data

@@ -4,8 +4,8 @@ use std::path::PathBuf;
 
 use crate::base::{Result, units};
 use crate::cli::terminal::prompt;
+use crate::job::JobRequest;
 use crate::sanitize::Method;
-use crate::serve::control::JobRequest;
 use crate::verify::{Coverage, Digest, Expectation, Mode, ReadBack, Seed};
 
 /// Anything slower is a size whose unit was forgotten.

@@ -4,11 +4,11 @@ use std::ffi::OsStr;
 use std::path::PathBuf;
 
 use crate::base::Result;
+use crate::cli::client::Client;
 use crate::cli::flags::Formats;
 use crate::drive::Disk;
 use crate::job::{self, StateDir};
 use crate::sanitize::{self, OpenDisk};
-use crate::serve::control::Client;
 use crate::store::Access;
 
 #[derive(clap::Args)]

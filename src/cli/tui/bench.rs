@@ -12,8 +12,7 @@ use super::watch::{self, Look, Sighting};
 use crate::base::{Error, ErrorKind, Obstacle, Result};
 use crate::cli::batch::{Batch, Entry, Item};
 use crate::job::manifest::{Candidate, Manifest};
-use crate::job::{JobHandle, JobKind, JobResult, ReportStore, Runner, Supervisor};
-use crate::serve::control::JobRequest;
+use crate::job::{JobHandle, JobKind, JobRequest, JobResult, ReportStore, Runner, Supervisor};
 use crate::store::{Access, Format};
 use crate::sys::power;
 

@@ -5,7 +5,7 @@ use std::path::Path;
 use jiff::Timestamp;
 use serde::Serialize;
 
-use crate::report::render::Sheet;
+use crate::report::render::Rendering;
 use crate::report::timestamp::{Authorities, Claim, Distrust, verify_own_signature};
 use crate::report::{Effort, Recomputed, Report, Signed, Signers, Source, Verdict, recompute};
 
@@ -75,7 +75,7 @@ impl Checked {
         }
         if let Some(pdf) = pdf {
             let all_check = all.iter().all(|checked| checked.checks != Standing::Bad);
-            let is_redrawn = all_check && Sheet::unchecked(&intact).is_drawn_as(&pdf);
+            let is_redrawn = all_check && Rendering::is_pdf_of(&intact, &pdf);
             all.iter_mut().for_each(|checked| checked.add_page(is_redrawn));
         }
         all

@@ -62,6 +62,9 @@ impl Destination {
                     .map_err(|error| unwritable(&folder.path, &error))
             }
             Self::File(path) => {
+                if Rendering::of_path(path).is_some() {
+                    Rendering::check_available()?;
+                }
                 let companions = [Signed::signature_path(path), Signed::token_path(path)];
                 (std::iter::once(path).chain(&companions))
                     .try_for_each(|file| check_replaceable(file, image))

@@ -10,7 +10,7 @@ use super::destination::{self, Destination, certificate_path, check_replaceable}
 use super::signing::{FOLDER, Signing};
 use crate::base::{Error, Result};
 use crate::job::{StateDir, state};
-use crate::report::render::{Rendering, Sheet};
+use crate::report::render::Rendering;
 use crate::report::timestamp::Service;
 use crate::report::{Audit, Certificate, History, Key, Report, Signed, Verdict};
 use crate::store::Origin;
@@ -58,6 +58,9 @@ impl ReportStore {
         let (folder, image) = (self.state.path().join(FOLDER), origin.image.as_deref());
         state::probe_nearest(&folder).map_err(|error| self.state.unusable(error))?;
         self.destination.check(image)?;
+        if !self.renderings.is_empty() {
+            Rendering::check_available()?;
+        }
         let Destination::File(path) = &self.destination else { return Ok(()) };
         self.renderings.iter().map(|&it| certificate_path(path, it)).try_for_each(|path| {
             check_replaceable(&path, image).map_err(|error| destination::unwritable(&path, &error))
@@ -176,10 +179,9 @@ impl ReportStore {
         let copy = copy?;
         let draw = |rendering: Rendering| {
             let path = certificate_path(&copy, rendering);
-            let sheet = Sheet::unchecked(std::slice::from_ref(&signed));
             worked(
                 &path,
-                check_replaceable(&path, None).and_then(|()| rendering.write(&sheet, &path)),
+                check_replaceable(&path, None).and_then(|()| rendering.write_for(&signed, &path)),
             )
         };
         for &rendering in self.renderings.iter().filter(|&&it| Some(it) != own_rendering) {

@@ -1,16 +1,8 @@
 //! The formats that a certificate comes in.
 
-use std::collections::BTreeSet;
-use std::io;
 use std::path::Path;
 
-use super::Sheet;
-use super::html::html;
-use super::pdf::pdf;
-use crate::base::durable;
-
-/// Missing characters that a warning names.
-const CHARACTERS_NAMED: usize = 5;
+use crate::base::{Error, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Rendering {
@@ -35,24 +27,13 @@ impl Rendering {
         }
     }
 
-    /// Replaces the file at `path`, and warns of characters that no font has.
-    pub fn write(self, sheet: &Sheet, path: &Path) -> io::Result<()> {
-        let (bytes, missing) = match self {
-            Self::Pdf => pdf(sheet)?,
-            Self::Html => (html(sheet).into_bytes(), BTreeSet::new()),
-        };
-        durable::replace(path, &bytes, durable::SHARED)?;
-        if !missing.is_empty() {
-            let code = |&c: &char| format!("U+{:04X}", u32::from(c));
-            let named: Vec<_> = missing.iter().take(CHARACTERS_NAMED).map(code).collect();
-            let more = if missing.len() > named.len() { " and more" } else { "" };
-            tracing::warn!(
-                "no font here has {}{more}, so {path:?} shows such codes in their place; install \
-                 a font that has them, such as Noto, and run `nullproof render` again",
-                named.join(", ")
-            );
+    /// Fails in a build that cannot draw.
+    pub fn check_available() -> Result<()> {
+        if cfg!(feature = "render") {
+            Ok(())
+        } else {
+            Err(Error::left_out("a certificate", "render"))
         }
-        Ok(())
     }
 
     /// Whether `bytes` are a certificate that nullproof drew, and so may be replaced by another.
@@ -63,9 +44,13 @@ impl Rendering {
     }
 }
 
-impl Sheet {
-    /// Whether `file` is, byte for byte, the PDF that this sheet gives here and now.
-    pub fn is_drawn_as(&self, file: &[u8]) -> bool {
-        pdf(self).is_ok_and(|(drawn, _)| drawn == file)
+#[cfg(not(feature = "render"))]
+impl Rendering {
+    pub fn write_for(self, _: &crate::report::Signed, _: &Path) -> std::io::Result<()> {
+        Self::check_available().map_err(std::io::Error::other)
+    }
+
+    pub fn is_pdf_of(_: &[crate::report::Signed], _: &[u8]) -> bool {
+        false
     }
 }

@@ -12,10 +12,10 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{AddRequest, AtaReply, AtaRequest, JobRequest, RemoveRequest};
+use super::{AddRequest, AtaReply, AtaRequest, RemoveRequest};
 use crate::base::{Error, Result};
 use crate::drive::Disk;
-use crate::job::{Event, Proposal, StoredReport};
+use crate::job::{Event, JobRequest, Proposal, StoredReport};
 use crate::wire::ata::{Command, Registers, Transfer};
 
 const MAX_ANSWER: usize = 8 << 20;

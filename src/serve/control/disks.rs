@@ -11,7 +11,7 @@ use axum::response::IntoResponse;
 use serde_json::{Value, json};
 
 use super::reply::{Failure, Reply, blocking};
-use super::request::{self, AddRequest, AtaReply, AtaRequest, JobRequest, RemoveRequest};
+use super::request::{self, AddRequest, AtaReply, AtaRequest, RemoveRequest};
 use crate::base::Error;
 use crate::job::JobHandle;
 use crate::serve::{DiskSpec, Export, Exports, Status};
@@ -50,7 +50,7 @@ pub async fn remove(
 }
 
 pub async fn erase(State(exports): Server, Path(name): Path<String>, body: Body) -> Reply {
-    let (export, request) = (find(&exports, &name)?, JobRequest::parse(&bytes(body)?)?);
+    let (export, request) = (find(&exports, &name)?, request::parse_job(&bytes(body)?)?);
     let (mut options, reports) =
         (request.erase_options()?, request.reports(&export.policy().reports)?);
     for other in &request.with {
@@ -75,7 +75,7 @@ pub async fn erase(State(exports): Server, Path(name): Path<String>, body: Body)
 }
 
 pub async fn verify(State(exports): Server, Path(name): Path<String>, body: Body) -> Reply {
-    let (export, request) = (find(&exports, &name)?, JobRequest::parse(&bytes(body)?)?);
+    let (export, request) = (find(&exports, &name)?, request::parse_job(&bytes(body)?)?);
     let (options, reports) =
         (request.verify_options()?, request.reports(&export.policy().reports)?);
     accepted(blocking(move || export.start_verify(options, reports, request.rate)).await?)

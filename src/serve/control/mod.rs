@@ -14,5 +14,5 @@ mod routes;
 
 pub use client::Client;
 pub(super) use http::serve;
-pub use request::{AddRequest, AtaReply, AtaRequest, JobRequest, RemoveRequest};
+pub use request::{AddRequest, AtaReply, AtaRequest, RemoveRequest};
 pub(super) use routes::{metrics_only, routes};

@@ -4,8 +4,9 @@ use schemars::generate::SchemaSettings;
 use serde_json::{Value, json};
 
 use super::job_status::JobStatus;
-use super::{AddRequest, AtaReply, AtaRequest, JobRequest, RemoveRequest};
+use super::{AddRequest, AtaReply, AtaRequest, RemoveRequest};
 use crate::base::Error;
+use crate::job::JobRequest;
 use crate::job::{Event, Proposal};
 use crate::serve::Status;
 

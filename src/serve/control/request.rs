@@ -1,18 +1,12 @@
 //! The bodies of requests, shared by the server and its client.
 
-use std::collections::BTreeMap;
-use std::path::PathBuf;
-
-use serde::de::{DeserializeOwned, IgnoredAny};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::base::{Error, Result};
-use crate::job::{Destination, EraseOptions, ReportStore, VerifyOptions};
-use crate::report::Certificate;
-use crate::sanitize::{Method, Request, Unlock};
+use crate::job::JobRequest;
 use crate::store::Format;
-use crate::verify::ReadBack;
-use crate::wire::ata::{Command, Credential, Password, TaskFile, Transfer};
+use crate::wire::ata::{Command, TaskFile, Transfer};
 
 /// Room for the data of a raw command in hexadecimal.
 pub(super) const MAX_BODY: usize = 1 << 20;
@@ -34,106 +28,14 @@ pub(super) fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T> {
     serde_json::from_value(object.into()).map_err(invalid)
 }
 
-/// The options of `erase` and `verify`, under the names of their flags.
-#[derive(Clone, Default, Serialize, Deserialize)]
-#[cfg_attr(test, derive(schemars::JsonSchema))]
-#[serde(default)]
-pub struct JobRequest {
-    /// The disk's serial.
-    pub confirm: Option<String>,
-    pub dry_run: bool,
-    pub detach: bool,
-    pub method: Method,
-    /// The password that the drive has: text, `NULL`, or `hex:` and 64 digits.
-    pub password: Option<String>,
-    pub master: bool,
-    pub reclaim: bool,
-    pub keep_dco: bool,
-    pub allow_bridge: bool,
-    pub allow_fabrics: bool,
-    /// The other served disks of the same erase, for a command that destroys several at once.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub with: Vec<String>,
-    /// The most bytes a second that the host reads or writes.
-    pub rate: Option<u64>,
-    pub restore_dco: bool,
-    pub resume: bool,
-    /// Where the server writes a copy of the report.
-    pub report: Option<PathBuf>,
-    #[serde(flatten)]
-    pub read_back: ReadBack,
-    #[serde(flatten)]
-    pub certificate: Certificate,
-    /// A misspelt `dry_run` must not start an erase.
-    #[serde(flatten, skip_serializing)]
-    #[cfg_attr(test, schemars(skip))]
-    pub unknown: BTreeMap<String, IgnoredAny>,
-}
-
-impl JobRequest {
-    pub(super) fn parse(body: &[u8]) -> Result<Self> {
-        let request: Self = parse(body)?;
-        match request.unknown.keys().next() {
-            Some(name) => {
-                Err(Error::usage(format!("the request has an unknown field {name:?}"), SEE_DOCS))
-            }
-            None => Ok(request),
+pub(super) fn parse_job(body: &[u8]) -> Result<JobRequest> {
+    let request: JobRequest = parse(body)?;
+    match request.unknown.keys().next() {
+        Some(name) => {
+            Err(Error::usage(format!("the request has an unknown field {name:?}"), SEE_DOCS))
         }
+        None => Ok(request),
     }
-
-    pub fn set_password(&mut self, password: &Password) {
-        self.password = Some(format!("hex:{}", hex::encode(password.as_bytes())));
-    }
-
-    pub fn erase_options(&self) -> Result<EraseOptions> {
-        refuse_foreign("erase", [("resume", self.resume)])?;
-        let Self { method, reclaim, keep_dco, allow_bridge, allow_fabrics, .. } = *self;
-        let (credential, named) = (self.credential()?, Vec::new());
-        let request = Request { method, credential, keep_dco, allow_bridge, allow_fabrics, named };
-        Ok(EraseOptions { request, reclaim, read_back: self.read_back.clone() })
-    }
-
-    pub fn verify_options(&self) -> Result<VerifyOptions> {
-        let method = self.method != Method::Auto;
-        refuse_foreign(
-            "verify",
-            [
-                ("dry_run", self.dry_run),
-                ("reclaim", self.reclaim),
-                ("keep_dco", self.keep_dco),
-                ("method", method),
-                ("with", !self.with.is_empty()),
-            ],
-        )?;
-        let Self { restore_dco, resume, .. } = *self;
-        Ok(VerifyOptions {
-            unlock: Unlock { credential: self.credential()?, restore_dco },
-            resume,
-            resumable: true,
-            read_back: self.read_back.clone(),
-        })
-    }
-
-    /// The server's own filing, with what this request adds.
-    pub(super) fn reports(&self, server: &ReportStore) -> Result<ReportStore> {
-        let destination =
-            self.report.clone().map_or_else(|| server.destination.clone(), Destination::File);
-        let certificate = self.certificate.clone().over(&server.certificate)?;
-        Ok(ReportStore { destination, certificate, ..server.clone() })
-    }
-
-    fn credential(&self) -> Result<Option<Credential>> {
-        let password = self.password.as_deref().map(Password::parse).transpose()?;
-        Ok(password.map(|password| Credential { password, master: self.master }))
-    }
-}
-
-/// A field that the action would ignore shows that the sender expects something else to happen.
-fn refuse_foreign<const N: usize>(action: &str, fields: [(&str, bool); N]) -> Result<()> {
-    let foreign = fields.into_iter().find(|(_, given)| *given);
-    foreign.map_or(Ok(()), |(name, _)| {
-        Err(Error::usage(format!("{action} takes no {name}"), SEE_DOCS))
-    })
 }
 
 /// A disk to serve.

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use fuser::Errno;
 
 use crate::base::{Error, ErrorKind, Result};
+use crate::job::JobRequest;
 use crate::serve::Export;
-use crate::serve::control::JobRequest;
 
 const MAX_ORDER_BYTES: usize = 4096;
 
