@@ -14,6 +14,8 @@ pub enum IoFault {
     Transport,
     /// Some sector of the request is bad. `at` is the offset of the first, if the drive named it.
     Media { at: Option<u64> },
+    /// Every write was taken, but the flush after them failed.
+    Unflushed,
     /// The storage beneath the target is full.
     NoRoom,
     /// The target does not take this request at all.
@@ -53,9 +55,22 @@ impl IoFault {
             Self::Shut => io::ErrorKind::PermissionDenied,
             Self::NoRoom => io::ErrorKind::StorageFull,
             Self::Unsupported => io::ErrorKind::Unsupported,
-            Self::Transport | Self::Media { .. } => io::ErrorKind::Other,
+            Self::Transport | Self::Media { .. } | Self::Unflushed => io::ErrorKind::Other,
         };
         io::Error::new(kind, Described { fault: self, words: words.into() })
+    }
+
+    /// Whether the target is sick, but may still take other writes.
+    pub fn is_sickness(self) -> bool {
+        matches!(self, Self::Media { .. } | Self::Unflushed)
+    }
+
+    /// Marks the error of the flush that ends an overwrite.
+    pub fn of_last_flush(error: io::Error) -> io::Error {
+        match Self::of(&error) {
+            Self::Media { .. } | Self::Transport => Self::Unflushed.error(error.to_string()),
+            _ => error,
+        }
     }
 
     /// `Ok` while the run may go on.

@@ -79,6 +79,7 @@ impl Draft {
         match IoFault::of(error) {
             IoFault::Stopped => self.doubt("The erase was interrupted before it ended.".into()),
             IoFault::Lost => self.doubt(format!("The target was lost during the erase: {error}.")),
+            IoFault::Unflushed => self.flush_failed("after the erase", error),
             // The drive may have done it all. If not, the read-back says so.
             IoFault::Transport => self.doubt(format!("How the erase ended is unknown: {error}.")),
             _ => self.fail(format!("The erase failed: {error}.")),

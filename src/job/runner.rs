@@ -144,7 +144,7 @@ impl JobHandle {
     pub fn cancel_when_safe(&self) {
         self.cancelled.store(true, SeqCst);
         if let Some(sanitizer) = self.sanitizer.upgrade().filter(|_| self.result().is_none()) {
-            sanitizer.store().inspect(|store| store.stop_waiting());
+            sanitizer.stop_waiting();
         }
     }
 

@@ -25,6 +25,11 @@ pub trait Sanitizer: Send + Sync {
     /// Makes the kernel forget partitions that an erase has removed.
     fn reread_partitions(&self) -> io::Result<()>;
 
+    /// See [`Store::stop_waiting`].
+    fn stop_waiting(&self) {
+        self.store().inspect(|store| store.stop_waiting());
+    }
+
     /// Observed facts only. It changes nothing.
     fn describe(&self) -> Result<Disk>;
 

@@ -1,6 +1,7 @@
 //! The formats of commands and their data, without I/O.
 
 pub mod ata;
+pub mod locking;
 pub mod nbd;
 pub mod nvme;
 pub mod scsi;

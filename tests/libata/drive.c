@@ -32,6 +32,7 @@
 	X(dco_frozen, 0)   /* DCO commands abort until power-off */ \
 	X(unwritable, -1)  /* a sector that fails every write */ \
 	X(opal, 0)         /* a locked Opal range covers the medium */ \
+	X(shadow, 0)       /* the same with a blank shadow MBR, so that reads give zeros */ \
 	X(failed, 0)       /* the last SANITIZE failed; 2: it had forbidden clearing that */ \
 	X(pause_op, -1) X(pause_skip, 0) /* the model stops itself before it answers such a command */ \
 	X(remapped, -1)    /* has SMART, with this count of reallocated sectors */
@@ -122,6 +123,7 @@ static void identify(void)
 	w[128] = 0x21 | enabled << 1 | locked << 2 | frozen << 3 | !tries << 4 | (enabled && maximum) << 8;
 	w[222] = 0x107f;
 	if (remapped >= 0) w[82] |= 1, w[85] |= 1;
+	if (shadow) w[48] = 0x4001, w[84] |= 0x20, w[87] |= 0x20;
 	w[84] |= 0x100, w[87] |= 0x100, w[108] = 0x5001, w[111] = getpid();
 	seal();
 }
@@ -140,6 +142,7 @@ static int transfer(struct wire *w, int wide, int out, size_t *bytes)
 	int hit = bad >= 0 && bad < lba + count && bad + bads > lba;
 	if (locked || opal || (w->bytes && w->bytes != count * 512)) return ABRT;
 	if (lba + count > visible) return IDNF;
+	if (shadow) return out ? ABRT : (memset(io.data, 0, *bytes = w->bytes), 0);
 	if (out && unwritable >= lba && unwritable < lba + count) {
 		memcpy(medium + lba * 512, io.data, (unwritable - lba) * 512);
 		return w->lba = unwritable, IDNF;
@@ -179,6 +182,27 @@ static int smart(struct wire *w, size_t *bytes)
 	if ((w->feature & 255) != 0xd0) return ABRT;
 	memset(io.data, 0, *bytes = 512), memcpy(io.data + 2, table, sizeof table);
 	for (int i = 0; i < 511; i++) io.data[511] -= io.data[i];
+	return 0;
+}
+
+/* The log directory, and the pages of IDENTIFY DEVICE data that tell of Trusted Computing. */
+static int read_log(struct wire *w, size_t *bytes)
+{
+	unsigned char *d = memset(io.data, 0, *bytes = 512);
+	switch (w->lba) {
+	case 0x0000: return d[0] = 1, d[2 * 0x30] = 7, 0;
+	case 0x0030: return d[0] = 1, d[8] = 2, d[10] = 6, 0;
+	case 0x0630: return d[0] = 1, d[2] = 6, d[7] = d[47] = 0x80, d[40] = 1, 0;
+	}
+	return ABRT;
+}
+
+/* TCG Level 0 Discovery: locking is supported, enabled and locked; the MBR is enabled, not done. */
+static int discover(struct wire *w, size_t *bytes)
+{
+	unsigned char *d = memset(io.data, 0, *bytes = 512);
+	if ((w->feature & 255) != 1 || (w->lba >> 8 & 0xffff) != 1) return ABRT;
+	d[3] = 60, d[7] = 1, d[49] = 2, d[50] = 0x10, d[51] = 12, d[52] = 0x1f;
 	return 0;
 }
 
@@ -253,6 +277,8 @@ static int execute(struct wire *w, int before, size_t *bytes)
 		return SILENT;
 	case 0xf5: return locked ? ABRT : (frozen = 1, 0);
 	case 0xf6: return locked || frozen || !password_fits(0) ? ABRT : (enabled = 0);
+	case 0x2f: return shadow ? read_log(w, bytes) : ABRT;
+	case 0x5c: case 0x5d: return shadow ? discover(w, bytes) : ABRT;
 	case 0xb0: return smart(w, bytes);
 	case 0xb4: return sanitize(w);
 	}

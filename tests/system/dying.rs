@@ -4,7 +4,7 @@ use rustix::process::Signal;
 use serde_json::json;
 
 use crate::guest::machine::{Guest, can_boot};
-use crate::support::{MARKER, MIB, Scratch, wait_for};
+use crate::support::{MARKER, MIB, Mount, Scratch, wait_for};
 
 const EXPORT: &str = "'nbd+unix:///?socket=s'";
 
@@ -82,6 +82,41 @@ fn an_erase_goes_past_a_part_that_the_server_protects() {
     let report = scratch.run(&format!("nullproof erase {EXPORT} --yes --json")).exits(1).json();
     assert_eq!(report["erase"]["unwritable"], json!([{"lba": 2048, "sectors": 2}]));
     assert_eq!(report["verification"]["residue"], report["erase"]["unwritable"]);
+}
+
+#[test]
+fn a_flush_that_fails_is_a_doubt_and_leaves_no_data() {
+    needs!("root", "nbdkit", "nbdfuse", "losetup", "qemu-img");
+    for format in ["export", "raw", "qcow2", "vdi"] {
+        let scratch = Scratch::new();
+        scratch.marked_image("plain.img", 2 * MIB);
+        let made = if format == "export" { "raw" } else { format };
+        scratch.ok(&format!(
+            "qemu-img convert -O {made} plain.img d.img && truncate -s 4M d.img && mkdir mnt"
+        ));
+        let _export = scratch.spawn(
+            "nbdkit -f -U s eval get_size='stat -c %s d.img' flush='echo EIO >&2; exit 1' \
+             pread='dd if=d.img skip=$4 count=$3 iflag=count_bytes,skip_bytes status=none' \
+             pwrite='dd of=d.img bs=1M seek=$4 conv=notrunc oflag=seek_bytes status=none' 2>log",
+        );
+        wait_for("the export", || scratch.path("s").exists());
+        let erase = |target: &str| scratch.run(&format!("nullproof erase {target} --yes --json"));
+        let report = if format == "export" {
+            erase(EXPORT).exits(4).json()
+        } else {
+            let _fuse = scratch.spawn(&format!("nbdfuse mnt {EXPORT}"));
+            wait_for("the file", || scratch.path("mnt/nbd").exists());
+            let _mount = Mount(scratch.path("mnt"));
+            // A qcow2 file would have to grow, and this one cannot.
+            let device = (format != "vdi").then(|| scratch.attach("mnt/nbd", ""));
+            let target = device.as_ref().map_or("mnt/nbd".into(), ToString::to_string);
+            erase(&format!("{target} --format {format}")).json()
+        };
+        assert_ne!(report["verdict"], "passed", "{format}");
+        assert!(report["reasons"].to_string().contains("could not be flushed"), "{report:#}");
+        let image = scratch.read("d.img");
+        assert!(!image.windows(MARKER.len()).any(|it| it == MARKER), "{format}: {report:#}");
+    }
 }
 
 #[test]

@@ -8,6 +8,7 @@ use crate::base::{Error, Obstacle, Result};
 use crate::drive::CommandRecord;
 use crate::store::{Blocks, Origin, OverwriteLog, Progress, Store};
 use crate::wire::ata::{Command, Registers};
+use crate::wire::locking::Locking;
 
 /// How long a command that does not erase may take.
 pub const COMMAND_TIMEOUT: Duration = Duration::from_secs(60);
@@ -91,6 +92,16 @@ pub trait Drive: Blocks {
     /// Makes the erasing command under way end with `Interrupted`, if the drive only lends its
     /// commands to a plain store. No other drive can be stopped.
     fn stop_erase(&self) {}
+
+    /// See [`Store::stop_waiting`].
+    fn stop_waiting(&self) {
+        self.store().inspect(|store| store.stop_waiting());
+    }
+
+    /// What a self-encrypting drive says of its locks. `None` if it cannot be asked.
+    fn locking(&self) -> Option<Locking> {
+        None
+    }
 
     /// Flushes, then forgets whatever the host has cached of the medium.
     fn drop_caches(&self) -> io::Result<()> {

@@ -262,7 +262,7 @@ impl Store for PassThrough {
         };
         let written =
             pass.run_in_sectors(self.origin.sector_size, Box::new([Ok(range)].into_iter()));
-        written.and(self.flush())
+        written.and(self.flush().map_err(IoFault::of_last_flush))
     }
 
     fn overwrite_log(&self) -> &OverwriteLog {

@@ -6,6 +6,8 @@ use crate::drive::ata::Link;
 use crate::wire::ata::{Command, Registers, Sanitize, SanitizeStatus};
 
 const SANITIZE_FAILED: &str = "the drive's last SANITIZE failed, and it serves no data";
+const RESET_OPAL: &str = "reset it with the PSID on its label: `cryptsetup erase \
+    --hw-opal-factory-reset`, or sedutil-cli";
 
 /// The answer to SANITIZE STATUS, if the drive has the command and gives one.
 fn sanitize_status(link: &mut Link, found: &Survey, clear_failure: bool) -> Option<Registers> {
@@ -42,21 +44,27 @@ pub fn clear_failed_sanitize(link: &mut Link, found: &Survey) -> Result<()> {
     ))
 }
 
-/// Refuses a real drive that turns every read down, and has no ATA password to explain it.
+/// Refuses a real drive that turns every read down or fakes it, and has no ATA password to explain it.
 pub fn check_serves_data(link: &Link, found: &Survey) -> Result<()> {
     let disk = &found.disk;
     if disk.emulated || disk.security.locked {
         return Ok(());
+    }
+    if link.drive.locking().is_some_and(|locking| locking.shadowed) {
+        let cause = "the drive is a self-encrypting (Opal) drive that shows a boot image and zeros \
+            in place of its data";
+        return Err(Error::refused(cause, RESET_OPAL).because(Obstacle::Locked));
     }
     let mut sector = vec![0; disk.sector_size as usize];
     let middle = disk.visible_sectors / 2 * u64::from(disk.sector_size);
     match link.drive.read_back(&mut sector, middle) {
         Err(error) if IoFault::of(&error) == IoFault::Shut => Err(Error::refused(
             format!("{error}, although it has no ATA password in force"),
-            "if it is a locked self-encrypting (Opal) drive, reset it with the PSID on its label: \
-             `cryptsetup erase --hw-opal-factory-reset`, or sedutil-cli; after a failed SANITIZE, \
-             run `nullproof ata TARGET sanitize-status --clear-failure`; otherwise it is broken, \
-             and must be destroyed",
+            format!(
+                "if it is a locked self-encrypting (Opal) drive, {RESET_OPAL}; after a failed \
+                 SANITIZE, run `nullproof ata TARGET sanitize-status --clear-failure`; otherwise \
+                 it is broken, and must be destroyed"
+            ),
         )),
         _ => Ok(()),
     }

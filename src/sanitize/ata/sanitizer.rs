@@ -51,6 +51,10 @@ impl Sanitizer for Ata {
         self.drive.reread_partitions()
     }
 
+    fn stop_waiting(&self) {
+        self.drive.stop_waiting();
+    }
+
     fn describe(&self) -> Result<Disk> {
         survey(&mut Link::new(&*self.drive)).map(|found| found.disk)
     }

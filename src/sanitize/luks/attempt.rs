@@ -81,7 +81,8 @@ impl<'a> LuksAttempt<'a> {
                     Err(error) => return Err(error),
                 }
             }
-            bad_sectors = bad_sectors.and(self.disk.sectors().flush());
+            bad_sectors =
+                bad_sectors.and(self.disk.sectors().flush().map_err(IoFault::of_last_flush));
         }
         bad_sectors
     }

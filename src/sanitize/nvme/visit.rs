@@ -9,7 +9,8 @@ use crate::drive::nvme::{Device, Layout, Link, Survey};
 use crate::drive::{CommandRecord, Disk};
 use crate::sanitize::{Closing, Scope, Visit};
 use crate::verify::Geometry;
-use crate::wire::nvme::{Command, Locking, SanitizeLog, SanitizeState, Status};
+use crate::wire::locking::Locking;
+use crate::wire::nvme::{Command, SanitizeLog, SanitizeState, Status};
 
 /// DULBE, the bit of the Error Recovery feature that makes reads of deallocated blocks fail.
 const FAIL_DEALLOCATED_READS: u32 = 1 << 16;
@@ -57,8 +58,8 @@ impl<'a> NvmeVisit<'a> {
             let locking = self.link.ask(Command::DiscoverLocking, Locking::decode)?;
             self.locking = locking.unwrap_or_default();
         }
-        // Behind a boot image, locked blocks read as zeros, and would pass for erased ones.
-        if self.locking.locked && self.locking.shadowed {
+        // The zeros that stand in for the data would pass for erased blocks.
+        if self.locking.shadowed {
             return Ok(Some(remedies::locked()));
         }
         for lba in [0, self.device.identified.blocks - 1] {

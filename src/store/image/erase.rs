@@ -13,7 +13,7 @@ use super::qemu::{Blank, Shape, Variant, check_written};
 use super::shredder::Shredder;
 use super::single_file::{NOTE_BYTES, SingleFile};
 use super::vmdk_descriptor::{Descriptor, ExtentKind, MAX_TEXT_BYTES};
-use crate::base::{Error, Result, random_bytes};
+use crate::base::{Error, IoFault, Result, random_bytes};
 use crate::store::device::claim::shown;
 use crate::store::{Blocks, Store};
 
@@ -45,9 +45,9 @@ pub fn erase(layer: &Layer, shredder: &Shredder) -> io::Result<u64> {
         Layout::Descriptor(descriptor) => erase_extents(layer, descriptor, shredder)?,
         Layout::SingleFile(image) => {
             let blank = blank_file(layer, image)?;
-            file.write_growing(&image.note()?, 0)?;
-            file.flush()?;
-            shredder.destroy(file, NOTE_BYTES..file.size())?;
+            let noted = file.write_growing(&image.note()?, 0);
+            let noted = noted.and_then(|()| file.flush().map_err(IoFault::of_last_flush));
+            shredder.destroy_all(noted, [(file, NOTE_BYTES..file.size())])?;
             blank.install(file)?;
         }
     }
@@ -57,7 +57,8 @@ pub fn erase(layer: &Layer, shredder: &Shredder) -> io::Result<u64> {
 /// The descriptor stays as it is until all the data is gone, since it alone names the files.
 fn erase_extents(layer: &Layer, descriptor: &Descriptor, shredder: &Shredder) -> io::Result<()> {
     let blanks = blank_extents(descriptor)?;
-    shredder.destroy_all(layer.files().skip(1).map(|extent| (extent, 0..extent.size())))?;
+    let extents = layer.files().skip(1).map(|extent| (extent, 0..extent.size()));
+    shredder.destroy_all(Ok(()), extents)?;
     for (line, extent) in descriptor.extents.iter().zip(&layer.data) {
         if let Some(blank) = blanks.get(&line.bytes).filter(|_| line.kind == ExtentKind::Sparse) {
             blank.install(extent)?;

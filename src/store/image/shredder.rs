@@ -37,18 +37,21 @@ impl<'a> Shredder<'a> {
         })
     }
 
-    /// Bad sectors in one part are no reason to leave the data in the others.
+    /// Sickness is no reason to leave data in place, whether it showed in one of the parts or in
+    /// the step that `prepared` for them. It is reported afterwards.
     pub fn destroy_all<'b>(
         &self,
+        prepared: io::Result<()>,
         parts: impl IntoIterator<Item = (&'b Raw, Range<u64>)>,
     ) -> io::Result<()> {
+        let steps = parts.into_iter().map(|(file, range)| self.destroy(file, range));
         let mut outcome = Ok(());
-        for (file, range) in parts {
-            match self.destroy(file, range) {
-                Err(error) if !matches!(IoFault::of(&error), IoFault::Media { .. }) => {
-                    return Err(error);
-                }
-                ended => outcome = outcome.and(ended),
+        for ended in std::iter::once(prepared).chain(steps) {
+            match ended {
+                Err(error) if !IoFault::of(&error).is_sickness() => return Err(error),
+                // Sectors that were not written matter more than a flush.
+                Err(_) if is_unflushed(&outcome) => outcome = ended,
+                _ => outcome = outcome.and(ended),
             }
         }
         outcome
@@ -84,6 +87,10 @@ impl<'a> Shredder<'a> {
             }
         }
     }
+}
+
+fn is_unflushed(outcome: &io::Result<()>) -> bool {
+    outcome.as_ref().is_err_and(|error| IoFault::of(error) == IoFault::Unflushed)
 }
 
 /// Reads back `ranges` but for their holes. `residue` counts what should not be in the bytes from

@@ -14,6 +14,7 @@ use super::allocation::{Allocation, Runs};
 use super::direct::Direct;
 use super::no_wait::NoWait;
 use super::unreached;
+use crate::base::IoFault;
 use crate::store::blocks::{self, FlushGuard, check_range, span};
 use crate::store::device::MediumId;
 use crate::store::device::claim::Claim;
@@ -213,7 +214,7 @@ impl Raw {
             log: &self.overwrite_log,
         }
         .run_in_sectors(self.origin.sector_size, runs())?;
-        self.flush().map(|()| total)
+        self.flush().map(|()| total).map_err(IoFault::of_last_flush)
     }
 
     /// Blocks preallocated past the end can only be reached by making the file longer for a

@@ -139,7 +139,7 @@ impl Client {
         };
         Overwrite { contents, total, in_flight: WRITERS, progress, write, log }
             .run(Box::new(runs.into_iter().map(Ok)))?;
-        self.flush()
+        self.flush().map_err(IoFault::of_last_flush)
     }
 
     /// The runs of `range` that are not known to be holes.

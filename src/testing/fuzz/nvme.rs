@@ -2,9 +2,10 @@
 
 use super::harness::{Harness, take, unhex};
 use crate::drive::nvme::parse_capture;
+use crate::wire::locking::Locking;
 use crate::wire::nvme::{
-    self, Command, Controller, FormatErase, HealthLog, IDENTIFY_BYTES, Locking, Namespace,
-    SanitizeAction, SanitizeLog, SanitizeState,
+    self, Command, Controller, FormatErase, HealthLog, IDENTIFY_BYTES, Namespace, SanitizeAction,
+    SanitizeLog, SanitizeState,
 };
 
 pub const CONTROLLER: Harness = Harness { run: controller, seeds: || vec![named_controller()] };

@@ -160,6 +160,11 @@ impl Identify {
         self.sector_size().saturating_mul(1 << exponent)
     }
 
+    /// The drive may be self-encrypting.
+    pub fn has_trusted_computing(&self) -> bool {
+        self.word(48) & 0xC001 == 0x4001
+    }
+
     pub fn has_hpa(&self) -> bool {
         self.valid(83) && self.bit(82, 10)
     }

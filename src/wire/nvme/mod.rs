@@ -5,14 +5,12 @@
 mod bytes;
 mod command;
 mod controller;
-mod locking;
 mod logs;
 mod namespace;
 mod status;
 
 pub use command::{ALL_NAMESPACES, Command, FormatErase, Queue, Sanitize, SanitizeAction};
 pub use controller::Controller;
-pub use locking::Locking;
 pub use logs::{HealthLog, SanitizeLog, SanitizeState};
 pub use namespace::{BlockFormat, Namespace, controller_list, namespace_list, protection_bytes};
 pub use status::Status;

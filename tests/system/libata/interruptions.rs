@@ -101,6 +101,14 @@ fn drops() -> Vec<Scenario> {
             assert_eq!(rig.truth()["old"], SECTORS);
             assert!(rig.trace("25|35|f1|f2|f3|f4").is_empty());
         }),
+        scenario("drop-and-stop", "", |rig| {
+            rig.erase_until(OVERWRITE, WRITE, 20);
+            rig.guest.ok("kill -STOP $(cat job.pid); rig unplug; rig plug sectors=1024");
+            rig.guest.ok("kill -CONT $(cat job.pid); kill $(cat job.pid)");
+            let report = rig.finish().exits(INCONCLUSIVE).json();
+            assert!(report["reasons"].to_string().contains("run the same command again"));
+            assert_eq!(rig.truth()["old"], SECTORS);
+        }),
         scenario("drop-when-served", "dco=128 bad=300 heals=1", |rig| {
             rig.start("serve d=disk --socket nbd.sock --control ctl.sock");
             rig.guest.ok("rig until test -S ctl.sock");

@@ -100,7 +100,7 @@ impl<'a> Rig<'a> {
 
     pub fn evidence(&mut self) -> String {
         let commands = "grep -Ev ' (25|35|c8|60) .*-> 0' /run/trace | tail -n 50";
-        self.guest.run(&format!("{commands}; dmesg | tail -n 40; cat *.err")).stdout
+        self.guest.run(&format!("{commands}; dmesg | tail -n 40; cat *.err /run/drive.log")).stdout
     }
 
     /// The model's own account of itself, and under `kernel` the size that the kernel believes.

@@ -106,6 +106,12 @@ fn shut() -> Vec<Scenario> {
                 rig.nullproof(verb, options).exits(REFUSED).says("aborts every read").says("PSID");
             }
         }),
+        scenario("shut-behind-a-boot-image", "shadow=1", |rig| {
+            rig.guest.ok("cmp -n 65536 disk /dev/zero");
+            for (verb, options) in [("erase", "--dry-run"), ("verify", "")] {
+                rig.nullproof(verb, options).exits(REFUSED).says("boot image").says("PSID");
+            }
+        }),
         scenario("shut-by-failed-sanitize", "hpa=128", |rig| {
             rig.guest.ok("rig tell failed=1");
             rig.nullproof("verify", "").exits(REFUSED).says("last SANITIZE failed");

@@ -18,11 +18,14 @@ use crate::drive::ata::COMMAND_TIMEOUT;
 use crate::drive::ata::link::record;
 use crate::sys::sg::Data;
 use crate::wire::ata::{Command, Identify, Sanitize};
+use crate::wire::locking::Locking;
 
 /// As often as the kernel tries an ordinary read or write.
 pub const TRIES: u32 = 5;
 /// How long a drive may be away. libata takes 5 s, and a drive may have to spin up.
 const PATIENCE: Duration = Duration::from_secs(60);
+/// The same after a stop. One that libata only dropped is back by then, and can be left in order.
+const PATIENCE_AFTER_STOP: Duration = Duration::from_secs(10);
 /// The pause before a disk that does not answer is claimed again.
 const RECLAIM_PAUSE: Duration = Duration::from_millis(500);
 /// Nobody may be collecting them, as in a server.
@@ -35,6 +38,8 @@ pub struct Known {
     pub location: String,
     /// Commands that were sent unasked, to undo a reset.
     pub repairs: Vec<CommandRecord>,
+    /// When a run was last asked to stop.
+    pub stop_asked: Option<Instant>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -59,7 +64,8 @@ pub struct Connection {
 
 impl Connection {
     pub fn new(translator: Translator, identify: Identify, location: String) -> Self {
-        let known = Known { identify: identify.clone(), location, repairs: Vec::new() };
+        let (repairs, stop_asked) = Default::default();
+        let known = Known { identify: identify.clone(), location, repairs, stop_asked };
         Self {
             translator,
             known: Arc::new(Mutex::new(known)),
@@ -76,6 +82,13 @@ impl Connection {
 
     pub fn identify(&self) -> Identify {
         self.known.lock().identify.clone()
+    }
+
+    /// Only libata is asked: the command means other things to some bridges.
+    pub fn locking(&self) -> Option<Locking> {
+        let can_be_asked = self.presence == Presence::Here && self.translator.is_libata;
+        (can_be_asked && self.identify().has_trusted_computing())
+            .then(|| self.translator.discover_locking())?
     }
 
     /// Runs a caller's command, and follows up on what it does to the drive.
@@ -263,9 +276,14 @@ impl Connection {
 
     fn find(&mut self, absence: Absence, patience: Duration) -> Result<(), Failure> {
         self.presence = Presence::Away;
-        let deadline = Instant::now() + patience;
+        let (began, known) = (Instant::now(), self.known.clone());
+        let is_too_late = || {
+            let is_stopped = known.lock().stop_asked.is_some_and(|at| began < at + PATIENCE);
+            let hurried = is_stopped && absence == Absence::Unplanned;
+            began.elapsed() >= if hurried { patience.min(PATIENCE_AFTER_STOP) } else { patience }
+        };
         let now = loop {
-            self.translator.transport.claim_again(absence, deadline).map_err(|hindrance| {
+            self.translator.transport.claim_again(absence, &is_too_late).map_err(|hindrance| {
                 self.lost(&match hindrance {
                     Some(cause) => format!("could not be claimed again ({cause})"),
                     None => "did not come back".into(),
@@ -274,7 +292,7 @@ impl Connection {
             match self.ask_identity() {
                 Ok(now) if now.is_same_drive(&self.original) => break now,
                 Ok(_) => self.translator.transport.disown(),
-                Err(_) if Instant::now() >= deadline => return Err(self.lost("does not answer")),
+                Err(_) if is_too_late() => return Err(self.lost("does not answer")),
                 Err(_) => std::thread::sleep(RECLAIM_PAUSE),
             }
         };

@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
@@ -16,6 +16,7 @@ use crate::drive::ata::{Drive, Traits};
 use crate::store::{Access, Blocks, Contents, Overwrite, OverwriteLog, Progress, Zeroing};
 use crate::sys::sg::Data;
 use crate::wire::ata::{Command, Registers, Transfer};
+use crate::wire::locking::Locking;
 
 /// The most zeros that a client's request writes before another request gets its turn.
 const ZEROS_AT_ONCE: usize = 1 << 20;
@@ -205,6 +206,14 @@ impl Drive for Device {
         std::mem::take(&mut self.known.lock().repairs)
     }
 
+    fn stop_waiting(&self) {
+        self.known.lock().stop_asked = Some(Instant::now());
+    }
+
+    fn locking(&self) -> Option<Locking> {
+        self.media.lock().connection.locking()
+    }
+
     fn returns_wide_registers(&self) -> bool {
         self.returns_wide_registers
     }
@@ -222,7 +231,7 @@ impl Drive for Device {
         }
         .run_in_sectors(self.traits.origin.sector_size, Box::new(std::iter::once(Ok(range))));
         // What did get written must last, whatever did not.
-        written.and(self.flush())
+        written.and(self.flush().map_err(IoFault::of_last_flush))
     }
 
     fn overwrite_log(&self) -> &OverwriteLog {

@@ -119,7 +119,11 @@ impl Kernel {
         Ok(())
     }
 
-    fn search(&mut self, absence: Absence, deadline: Instant) -> Result<(), Option<String>> {
+    fn search(
+        &mut self,
+        absence: Absence,
+        is_too_late: &dyn Fn() -> bool,
+    ) -> Result<(), Option<String>> {
         loop {
             let mut hindrance = None;
             for disk in Sysfs::disks() {
@@ -134,7 +138,7 @@ impl Kernel {
                 port.scan_if_empty();
                 self.next_scan = Instant::now() + SCAN_EVERY;
             }
-            if Instant::now() >= deadline {
+            if is_too_late() {
                 return Err(hindrance);
             }
             std::thread::sleep(LOOK_EVERY);
@@ -181,7 +185,11 @@ impl Transport for Kernel {
         false
     }
 
-    fn claim_again(&mut self, absence: Absence, deadline: Instant) -> Result<(), Option<String>> {
+    fn claim_again(
+        &mut self,
+        absence: Absence,
+        is_too_late: &dyn Fn() -> bool,
+    ) -> Result<(), Option<String>> {
         if self.access == Access::Inspect {
             return Err(None);
         }
@@ -190,7 +198,7 @@ impl Transport for Kernel {
             self.reattach();
         }
         self.held = None;
-        let found = self.search(absence, deadline);
+        let found = self.search(absence, is_too_late);
         self.turn = None;
         found
     }

@@ -10,6 +10,7 @@ use crate::drive::ata::COMMAND_TIMEOUT;
 use crate::sys::AlignedBuffer;
 use crate::sys::sg::{Completion, Data};
 use crate::wire::ata::{BLOCK, Command, Identify, Registers, Width};
+use crate::wire::locking::Locking;
 use crate::wire::scsi::{self, AtaReturn, PassThrough, Sense};
 
 /// A device may hold several unit attentions, and each takes the place of one command.
@@ -81,6 +82,15 @@ impl Translator {
         if let Err(failure) = chosen {
             tracing::debug!("libata keeps to fixed sense, so errors say less: {failure}");
         }
+    }
+
+    /// Level 0 Discovery, by SECURITY PROTOCOL IN. libata translates that, though it forbids the
+    /// ATA command itself.
+    pub fn discover_locking(&self) -> Option<Locking> {
+        const CDB: [u8; 12] = [0xA2, 0x01, 0x00, 0x01, 0, 0, 0, 0, 0x02, 0x00, 0, 0];
+        let mut answer = [0; 0x200];
+        self.send_scsi(&CDB, &mut Data::In(&mut answer)).ok()?;
+        Locking::decode(&answer)
     }
 
     fn send_scsi(&self, cdb: &[u8], data: &mut Data<'_>) -> Result<(), Failure> {

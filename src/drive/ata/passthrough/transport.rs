@@ -1,7 +1,7 @@
 //! What the kernel does for a drive.
 
 use std::io;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crate::sys::sg::{Completion, Data};
 
@@ -37,7 +37,11 @@ pub trait Transport: Send {
 
     /// Lets go of the disk, and claims one that may be the same drive. It looks at least once.
     /// The error says what stood in the way, if there was such a disk.
-    fn claim_again(&mut self, absence: Absence, deadline: Instant) -> Result<(), Option<String>>;
+    fn claim_again(
+        &mut self,
+        absence: Absence,
+        is_too_late: &dyn Fn() -> bool,
+    ) -> Result<(), Option<String>>;
 
     /// Lets go of a disk that turned out to be another drive, and never claims it again.
     fn disown(&mut self);

@@ -104,7 +104,7 @@ impl DeviceOverwrite {
             match store
                 .overwrite(run.clone(), Contents::Zeros, &|done, _| go_on(run.start + done, size))
             {
-                Err(error) if matches!(IoFault::of(&error), IoFault::Media { .. }) => {
+                Err(error) if IoFault::of(&error).is_sickness() => {
                     bad_sectors = Err(error);
                     Ok(())
                 }
@@ -133,7 +133,7 @@ impl DeviceOverwrite {
             }
         }
         write(run)?;
-        bad_sectors.and_then(|()| store.flush())
+        bad_sectors.and_then(|()| store.flush().map_err(IoFault::of_last_flush))
     }
 }
 

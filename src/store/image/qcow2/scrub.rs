@@ -42,21 +42,24 @@ pub fn scrub(file: &Raw, data: Option<&Raw>, old: &Header, shredder: &Shredder) 
     }
     let front = EmptyImage::at_front(old);
     let old_end = file.size().max(front.bytes().end);
-    let interim = match file.device().and_then(|_| interim_on_device(file, old, &front)) {
+    let (interim, cleared) = match file.device().and_then(|_| interim_on_device(file, old, &front))
+    {
         Some(interim) => {
-            shredder.destroy_quietly(file, interim.bytes())?;
-            interim
+            let cleared = shredder.destroy_quietly(file, interim.bytes());
+            (interim, cleared)
         }
         None => {
             let interim = EmptyImage::interim(old, old_end);
             file.set_len(interim.bytes().end)?;
-            interim
+            (interim, Ok(()))
         }
     };
-    interim.install(file).map_err(with_remedy)?;
+    let installed = cleared.and_then(|()| interim.install(file).map_err(with_remedy));
     let old_contents = (file, HEADER_SECTOR as u64..interim.bytes().start);
     let all_data = data.map(|data| (data, 0..data.size()));
-    shredder.destroy_all([old_contents].into_iter().chain(all_data))?;
+    // Without the interim tables, nothing beyond them is spared for later either.
+    let rest = installed.is_err().then(|| (file, interim.bytes().start..file.size()));
+    shredder.destroy_all(installed, [old_contents].into_iter().chain(all_data).chain(rest))?;
     front.install(file).map_err(with_remedy)?;
     shredder.destroy_quietly(file, interim.bytes().start..file.size())?;
     if file.device().is_none() {
@@ -167,9 +170,9 @@ impl<'a> EmptyImage<'a> {
             file.write_at(&refcounts, self.offset(block))?;
             file.write_at(&self.offset(block).to_be_bytes(), self.offset(self.start) + slot * 8)?;
         }
-        file.flush()?;
+        file.flush().map_err(IoFault::of_last_flush)?;
         file.write_at(&self.header(), 0)?;
-        file.flush()
+        file.flush().map_err(IoFault::of_last_flush)
     }
 
     /// One sector, unless the data file has a very long name.

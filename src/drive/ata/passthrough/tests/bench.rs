@@ -3,7 +3,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::io;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -231,7 +231,7 @@ impl Transport for Arc<Mutex<Rig>> {
         false
     }
 
-    fn claim_again(&mut self, _: Absence, _: Instant) -> Result<(), Option<String>> {
+    fn claim_again(&mut self, _: Absence, _: &dyn Fn() -> bool) -> Result<(), Option<String>> {
         let mut rig = self.lock();
         rig.model = rig.arrivals.pop_front().ok_or(None)?;
         rig.gone = false;
