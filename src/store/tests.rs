@@ -23,7 +23,10 @@ fn sparse_files(size: u64) -> [NamedTempFile; 2] {
 
 /// One cluster each of header, refcount table, refcount block and L1 table.
 fn empty_qcow2(size: u64, cluster: u64) -> NamedTempFile {
-    let file = NamedTempFile::new().unwrap();
+    // Only tmpfs takes writes on the spot.
+    let file =
+        if cluster == 512 { NamedTempFile::new_in("/dev/shm") } else { NamedTempFile::new() };
+    let file = file.unwrap();
     let (bits, l1_entries) = (cluster.ilog2(), size.div_ceil(cluster / 8 * cluster));
     let header = format!(
         "514649fb00000003{:024x}{bits:08x}{size:016x}{l1_entries:016x}{:016x}{cluster:016x}\
@@ -65,7 +68,9 @@ fn follow_a_model(store: &dyn Store, seed: u64) -> Vec<u8> {
         match rng.u8(..6) {
             0 | 1 => {
                 rng.fill(part);
-                store.write_at(part, range.start).unwrap();
+                if rng.bool() || store.write_now(part, range.start).is_err() {
+                    store.write_at(part, range.start).unwrap();
+                }
             }
             2 => {
                 let how =
@@ -90,7 +95,9 @@ fn follow_a_model(store: &dyn Store, seed: u64) -> Vec<u8> {
         }
         let mut seen = vec![0xEE; end - start];
         let read = if rng.bool() { Blocks::read_at } else { Blocks::read_back };
-        read(store, &mut seen, range.start).unwrap();
+        if rng.bool() || store.read_now(&mut seen, range.start).is_err() {
+            read(store, &mut seen, range.start).unwrap();
+        }
         assert!(seen == model[start..end], "seed {seed}, {range:?}");
     }
     assert!(contents(store) == model);

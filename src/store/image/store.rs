@@ -110,6 +110,19 @@ impl Image {
         }
     }
 
+    /// [`Self::transfer`], or `WouldBlock` if the view is being changed, or is yet to be opened.
+    fn transfer_now(
+        &self,
+        range: &Range<u64>,
+        writable: bool,
+        run: impl FnOnce(&dyn Blocks) -> io::Result<()>,
+    ) -> io::Result<()> {
+        check_range(range, self.size)?;
+        let state = self.state.try_read();
+        let view = state.as_ref().and_then(|state| state.fit_view(writable));
+        run(view.ok_or(io::ErrorKind::WouldBlock)?)
+    }
+
     fn erase_files(&self, progress: Progress<'_>) -> io::Result<()> {
         let state = &mut *self.state.write();
         IoFault::unless_stopped(progress(0, state.top.file_bytes()))?;
@@ -221,6 +234,14 @@ impl Blocks for Image {
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
         self.transfer(&span(offset, data), true, |view| view.write_at(data, offset))
+    }
+
+    fn read_now(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        self.transfer_now(&span(offset, buffer), false, |view| view.read_now(buffer, offset))
+    }
+
+    fn write_now(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        self.transfer_now(&span(offset, data), true, |view| view.write_now(data, offset))
     }
 
     fn write_zeroes(&self, range: Range<u64>, how: Zeroing) -> io::Result<()> {

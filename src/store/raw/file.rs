@@ -145,7 +145,8 @@ impl Raw {
     fn evict(&self) -> io::Result<()> {
         let _alone = self.evicting.lock();
         if self.cache_suspect.load(SeqCst) {
-            self.flush()?;
+            // A failure is final, and every run reports it from a flush of its own.
+            let _ = self.flush();
             for cached in self.claim.backing.iter().chain(&self.claim.deeper) {
                 fadvise(cached, 0, None, Advice::DontNeed)?;
             }

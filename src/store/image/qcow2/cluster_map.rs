@@ -1,7 +1,7 @@
 //! The L1 and L2 tables of a plain image, with the changes that the file does not have yet.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::io;
+use std::io::{self, ErrorKind::WouldBlock};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -72,8 +72,7 @@ impl ClusterMap {
     /// The table that maps `guest`; an empty one if there is none.
     pub fn l2_table(&self, guest: u64) -> io::Result<Arc<Vec<u64>>> {
         let (index, cluster) = (self.indexes(guest).0, self.header.cluster_bytes());
-        let known = self.changed.get(&index).map(|table| table.entries.clone());
-        if let Some(table) = known.or_else(|| self.unchanged.lock().get(&index).cloned()) {
+        if let Some(table) = self.table_in_memory(guest) {
             return Ok(table);
         }
         let table = Arc::new(match self.l1[index] & ENTRY_OFFSET {
@@ -83,6 +82,12 @@ impl ClusterMap {
         });
         self.remember(index, table.clone());
         Ok(table)
+    }
+
+    fn table_in_memory(&self, guest: u64) -> Option<Arc<Vec<u64>>> {
+        let index = self.indexes(guest).0;
+        let changed = self.changed.get(&index).map(|table| table.entries.clone());
+        changed.or_else(|| self.unchanged.lock().get(&index).cloned())
     }
 
     fn remember(&self, index: usize, table: Arc<Vec<u64>>) {
@@ -101,6 +106,19 @@ impl ClusterMap {
 
     /// The source of the start of `range`, and the part of `range` that it serves.
     pub fn locate(&self, range: &Range<u64>) -> io::Result<(Source, Range<u64>)> {
+        self.locate_in(range, || self.l2_table(range.start))
+    }
+
+    /// [`Self::locate`], or `WouldBlock` if that takes a table from the file.
+    pub fn locate_now(&self, range: &Range<u64>) -> io::Result<(Source, Range<u64>)> {
+        self.locate_in(range, || Ok(self.table_in_memory(range.start).ok_or(WouldBlock)?))
+    }
+
+    fn locate_in(
+        &self,
+        range: &Range<u64>,
+        table: impl FnOnce() -> io::Result<Arc<Vec<u64>>>,
+    ) -> io::Result<(Source, Range<u64>)> {
         let (cluster, per_l2) = (self.header.cluster_bytes(), self.header.bytes_per_l2());
         let (l1_index, l2_index) = self.indexes(range.start);
         let l1_entries = &self.l1[l1_index..=self.indexes(range.end - 1).0];
@@ -109,7 +127,7 @@ impl ClusterMap {
             let end = (l1_index + empty) as u64 * per_l2;
             return Ok((Source::Unallocated, range.start..end.min(range.end)));
         }
-        let (table, skip) = (self.l2_table(range.start)?, range.start % cluster);
+        let (table, skip) = (table()?, range.start % cluster);
         let source_of = |entry| self.source(entry, l1_entries[0] & ENTRY_UNSHARED == 0);
         let first = source_of(table[l2_index])?;
         let mut length = cluster;

@@ -1,6 +1,6 @@
 //! The guest's view of a plain qcow2 image, for many threads at once.
 
-use std::io;
+use std::io::{self, ErrorKind::WouldBlock};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -27,6 +27,12 @@ struct State {
 }
 
 impl State {
+    /// Where `range` lies in the file, if all of it can be written with no change to the tables.
+    fn place_to_overwrite(&self, range: &Range<u64>, found: (Source, Range<u64>)) -> Option<u64> {
+        let (Source::File { offset, shared: false }, run) = found else { return None };
+        (run == *range && self.allocator.is_some()).then_some(offset)
+    }
+
     fn has_changes(&self) -> bool {
         self.view.map.has_changes() || self.allocator.as_ref().is_some_and(Allocator::has_changes)
     }
@@ -94,17 +100,26 @@ impl Blocks for Qcow2 {
             return Ok(());
         }
         let state = self.state.read();
-        match state.view.map.locate(&range)? {
-            (Source::File { offset, shared: false }, run)
-                if run == range && state.allocator.is_some() =>
-            {
-                state.view.file.write_growing(data, offset)
-            }
-            _ => {
-                drop(state);
-                self.change(|writer| writer.write(data, offset))
-            }
+        if let Some(host) = state.place_to_overwrite(&range, state.view.map.locate(&range)?) {
+            return state.view.file.write_growing(data, host);
         }
+        drop(state);
+        self.change(|writer| writer.write(data, offset))
+    }
+
+    fn read_now(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        check_range(&span(offset, buffer), self.size)?;
+        self.state.try_read().ok_or(WouldBlock)?.view.read_now(buffer, offset)
+    }
+
+    fn write_now(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        let range = span(offset, data);
+        check_range(&range, self.size)?;
+        let state = self.state.try_read().filter(|_| !data.is_empty()).ok_or(WouldBlock)?;
+        let file = &state.view.file;
+        let host = state.place_to_overwrite(&range, state.view.map.locate_now(&range)?);
+        let inside = host.filter(|host| span(*host, data).end <= file.size());
+        file.write_now(data, inside.ok_or(WouldBlock)?)
     }
 
     fn write_zeroes(&self, mut range: Range<u64>, how: Zeroing) -> io::Result<()> {

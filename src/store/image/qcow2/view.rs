@@ -32,9 +32,28 @@ impl View {
     }
 
     pub fn read(&self, reader: Reader<'static>, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        self.read_runs(|rest| self.map.locate(rest), reader, buffer, offset)
+    }
+
+    /// See [`Blocks::read_now`].
+    pub fn read_now(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        let locate = |rest: &_| match self.map.locate_now(rest)? {
+            (Source::Compressed(_), _) => Err(io::ErrorKind::WouldBlock.into()),
+            found => Ok(found),
+        };
+        self.read_runs(locate, Blocks::read_now, buffer, offset)
+    }
+
+    fn read_runs(
+        &self,
+        locate: impl Fn(&Range<u64>) -> io::Result<(Source, Range<u64>)>,
+        reader: Reader<'static>,
+        buffer: &mut [u8],
+        offset: u64,
+    ) -> io::Result<()> {
         let mut rest = span(offset, buffer);
         while !rest.is_empty() {
-            let (source, run) = self.map.locate(&rest)?;
+            let (source, run) = locate(&rest)?;
             let part = &mut buffer[(run.start - offset) as usize..(run.end - offset) as usize];
             match (source, &self.backing) {
                 (Source::File { offset, .. }, _) => read_padded(reader, &*self.file, part, offset)?,
