@@ -10,17 +10,17 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import threading
 import time
 import unittest
 from collections.abc import Callable
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from typing import Any, NoReturn
 from unittest import mock
 
+from collector import collecting
 from ironic_python_agent import config, errors, hardware, utils
 from oslo_log import log
+from processes import run
 
 from nullproof_ironic import evidence
 from nullproof_ironic.manager import NullproofHardwareManager
@@ -33,10 +33,6 @@ ZEROS = bytes(SIZE)
 
 log.register_options(config.CONF)  # As the agent does when it starts.
 logging.disable()
-
-
-def run(*command: str | Path) -> str:
-    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.strip()
 
 
 def contents(device: hardware.BlockDevice) -> str:
@@ -52,35 +48,6 @@ def forbidden(*arguments: object, **keywords: object) -> NoReturn:
     raise Escape(arguments, keywords)
 
 
-class Collector(ThreadingHTTPServer):
-    """Stores what is PUT in a folder, after answering with any statuses in `objections`."""
-
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
-        self.objections: dict[str, list[int]] = {}
-        super().__init__(("127.0.0.1", 0), Upload)
-
-
-class Upload(BaseHTTPRequestHandler):
-    server: Collector
-
-    def do_PUT(self) -> None:
-        body = self.rfile.read(int(self.headers["Content-Length"]))
-        path = self.server.folder / self.path.lstrip("/")
-        objections = self.server.objections.get(path.suffix or path.name)
-        if objections:
-            self.send_response(objections.pop())
-            self.send_header("Location", "/login")
-        else:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(body)
-            self.send_response(201)
-        self.end_headers()
-
-    def log_message(self, format: str, *args: object) -> None:
-        pass
-
-
 @unittest.skipUnless(
     os.geteuid() == 0 and os.path.exists("/dev/loop-control"), "needs root and loop devices"
 )
@@ -91,10 +58,7 @@ class AgentTest(unittest.TestCase):
         self.commands: list[tuple[str, ...]] = []
         self.info: dict[str, Any] = {"agent_erase_devices_iterations": 0}
         self.node: dict[str, Any] = {"uuid": NODE_UUID, "driver_internal_info": self.info}
-        self.collector = Collector(self.folder / "collected")
-        threading.Thread(target=self.collector.serve_forever, args=(0.01,)).start()
-        self.addCleanup(self.collector.server_close)
-        self.addCleanup(self.collector.shutdown)
+        self.collector = self.enterContext(collecting(self.folder / "collected"))
         self.kernel = {"ipa-nullproof-reports": f"http://127.0.0.1:{self.collector.server_port}"}
         self.configure(binary=NULLPROOF, folder=str(self.folder / "ramdisk"))
         self.enterContext(mock.patch.dict(os.environ, no_proxy="127.0.0.1"))

@@ -9,9 +9,12 @@ import tarfile
 from pathlib import Path
 
 from ironic_python_agent import utils
-from rig import NODE_UUID, NULLPROOF, AgentTest, contents, run
+from processes import run
+from rig import NODE_UUID, NULLPROOF, AgentTest, contents
 
 from nullproof_ironic.evidence import ATTEMPTS
+
+SAMPLE = Path(__file__).parents[3] / "tests/formats/ironic/1.json"
 
 
 class Evidence(AgentTest):
@@ -29,20 +32,27 @@ class Evidence(AgentTest):
         self.assertEqual(source, f"Ironic node {NODE_UUID}")
 
     def test_the_collector_gets_all_that_a_check_needs(self) -> None:
-        disk = self.attach()
-        self.erase(disk)
-        [report], [summary] = self.collected("*.json"), self.collected("summary")
+        self.erase(self.attach())
+        [report] = self.collected("*.json")
         self.audit(report, report.with_name("allowed_signers"))
-        disks = {disk.name: {"result": "passed", "reason": "", "reports": [report.name]}}
-        self.assertEqual(
-            json.loads(summary.read_bytes()),
-            {
-                "schema": "nullproof.ironic/1",
-                "node": NODE_UUID,
-                "skip_block_devices": [],
-                "disks": disks,
-            },
-        )
+
+    def test_the_summary_is_written_as_in_the_stored_sample(self) -> None:
+        erased, member, read_only = self.attach(), self.attach(), self.attach("--read-only")
+        self.lsblk_says["--fs", member.name] = "loop linux_raid_member 1.2"
+        self.node["properties"] = {"skip_block_devices": [{"serial": "KEEP-1"}]}
+        with self.fails("read-only"):
+            self.erase_all()
+        [report], [summary] = self.collected("*.json"), self.collected("summary")
+        names_in_sample = {
+            erased.name: "/dev/sda",
+            member.name: "/dev/sdb",
+            read_only.name: "/dev/sdc",
+            report.name: "20300131T120000Z-DISK_1-0123456789abcdef.json",
+        }
+        text = summary.read_text()
+        for ours, theirs in names_in_sample.items():
+            text = text.replace(f'"{ours}"', f'"{theirs}"')
+        self.assertEqual(text, SAMPLE.read_text())
 
     def test_the_agents_logs_carry_the_same_and_no_private_key(self) -> None:
         self.kernel["ipa-nullproof-reports"] = "logs"
