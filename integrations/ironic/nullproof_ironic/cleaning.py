@@ -57,7 +57,7 @@ class Cleaning:
 
         results = {name: asdict(outcome) for name, outcome in self._outcomes.items()}
         problems = [
-            f"{name}: {outcome.result}: {outcome.reason}"
+            f"{name}: {outcome.result}: {outcome.reason.removesuffix('.')}"
             for name, outcome in self._outcomes.items()
             if outcome.result not in ("passed", "skipped")
         ]
