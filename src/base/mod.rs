@@ -7,13 +7,19 @@ mod io_fault;
 pub mod text;
 pub mod units;
 
+use rustix::rand::{GetRandomFlags, getrandom};
+
 pub use error::{Error, ErrorKind, Obstacle, Result};
 pub use io_fault::IoFault;
 
 /// Fresh bytes from the kernel's generator.
 pub fn random_bytes<const N: usize>() -> std::io::Result<[u8; N]> {
-    let mut bytes = [0; N];
-    getrandom::fill(&mut bytes).map_err(std::io::Error::other)?;
+    let (mut bytes, mut filled) = ([0; N], 0);
+    // Not the getrandom crate: in a static program it needs /dev/urandom.
+    while filled < N {
+        let ask = || getrandom(&mut bytes[filled..], GetRandomFlags::empty());
+        filled += rustix::io::retry_on_intr(ask)?;
+    }
     Ok(bytes)
 }
 

@@ -156,6 +156,7 @@ fn in_any_letter_case(command: clap::Command) -> clap::Command {
 
 /// Runs the `nullproof` program with this process's arguments.
 pub fn run_command_line() -> ExitCode {
+    crate::sys::resolver::avoid_plug_ins_if_static();
     let matches = in_any_letter_case(Cli::command()).get_matches();
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     cli.start_logging();

@@ -9,6 +9,7 @@ pub mod device_mapper;
 pub mod file;
 pub mod nvme;
 pub mod power;
+pub mod resolver;
 pub mod sg;
 
 pub use aligned::AlignedBuffer;

@@ -31,7 +31,10 @@ struct Serve {
 }
 
 pub fn run(program: Program) -> Result<Exit> {
-    let scratch = tempfile::Builder::new().prefix("nullproof-demo-").tempdir().map_err(trouble)?;
+    // A rescue system may have no /tmp.
+    let parent = Some(std::env::temp_dir()).filter(|it| it.is_dir()).unwrap_or_else(|| ".".into());
+    let scratch =
+        tempfile::Builder::new().prefix("nullproof-demo-").tempdir_in(parent).map_err(trouble)?;
     // Relative paths keep the printed commands short and the socket names within their limit.
     std::env::set_current_dir(&scratch).map_err(trouble)?;
 
