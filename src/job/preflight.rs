@@ -68,7 +68,8 @@ pub fn propose(
     let (disk, offer) = (attempt.found(), attempt.offer());
     let journal = Journal::load(&reports.state, sanitizer.origin(), disk);
     let state_bytes = fingerprint_bytes(&*attempt, &options.read_back, &journal.suspects);
-    let free = state::free_bytes(reports.state.path()).map_err(|e| reports.state.unusable(e))?;
+    let free = state::free_bytes(&reports.state.for_fingerprints())
+        .map_err(|e| reports.state.unusable(e))?;
     if state_bytes > 0 && free < promised.saturating_add(state_bytes + state::REPORT_ROOM) {
         return Err(no_room(reports, state_bytes));
     }
@@ -162,11 +163,14 @@ pub(super) fn needs_fingerprints(offer: &Offer, read_back: &ReadBack) -> bool {
 }
 
 pub(super) fn no_room(reports: &ReportStore, needed: u64) -> Error {
-    let (needed, folder) = (units::bytes(needed), reports.state.path().display());
+    let (needed, folder) = (units::bytes(needed), reports.state.for_fingerprints());
     Error::refused(
-        format!("judging this method needs {needed} of fingerprints in {folder}"),
-        "free that much, erase fewer disks at once, give another --state-dir, use --mode sampled, \
-         or name the fill with --expect",
+        format!("judging this method needs {needed} of fingerprints in {}", folder.display()),
+        format!(
+            "free that much, erase fewer disks at once, name another folder in {}, use --mode \
+             sampled, or name the fill with --expect",
+            super::StateDir::FINGERPRINT_VARIABLE
+        ),
     )
     .because(Obstacle::NoRoom)
 }

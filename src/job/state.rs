@@ -15,6 +15,7 @@ pub struct StateDir(PathBuf);
 impl StateDir {
     /// Names the folder in the environment.
     pub const VARIABLE: &str = "NULLPROOF_STATE_DIR";
+    pub(super) const FINGERPRINT_VARIABLE: &str = "NULLPROOF_FINGERPRINT_DIR";
 
     /// The folder given, or else the default for this user.
     pub fn locate(given: Option<PathBuf>) -> Result<Self> {
@@ -32,6 +33,13 @@ impl StateDir {
 
     pub fn path(&self) -> &Path {
         &self.0
+    }
+
+    /// Where the nameless files of fingerprints go. They are large and need not last, so a state
+    /// folder on a small or slow medium can be spared them.
+    pub(super) fn for_fingerprints(&self) -> PathBuf {
+        let given = std::env::var_os(Self::FINGERPRINT_VARIABLE).filter(|it| !it.is_empty());
+        given.map_or_else(|| self.0.clone(), PathBuf::from)
     }
 
     /// A folder inside, made private to this user if it is new.

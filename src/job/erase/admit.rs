@@ -70,7 +70,7 @@ impl Job<'_> {
 
     /// Takes the room for the fingerprints now, so that other disks of a batch cannot use it up in mid-run.
     fn reserve(&self, bytes: u64) -> Result<Option<File>> {
-        let reserve = || state::reserve(self.reports.state.path(), bytes);
+        let reserve = || state::reserve(&self.reports.state.for_fingerprints(), bytes);
         (bytes > 0).then(reserve).transpose().map_err(|_| preflight::no_room(self.reports, bytes))
     }
 }
