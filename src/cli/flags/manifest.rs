@@ -18,6 +18,9 @@ pub struct Args {
     /// The manifest's code page, such as windows-1250 [default: Unicode, or else a guess]
     #[arg(long, value_name = "NAME", requires = "manifest", value_parser = parse_encoding)]
     manifest_encoding: Option<&'static Encoding>,
+    /// Refuse a manifest that has a row without a serial
+    #[arg(long, requires = "manifest")]
+    require_serials: bool,
 }
 
 impl Args {
@@ -25,6 +28,9 @@ impl Args {
     pub fn read(&self) -> Result<Option<Manifest>> {
         let Some(path) = &self.manifest else { return Ok(None) };
         let manifest = Manifest::read(path, self.manifest_encoding)?;
+        if self.require_serials {
+            manifest.check_serials()?;
+        }
         manifest.warnings.iter().for_each(output::warning);
         Ok(Some(manifest))
     }

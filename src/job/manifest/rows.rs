@@ -68,6 +68,13 @@ impl Manifest {
         Ok(Self { rows: reading.rows, warnings })
     }
 
+    /// Refuses rows that name only a target, which means another disk on each machine.
+    pub fn check_serials(&self) -> Result<()> {
+        let lacking = self.rows.iter().filter(|row| row.serial.is_none());
+        let problem = |row: &Row| format!("line {} of the manifest has no serial", row.line);
+        refuse(&lacking.map(problem).collect::<Vec<_>>())
+    }
+
     fn located_in(mut self, folder: &Path) -> Result<Self> {
         let mut problems = Vec::new();
         for row in &mut self.rows {
