@@ -7,6 +7,7 @@ use std::sync::mpsc::Sender;
 
 use ratatui::crossterm::event::KeyEvent;
 
+use super::in_memory;
 use super::slot::{Slot, SlotId};
 use super::watch::{self, Look, Sighting};
 use crate::base::{Error, ErrorKind, Obstacle, Result};
@@ -48,6 +49,8 @@ pub struct Bench {
     unstarted: BTreeMap<SlotId, (String, JobResult)>,
     /// What does not fit between the manifest and the disks, as sentences.
     pub manifest_warnings: Vec<String>,
+    /// No report would outlive a restart.
+    pub reports_are_in_memory: bool,
     pub setup: Setup,
     /// The lines of rows without a serial whose erase has begun. The next disk in that bay is
     /// another one.
@@ -82,6 +85,7 @@ impl Bench {
             unstarted: BTreeMap::new(),
             claims: BTreeMap::new(),
             manifest_warnings: Vec::new(),
+            reports_are_in_memory: in_memory::holds_all(&setup.reports),
             setup,
             spent_rows: BTreeSet::new(),
             runner: Runner::default(),

@@ -2,6 +2,7 @@
 
 mod bench;
 mod dialog;
+mod in_memory;
 mod keys;
 mod pages;
 mod screen;

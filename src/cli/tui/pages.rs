@@ -108,6 +108,10 @@ pub fn confirmation(batch: &Batch, bench: &Bench, width: usize) -> Vec<String> {
         lines.extend(overview::table(batch, width));
         lines.push(String::new());
     }
+    if bench.reports_are_in_memory {
+        let text = "Reports are kept only in memory, and are lost when the power goes off.";
+        lines.extend(hanging("warning: ", text, width));
+    }
     let has_manifest = bench.setup.manifest.is_some();
     let unlisted = bench.selected().filter(|slot| has_manifest && slot.row.is_none());
     let unlisted = unlisted.map(|slot| format!("{} has no row in the manifest.", slot.name()));

@@ -82,6 +82,16 @@ impl Destination {
             .map_err(|error| unwritable(&folder.path, &error))
     }
 
+    /// The folder that the copies go into.
+    #[cfg(feature = "tui")]
+    pub fn location(&self) -> Option<&Path> {
+        match self {
+            Self::Nowhere => None,
+            Self::File(path) => Some(durable::folder_of(path)),
+            Self::Folder(folder) => Some(&folder.path),
+        }
+    }
+
     /// Where the copy of `report` goes.
     pub(super) fn path_for(&self, report: &Report) -> Option<PathBuf> {
         match self {
