@@ -64,3 +64,21 @@ unpack_qemu() {
   as_root cp -RT "$work/qemu" "$unpacked_qemu"
   rm -r "$work"
 }
+
+# Makes a tree of Debian 12's packages in a new FOLDER. The other arguments go to mmdebstrap.
+debian_tree() {
+  local folder=$1 mirror=${NULLPROOF_DEBIAN_MIRROR:-http://deb.debian.org/debian} setting options=()
+  shift
+  # mmdebstrap does not read how this machine's apt reaches a mirror.
+  while read -r setting; do
+    options+=("--aptopt=$setting")
+  done < <(apt-config dump --no-empty Acquire::{http,https,Check-Date,Check-Valid-Until})
+  mkdir "$folder"
+  as_root mmdebstrap --quiet --architectures=amd64 "${options[@]}" "$@" bookworm - \
+    "deb $mirror bookworm main" "deb $mirror-security bookworm-security main" |
+    tar --extract --directory "$folder" --exclude './dev/*'
+}
+
+target_folder() {
+  cargo metadata --no-deps --format-version 1 | jq -r .target_directory
+}

@@ -42,6 +42,18 @@ pub fn cannot_run(why: &str) {
     std::io::stderr().write_all(format!("SKIPPED {test}: {why}\n").as_bytes()).unwrap();
 }
 
+/// Whether a slow test is to run. If not, it has been reported as skipped.
+pub fn runs_slow_tests() -> bool {
+    use std::io::Write;
+    let is_wanted = std::env::var_os("NULLPROOF_SLOW_TESTS").is_some();
+    if !is_wanted {
+        let test = std::thread::current().name().unwrap_or_default().to_owned();
+        let line = format!("SKIPPED {test}: it needs NULLPROOF_SLOW_TESTS=1\n");
+        std::io::stderr().write_all(line.as_bytes()).unwrap();
+    }
+    is_wanted
+}
+
 fn search_path() -> String {
     let own = Path::new(NULLPROOF).parent().unwrap().display();
     format!("{own}:{}:/usr/sbin:/sbin", std::env::var("PATH").unwrap())
