@@ -4,5 +4,5 @@ mod events;
 mod in_guest;
 mod manifest;
 mod six_disks;
-mod tmux;
+pub mod tmux;
 mod tui;
