@@ -10,12 +10,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import flood
 from harness import (
     GIB,
     MIB,
     OURS,
     Bench,
-    Figures,
     cold,
     fio,
     highest_peer,
@@ -73,7 +73,7 @@ def race(bench: Bench, names: list[str], rows: list[Row]) -> None:
 
 
 def small_requests(direction: str, options: str, uri: str) -> Any:
-    how = f"--rw=rand{direction} --bs=4k --size=1G --time_based --runtime=2 {options}"
+    how = f"--rw=rand{direction} --bs=4k --size=1G --time_based --runtime=1500ms {options}"
     return fio(f"--ioengine=nbd --uri={uri} {how}")[direction]
 
 
@@ -82,13 +82,18 @@ def thousand_iops(direction: str, options: str, uri: str) -> float:
 
 
 def random_access(bench: Bench) -> None:
+    loads: dict[str, Callable[[str, str], float]] = {
+        "fio": lambda way, uri: thousand_iops(way, "--iodepth=32", uri),
+        "a bulk client": flood.thousand_iops,
+    }
     rows: list[Row] = [
         (
-            f"NBD 4 KiB random {way}, depth 32",
+            f"Served raw image, random {way}s from {client}",
             "k IOPS",
             "≥ 1.5",
-            partial(thousand_iops, way, "--iodepth=32"),
+            partial(load, way),
         )
+        for client, load in loads.items()
         for way in ("read", "write")
     ]
     race(bench, list(SERVERS), rows)
@@ -114,21 +119,25 @@ def copy(bench: Bench) -> None:
 
 
 def latency(bench: Bench) -> None:
-    def microseconds(direction: str, percentile: int, uri: str) -> float:
-        result = small_requests(direction, "--iodepth=1 --lat_percentiles=1", uri)
-        return float(result["lat_ns"]["percentile"][f"{percentile}.000000"]) / 1e3
+    """One request at a time. Polling buys latency with processor time, so both are shown."""
 
-    rows: list[Row] = [
-        (
-            f"NBD 4 KiB {way}, depth 1, p{percentile}",
-            "µs",
-            "≤ 1",
-            partial(microseconds, way, percentile),
-        )
-        for way in ("read", "write")
-        for percentile in (50, 99)
-    ]
-    race(bench, [OURS, "nbdkit"], rows)
+    def microseconds(way: str, what: str, uri: str, pid: int) -> float:
+        before = processor_seconds(pid)
+        result = small_requests(way, "--iodepth=1 --lat_percentiles=1", uri)
+        if what == "server CPU":
+            return (processor_seconds(pid) - before) / int(result["total_ios"]) * 1e6
+        return float(result["lat_ns"]["percentile"][f"{what[1:]}.000000"]) / 1e3
+
+    with serving(bench, OURS) as ours, serving(bench, "nbdkit") as theirs:
+        for way in ("read", "write"):
+            for what in ("p50", "p99", "server CPU"):
+                figures = bench.in_turn(
+                    {
+                        OURS: partial(microseconds, way, what, *ours),
+                        "nbdkit": partial(microseconds, way, what, *theirs),
+                    }
+                )
+                row(f"One {way} at a time: {what}", "µs", figures, "nbdkit", "≤ 1")
 
 
 def processor_seconds(pid: int) -> float:
@@ -138,47 +147,52 @@ def processor_seconds(pid: int) -> float:
 
 
 def processor_time(bench: Bench) -> None:
-    def microseconds(depth: int, uri: str, pid: int) -> float:
+    def microseconds(way: str, uri: str, pid: int) -> float:
         before = processor_seconds(pid)
-        requests = int(small_requests("read", f"--iodepth={depth}", uri)["total_ios"])
+        requests = int(small_requests(way, "--iodepth=32", uri)["total_ios"])
         return (processor_seconds(pid) - before) / requests * 1e6
 
     with serving(bench, OURS) as ours, serving(bench, "nbdkit") as theirs:
-        for depth in (1, 32):
+        for way in ("read", "write"):
             figures = bench.in_turn(
                 {
-                    OURS: partial(microseconds, depth, *ours),
-                    "nbdkit": partial(microseconds, depth, *theirs),
+                    OURS: partial(microseconds, way, *ours),
+                    "nbdkit": partial(microseconds, way, *theirs),
                 }
             )
-            work = f"Server CPU for each 4 KiB read, depth {depth}"
-            row(work, "µs", figures, "nbdkit", "≤ 1")
+            row(f"32 {way}s at a time: server CPU", "µs", figures, "nbdkit", "≤ 1")
 
 
 def other_images(bench: Bench) -> None:
-    """A qcow2 image on tmpfs, and a raw one on disk that is not in the page cache."""
+    """Each run gets a new server, on an image that is not in the page cache unless on tmpfs."""
 
-    def rates(folder: Path, kind: str, options: str, way: str) -> Figures:
+    def compare(work: str, disk: Path, way: str, peer: str, options: str = "") -> None:
         def measure(name: str) -> float:
-            source = image(folder / "source", GIB, os.urandom(MIB))
-            disk, socket = folder / "disk", bench.memory / "image.sock"
-            run(f"qemu-img convert -t writeback -f raw -O {kind} {source} {disk}")
-            source.unlink()
+            socket = bench.memory / "image.sock"
+            socket.unlink(missing_ok=True)
+            run(f"sync {disk}")
             line = SERVERS[name].format(image=cold(disk), socket=socket)
-            line = line.replace(" --format raw", options) + f" --format {kind}"
-            with running(line, socket):
-                uri = f"nbd+unix:///?socket={socket}"
-                return thousand_iops(way, "--iodepth=32", uri)
+            if disk.suffix == ".qcow2":
+                line = line.replace(" --format raw", "") + " --format qcow2"
+            with running(line + (options if name == peer else ""), socket):
+                return thousand_iops(
+                    way, "--iodepth=32", f"nbd+unix:///?socket={socket}"
+                )
 
-        return bench.in_turn({it: partial(measure, it) for it in (OURS, "qemu-nbd")})
+        figures = bench.in_turn({it: partial(measure, it) for it in (OURS, peer)})
+        row(f"Served {work}, random {way}s from fio", "k IOPS", figures, peer, "≥ 1.5")
 
+    raw, qcow2 = (
+        image(bench.disk / "disk", GIB, os.urandom(MIB)),
+        bench.memory / "disk.qcow2",
+    )
+    run(f"qemu-img convert -f raw -O qcow2 {raw} {qcow2}")
     for way in ("read", "write"):
-        figures = rates(bench.memory, "qcow2", "", way)
-        work = f"Served qcow2, 4 KiB random {way}, depth 32"
-        row(work, "k IOPS", figures, "qemu-nbd", "≥ 1.5")
-    figures = rates(bench.disk, "raw", " --cache=none --aio=native", "read")
-    work = "Served cold raw image, 4 KiB random read, depth 32"
-    row(work, "k IOPS", figures, "qemu-nbd", "≥ 1.5")
+        compare("qcow2", qcow2, way, "qemu-nbd")
+    compare(
+        "cold raw image on disk", raw, "read", "qemu-nbd", " --cache=none --aio=native"
+    )
+    compare("raw image on disk", raw, "write", "nbdkit")
 
 
 def fuse(bench: Bench) -> None:

@@ -69,7 +69,11 @@ impl Job<'_> {
     }
 
     pub(super) fn source<'a>(&'a self, go_on: &'a (dyn Fn() -> bool + Sync)) -> Source<'a> {
-        Source::new(self.sanitizer.sectors(), self.sanitizer.origin(), go_on)
+        let is_in_memory = self.sanitizer.store().is_some_and(|store| store.is_in_memory());
+        Source {
+            is_in_memory,
+            ..Source::new(self.sanitizer.sectors(), self.sanitizer.origin(), go_on)
+        }
     }
 
     pub(super) fn change_stamp(&self) -> Option<String> {

@@ -11,7 +11,6 @@ use crate::base::{Error, Result};
 use crate::report::Certificate;
 use crate::sanitize::{Method, Request, Unlock};
 use crate::verify::ReadBack;
-use crate::wire::ata::{Credential, Password};
 
 /// The options of `erase` and `verify`, under the names of their flags.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -50,14 +49,14 @@ pub struct JobRequest {
 }
 
 impl JobRequest {
-    pub fn set_password(&mut self, password: &Password) {
-        self.password = Some(format!("hex:{}", hex::encode(password.as_bytes())));
+    pub fn set_password(&mut self, bytes: &[u8]) {
+        self.password = Some(format!("hex:{}", hex::encode(bytes)));
     }
 
     pub fn erase_options(&self) -> Result<EraseOptions> {
         refuse_foreign("erase", [("resume", self.resume)])?;
         let Self { method, reclaim, keep_dco, allow_bridge, allow_fabrics, .. } = *self;
-        let (credential, named) = (self.credential()?, Vec::new());
+        let (credential, named) = (self.unlock()?.credential, Vec::new());
         let request = Request { method, credential, keep_dco, allow_bridge, allow_fabrics, named };
         Ok(EraseOptions { request, reclaim, read_back: self.read_back.clone() })
     }
@@ -74,10 +73,9 @@ impl JobRequest {
                 ("with", !self.with.is_empty()),
             ],
         )?;
-        let Self { restore_dco, resume, .. } = *self;
         Ok(VerifyOptions {
-            unlock: Unlock { credential: self.credential()?, restore_dco },
-            resume,
+            unlock: self.unlock()?,
+            resume: self.resume,
             resumable: true,
             read_back: self.read_back.clone(),
         })
@@ -91,9 +89,8 @@ impl JobRequest {
         Ok(ReportStore { destination, certificate, ..server.clone() })
     }
 
-    fn credential(&self) -> Result<Option<Credential>> {
-        let password = self.password.as_deref().map(Password::parse).transpose()?;
-        Ok(password.map(|password| Credential { password, master: self.master }))
+    fn unlock(&self) -> Result<Unlock> {
+        Unlock::parse(self.password.as_deref(), self.master, self.restore_dco)
     }
 }
 

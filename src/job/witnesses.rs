@@ -155,7 +155,7 @@ impl Witnesses {
     ) -> (Vec<(u64, T)>, io::Result<()>) {
         let (done, mut failures, mut outcome) = (parking_lot::Mutex::new(Vec::new()), 0, Ok(()));
         let go_on = || !job.observer.cancelled();
-        job.source(&go_on).with_pipeline(self.geometry, |pipeline| {
+        job.source(&go_on).with_pipeline(self.geometry, 0, |pipeline| {
             Pipeline { buffer_bytes: 0, ..pipeline }.run(
                 lbas.iter().copied(),
                 |_, lba| {

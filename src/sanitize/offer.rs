@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use super::Method;
+use crate::base::Result;
 use crate::store::MediumId;
 use crate::verify::Fill;
-use crate::wire::ata::Credential;
+use crate::wire::ata::{Credential, Password};
 
 /// What the user asks of a sanitizer.
 #[derive(Clone, Debug, Default)]
@@ -28,6 +29,17 @@ pub struct Unlock {
     pub credential: Option<Credential>,
     /// Remove a limit even where that cannot be undone.
     pub restore_dco: bool,
+}
+
+impl Unlock {
+    /// `password` is text, `NULL`, or `hex:` and 64 digits.
+    pub fn parse(password: Option<&str>, master: bool, restore_dco: bool) -> Result<Self> {
+        let password = password.map(Password::parse).transpose()?;
+        Ok(Self {
+            credential: password.map(|password| Credential { password, master }),
+            restore_dco,
+        })
+    }
 }
 
 /// The erase that a disk will get.

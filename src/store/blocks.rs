@@ -70,6 +70,9 @@ pub trait Blocks: Send + Sync {
         Err(io::ErrorKind::WouldBlock.into())
     }
 
+    /// Starts to bring `range` into the page cache, if there is one. It is only a hint.
+    fn prefetch(&self, _range: Range<u64>) {}
+
     fn write_zeroes(&self, range: Range<u64>, how: Zeroing) -> io::Result<()>;
 
     /// Makes every finished write durable. After one failure it never succeeds again, because
@@ -90,6 +93,11 @@ pub fn pieces(mut range: Range<u64>, size: u64) -> impl Iterator<Item = Range<u6
         range.start = piece.end;
         Some(piece).filter(|piece| !piece.is_empty())
     })
+}
+
+pub(super) fn is_zeros(bytes: &[u8]) -> bool {
+    static ZEROS: [u8; 4096] = [0; 4096];
+    bytes.chunks(ZEROS.len()).all(|page| *page == ZEROS[..page.len()])
 }
 
 /// The bytes that a transfer covers. One that overflows ends past any store.

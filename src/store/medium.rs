@@ -67,6 +67,17 @@ pub trait Store: Blocks {
     /// Later calls work as before.
     fn stop_waiting(&self) {}
 
+    /// Whether the page cache is all the medium there is, so that no read waits.
+    fn is_in_memory(&self) -> bool {
+        false
+    }
+
+    /// Whether clients' transfers go through the page cache. Prefetched reads and writes then
+    /// gain nothing from a thread each. It never waits.
+    fn uses_page_cache(&self) -> bool {
+        false
+    }
+
     /// Why this store takes no witnesses, completing "because …". Its overwrite must then read
     /// back every byte of its files.
     fn why_no_witnesses(&self) -> Option<&'static str> {

@@ -18,6 +18,8 @@ pub struct Pipeline {
     pub one_stream: bool,
     /// Each result is consumed with the buffer that it was made in. Otherwise it comes with any.
     pub keeps_buffers: bool,
+    /// Most transfers use all of their buffer. Otherwise it takes memory only as far as it is used.
+    pub fills_buffers: bool,
 }
 
 struct Queue<I, R, C> {
@@ -31,7 +33,7 @@ struct Queue<I, R, C> {
 
 impl Pipeline {
     pub fn new(workers: usize, buffer_bytes: usize) -> Self {
-        Self { workers, buffer_bytes, one_stream: false, keeps_buffers: false }
+        Self { workers, buffer_bytes, one_stream: false, keeps_buffers: false, fills_buffers: true }
     }
 
     /// Runs `transfer` and then `work` on each item. `consume` gets the results in order, and
@@ -75,7 +77,9 @@ impl Pipeline {
             room.notify_all();
         };
         let size = self.buffer_bytes.max(1).next_multiple_of(AlignedBuffer::ALIGNMENT);
-        let mut memory = AlignedBuffer::contiguous(self.workers.max(1) * size);
+        let allocate =
+            if self.fills_buffers { AlignedBuffer::contiguous } else { AlignedBuffer::new };
+        let mut memory = allocate(self.workers.max(1) * size);
         let (own, others) = memory.split_at_mut(size);
         std::thread::scope(|scope| {
             for buffer in others.chunks_mut(size) {

@@ -83,7 +83,7 @@ impl Fingerprints {
                 total,
             ))
         };
-        source.with_pipeline(geometry, |pipeline| {
+        source.with_pipeline(geometry, self.plan.usual_piece_bytes(), |pipeline| {
             pipeline.run(
                 self.plan.numbered_pieces(),
                 |buffer, (position, sectors)| {

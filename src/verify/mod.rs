@@ -5,6 +5,7 @@ mod digest;
 mod fill;
 mod findings;
 mod fingerprints;
+mod holes;
 mod judge;
 mod options;
 mod piece;

@@ -158,6 +158,15 @@ impl Plan {
         })
     }
 
+    /// How long all but a few pieces are at most.
+    pub(super) fn usual_piece_bytes(&self) -> u64 {
+        let Some(sample) = self.sample.as_ref().filter(|it| it.suspects.is_empty()) else {
+            return PIECE;
+        };
+        let slots = sample.subsections.saturating_mul(sample.slots_per_subsection);
+        self.geometry.bytes.div_ceil(slots.max(1)).min(PIECE)
+    }
+
     /// The pieces, each with the number of the plan's sectors that come before it.
     pub(super) fn numbered_pieces(&self) -> impl Iterator<Item = (u64, Range<u64>)> + Send + '_ {
         self.pieces().scan(0, |position, sectors| {

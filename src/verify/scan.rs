@@ -1,15 +1,13 @@
 //! The read-back: reads each piece of a plan, judges it and hashes it.
 
-use std::collections::HashMap;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use parking_lot::Mutex;
-
 use super::allocated::{AllocatedData, Part};
 use super::digest::{Hashes, hash_piece};
+use super::holes::Holes;
 use super::judge::Judge;
 use super::piece::Piece;
 use super::plan::PIECE;
@@ -65,7 +63,7 @@ pub fn scan<'a>(
         });
         outcome.is_ok()
     };
-    source.with_pipeline(geometry, |pipeline| {
+    source.with_pipeline(geometry, plan.usual_piece_bytes(), |pipeline| {
         Pipeline { keeps_buffers, ..pipeline }.run(
             pieces,
             |buffer, piece| reader.read(buffer, piece),
@@ -116,8 +114,8 @@ struct Reader<'a> {
     plan: &'a Plan,
     judge: Judge<'a>,
     caution: Caution,
-    /// By length. `None` if holes are read like everything else.
-    hashes_of_holes: Option<Mutex<HashMap<usize, Hashes>>>,
+    /// `None` if holes are read like everything else.
+    holes: Option<Holes>,
     shared: Option<Arc<SharedHashes>>,
 }
 
@@ -133,7 +131,7 @@ impl<'a> Reader<'a> {
             plan,
             judge: Judge::new(expected, plan.geometry),
             caution: Caution::default(),
-            hashes_of_holes: trusts_holes.then(Mutex::default),
+            holes: trusts_holes.then(Holes::default),
             shared: fill.filter(|_| has_subtrees).map(SharedHashes::of),
         }
     }
@@ -162,16 +160,8 @@ impl<'a> Reader<'a> {
     }
 
     fn hashes_of_hole(&self, sectors: &Range<u64>, buffer: &mut [u8]) -> Option<Hashes> {
-        let (hashes, bytes) =
-            (self.hashes_of_holes.as_ref()?, self.plan.geometry.byte_range(sectors));
-        let extents = self.source.blocks.extents(bytes.clone(), 1).ok()?;
-        extents.first().filter(|extent| extent.hole && extent.range == bytes)?;
-        let mut hashes = hashes.lock();
-        let known = hashes.entry(buffer.len()).or_insert_with(|| {
-            buffer.fill(0);
-            hash_piece(self.plan, bytes.start, buffer)
-        });
-        Some(known.clone())
+        let bytes = self.plan.geometry.byte_range(sectors);
+        self.holes.as_ref()?.hashes(self.source.blocks, self.plan, &bytes, buffer)
     }
 
     fn judge_if_read(&self, buffer: &mut [u8], progress: Progress) -> Progress {

@@ -9,8 +9,13 @@ use crate::store::{Blocks, Kind, Origin, Pipeline};
 
 /// Enough to keep one disk reading while others of its workers hash.
 const SPINNING_WORKERS: usize = 4;
+/// Each has a buffer of one piece.
+const MOST_WORKERS: usize = 32;
 /// Several disks keep the processors busy between them, so each needs less memory.
 const WORKERS_IN_A_BATCH: usize = 8;
+/// Short transfers over a network take a round trip each, and hardly any memory.
+const SHORT_REMOTE_TRANSFERS: usize = 64;
+const SHORT_TRANSFER: u64 = 128 << 10;
 
 static DISKS_AT_WORK: AtomicUsize = AtomicUsize::new(0);
 
@@ -21,13 +26,24 @@ pub struct Source<'a> {
     pub spins: bool,
     /// It is an image, whose map shows where its data is.
     pub is_image: bool,
+    /// It is an NBD export.
+    pub is_remote: bool,
+    /// No read waits, so more threads than cores would only push each other out of the caches.
+    pub is_in_memory: bool,
     /// Asked before each transfer in a bad area.
     pub go_on: &'a (dyn Fn() -> bool + Sync),
 }
 
 impl<'a> From<&'a dyn Blocks> for Source<'a> {
     fn from(blocks: &'a dyn Blocks) -> Self {
-        Self { blocks, spins: false, is_image: false, go_on: &|| true }
+        Self {
+            blocks,
+            spins: false,
+            is_image: false,
+            is_remote: false,
+            is_in_memory: false,
+            go_on: &|| true,
+        }
     }
 }
 
@@ -46,20 +62,33 @@ impl<'a> Source<'a> {
             }
             _ => false,
         };
-        Self { blocks, spins, is_image: origin.kind == Kind::Image, go_on }
+        let (is_image, is_remote) = (origin.kind == Kind::Image, origin.kind == Kind::Nbd);
+        Self { spins, is_image, is_remote, go_on, ..blocks.into() }
     }
 
-    /// Runs `work` with a pipeline that suits this disk, and the others that are being read.
-    pub fn with_pipeline<T>(&self, geometry: Geometry, work: impl FnOnce(Pipeline) -> T) -> T {
+    /// Runs `work` with a pipeline that suits this disk, and the others that are being read. Most
+    /// transfers will be `usual_bytes` long.
+    pub fn with_pipeline<T>(
+        &self,
+        geometry: Geometry,
+        usual_bytes: u64,
+        work: impl FnOnce(Pipeline) -> T,
+    ) -> T {
+        let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
+        let waits_for_network = self.is_remote && usual_bytes <= SHORT_TRANSFER;
         let workers = match DISKS_AT_WORK.fetch_add(1, Relaxed) {
             _ if self.spins => SPINNING_WORKERS,
+            _ if waits_for_network => SHORT_REMOTE_TRANSFERS,
+            0 if self.is_in_memory => cores.min(MOST_WORKERS),
+            0 if self.is_remote => MOST_WORKERS,
             // One for each core hashes, and the rest keep the disk's queue full meanwhile.
-            0 => (std::thread::available_parallelism().map_or(1, NonZero::get) + 14).min(32),
+            0 => (cores + 14).min(MOST_WORKERS),
             _ => WORKERS_IN_A_BATCH,
         };
         let workers = workers.min((geometry.bytes / PIECE / 4) as usize);
         let pipeline = Pipeline::new(workers, geometry.bytes.min(PIECE) as usize);
-        let result = work(Pipeline { one_stream: self.spins, ..pipeline });
+        let fills_buffers = !waits_for_network;
+        let result = work(Pipeline { one_stream: self.spins, fills_buffers, ..pipeline });
         DISKS_AT_WORK.fetch_sub(1, Relaxed);
         result
     }

@@ -22,6 +22,7 @@ mod imports;
 mod kills;
 mod lab;
 mod libata;
+mod library;
 mod live_image;
 mod live_server;
 mod many_disks;

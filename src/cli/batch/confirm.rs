@@ -69,7 +69,8 @@ fn ask(disks: &[&Disk]) -> Result<()> {
 fn ask_for_password(item: &mut Item) -> Result<()> {
     if item.proposal.as_ref().is_some_and(|plan| plan.needs_password) && prompt::is_interactive() {
         let question = format!("Password of {} (empty to try the temporary one): ", item.name);
-        prompt::ask_password(&question)?.inspect(|password| item.request.set_password(password));
+        prompt::ask_password(&question)?
+            .inspect(|password| item.request.set_password(password.as_bytes()));
     }
     Ok(())
 }

@@ -49,7 +49,7 @@ impl Entry {
         self.format = row.format.or(self.format);
         self.serial.clone_from(&row.serial);
         if let Some(path) = &row.password_file {
-            request.set_password(&prompt::password_from(path).map_err(within)?);
+            request.set_password(prompt::password_from(path).map_err(within)?.as_bytes());
         }
         Ok(())
     }

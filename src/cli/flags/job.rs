@@ -59,7 +59,7 @@ impl JobArgs {
         let read_back = self.read_back.into();
         let mut request = JobRequest { rate, master, read_back, ..JobRequest::default() };
         if let Some(path) = &self.password_file {
-            request.set_password(&prompt::password_from(path)?);
+            request.set_password(prompt::password_from(path)?.as_bytes());
         }
         Ok(request)
     }

@@ -139,7 +139,7 @@ impl Keys<'_> {
                 let request = &mut slot.entry.request;
                 match Password::literal(self.ui.typed.as_bytes()) {
                     _ if self.ui.typed.is_empty() => request.password = None,
-                    Ok(password) => request.set_password(&password),
+                    Ok(password) => request.set_password(password.as_bytes()),
                     Err(error) => return self.ui.notice = format!("{error}."),
                 }
                 (request.master, slot.password_asked) = (master, true);

@@ -63,16 +63,16 @@ impl Window {
     }
 }
 
-/// A reply in a buffer of its own.
+/// Replies in a buffer of their own.
 pub struct Parcel {
     bytes: Vec<u8>,
     sent: usize,
-    _loan: Option<Loan>,
+    _loans: Vec<Loan>,
 }
 
 impl Parcel {
-    pub fn new(bytes: Vec<u8>, loan: Option<Loan>) -> Self {
-        Self { bytes, sent: 0, _loan: loan }
+    pub fn new(bytes: Vec<u8>, loans: Vec<Loan>) -> Self {
+        Self { bytes, sent: 0, _loans: loans }
     }
 
     fn unsent(&self) -> &[u8] {
@@ -146,6 +146,11 @@ impl<'a> Connection<'a> {
             std::thread::yield_now();
             cx.waker().wake_by_ref();
         }
+    }
+
+    /// How many bytes [`Self::peek`] can give without waiting.
+    pub fn arrived(&self) -> usize {
+        self.inbox.held().len()
     }
 
     pub fn consume(&mut self, count: usize) {

@@ -12,7 +12,8 @@ pub const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 pub const MAX_OPTION_BYTES: u32 = 64 << 10;
 /// Extents in one block status reply.
 pub const MAX_EXTENTS: usize = 1024;
-/// Requests of one connection that wait for storage at once. Later ones stay in the socket.
+/// Requests or batches of one connection that wait for storage at once. Later ones stay in the
+/// socket.
 pub const MAX_IN_FLIGHT: usize = 64;
 /// The size of a connection's own buffers, through which a request of any length can be passed.
 pub const PIECE_BYTES: usize = 256 << 10;

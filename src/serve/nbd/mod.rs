@@ -1,5 +1,6 @@
 //! The NBD server, after doc/proto.md of the NetworkBlockDevice/nbd project.
 
+mod batch;
 mod budget;
 mod connection;
 mod handshake;

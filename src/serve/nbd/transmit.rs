@@ -1,7 +1,8 @@
 //! The transmission phase. A request takes the first of three ways that is open:
 //!
 //! 1. If it cannot have to wait for storage, it is served on the spot, in the connection's buffers.
-//! 2. Otherwise it borrows a buffer, goes to a thread, and is answered out of order.
+//! 2. Otherwise it borrows a buffer, goes to a thread, and is answered out of order. Small ones
+//!    for the page cache go in batches.
 //! 3. If there is nothing to borrow, it is served piece by piece while later requests wait.
 
 use std::io::{self, ErrorKind};
@@ -9,6 +10,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::batch::{self, Batch, Transfer};
 use super::budget::{Account, Loan};
 use super::connection::{Connection, Parcel, Stream};
 use super::limits::{MAX_IN_FLIGHT, PIECE_BYTES};
@@ -24,6 +26,8 @@ pub struct Transmission<'a> {
     session: Arc<Session>,
     terms: Terms,
     account: Account,
+    /// It is started before any wait for the client's bytes or for a loan.
+    batch: Batch,
 }
 
 impl<'a> Transmission<'a> {
@@ -39,12 +43,15 @@ impl<'a> Transmission<'a> {
             session,
             terms,
             account,
+            batch: Batch::default(),
         }
     }
 
     /// Serves requests until the client leaves.
     pub async fn run(mut self) -> io::Result<()> {
-        match self.serve_all().await {
+        let ended = self.serve_all().await;
+        self.start_batch().await?;
+        match ended {
             Err(error) if error.kind() != ErrorKind::UnexpectedEof => Err(error),
             _ => self.connection.drain().await,
         }
@@ -52,10 +59,16 @@ impl<'a> Transmission<'a> {
 
     async fn serve_all(&mut self) -> io::Result<()> {
         loop {
+            if self.batch.is_full() || self.connection.arrived() < HEADER_BYTES {
+                self.start_batch().await?;
+            }
             let header = self.connection.peek(HEADER_BYTES).await?.first_chunk();
             let request = header.and_then(|header| Request::parse(header, &self.terms));
             let request = request.ok_or_else(|| io::Error::other("a request has no magic"))?;
             self.connection.consume(HEADER_BYTES);
+            if (self.connection.arrived() as u64) < request.payload {
+                self.start_batch().await?;
+            }
             let reply = Reply { cookie: request.cookie, structured: self.terms.structured };
             match request.asks {
                 Ok((Command::Disconnect, _)) => return Ok(()),
@@ -101,6 +114,10 @@ impl<'a> Transmission<'a> {
             }
         }
         if rest.is_empty() {
+            return Ok(());
+        }
+        if let Some(loan) = self.loan_for_batch(&rest) {
+            self.batch.add(reply, Transfer::Read(rest), loan);
             return Ok(());
         }
         match self.borrow(length(&rest)).await? {
@@ -176,6 +193,11 @@ impl<'a> Transmission<'a> {
         mut rest: Range<u64>,
         fua: bool,
     ) -> io::Result<()> {
+        if !fua && let Some(loan) = self.loan_for_batch(&rest) {
+            let data = self.payload(&rest).await?;
+            self.batch.add(reply, Transfer::Write { data, offset: rest.start }, loan);
+            return Ok(());
+        }
         if let loan @ Some(_) = self.borrow(length(&rest)).await? {
             let data = self.payload(&rest).await?;
             let write = move |pass: &Permit| {
@@ -208,9 +230,31 @@ impl<'a> Transmission<'a> {
         }
     }
 
+    /// `None` if a request for `range` cannot join the batch.
+    fn loan_for_batch(&self, range: &Range<u64>) -> Option<Loan> {
+        let suits = length(range) <= batch::MAX_BYTES
+            && self.session.try_enter().is_ok_and(|pass| pass.uses_page_cache());
+        suits.then(|| self.account.borrow(length(range)))?
+    }
+
+    async fn start_batch(&mut self) -> io::Result<()> {
+        if self.batch.is_empty() {
+            return Ok(());
+        }
+        self.connection.until(|connection| connection.in_flight() < MAX_IN_FLIGHT).await?;
+        let thread = self.spare_thread().await?;
+        let (batch, session) = (std::mem::take(&mut self.batch), self.session.clone());
+        self.connection.start(move || {
+            let _held = thread;
+            batch.serve(&session)
+        });
+        Ok(())
+    }
+
     /// Waits for this connection's own loans to come back, but never for another's. `None` thus
     /// means that nothing is in flight.
     async fn borrow(&mut self, bytes: usize) -> io::Result<Option<Loan>> {
+        self.start_batch().await?;
         let mut loan = None;
         let settled = |connection: &Connection| {
             loan = self.account.borrow(bytes);
@@ -227,10 +271,12 @@ impl<'a> Transmission<'a> {
         loan: Option<Loan>,
         work: impl FnOnce(&Permit) -> Result<Vec<u8>, Failure> + Send + 'static,
     ) -> io::Result<()> {
+        self.start_batch().await?;
         self.connection.until(|connection| connection.in_flight() < MAX_IN_FLIGHT).await?;
+        let loans = Vec::from_iter(loan);
         let work = self.admit(work).await?;
         self.connection
-            .start(move || Parcel::new(work().unwrap_or_else(|why| reply.failed(&why)), loan));
+            .start(move || Parcel::new(work().unwrap_or_else(|why| reply.failed(&why)), loans));
         Ok(())
     }
 
@@ -242,13 +288,17 @@ impl<'a> Transmission<'a> {
         Ok(self.connection.during(tokio::task::spawn_blocking(work)).await??)
     }
 
-    /// Waits until the disk has a thread to spare, and wraps `work` to pass the gate on it.
+    /// Waits until the disk has a thread to spare. It is ours until the result is dropped.
+    async fn spare_thread(&mut self) -> io::Result<impl Send + use<>> {
+        self.connection.during(self.session.export().threads.clone().acquire_owned()).await
+    }
+
+    /// Wraps `work` to pass the gate on a spare thread.
     async fn admit<T, W: FnOnce(&Permit) -> Result<T, Failure>>(
         &mut self,
         work: W,
     ) -> io::Result<impl FnOnce() -> Result<T, Failure> + use<T, W>> {
-        let thread =
-            self.connection.during(self.session.export().threads.clone().acquire_owned()).await?;
+        let thread = self.spare_thread().await?;
         let session = self.session.clone();
         Ok(move || {
             let _held = thread;

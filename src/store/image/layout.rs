@@ -8,7 +8,7 @@ use super::padded::bytes_at;
 use super::qcow2::header::Header;
 use super::qemu;
 use super::single_file::SingleFile;
-use super::vmdk_descriptor::Descriptor;
+use super::vmdk_descriptor::{Descriptor, ExtentKind};
 use crate::base::{Error, Result};
 use crate::store::Blocks;
 use crate::store::device::claim::{cannot_open, shown};
@@ -105,6 +105,15 @@ impl Layout {
             Self::Raw => false,
             Self::Qcow2(header) => !header.is_plain(),
             Self::Descriptor(_) | Self::SingleFile(_) => true,
+        }
+    }
+
+    /// Whether an erase leaves only the tables that `qemu-img` makes for an empty image.
+    pub fn is_erased_to_bare_tables(&self) -> bool {
+        match self {
+            Self::Raw | Self::Qcow2(_) => false,
+            Self::Descriptor(it) => it.extents.iter().all(|line| line.kind == ExtentKind::Sparse),
+            Self::SingleFile(image) => image.shape.variant != qemu::Variant::FixedVhd,
         }
     }
 

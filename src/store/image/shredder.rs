@@ -5,12 +5,12 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::base::IoFault;
-use crate::store::blocks::{PIECE_BYTES, pieces};
+use crate::store::blocks::{PIECE_BYTES, is_zeros, pieces};
 use crate::store::raw::Raw;
-use crate::store::{Blocks, Contents, Leftovers, OverwriteLog, Progress, Store};
-use crate::sys::AlignedBuffer;
+use crate::store::{Blocks, Contents, Leftovers, OverwriteLog, Pipeline, Progress, Store};
 
 const EXTENT_BATCH: usize = 1024;
+const READERS: u64 = 4;
 
 /// One erase's work on the files of a disk, as one stretch of progress.
 pub struct Shredder<'a> {
@@ -97,36 +97,53 @@ fn is_unflushed(outcome: &io::Result<()>) -> bool {
 /// an offset, and `go_on` is told the bytes read so far.
 pub fn scan(
     file: &Raw,
-    ranges: impl IntoIterator<Item = Range<u64>>,
-    residue: &dyn Fn(u64, &[u8]) -> u64,
-    go_on: &dyn Fn(u64) -> bool,
+    ranges: impl IntoIterator<Item = Range<u64>, IntoIter: Send>,
+    residue: &(dyn Fn(u64, &[u8]) -> u64 + Sync),
+    go_on: &(dyn Fn(u64) -> bool + Sync),
 ) -> io::Result<Leftovers> {
     let mut found = Leftovers { file_bytes: file.size(), ..Leftovers::default() };
-    let mut buffer = AlignedBuffer::new(PIECE_BYTES as usize);
-    for mut range in ranges {
-        while !range.is_empty() {
-            let extents = file.extents(range.clone(), EXTENT_BATCH)?;
-            range.start = extents.last().map_or(range.end, |last| last.range.end);
-            let data = extents.into_iter().filter(|extent| !extent.hole);
-            for piece in data.flat_map(|extent| pieces(extent.range, PIECE_BYTES)) {
-                let bytes = &mut buffer[..(piece.end - piece.start) as usize];
-                file.read_back(bytes, piece.start)?;
-                found.bytes_read += bytes.len() as u64;
-                found.residue_bytes += residue(piece.start, bytes);
-                IoFault::unless_stopped(go_on(found.bytes_read))?;
-            }
-        }
-    }
-    Ok(found)
+    let mut outcome = Ok(());
+    let readers = READERS.min(file.size() / PIECE_BYTES / 4) as usize;
+    Pipeline::new(readers, PIECE_BYTES as usize).run(
+        ranges.into_iter().flat_map(|range| pieces_of_data(file, range)),
+        |buffer, piece| {
+            let piece = piece?;
+            let bytes = &mut buffer[..(piece.end - piece.start) as usize];
+            file.read_back(bytes, piece.start)?;
+            io::Result::Ok((bytes.len() as u64, residue(piece.start, bytes)))
+        },
+        |_, counted| counted,
+        |_, counted| {
+            outcome = counted.and_then(|(read, residue)| {
+                found.bytes_read += read;
+                found.residue_bytes += residue;
+                IoFault::unless_stopped(go_on(found.bytes_read))
+            });
+            outcome.is_ok()
+        },
+    );
+    outcome.map(|()| found)
+}
+
+fn pieces_of_data(
+    file: &Raw,
+    mut rest: Range<u64>,
+) -> impl Iterator<Item = io::Result<Range<u64>>> {
+    let batches = std::iter::from_fn(move || {
+        let extents = (!rest.is_empty()).then(|| file.extents(rest.clone(), EXTENT_BATCH))?;
+        let last = extents.as_ref().ok().and_then(|extents| extents.last());
+        rest.start = last.map_or(rest.end, |last| last.range.end);
+        Some(extents)
+    });
+    batches.flat_map(|extents| {
+        let (extents, error) =
+            extents.map_or_else(|error| (Vec::new(), Some(error)), |it| (it, None));
+        let data = extents.into_iter().filter(|extent| !extent.hole);
+        data.flat_map(|extent| pieces(extent.range, PIECE_BYTES)).map(Ok).chain(error.map(Err))
+    })
 }
 
 pub fn count_non_zero(_offset: u64, bytes: &[u8]) -> u64 {
-    let dirty = bytes.chunks(ZEROS.len()).filter(|page| !is_zeros(page));
+    let dirty = bytes.chunks(4096).filter(|page| !is_zeros(page));
     dirty.flatten().filter(|byte| **byte != 0).count() as u64
-}
-
-const ZEROS: [u8; 4096] = [0; 4096];
-
-pub fn is_zeros(bytes: &[u8]) -> bool {
-    bytes.chunks(ZEROS.len()).all(|page| *page == ZEROS[..page.len()])
 }

@@ -188,6 +188,11 @@ impl State {
         if qemu_wrote { self.top.files().try_for_each(Raw::adopt_size) } else { Ok(()) }
     }
 
+    /// Whether the files have just read back as an image made empty, with no room for data.
+    fn is_blank(&self) -> bool {
+        self.erased.is_some() && self.top.layout.is_erased_to_bare_tables()
+    }
+
     fn is_qemu_writing(&self) -> bool {
         self.fit_view(true).is_some() && self.top.layout.needs_qemu()
     }
@@ -244,6 +249,13 @@ impl Blocks for Image {
         self.transfer_now(&span(offset, data), true, |view| view.write_now(data, offset))
     }
 
+    fn prefetch(&self, range: Range<u64>) {
+        let _ = self.transfer_now(&range, false, |view| {
+            view.prefetch(range.clone());
+            Ok(())
+        });
+    }
+
     fn write_zeroes(&self, range: Range<u64>, how: Zeroing) -> io::Result<()> {
         self.transfer(&range, true, |view| view.write_zeroes(range.clone(), how))
     }
@@ -257,7 +269,12 @@ impl Blocks for Image {
     }
 
     fn extents(&self, range: Range<u64>, limit: usize) -> io::Result<Vec<Extent>> {
-        self.transfer(&range, false, |view| view.extents(range.clone(), limit))
+        // QEMU takes seconds to map a large empty image, and has no map of a VHDX at all.
+        let is_blank = self.state.read().is_blank();
+        self.transfer(&range, false, |view| match is_blank {
+            true => Ok(vec![Extent { range: range.clone(), hole: true }]),
+            false => view.extents(range.clone(), limit),
+        })
     }
 }
 
@@ -298,6 +315,11 @@ impl Store for Image {
 
     fn overwrite_log(&self) -> &OverwriteLog {
         &self.overwrite_log
+    }
+
+    fn uses_page_cache(&self) -> bool {
+        let state = self.state.try_read();
+        state.is_some_and(|state| !state.layers().any(|layer| layer.layout.needs_qemu()))
     }
 
     fn why_no_witnesses(&self) -> Option<&'static str> {

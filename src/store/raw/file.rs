@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io;
+use std::num::NonZero;
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
@@ -314,6 +315,12 @@ impl Blocks for Raw {
         }
     }
 
+    fn prefetch(&self, range: Range<u64>) {
+        if let Some(length) = NonZero::new(range.end - range.start) {
+            let _ = fadvise(self.file(), range.start, Some(length), Advice::WillNeed);
+        }
+    }
+
     fn write_zeroes(&self, range: Range<u64>, how: Zeroing) -> io::Result<()> {
         self.change(&range, || {
             let mode = match how.allocate {
@@ -369,6 +376,14 @@ impl Store for Raw {
 
     fn overwrite_log(&self) -> &OverwriteLog {
         &self.overwrite_log
+    }
+
+    fn is_in_memory(&self) -> bool {
+        self.in_memory
+    }
+
+    fn uses_page_cache(&self) -> bool {
+        true
     }
 
     fn drop_page_caches(&self) -> io::Result<()> {

@@ -31,7 +31,7 @@ const MAX_REQUEST_BYTES: u64 = MIB;
 const MAX_STATUS_BYTES: u64 = 2 * GIB;
 /// From a sector to the largest minimum that the protocol allows.
 const BLOCK_SIZES: [u64; 8] = [512, 1024, 2048, 4096, 8192, 16384, 32768, 65536];
-const WRITERS: u64 = 8;
+const WRITERS: u64 = 16;
 /// Bounds the memory of an allocation map. Past it, the rest of the export counts as allocated.
 const MAX_RUNS: usize = 1 << 20;
 

@@ -19,21 +19,24 @@ use crate::wire::nbd::request::{Chore, Command};
 const PIECE_BYTES: u64 = 256 << 10;
 /// Room for the 2^20 extents that the protocol lets a server send at once.
 const MAX_PAYLOAD_BYTES: u32 = 4 + (8 << 20);
-const MAX_SPARE_BUFFERS: usize = 16;
+const MAX_SPARE_BUFFERS: usize = 32;
+
+static ZEROS: [u8; PIECE_BYTES as usize] = [0; PIECE_BYTES as usize];
 
 /// Buffers to use again, since fresh memory costs a page fault for each 4 KiB.
 #[derive(Default)]
 pub struct Buffers(Mutex<Vec<Vec<u8>>>);
 
 impl Buffers {
-    /// Its length and contents are arbitrary.
-    pub fn take(&self) -> Vec<u8> {
-        self.0.lock().pop().unwrap_or_default()
+    /// Its contents are arbitrary.
+    fn take(&self, length: usize) -> Vec<u8> {
+        let spare = (length == PIECE_BYTES as usize).then(|| self.0.lock().pop()).flatten();
+        spare.unwrap_or_else(|| vec![0; length])
     }
 
     pub fn give_back(&self, buffer: Vec<u8>) {
         let mut spare = self.0.lock();
-        if spare.len() < MAX_SPARE_BUFFERS {
+        if buffer.len() == PIECE_BYTES as usize && spare.len() < MAX_SPARE_BUFFERS {
             spare.push(buffer);
         }
     }
@@ -46,8 +49,15 @@ pub struct Shared {
     pub buffers: Buffers,
 }
 
+/// A request as it goes on the wire.
+pub struct Message {
+    pub bytes: Vec<u8>,
+    /// How many zeros follow the bytes. An erase sends little else, and this spares it a copy.
+    pub zeros: usize,
+}
+
 enum Outbound {
-    Message(Vec<u8>),
+    Message(Message),
     Goodbye,
 }
 
@@ -81,7 +91,7 @@ impl Connection {
     }
 
     /// Queues a request. If it cannot be sent, the export is lost.
-    pub fn send(&self, message: Vec<u8>) {
+    pub fn send(&self, message: Message) {
         let _ = self.outbox.send(Outbound::Message(message));
     }
 
@@ -104,11 +114,13 @@ impl Drop for Connection {
 
 fn send_all(mut outgoing: Outgoing, queue: &Receiver<Outbound>, shared: &Shared) {
     while let Ok(Outbound::Message(message)) = queue.recv() {
-        if let Err(error) = outgoing.send(&message) {
+        let zeros = (0..message.zeros).step_by(ZEROS.len());
+        let zeros = zeros.map(|sent| &ZEROS[..ZEROS.len().min(message.zeros - sent)]);
+        let mut parts = std::iter::once(&message.bytes[..]).chain(zeros);
+        if let Err(error) = parts.try_for_each(|part| outgoing.send(part)) {
             shared.pending.lose(why_lost(&error));
             return outgoing.socket.hang_up();
         }
-        shared.buffers.give_back(message);
     }
     let mut goodbye = Vec::new();
     Command::Disconnect.encode(&mut goodbye, 0, &(0..0));
@@ -250,8 +262,7 @@ impl Replies {
     ) -> io::Result<()> {
         reply.cover(request, &range)?;
         for offset in range.clone().step_by(PIECE_BYTES as usize) {
-            let mut bytes = self.shared.buffers.take();
-            bytes.resize(PIECE_BYTES.min(range.end - offset) as usize, 0);
+            let mut bytes = self.shared.buffers.take(PIECE_BYTES.min(range.end - offset) as usize);
             self.incoming.read_exact(&mut bytes)?;
             let _ = request.caller.send(Notice::Data { offset, bytes });
         }

@@ -8,10 +8,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, Sender};
 use std::time::{Duration, Instant};
 
-use super::connection::{Connection, Shared};
+use super::connection::{Connection, Message, Shared};
 use super::pending::{Notice, Rejection, Request};
 use crate::base::IoFault;
 use crate::base::text::printable;
+use crate::store::blocks::is_zeros;
 use crate::wire::nbd::reply::{Code, Descriptor};
 use crate::wire::nbd::request::{Chore, Command};
 
@@ -150,10 +151,13 @@ impl Connections {
         };
         let request = Request { command, range: range.clone(), caller: caller.clone() };
         let cookie = self.shared.pending.add(request)?;
-        let mut message = self.shared.buffers.take();
-        message.clear();
-        command.encode(&mut message, cookie, &range);
-        message.extend_from_slice(payload);
+        let mut message = Message { bytes: Vec::new(), zeros: 0 };
+        command.encode(&mut message.bytes, cookie, &range);
+        if is_zeros(payload) {
+            message.zeros = payload.len();
+        } else {
+            message.bytes.extend_from_slice(payload);
+        }
         self.all[self.turn.fetch_add(1, Relaxed) % self.all.len()].send(message);
         Ok(cookie)
     }

@@ -1,3 +1,5 @@
+use parking_lot::Mutex;
+
 use super::*;
 use crate::base::units::MIB;
 use crate::store::{Blocks, Memory, Zeroing};

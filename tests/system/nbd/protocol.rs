@@ -149,3 +149,37 @@ fn a_stopping_server_says_so() {
     let mut answers = std::iter::repeat_with(|| client.ask(FLUSH, 0, 0, 0, &[]).unwrap());
     assert_eq!(answers.find(|&error| error != 0), Some(108));
 }
+
+#[test]
+fn requests_that_arrive_together_are_answered_each_by_itself() {
+    const COUNT: u64 = 40;
+    let scratch = Scratch::new();
+    scratch.marked_image("d.img", 8 * MIB);
+    let _server = scratch.serve("d.img");
+    let mut client = Client::attached(&scratch, "");
+    let place = |number: u64| number * 128 * 1024;
+    let write = |n| [request(WRITE, 0, place(n), 4096), vec![n as u8; 4096]].concat();
+    // The last one is unfinished, and must not hold up those before it.
+    let writes: Vec<_> = (0..=COUNT).flat_map(write).collect();
+    let (most, rest) = writes.split_at(writes.len() - 100);
+    client.0.write_all(most).unwrap();
+    let mut answers: Vec<_> = (0..COUNT).map(|_| client.reply().unwrap()).collect();
+    answers.sort();
+    assert_eq!(answers, Vec::from_iter((0..COUNT).map(|n| (place(n), 0))));
+    client.0.write_all(rest).unwrap();
+    assert_eq!(client.reply().unwrap(), (place(COUNT), 0));
+
+    // Half of the reads then fail, since their part of the file is gone.
+    scratch.ok(&format!("truncate -s {} d.img && sync d.img", place(COUNT / 2)));
+    scratch.ok("dd if=d.img iflag=nocache count=0");
+    let order = (0..COUNT).map(|n| n * 7 % COUNT);
+    let reads: Vec<_> = order.flat_map(|n| request(READ, 0, place(n), 4096)).collect();
+    client.0.write_all(&[reads, request(DISCONNECT, 0, 0, 0)].concat()).unwrap();
+    for _ in 0..COUNT {
+        let (offset, error) = client.reply().unwrap();
+        assert_eq!(error == 0, offset < place(COUNT / 2));
+        if error == 0 {
+            assert!(client.take(4096).unwrap() == [(offset / place(1)) as u8; 4096]);
+        }
+    }
+}

@@ -106,6 +106,23 @@ fn a_marked_image_of_every_format_fails_verify_and_passes_erase() {
 }
 
 #[test]
+fn the_map_of_a_large_image_is_taken_as_empty_only_after_its_erase() {
+    needs!("qemu-img", "qemu-nbd", "qemu-io");
+    for format in ["vmdk", "vhdx -o block_size=1M"] {
+        let driver = format.split(' ').next().unwrap();
+        let vm = Vm::new(driver, driver);
+        let (scratch, qemu_io) = (&vm.scratch, format!("qemu-io -f {driver} vm/disk"));
+        scratch.ok(&format!("qemu-img create -f {format} vm/disk 100G"));
+        scratch.ok(&format!("{qemu_io} -c 'write -P 7 0 64k' -c 'write -P 7 70G 64k'"));
+        scratch.run(&vm.command("verify --fail-fast")).exits(1);
+        let read = &vm.erase()["verification"];
+        assert_eq!(read["hole_bytes"], read["sectors_read"].as_u64().unwrap() * 512);
+        assert!(read["container"]["bytes_read"].as_u64().unwrap() >= 128 << 10);
+        scratch.ok(&format!("{qemu_io} -c 'read -P 0 0 64k' -c 'read -P 0 70G 64k'"));
+    }
+}
+
+#[test]
 fn no_format_leaves_a_marker_in_the_host_file_system() {
     needs!("root", "mkfs.ext4", "qemu-img", "qemu-nbd");
     let scratch = Scratch::new();

@@ -12,8 +12,9 @@ use super::tables::{
     inflate, misplaced,
 };
 use crate::base::IoFault;
+use crate::store::blocks::is_zeros;
 use crate::store::blocks::pieces;
-use crate::store::image::shredder::{count_non_zero, is_zeros, scan};
+use crate::store::image::shredder::{count_non_zero, scan};
 use crate::store::raw::Raw;
 use crate::store::{Blocks, Leftovers, Progress};
 

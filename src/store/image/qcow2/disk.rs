@@ -122,6 +122,12 @@ impl Blocks for Qcow2 {
         file.write_now(data, inside.ok_or(WouldBlock)?)
     }
 
+    fn prefetch(&self, range: Range<u64>) {
+        if !range.is_empty() && range.end <= self.size {
+            self.state.read().view.prefetch(range);
+        }
+    }
+
     fn write_zeroes(&self, mut range: Range<u64>, how: Zeroing) -> io::Result<()> {
         check_range(&range, self.size)?;
         if how.fast_only && !range.is_empty() {

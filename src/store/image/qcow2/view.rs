@@ -76,6 +76,22 @@ impl View {
         Ok(())
     }
 
+    /// See [`Blocks::prefetch`].
+    pub fn prefetch(&self, mut range: Range<u64>) {
+        while !range.is_empty()
+            && let Ok((source, run)) = self.map.locate(&range)
+        {
+            range.start = run.end;
+            match (source, &self.backing) {
+                (Source::File { offset, .. }, _) => {
+                    self.file.prefetch(offset..offset + (run.end - run.start))
+                }
+                (Source::Unallocated, Some(below)) => below.prefetch(run),
+                _ => {}
+            }
+        }
+    }
+
     /// See [`Blocks::extents`].
     pub fn extents(&self, mut range: Range<u64>, limit: usize) -> io::Result<Vec<Extent>> {
         let mut extents = Vec::new();

@@ -21,8 +21,7 @@ use super::tables::{
 };
 use super::view::View;
 use crate::store::Blocks;
-use crate::store::blocks::{pieces, span};
-use crate::store::image::shredder::is_zeros;
+use crate::store::blocks::{is_zeros, pieces, span};
 
 pub struct Writer<'a> {
     pub view: &'a mut View,

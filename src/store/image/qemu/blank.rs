@@ -12,10 +12,9 @@ use super::info::Info;
 use super::program::qemu_img;
 use crate::base::units::{GIB, MIB};
 use crate::store::Blocks;
-use crate::store::blocks::pieces;
+use crate::store::blocks::{is_zeros, pieces};
 use crate::store::image::format::Format;
 use crate::store::image::padded::bytes_at;
-use crate::store::image::shredder::is_zeros;
 use crate::store::raw::Raw;
 use crate::store::raw::allocation::Allocation;
 
