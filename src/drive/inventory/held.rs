@@ -23,12 +23,12 @@ pub fn keep_runs_out(node: &Path) -> Result<Option<File>> {
     let disks = namespaces.filter_map(|node| node.sysfs()).chain([disk]);
     let mut nodes = disks.flat_map(with_all_above).map(|device| device.node());
     if let Some(node) = nodes.find(|node| is_locked(&locks, node)) {
-        return Err(held(&node));
+        return Err(in_use(&node));
     }
     let opened = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(node);
     let Ok(file) = opened else { return Ok(None) };
     match file.try_lock_shared() {
-        Err(TryLockError::WouldBlock) => Err(held(node)),
+        Err(TryLockError::WouldBlock) => Err(in_use(node)),
         _ => Ok(Some(file)),
     }
 }
@@ -47,7 +47,8 @@ fn is_locked(locks: &str, node: &Path) -> bool {
     locks.lines().any(|row| has(row, "WRITE") && has(row, &inode))
 }
 
-fn held(node: &Path) -> Error {
+/// The refusal of a disk that another run holds.
+pub fn in_use(node: &Path) -> Error {
     Error::refused(
         format!("another program has locked {}, and may be erasing it", node.display()),
         "wait for it to finish; if it is a nullproof server, ask that with --control",

@@ -15,7 +15,7 @@ use super::{Disk, Health, Protocol};
 use crate::base::{Error, Obstacle, Result};
 use crate::store::{self, Kind, MediumId, Sysfs};
 use crate::wire::ata::Security;
-pub use held::keep_runs_out;
+pub use held::{in_use, keep_runs_out};
 
 /// Sysfs counts in these whatever the sector size.
 const SYSFS_UNIT: u64 = 512;

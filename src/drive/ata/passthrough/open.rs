@@ -7,11 +7,12 @@ use std::sync::Arc;
 use super::adapter::{self, Adapter};
 use super::kernel::Kernel;
 use super::probe::probe;
-use crate::base::{Error, Obstacle, Result};
+use crate::base::{Error, Result};
 use crate::drive::ata::Drive;
+use crate::drive::inventory::in_use;
 use crate::store::{Access, Store, Sysfs};
 
-/// The ATA drive behind `store`, or `None` if there is none. A refusal for [`Obstacle::Bridge`]
+/// The ATA drive behind `store`, or `None` if there is none. A refusal for the obstacle `Bridge`
 /// means that pass-through is unusable, and the block layer may still work.
 ///
 /// The caller should then drop `store`: while it is open, a drive that the kernel attaches anew
@@ -29,11 +30,7 @@ pub fn open(store: &Arc<dyn Store>, access: Access) -> Result<Option<Arc<dyn Dri
         return Ok(None);
     }
     if access == Access::Inspect && is_being_changed(device) {
-        return Err(Error::refused(
-            format!("another program has locked {}, and may be erasing it", origin.location),
-            "wait for it to finish; if it is a nullproof server, ask that with --control",
-        )
-        .because(Obstacle::InUse));
+        return Err(in_use(origin.location.as_ref()));
     }
     let disk = Sysfs::of(number);
     let adapter = Adapter::of(&disk);
