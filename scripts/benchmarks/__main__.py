@@ -11,6 +11,7 @@ import history
 import reading
 import remote
 import serving
+import table
 from harness import Bench
 
 GROUPS = {
@@ -43,15 +44,16 @@ def main() -> None:
     parser.add_argument("groups", nargs="*", metavar="GROUP", help=", ".join(GROUPS))
     parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("--folder", default="/var/tmp", help="on the disk to measure")
+    parser.add_argument(
+        "--log", type=Path, help="add the results here, then sum up all its sittings"
+    )
     options = parser.parse_args()
     if unknown := set(options.groups) - set(GROUPS):
         parser.error(f"no such group: {', '.join(unknown)}")
     # Unwinding is what detaches loop devices, unmounts and stops servers.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
 
-    print(
-        "| Work | nullproof | Peer | Ratio | Target | Met |\n|---|---|---|---|---|---|"
-    )
+    print(table.HEADER)
     for name in options.groups or GROUPS:
         with (
             tempfile.TemporaryDirectory(dir=options.folder) as disk,
@@ -59,6 +61,10 @@ def main() -> None:
         ):
             os.environ["NULLPROOF_STATE_DIR"] = f"{disk}/state"
             GROUPS[name](Bench(options.runs, Path(disk), Path(memory)))
+    if options.log:
+        table.add_to_log(options.log)
+        print()
+        table.print_log(options.log)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
-"""Timing, taking turns, and the table."""
+"""Timing, and taking turns."""
 
 import json
-import operator
 import os
 import shlex
 import statistics
@@ -16,17 +15,6 @@ from typing import Any
 MIB = 1 << 20
 GIB = 1 << 30
 OURS = "nullproof"
-COMPARISONS = {">": operator.gt, "≥": operator.ge, "≤": operator.le}
-
-
-class Figures(dict[str, float]):
-    """Each contender's median, and the rounds that it is the median of."""
-
-    def __init__(self, rounds: list[dict[str, float]]) -> None:
-        super().__init__(
-            {name: statistics.median(r[name] for r in rounds) for name in rounds[0]}
-        )
-        self.rounds = rounds
 
 
 @dataclass
@@ -35,13 +23,15 @@ class Bench:
     disk: Path
     memory: Path
 
-    def in_turn(self, contenders: Mapping[str, Callable[[], float]]) -> Figures:
+    def in_turn(
+        self, contenders: Mapping[str, Callable[[], float]]
+    ) -> dict[str, float]:
         """Medians. Taking turns spreads the machine's moods over all contenders."""
         rounds = [
             {name: measure() for name, measure in contenders.items()}
             for _ in range(self.runs)
         ]
-        return Figures(rounds)
+        return {name: statistics.median(r[name] for r in rounds) for name in contenders}
 
 
 def run(line: str, expect: int = 0) -> subprocess.CompletedProcess[str]:
@@ -108,23 +98,6 @@ def cold(path: Path) -> Path:
     with path.open("rb") as file:
         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
     return path
-
-
-def row(
-    work: str, unit: str, figures: Mapping[str, float], peer: str, target: str
-) -> None:
-    """Prints the ratio of our figure to the peer's, against a target such as `≥ 0.95`."""
-    sign, bound = target.split()
-    ratio = figures[OURS] / figures[peer]
-    rounds = figures.rounds if isinstance(figures, Figures) else []
-    each = [r[OURS] / r[peer] for r in rounds]
-    spread = f" ({min(each):.2f} to {max(each):.2f})" if each else ""
-    met = "yes" if COMPARISONS[sign](ratio, float(bound)) else "**no**"
-    ours, theirs = (f"{figures[name]:.3g} {unit}" for name in (OURS, peer))
-    print(
-        f"| {work} | {ours} | {peer}: {theirs} | {ratio:.2f}{spread} | {target} | {met} |",
-        flush=True,
-    )
 
 
 def highest_peer(figures: Mapping[str, float]) -> str:

@@ -7,7 +7,8 @@ import time
 from functools import partial
 from pathlib import Path
 
-from harness import MIB, OURS, Bench, image, row, run
+from harness import MIB, OURS, Bench, image, run
+from table import row
 
 ENTRIES = 100_000
 COMPACT = (",", ":")

@@ -17,10 +17,10 @@ from harness import (
     loop_device,
     peak_mib,
     processor_seconds,
-    row,
     run,
     seconds,
 )
+from table import row
 
 FULL = "nullproof verify --mode full"
 SAMPLED = "nullproof verify --mode sampled"
@@ -57,8 +57,8 @@ def loop(bench: Bench) -> None:
             "nwipe": f"nwipe -m verify_zero --autonuke --nogui --nowait {device}",
         }
         rates = bench.in_turn({name: rate(line, path) for name, line in lines.items()})
-    for peer in ("badblocks", "nwipe"):
-        row("Full verify, 4 GiB loop device", "GB/s", rates, peer, "> 1")
+    row("Full verify, 4 GiB loop device", "GB/s", rates, "badblocks", "> 1")
+    row("The same", "GB/s", rates, "nwipe", "> 1")
 
 
 def tmpfs(bench: Bench) -> None:
@@ -99,7 +99,7 @@ def erase(bench: Bench) -> None:
         rates = bench.in_turn({OURS: rate(line, path), **peers})
     row("Erase, 4 GiB loop device", "GB/s", rates, "shred", "> 1")
     del rates["shred"]
-    row("Erase, 4 GiB loop device", "GB/s", rates, highest_peer(rates), "≥ 0.9")
+    row("The same", "GB/s", rates, highest_peer(rates), "≥ 0.9")
 
 
 def memory(bench: Bench) -> None:

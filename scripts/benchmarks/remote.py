@@ -4,8 +4,9 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from harness import GIB, MIB, OURS, Bench, image, row, seconds
+from harness import GIB, MIB, OURS, Bench, image, seconds
 from serving import running
+from table import row
 
 
 @contextmanager

@@ -20,10 +20,10 @@ from harness import (
     fio,
     highest_peer,
     image,
-    row,
     run,
     seconds,
 )
+from table import row
 
 # The work, its unit, the target, and how to measure it on a URI.
 Row = tuple[str, str, str, Callable[[str], float]]
