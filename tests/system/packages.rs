@@ -54,6 +54,7 @@ fn the_package_serves_under_systemd_as_the_manual_says() {
     scratch.ok("built/nullproof-*-x86_64 --version && ! readelf -d built/*-x86_64 | grep NEEDED");
     scratch.write("given/manual.sh", printed("sh"));
     scratch.write("given/allow.conf", printed("ini").replace("/dev/sdX", "/dev/vdc"));
+    scratch.write("given/ata.conf", "[Service]\nReadWritePaths=/sys/devices\n");
     scratch.ok("qemu-img create -f vmdk given/other.vmdk 4M && tar -cf given.tar -C given .");
     scratch.marked_image("device", MIB);
     let debian = concat!(env!("CARGO_TARGET_TMPDIR"), "/systemd/debian.img");
@@ -94,10 +95,14 @@ fn only_what_is_allowed_can_be_served(scratch: &Scratch, guest: &mut Guest) {
     let device = format!("nullproof add {CONTROL} device=/dev/vdc");
     guest.run(&image).exits(3);
     guest.run(&device).exits(3);
-    guest.ok("install -D -t /etc/systemd/system/nullproof.service.d allow.conf \
+    let may_write_to_sysfs = "nsenter --mount --target $(systemctl show -P MainPID nullproof) \
+                              test -w /sys/block/vdc/uevent";
+    guest.run(may_write_to_sysfs).exits(1);
+    guest.ok("install -D -t /etc/systemd/system/nullproof.service.d allow.conf ata.conf \
               && systemctl daemon-reload && systemctl restart nullproof");
     guest.ok(&format!("{image} && {device} && nullproof erase {CONTROL} device other --yes"));
     assert!(scratch.is_all_zeros("device"));
+    guest.ok(may_write_to_sysfs);
 
     let other = "'nbd+unix:///other?socket=/run/nullproof/nbd.sock'";
     guest.ok(&format!("nbdcopy manual.sh {other} && systemctl stop nullproof"));
@@ -109,6 +114,7 @@ fn a_failed_start_is_explained_and_can_be_mended(guest: &mut Guest) {
     let client = "timeout 100 nbdinfo 'nbd+unix:///vm?socket=/run/nullproof/nbd.sock'";
     guest.ok("systemctl stop nullproof && mv /srv/nullproof/vm.img /srv/nullproof/gone");
     guest.run(client).exits(1);
+    guest.ok("systemctl is-failed nullproof.socket");
     guest.ok("journalctl -u nullproof").says("/srv/nullproof/vm.img");
     guest.ok("mv /srv/nullproof/gone /srv/nullproof/vm.img && systemctl reset-failed 'nullproof*'");
     guest.ok(&format!("$(grep 'systemctl enable' manual.sh) && {client}"));

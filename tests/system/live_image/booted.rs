@@ -1,7 +1,7 @@
 //! The image as its user meets it.
 
 use super::machine::{
-    BIOS, CD, KERNEL, Machine, STICK, UEFI, data_partition, put_on_stick, workshop,
+    BIOS, CD, KERNEL, Machine, NETWORK, STICK, UEFI, data_partition, put_on_stick, workshop,
 };
 use crate::support::{MARKER, Scratch};
 
@@ -106,12 +106,17 @@ fn a_cd_boots_by_uefi_and_its_reports_are_saved_to_a_late_stick() {
 }
 
 #[test]
-fn an_unattended_run_erases_only_the_serials_named() {
+fn an_unattended_run_from_the_network_erases_only_the_serials_named() {
     let Some(scratch) = workshop() else { return };
     put_on_stick(&scratch, "options.txt", "--method overwrite\r\n");
     put_on_stick(&scratch, "manifest.csv", "serial\nAHCI-1\nELSEWHERE\n");
     put_on_stick(&scratch, "unattended.txt", "");
-    let machine = Machine::start(&scratch, &[BIOS, KERNEL, STICK]);
+    let manual = include_str!("../../../docs/live-image.md");
+    let script = manual.split("```\n").find(|block| block.starts_with("#!ipxe")).unwrap();
+    scratch.ok("mkdir served && cp built/vmlinuz built/initrd.img served");
+    scratch.write("served/boot.ipxe", script.replace("quiet", "quiet console=ttyS0,115200"));
+    let machine = Machine::start(&scratch, &[BIOS, NETWORK, STICK]);
+    machine.terminal.shows(&["Loading drivers"]);
     machine.terminal.shows(&["will be ERASED in 30 seconds"]).shows(&["The clock says"]);
     machine.terminal.shows(&["has ended, with exit code 0"]);
     machine.power_off_from_the_menu();

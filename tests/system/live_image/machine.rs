@@ -16,7 +16,10 @@ pub const STICK: &str = "-blockdev file,node-name=stick,filename=stick \
     -device usb-storage,id=usb,drive=stick,removable=on,bootindex=1";
 pub const CD: &str = "-drive if=none,id=cd,media=cdrom,format=raw,file=stick \
     -device ide-cd,bus=ide.2,drive=cd,bootindex=1";
-/// What a PXE loader does with the two files.
+/// QEMU's own DHCP and TFTP servers, with no way out of the guest.
+pub const NETWORK: &str = "-netdev user,id=net,restrict=on,tftp=served,bootfile=boot.ipxe \
+    -device e1000,netdev=net,bootindex=0";
+/// The quickest start, for tests of what comes after it.
 pub const KERNEL: &str =
     "-kernel built/vmlinuz -initrd built/initrd.img -append 'quiet console=ttyS0'";
 const DISKS: &str = "\
