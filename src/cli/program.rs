@@ -163,11 +163,8 @@ pub fn run_command_line() -> ExitCode {
     // The verdict of a run stands, since its report is stored.
     let stores_result = matches!(cli.command, Command::Erase(_) | Command::Verify(_))
         || cli.command.is_full_screen();
-    if stores_result {
-        // Whoever asks for progress before the first job has started must not end the program.
-        let _ =
-            signal_hook::flag::register(signal_hook::consts::SIGUSR1, Arc::<AtomicBool>::default());
-    }
+    // A request for progress may come before the first job, or go to every nullproof there is.
+    let _ = signal_hook::flag::register(signal_hook::consts::SIGUSR1, Arc::<AtomicBool>::default());
     let exit = cli.run().unwrap_or_else(|error| output::error(None, &error));
     let floor = if output::results_were_lost() && !stores_result {
         Exit::Inconclusive

@@ -10,6 +10,7 @@ use super::context::{Job, no_randomness};
 use crate::base::{self, IoFault, Result};
 use crate::drive::Disk;
 use crate::report::{Machine, Report, Tool, Verdict};
+use crate::sanitize::Closing;
 use crate::verify::{Expected, Geometry, Plan, ReadBack, Tally};
 
 /// More than time services correct by slewing, and than rounding to seconds explains.
@@ -72,6 +73,12 @@ impl Draft {
 
     pub fn limit(&mut self, limit: String) {
         self.report.limits.push(limit);
+    }
+
+    pub fn close(&mut self, closing: Closing) {
+        self.doubts.extend(closing.doubts);
+        self.report.limits.extend(closing.limits);
+        self.report.disk_after = closing.disk;
     }
 
     /// Records the error that ended an erase.

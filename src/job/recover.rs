@@ -29,7 +29,7 @@ pub fn recover(sanitizer: &dyn Sanitizer, reports: &ReportStore) -> Result<Recov
     }
     let on_drive = sanitizer.recover(&journal.undo())?;
     let unchanged = journal.clone();
-    journal.temporary_password = false;
+    (journal.temporary_password, journal.opened) = (false, None);
     if let Some(report) = &mut journal.unfinished {
         // What was stated when the erase began stands. The rest can be stated now.
         report.certificate = report.certificate.clone().over(&reports.certificate)?;

@@ -214,7 +214,7 @@ fn run(handle: &JobHandle, order: JobOrder, supervisor: impl Supervisor) {
     let awake = Inhibitor::hold();
     supervisor.starting();
     let JobOrder { sanitizer, reports, work, rate, .. } = order;
-    sanitizer.store().inspect(|store| store.overwrite_log().limit_rate(rate));
+    sanitizer.overwrite_log().inspect(|log| log.limit_rate(rate));
     let observer = Relay { handle, supervisor: &supervisor, rate };
     let job = Job {
         id: handle.id.clone(),

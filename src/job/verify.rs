@@ -9,6 +9,7 @@ use super::journal::Journal;
 use super::read_back::located;
 use super::{Job, Step, StoredReport, preflight};
 use crate::base::Result;
+use crate::drive::Disk;
 use crate::report::{Report, Verdict};
 use crate::sanitize::{Unlock, Visit};
 use crate::store::Purpose;
@@ -35,18 +36,33 @@ impl Job<'_> {
         self.reports.prepare()?;
         let mut draft = Draft::new(self, visit.found(), &options.read_back)?;
         draft.report.limits = preflight::limits(self.sanitizer, &*visit, Purpose::ReadBack);
+        let found = visit.found().clone();
+        let opens = !found.emulated && found.native_sectors > Some(found.visible_sectors);
+        if opens {
+            self.note_opened(&found, true);
+        }
         if let Err(error) = self.open_and_read(&mut *visit, &mut draft, options) {
             draft.doubt(format!("The read-back could not start: {error}."));
         }
-        let closing = visit.close();
-        draft.report.limits.extend(closing.limits);
-        draft.report.disk_after = closing.disk;
+        draft.close(visit.close());
+        if opens {
+            self.note_opened(&found, false);
+        }
         draft.report.verification.commands = visit.commands();
         let stored = self.reports.file(draft.conclude());
         if let Err(error) = self.remember_findings(&stored.report, options) {
             tracing::warn!("cannot note what was found for later samples: {error}");
         }
         Ok(stored)
+    }
+
+    /// Lets `recover` or an erase put back a limit that this run is killed with open.
+    fn note_opened(&self, found: &Disk, is_open: bool) {
+        let (state, origin) = (&self.reports.state, self.sanitizer.origin());
+        let note = |journal: &mut Journal| journal.opened = is_open.then(|| found.clone());
+        if let Err(error) = Journal::change(state, origin, found, note) {
+            tracing::warn!("cannot bring the journal up to date: {error}");
+        }
     }
 
     /// Keeps the places that were wrong, so that no later sample passes by missing them. Those
@@ -63,7 +79,7 @@ impl Job<'_> {
         if suspects == earlier.suspects {
             return Ok(());
         }
-        Journal::note_suspects(state, origin, &report.disk, suspects)
+        Journal::change(state, origin, &report.disk, |journal| journal.suspects = suspects)
     }
 
     fn open_and_read(

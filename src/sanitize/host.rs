@@ -129,7 +129,7 @@ impl Visit for HostAttempt<'_> {
 
     fn close(&mut self) -> Closing {
         let disk = self.store.check_unchanged().ok().map(|()| self.found.clone());
-        Closing { disk, limits: Vec::new() }
+        Closing { disk, ..Closing::default() }
     }
 }
 

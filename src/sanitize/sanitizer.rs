@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::{Offer, Request, Unlock};
 use crate::base::{Error, Result};
 use crate::drive::{CommandRecord, Disk};
-use crate::store::{Blocks, Origin, Overwritten, Store};
+use crate::store::{Blocks, Origin, OverwriteLog, Overwritten, Store};
 use crate::verify::Geometry;
 
 /// One open disk, and the protocol by which it is erased.
@@ -24,6 +24,11 @@ pub trait Sanitizer: Send + Sync {
 
     /// Makes the kernel forget partitions that an erase has removed.
     fn reread_partitions(&self) -> io::Result<()>;
+
+    /// What counts and paces the host's overwrites of this disk.
+    fn overwrite_log(&self) -> Option<&OverwriteLog> {
+        self.store().map(Store::overwrite_log)
+    }
 
     /// See [`Store::stop_waiting`].
     fn stop_waiting(&self) {
@@ -169,6 +174,8 @@ pub struct Closing {
     pub disk: Option<Disk>,
     /// Sentences for the report's limits.
     pub limits: Vec<String>,
+    /// Sentences that each rule out a pass.
+    pub doubts: Vec<String>,
 }
 
 /// What an erase that was cut short may have left on a drive.

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use super::blocks::{PIECE_BYTES, Progress, pieces};
 use super::pipeline::Pipeline;
 use super::raw::allocation::Runs;
-use super::rescue::{self, Budget, Caution, FirstTry, Rescue};
+use super::rescue::{self, Budget, Caution, FirstTry, Rescue, Transfer};
 use crate::base::{IoFault, units};
 use crate::sys::AlignedBuffer;
 
@@ -107,8 +107,10 @@ impl Overwrite<'_> {
             for sectors in &missed.skipped {
                 rescue::extend(&mut skipped, within(&piece, sectors, size));
             }
-            let reached =
-                done.fetch_add(piece.end - piece.start, Relaxed) + piece.end - piece.start;
+            // What was jumped over is still to do.
+            let left = missed.skipped.iter().map(|sectors| within(&piece, sectors, size));
+            let settled = piece.end - piece.start - left.map(|it| it.end - it.start).sum::<u64>();
+            let reached = done.fetch_add(settled, Relaxed) + settled;
             let is_early = || started.elapsed().as_secs_f64() * (rate as f64) < reached as f64;
             while rate > 0 && is_early() && go_on() {
                 std::thread::sleep(PACE);
@@ -130,30 +132,42 @@ impl Overwrite<'_> {
                 outcome.is_ok()
             },
         );
-        let outcome = outcome.and_then(|()| self.narrow(&mut rescue, &mut skipped, size));
-        // What a stopped run has skipped was simply not reached.
-        bad.extend(skipped.into_iter().filter(|_| outcome.is_ok()));
+        let outcome = outcome.and_then(|()| {
+            self.go_back(&mut skipped, size, &done, |runs, write| {
+                rescue.narrow(runs, PIECE_BYTES / size, write)
+            })
+        });
+        bad.append(&mut skipped);
         bad.sort_by_key(|run| run.start);
+        let outcome = outcome.and_then(|()| {
+            self.go_back(&mut bad, size, &done, |runs, write| {
+                rescue.retry(runs, PIECE_BYTES / size, write)
+            })
+        });
         self.log.written.lock().unwritable.extend(bad.iter().cloned());
         outcome.and_then(|()| check_all_written(&bad, size))
     }
 
-    /// Leaves in `skipped` what could not be written.
-    fn narrow(
+    /// Has `work` write what it can of the `missed` bytes, and leaves the rest in there.
+    fn go_back(
         &self,
-        rescue: &mut Rescue,
-        skipped: &mut Vec<Range<u64>>,
+        missed: &mut Vec<Range<u64>>,
         size: u64,
+        done: &AtomicU64,
+        work: impl FnOnce(&[Range<u64>], Transfer) -> io::Result<()>,
     ) -> io::Result<()> {
-        let whole = skipped.clone();
+        let whole = missed.clone();
         let mut buffer = AlignedBuffer::new(PIECE_BYTES as usize);
         let mut write = |sectors: Range<u64>| {
             let run = &whole[whole.partition_point(|run| run.end <= sectors.start * size)];
             let bytes = within(run, &sectors, size);
-            self.write_part(&mut buffer, bytes.clone()).map(|()| rescue::remove(skipped, &bytes))
+            self.write_part(&mut buffer, bytes.clone())?;
+            done.fetch_add(bytes.end - bytes.start, Relaxed);
+            rescue::remove(missed, &bytes);
+            Ok(())
         };
         let sectors: Vec<_> = whole.iter().map(|run| in_sectors(run, size)).collect();
-        rescue.narrow(&sectors, PIECE_BYTES / size, &mut write)
+        work(&sectors, &mut write)
     }
 
     /// `buffer` holds zeros, unless the contents are generated.

@@ -221,6 +221,22 @@ impl<'a> Rescue<'a> {
         Ok(())
     }
 
+    /// Tries each of the `bad` runs that fits in a transfer once more, since they may have failed
+    /// in an outage that has passed.
+    pub fn retry(
+        &mut self,
+        bad: &[Range<u64>],
+        longest: u64,
+        transfer: Transfer,
+    ) -> io::Result<()> {
+        for run in bad.iter().filter(|run| run.end - run.start <= longest) {
+            if !self.is_spent() {
+                self.attempt(run.clone(), transfer)?;
+            }
+        }
+        Ok(())
+    }
+
     /// Transfers `range` from its start, and gives the sector after the first bad one.
     fn advance(&mut self, range: Range<u64>, longest: u64, transfer: Transfer) -> io::Result<u64> {
         for at in range.clone().step_by(longest as usize) {

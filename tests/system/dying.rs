@@ -85,6 +85,29 @@ fn an_erase_goes_past_a_part_that_the_server_protects() {
 }
 
 #[test]
+fn sectors_that_failed_in_a_passing_outage_are_written_in_the_end() {
+    needs!("nbdkit");
+    let scratch = Scratch::new();
+    scratch.marked_image("d.img", 256 << 10);
+    // From the first long write on, 30 writes fail.
+    let outage = "[ $3 -le 512 ] && [ ! -e failed ] || [ $(cat failed | wc -l) -ge 30 ] || \
+                  { echo >>failed; echo EIO >&2; exit 1; }";
+    let _export = scratch.serve_by_script(":", outage);
+    let report = scratch.ok(&format!("nullproof erase {EXPORT} --yes --json")).json();
+    assert_eq!((scratch.read("failed").len(), &report["erase"]["unwritable"]), (30, &json!([])));
+    assert!(scratch.is_all_zeros("d.img"));
+}
+
+#[test]
+fn a_request_for_progress_does_not_end_a_server() {
+    let scratch = Scratch::new();
+    scratch.marked_image("d.img", MIB);
+    let server = scratch.serve("d=d.img");
+    server.signal(Signal::USR1);
+    scratch.ok("nullproof erase --control ctl.sock d --yes");
+}
+
+#[test]
 fn a_flush_that_fails_is_a_doubt_and_leaves_no_data() {
     needs!("root", "nbdkit", "nbdfuse", "losetup", "qemu-img");
     for format in ["export", "raw", "qcow2", "vdi"] {

@@ -33,6 +33,7 @@ impl Job<'_> {
             &earlier.suspects,
         ))?;
         attempt.authenticate(&earlier.undo())?;
+        earlier.opened = None;
         let siblings = Siblings::join(origin.medium, attempt.offer(), self.observer)?;
         if self.observer.cancelled() {
             return Err(stopped_early());

@@ -83,7 +83,13 @@ impl EraseRun<'_> {
         }
         if examined < planted {
             let unread = planted - examined;
-            self.draft.doubt(format!("{unread} of {planted} witnesses could not be read back."));
+            let stopped = self.job.observer.cancelled();
+            let how = if stopped {
+                "were not read back, after the stop"
+            } else {
+                "could not be read back"
+            };
+            self.draft.doubt(format!("{unread} of {planted} witnesses {how}."));
         }
         aftermath
     }

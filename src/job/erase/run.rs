@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io;
 use std::time::Duration;
 
-use crate::base::{Error, IoFault, Result};
+use crate::base::{Error, IoFault, Result, units};
 use crate::job::draft::Draft;
 use crate::job::journal::{Journal, Lift};
 use crate::job::preflight::{self, EraseOptions};
@@ -130,6 +130,11 @@ impl<'a> EraseRun<'a> {
         self.record.sectors_written += witnesses.sectors_written;
         self.record.sectors_read += witnesses.sectors_read;
         witnesses.doubts.drain(..).for_each(|doubt| self.draft.doubt(doubt));
+        if planted.is_err() && witnesses.sectors_written > 0 {
+            let count = units::sectors(witnesses.sectors_written);
+            self.draft
+                .doubt(format!("Planting was cut short, after witnesses had replaced {count}."));
+        }
         self.attempt.planted(&witnesses.lbas);
         self.witnesses = Some(witnesses);
         planted
@@ -231,9 +236,7 @@ impl<'a> EraseRun<'a> {
         if read.unreadable_sectors > 0 && self.record.unwritable.is_empty() {
             self.draft.doubt(UNPROVEN.into());
         }
-        let closing = self.attempt.close();
-        self.draft.report.limits.extend(closing.limits);
-        self.draft.report.disk_after = closing.disk;
+        self.draft.close(self.attempt.close());
         if let Err(error) = self.job.sanitizer.reread_partitions() {
             self.draft.limit(format!("The kernel still shows the disk's old partitions: {error}."));
         }

@@ -34,6 +34,9 @@ pub struct Journal {
     /// The backing files that an image has had since its last pass. An erase cuts the tie early.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub backing_files: Vec<String>,
+    /// The disk as a read-back found it, while that has its hidden area open.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub opened: Option<Disk>,
 }
 
 /// A journal's file.
@@ -172,6 +175,7 @@ impl Journal {
             if binding.is_own {
                 all.temporary_password |= journal.temporary_password;
                 all.backing_files.extend(journal.backing_files);
+                all.opened = all.opened.or(journal.opened);
                 all.unfinished = all.unfinished.or(journal.unfinished);
             }
         }
@@ -182,6 +186,7 @@ impl Journal {
 
     pub fn undo(&self) -> Undo {
         let found = self.unfinished.as_ref().map(|report| report.disk.clone());
+        let found = found.or_else(|| self.opened.clone());
         Undo { temporary_password: self.temporary_password, found }
     }
 
@@ -202,18 +207,18 @@ impl Journal {
         })
     }
 
-    /// Changes only the suspects of the disk's own journal.
-    pub fn note_suspects(
+    /// Changes the disk's own journal, and takes nothing over from any other.
+    pub fn change(
         state: &StateDir,
         origin: &Origin,
         disk: &Disk,
-        suspects: Vec<Run>,
+        change: impl FnOnce(&mut Self),
     ) -> io::Result<()> {
         let target = Subject::new(origin, disk);
         let path = target.path(state);
         let mut stored = durable::load(&path, SCHEMA, MAX_BYTES)?
             .unwrap_or_else(|| Stored::new(Self::default(), Some(target)));
-        stored.journal.suspects = suspects;
+        change(&mut stored.journal);
         state.folder(FOLDER)?;
         Binding { path, stored, is_own: true }.save()
     }

@@ -174,11 +174,11 @@ impl<'a> AtaAttempt<'a> {
     fn take_over_limit(&mut self, earlier: &Disk) {
         let visit = &mut self.visit;
         if visit.found.disk.visible_sectors > earlier.visible_sectors
-            && recover::restore_limit(&mut visit.link, earlier)
+            && recover::restore_limit(&mut visit.link, earlier).unwrap_or(false)
         {
             visit.found.disk.visible_sectors = earlier.visible_sectors;
             visit.survey_again();
-            let limit = "An interrupted erase had left the HPA lifted. It was put back first.";
+            let limit = "An interrupted run had left the HPA lifted. It was put back first.";
             visit.limits.push(limit.into());
         }
     }
@@ -291,6 +291,7 @@ impl Attempt for AtaAttempt<'_> {
         self.authority = self.own_authority()?;
         if self.visit.found.disk.security.locked && matches!(self.authority, Authority::Checked(_))
         {
+            readiness::check_serves_data_unlocked(&self.visit.link, &self.visit.found)?;
             self.visit.survey_again();
         }
         if let Some(found) = &earlier.found {

@@ -5,7 +5,7 @@ use std::io;
 use super::Survey;
 use crate::base::{IoFault, units};
 use crate::drive::ata::Link;
-use crate::wire::ata::{Command, Width};
+use crate::wire::ata::{Command, Identify, Width};
 
 /// How often the link may fail while the areas are being opened.
 const TRIES: u32 = 3;
@@ -158,12 +158,15 @@ impl HiddenAreas {
             set_max(link, width, self.visible, persistent)
         };
         let error = restore(link, self.hpa_gone).err()?;
-        let until = if self.hpa_gone && restore(link, false).is_ok() {
-            "only until the next power cycle"
-        } else {
-            "no longer"
+        let is_back = |now: Identify| now.sectors() == self.visible;
+        let state = match self.hpa_gone {
+            true if restore(link, false).is_ok() => "holds only until the next power cycle",
+            true => "could not be set again",
+            // A reset has done it.
+            false if link.identify().is_ok_and(is_back) => return None,
+            false => "could not be put back, and returns when the drive next loses power",
         };
-        Some(format!("The HPA limit of {} holds {until}: {error}.", units::sectors(self.visible)))
+        Some(format!("The HPA limit of {} {state}: {error}.", units::sectors(self.visible)))
     }
 }
 

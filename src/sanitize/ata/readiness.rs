@@ -6,6 +6,8 @@ use crate::drive::ata::Link;
 use crate::wire::ata::{Command, Registers, Sanitize, SanitizeStatus};
 
 const SANITIZE_FAILED: &str = "the drive's last SANITIZE failed, and it serves no data";
+pub const SHADOWED: &str = "the drive is a self-encrypting (Opal) drive that shows a boot image and \
+    zeros in place of its data";
 const RESET_OPAL: &str = "reset it with the PSID on its label: `cryptsetup erase \
     --hw-opal-factory-reset`, or sedutil-cli";
 
@@ -46,14 +48,17 @@ pub fn clear_failed_sanitize(link: &mut Link, found: &Survey) -> Result<()> {
 
 /// Refuses a real drive that turns every read down or fakes it, and has no ATA password to explain it.
 pub fn check_serves_data(link: &Link, found: &Survey) -> Result<()> {
+    if found.disk.security.locked { Ok(()) } else { check_serves_data_unlocked(link, found) }
+}
+
+/// The same for a drive that was locked when it was `found`, and has been unlocked since.
+pub fn check_serves_data_unlocked(link: &Link, found: &Survey) -> Result<()> {
     let disk = &found.disk;
-    if disk.emulated || disk.security.locked {
+    if disk.emulated {
         return Ok(());
     }
-    if link.drive.locking().is_some_and(|locking| locking.shadowed) {
-        let cause = "the drive is a self-encrypting (Opal) drive that shows a boot image and zeros \
-            in place of its data";
-        return Err(Error::refused(cause, RESET_OPAL).because(Obstacle::Locked));
+    if is_shadowed(link, found) == Some(true) {
+        return Err(Error::refused(SHADOWED, RESET_OPAL).because(Obstacle::Locked));
     }
     let mut sector = vec![0; disk.sector_size as usize];
     let middle = disk.visible_sectors / 2 * u64::from(disk.sector_size);
@@ -68,4 +73,12 @@ pub fn check_serves_data(link: &Link, found: &Survey) -> Result<()> {
         )),
         _ => Ok(()),
     }
+}
+
+/// Whether reads would get an Opal drive's boot image. `None` if they may, and it does not say.
+pub fn is_shadowed(link: &Link, found: &Survey) -> Option<bool> {
+    if found.disk.emulated || !found.identify.has_trusted_computing() {
+        return Some(false);
+    }
+    link.drive.locking().map(|locking| locking.shadowed)
 }

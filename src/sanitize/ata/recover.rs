@@ -1,8 +1,8 @@
 //! Takes back what an interrupted erase left on an ATA drive.
 
 use super::hidden::set_max;
-use super::security;
 use super::visit::survey;
+use super::{readiness, security};
 use crate::base::{Error, Obstacle, Result};
 use crate::drive::Disk;
 use crate::drive::ata::Link;
@@ -10,7 +10,10 @@ use crate::sanitize::{Recovery, Undo};
 
 /// Removes the temporary password, and puts back a lifted HPA.
 pub fn recover(link: &mut Link, undo: &Undo) -> Result<Recovery> {
-    let state = survey(link)?.disk.security;
+    let found = survey(link)?;
+    // A drive in mid-SANITIZE takes none of what follows.
+    readiness::check_sanitize(link, &found)?;
+    let state = found.disk.security;
     let mut done = Vec::new();
     if state.enabled {
         if state.frozen {
@@ -25,7 +28,9 @@ pub fn recover(link: &mut Link, undo: &Undo) -> Result<Recovery> {
     } else {
         done.push("Security is off.".into());
     }
-    if undo.found.as_ref().is_some_and(|found| restore_limit(link, found)) {
+    if let Some(earlier) = &undo.found
+        && restore_limit(link, earlier)?
+    {
         done.push("Put the HPA back.".into());
     }
     link.drive.announce_size();
@@ -44,12 +49,18 @@ fn remove_password(link: &mut Link) -> Result<()> {
     })
 }
 
-/// Puts back the HPA of the disk as it was `found`, if only a volatile lift differs.
-pub fn restore_limit(link: &mut Link, found: &Disk) -> bool {
-    survey(link).is_ok_and(|now| {
-        now.identify.has_hpa()
-            && now.disk.native_sectors == found.native_sectors
-            && now.disk.visible_sectors > found.visible_sectors
-            && set_max(link, now.identify.width(), found.visible_sectors, false).is_ok()
-    })
+/// Puts back the HPA of the disk as it was `found`, if only a volatile lift differs. Says whether
+/// there was one to put back.
+pub fn restore_limit(link: &mut Link, found: &Disk) -> Result<bool> {
+    let now = survey(link)?;
+    let is_lifted = now.identify.has_hpa()
+        && now.disk.native_sectors.is_none_or(|native| Some(native) == found.native_sectors)
+        && now.disk.visible_sectors > found.visible_sectors;
+    if is_lifted {
+        set_max(link, now.identify.width(), found.visible_sectors, false).map_err(|error| {
+            let cause = format!("cannot put the HPA back: {error}");
+            Error::failed(cause, "cut the drive's power, which brings it back, and run this again")
+        })?;
+    }
+    Ok(is_lifted)
 }

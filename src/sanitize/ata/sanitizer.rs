@@ -11,7 +11,7 @@ use crate::base::{Error, Obstacle, Result};
 use crate::drive::Disk;
 use crate::drive::ata::{Drive, Link};
 use crate::sanitize::{Attempt, Recovery, Request, Sanitizer, Undo, Unlock, Visit};
-use crate::store::{Blocks, Origin, Store};
+use crate::store::{Blocks, Origin, OverwriteLog, Store};
 
 pub struct Ata {
     drive: Arc<dyn Drive>,
@@ -41,6 +41,10 @@ impl Sanitizer for Ata {
 
     fn store(&self) -> Option<&dyn Store> {
         self.drive.store()
+    }
+
+    fn overwrite_log(&self) -> Option<&OverwriteLog> {
+        Some(self.drive.overwrite_log())
     }
 
     fn drop_caches(&self) -> io::Result<()> {
@@ -83,6 +87,7 @@ impl Sanitizer for Ata {
             let credential = unlock.credential.as_ref().ok_or_else(locked)?;
             security::check_attempts(&state)?;
             security::unlock(&mut visit.link, Some(credential))?;
+            readiness::check_serves_data_unlocked(&visit.link, &visit.found)?;
             visit.survey_again();
             let limit = "The drive was unlocked for this run, and stays so until it loses power.";
             visit.limits.push(limit.into());

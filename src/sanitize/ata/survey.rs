@@ -74,9 +74,13 @@ impl Survey {
     /// For the plan: what is unknown, and what that means for the verdict.
     pub fn warnings(&self) -> Vec<String> {
         let mut warnings = self.unknowns.clone();
-        // A locked drive tells its capacities once it is unlocked.
-        if warnings.is_empty() || self.disk.security.locked {
+        if warnings.is_empty() {
             return warnings;
+        }
+        if self.disk.security.locked {
+            let later = "The drive is locked, so it does not tell all its hidden areas yet. It is \
+                asked again once it is unlocked.";
+            return vec![later.into()];
         }
         warnings.push(if self.disk.native_sectors.is_some() {
             "This run therefore cannot pass. Boot firmware often freezes the DCO until power-off: \

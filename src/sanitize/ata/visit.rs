@@ -11,6 +11,9 @@ use crate::drive::{CommandRecord, Disk};
 use crate::sanitize::{Closing, Scope, Visit};
 use crate::verify::Geometry;
 
+const LOCKS_UNKNOWN: &str = "The drive may be self-encrypting (Opal), and could not be asked about \
+    its locks. A locked one can answer reads with zeros in place of its data.";
+
 pub struct AtaVisit<'a> {
     pub link: Link<'a>,
     pub found: Survey,
@@ -56,7 +59,14 @@ impl<'a> AtaVisit<'a> {
         if *before != now {
             limits.push(format!("The kernel renamed the drive from {before} to {now} in mid-run."));
         }
-        Closing { disk, limits }
+        // Asked last, since a power cut at any time before would have brought the boot image back.
+        let mut doubts = Vec::new();
+        match readiness::is_shadowed(&self.link, &self.found) {
+            Some(true) => doubts.push(format!("At the end, {}.", readiness::SHADOWED)),
+            Some(false) => {}
+            None => limits.push(LOCKS_UNKNOWN.into()),
+        }
+        Closing { disk, limits, doubts }
     }
 }
 

@@ -7,7 +7,7 @@ use super::attempt::LuksAttempt;
 use crate::base::Result;
 use crate::drive::Disk;
 use crate::sanitize::{Attempt, Method, Recovery, Request, Sanitizer, Undo, Unlock, Visit};
-use crate::store::{Blocks, Origin, Store};
+use crate::store::{Blocks, Origin, OverwriteLog, Store};
 
 pub struct Luks(Arc<dyn Sanitizer>);
 
@@ -47,6 +47,14 @@ impl Sanitizer for Luks {
 
     fn sectors(&self) -> &dyn Blocks {
         self.0.sectors()
+    }
+
+    fn overwrite_log(&self) -> Option<&OverwriteLog> {
+        self.0.overwrite_log()
+    }
+
+    fn stop_waiting(&self) {
+        self.0.stop_waiting();
     }
 
     fn drop_caches(&self) -> io::Result<()> {

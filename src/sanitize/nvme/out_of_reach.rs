@@ -9,7 +9,7 @@ use super::remedies::OVERWRITE_INSTEAD;
 use crate::base::{Error, Obstacle, Result};
 use crate::drive::Disk;
 use crate::sanitize::{Attempt, Method, Recovery, Request, Sanitizer, Undo, Unlock, Visit};
-use crate::store::{Blocks, MediumId, Origin, Store, Sysfs};
+use crate::store::{Blocks, MediumId, Origin, OverwriteLog, Store, Sysfs};
 
 pub struct OutOfReach {
     inner: Arc<dyn Sanitizer>,
@@ -73,6 +73,10 @@ impl Sanitizer for OutOfReach {
 
     fn store(&self) -> Option<&dyn Store> {
         self.inner.store()
+    }
+
+    fn overwrite_log(&self) -> Option<&OverwriteLog> {
+        self.inner.overwrite_log()
     }
 
     fn drop_caches(&self) -> io::Result<()> {

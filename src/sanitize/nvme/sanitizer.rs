@@ -9,7 +9,7 @@ use crate::base::Result;
 use crate::drive::Disk;
 use crate::drive::nvme::{Device, Link, Survey};
 use crate::sanitize::{Attempt, Recovery, Request, Sanitizer, Undo, Unlock, Visit};
-use crate::store::{Blocks, Origin, Store};
+use crate::store::{Blocks, Origin, OverwriteLog, Store};
 
 pub struct Nvme(pub Device);
 
@@ -24,6 +24,10 @@ impl Sanitizer for Nvme {
 
     fn store(&self) -> Option<&dyn Store> {
         None
+    }
+
+    fn overwrite_log(&self) -> Option<&OverwriteLog> {
+        Some(self.0.sectors.overwrite_log())
     }
 
     fn drop_caches(&self) -> io::Result<()> {

@@ -157,6 +157,6 @@ impl Visit for NvmeVisit<'_> {
     fn close(&mut self) -> Closing {
         let limits = self.restore_error_recovery().into_iter().collect();
         let after = Survey::take(&mut self.link, self.device);
-        Closing { disk: after.ok().map(|survey| survey.disk), limits }
+        Closing { disk: after.ok().map(|survey| survey.disk), limits, doubts: Vec::new() }
     }
 }

@@ -10,7 +10,7 @@ use crate::base::Result;
 use crate::drive::Disk;
 use crate::drive::scsi::{Drive, Link};
 use crate::sanitize::{Attempt, Recovery, Request, Sanitizer, Undo, Unlock, Visit};
-use crate::store::{Blocks, Origin, Store};
+use crate::store::{Blocks, Origin, OverwriteLog, Store};
 
 pub struct Scsi(pub Drive);
 
@@ -25,6 +25,10 @@ impl Sanitizer for Scsi {
 
     fn store(&self) -> Option<&dyn Store> {
         None
+    }
+
+    fn overwrite_log(&self) -> Option<&OverwriteLog> {
+        Some(self.0.overwrite_log())
     }
 
     fn drop_caches(&self) -> io::Result<()> {

@@ -174,6 +174,10 @@ impl Visit for ScsiVisit<'_> {
     fn close(&mut self) -> Closing {
         let now = Survey::take(&mut self.link).ok();
         let limits = self.hidden.outcome(now.as_ref()).into_iter().collect();
-        Closing { disk: now.map(|now| self.with_full_capacity(now.disk)), limits }
+        Closing {
+            disk: now.map(|now| self.with_full_capacity(now.disk)),
+            limits,
+            doubts: Vec::new(),
+        }
     }
 }

@@ -65,6 +65,7 @@ fn journals() -> Vec<Vec<u8>> {
             suspects: vec![(8..16).into()],
             unfinished,
             backing_files: vec!["/base".into()],
+            opened: Some((*disk).clone()),
         }
         .save(state, DISK.origin(), disk)
         .unwrap();

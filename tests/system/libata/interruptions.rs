@@ -104,9 +104,9 @@ fn drops() -> Vec<Scenario> {
         scenario("drop-and-stop", "", |rig| {
             rig.erase_until(OVERWRITE, WRITE, 20);
             rig.guest.ok("kill -STOP $(cat job.pid); rig unplug; rig plug sectors=1024");
-            rig.guest.ok("kill -CONT $(cat job.pid); kill $(cat job.pid)");
-            let report = rig.finish().exits(INCONCLUSIVE).json();
-            assert!(report["reasons"].to_string().contains("run the same command again"));
+            rig.guest.ok("kill -CONT $(cat job.pid); rig until grep -q 'has gone' job.err");
+            rig.guest.ok("kill $(cat job.pid)");
+            rig.finish().exits(INCONCLUSIVE).says("was not back when the run was stopped");
             assert_eq!(rig.truth()["old"], SECTORS);
         }),
         scenario("drop-when-served", "dco=128 bad=300 heals=1", |rig| {
@@ -141,6 +141,27 @@ fn kills() -> Vec<Scenario> {
             rig.kill_at(SECURITY, SET_PASSWORD);
             let report = rig.erase_all(SECURITY, PASSED);
             assert!(report["limits"].to_string().contains("had left the HPA lifted"));
+            has_its_hpa(rig);
+        }),
+        scenario("kill-in-verify", "hpa=128", move |rig| {
+            for cure in ["recover disk", "erase disk --yes"] {
+                rig.guest.ok(&format!("rig tell pause_op={READ} pause_skip=1"));
+                rig.start("verify disk");
+                rig.guest.ok("rig paused; kill -9 $(cat job.pid); rig resume");
+                rig.finish();
+                assert_eq!(rig.truth()["visible"], SECTORS);
+                rig.guest.ok(&format!("rig settle; nullproof {cure}"));
+                has_its_hpa(rig);
+            }
+        }),
+        scenario("kill-then-recover-too-soon", "hpa=128 erase_ms=1000000", move |rig| {
+            rig.start("erase disk --yes");
+            rig.guest.ok("rig await ' b4 feature=14'; kill -9 $(cat job.pid)");
+            rig.finish();
+            rig.nullproof("recover", "").exits(REFUSED).says("running SANITIZE");
+            rig.guest.ok("rig tell finish");
+            assert_eq!(rig.truth()["old"], 0);
+            rig.nullproof("recover", "").exits(0).says("Put the HPA back");
             has_its_hpa(rig);
         }),
         scenario("kill-twice", "hpa=128", move |rig| {

@@ -86,6 +86,13 @@ fn costs() -> Vec<Scenario> {
         scenario("cost-of-a-silent-sector", "blank=1 bad=300 stalls=1", |rig| {
             assert!(failed_reads(rig, 300) <= 3);
         }),
+        scenario("cost-of-a-stop", "blank=1 bad=300 stalls=1", |rig| {
+            rig.start("verify disk");
+            rig.guest.ok("rig await ' 25 .* -> -1'; kill $(cat job.pid)");
+            rig.finish().exits(INCONCLUSIVE);
+            assert!(rig.trace(READS).last().unwrap().failed);
+            assert_eq!(rig.trace(READS).iter().filter(|read| read.failed).count(), 1);
+        }),
         scenario("cost-of-seeking", "sectors=524288 blank=1 ncq=1", |rig| {
             rig.guest.ok("grep -c ' 25 ' /run/trace | grep -x 0");
             rig.nullproof("verify", "--mode full").exits(PASSED);
@@ -111,6 +118,24 @@ fn shut() -> Vec<Scenario> {
             for (verb, options) in [("erase", "--dry-run"), ("verify", "")] {
                 rig.nullproof(verb, options).exits(REFUSED).says("boot image").says("PSID");
             }
+        }),
+        scenario("shut-behind-a-link-error", "shadow=1", |rig| {
+            rig.guest.ok("rig tell crc_op=0x5d");
+            rig.nullproof("verify", "").exits(REFUSED).says("boot image");
+            rig.guest.ok("grep '5d.*LINK ERROR' /run/trace");
+        }),
+        scenario("shut-behind-a-password", "shadow=1 password=secret", |rig| {
+            for (verb, options) in [("verify", ""), ("erase", "--yes")] {
+                let options = format!("{options} --password-file right");
+                rig.nullproof(verb, &options).exits(REFUSED).says("boot image");
+                rig.reset("power");
+            }
+            rig.nullproof("ata", "unlock --password-file right").exits(0);
+            rig.nullproof("ata", "disable-password --password-file right").exits(0);
+        }),
+        scenario("shut-behind-a-blind-erase", "shadow=1 password=secret maximum=1 liar=2", |rig| {
+            rig.erase("--method security --password-file null --master", INCONCLUSIVE)
+                .says("boot image");
         }),
         scenario("shut-by-failed-sanitize", "hpa=128", |rig| {
             rig.guest.ok("rig tell failed=1");

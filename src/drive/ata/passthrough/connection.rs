@@ -85,10 +85,23 @@ impl Connection {
     }
 
     /// Only libata is asked: the command means other things to some bridges.
-    pub fn locking(&self) -> Option<Locking> {
-        let can_be_asked = self.presence == Presence::Here && self.translator.is_libata;
-        (can_be_asked && self.identify().has_trusted_computing())
-            .then(|| self.translator.discover_locking())?
+    pub fn locking(&mut self) -> Option<Locking> {
+        if self.presence != Presence::Here || !self.translator.is_libata {
+            return None;
+        }
+        // The drive's abort looks just like an error of the link.
+        for _ in 0..TRIES {
+            match self.translator.discover_locking() {
+                Err(Failure::Link(_) | Failure::Gone) => self.recover().ok()?,
+                answer => return answer.ok()?,
+            };
+        }
+        None
+    }
+
+    /// Whether a run was asked to stop at `since` or later.
+    pub fn is_stopped(&self, since: Instant) -> bool {
+        self.known.lock().stop_asked.is_some_and(|at| at >= since)
     }
 
     /// Runs a caller's command, and follows up on what it does to the drive.
@@ -269,6 +282,9 @@ impl Connection {
             self.presence = Presence::Away;
             return Err(self.lost("has no serial of its own to be known by"));
         }
+        if !patience.is_zero() {
+            tracing::warn!("{} has gone; waiting for it to return", self.known.lock().location);
+        }
         self.find(Absence::Unplanned, patience)?;
         self.outages += 1;
         Ok(())
@@ -286,6 +302,9 @@ impl Connection {
             self.translator.transport.claim_again(absence, &is_too_late).map_err(|hindrance| {
                 self.lost(&match hindrance {
                     Some(cause) => format!("could not be claimed again ({cause})"),
+                    None if self.is_stopped(began) => {
+                        "was not back when the run was stopped".into()
+                    }
                     None => "did not come back".into(),
                 })
             })?;

@@ -105,6 +105,20 @@ impl Device {
         }))
     }
 
+    fn read(&self, media: &mut Media, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        for Piece { lba, skip, span } in self.pieces(offset, buffer.len())? {
+            let part = &mut buffer[span];
+            if part.len() < self.sector_size() {
+                let mut sector = vec![0; self.sector_size()];
+                media.read(&mut sector, lba)?;
+                part.copy_from_slice(&sector[skip..skip + part.len()]);
+            } else {
+                media.read(part, lba)?;
+            }
+        }
+        Ok(())
+    }
+
     /// `keep` makes what stands for whole sectors of `data` until they are flushed.
     fn write(&self, data: &[u8], offset: u64, keep: fn(&[u8]) -> Written) -> io::Result<()> {
         self.check_writable()?;
@@ -134,22 +148,14 @@ impl Blocks for Device {
     }
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        let mut media = self.media.lock();
-        for Piece { lba, skip, span } in self.pieces(offset, buffer.len())? {
-            let part = &mut buffer[span];
-            if part.len() < self.sector_size() {
-                let mut sector = vec![0; self.sector_size()];
-                media.read(&mut sector, lba)?;
-                part.copy_from_slice(&sector[skip..skip + part.len()]);
-            } else {
-                media.read(part, lba)?;
-            }
-        }
-        Ok(())
+        self.read(&mut self.media.lock(), buffer, offset)
     }
 
     fn read_back(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        self.read_at(buffer, offset)
+        // In a bad area, each read that was waiting its turn could cost a timeout of its own.
+        let (asked, mut media) = (Instant::now(), self.media.lock());
+        IoFault::unless_stopped(!media.connection.is_stopped(asked))?;
+        self.read(&mut media, buffer, offset)
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {

@@ -1,7 +1,7 @@
 //! Whole sectors of a real drive, as READ and WRITE commands that its adapter can carry.
 
 use std::io;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::connection::{Connection, TRIES};
 use super::failure::Failure;
@@ -165,7 +165,7 @@ impl Media {
 
     /// Moves as much of the start of `data` as one command can, and says how much that was.
     fn transfer_start(&mut self, data: &mut Data<'_>, lba: u64) -> io::Result<usize> {
-        let mode = self.choice(data).mode;
+        let (mode, began) = (self.choice(data).mode, Instant::now());
         let (command, bytes) = self.command(data, lba, mode);
         let outcome = self.answer(&command, &mut data.part(0..bytes), MEDIA_TIMEOUT, TRIES);
         let mode_may_be_to_blame = match &outcome {
@@ -184,7 +184,7 @@ impl Media {
         match (outcome, data) {
             (Ok(answer), _) => Err(self.explain(&command, &answer)),
             (Err(Failure::TimedOut), Data::In(buffer)) => {
-                self.read_singly(&mut buffer[..bytes], lba).map(|()| bytes)
+                self.read_singly(&mut buffer[..bytes], lba, began).map(|()| bytes)
             }
             (Err(Failure::TimedOut), _) => Err(self.bad_sector(None, "the write got no answer")),
             (Err(failure), _) => Err(failure.into()),
@@ -215,9 +215,10 @@ impl Media {
 
     /// A drive that never answers names no sector. Going through them one by one finds the
     /// culprit for one more wait, where halving the range would take a dozen.
-    fn read_singly(&mut self, buffer: &mut [u8], lba: u64) -> io::Result<()> {
+    fn read_singly(&mut self, buffer: &mut [u8], lba: u64, began: Instant) -> io::Result<()> {
         let mode = self.reads.mode;
         for (lba, sector) in (lba..).zip(buffer.chunks_mut(self.sector_size)) {
+            IoFault::unless_stopped(!self.connection.is_stopped(began))?;
             let mut data = Data::In(sector);
             let (command, _) = self.command(&data, lba, mode);
             let outcome = match self.stalling {

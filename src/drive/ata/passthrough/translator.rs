@@ -86,11 +86,10 @@ impl Translator {
 
     /// Level 0 Discovery, by SECURITY PROTOCOL IN. libata translates that, though it forbids the
     /// ATA command itself.
-    pub fn discover_locking(&self) -> Option<Locking> {
+    pub fn discover_locking(&self) -> Result<Option<Locking>, Failure> {
         const CDB: [u8; 12] = [0xA2, 0x01, 0x00, 0x01, 0, 0, 0, 0, 0x02, 0x00, 0, 0];
         let mut answer = [0; 0x200];
-        self.send_scsi(&CDB, &mut Data::In(&mut answer)).ok()?;
-        Locking::decode(&answer)
+        self.send_scsi(&CDB, &mut Data::In(&mut answer)).map(|()| Locking::decode(&answer))
     }
 
     fn send_scsi(&self, cdb: &[u8], data: &mut Data<'_>) -> Result<(), Failure> {
