@@ -14,7 +14,7 @@
 // What only a feature that is off would use stays in the source, and the linker drops it.
 #![cfg_attr(
     not(all(feature = "render", feature = "server", feature = "tui")),
-    allow(dead_code, unused_imports)
+    allow(dead_code, irrefutable_let_patterns, unused_imports)
 )]
 
 mod base;
