@@ -62,8 +62,7 @@ pub fn chore(pass: &Permit, reply: Reply, chore: Chore, range: Range<u64>) -> Bu
         }
         Chore::BlockStatus { only_one } => {
             let extents = pass.extents(range, if only_one { 1 } else { MAX_EXTENTS })?;
-            let describe =
-                |Extent { range, hole }| Descriptor { length: length(&range) as u32, hole };
+            let describe = |Extent { range, hole }| Descriptor::new(length(&range) as u32, hole);
             Ok(reply.extents(&extents.into_iter().map(describe).collect::<Vec<_>>()))
         }
     }

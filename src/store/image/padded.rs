@@ -1,8 +1,9 @@
-//! Reads that may run past the end of a file.
+//! Reads and maps that may run past the end of a file.
 
 use std::io;
+use std::ops::Range;
 
-use crate::store::Blocks;
+use crate::store::{Blocks, Extent};
 
 /// [`Blocks::read_at`] or [`Blocks::read_back`].
 pub type Reader<'a> = fn(&(dyn Blocks + 'a), &mut [u8], u64) -> io::Result<()>;
@@ -24,4 +25,22 @@ pub fn read_padded<'a>(
 pub fn bytes_at(file: &dyn Blocks, offset: u64, length: u64) -> io::Result<Vec<u8>> {
     let mut bytes = vec![0; length as usize];
     read_padded(Blocks::read_back, file, &mut bytes, offset).map(|()| bytes)
+}
+
+/// [`Blocks::extents`] for a `run` of the guest's disk that is stored at `offset` in `file`. A
+/// preallocated image has a place for every block, and only its file's holes show which are unused.
+pub fn extents_stored_at(
+    file: &dyn Blocks,
+    offset: u64,
+    run: Range<u64>,
+    limit: usize,
+) -> io::Result<Vec<Extent>> {
+    let stored = offset..offset.saturating_add(run.end - run.start).min(file.size());
+    if stored.is_empty() {
+        return Ok(vec![Extent { range: run, hole: false }]);
+    }
+    let in_guest = |at: u64| run.start + (at - offset);
+    let moved =
+        |it: Extent| Extent { range: in_guest(it.range.start)..in_guest(it.range.end), ..it };
+    Ok(file.extents(stored, limit)?.into_iter().map(moved).collect())
 }

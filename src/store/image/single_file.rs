@@ -26,6 +26,8 @@ const VHD_PARENT_NAME_AT: u64 = 512 + 64;
 
 pub struct SingleFile {
     pub shape: Shape,
+    /// The unit in which it grows.
+    pub block_bytes: Option<u64>,
     pub backing_name: Option<PathBuf>,
     pub backing_format: Option<String>,
     /// An erase was interrupted, so there is no guest's view.
@@ -57,6 +59,7 @@ impl SingleFile {
             let shape = read_note(note, format)?;
             return Ok(Self {
                 shape,
+                block_bytes: None,
                 backing_name: None,
                 backing_format: None,
                 is_unfinished: true,
@@ -71,6 +74,7 @@ impl SingleFile {
         let vhd_parent = is_vhd(&head, VHD_DIFFERENCING).then(|| vhd_parent(file)).transpose()?;
         Ok(Self {
             shape: Shape { format, variant, size: info.virtual_size },
+            block_bytes: info.cluster_size,
             backing_name: info.backing_filename.or(vhd_parent),
             backing_format: info.backing_filename_format,
             is_unfinished: false,

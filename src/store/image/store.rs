@@ -269,7 +269,7 @@ impl Blocks for Image {
     }
 
     fn extents(&self, range: Range<u64>, limit: usize) -> io::Result<Vec<Extent>> {
-        // QEMU takes seconds to map a large empty image, and has no map of a VHDX at all.
+        // QEMU takes seconds to map a large empty image.
         let is_blank = self.state.read().is_blank();
         self.transfer(&range, false, |view| match is_blank {
             true => Ok(vec![Extent { range: range.clone(), hole: true }]),

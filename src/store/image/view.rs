@@ -7,10 +7,11 @@ use std::sync::Arc;
 use rustix::fs::{Advice, fadvise};
 use serde_json::{Value, json};
 
+use super::format::Format;
 use super::layer::Layer;
 use super::layout::Layout;
 use super::qcow2::{Qcow2, unopened_backing};
-use super::qemu::{Export, file_options};
+use super::qemu::{BlockTable, Export, Map, file_options};
 use crate::store::raw::Raw;
 use crate::store::{Blocks, Store};
 
@@ -43,7 +44,20 @@ fn export(top: &Layer, below: &[Layer], writable: bool) -> io::Result<Export> {
     if seen != stated {
         return Err(io::Error::other(format!("QEMU sees {seen} bytes where it states {stated}")));
     }
-    Ok(export)
+    Ok(if writable { export } else { export.mapped_by(map_for_reading(top)?) })
+}
+
+/// The map that shows the most holes, so that a sample can read all that is not one.
+fn map_for_reading(top: &Layer) -> io::Result<Map> {
+    Ok(match (&top.layout, &top.data[..]) {
+        (Layout::Qcow2(header), [data]) if header.backing_name.is_none() => {
+            Map::DataFile(data.clone())
+        }
+        (Layout::SingleFile(image), _) if top.format == Format::Vhdx => {
+            Map::Vhdx(BlockTable::find(top.file.clone(), image.block_bytes.unwrap_or(0))?)
+        }
+        _ => Map::Zeros,
+    })
 }
 
 /// Names every file and every format, so that QEMU takes none from a header.

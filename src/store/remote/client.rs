@@ -19,7 +19,7 @@ use crate::store::blocks::{self, check_range, pieces, span};
 use crate::store::overwrite::Overwrite;
 use crate::store::{Blocks, Contents, Extent, OverwriteLog, Progress, Zeroing};
 use crate::wire::nbd::option::flag;
-use crate::wire::nbd::reply::Code;
+use crate::wire::nbd::reply::{Code, Descriptor};
 use crate::wire::nbd::request::Chore;
 
 const CONNECTIONS: usize = 4;
@@ -160,6 +160,36 @@ impl Client {
         Ok(runs)
     }
 
+    /// [`Blocks::extents`], with the caller's rule for what counts as a hole.
+    pub fn map(
+        &self,
+        range: Range<u64>,
+        limit: usize,
+        is_hole: fn(&Descriptor) -> bool,
+    ) -> io::Result<Vec<Extent>> {
+        check_range(&range, self.size())?;
+        if self.description.allocation.is_none() || range.is_empty() {
+            return Ok(vec![Extent { range, hole: false }]);
+        }
+        let mut asked = self.widened(&range);
+        asked.end = asked.end.min(asked.start.saturating_add(MAX_STATUS_BYTES));
+        let clip = |offset: u64| offset.clamp(range.start, range.end.min(asked.end));
+        let only_one = limit <= 1 && asked.start == range.start;
+        let answer = self.chore(Chore::BlockStatus { only_one }, asked.clone())?;
+        let (mut extents, mut at) = (Vec::new(), asked.start);
+        for described in answer.unwrap_or_default() {
+            let end = at.saturating_add(described.length.into());
+            Extent::append(&mut extents, clip(at)..clip(end), is_hole(&described));
+            at = end;
+        }
+        // What the server cannot describe is data.
+        if extents.is_empty() {
+            extents.push(Extent { range: range.start..clip(asked.end), hole: false });
+        }
+        extents.truncate(limit.max(1));
+        Ok(extents)
+    }
+
     /// The whole blocks around `range`.
     fn widened(&self, range: &Range<u64>) -> Range<u64> {
         let end = range.end.next_multiple_of(self.block).min(self.size());
@@ -264,26 +294,6 @@ impl Blocks for Client {
     }
 
     fn extents(&self, range: Range<u64>, limit: usize) -> io::Result<Vec<Extent>> {
-        check_range(&range, self.size())?;
-        if self.description.allocation.is_none() || range.is_empty() {
-            return Ok(vec![Extent { range, hole: false }]);
-        }
-        let mut asked = self.widened(&range);
-        asked.end = asked.end.min(asked.start.saturating_add(MAX_STATUS_BYTES));
-        let clip = |offset: u64| offset.clamp(range.start, range.end.min(asked.end));
-        let only_one = limit <= 1 && asked.start == range.start;
-        let answer = self.chore(Chore::BlockStatus { only_one }, asked.clone())?;
-        let (mut extents, mut at) = (Vec::new(), asked.start);
-        for described in answer.unwrap_or_default() {
-            let end = at.saturating_add(described.length.into());
-            Extent::append(&mut extents, clip(at)..clip(end), described.hole);
-            at = end;
-        }
-        // What the server cannot describe is data.
-        if extents.is_empty() {
-            extents.push(Extent { range: range.start..clip(asked.end), hole: false });
-        }
-        extents.truncate(limit.max(1));
-        Ok(extents)
+        self.map(range, limit, Descriptor::is_hole)
     }
 }

@@ -14,7 +14,8 @@ pub const SIMPLE_BYTES: usize = 16;
 
 const SIMPLE_MAGIC: u32 = 0x6744_6698;
 const CHUNK_MAGIC: u32 = 0x668e_33ef;
-const HOLE_OF_ZEROS: u32 = 0b11;
+const STATE_HOLE: u32 = 1;
+const STATE_ZERO: u32 = 2;
 
 /// The types of chunk in a structured reply.
 pub mod chunk {
@@ -149,9 +150,9 @@ impl Reply {
         let mut out = Vec::new();
         self.chunk(&mut out, chunk::BLOCK_STATUS, true, 4 + 8 * extents.len());
         out.put_u32(ALLOCATION_ID);
-        for Descriptor { length, hole } in extents {
+        for Descriptor { length, state } in extents {
             out.put_u32(*length);
-            out.put_u32(if *hole { HOLE_OF_ZEROS } else { 0 });
+            out.put_u32(*state);
         }
         out
     }
@@ -161,8 +162,22 @@ impl Reply {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Descriptor {
     pub length: u32,
+    state: u32,
+}
+
+impl Descriptor {
+    pub fn new(length: u32, is_hole: bool) -> Self {
+        Self { length, state: if is_hole { STATE_HOLE | STATE_ZERO } else { 0 } }
+    }
+
     /// It is unallocated and also reads as zeros. Either alone leaves room for data.
-    pub hole: bool,
+    pub fn is_hole(&self) -> bool {
+        self.state & STATE_HOLE != 0 && self.reads_as_zeros()
+    }
+
+    pub fn reads_as_zeros(&self) -> bool {
+        self.state & STATE_ZERO != 0
+    }
 }
 
 /// What a reply starts with.
@@ -219,7 +234,7 @@ impl Payload {
                 let context = data.get_u32();
                 let extents = data.chunks(8).map(|mut fields| Descriptor {
                     length: fields.get_u32(),
-                    hole: fields.get_u32() & HOLE_OF_ZEROS == HOLE_OF_ZEROS,
+                    state: fields.get_u32(),
                 });
                 Some(Self::Status { context, extents: extents.collect() })
             }

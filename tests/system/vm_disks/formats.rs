@@ -123,6 +123,34 @@ fn the_map_of_a_large_image_is_taken_as_empty_only_after_its_erase() {
 }
 
 #[test]
+fn a_sample_of_a_large_image_finds_all_of_its_little_data() {
+    needs!("qemu-img", "qemu-nbd", "qemu-io");
+    for (format, how) in [
+        ("qcow2", "qcow2 -o preallocation=metadata,cluster_size=2M"),
+        ("qcow2", "qcow2 -o preallocation=metadata,cluster_size=2M,extended_l2=on"),
+        ("qcow2", "qcow2 -o data_file=vm/data,data_file_raw=on,cluster_size=2M"),
+        ("vmdk", "vmdk -o subformat=monolithicFlat"),
+        ("vhd", "vpc -o subformat=fixed,force_size=on"),
+        ("vdi", "vdi -o static=on"),
+        ("vhdx", "vhdx -o block_size=1M"),
+        ("vhdx", "vhdx -o block_size=256M"),
+        ("vhdx", "vhdx -o subformat=fixed,block_state_zero=off"),
+    ] {
+        let driver = how.split(' ').next().unwrap();
+        let vm = Vm { scratch: Scratch::new(), format, driver };
+        vm.scratch.ok(&format!("mkdir vm && qemu-img create -f {how} vm/disk 70G"));
+        // On both sides of the first entry in a VHDX's table that is not a block's, and far behind.
+        let sectors = [(4 << 21) - 1, 4 << 21, 123_456_789_u64];
+        let writes = sectors.map(|lba| format!("-c 'write -P 7 {} 512'", lba * 512));
+        vm.scratch.ok(&format!("qemu-io -f {driver} vm/disk {}", writes.join(" ")));
+        let verify = vm.command("verify --coverage 0.1");
+        let read = &vm.scratch.run(&verify).exits(1).json()["verification"];
+        assert_eq!(read["residue_sectors"], 3, "{how}");
+        assert!(read["allocated"]["bytes"].as_u64().unwrap() < 1 << 30, "{how}: {read}");
+    }
+}
+
+#[test]
 fn no_format_leaves_a_marker_in_the_host_file_system() {
     needs!("root", "mkfs.ext4", "qemu-img", "qemu-nbd");
     let scratch = Scratch::new();

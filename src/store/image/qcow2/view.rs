@@ -9,7 +9,7 @@ use super::header::Header;
 use super::tables::inflate;
 use crate::base::IoFault;
 use crate::store::blocks::span;
-use crate::store::image::padded::{Reader, read_padded};
+use crate::store::image::padded::{Reader, extents_stored_at, read_padded};
 use crate::store::raw::Raw;
 use crate::store::{Blocks, Extent};
 
@@ -97,9 +97,12 @@ impl View {
         let mut extents = Vec::new();
         while !range.is_empty() && extents.len() <= limit {
             let (source, run) = self.map.locate(&range)?;
+            let wanted = (limit - extents.len()).saturating_add(1);
             let found = match (source, &self.backing) {
+                (Source::File { offset, .. }, _) => {
+                    extents_stored_at(&*self.file, offset, run, wanted)?
+                }
                 (Source::Unallocated, Some(below)) if run.start < below.size() => {
-                    let wanted = (limit - extents.len()).saturating_add(1);
                     below.extents(run.start..run.end.min(below.size()), wanted)?
                 }
                 (Source::Unallocated, _) => {

@@ -6,22 +6,37 @@ use std::ops::Range;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::{Child, Command};
-use std::sync::mpsc;
+use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
 use super::program::{self, PATIENCE, QEMU_NBD};
+use super::vhdx::BlockTable;
 use crate::store::image::format::Format;
+use crate::store::image::padded::extents_stored_at;
 use crate::store::remote::{Client, Uri};
 use crate::store::{Blocks, Extent, Zeroing};
+use crate::wire::nbd::reply::Descriptor;
 
 const EXTENT_BATCH: usize = 1024;
 
 /// The client goes first. The server then closes the image and ends by itself.
 pub struct Export {
     client: Client,
+    map: Map,
     _server: Server,
+}
+
+/// How the image's holes are told from its data.
+pub enum Map {
+    /// By what the image has allocated, since a write must not miss any of that.
+    Allocation,
+    /// By what QEMU knows to read as zeros. That includes the holes in a preallocated image's file.
+    Zeros,
+    /// By the holes of a qcow2 image's data file, where each byte is at the guest's own offset.
+    DataFile(Arc<dyn Blocks>),
+    Vhdx(BlockTable),
 }
 
 struct Server {
@@ -63,7 +78,11 @@ impl Export {
         let mut server = Server::spawn(command)?;
         let client = server.connect(&socket, locked.is_some(), &errors)?;
         server.patience = PATIENCE;
-        Ok(Self { client, _server: server })
+        Ok(Self { client, map: Map::Allocation, _server: server })
+    }
+
+    pub fn mapped_by(self, map: Map) -> Self {
+        Self { map, ..self }
     }
 }
 
@@ -147,6 +166,11 @@ impl Blocks for Export {
     }
 
     fn extents(&self, range: Range<u64>, limit: usize) -> io::Result<Vec<Extent>> {
-        self.client.extents(range, limit)
+        match &self.map {
+            Map::Allocation => self.client.extents(range, limit),
+            Map::Zeros => self.client.map(range, limit, Descriptor::reads_as_zeros),
+            Map::DataFile(file) => extents_stored_at(&**file, range.start, range, limit),
+            Map::Vhdx(table) => table.extents(range, limit),
+        }
     }
 }

@@ -13,6 +13,7 @@ use crate::store::image::format::Format;
 #[serde(rename_all = "kebab-case")]
 pub struct Info {
     pub virtual_size: u64,
+    pub cluster_size: Option<u64>,
     pub backing_filename: Option<PathBuf>,
     pub backing_filename_format: Option<String>,
     #[serde(default)]

@@ -6,8 +6,10 @@ mod blank;
 mod export;
 mod info;
 mod program;
+mod vhdx;
 
 pub use blank::{Blank, Shape, Variant, check_written};
-pub use export::Export;
+pub use export::{Export, Map};
 pub use info::Info;
 pub use program::{check_installed, file_options};
+pub use vhdx::BlockTable;
