@@ -21,8 +21,10 @@ KERNEL_PARAMETERS = (
     # The agent would wait a minute for a disk that is large enough to deploy to.
     "ipa-disk-wait-attempts=1"
 )
+# Without maxcpus, QEMU 7.2 leaves out the guest's memory barriers, and loses NVMe requests.
 QEMU = (
-    "qemu-system-x86_64 -accel tcg -M q35,memory-backend=m -m 1G -nodefaults -no-reboot "
+    "qemu-system-x86_64 -accel tcg -smp 1,maxcpus=2 "
+    "-M q35,memory-backend=m -m 1G -nodefaults -no-reboot "
     "-display none -object memory-backend-memfd,id=m,size=1G,share=on -serial stdio"
 )
 # QEMU's NVMe Format asks its image for zeros. This NBD server says yes, and writes none.

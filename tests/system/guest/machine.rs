@@ -7,6 +7,9 @@ use std::time::Duration;
 
 use crate::support::{NULLPROOF, Process, Ran, Scratch, cannot_run, have, wait_for};
 
+/// With room for only one processor, QEMU 7.2 leaves out the guest's memory barriers. Its devices
+/// run in other threads, and then miss a request now and again.
+pub const EMULATOR: &str = "qemu-system-x86_64 -accel tcg -smp 1,maxcpus=2";
 /// Only a guest that hangs is silent for this long.
 const PATIENCE: Duration = Duration::from_secs(300);
 /// Gives the guest the disks of `serve --vhost-scsi scsi.sock`.
@@ -78,7 +81,7 @@ impl<'a> Guest<'a> {
         let listener = UnixListener::bind(scratch.path("shell.sock")).unwrap();
         listener.set_nonblocking(true).unwrap();
         let mut qemu = scratch.spawn(&format!(
-            "qemu-system-x86_64 -accel tcg -M q35,memory-backend=m -m 512 -nodefaults -no-reboot \
+            "{EMULATOR} -M q35,memory-backend=m -m 512 -nodefaults -no-reboot \
              -display none -object memory-backend-memfd,id=m,size=512M,share=on \
              -kernel '{files}/vmlinuz' -initrd '{files}/initramfs' \
              -append 'console=ttyS0 loglevel=5 panic=-1 mitigations=off no_timer_check \

@@ -3,6 +3,7 @@
 use std::sync::OnceLock;
 
 use crate::bench::tmux::Terminal;
+use crate::guest::machine::EMULATOR;
 use crate::support::{MIB, NULLPROOF, Process, Scratch, have, runs_slow_tests, wait_for};
 
 const BUILT: &str = concat!(env!("CARGO_TARGET_TMPDIR"), "/live");
@@ -73,7 +74,7 @@ pub struct Machine<'a> {
 impl<'a> Machine<'a> {
     pub fn start(scratch: &'a Scratch, parts: &[&str]) -> Self {
         let mut qemu = scratch.spawn(&format!(
-            "qemu-system-x86_64 -accel tcg -m 1024 -nodefaults -no-reboot -display none -vga std \
+            "{EMULATOR} -m 1024 -nodefaults -no-reboot -display none -vga std \
              -device qemu-xhci -device usb-kbd -monitor unix:monitor.sock,server,nowait \
              -serial unix:tty.sock,server {DISKS} {} 2>qemu.log",
             parts.join(" ")
