@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use crate::support::{MIB, Scratch};
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
-/// Starts a block of commands that must not run outside a guest.
-const NOT_RUN: &str = "# Not run by this guide's test";
+/// A block that must not run outside a guest, since it looks at every disk of the machine.
+const NOT_RUN: &str = "nullproof list\n";
 
 fn page(name: &str) -> String {
     fs::read_to_string(Path::new(ROOT).join(name)).unwrap()
@@ -21,7 +21,7 @@ fn blocks<'a>(page: &'a str, language: &str) -> Vec<&'a str> {
 /// The guide's commands. Each must exit with 0, or with the code of its `# exits` comment.
 fn script(guide: &str) -> String {
     let mut script = String::from("trap 'kill $(jobs -p) 2>/dev/null; wait' EXIT\n");
-    let to_run = blocks(guide, "sh").into_iter().filter(|block| !block.starts_with(NOT_RUN));
+    let to_run = blocks(guide, "sh").into_iter().filter(|block| *block != NOT_RUN);
     for line in to_run.flat_map(str::lines) {
         let finds_disks = line.contains("nullproof list") || line.contains("nullproof tui");
         assert!(!finds_disks, "this would look at the machine's own disks: {line}");
