@@ -155,7 +155,8 @@ impl Certificate {
             let odd = odd.map(|c| format!(" (the line holds {c:?})")).unwrap_or_default();
             Error::usage(
                 format!("line {line}: {cause}{odd}"),
-                "write each line as field = \"text\", in straight quotes and with no [section]",
+                "write each line as field = \"text\", in straight quotes, with each \\ doubled and \
+                 with no [section]",
             )
         };
         let table: BTreeMap<String, toml::Spanned<toml::Value>> = toml::from_str(text)

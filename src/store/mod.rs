@@ -22,7 +22,7 @@ pub use access::Access;
 pub use blocks::{Blocks, Extent, Progress, Zeroing};
 pub use device::MediumId;
 pub use device::holder::holder_of;
-pub use device::identity::{disk_serial, model as disk_model};
+pub use device::identity::{disk_serial, model as disk_model, serial_of_port};
 pub use device::layers::footprint_at;
 pub use device::sysfs::Sysfs;
 pub use footprint::{DriveName, Footprint, Identity, Likeness, Region};

@@ -10,9 +10,13 @@ use crate::support::{MARKER, MIB, Process, Scratch, wait_for};
 
 /// Starts an erase of a sparse image, and stops the process early in its read-back.
 fn paused_in_read_back(scratch: &Scratch, options: &str) -> Process {
+    paused(scratch, &format!("nullproof erase {options}"))
+}
+
+fn paused(scratch: &Scratch, erase: &str) -> Process {
     scratch.sparse_image("d.img", 2048 * MIB);
     scratch.write("log", "");
-    let run = scratch.spawn(&format!("nullproof erase d.img --yes --json {options} >out 2>log"));
+    let run = scratch.spawn(&format!("{erase} d.img --yes --json >out 2>log"));
     wait_for("the read-back", || scratch.holds("log", "reading back"));
     run.signal(Signal::STOP);
     run
@@ -52,6 +56,20 @@ fn a_pass_that_cannot_be_stored_is_inconclusive_and_stays_quarantined() {
     assert_eq!(scratch.json("out"), scratch.json("r.json"));
     assert!(scratch.json("out")["reasons"].to_string().contains("could not be stored"));
     scratch.ok("nullproof inspect d.img").says("Quarantine");
+}
+
+#[test]
+fn a_report_with_no_other_place_goes_to_the_spare_folder() {
+    needs!("root", "mount");
+    let scratch = Scratch::new();
+    let _state = scratch.mount("-t tmpfs -o size=1M tmpfs", "state");
+    let erase = "env NULLPROOF_SPARE_DIR=spare nullproof erase --report-dir state/copies";
+    let run = paused(&scratch, erase);
+    scratch.run("cat /dev/zero > state/filler");
+    assert_eq!(resume(run), Some(4));
+    assert!(scratch.holds("log", "the only copy"));
+    let check = "nullproof check spare/*.json --signers state/allowed_signers";
+    scratch.run(check).exits(4).says("The report checks").says("could not be stored");
 }
 
 #[test]

@@ -16,7 +16,7 @@ clock_is_plausible() {
 confirm_clock() {
   local typed
   while show_clock; do
-    printf 'Press Enter if it is right, or type the time in UTC as YYYY-MM-DD HH:MM: '
+    printf 'Press Enter to keep this time, or type the time in UTC as YYYY-MM-DD HH:MM: '
     read -r typed || continue
     [ -n "$typed" ] || return 0
     # date would take the 31st of February, or a time alone.

@@ -2,72 +2,118 @@
 # shellcheck shell=dash
 # Runs nullproof as the files in the working folder say. Reports go to the folder $home.
 
-# The words of options.txt, as any desktop's editor saves them.
+# Prints the name under which a file is here. Windows hides endings, so people add a second.
+found_as() {
+  local name
+  for name in "$1" "$1.txt" "$1.csv"; do
+    [ -f "$name" ] && echo "$name" && return
+  done
+}
+
+# The lines of options.txt, as any desktop's editor saves them. Each becomes one argument, so that
+# no stray word can be taken for a disk.
 stated_options() {
-  [ ! -f options.txt ] || tr -d '\0\r' <options.txt | LC_ALL=C sed '1s/^[^ -~]*//; /^ *#/d'
+  local file
+  file=$(found_as options.txt) || return 0
+  tr -d '\0\r' <"$file" | tr '\t' ' ' | LC_ALL=C sed -E '
+    1s/^[^ -~]*//; s/(^| )# .*|^ *#.*//; s/^ +| +$//g; /^$/d
+    s/^(--[a-z-]+)[ =]+"([^"]*)"$/\1=\2/; s/^(--[a-z-]+) +/\1=/'
 }
 
 with_settings() (
-  [ ! -f settings.toml ] || set -- "$@" --settings settings.toml
-  [ ! -f manifest.csv ] || set -- "$@" --manifest manifest.csv
-  set -f
-  # shellcheck disable=SC2046  # One argument for each word.
-  exec nullproof "$@" --report-dir "${home:?}/reports" --render pdf $(stated_options)
+  ! file=$(found_as settings.toml) || set -- "$@" --settings "$file"
+  ! file=$(found_as manifest.csv) || set -- "$@" --manifest "$file"
+  while IFS= read -r option; do
+    case $option in
+      '') ;;
+      --[a-z]*) set -- "$@" "$option" ;;
+      *)
+        echo "options.txt has the line \"$option\". Each line must start with two hyphens." >&2
+        exit 2
+        ;;
+    esac
+  done <<OPTIONS
+$(stated_options)
+OPTIONS
+  trap : INT QUIT
+  nullproof "$@" --report-dir "${home:?}/reports" --render pdf
+  code=$?
+  [ "$code" -ne 2 ] || echo "Look for that in options.txt, settings.toml and manifest.csv on the stick." >&2
+  exit "$code"
 )
 
 wants_unattended() {
-  # Windows hides the ending, so people add a second.
-  [ -f unattended.txt ] || [ -f unattended.txt.txt ]
+  found_as unattended.txt >/dev/null
 }
 
 erase_named() {
   with_settings erase --require-serials --skip-absent "$@" </dev/null
 }
 
-# The serials of the disks here that the manifest names and that can be erased.
-planned_serials() {
-  erase_named --dry-run --events 2>/dev/null | jq -r 'select(.event == "plan") | .plan.disk.serial'
+# The serial, verdict and time of each erase that this stick knows of, also one that never ended.
+earlier_erases() {
+  local file
+  nullproof history --json 2>/dev/null | jq -c 'select(.method) | {serial, verdict, finished}'
+  for file in "${NULLPROOF_STATE_DIR:?}"/journal/*.json from-memory-*/reports/*.json; do
+    jq -c '.unfinished // . | select(.erase) | {serial: .disk.serial, verdict, finished}' "$file"
+  done 2>/dev/null
 }
 
-erased_serials() {
-  nullproof history --json 2>/dev/null | jq -r 'select(.method) | .serial'
+# Adds `earlier` to each plan: the verdict of that disk's last erase, or null.
+with_earlier_verdicts() {
+  local verdicts
+  verdicts=$(mktemp) || return
+  earlier_erases | jq -s 'sort_by(.finished) | map({(.serial): .verdict}) | add // {}' >"$verdicts"
+  jq -c --slurpfile verdicts "$verdicts" '.earlier = $verdicts[0][.plan.disk.serial // ""]'
+  rm "$verdicts"
+}
+
+# From such events, a sentence for each of the manifest's disks that will not be erased.
+tell_of_spared_disks() {
+  jq -r '.plan.disk.serial as $serial |
+    if .event == "refused" then "\(.target) is NOT ERASED: \(.error); \(.remedy)."
+    elif .earlier == "passed" then "\($serial) is left as it is: this stick has erased it before."
+    elif .earlier then "\($serial) MAY STILL HOLD DATA: its last erase ended as \(.earlier). Erase it in the view."
+    else empty end'
 }
 
 # Erases the manifest's disks unless Enter is pressed within this many seconds. Fails if it did not
 # begin. A stick that is left in a machine must not erase what was installed since, so no disk is
 # erased twice.
 erase_unattended() {
-  local seconds=$1 erased serial
-  if [ ! -f manifest.csv ]; then
+  local seconds=$1 events spared chosen argument
+  if ! found_as manifest.csv >/dev/null; then
     echo "No unattended run: it needs a manifest.csv that names each disk's serial."
     return 1
   fi
-  erased=$(erased_serials)
-  set --
-  while IFS= read -r serial; do
-    if [ -z "$serial" ]; then
-      continue
-    elif printf '%s\n' "$erased" | grep -qxF -e "$serial"; then
-      echo "$serial is left as it is: this stick has a report of its erase."
-    else
-      set -- "$@" "--confirm=$serial"
-    fi
-  done <<SERIALS
-$(planned_serials)
-SERIALS
-  if [ $# -eq 0 ]; then
-    erase_named --dry-run >/dev/null
-    echo "No unattended run: there is no disk for it to erase."
+  events=$(erase_named --dry-run --events 2>/dev/null | with_earlier_verdicts)
+  spared=$(printf '%s\n' "$events" | tell_of_spared_disks)
+  chosen=$(printf '%s\n' "$events" | jq -c 'select(.event == "plan" and .earlier == null)')
+  if [ -n "$spared" ]; then
+    printf '%s\n' "$spared"
+    # Such a disk gets no report, and nobody may have been watching.
+    printf '%s\r\n' "$(date -u '+%Y-%m-%d %H:%M') UTC" "$spared" >>not-erased.txt
+  fi
+  if [ -z "$chosen" ]; then
+    [ -n "$spared" ] || erase_named --dry-run >/dev/null
+    echo "No unattended run: there is no disk that it can erase."
     return 1
   fi
   echo "UNATTENDED RUN. The disks with these serials will be ERASED in $seconds seconds:"
-  printf '%s\n' "$@" | sed 's/^--confirm=/  /'
+  printf '%s\n' "$chosen" | jq -r '"  \(.plan.disk.serial)"'
   echo "Press Enter to stop it."
   # shellcheck disable=SC3045  # BusyBox has -t.
   if read -r -t "$seconds" _; then
     echo "The unattended run was stopped."
     return 1
   fi
+  set --
+  while IFS= read -r argument; do
+    set -- "$@" "$argument"
+  done <<ARGUMENTS
+$(printf '%s\n' "$chosen" | jq -r '.target, "--confirm=\(.plan.disk.serial)"')
+ARGUMENTS
   erase_named "$@"
   echo "The unattended run has ended, with exit code $?."
+  [ -z "$spared" ] || printf '%s\n' "$spared"
 }

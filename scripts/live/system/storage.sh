@@ -4,6 +4,8 @@
 
 stick=/stick
 memory=/run/memory
+# For the reports of runs during which the stick was pulled out.
+export NULLPROOF_SPARE_DIR=$memory/reports
 # Enough for the reports and certificates of a large batch.
 least_free_kib=16384
 # A disk that is not on USB, and that the user has called the stick.
@@ -83,10 +85,10 @@ close_storage() {
 }
 
 has_unsaved_reports() {
-  [ -n "$(ls "$memory/state/reports" 2>/dev/null)" ]
+  [ -n "$(find "$memory" -path '*/reports/*.json' 2>/dev/null)" ]
 }
 
-# They were signed with a key of their own, so they get a folder of their own.
+# They are not in the stick's history, and may have a key of their own, so they get a folder of their own.
 save_from_memory() {
   has_unsaved_reports || return 0
   local folder

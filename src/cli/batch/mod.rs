@@ -8,6 +8,7 @@ mod open;
 pub mod overview;
 mod roster;
 mod run;
+pub mod serials;
 
 pub use confirm::{Consent, is_phrase, phrase};
 pub use entry::Entry;

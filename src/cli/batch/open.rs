@@ -149,7 +149,7 @@ impl Item {
         Ok(options)
     }
 
-    fn medium(&self) -> Option<MediumId> {
+    pub fn medium(&self) -> Option<MediumId> {
         match &self.target {
             Target::Direct(disk) => disk.sanitizer.origin().medium,
             Target::Served(_) => None,

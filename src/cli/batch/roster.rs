@@ -20,7 +20,7 @@ pub struct RosterArgs {
     #[command(flatten)]
     how: target::Args,
     #[command(flatten)]
-    manifest: manifest::Args,
+    pub manifest: manifest::Args,
     /// Pass over the manifest's rows that match no disk
     #[arg(long, requires = "manifest")]
     skip_absent: bool,

@@ -118,6 +118,6 @@ fn first_line(disk: &mut (impl Read + Seek)) -> io::Result<String> {
 pub fn trouble(cause: impl std::fmt::Display) -> Error {
     Error::failed(
         format!("the demo went wrong: {cause}"),
-        "check that the temporary folder has 100 MiB free",
+        "set TMPDIR to a folder that you can write to, with 100 MiB free",
     )
 }

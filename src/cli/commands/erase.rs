@@ -53,6 +53,9 @@ impl Args {
         let reports = self.reports.reports(global, entries.len())?;
         let mut batch = Batch::open(&entries, Access::Erase, &reports)?;
         batch.plan(|plan| self.consent.covers(&plan.disk));
+        if self.roster.manifest.require_serials {
+            batch::serials::sift(&mut batch);
+        }
         ledger.take_refusals(&mut batch);
         ledger.show_plans(&batch, self.dry_run);
         if self.dry_run || batch.items.is_empty() {

@@ -18,9 +18,9 @@ pub struct Args {
     /// The manifest's code page, such as windows-1250 [default: Unicode, or else a guess]
     #[arg(long, value_name = "NAME", requires = "manifest", value_parser = parse_encoding)]
     manifest_encoding: Option<&'static Encoding>,
-    /// Refuse a manifest that has a row without a serial
+    /// Refuse a manifest that has a row without a serial, and the erase of a disk that has none
     #[arg(long, requires = "manifest")]
-    require_serials: bool,
+    pub require_serials: bool,
 }
 
 impl Args {

@@ -15,6 +15,8 @@ use crate::report::timestamp::Service;
 use crate::report::{Audit, Certificate, History, Key, Report, Signed, Verdict};
 use crate::store::Origin;
 
+const SPARE_VARIABLE: &str = "NULLPROOF_SPARE_DIR";
+
 #[derive(Clone)]
 pub struct ReportStore {
     pub state: StateDir,
@@ -37,7 +39,7 @@ pub struct StoredReport {
     pub bytes: Vec<u8>,
     /// The contents of its `.sig`. `None` if no key could be had.
     pub signature: Option<String>,
-    /// The user's copy, or else the state folder's. `None` if it could not be stored.
+    /// The user's copy, or else the state folder's, or else the spare. `None` if it could not be stored.
     pub path: Option<PathBuf>,
 }
 
@@ -112,7 +114,21 @@ impl ReportStore {
             None => "the state folder has no copy either".into(),
         };
         stored.path = self.hand_over(signed, in_state.as_deref(), &safe).or(in_state);
+        if stored.path.is_none() {
+            stored.path = self.keep_spare(&stored);
+        }
         stored
+    }
+
+    /// The last resort, for when one stick held both the state folder and the user's copy.
+    fn keep_spare(&self, stored: &StoredReport) -> Option<PathBuf> {
+        let folder = std::env::var_os(SPARE_VARIABLE).filter(|it| !it.is_empty())?;
+        let destination = Destination::folder(folder.into());
+        destination.prepare().inspect_err(|error| tracing::warn!("{}", error.cause())).ok()?;
+        let spare = Self { destination, ..self.clone() };
+        let path = spare.hand_over(self.sign(stored).ok()?, None, "no other copy is left")?;
+        tracing::warn!("the only copy of the report is {path:?}");
+        Some(path)
     }
 
     /// Writes the user's copy of a report that a server filed, and gives its path if that worked.

@@ -97,11 +97,7 @@ pub fn wwn(disk: &Sysfs) -> Option<String> {
 /// The serial on the label where that names this medium alone, else one derived from the most
 /// lasting name that the kernel has for it.
 pub fn disk_serial(disk: &Sysfs) -> String {
-    let label = disk
-        .text("serial")
-        .or_else(|| disk.text("device/serial"))
-        .or_else(|| sysfs::trimmed(disk.bytes("device/vpd_pg80")?.get(4..)?));
-    let unit = unit_within_drive(disk);
+    let (label, unit) = (label(disk), unit_within_drive(disk));
     let fits = |text: &&String| {
         text.len() <= MAX_SERIAL && text.bytes().all(|byte| byte.is_ascii_graphic())
     };
@@ -109,10 +105,23 @@ pub fn disk_serial(disk: &Sysfs) -> String {
         return label.clone();
     }
     let names = ["wwid", "device/wwid", "dm/uuid", "md/uuid", "dm/name", "loop/backing_file"];
-    let name = names.into_iter().find_map(|name| disk.text(name)).or(label).unwrap_or_else(|| {
-        format!("{} {}", disk.folder().display(), disk.text("size").unwrap_or_default())
-    });
-    derived_serial("DEV", &format!("{name} {}", unit.unwrap_or_default()))
+    match names.into_iter().find_map(|name| disk.text(name)).or(label) {
+        Some(name) => derived_serial("DEV", &format!("{name} {}", unit.unwrap_or_default())),
+        None => serial_of_port(disk),
+    }
+}
+
+/// The serial of a disk with no name at all. Any disk of its size gets it in the same port.
+pub fn serial_of_port(disk: &Sysfs) -> String {
+    let (size, unit) = (disk.text("size"), unit_within_drive(disk));
+    let (size, unit) = (size.unwrap_or_default(), unit.unwrap_or_default());
+    derived_serial("DEV", &format!("{} {size} {unit}", disk.folder().display()))
+}
+
+fn label(disk: &Sysfs) -> Option<String> {
+    disk.text("serial")
+        .or_else(|| disk.text("device/serial"))
+        .or_else(|| sysfs::trimmed(disk.bytes("device/vpd_pg80")?.get(4..)?))
 }
 
 /// Which NVMe namespace, SCSI logical unit or eMMC area this is, unless it is the drive's first.

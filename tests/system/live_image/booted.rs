@@ -7,7 +7,7 @@ use crate::support::{MARKER, Scratch};
 
 /// QEMU's ATA disk has no erase of its own.
 const MANIFEST: &str = "Serial,Asset Tag,Method\r\nAHCI-1,00712,overwrite\r\nNVME-1,00713,\r\n";
-const ASKS_THE_TIME: &str = "Press Enter if it is right";
+const ASKS_THE_TIME: &str = "Press Enter to keep this time";
 
 /// Checks the certificates in this folder of the stick, and gives their text.
 fn certificates(scratch: &Scratch, folder: &str, count: usize) -> String {
@@ -103,6 +103,29 @@ fn a_cd_boots_by_uefi_and_its_reports_are_saved_to_a_late_stick() {
     machine.power_off_from_the_menu();
     assert!(certificates(&scratch, "from-memory-*/", 1).contains("NVME-1"));
     assert!(scratch.read("ahci").starts_with(MARKER));
+}
+
+#[test]
+fn a_report_outlives_a_stick_that_is_pulled_out_in_mid_erase() {
+    let Some(scratch) = workshop() else { return };
+    put_on_stick(&scratch, "options.txt", "--rate 200K");
+    let machine = Machine::start(&scratch, &[BIOS, KERNEL, STICK]);
+    let terminal = &machine.terminal;
+    terminal.shows(&[ASKS_THE_TIME]).press("Enter").shows(&["NVME-1", "nvme-format"]);
+    terminal.press("Home Space").erase("erase 1 disk").shows(&["reading"]);
+    machine.monitor("device_del usb");
+    terminal.shows(&["1 inconclusive"]).press("q");
+    terminal.shows(&["p: power off"]).press("p Enter").shows(&["still only in memory"]);
+    machine.monitor("device_add usb-storage,drive=stick");
+    terminal.press("Enter Enter").shows(&["nullproof  3 disks"]).press("q");
+    terminal.shows(&["now on the stick"]);
+    machine.power_off_from_the_menu();
+    scratch.ok(&format!(
+        "mcopy -s -i {} '::from-memory-*/reports' ::state .",
+        data_partition(&scratch)
+    ));
+    let check = "nullproof check reports/*.pdf --signers state/allowed_signers --json";
+    assert_eq!(scratch.run(check).says("NVME-1").json()["verdict"], "inconclusive");
 }
 
 #[test]

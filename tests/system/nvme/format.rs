@@ -29,6 +29,7 @@ fn qemus_controller() {
     list_shows_each_namespace_once_and_spares_a_held_drive(&mut guest);
     a_format_keeps_the_block_format(&scratch, &mut guest);
     old_method_names_overwrite_and_missing_ones_are_refused(&mut guest);
+    a_port_does_not_count_as_a_serial(&mut guest);
     a_detached_namespace_is_said_to_be_left(&scratch, &mut guest);
     metadata_is_erased_and_read_back(&scratch, &mut guest);
     a_namespace_with_two_paths_is_one_disk(&scratch, &mut guest);
@@ -118,6 +119,14 @@ fn old_method_names_overwrite_and_missing_ones_are_refused(guest: &mut Guest) {
     guest.run("nullproof erase usb --method nvme-format --yes").exits(3).says("M.2");
 }
 
+fn a_port_does_not_count_as_a_serial(guest: &mut Guest) {
+    let disk = guest.ok("nullproof inspect usb --json").json();
+    guest.ok(&format!("(echo serial; echo {}) >rows.csv", disk["serial"]));
+    let plan = "nullproof erase --manifest rows.csv --dry-run";
+    guest.ok(plan);
+    guest.run(&format!("{plan} --require-serials")).exits(3).says("in that port");
+}
+
 fn a_detached_namespace_is_said_to_be_left(scratch: &Scratch, guest: &mut Guest) {
     guest.ok("nullproof inspect one").says("namespace 3 (512.0 KiB)");
     guest.ok("mkswap two && swapon two");
@@ -131,6 +140,14 @@ fn a_detached_namespace_is_said_to_be_left(scratch: &Scratch, guest: &mut Guest)
 
     guest.ok("swapoff two && nvme attach-ns one -n 3 -c 0");
     find(guest, "three", "MANY", 3);
+    let by_label = "nullproof erase --manifest rows.csv --require-serials --dry-run";
+    guest.ok("(echo serial; echo MANY) >rows.csv");
+    guest.run(by_label).exits(3).says("leave out namespaces 2, 3");
+    for name in ["two", "three"] {
+        let disk = guest.ok(&format!("nullproof inspect {name} --json")).json();
+        guest.ok(&format!("echo {} >>rows.csv", disk["serial"]));
+    }
+    guest.ok(by_label);
     assert_eq!(erase(guest, "one two three", 0).len(), 3);
     assert!(scratch.is_all_zeros("two") && scratch.is_all_zeros("detached"));
 }
