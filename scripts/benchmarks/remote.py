@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from harness import GIB, MIB, OURS, Bench, image, seconds
+from harness import GIB, MIB, OURS, Bench, image, peak_mib, seconds
 from serving import running
 from table import row
 
@@ -24,13 +24,16 @@ def rate(line: str) -> float:
 
 def verify(bench: Bench) -> None:
     with slow_export(bench) as uri:
+        line = f"nullproof verify {uri} --mode full"
         rates = bench.in_turn(
             {
-                OURS: lambda: rate(f"nullproof verify {uri} --mode full"),
+                OURS: lambda: rate(line),
                 "nbdcopy": lambda: rate(f"nbdcopy --no-extents {uri} null:"),
             }
         )
+        peaks = bench.in_turn({OURS: lambda: peak_mib(line), "limit": lambda: 64})
     row("Full verify over NBD, 5 ms a request", "GB/s", rates, "nbdcopy", "≥ 1")
+    row("Peak memory of that verify", "MiB", peaks, "limit", "≤ 1")
 
 
 def erase(bench: Bench) -> None:

@@ -12,7 +12,7 @@ pub struct Polling {
     pub limit: Duration,
     /// Waits to sleep through before the next try.
     rest: u32,
-    /// What `rest` was set to after the last miss.
+    /// What `rest` was set to after the last miss, less a little for each hit since.
     last_rest: u32,
 }
 
@@ -32,7 +32,8 @@ impl Polling {
         if self.rest > 0 {
             self.rest -= 1;
         } else if waited < self.limit {
-            self.last_rest = 0;
+            // Not to zero, or a client that misses every other time would cost more than sleep.
+            self.last_rest = self.last_rest * 7 / 8;
         } else {
             self.last_rest = (2 * self.last_rest).clamp(1, MAX_REST);
             self.rest = self.last_rest;
@@ -42,6 +43,8 @@ impl Polling {
 
 #[cfg(test)]
 mod tests {
+    use fastrand::Rng;
+
     use super::*;
 
     /// In how many of 10,000 waits of this length the connection polls.
@@ -61,5 +64,16 @@ mod tests {
         assert!(polled(&mut polling, 30) < 50);
         assert!(polled(&mut polling, 10) > 9_700);
         assert_eq!(polled(&mut Polling::new(Duration::ZERO), 0), 0);
+    }
+
+    #[test]
+    fn a_client_near_the_limit_is_seldom_polled_for() {
+        let (mut polling, mut rng) = (Polling::new(Duration::from_micros(20)), Rng::with_seed(1));
+        let wait = |_: &_| {
+            let polls = polling.goes_on(Duration::ZERO);
+            polling.ended(Duration::from_micros(rng.u64(10..30)));
+            polls
+        };
+        assert!((0..10_000).filter(wait).count() < 300);
     }
 }
