@@ -125,7 +125,9 @@ fn a_report_outlives_a_stick_that_is_pulled_out_in_mid_erase() {
         data_partition(&scratch)
     ));
     let check = "nullproof check reports/*.pdf --signers state/allowed_signers --json";
-    assert_eq!(scratch.run(check).says("NVME-1").json()["verdict"], "inconclusive");
+    let checked = scratch.run(check).json();
+    assert_eq!([&checked["checks"], &checked["verdict"]], ["ok", "inconclusive"]);
+    scratch.ok("pdftotext reports/*.pdf -").says("NVME-1");
 }
 
 #[test]
