@@ -21,6 +21,7 @@ mod base;
 mod cli;
 mod drive;
 mod emulate;
+mod finding;
 mod job;
 mod library;
 mod report;

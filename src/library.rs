@@ -100,7 +100,7 @@ impl Target {
         let options = EraseOptions {
             request: Request { method, ..Request::default() },
             read_back: self.read_back.clone(),
-            reclaim: false,
+            ..EraseOptions::default()
         };
         self.run(Access::Erase, |job| job.erase(&options, serial))
     }

@@ -3,6 +3,7 @@
 
 pub mod check;
 pub mod checkpoint;
+mod conditions;
 mod context;
 mod draft;
 mod dump;
@@ -22,6 +23,7 @@ mod state;
 mod verify;
 mod witnesses;
 
+pub use conditions::Conditions;
 pub use context::{Job, new_id};
 pub use dump::dump;
 pub use events::{Event, Observer, Step};

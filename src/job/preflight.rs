@@ -5,7 +5,7 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 
 use super::journal::Journal;
-use super::{ReportStore, StateDir, state};
+use super::{Conditions, ReportStore, StateDir, state};
 use crate::base::{Error, Obstacle, Result, text, units};
 use crate::drive::Disk;
 use crate::sanitize::{
@@ -22,6 +22,7 @@ pub struct EraseOptions {
     pub request: Request,
     pub read_back: ReadBack,
     pub reclaim: bool,
+    pub conditions: Conditions,
 }
 
 impl EraseOptions {
@@ -66,7 +67,7 @@ pub fn propose(
     let options = &options.settled()?;
     let attempt = begin(sanitizer, reports, options)?;
     let (disk, offer) = (attempt.found(), attempt.offer());
-    let journal = Journal::load(&reports.state, sanitizer.origin(), disk);
+    let journal = Journal::load(&reports.state, sanitizer.origin(), disk)?;
     let state_bytes = fingerprint_bytes(&*attempt, &options.read_back, &journal.suspects);
     let free = state::free_bytes(&reports.state.for_fingerprints())
         .map_err(|e| reports.state.unusable(e))?;
@@ -97,6 +98,7 @@ pub(super) fn begin<'a>(
     options: &EraseOptions,
 ) -> Result<Box<dyn Attempt + 'a>> {
     let attempt = sanitizer.begin(&options.request)?;
+    options.conditions.check(&reports.state, sanitizer.origin(), attempt.found())?;
     reports.check(sanitizer.origin())?;
     check_spares_state(sanitizer.origin(), &reports.state)?;
     let offer = attempt.offer();
@@ -194,10 +196,9 @@ pub(super) fn limits(
     visit: &dyn Visit,
     purpose: Purpose,
 ) -> Vec<String> {
-    let of_drive = "A read-back sees what the drive returns for each address. It cannot see \
-        reallocated sectors, spare blocks or flash that is no longer mapped.";
+    let of_drive = crate::finding::DeviceLimit::SpareSectors;
     let of_medium = sanitizer.store().map_or(vec![of_drive.into()], |store| store.limits(purpose));
-    [of_medium, visit.limits()].concat()
+    of_medium.iter().map(ToString::to_string).chain(visit.limits()).collect()
 }
 
 fn steps(offer: &Offer, mode: Mode, options: &EraseOptions, takes_witnesses: bool) -> Vec<String> {

@@ -77,13 +77,15 @@ impl Job<'_> {
     }
 
     pub(super) fn change_stamp(&self) -> Option<String> {
-        self.sanitizer.store()?.change_stamp()
+        self.sanitizer.store()?.writes_by_others().ok()?.file_times().map(Into::into)
     }
 
     /// What another program left in a cache is written out first, so that it counts.
     fn sectors_changed(&self) -> Option<u64> {
-        let store = self.sanitizer.store().filter(|store| store.sectors_changed().is_some())?;
-        store.drop_page_caches().ok().and(store.sectors_changed())
+        match self.sanitizer.store()?.writes_by_others() {
+            Ok(crate::store::WriteCount::Counted { sectors, .. }) => Some(sectors),
+            _ => None,
+        }
     }
 
     fn look_beyond_sectors(&self, draft: &mut Draft) {

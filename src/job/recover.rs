@@ -23,7 +23,7 @@ pub struct Recovered {
 /// Takes back what an interrupted erase left on the drive, and files that run's report.
 pub fn recover(sanitizer: &dyn Sanitizer, reports: &ReportStore) -> Result<Recovered> {
     let (origin, disk) = (sanitizer.origin(), sanitizer.describe()?);
-    let mut journal = Journal::load(&reports.state, origin, &disk);
+    let mut journal = Journal::load(&reports.state, origin, &disk)?;
     if journal.unfinished.is_some() {
         reports.check(origin).and_then(|()| reports.prepare())?;
     }
@@ -41,7 +41,7 @@ pub fn recover(sanitizer: &dyn Sanitizer, reports: &ReportStore) -> Result<Recov
             Error::failed(unusable.cause(), unusable.remedy())
         })?;
     }
-    let elsewhere = unfinished_elsewhere(&reports.state, origin, &disk);
+    let elsewhere = unfinished_elsewhere(&reports.state, origin, &disk)?;
     Ok(Recovered { on_drive, stored, quarantined: journal.quarantined, elsewhere })
 }
 
@@ -73,7 +73,7 @@ pub(super) fn file_unfinished(
 
 /// Lifts a quarantine. Says whether there was one.
 pub fn release(state: &StateDir, origin: &Origin, disk: &Disk) -> Result<bool> {
-    let journal = Journal::load(state, origin, disk);
+    let journal = Journal::load(state, origin, disk)?;
     let quarantined = journal.quarantined;
     if quarantined {
         journal.lift(state, origin, disk, Lift::Released).map_err(|error| state.unusable(error))?;

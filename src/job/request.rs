@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 
-use super::{Destination, EraseOptions, ReportStore, VerifyOptions};
+use super::{Conditions, Destination, EraseOptions, ReportStore, VerifyOptions};
 use crate::base::{Error, Result};
 use crate::report::Certificate;
 use crate::sanitize::{Method, Request, Unlock};
@@ -58,7 +58,12 @@ impl JobRequest {
         let Self { method, reclaim, keep_dco, allow_bridge, allow_fabrics, .. } = *self;
         let (credential, named) = (self.unlock()?.credential, Vec::new());
         let request = Request { method, credential, keep_dco, allow_bridge, allow_fabrics, named };
-        Ok(EraseOptions { request, reclaim, read_back: self.read_back.clone() })
+        Ok(EraseOptions {
+            request,
+            reclaim,
+            read_back: self.read_back.clone(),
+            conditions: Conditions {},
+        })
     }
 
     pub fn verify_options(&self) -> Result<VerifyOptions> {

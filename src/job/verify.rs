@@ -69,7 +69,7 @@ impl Job<'_> {
     /// that have now been read and found right are forgotten, unless an erase must answer for them.
     fn remember_findings(&self, report: &Report, options: &VerifyOptions) -> io::Result<()> {
         let (state, origin) = (&self.reports.state, self.sanitizer.origin());
-        let earlier = Journal::load(state, origin, &report.disk);
+        let earlier = Journal::load(state, origin, &report.disk).map_err(io::Error::other)?;
         let suspects = match report.verdict {
             Verdict::Passed if !earlier.quarantined && options.read_back.expect.is_none() => {
                 Vec::new()
@@ -95,7 +95,8 @@ impl Job<'_> {
         scope.unopened.into_iter().for_each(|sentence| draft.doubt(sentence));
 
         let (asked, state, disk) = (&options.read_back, &self.reports.state, visit.found());
-        let suspects = Journal::load(state, self.sanitizer.origin(), disk).suspects;
+        let suspects =
+            Journal::load(state, self.sanitizer.origin(), disk).map_err(io::Error::other)?.suspects;
         let plan = Plan::new(scope.geometry, asked.mode, asked.coverage, asked.draw_seed()?)
             .always_reading(&scope.boundaries, &[])
             .suspecting(&suspects);

@@ -8,6 +8,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Blocks, Contents, DiskFile, Origin, OverwriteLog, Progress};
+use crate::finding::Limit;
 
 /// What a run does to a store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,13 +30,34 @@ pub struct Leftovers {
     pub residue_bytes: u64,
 }
 
+/// What shows a write to a medium. Two values differ if anyone wrote in between.
+#[derive(Clone, Debug, PartialEq)]
+pub enum WriteCount {
+    /// The times of the files that hold the medium. They also hold from one open to the next.
+    FileTimes(String),
+    /// The kernel's count for a block device, and the times of any file that holds it.
+    Counted { sectors: u64, file_times: Option<String> },
+    /// Nothing shows it. The report says so.
+    Unobservable(Limit),
+}
+
+impl WriteCount {
+    pub fn file_times(&self) -> Option<&str> {
+        match self {
+            Self::FileTimes(times) => Some(times),
+            Self::Counted { file_times, .. } => file_times.as_deref(),
+            Self::Unobservable(_) => None,
+        }
+    }
+}
+
+/// What a verdict needs of the bytes of any disk. No method has a default, so that no kind of disk
+/// can lack a guarantee in silence.
 pub trait Store: Blocks {
     fn origin(&self) -> &Origin;
 
     /// An image's files as they are now. Serving makes them grow, and an erase drops some.
-    fn files(&self) -> Vec<DiskFile> {
-        self.origin().files.clone()
-    }
+    fn files(&self) -> Vec<DiskFile>;
 
     /// Destroys `range` where it physically lies, then syncs. Stopping it gives `Interrupted`.
     fn overwrite(
@@ -49,70 +71,46 @@ pub trait Store: Blocks {
     fn overwrite_log(&self) -> &OverwriteLog;
 
     /// Flushes, then forgets what the host has cached under any name that shares these bytes.
-    fn drop_caches(&self) -> io::Result<()> {
-        self.flush()
-    }
+    fn drop_caches(&self) -> io::Result<()>;
 
     /// The same for a drive that is flushed by its own command: only the host's caches.
-    fn drop_page_caches(&self) -> io::Result<()> {
-        Ok(())
-    }
+    fn drop_page_caches(&self) -> io::Result<()>;
 
     /// Makes the kernel forget partitions that an erase has removed.
-    fn reread_partitions(&self) -> io::Result<()> {
-        Ok(())
-    }
+    fn reread_partitions(&self) -> io::Result<()>;
 
     /// The run is to stop: calls that are waiting for a silent peer soon fail as `Stopped`.
-    /// Later calls work as before.
-    fn stop_waiting(&self) {}
+    /// Later calls work as before. This one never waits.
+    fn stop_waiting(&self);
 
     /// Whether the page cache is all the medium there is, so that no read waits.
-    fn is_in_memory(&self) -> bool {
-        false
-    }
+    fn is_in_memory(&self) -> bool;
 
     /// Whether clients' transfers go through the page cache. Prefetched reads and writes then
     /// gain nothing from a thread each. It never waits.
-    fn uses_page_cache(&self) -> bool {
-        false
-    }
+    fn uses_page_cache(&self) -> bool;
 
     /// Why this store takes no witnesses, completing "because …". Its overwrite must then read
     /// back every byte of its files.
-    fn why_no_witnesses(&self) -> Option<&'static str> {
-        None
-    }
+    fn why_no_witnesses(&self) -> Option<&'static str>;
 
     /// Hands a range that is known to hold zeros back to the host.
     fn reclaim(&self, range: Range<u64>) -> io::Result<()>;
 
-    /// What such a run does not reach, as sentences for the plan and the report.
-    fn limits(&self, purpose: Purpose) -> Vec<String>;
+    /// What such a run does not reach, for the plan and the report.
+    fn limits(&self, purpose: Purpose) -> Vec<Limit>;
 
     /// Reads back the part of a container file that the guest's view does not cover. `None` for
     /// a store that has none. Stopping it gives `Interrupted`.
-    fn leftovers(&self, _progress: Progress<'_>) -> io::Result<Option<Leftovers>> {
-        Ok(None)
-    }
+    fn leftovers(&self, progress: Progress<'_>) -> io::Result<Option<Leftovers>>;
 
-    /// A value that differs after any write to the medium, where the host keeps one.
-    fn change_stamp(&self) -> Option<String> {
-        None
-    }
-
-    /// A count that grows with each write to a block device, for as long as it is attached.
-    fn sectors_changed(&self) -> Option<u64> {
-        None
-    }
+    /// Taken before and after a read-back, during which we write nothing. What another program
+    /// has left in a cache counts too. An error is a doubt.
+    fn writes_by_others(&self) -> io::Result<WriteCount>;
 
     /// Fails if the medium is no longer the one that was opened: resized, deleted or replaced.
-    fn check_unchanged(&self) -> io::Result<()> {
-        Ok(())
-    }
+    fn check_unchanged(&self) -> io::Result<()>;
 
     /// The open block device, if the store is one.
-    fn device(&self) -> Option<&File> {
-        None
-    }
+    fn device(&self) -> Option<&File>;
 }

@@ -1,5 +1,6 @@
 //! A store in memory, for tests.
 
+use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
@@ -7,8 +8,10 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 
 use super::{
-    Blocks, Contents, Format, Kind, Origin, OverwriteLog, Progress, Purpose, Store, Zeroing,
+    Blocks, Contents, DiskFile, Format, Kind, Leftovers, Origin, OverwriteLog, Progress, Purpose,
+    Store, WriteCount, Zeroing,
 };
+use crate::finding::{Limit, StorageLimit};
 
 pub struct Memory {
     pub bytes: RwLock<Vec<u8>>,
@@ -112,7 +115,53 @@ impl Store for Memory {
         Ok(())
     }
 
-    fn limits(&self, _: Purpose) -> Vec<String> {
+    fn limits(&self, _: Purpose) -> Vec<Limit> {
         Vec::new()
+    }
+
+    fn files(&self) -> Vec<DiskFile> {
+        self.origin().files.clone()
+    }
+
+    fn drop_caches(&self) -> io::Result<()> {
+        self.flush()
+    }
+
+    fn drop_page_caches(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn reread_partitions(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn stop_waiting(&self) {}
+
+    fn is_in_memory(&self) -> bool {
+        false
+    }
+
+    fn uses_page_cache(&self) -> bool {
+        false
+    }
+
+    fn why_no_witnesses(&self) -> Option<&'static str> {
+        None
+    }
+
+    fn leftovers(&self, _: Progress<'_>) -> io::Result<Option<Leftovers>> {
+        Ok(None)
+    }
+
+    fn writes_by_others(&self) -> io::Result<WriteCount> {
+        Ok(WriteCount::Unobservable(StorageLimit::WritesUnseen("nothing counts them").into()))
+    }
+
+    fn check_unchanged(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn device(&self) -> Option<&File> {
+        None
     }
 }

@@ -27,7 +27,7 @@ pub use device::layers::footprint_at;
 pub use device::sysfs::Sysfs;
 pub use footprint::{DriveName, Footprint, Identity, Likeness, Region};
 pub use image::{DiskFile, FileRole, Format};
-pub use medium::{Leftovers, Purpose, Store};
+pub use medium::{Leftovers, Purpose, Store, WriteCount};
 #[cfg(any(test, fuzzing))]
 pub use memory::Memory;
 pub use open::{data_files, open, open_among, remote_addresses};

@@ -289,11 +289,11 @@ fn a_write_changes_the_stamp_and_a_read_does_not() {
     let [file, _] = sparse_files(MIB);
     file.as_file().set_modified(std::time::UNIX_EPOCH).unwrap();
     let store = writer(&file, Format::Raw);
-    let before = store.change_stamp().unwrap();
+    let before = store.writes_by_others().unwrap();
     contents(&*store);
-    assert_eq!(store.change_stamp().unwrap(), before);
+    assert_eq!(store.writes_by_others().unwrap(), before);
     store.write_at(&[1], 0).unwrap();
-    assert_ne!(store.change_stamp().unwrap(), before);
+    assert_ne!(store.writes_by_others().unwrap(), before);
 }
 
 #[test]

@@ -6,9 +6,9 @@ use std::path::Path;
 use syn::visit::Visit;
 
 /// From the top down, as in `docs/architecture.md`.
-const LAYERS: [&str; 14] = [
+const LAYERS: [&str; 15] = [
     "testing", "cli", "library", "serve", "job", "report", "sanitize", "verify", "emulate",
-    "drive", "store", "wire", "sys", "base",
+    "drive", "store", "finding", "wire", "sys", "base",
 ];
 
 type Module = Vec<String>;

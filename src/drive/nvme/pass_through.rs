@@ -4,6 +4,7 @@
 //! with inline metadata as empty, and hides metadata that can hold a user's data. Here a sector is
 //! a block's data, followed by whatever of its metadata is not protection information.
 
+use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
@@ -13,8 +14,10 @@ use parking_lot::Mutex;
 
 use super::{Transfer, Transport};
 use crate::base::IoFault;
+use crate::finding::{Limit, StorageLimit};
 use crate::store::{
-    Blocks, Contents, Origin, Overwrite, OverwriteLog, Progress, Purpose, Store, Zeroing,
+    Blocks, Contents, DiskFile, Leftovers, Origin, Overwrite, OverwriteLog, Progress, Purpose,
+    Store, WriteCount, Zeroing,
 };
 use crate::sys::AlignedBuffer;
 use crate::wire::nvme::{BlockFormat, Command, Namespace, Status};
@@ -273,7 +276,53 @@ impl Store for PassThrough {
         Err(IoFault::Unsupported.error("it cannot free blocks"))
     }
 
-    fn limits(&self, _: Purpose) -> Vec<String> {
+    fn limits(&self, _: Purpose) -> Vec<Limit> {
         Vec::new()
+    }
+
+    fn files(&self) -> Vec<DiskFile> {
+        self.origin().files.clone()
+    }
+
+    fn drop_caches(&self) -> io::Result<()> {
+        self.flush()
+    }
+
+    fn drop_page_caches(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn reread_partitions(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn stop_waiting(&self) {}
+
+    fn is_in_memory(&self) -> bool {
+        false
+    }
+
+    fn uses_page_cache(&self) -> bool {
+        false
+    }
+
+    fn why_no_witnesses(&self) -> Option<&'static str> {
+        None
+    }
+
+    fn leftovers(&self, _: Progress<'_>) -> io::Result<Option<Leftovers>> {
+        Ok(None)
+    }
+
+    fn writes_by_others(&self) -> io::Result<WriteCount> {
+        Ok(WriteCount::Unobservable(StorageLimit::WritesUnseen("nothing counts them").into()))
+    }
+
+    fn check_unchanged(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn device(&self) -> Option<&File> {
+        None
     }
 }

@@ -26,7 +26,7 @@ impl Job<'_> {
             Error::refused(cause, "check what is there now, and run the erase again")
         })?;
         self.reports.prepare()?;
-        let mut earlier = Journal::load(state, origin, attempt.found());
+        let mut earlier = Journal::load(state, origin, attempt.found())?;
         let spool = self.reserve(preflight::fingerprint_bytes(
             &*attempt,
             &options.read_back,

@@ -113,7 +113,7 @@ impl Subject {
         overlaps(Likeness::Same) || overlaps(Likeness::Maybe) && !self.is_in_place()
     }
 
-    fn bindings(&self, state: &StateDir) -> Vec<Binding> {
+    fn bindings(&self, state: &StateDir) -> io::Result<Vec<Binding>> {
         let bind = |(path, stored): (PathBuf, Stored)| {
             let is_own = key_of(&path) == self.key;
             let binds = match &stored.subject {
@@ -128,7 +128,7 @@ impl Subject {
             let is_cleared = Footprint(stored.cleared.clone()).covers(&self.footprint);
             (binds && !is_cleared).then_some(Binding { path, stored, is_own })
         };
-        all(state).into_iter().filter_map(bind).collect()
+        Ok(all(state)?.into_iter().filter_map(bind).collect())
     }
 }
 
@@ -166,9 +166,9 @@ impl Binding {
 
 impl Journal {
     /// All that the journals say of this disk, under any name, and of whatever shares its bytes.
-    pub fn load(state: &StateDir, origin: &Origin, disk: &Disk) -> Self {
+    pub fn load(state: &StateDir, origin: &Origin, disk: &Disk) -> Result<Self> {
         let (target, mut all) = (Subject::new(origin, disk), Self::default());
-        for binding in target.bindings(state) {
+        for binding in target.bindings(state).map_err(|error| unlisted(state, error))? {
             all.suspects.extend(binding.suspects_of(&target));
             let journal = binding.stored.journal;
             all.quarantined |= journal.quarantined;
@@ -181,7 +181,7 @@ impl Journal {
         }
         all.backing_files.sort();
         all.backing_files.dedup();
-        Self { suspects: merge_runs(all.suspects), ..all }
+        Ok(Self { suspects: merge_runs(all.suspects), ..all })
     }
 
     pub fn undo(&self) -> Undo {
@@ -200,7 +200,7 @@ impl Journal {
         }
         let stored = Stored::new(self.clone(), subject);
         Binding { path: path.clone(), stored, is_own: true }.save()?;
-        let others = target.bindings(state).into_iter().filter(|it| it.is_own && it.path != path);
+        let others = target.bindings(state)?.into_iter().filter(|it| it.is_own && it.path != path);
         others.filter(|it| it.stored.journal.unfinished.is_some()).take(1).try_for_each(|mut it| {
             it.stored.journal.unfinished = None;
             it.save()
@@ -226,7 +226,7 @@ impl Journal {
     /// Stores this journal without its quarantine, and frees the disk from every other.
     pub fn lift(self, state: &StateDir, origin: &Origin, disk: &Disk, why: Lift) -> io::Result<()> {
         let target = Subject::new(origin, disk);
-        let others = target.bindings(state).into_iter().filter(|it| it.path != target.path(state));
+        let others = target.bindings(state)?.into_iter().filter(|it| it.path != target.path(state));
         for mut binding in others {
             let Stored { journal, subject, cleared, .. } = &mut binding.stored;
             let is_covered = match subject {
@@ -255,9 +255,12 @@ pub enum Lift {
 }
 
 /// Every journal. One that cannot be read may have said anything, so it counts as a quarantine.
-fn all(state: &StateDir) -> Vec<(PathBuf, Stored)> {
-    let entries = std::fs::read_dir(state.path().join(FOLDER)).into_iter().flatten().flatten();
-    let mut paths: Vec<_> = entries.map(|entry| entry.path()).collect();
+fn all(state: &StateDir) -> io::Result<Vec<(PathBuf, Stored)>> {
+    let entries = match std::fs::read_dir(state.path().join(FOLDER)) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
+        entries => entries?,
+    };
+    let mut paths = entries.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
     paths.retain(|path| path.extension().is_some_and(|extension| extension == "json"));
     paths.sort();
     let damaged = |path: &Path, error| {
@@ -273,7 +276,14 @@ fn all(state: &StateDir) -> Vec<(PathBuf, Stored)> {
             durable::load(&path, SCHEMA, MAX_BYTES).unwrap_or_else(|error| damaged(&path, error));
         Some((path, stored?))
     };
-    paths.into_iter().filter_map(read).collect()
+    Ok(paths.into_iter().filter_map(read).collect())
+}
+
+fn unlisted(state: &StateDir, error: io::Error) -> Error {
+    Error::refused(
+        format!("cannot list the journals in {}: {error}", state.path().display()),
+        "make the state folder readable, or give another with --state-dir",
+    )
 }
 
 /// The [`disk_key`] that a journal's name starts with.
@@ -289,15 +299,15 @@ fn is_named_for(path: &Path, serial: &str) -> bool {
 /// Whether the last erase of `disk`, or of something that shares its bytes, did not pass, and no
 /// release followed. A state folder that cannot be searched may hold anything.
 pub fn is_quarantined(state: &StateDir, origin: &Origin, disk: &Disk) -> bool {
-    let searched = std::fs::read_dir(state.path().join(FOLDER));
-    searched.is_err_and(|error| error.kind() != io::ErrorKind::NotFound)
-        || Journal::load(state, origin, disk).quarantined
+    Journal::load(state, origin, disk).map_or(true, |journal| journal.quarantined)
 }
 
 /// Where erases are unfinished that share bytes with this disk, but were of another.
-pub fn unfinished_elsewhere(state: &StateDir, origin: &Origin, disk: &Disk) -> Vec<String> {
-    let others = Subject::new(origin, disk).bindings(state).into_iter().filter(|it| !it.is_own);
-    others.filter_map(|it| Some(it.stored.journal.unfinished?.disk.location)).collect()
+pub fn unfinished_elsewhere(state: &StateDir, origin: &Origin, disk: &Disk) -> Result<Vec<String>> {
+    let bindings =
+        Subject::new(origin, disk).bindings(state).map_err(|error| unlisted(state, error))?;
+    let others = bindings.into_iter().filter(|it| !it.is_own);
+    Ok(others.filter_map(|it| Some(it.stored.journal.unfinished?.disk.location)).collect())
 }
 
 /// Refuses a target through which another, quarantined disk's data would show.
@@ -310,7 +320,9 @@ pub fn check_beneath(state: &StateDir, origin: &Origin) -> Result<()> {
             "erase that disk or `nullproof release` it; `nullproof history` lists its runs";
         Err(Error::refused(cause, remedy).because(Obstacle::Quarantined))
     };
-    for Binding { path, stored, is_own } in target.bindings(state) {
+    for Binding { path, stored, is_own } in
+        target.bindings(state).map_err(|error| unlisted(state, error))?
+    {
         if stored.journal.quarantined && !is_own {
             let mut serials = origin.beneath.iter().filter(|serial| is_named_for(&path, serial));
             let location = stored.subject.as_ref().map(|subject| &subject.location);
@@ -319,7 +331,7 @@ pub fn check_beneath(state: &StateDir, origin: &Origin) -> Result<()> {
     }
     // A backing file shows through its overlay, though the two share no bytes.
     let is_lower = |serial: &str| target.footprint.0.iter().any(|it| it.identity.serial == serial);
-    let journals = all(state);
+    let journals = all(state).map_err(|error| unlisted(state, error))?;
     for serial in origin.beneath.iter().filter(|serial| !is_lower(serial)) {
         let has = |regions: &[Region]| regions.iter().any(|it| it.identity.serial == *serial);
         let binds = |(path, stored): &(PathBuf, Stored)| {

@@ -33,7 +33,7 @@ impl Shelf {
     }
 
     fn load(&self, target: &Target) -> Journal {
-        Journal::load(&self.0, &target.0, &target.1)
+        Journal::load(&self.0, &target.0, &target.1).unwrap()
     }
 
     fn fail(&self, target: &Target, suspect: Range<u64>) {

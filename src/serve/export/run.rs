@@ -72,8 +72,9 @@ impl Export {
                 "leave that option out, or serve the disk without --read-only",
             ));
         }
-        let tracks_writes =
-            self.open()?.sanitizer.store().is_some_and(|store| store.change_stamp().is_some());
+        let tracks_writes = self.open()?.sanitizer.store().is_some_and(|store| {
+            store.writes_by_others().is_ok_and(|it| it.file_times().is_some())
+        });
         let options =
             VerifyOptions { resumable: tracks_writes || self.policy.read_only, ..options };
         self.start(JobOrder { rate, ..self.order(Work::Verify(options), reports)? }, true)

@@ -25,7 +25,7 @@ pub fn of_image(top: &Layer, backing: &Survey, purpose: Purpose) -> Vec<String> 
     // A device with a header says that it was taken as raw bytes, which here it was not.
     let as_raw = Container::recognise(&*top.file).ok().flatten().map(Container::limit);
     let mut remarks = Vec::new();
-    for limit in top.files().flat_map(|file| file.limits(purpose)) {
+    for limit in top.files().flat_map(|file| file.limits(purpose)).map(|it| it.to_string()) {
         if !remarks.contains(&limit) && as_raw.as_ref() != Some(&limit) {
             remarks.push(limit);
         }

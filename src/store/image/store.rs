@@ -1,5 +1,6 @@
 //! An image as a store: the guest's view for reads and writes, its files for an erase.
 
+use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::path::Path;
@@ -16,12 +17,13 @@ use super::qcow2::container_residue;
 use super::shredder::Shredder;
 use super::{erase, qemu, remarks, view};
 use crate::base::{IoFault, Result};
+use crate::finding::{ImageLimit, Limit, StorageLimit};
 use crate::store::blocks::{check_range, check_writable, span};
 use crate::store::device::MediumId;
 use crate::store::raw::Raw;
 use crate::store::{
     Access, Blocks, Contents, Extent, Leftovers, Origin, Overwrite, OverwriteLog, Progress,
-    Purpose, Store, Zeroing,
+    Purpose, Store, WriteCount, Zeroing,
 };
 
 const ONLOOKERS_PATIENCE: Duration = Duration::from_secs(1);
@@ -342,9 +344,12 @@ impl Store for Image {
         }
     }
 
-    fn limits(&self, purpose: Purpose) -> Vec<String> {
+    fn limits(&self, purpose: Purpose) -> Vec<Limit> {
         let state = self.state.read();
         remarks::of_image(&state.top, &state.survey, purpose)
+            .into_iter()
+            .map(|it| ImageLimit::Unworded(it).into())
+            .collect()
     }
 
     fn leftovers(&self, progress: Progress<'_>) -> io::Result<Option<Leftovers>> {
@@ -363,14 +368,6 @@ impl Store for Image {
         }
     }
 
-    fn change_stamp(&self) -> Option<String> {
-        self.state.read().stamp()
-    }
-
-    fn sectors_changed(&self) -> Option<u64> {
-        self.state.read().top.file.sectors_changed()
-    }
-
     fn check_unchanged(&self) -> io::Result<()> {
         // Alone, or our own growing of a file could be taken for someone else's.
         let state = self.state.write();
@@ -378,5 +375,36 @@ impl Store for Image {
             state.top.files().try_for_each(Raw::adopt_size)?;
         }
         state.layers().flat_map(Layer::files).try_for_each(Raw::check_unchanged)
+    }
+
+    fn writes_by_others(&self) -> io::Result<WriteCount> {
+        let state = self.state.read();
+        Ok(match (state.top.file.writes_by_others()?, state.stamp()) {
+            (WriteCount::Counted { sectors, .. }, file_times) => {
+                WriteCount::Counted { sectors, file_times }
+            }
+            (_, Some(times)) => WriteCount::FileTimes(times),
+            (_, None) => {
+                WriteCount::Unobservable(StorageLimit::WritesUnseen("nothing counts them").into())
+            }
+        })
+    }
+
+    fn drop_page_caches(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn reread_partitions(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn stop_waiting(&self) {}
+
+    fn is_in_memory(&self) -> bool {
+        false
+    }
+
+    fn device(&self) -> Option<&File> {
+        None
     }
 }

@@ -16,6 +16,7 @@ use super::direct::Direct;
 use super::no_wait::NoWait;
 use super::unreached;
 use crate::base::IoFault;
+use crate::finding::{Limit, StorageLimit};
 use crate::store::blocks::{self, FlushGuard, check_range, span};
 use crate::store::device::MediumId;
 use crate::store::device::claim::Claim;
@@ -23,7 +24,8 @@ use crate::store::device::{self, caches, partitions};
 use crate::store::image::container;
 use crate::store::overwrite::Overwrite;
 use crate::store::{
-    Access, Blocks, Contents, Extent, Origin, OverwriteLog, Progress, Purpose, Store, Zeroing,
+    Access, Blocks, Contents, DiskFile, Extent, Leftovers, Origin, OverwriteLog, Progress, Purpose,
+    Store, WriteCount, Zeroing,
 };
 use crate::sys::AlignedBuffer;
 
@@ -88,6 +90,13 @@ impl Raw {
             ),
             claim,
         })
+    }
+
+    pub fn change_stamp(&self) -> Option<String> {
+        let stat = self.claim.sole_file()?.metadata().ok()?;
+        let (changed, modified) = (stat.ctime(), stat.mtime());
+        let (changed_ns, modified_ns) = (stat.ctime_nsec(), stat.mtime_nsec());
+        Some(format!("{} {changed}.{changed_ns:09} {modified}.{modified_ns:09}", stat.len()))
     }
 
     pub fn is_scsi(&self) -> bool {
@@ -399,10 +408,6 @@ impl Store for Raw {
         self.claim.sysfs.as_ref().map_or(Ok(()), |disk| partitions::reread(disk, self.file()))
     }
 
-    fn sectors_changed(&self) -> Option<u64> {
-        self.claim.sysfs.as_ref()?.sectors_changed()
-    }
-
     fn reclaim(&self, range: Range<u64>) -> io::Result<()> {
         self.change(&range, || {
             // Dirty zeros over blocks that are then freed would never reach them.
@@ -417,7 +422,7 @@ impl Store for Raw {
         })
     }
 
-    fn limits(&self, purpose: Purpose) -> Vec<String> {
+    fn limits(&self, purpose: Purpose) -> Vec<Limit> {
         let mut limits = unreached::of(&self.claim, purpose);
         if self.direct.is_none() && !self.in_memory {
             limits.push(unreached::NO_DIRECT_IO.into());
@@ -428,14 +433,7 @@ impl Store for Raw {
         let container = self.device().and_then(|_| on_device());
         limits.extend(container.map(container::Container::limit));
         limits.extend(self.remarks.iter().cloned());
-        limits
-    }
-
-    fn change_stamp(&self) -> Option<String> {
-        let stat = self.claim.sole_file()?.metadata().ok()?;
-        let (changed, modified) = (stat.ctime(), stat.mtime());
-        let (changed_ns, modified_ns) = (stat.ctime_nsec(), stat.mtime_nsec());
-        Some(format!("{} {changed}.{changed_ns:09} {modified}.{modified_ns:09}", stat.len()))
+        limits.into_iter().map(|it| StorageLimit::Unworded(it).into()).collect()
     }
 
     fn check_unchanged(&self) -> io::Result<()> {
@@ -456,5 +454,34 @@ impl Store for Raw {
 
     fn device(&self) -> Option<&File> {
         self.claim.sysfs.as_ref().map(|_| self.file())
+    }
+
+    fn writes_by_others(&self) -> io::Result<WriteCount> {
+        let file_times = self.change_stamp();
+        let count = || self.claim.sysfs.as_ref()?.sectors_changed();
+        if count().is_some() {
+            self.drop_page_caches()?;
+        }
+        Ok(match (count(), file_times) {
+            (Some(sectors), file_times) => WriteCount::Counted { sectors, file_times },
+            (None, Some(times)) => WriteCount::FileTimes(times),
+            (None, None) => {
+                WriteCount::Unobservable(StorageLimit::WritesUnseen("nothing counts them").into())
+            }
+        })
+    }
+
+    fn files(&self) -> Vec<DiskFile> {
+        self.origin().files.clone()
+    }
+
+    fn stop_waiting(&self) {}
+
+    fn why_no_witnesses(&self) -> Option<&'static str> {
+        None
+    }
+
+    fn leftovers(&self, _: Progress<'_>) -> io::Result<Option<Leftovers>> {
+        Ok(None)
     }
 }

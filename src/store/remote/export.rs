@@ -1,15 +1,18 @@
 //! A remote export as a target.
 
+use std::fs::File;
 use std::io;
 use std::ops::Range;
 
 use super::handshake::cannot_connect;
 use super::{Client, Uri};
 use crate::base::{Error, Result};
+use crate::finding::{Limit, StorageLimit};
 use crate::store::device::identity::derived_serial;
 use crate::store::image::container::Container;
 use crate::store::{
-    Access, Blocks, Contents, Kind, Origin, OverwriteLog, Progress, Purpose, Store, Zeroing,
+    Access, Blocks, Contents, DiskFile, Kind, Leftovers, Origin, OverwriteLog, Progress, Purpose,
+    Store, WriteCount, Zeroing,
 };
 use crate::wire::nbd::option::flag;
 
@@ -117,7 +120,7 @@ impl Store for Remote {
         Err(io::Error::new(io::ErrorKind::Unsupported, "a remote export is never trimmed"))
     }
 
-    fn limits(&self, purpose: Purpose) -> Vec<String> {
+    fn limits(&self, purpose: Purpose) -> Vec<Limit> {
         let mut limits = vec![AT_ITS_WORD.to_owned()];
         let export = self.client.description();
         if purpose == Purpose::Erase {
@@ -125,10 +128,50 @@ impl Store for Remote {
         }
         limits.extend((self.writable && !export.has(flag::FLUSH)).then(|| NO_FLUSH.to_owned()));
         limits.extend(self.container.map(Container::limit));
-        limits
+        limits.into_iter().map(|it| StorageLimit::Unworded(it).into()).collect()
     }
 
     fn check_unchanged(&self) -> io::Result<()> {
         self.client.check()
+    }
+
+    fn files(&self) -> Vec<DiskFile> {
+        self.origin().files.clone()
+    }
+
+    fn drop_caches(&self) -> io::Result<()> {
+        self.flush()
+    }
+
+    fn drop_page_caches(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn reread_partitions(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn is_in_memory(&self) -> bool {
+        false
+    }
+
+    fn uses_page_cache(&self) -> bool {
+        false
+    }
+
+    fn why_no_witnesses(&self) -> Option<&'static str> {
+        None
+    }
+
+    fn leftovers(&self, _: Progress<'_>) -> io::Result<Option<Leftovers>> {
+        Ok(None)
+    }
+
+    fn writes_by_others(&self) -> io::Result<WriteCount> {
+        Ok(WriteCount::Unobservable(StorageLimit::WritesUnseen("nothing counts them").into()))
+    }
+
+    fn device(&self) -> Option<&File> {
+        None
     }
 }

@@ -49,9 +49,9 @@ fn journal(bytes: &[u8]) -> Option<()> {
     if !is_quarantined(state, DISK.origin(), disk) {
         assert!(bytes.windows(5).any(|word| word == b"false"), "damage lifted a quarantine");
     }
-    let journal = Journal::load(state, DISK.origin(), disk);
+    let journal = Journal::load(state, DISK.origin(), disk).unwrap();
     journal.save(state, DISK.origin(), disk).unwrap();
-    assert_eq!(Journal::load(state, DISK.origin(), disk), journal);
+    assert_eq!(Journal::load(state, DISK.origin(), disk).unwrap(), journal);
     (journal != Journal { quarantined: true, ..Journal::default() }).then_some(())
 }
 

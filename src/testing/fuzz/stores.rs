@@ -52,7 +52,7 @@ fn remarks_on(bytes: &[u8]) -> Option<String> {
     let path = folder.path().join("image");
     std::fs::write(&path, bytes).unwrap();
     let store = open(path.as_os_str(), Some(Format::Raw), Access::Inspect).ok()?;
-    let remarks = store.limits(Purpose::Erase).concat();
+    let remarks = store.limits(Purpose::Erase).iter().map(ToString::to_string).collect::<String>();
     assert!(!remarks.contains(char::is_control));
     Some(remarks)
 }

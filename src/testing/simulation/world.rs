@@ -67,7 +67,7 @@ impl World {
         }
         let (method, keep_dco) = (scenario.method, !scenario.open_all);
         let request = Request { method, credential, keep_dco, ..Request::default() };
-        let options = EraseOptions { request, read_back, reclaim: false };
+        let options = EraseOptions { request, read_back, ..EraseOptions::default() };
         job.erase(&options, &self.drive.traits().origin.serial)
     }
 }

@@ -9,6 +9,7 @@ mod profiles;
 mod sanitize;
 mod security;
 
+use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
@@ -19,7 +20,11 @@ use parking_lot::Mutex;
 
 use super::{Profile, Settings, in_memory};
 use crate::drive::ata::{COMMAND_TIMEOUT, Drive};
-use crate::store::{Blocks, Contents, Extent, Memory, Origin, Progress, Store, Zeroing};
+use crate::finding::{Limit, StorageLimit};
+use crate::store::{
+    Blocks, Contents, DiskFile, Extent, Leftovers, Memory, Origin, Progress, Store, WriteCount,
+    Zeroing,
+};
 use crate::wire::ata::{
     BLOCK, Command, Credential, Dco, Identify, Password, PasswordBlock, Registers, Sanitize,
     SanitizeStatus, Security, Width,
@@ -255,8 +260,54 @@ impl Store for Moody {
         self.inner.reclaim(range)
     }
 
-    fn limits(&self, _: crate::store::Purpose) -> Vec<String> {
+    fn limits(&self, _: crate::store::Purpose) -> Vec<Limit> {
         Vec::new()
+    }
+
+    fn files(&self) -> Vec<DiskFile> {
+        self.origin().files.clone()
+    }
+
+    fn drop_caches(&self) -> io::Result<()> {
+        self.flush()
+    }
+
+    fn drop_page_caches(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn reread_partitions(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn stop_waiting(&self) {}
+
+    fn is_in_memory(&self) -> bool {
+        false
+    }
+
+    fn uses_page_cache(&self) -> bool {
+        false
+    }
+
+    fn why_no_witnesses(&self) -> Option<&'static str> {
+        None
+    }
+
+    fn leftovers(&self, _: Progress<'_>) -> io::Result<Option<Leftovers>> {
+        Ok(None)
+    }
+
+    fn writes_by_others(&self) -> io::Result<WriteCount> {
+        Ok(WriteCount::Unobservable(StorageLimit::WritesUnseen("nothing counts them").into()))
+    }
+
+    fn check_unchanged(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn device(&self) -> Option<&File> {
+        None
     }
 }
 

@@ -86,7 +86,7 @@ impl Machine {
         let options = EraseOptions {
             request: Request { method, ..Request::default() },
             read_back: read_back.clone(),
-            reclaim: false,
+            ..EraseOptions::default()
         };
         let patience = if rng.u8(..6) == 0 { rng.u64(1..10) } else { u64::MAX };
         let (before, files) = (self.contents(), self.state_files());

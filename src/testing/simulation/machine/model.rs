@@ -1,6 +1,7 @@
 //! A medium that keeps its own history, and the nodes through which a host sees it.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
@@ -9,9 +10,10 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use crate::base::{IoFault, clock};
+use crate::finding::{Limit, StorageLimit};
 use crate::store::{
-    Blocks, Contents, Extent, Footprint, Kind, Origin, Overwrite, OverwriteLog, Progress, Purpose,
-    Region, Store, Zeroing,
+    Blocks, Contents, DiskFile, Extent, Footprint, Kind, Leftovers, Origin, Overwrite,
+    OverwriteLog, Progress, Purpose, Region, Store, WriteCount, Zeroing,
 };
 
 pub const SECTOR: u64 = 512;
@@ -230,7 +232,49 @@ impl Store for Node {
         Ok(())
     }
 
-    fn limits(&self, _: Purpose) -> Vec<String> {
+    fn limits(&self, _: Purpose) -> Vec<Limit> {
         Vec::new()
+    }
+
+    fn files(&self) -> Vec<DiskFile> {
+        self.origin().files.clone()
+    }
+
+    fn drop_page_caches(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn reread_partitions(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn stop_waiting(&self) {}
+
+    fn is_in_memory(&self) -> bool {
+        false
+    }
+
+    fn uses_page_cache(&self) -> bool {
+        false
+    }
+
+    fn why_no_witnesses(&self) -> Option<&'static str> {
+        None
+    }
+
+    fn leftovers(&self, _: Progress<'_>) -> io::Result<Option<Leftovers>> {
+        Ok(None)
+    }
+
+    fn writes_by_others(&self) -> io::Result<WriteCount> {
+        Ok(WriteCount::Unobservable(StorageLimit::WritesUnseen("nothing counts them").into()))
+    }
+
+    fn check_unchanged(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn device(&self) -> Option<&File> {
+        None
     }
 }

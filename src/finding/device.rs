@@ -1,0 +1,14 @@
+//! The limits of sectors that are reached by a drive's own commands.
+
+use derive_more::Display;
+use strum::IntoStaticStr;
+
+#[derive(Clone, Debug, PartialEq, Display, IntoStaticStr)]
+#[strum(serialize_all = "kebab-case")]
+pub enum DeviceLimit {
+    #[display(
+        "A read-back sees what the drive returns for each address. It cannot see reallocated \
+         sectors, spare blocks or flash that is no longer mapped."
+    )]
+    SpareSectors,
+}
