@@ -3,10 +3,130 @@
 use derive_more::Display;
 use strum::IntoStaticStr;
 
+use crate::base::units;
+
 #[derive(Clone, Debug, PartialEq, Display, IntoStaticStr)]
 #[strum(serialize_all = "kebab-case")]
 pub enum StorageLimit {
     #[display("Writes by other programs during the read-back could not be seen, because {_0}.")]
     WritesUnseen(&'static str),
-    Unworded(String),
+    #[display(
+        "{_0} reaches the blocks that the image holds now, not blocks it gave up earlier (by \
+         trim, truncation or a move), nor snapshots, backups or copies of it, nor what the host's \
+         own disk has remapped."
+    )]
+    FreedBlocks(HostAction),
+    #[display(
+        "The image is in memory (tmpfs). {_0} does not reach pages that it gave up earlier, nor \
+         copies of them in swap."
+    )]
+    InMemory(HostAction),
+    #[display(
+        "The image is on {_0}, a copy-on-write file system: each write goes to new blocks, and \
+         the old data can stay on the host's disk."
+    )]
+    CopyOnWrite(&'static str),
+    #[display(
+        "The image is on {_0}: what lies behind that decides where writes go and where reads come \
+         from, and it may keep the old data."
+    )]
+    IndirectFileSystem(&'static str),
+    #[display(
+        "This file system has no direct I/O, so the file was synced and its cached pages were \
+         dropped before each read-back instead."
+    )]
+    NoDirectIo,
+    #[display(
+        "This file system does not say where the image's holes are, so the overwrite fills them. \
+         The image may grow by {}.",
+        units::bytes(*_0)
+    )]
+    HolesFilled(u64),
+    #[display(
+        "{} of the image is in extents shared with a reflink copy or a snapshot, which keeps its \
+         data whatever is written to the image.",
+        units::bytes(*_0)
+    )]
+    SharedExtents(u64),
+    #[display(
+        "{} of the image is in unwritten extents, which read as zeros whatever their blocks hold. \
+         A read-back cannot see into them; an erase fills them.",
+        units::bytes(*_0)
+    )]
+    UnwrittenExtents(u64),
+    #[display("This is one partition: the rest of {disk} is out of scope.")]
+    OnePartition { disk: String },
+    #[display(
+        "This loop device maps {file}. Bytes of that file outside the mapping are out of scope{}.",
+        if *action == HostAction::Overwrite { ", and an overwrite fills the file's holes" } else { "" }
+    )]
+    LoopMapping { file: String, action: HostAction },
+    #[display("A read-back of this device does not reach {_0}.")]
+    BeyondReadBack(Beyond),
+    #[display("An erase of this device is an overwrite by the host. It does not reach {_0}.")]
+    BeyondOverwrite(Beyond),
+    #[display(
+        "The device ends in {_0} bytes that fill no sector. Nothing can read or write them \
+         through it, so they are out of scope. To reach them, erase what lies beneath the device."
+    )]
+    PartialSector(u64),
+    #[display(
+        "The target shares bytes with {}, which could not be opened. Data cached there by another \
+         program could still be written to the disk.",
+        _0.join(", ")
+    )]
+    CachesNotDropped(Vec<String>),
+    #[display(
+        "This is a thin volume. All of it is read, and only the blocks that hold anything but \
+         zeros are overwritten, so that the pool does not fill. Blocks that the volume gave back \
+         earlier, and those that a snapshot shares, keep their data in the pool."
+    )]
+    ThinVolume,
+    #[display(
+        "The remote NBD server was taken at its word. Its caches, what it does with overwritten \
+         data (container files, snapshots, compression) and its other clients cannot be seen from \
+         here."
+    )]
+    RemoteServer,
+    #[display(
+        "Only what the server's map shows as allocated is overwritten. Holes are read back like \
+         the rest, but whatever the server's storage still keeps of them is not reached."
+    )]
+    RemoteHolesSkipped,
+    #[display(
+        "The server gives no allocation map, so every byte is written. If its storage is thin, \
+         that grows to the full size of the export."
+    )]
+    RemoteWithoutMap,
+    #[display("The server offers no flush, so writes may not have reached its medium.")]
+    RemoteWithoutFlush,
+}
+
+/// The record of a read-back must not speak of an overwrite that never happened.
+#[derive(Clone, Copy, Debug, PartialEq, Display)]
+pub enum HostAction {
+    #[display("A read-back")]
+    ReadBack,
+    #[display("An overwrite")]
+    Overwrite,
+}
+
+/// What a kind of block device keeps out of the host's reach.
+#[derive(Clone, Copy, Debug, PartialEq, Display)]
+pub enum Beyond {
+    #[display("spare and retired flash, or other namespaces; NVMe Sanitize does")]
+    Namespace,
+    #[display(
+        "the rest of the devices underneath: metadata, snapshots, caches, spare members and \
+         extents that were moved or freed"
+    )]
+    Stacked,
+    #[display("snapshots, replicas or freed blocks of the storage behind this virtual disk")]
+    Virtual,
+    #[display("spare and retired flash, or areas that the device hides")]
+    Flash,
+    #[display(
+        "reallocated sectors, areas that the drive hides, or a controller's caches and copies"
+    )]
+    Spinning,
 }

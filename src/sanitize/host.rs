@@ -30,7 +30,10 @@ impl Host {
             let cause = format!("{} is empty", self.store.origin().location);
             return Err(Error::refused(cause, "name a disk that has at least one byte"));
         }
-        let (warnings, limits) = ([warnings, plan.warnings.clone()].concat(), plan.limits.clone());
+        let (warnings, limits) = (
+            [warnings, plan.warnings.clone()].concat(),
+            plan.limits.iter().map(ToString::to_string).collect(),
+        );
         let offer = Offer { warnings, limits, ..overwrite_offer(self.store.size()) };
         Ok(HostAttempt { store: &*self.store, found: self.describe()?, offer, plan })
     }

@@ -7,6 +7,7 @@ use rustix::fs::{Advice, fadvise};
 
 use super::layers::{Node, devices_sharing};
 use super::{MediumId, claim::shown};
+use crate::finding::StorageLimit;
 use crate::store::footprint::Footprint;
 use crate::sys;
 
@@ -23,19 +24,13 @@ pub fn drop_all(own: &File, footprint: &Footprint) -> io::Result<()> {
     drop_one(own)
 }
 
-/// A sentence if some of those devices cannot be opened.
-pub fn out_of_reach(footprint: &Footprint) -> Option<String> {
+/// Those of the devices that cannot be opened.
+pub fn out_of_reach(footprint: &Footprint) -> Option<StorageLimit> {
     let own = footprint.own()?.medium;
     let shut = devices_sharing(footprint).into_iter().map(|(node, _)| node);
     let shut = shut.filter(|node| Some(node.medium) != own && open(node).is_none());
     let names: Vec<_> = shut.map(|node| shown(&node.path)).collect();
-    (!names.is_empty()).then(|| {
-        format!(
-            "The target shares bytes with {}, which could not be opened. Data cached there by \
-             another program could still be written to the disk.",
-            names.join(", ")
-        )
-    })
+    (!names.is_empty()).then_some(StorageLimit::CachesNotDropped(names))
 }
 
 fn open(node: &Node) -> Option<File> {

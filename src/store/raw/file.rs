@@ -16,7 +16,7 @@ use super::direct::Direct;
 use super::no_wait::NoWait;
 use super::unreached;
 use crate::base::IoFault;
-use crate::finding::{Limit, StorageLimit};
+use crate::finding::{ImageLimit, Limit, StorageLimit};
 use crate::store::blocks::{self, FlushGuard, check_range, span};
 use crate::store::device::MediumId;
 use crate::store::device::claim::Claim;
@@ -56,8 +56,8 @@ pub struct Raw {
     /// A cache that direct I/O does not bypass may hold pages that never came from the medium.
     cache_suspect: AtomicBool,
     evicting: Mutex<()>,
-    /// Further sentences for the limits.
-    pub remarks: Vec<String>,
+    /// Limits that were found when it was opened.
+    pub remarks: Vec<Limit>,
 }
 
 impl Raw {
@@ -86,7 +86,7 @@ impl Raw {
             cache_suspect: AtomicBool::new(true),
             evicting: Mutex::new(()),
             remarks: Vec::from_iter(
-                (tail > 0 && !is_file).then(|| unreached::partial_sector(tail)),
+                (tail > 0 && !is_file).then(|| StorageLimit::PartialSector(tail).into()),
             ),
             claim,
         })
@@ -425,15 +425,14 @@ impl Store for Raw {
     fn limits(&self, purpose: Purpose) -> Vec<Limit> {
         let mut limits = unreached::of(&self.claim, purpose);
         if self.direct.is_none() && !self.in_memory {
-            limits.push(unreached::NO_DIRECT_IO.into());
+            limits.push(StorageLimit::NoDirectIo);
         }
         limits.extend(self.device().and_then(|_| caches::out_of_reach(&self.claim.footprint)));
         // A device is not read when it is opened, since that may be by an onlooker.
         let on_device = || container::Container::recognise(self).ok().flatten();
         let container = self.device().and_then(|_| on_device());
-        limits.extend(container.map(container::Container::limit));
-        limits.extend(self.remarks.iter().cloned());
-        limits.into_iter().map(|it| StorageLimit::Unworded(it).into()).collect()
+        let as_raw = container.map(|it| ImageLimit::Unworded(it.limit()).into());
+        limits.into_iter().map(Limit::from).chain(as_raw).chain(self.remarks.clone()).collect()
     }
 
     fn check_unchanged(&self) -> io::Result<()> {

@@ -7,7 +7,7 @@ use std::ops::Range;
 use super::handshake::cannot_connect;
 use super::{Client, Uri};
 use crate::base::{Error, Result};
-use crate::finding::{Limit, StorageLimit};
+use crate::finding::{ImageLimit, Limit, StorageLimit};
 use crate::store::device::identity::derived_serial;
 use crate::store::image::container::Container;
 use crate::store::{
@@ -15,15 +15,6 @@ use crate::store::{
     Store, WriteCount, Zeroing,
 };
 use crate::wire::nbd::option::flag;
-
-const AT_ITS_WORD: &str = "The remote NBD server was taken at its word. Its caches, what it does \
-    with overwritten data (container files, snapshots, compression) and its other clients cannot \
-    be seen from here.";
-const HOLES_SKIPPED: &str = "Only what the server's map shows as allocated is overwritten. Holes \
-    are read back like the rest, but whatever the server's storage still keeps of them is not reached.";
-const NO_MAP: &str = "The server gives no allocation map, so every byte is written. If its storage \
-    is thin, that grows to the full size of the export.";
-const NO_FLUSH: &str = "The server offers no flush, so writes may not have reached its medium.";
 
 pub struct Remote {
     client: Client,
@@ -121,14 +112,17 @@ impl Store for Remote {
     }
 
     fn limits(&self, purpose: Purpose) -> Vec<Limit> {
-        let mut limits = vec![AT_ITS_WORD.to_owned()];
+        let mut limits = vec![StorageLimit::RemoteServer];
         let export = self.client.description();
-        if purpose == Purpose::Erase {
-            limits.push(if export.allocation.is_some() { HOLES_SKIPPED } else { NO_MAP }.into());
+        limits.extend((purpose == Purpose::Erase).then_some(match export.allocation {
+            Some(_) => StorageLimit::RemoteHolesSkipped,
+            None => StorageLimit::RemoteWithoutMap,
+        }));
+        if self.writable && !export.has(flag::FLUSH) {
+            limits.push(StorageLimit::RemoteWithoutFlush);
         }
-        limits.extend((self.writable && !export.has(flag::FLUSH)).then(|| NO_FLUSH.to_owned()));
-        limits.extend(self.container.map(Container::limit));
-        limits.into_iter().map(|it| StorageLimit::Unworded(it).into()).collect()
+        let as_raw = self.container.map(|it| ImageLimit::Unworded(it.limit()).into());
+        limits.into_iter().map(Limit::from).chain(as_raw).collect()
     }
 
     fn check_unchanged(&self) -> io::Result<()> {

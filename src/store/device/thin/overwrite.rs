@@ -7,6 +7,7 @@ use std::sync::OnceLock;
 use super::demand::{Demand, Demands};
 use crate::base::units::{self, MIB};
 use crate::base::{Error, IoFault, Obstacle, Result};
+use crate::finding::{Limit, StorageLimit};
 use crate::store::blocks::{PIECE_BYTES, pieces};
 use crate::store::device::MediumId;
 use crate::store::device::sysfs::Sysfs;
@@ -20,15 +21,11 @@ const SMALLEST_BLOCK: usize = 64 << 10;
 /// Each run ends with a flush.
 const LONGEST_RUN: u64 = 256 * MIB;
 
-const ONLY_DATA: &str = "This is a thin volume. All of it is read, and only the blocks that hold \
-    anything but zeros are overwritten, so that the pool does not fill. Blocks that the volume \
-    gave back earlier, and those that a snapshot shares, keep their data in the pool.";
-
 #[derive(Default)]
 pub struct DeviceOverwrite {
     /// What the user should know before confirming.
     pub warnings: Vec<String>,
-    pub limits: Vec<String>,
+    pub limits: Vec<Limit>,
     /// Each pool that the erase may draw on, and the free bytes below which it stops.
     floors: Vec<(Demand, u64)>,
     skips_zeros: bool,
@@ -42,7 +39,7 @@ impl DeviceOverwrite {
         // An image on a device is erased in one piece.
         let demands = Demands::of(&Sysfs::of(number), origin.format.is_none());
         let mut plan = Self { skips_zeros: demands.skips_zeros, ..Self::default() };
-        plan.limits.extend(plan.skips_zeros.then(|| ONLY_DATA.into()));
+        plan.limits.extend(plan.skips_zeros.then(|| StorageLimit::ThinVolume.into()));
         let mut unmeasured = demands.unmeasured;
         for demand in demands.measured {
             match demand.pool.free_bytes() {
