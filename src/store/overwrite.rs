@@ -3,7 +3,6 @@
 use std::io;
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -11,11 +10,11 @@ use parking_lot::Mutex;
 use super::blocks::{PIECE_BYTES, Progress, pieces};
 use super::pipeline::Pipeline;
 use super::raw::allocation::Runs;
-use super::rescue::{self, Budget, Caution, FirstTry, Rescue, Transfer};
+use super::rescue::{self, Budget, FirstTry, InBadArea, Rescue, Transfer};
 use crate::base::{IoFault, units};
 use crate::sys::AlignedBuffer;
 
-const PACE: Duration = Duration::from_millis(10);
+const PACING_PAUSE: Duration = Duration::from_millis(10);
 
 /// What an overwrite writes.
 #[derive(Clone, Copy)]
@@ -84,90 +83,29 @@ impl Overwrite<'_> {
     /// Starts the writes in ascending order, so that a spinning disk does not seek. No write
     /// splits a sector of `sector_size` bytes, unless a run does.
     pub fn run_in_sectors(&self, sector_size: u32, runs: Runs<'_>) -> io::Result<()> {
-        let (size, done) = (u64::from(sector_size), AtomicU64::new(0));
+        let (size, done) = (u64::from(sector_size), &AtomicU64::new(0));
         let go_on = || (self.progress)(done.load(Relaxed).min(self.total), self.total);
         IoFault::unless_stopped(go_on())?;
-        let rate = self.log.rate.load(Relaxed);
-        // Under a limit, what is in flight at once must not be a burst.
-        let burst = if rate > 0 { rate / 4 } else { u64::MAX };
-        let piece_bytes = (burst.min(PIECE_BYTES) / (8 * size)).max(1) * 8 * size;
-        let in_flight = self.in_flight.min(burst / piece_bytes).max(1);
-        let pieces = runs.flat_map(|run| {
-            let (run, error) = run.map_or_else(|error| (0..0, Some(error)), |run| (run, None));
-            pieces(run, piece_bytes).map(Ok).chain(error.map(Err))
-        });
-        let started = Instant::now();
-        let caution = Caution::default();
-        let mut rescue = Rescue::new(sector_size, self.total, Budget::WRITING, &caution, &go_on);
-        let (mut bad, mut skipped, mut outcome) = (Vec::new(), Vec::new(), Ok(()));
-        let mut finish = |buffer: &mut [u8], piece: Range<u64>, first_try: FirstTry| {
-            let mut write = |sectors| self.write_part(buffer, within(&piece, &sectors, size));
-            let missed = rescue.pass(in_sectors(&piece, size), first_try, &mut write)?;
-            bad.extend(missed.bad.iter().map(|sectors| within(&piece, sectors, size)));
-            for sectors in &missed.skipped {
-                rescue::extend(&mut skipped, within(&piece, sectors, size));
-            }
-            // What was jumped over is still to do.
-            let left = missed.skipped.iter().map(|sectors| within(&piece, sectors, size));
-            let settled = piece.end - piece.start - left.map(|it| it.end - it.start).sum::<u64>();
-            let reached = done.fetch_add(settled, Relaxed) + settled;
-            let is_early = || started.elapsed().as_secs_f64() * (rate as f64) < reached as f64;
-            while rate > 0 && is_early() && go_on() {
-                std::thread::sleep(PACE);
-            }
-            IoFault::unless_stopped(go_on())
-        };
-        // Few bytes can still be many runs, as on a thin disk that holds only witnesses.
-        let workers = in_flight.min(self.total.div_ceil(piece_bytes / 8)) as usize;
-        Pipeline { keeps_buffers: rate > 0, ..Pipeline::new(workers, piece_bytes as usize) }.run(
-            pieces,
-            |buffer, piece: io::Result<Range<u64>>| {
-                piece.map(|piece| {
-                    (piece.clone(), caution.first_try(|| self.write_part(buffer, piece)))
-                })
+        let pace = Pace { rate: self.log.rate.load(Relaxed), started: Instant::now() };
+        let (pipeline, in_bad_area) = (pace.pipeline(self, size), InBadArea::default());
+        let mut rescue =
+            Rescue::new(sector_size, self.total, Budget::WRITING, &in_bad_area, &go_on);
+        let mut unwritten = Unwritten { overwrite: self, size, done, bad: vec![], skipped: vec![] };
+        let mut outcome = Ok(());
+        pipeline.run(
+            cut(runs, pipeline.buffer_bytes as u64),
+            |buffer, piece| {
+                piece.map(|it| (it.clone(), in_bad_area.first_try(|| self.write_part(buffer, it))))
             },
             |_, tried| tried,
             |buffer, tried| {
-                outcome = tried.and_then(|(piece, first_try)| finish(buffer, piece, first_try));
+                outcome = tried
+                    .and_then(|(piece, tried)| unwritten.settle(&mut rescue, buffer, piece, tried))
+                    .and_then(|()| pace.wait(done.load(Relaxed), go_on));
                 outcome.is_ok()
             },
         );
-        let outcome = outcome.and_then(|()| {
-            self.go_back(&mut skipped, size, &done, |runs, write| {
-                rescue.narrow(runs, PIECE_BYTES / size, write)
-            })
-        });
-        bad.append(&mut skipped);
-        bad.sort_by_key(|run| run.start);
-        let outcome = outcome.and_then(|()| {
-            self.go_back(&mut bad, size, &done, |runs, write| {
-                rescue.retry(runs, PIECE_BYTES / size, write)
-            })
-        });
-        self.log.written.lock().unwritable.extend(bad.iter().cloned());
-        outcome.and_then(|()| check_all_written(&bad, size))
-    }
-
-    /// Has `work` write what it can of the `missed` bytes, and leaves the rest in there.
-    fn go_back(
-        &self,
-        missed: &mut Vec<Range<u64>>,
-        size: u64,
-        done: &AtomicU64,
-        work: impl FnOnce(&[Range<u64>], Transfer) -> io::Result<()>,
-    ) -> io::Result<()> {
-        let whole = missed.clone();
-        let mut buffer = AlignedBuffer::new(PIECE_BYTES as usize);
-        let mut write = |sectors: Range<u64>| {
-            let run = &whole[whole.partition_point(|run| run.end <= sectors.start * size)];
-            let bytes = within(run, &sectors, size);
-            self.write_part(&mut buffer, bytes.clone())?;
-            done.fetch_add(bytes.end - bytes.start, Relaxed);
-            rescue::remove(missed, &bytes);
-            Ok(())
-        };
-        let sectors: Vec<_> = whole.iter().map(|run| in_sectors(run, size)).collect();
-        work(&sectors, &mut write)
+        unwritten.finish(&mut rescue, outcome)
     }
 
     /// `buffer` holds zeros, unless the contents are generated.
@@ -177,6 +115,104 @@ impl Overwrite<'_> {
             generate(bytes.start, data);
         }
         (self.write)(data, bytes.start).map(|()| self.log.wrote(data.len() as u64))
+    }
+}
+
+/// Holds an overwrite to `rate` bytes a second, unless that is 0.
+struct Pace {
+    rate: u64,
+    started: Instant,
+}
+
+impl Pace {
+    /// Under a rate, what is in flight at once must not be a burst.
+    fn pipeline(&self, overwrite: &Overwrite, sector_size: u64) -> Pipeline {
+        let (burst, unit) = (if self.rate > 0 { self.rate / 4 } else { u64::MAX }, 8 * sector_size);
+        let piece = (burst.min(PIECE_BYTES) / unit).max(1) * unit;
+        let in_flight = overwrite.in_flight.min(burst / piece).max(1);
+        // Few bytes can still be many runs, as on a thin disk that holds only witnesses.
+        let workers = in_flight.min(overwrite.total.div_ceil(piece / 8));
+        Pipeline { keeps_buffers: self.rate > 0, ..Pipeline::new(workers as usize, piece as usize) }
+    }
+
+    fn wait(&self, done: u64, go_on: impl Fn() -> bool) -> io::Result<()> {
+        let is_early = || self.started.elapsed().as_secs_f64() * (self.rate as f64) < done as f64;
+        while self.rate > 0 && is_early() && go_on() {
+            std::thread::sleep(PACING_PAUSE);
+        }
+        IoFault::unless_stopped(go_on())
+    }
+}
+
+fn cut(runs: Runs<'_>, piece_bytes: u64) -> Runs<'_> {
+    Box::new(runs.flat_map(move |run| {
+        let (run, error) = run.map_or_else(|error| (0..0, Some(error)), |run| (run, None));
+        pieces(run, piece_bytes).map(Ok).chain(error.map(Err))
+    }))
+}
+
+/// The bytes that an overwrite has failed to write or jumped over, in sectors of `size`.
+struct Unwritten<'a> {
+    overwrite: &'a Overwrite<'a>,
+    size: u64,
+    done: &'a AtomicU64,
+    bad: Vec<Range<u64>>,
+    skipped: Vec<Range<u64>>,
+}
+
+impl Unwritten<'_> {
+    /// Writes what it can of a piece whose first try did not work.
+    fn settle(
+        &mut self,
+        rescue: &mut Rescue,
+        buffer: &mut [u8],
+        piece: Range<u64>,
+        first_try: FirstTry,
+    ) -> io::Result<()> {
+        let bytes = |sectors: &Range<u64>| within(&piece, sectors, self.size);
+        let mut write = |sectors| self.overwrite.write_part(buffer, bytes(&sectors));
+        let missed = rescue.pass(in_sectors(&piece, self.size), first_try, &mut write)?;
+        self.bad.extend(missed.bad.iter().map(bytes));
+        let mut settled = piece.end - piece.start;
+        for run in missed.skipped.iter().map(bytes) {
+            settled -= run.end - run.start;
+            rescue::extend(&mut self.skipped, run);
+        }
+        self.done.fetch_add(settled, Relaxed);
+        Ok(())
+    }
+
+    /// Goes back over what is missing if the first pass ended well, and logs what stays so.
+    fn finish(mut self, rescue: &mut Rescue, first_pass: io::Result<()>) -> io::Result<()> {
+        let (mut missed, longest) = (std::mem::take(&mut self.skipped), PIECE_BYTES / self.size);
+        let narrowed = first_pass
+            .and_then(|()| self.go_back(&mut missed, |runs, to| rescue.narrow(runs, longest, to)));
+        missed.append(&mut self.bad);
+        missed.sort_by_key(|run| run.start);
+        let retried = narrowed
+            .and_then(|()| self.go_back(&mut missed, |runs, to| rescue.retry(runs, longest, to)));
+        self.overwrite.log.written.lock().unwritable.extend(missed.iter().cloned());
+        retried.and_then(|()| check_all_written(&missed, self.size))
+    }
+
+    /// Has `work` write what it can of the `missed` bytes, and leaves the rest in there.
+    fn go_back(
+        &self,
+        missed: &mut Vec<Range<u64>>,
+        work: impl FnOnce(&[Range<u64>], Transfer) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let (whole, size) = (missed.clone(), self.size);
+        let mut buffer = AlignedBuffer::new(PIECE_BYTES as usize);
+        let mut write = |sectors: Range<u64>| {
+            let run = &whole[whole.partition_point(|run| run.end <= sectors.start * size)];
+            let bytes = within(run, &sectors, size);
+            self.overwrite.write_part(&mut buffer, bytes.clone())?;
+            self.done.fetch_add(bytes.end - bytes.start, Relaxed);
+            rescue::remove(missed, &bytes);
+            Ok(())
+        };
+        let sectors: Vec<_> = whole.iter().map(|run| in_sectors(run, size)).collect();
+        work(&sectors, &mut write)
     }
 }
 

@@ -54,9 +54,9 @@ pub type FirstTry = Option<(io::Result<()>, Duration)>;
 
 /// Tells workers to leave their transfers to the rescue while it is in a bad area.
 #[derive(Default)]
-pub struct Caution(AtomicBool);
+pub struct InBadArea(AtomicBool);
 
-impl Caution {
+impl InBadArea {
     pub fn first_try(&self, transfer: impl FnOnce() -> io::Result<()>) -> FirstTry {
         let tried = (!self.0.load(Relaxed)).then(|| clock::timed(transfer))?;
         if tried.0.is_err() {
@@ -70,7 +70,7 @@ pub struct Rescue<'a> {
     sector_size: u64,
     budget: Budget,
     go_on: &'a (dyn Fn() -> bool + Sync),
-    caution: &'a Caution,
+    in_bad_area: &'a InBadArea,
     /// A hundredth of the disk. Like all that follows, it is in sectors.
     hundredth: u64,
     /// The last jump, and where it ended. `None` outside a bad area.
@@ -88,7 +88,7 @@ impl<'a> Rescue<'a> {
         sector_size: u32,
         bytes: u64,
         budget: Budget,
-        caution: &'a Caution,
+        in_bad_area: &'a InBadArea,
         go_on: &'a (dyn Fn() -> bool + Sync),
     ) -> Self {
         let sector_size = u64::from(sector_size);
@@ -97,7 +97,7 @@ impl<'a> Rescue<'a> {
             sector_size,
             budget,
             go_on,
-            caution,
+            in_bad_area,
             hundredth,
             jump: None,
             good_run: 0,
@@ -133,7 +133,7 @@ impl<'a> Rescue<'a> {
             at = bad.end;
             extend(&mut missed.bad, bad);
         }
-        self.caution.0.store(self.good_run < self.sectors(RECOVERED_BYTES), Relaxed);
+        self.in_bad_area.0.store(self.good_run < self.sectors(RECOVERED_BYTES), Relaxed);
         Ok(missed)
     }
 
@@ -353,11 +353,11 @@ mod tests {
             let at = locates.then(|| hit.start.max(range.start) * 512);
             Err(IoFault::Media { at }.error("bad"))
         };
-        let (caution, mut skipped) = (Caution::default(), Vec::new());
-        let mut rescue = Rescue::new(512, sectors * 512, budget, &caution, &|| true);
+        let (in_bad_area, mut skipped) = (InBadArea::default(), Vec::new());
+        let mut rescue = Rescue::new(512, sectors * 512, budget, &in_bad_area, &|| true);
         for at in (0..sectors).step_by(PIECE as usize) {
             let piece = at..sectors.min(at + PIECE);
-            let first_try = caution.first_try(|| transfer(piece.clone()));
+            let first_try = in_bad_area.first_try(|| transfer(piece.clone()));
             let missed = rescue.pass(piece, first_try, &mut transfer).unwrap();
             missed.skipped.into_iter().for_each(|run| extend(&mut skipped, run));
         }

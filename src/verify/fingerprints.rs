@@ -11,7 +11,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::{Plan, Source};
 use crate::base::IoFault;
 use crate::store::Progress;
-use crate::store::rescue::{Budget, Caution, FirstTry, Missed, Rescue};
+use crate::store::rescue::{Budget, FirstTry, InBadArea, Missed, Rescue};
 
 const FINGERPRINT: usize = 8;
 /// Stands for a sector that could not be read.
@@ -46,14 +46,14 @@ impl Fingerprints {
 
     /// Reads every sector of the plan. Bad areas are not narrowed down: the erase comes first.
     pub fn take(&mut self, source: Source, progress: Progress<'_>) -> io::Result<()> {
-        let (geometry, caution) = (self.plan.geometry, Caution::default());
+        let (geometry, in_bad_area) = (self.plan.geometry, InBadArea::default());
         let size = u64::from(geometry.sector_size);
         let (total, mut read, mut outcome) = (self.plan.sectors_to_read() * size, 0, Ok(()));
         let mut rescue = Rescue::new(
             geometry.sector_size,
             geometry.bytes,
             Budget::NO_NARROWING,
-            &caution,
+            &in_bad_area,
             source.go_on,
         );
         let transfer = |buffer: &mut [u8], sectors: &Range<u64>| {
@@ -87,7 +87,7 @@ impl Fingerprints {
             pipeline.run(
                 self.plan.numbered_pieces(),
                 |buffer, (position, sectors)| {
-                    (position, caution.first_try(|| transfer(buffer, &sectors)), sectors)
+                    (position, in_bad_area.first_try(|| transfer(buffer, &sectors)), sectors)
                 },
                 |buffer, (position, first_try, sectors)| {
                     if matches!(first_try, Some((Ok(()), _))) {

@@ -16,7 +16,7 @@ use super::{Expected, Plan, Source, Tally};
 use crate::base::IoFault;
 use crate::base::units::GIB;
 use crate::store::Pipeline;
-use crate::store::rescue::{Budget, Caution, FirstTry, Rescue};
+use crate::store::rescue::{Budget, FirstTry, InBadArea, Rescue};
 use crate::sys::AlignedBuffer;
 
 /// A sample up to this size is read even where the file has holes. The erase trusts the hole
@@ -51,7 +51,7 @@ pub fn scan<'a>(
         geometry.sector_size,
         geometry.bytes,
         Budget::READING,
-        &reader.caution,
+        &reader.in_bad_area,
         source.go_on,
     );
     let (keeps_buffers, mut outcome) = (tally.takes_data(), Ok(()));
@@ -113,7 +113,7 @@ struct Reader<'a> {
     source: Source<'a>,
     plan: &'a Plan,
     judge: Judge<'a>,
-    caution: Caution,
+    in_bad_area: InBadArea,
     /// `None` if holes are read like everything else.
     holes: Option<Holes>,
     shared: Option<Arc<SharedHashes>>,
@@ -130,7 +130,7 @@ impl<'a> Reader<'a> {
             source,
             plan,
             judge: Judge::new(expected, plan.geometry),
-            caution: Caution::default(),
+            in_bad_area: InBadArea::default(),
             holes: trusts_holes.then(Holes::default),
             shared: fill.filter(|_| has_subtrees).map(SharedHashes::of),
         }
@@ -155,7 +155,7 @@ impl<'a> Reader<'a> {
         {
             return Progress::Judged(Ok(Piece { hashes, hole_bytes: data.len() as u64, ..piece }));
         }
-        let first_try = self.caution.first_try(|| self.transfer(buffer, &piece.sectors));
+        let first_try = self.in_bad_area.first_try(|| self.transfer(buffer, &piece.sectors));
         Progress::Tried(piece, first_try)
     }
 
