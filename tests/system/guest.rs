@@ -1,8 +1,17 @@
 //! Real drives and virtual disks, through a real kernel in a QEMU guest.
 
 mod ata_command;
+mod bench;
+mod device_mapper;
+mod dying;
 mod hardware;
+mod libata;
+mod live_image;
+mod live_server;
 pub mod machine;
+mod nvme;
+mod packages;
+mod sas;
 mod stock_tools;
 mod through_sg_io;
 

@@ -3,7 +3,7 @@
 
 mod cable;
 mod invariants;
-#[path = "../../../../tests/system/sas/model/mod.rs"]
+#[path = "../../../../tests/system/guest/sas/model/mod.rs"]
 mod model;
 mod scenario;
 mod traps;

@@ -1,8 +1,0 @@
-//! A batch of disks: manifests, events and the full-screen view.
-
-mod events;
-mod in_guest;
-mod manifest;
-mod six_disks;
-pub mod tmux;
-mod tui;

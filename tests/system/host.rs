@@ -1,0 +1,21 @@
+//! Commands on images, loop devices and other programs' NBD exports, on this machine.
+
+mod backing;
+pub mod bench;
+mod dying;
+mod emulate;
+mod erase;
+mod faults;
+mod guides;
+mod identify;
+mod images;
+mod kills;
+mod lab;
+mod many_disks;
+mod overlap;
+mod qcow2;
+mod record;
+mod refusals;
+mod remote;
+mod verify;
+pub mod vm_disks;

@@ -1,0 +1,7 @@
+//! A batch of disks: manifests, events and the full-screen view.
+
+mod events;
+mod manifest;
+mod six_disks;
+pub mod tmux;
+mod tui;

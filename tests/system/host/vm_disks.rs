@@ -1,0 +1,6 @@
+//! Disks as a VM host has them: every common image format, thin storage and LUKS.
+
+mod formats;
+pub mod luks;
+mod power_cut;
+mod untrusted;

@@ -1,0 +1,6 @@
+//! Reports once they are made: signatures, certificates and the history.
+
+pub mod attestation;
+mod library;
+mod paperwork;
+mod render;

@@ -1,0 +1,8 @@
+//! Our own server, against its clients.
+
+mod control;
+mod fuse;
+pub mod live_server;
+mod nbd;
+mod openapi;
+mod tls;
