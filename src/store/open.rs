@@ -11,7 +11,6 @@ use super::raw::Raw;
 use super::remote::{Remote, Uri};
 use super::{Access, Blocks, FileRole, Format, MediumId, Store, Sysfs};
 use crate::base::{Error, Result};
-use crate::finding::ImageLimit;
 
 /// Opens an image, a block device or an NBD URI, and locks it as `access` demands.
 pub fn open(target: &OsStr, format: Option<Format>, access: Access) -> Result<Arc<dyn Store>> {
@@ -73,7 +72,7 @@ fn open_raw(path: &Path, is_stated: bool, access: Access) -> Result<Raw> {
         other => other.unwrap_or_default(),
     };
     let remarks = image::of_raw_file(&raw, path, container);
-    raw.remarks.extend(remarks.into_iter().map(|it| ImageLimit::Unworded(it).into()));
+    raw.remarks.extend(remarks.into_iter().map(Into::into));
     raw.origin_mut().files = vec![image::listing(&raw, FileRole::Image)];
     Ok(raw)
 }

@@ -4,6 +4,7 @@ use std::io;
 
 use super::format::Format;
 use crate::base::Error;
+use crate::finding::ImageLimit;
 use crate::store::Blocks;
 
 const PROBE_BYTES: u64 = 512;
@@ -112,12 +113,8 @@ impl Container {
         Error::refused(format!("{target} looks like {}", self.name), remedy)
     }
 
-    pub fn limit(self) -> String {
-        format!(
-            "The target looked like {} and was taken as raw bytes. Not erased and not read: any \
-             of that disk's data in {}.",
-            self.name, self.elsewhere
-        )
+    pub fn limit(self) -> ImageLimit {
+        ImageLimit::ContainerTakenAsRaw { container: self.name, elsewhere: self.elsewhere }
     }
 }
 

@@ -17,7 +17,7 @@ use super::qcow2::container_residue;
 use super::shredder::Shredder;
 use super::{erase, qemu, remarks, view};
 use crate::base::{IoFault, Result};
-use crate::finding::{ImageLimit, Limit, StorageLimit};
+use crate::finding::{Limit, StorageLimit};
 use crate::store::blocks::{check_range, check_writable, span};
 use crate::store::device::MediumId;
 use crate::store::raw::Raw;
@@ -347,9 +347,6 @@ impl Store for Image {
     fn limits(&self, purpose: Purpose) -> Vec<Limit> {
         let state = self.state.read();
         remarks::of_image(&state.top, &state.survey, purpose)
-            .into_iter()
-            .map(|it| ImageLimit::Unworded(it).into())
-            .collect()
     }
 
     fn leftovers(&self, progress: Progress<'_>) -> io::Result<Option<Leftovers>> {

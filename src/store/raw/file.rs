@@ -16,7 +16,7 @@ use super::direct::Direct;
 use super::no_wait::NoWait;
 use super::unreached;
 use crate::base::IoFault;
-use crate::finding::{ImageLimit, Limit, StorageLimit};
+use crate::finding::{Limit, StorageLimit};
 use crate::store::blocks::{self, FlushGuard, check_range, span};
 use crate::store::device::MediumId;
 use crate::store::device::claim::Claim;
@@ -431,7 +431,7 @@ impl Store for Raw {
         // A device is not read when it is opened, since that may be by an onlooker.
         let on_device = || container::Container::recognise(self).ok().flatten();
         let container = self.device().and_then(|_| on_device());
-        let as_raw = container.map(|it| ImageLimit::Unworded(it.limit()).into());
+        let as_raw = container.map(|it| it.limit().into());
         limits.into_iter().map(Limit::from).chain(as_raw).chain(self.remarks.clone()).collect()
     }
 

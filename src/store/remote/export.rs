@@ -7,7 +7,7 @@ use std::ops::Range;
 use super::handshake::cannot_connect;
 use super::{Client, Uri};
 use crate::base::{Error, Result};
-use crate::finding::{ImageLimit, Limit, StorageLimit};
+use crate::finding::{Limit, StorageLimit};
 use crate::store::device::identity::derived_serial;
 use crate::store::image::container::Container;
 use crate::store::{
@@ -121,7 +121,7 @@ impl Store for Remote {
         if self.writable && !export.has(flag::FLUSH) {
             limits.push(StorageLimit::RemoteWithoutFlush);
         }
-        let as_raw = self.container.map(|it| ImageLimit::Unworded(it.limit()).into());
+        let as_raw = self.container.map(|it| it.limit().into());
         limits.into_iter().map(Limit::from).chain(as_raw).collect()
     }
 
