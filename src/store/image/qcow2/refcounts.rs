@@ -23,27 +23,32 @@ pub fn check(file: &Raw, header: &Header) -> io::Result<()> {
     let l2_tables = entries(file, l1, l1_entries)?;
     let l2_tables = || l2_tables.iter().map(|entry| entry & ENTRY_OFFSET).filter(|l2| *l2 != 0);
 
-    let mut ledger =
-        Ledger { file, header, blocks: &blocks, unclaimed: HashMap::new(), tables: HashSet::new() };
+    let mut check = RefcountCheck {
+        file,
+        header,
+        blocks: &blocks,
+        unclaimed: HashMap::new(),
+        tables: HashSet::new(),
+    };
     for (offset, bytes) in [(0, cluster), (table, table_bytes), (l1, l1_entries * 8)] {
-        ledger.claim_table(offset, bytes)?;
+        check.claim_table(offset, bytes)?;
     }
     for offset in blocks.iter().copied().filter(|block| *block != 0).chain(l2_tables()) {
-        ledger.claim_table(offset, cluster)?;
+        check.claim_table(offset, cluster)?;
     }
     for l2 in l2_tables() {
         for entry in entries(file, l2, cluster / 8)? {
             match entry & ENTRY_OFFSET {
-                _ if entry & L2_COMPRESSED != 0 => ledger.claim(compressed_bytes(header, entry))?,
+                _ if entry & L2_COMPRESSED != 0 => check.claim(compressed_bytes(header, entry))?,
                 0 => {}
-                host => ledger.claim(host..host + cluster)?,
+                host => check.claim(host..host + cluster)?,
             }
         }
     }
     Ok(())
 }
 
-struct Ledger<'a> {
+struct RefcountCheck<'a> {
     file: &'a Raw,
     header: &'a Header,
     /// The refcount table.
@@ -54,7 +59,7 @@ struct Ledger<'a> {
     tables: HashSet<u64>,
 }
 
-impl Ledger<'_> {
+impl RefcountCheck<'_> {
     fn claim_table(&mut self, offset: u64, bytes: u64) -> io::Result<()> {
         if offset >= self.file.size() || !offset.is_multiple_of(self.header.cluster_bytes()) {
             return Err(damaged(format!("the table at byte {offset} is misplaced")));
