@@ -1,6 +1,7 @@
 //! What is the same for every disk: preflight, confirmation, journal, witnesses, read-back and
 //! verdict.
 
+pub mod batch;
 pub mod check;
 pub mod checkpoint;
 mod conditions;
@@ -31,7 +32,7 @@ pub use journal::{check_beneath, is_quarantined};
 pub use preflight::{EraseOptions, Proposal, propose};
 pub use recover::{forget_checkpoint, recover, release};
 pub use report_store::{Destination, ReportStore, Signing, StoredReport, history};
-pub use request::JobRequest;
+pub use request::{JobRequest, read_password};
 pub use runner::{JobHandle, JobKind, JobOrder, JobProgress, JobResult, Runner, Supervisor, Work};
 pub use state::{StateDir, disk_key};
 pub use verify::VerifyOptions;

@@ -1,13 +1,14 @@
 //! What a user asks of one job, by flags or over the control channel.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
 
 use super::{Conditions, Destination, EraseOptions, ReportStore, VerifyOptions};
-use crate::base::{Error, Result};
+use crate::base::{Error, Result, text};
 use crate::report::Certificate;
 use crate::sanitize::{Method, Request, Unlock};
 use crate::verify::ReadBack;
@@ -97,6 +98,18 @@ impl JobRequest {
     fn unlock(&self) -> Result<Unlock> {
         Unlock::parse(self.password.as_deref(), self.master, self.restore_dco)
     }
+}
+
+/// The one line of a password file, which is read as hdparm reads its argument.
+pub fn read_password(path: &Path) -> Result<Zeroizing<String>> {
+    let line = text::read_secret(path).map_err(|error| {
+        Error::usage(
+            format!("cannot use the password file {}: {error}", path.display()),
+            "put the password on one line; write NULL for an empty one, or hex: and 64 digits for \
+             any bytes",
+        )
+    })?;
+    Unlock::parse(Some(&line), false, false).map(|_| line)
 }
 
 /// A field that the action would ignore shows that the sender expects something else to happen.

@@ -1,10 +1,10 @@
 //! The user's consent to an erase.
 
-use super::{Batch, Item};
 use crate::base::text::printable;
 use crate::base::{Error, Obstacle, Result};
 use crate::cli::terminal::prompt;
 use crate::drive::Disk;
+use crate::job::batch::{Batch, Item};
 
 #[derive(clap::Args)]
 pub struct Consent {

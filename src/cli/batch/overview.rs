@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use super::{Batch, Item};
 use crate::base::units;
 use crate::cli::terminal::{layout, summary};
 use crate::drive::{Protocol, inventory};
 use crate::job::Proposal;
+use crate::job::batch::{Batch, Item};
 
 /// A row for each disk, then whatever else an erase of it reaches.
 pub fn table(batch: &Batch, columns: usize) -> Vec<String> {

@@ -1,6 +1,7 @@
 //! Starts the jobs of a batch, passes signals on to them, and waits for their ends.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Sender};
 use std::time::{Duration, Instant};
@@ -9,13 +10,12 @@ use parking_lot::Mutex;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1};
 use signal_hook::iterator::Signals;
 
-use super::ledger::print_event;
-use super::{Batch, Item, Ledger};
+use super::results::{BatchResults, print_event};
 use crate::base::{Error, Result};
 use crate::cli::client::Client;
-use crate::cli::flags::target::Target;
 use crate::cli::terminal::output;
 use crate::cli::terminal::progress::Progress;
+use crate::job::batch::{Batch, Item};
 use crate::job::{
     Event, JobHandle, JobKind, JobRequest, JobResult, Observer, ReportStore, Runner, Supervisor,
 };
@@ -55,8 +55,13 @@ pub fn catch_signals() -> Result<Signals> {
     })
 }
 
-pub fn run(mut batch: Batch, kind: JobKind, ledger: &mut Ledger) -> Result<()> {
-    ledger.take_refusals(&mut batch);
+pub fn run(
+    mut batch: Batch,
+    kind: JobKind,
+    control: Option<&Path>,
+    results: &mut BatchResults,
+) -> Result<()> {
+    results.take_refusals(&mut batch);
     // A signal waits in the channel until every job is there to take it.
     let mut signals = catch_signals()?;
     let (listening, (sender, messages)) = (signals.handle(), mpsc::channel());
@@ -66,13 +71,13 @@ pub fn run(mut batch: Batch, kind: JobKind, ledger: &mut Ledger) -> Result<()> {
     let (runner, mut running) = (Runner::default(), BTreeMap::new());
     for item in batch.items {
         let name = item.name.clone();
-        let watcher = Watcher::new(&name, ledger.form.events, sender.clone());
+        let watcher = Watcher::new(&name, results.form.events, sender.clone());
         let progress = watcher.progress.clone();
-        match start(item, kind, &runner, watcher) {
+        match start(item, kind, control, &runner, watcher) {
             Ok(job) => _ = running.insert(name, Running { progress, job }),
             Err(error) => {
                 progress.finish();
-                ledger.end(&name, Err(error));
+                results.end(&name, Err(error));
             }
         }
     }
@@ -91,20 +96,27 @@ pub fn run(mut batch: Batch, kind: JobKind, ledger: &mut Ledger) -> Result<()> {
             }
             Message::Ended(name, result) => {
                 running.remove(&name).inspect(|run| run.progress.finish());
-                ledger.end(&name, result);
+                results.end(&name, result);
             }
         }
     }
     listening.close();
-    ledger.print_table();
+    results.print_table();
     Ok(())
 }
 
-fn start(item: Item, kind: JobKind, runner: &Runner, watcher: Watcher) -> Result<Job> {
-    let Target::Served(client) = item.target else {
+fn start(
+    item: Item,
+    kind: JobKind,
+    control: Option<&Path>,
+    runner: &Runner,
+    watcher: Watcher,
+) -> Result<Job> {
+    let Some(socket) = control else {
         return runner.start(item.into_order(kind)?, watcher).map(Job::Own);
     };
-    let (client, request, reports) = (Arc::new(client), item.request, item.reports);
+    let client = Arc::new(Client::new(socket, &item.name)?);
+    let Item { request, reports, .. } = item;
     let follower = client.clone();
     spawn(move || watcher.end(follow(&follower, kind, &request, &reports, &watcher)))?;
     Ok(Job::Served { client, id: None, stop_wanted: false })

@@ -1,8 +1,9 @@
 use crate::base::Result;
-use crate::cli::batch::{self, Batch, Consent, Ledger, OutputArgs, RosterArgs};
+use crate::cli::batch::{self, BatchResults, Consent, OutputArgs, TargetArgs};
 use crate::cli::exit::Exit;
 use crate::cli::flags::job::{EraseArgs, JobArgs};
 use crate::cli::flags::{Global, report};
+use crate::job::batch::{Batch, serials};
 use crate::job::{JobKind, JobRequest};
 use crate::store::Access;
 
@@ -20,7 +21,7 @@ Examples:
   nullproof erase --manifest disks.csv --report-dir reports --render pdf")]
 pub struct Args {
     #[command(flatten)]
-    roster: RosterArgs,
+    disks: TargetArgs,
     #[command(flatten)]
     erase: EraseArgs,
     #[command(flatten)]
@@ -41,27 +42,27 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, global: &Global) -> Result<Exit> {
-        let mut ledger = Ledger::new(self.output, &self.roster.targets);
-        let whole = self.erase(global, &mut ledger);
-        Ok(ledger.close(whole))
+        let mut results = BatchResults::new(self.output, &self.disks.targets);
+        let whole = self.erase(global, &mut results);
+        Ok(results.close(whole))
     }
 
-    fn erase(self, global: &Global, ledger: &mut Ledger) -> Result<()> {
+    fn erase(self, global: &Global, results: &mut BatchResults) -> Result<()> {
         let request =
             self.erase.added_to(JobRequest { detach: self.detach, ..self.job.request()? });
-        let entries = self.roster.entries(&request, JobKind::Erase, ledger)?;
+        let entries = self.disks.entries(&request, JobKind::Erase, results)?;
         let reports = self.reports.reports(global, entries.len())?;
         let mut batch = Batch::open(&entries, Access::Erase, &reports)?;
         batch.plan(|plan| self.consent.covers(&plan.disk));
-        if self.roster.manifest.require_serials {
-            batch::serials::sift(&mut batch);
+        if self.disks.manifest.require_serials {
+            serials::sift(&mut batch);
         }
-        ledger.take_refusals(&mut batch);
-        ledger.show_plans(&batch, self.dry_run);
+        results.take_refusals(&mut batch);
+        results.show_plans(&batch, self.dry_run);
         if self.dry_run || batch.items.is_empty() {
             return Ok(());
         }
         self.consent.obtain(&mut batch)?;
-        batch::run(batch, JobKind::Erase, ledger)
+        batch::run(batch, JobKind::Erase, self.disks.control(), results)
     }
 }

@@ -1,11 +1,12 @@
 use std::ffi::OsString;
+use std::sync::Arc;
 
 use crate::base::Result;
-use crate::cli::batch;
 use crate::cli::exit::Exit;
 use crate::cli::flags::job::{EraseArgs, JobArgs};
 use crate::cli::flags::{Formats, Global, manifest, report};
 use crate::cli::tui::{self, Setup};
+use crate::job::batch::{Targets, attach_data_files};
 
 /// Select, tag and erase disks in a full-screen view
 #[derive(clap::Args)]
@@ -38,13 +39,8 @@ impl Args {
         let reports = self.reports.reports(global, usize::MAX)?;
         let mut request = self.erase.added_to(self.job.request()?);
         request.certificate = reports.certificate.clone();
-        let manifest = self.manifest.read()?;
-        let (targets, whole_machine) = match &manifest {
-            _ if !self.targets.is_empty() => (self.targets, false),
-            Some(manifest) => (manifest.targets(), manifest.has_row_without_target()),
-            None => (Vec::new(), true),
-        };
-        let entries = batch::fold_data_files(batch::entries(&targets, &self.formats, &request)?);
-        tui::run(Setup { entries, whole_machine, request, manifest, reports })
+        let targets = Arc::new(Targets { given: self.targets, manifest: self.manifest.read()? });
+        let entries = attach_data_files(self.formats.entries(&targets.named(), &request)?);
+        tui::run(Setup { targets, entries, request, reports })
     }
 }

@@ -1,9 +1,10 @@
 use crate::base::Result;
-use crate::cli::batch::{self, Batch, Ledger, OutputArgs, RosterArgs, overview};
+use crate::cli::batch::{self, BatchResults, OutputArgs, TargetArgs, overview};
 use crate::cli::exit::Exit;
 use crate::cli::flags::job::JobArgs;
 use crate::cli::flags::{Global, report};
 use crate::cli::terminal::output;
+use crate::job::batch::Batch;
 use crate::job::{JobKind, JobRequest};
 use crate::store::Access;
 
@@ -17,7 +18,7 @@ Examples:
   nullproof verify /dev/sdX --resume")]
 pub struct Args {
     #[command(flatten)]
-    roster: RosterArgs,
+    disks: TargetArgs,
     /// Remove a DCO, AMAC or SCSI capacity limit for good, to read what it hides
     #[arg(long)]
     restore_dco: bool,
@@ -34,18 +35,18 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, global: &Global) -> Result<Exit> {
-        let mut ledger = Ledger::new(self.output, &self.roster.targets);
-        let whole = self.verify(global, &mut ledger);
-        Ok(ledger.close(whole))
+        let mut results = BatchResults::new(self.output, &self.disks.targets);
+        let whole = self.verify(global, &mut results);
+        Ok(results.close(whole))
     }
 
-    fn verify(self, global: &Global, ledger: &mut Ledger) -> Result<()> {
+    fn verify(self, global: &Global, results: &mut BatchResults) -> Result<()> {
         let Self { restore_dco, resume, .. } = self;
         let request = JobRequest { restore_dco, resume, ..self.job.request()? };
-        let entries = self.roster.entries(&request, JobKind::Verify, ledger)?;
+        let entries = self.disks.entries(&request, JobKind::Verify, results)?;
         let reports = self.reports.reports(global, entries.len())?;
         let batch = Batch::open(&entries, Access::Read, &reports)?;
         overview::shared_tags(&batch).values().for_each(output::warning);
-        batch::run(batch, JobKind::Verify, ledger)
+        batch::run(batch, JobKind::Verify, self.disks.control(), results)
     }
 }

@@ -7,6 +7,8 @@ use clap::ValueEnum;
 use clap::builder::{OsStringValueParser, PossibleValue, TypedValueParser};
 
 use crate::base::{Error, Result, text};
+use crate::job::JobRequest;
+use crate::job::batch::Entry;
 use crate::store::Format;
 
 #[derive(Clone, Default, clap::Args)]
@@ -28,6 +30,13 @@ impl Formats {
     pub fn of_only(&self, target: &OsStr) -> Result<Option<Format>> {
         self.check(&[target])?;
         self.of(&[target])
+    }
+
+    /// An entry for each target, with its format.
+    pub fn entries(&self, targets: &[OsString], request: &JobRequest) -> Result<Vec<Entry>> {
+        self.check(&targets.iter().map(OsString::as_os_str).collect::<Vec<_>>())?;
+        let entry = |it: &OsString| Ok(Entry::new(it.clone(), self.of(&[it])?, request.clone()));
+        targets.iter().map(entry).collect()
     }
 
     /// The format of the target that goes by any of these `names`.

@@ -6,6 +6,7 @@ use std::path::Path;
 use zeroize::Zeroizing;
 
 use crate::base::{Error, Result, text};
+use crate::job;
 use crate::wire::ata::Password;
 
 pub fn is_interactive() -> bool {
@@ -27,11 +28,6 @@ pub fn ask_password(question: &str) -> Result<Option<Password>> {
     (!typed.is_empty()).then(|| Password::literal(typed.as_bytes())).transpose()
 }
 
-/// The one line of a password file, read as hdparm reads its argument.
 pub fn password_from(path: &Path) -> Result<Password> {
-    let unusable = |cause: &str| {
-        let remedy = "put the password on one line; write NULL for an empty one, or hex: and 64 digits for any bytes";
-        Error::usage(format!("cannot use the password file {}: {cause}", path.display()), remedy)
-    };
-    Password::parse(&text::read_secret(path).map_err(|error| unusable(&error.to_string()))?)
+    Password::parse(&job::read_password(path)?)
 }

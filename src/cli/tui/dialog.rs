@@ -2,12 +2,12 @@
 
 use zeroize::Zeroizing;
 
-use super::slot::SlotId;
-use crate::cli::batch::Batch;
+use super::disk_row::RowId;
+use crate::job::batch::Batch;
 
 #[derive(Default)]
 pub struct Ui {
-    pub cursor: Option<SlotId>,
+    pub cursor: Option<RowId>,
     pub dialog: Dialog,
     /// What has been typed at the present prompt.
     pub typed: Zeroizing<String>,
@@ -26,15 +26,15 @@ pub struct Ui {
 pub enum Dialog {
     #[default]
     None,
-    Tag(SlotId),
+    Tag(RowId),
     /// With `then_start`, the confirmation follows.
     Password {
-        slot: SlotId,
+        row: RowId,
         master: bool,
         then_start: bool,
     },
     Method {
-        slot: SlotId,
+        row: RowId,
         choice: usize,
     },
     /// The user wants to start, and a selected disk has yet to answer.
@@ -44,7 +44,7 @@ pub enum Dialog {
     Confirm(Batch),
     Question(Question),
     Sleeping,
-    Details(SlotId),
+    Details(RowId),
     Help,
     Log,
 }
@@ -52,7 +52,7 @@ pub enum Dialog {
 /// Asked before the action, and answered with `y`.
 #[derive(Clone, Copy)]
 pub enum Question {
-    Stop(SlotId),
+    Stop(RowId),
     Suspend,
     Quit,
 }

@@ -3,9 +3,9 @@
 use clap::ValueEnum;
 use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
 
-use super::bench::Bench;
 use super::dialog::{Dialog, Question, Ui};
-use super::slot::{Slot, SlotId};
+use super::disk_list::DiskList;
+use super::disk_row::{DiskRow, RowId};
 use crate::cli::batch;
 use crate::sanitize::Method;
 use crate::wire::ata::Password;
@@ -15,7 +15,7 @@ const MAX_TYPED: usize = 200;
 
 pub struct Keys<'a> {
     pub ui: &'a mut Ui,
-    pub bench: &'a mut Bench,
+    pub disks: &'a mut DiskList,
 }
 
 impl Keys<'_> {
@@ -39,11 +39,11 @@ impl Keys<'_> {
             Dialog::Sleeping => {}
             _ if code == KeyCode::Esc => self.ui.close(),
             Dialog::Starting | Dialog::Planning(_) => {}
-            Dialog::Tag(slot) => self.in_tag(code, slot),
-            Dialog::Password { slot, master, then_start } => {
-                self.in_password(code, slot, master, then_start);
+            Dialog::Tag(row) => self.in_tag(code, row),
+            Dialog::Password { row, master, then_start } => {
+                self.in_password(code, row, master, then_start);
             }
-            Dialog::Method { slot, choice } => self.in_methods(code, slot, choice),
+            Dialog::Method { row, choice } => self.in_methods(code, row, choice),
             Dialog::Confirm(_) => self.in_confirmation(code),
             Dialog::Question(question) => self.answer(code, question),
             Dialog::Details(_) | Dialog::Help | Dialog::Log => match code {
@@ -54,7 +54,7 @@ impl Keys<'_> {
     }
 
     fn in_list(&mut self, code: KeyCode) {
-        let rows: Vec<_> = self.bench.rows().iter().map(|slot| slot.id).collect();
+        let rows: Vec<_> = self.disks.in_order().iter().map(|row| row.id).collect();
         let at = rows.iter().position(|&id| Some(id) == self.ui.cursor).unwrap_or(0);
         if let Some(to) = moved(code, at, self.ui.list.height) {
             return self.ui.cursor = rows.get(to).or(rows.last()).copied();
@@ -62,11 +62,11 @@ impl Keys<'_> {
         match (code, rows.get(at)) {
             (KeyCode::Char('a'), _) => self.select_all(),
             (KeyCode::Char('s' | 'S'), _) => self.start(),
-            (KeyCode::Char('r'), _) => self.bench.refresh(),
+            (KeyCode::Char('r'), _) => self.disks.refresh(),
             (KeyCode::Char('z'), _) => self.offer_suspend(),
             (KeyCode::Char('l'), _) => self.ui.open(Dialog::Log),
             (KeyCode::Char('?' | 'h') | KeyCode::F(1), _) => self.ui.open(Dialog::Help),
-            (KeyCode::Char('q'), _) if self.bench.running().count() == 0 => self.ui.quit = true,
+            (KeyCode::Char('q'), _) if self.disks.running().count() == 0 => self.ui.quit = true,
             (KeyCode::Char('q'), _) => self.ui.open(Dialog::Question(Question::Quit)),
             (KeyCode::Enter, Some(&id)) => self.ui.open(Dialog::Details(id)),
             (KeyCode::Char(letter), Some(&id)) => self.on_disk(letter, id),
@@ -74,31 +74,31 @@ impl Keys<'_> {
         }
     }
 
-    fn on_disk(&mut self, letter: char, id: SlotId) {
-        let Some(slot) = self.bench.slot_mut(id) else { return };
+    fn on_disk(&mut self, letter: char, id: RowId) {
+        let Some(row) = self.disks.row_mut(id) else { return };
         let notice = &mut self.ui.notice;
         match letter {
-            'x' if slot.is_running() => self.ui.open(Dialog::Question(Question::Stop(id))),
-            ' ' | 't' | 'm' | 'p' if slot.is_running() => *notice = "It is being erased.".into(),
-            ' ' | 't' | 'm' | 'p' if slot.gone => *notice = "It is unplugged.".into(),
-            't' | 'm' | 'p' if slot.job.is_some() => {
+            'x' if row.is_running() => self.ui.open(Dialog::Question(Question::Stop(id))),
+            ' ' | 't' | 'm' | 'p' if row.is_running() => *notice = "It is being erased.".into(),
+            ' ' | 't' | 'm' | 'p' if row.gone => *notice = "It is unplugged.".into(),
+            't' | 'm' | 'p' if row.job.is_some() => {
                 *notice = "It is finished. Space selects it for another erase.".into();
             }
-            ' ' if slot.job.is_some() => {
-                (slot.job, slot.selected) = (None, true);
-                self.bench.ask(id);
+            ' ' if row.job.is_some() => {
+                (row.job, row.selected) = (None, true);
+                self.disks.ask(id);
             }
-            ' ' if slot.selected || slot.can_be_selected() => slot.selected ^= true,
+            ' ' if row.selected || row.can_be_selected() => row.selected ^= true,
             ' ' => *notice = "It cannot be selected now.".into(),
             't' => self.ui.open(Dialog::Tag(id)),
             'p' => {
-                let master = slot.entry.request.master;
-                self.ui.open(Dialog::Password { slot: id, master, then_start: false });
+                let master = row.entry.request.master;
+                self.ui.open(Dialog::Password { row: id, master, then_start: false });
             }
             'm' => {
                 let mut methods = Method::value_variants().iter();
-                let choice = methods.position(|&it| it == slot.entry.request.method).unwrap_or(0);
-                self.ui.open(Dialog::Method { slot: id, choice });
+                let choice = methods.position(|&it| it == row.entry.request.method).unwrap_or(0);
+                self.ui.open(Dialog::Method { row: id, choice });
             }
             _ => {}
         }
@@ -106,44 +106,42 @@ impl Keys<'_> {
 
     /// Selects every disk that is ready; if they all are selected, none.
     fn select_all(&mut self) {
-        let slots = &mut self.bench.slots;
-        let more = slots.iter().any(|slot| slot.is_ready() && !slot.selected);
-        slots
-            .iter_mut()
-            .for_each(|slot| slot.selected = more && (slot.selected || slot.is_ready()));
+        let rows = &mut self.disks.rows;
+        let more = rows.iter().any(|row| row.is_ready() && !row.selected);
+        rows.iter_mut().for_each(|row| row.selected = more && (row.selected || row.is_ready()));
     }
 
     /// Goes on to the next selected disk, so that tags can be scanned one after another.
-    fn in_tag(&mut self, code: KeyCode, id: SlotId) {
-        let Some(slot) = self.bench.slot_mut(id) else { return self.ui.close() };
-        let (tag, typed) = (&mut slot.entry.request.certificate.asset_tag, self.ui.typed.trim());
+    fn in_tag(&mut self, code: KeyCode, id: RowId) {
+        let Some(row) = self.disks.row_mut(id) else { return self.ui.close() };
+        let (tag, typed) = (&mut row.entry.request.certificate.asset_tag, self.ui.typed.trim());
         match code {
             KeyCode::Enter | KeyCode::Tab if typed.is_empty() => {}
             KeyCode::Enter | KeyCode::Tab => *tag = Some(typed.into()),
             KeyCode::Delete => *tag = None,
             _ => return self.edit(code),
         }
-        let below = self.bench.slots.iter().skip_while(|slot| slot.id != id).skip(1);
-        let next = below.filter(|slot| slot.selected).map(|slot| slot.id).next();
+        let below = self.disks.rows.iter().skip_while(|row| row.id != id).skip(1);
+        let next = below.filter(|row| row.selected).map(|row| row.id).next();
         self.ui.cursor = next.or(self.ui.cursor);
         self.ui.open(next.map_or(Dialog::None, Dialog::Tag));
     }
 
-    fn in_password(&mut self, code: KeyCode, id: SlotId, master: bool, then_start: bool) {
-        let Some(slot) = self.bench.slot_mut(id) else { return self.ui.close() };
+    fn in_password(&mut self, code: KeyCode, id: RowId, master: bool, then_start: bool) {
+        let Some(row) = self.disks.row_mut(id) else { return self.ui.close() };
         match code {
             KeyCode::Tab => {
-                self.ui.dialog = Dialog::Password { slot: id, master: !master, then_start }
+                self.ui.dialog = Dialog::Password { row: id, master: !master, then_start }
             }
             KeyCode::Enter => {
-                let request = &mut slot.entry.request;
+                let request = &mut row.entry.request;
                 match Password::literal(self.ui.typed.as_bytes()) {
                     _ if self.ui.typed.is_empty() => request.password = None,
                     Ok(password) => request.set_password(password.as_bytes()),
                     Err(error) => return self.ui.notice = format!("{error}."),
                 }
-                (request.master, slot.password_asked) = (master, true);
-                self.bench.ask(id);
+                (request.master, row.password_asked) = (master, true);
+                self.disks.ask(id);
                 self.ui.close();
                 if then_start {
                     self.start();
@@ -153,53 +151,53 @@ impl Keys<'_> {
         }
     }
 
-    fn in_methods(&mut self, code: KeyCode, id: SlotId, choice: usize) {
+    fn in_methods(&mut self, code: KeyCode, id: RowId, choice: usize) {
         let methods = Method::value_variants();
         if let Some(to) = moved(code, choice, methods.len()) {
-            return self.ui.dialog = Dialog::Method { slot: id, choice: to.min(methods.len() - 1) };
+            return self.ui.dialog = Dialog::Method { row: id, choice: to.min(methods.len() - 1) };
         }
         let for_selected = match code {
             KeyCode::Enter => false,
             KeyCode::Char('a') => true,
             _ => return,
         };
-        let is_meant = |slot: &Slot| if for_selected { slot.selected } else { slot.id == id };
-        for slot in self.bench.slots.iter_mut().filter(|slot| is_meant(slot)) {
-            slot.entry.request.method = methods[choice];
+        let is_meant = |row: &DiskRow| if for_selected { row.selected } else { row.id == id };
+        for row in self.disks.rows.iter_mut().filter(|row| is_meant(row)) {
+            row.entry.request.method = methods[choice];
         }
-        self.bench.ask_each(is_meant);
+        self.disks.ask_each(is_meant);
         self.ui.close();
     }
 
     /// Takes the next step towards the confirmation.
     pub fn start(&mut self) {
-        if self.bench.selected().any(|slot| slot.plan.is_none()) {
+        if self.disks.selected().any(|row| row.plan.is_none()) {
             // Asking a disk and claiming it would each take the other for another program.
             self.ui.open(Dialog::Starting);
-        } else if let Some(slot) = self.bench.selected().find(|slot| slot.awaits_password()) {
-            self.ui.cursor = Some(slot.id);
-            let master = slot.entry.request.master;
-            self.ui.open(Dialog::Password { slot: slot.id, master, then_start: true });
-        } else if self.bench.selected().count() == 0 {
+        } else if let Some(row) = self.disks.selected().find(|row| row.awaits_password()) {
+            self.ui.cursor = Some(row.id);
+            let master = row.entry.request.master;
+            self.ui.open(Dialog::Password { row: row.id, master, then_start: true });
+        } else if self.disks.selected().count() == 0 {
             self.ui.close();
             self.ui.notice =
                 "No disk is selected. Space selects one, and a all that are ready.".into();
         } else {
-            self.ui.open(Dialog::Planning(self.bench.plan()));
+            self.ui.open(Dialog::Planning(self.disks.plan()));
         }
     }
 
     fn in_confirmation(&mut self, code: KeyCode) {
         let Dialog::Confirm(planned) = &self.ui.dialog else { return };
-        let disks = planned.items.len();
+        let count = planned.items.len();
         match code {
             // The phrase is asked for, and shown, only at the end of the list.
             KeyCode::Char(_) if !self.ui.page.end_seen => {}
             KeyCode::Char(_) | KeyCode::Backspace => self.edit(code),
             KeyCode::Enter if !self.ui.page.end_seen => self.scroll(KeyCode::PageDown),
-            KeyCode::Enter if disks == 0 || batch::is_phrase(&self.ui.typed, disks) => {
+            KeyCode::Enter if count == 0 || batch::is_phrase(&self.ui.typed, count) => {
                 if let Dialog::Confirm(planned) = std::mem::take(&mut self.ui.dialog) {
-                    self.bench.start(planned);
+                    self.disks.start(planned);
                 }
                 self.ui.close();
             }
@@ -212,9 +210,9 @@ impl Keys<'_> {
     }
 
     fn offer_suspend(&mut self) {
-        if !self.bench.slots.iter().any(Slot::thaws_in_sleep) {
+        if !self.disks.rows.iter().any(DiskRow::thaws_in_sleep) {
             self.ui.notice = "No real drive is frozen, so suspending would not help.".into();
-        } else if self.bench.running().count() > 0 {
+        } else if self.disks.running().count() > 0 {
             self.ui.notice =
                 "Suspending would cut the power of the running erases. Wait for them.".into();
         } else {
@@ -227,17 +225,17 @@ impl Keys<'_> {
         match question {
             _ if !matches!(code, KeyCode::Char('y' | 'Y')) => {}
             Question::Stop(id) => {
-                self.ui.notice = match self.bench.jobs.get(&id).map(|job| job.cancel()) {
+                self.ui.notice = match self.disks.jobs.get(&id).map(|job| job.cancel()) {
                     Some(Err(error)) => format!("Cannot stop: {}.", error.cause()),
                     _ => "Stopping at the next safe point.".into(),
                 };
             }
             Question::Suspend => {
-                self.bench.suspend();
+                self.disks.suspend();
                 self.ui.open(Dialog::Sleeping);
             }
             Question::Quit => {
-                self.bench.running().for_each(|job| job.cancel_when_safe());
+                self.disks.running().for_each(|job| job.cancel_when_safe());
                 self.ui.quit = true;
             }
         }

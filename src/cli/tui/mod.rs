@@ -1,16 +1,16 @@
-//! The full-screen view. It shows and asks; `batch` plans, and `job` decides and erases.
+//! The full-screen view. It shows and asks; `job` plans, decides and erases.
 
-mod bench;
 mod dialog;
+mod disk_list;
+mod disk_row;
 mod in_memory;
 mod keys;
 mod pages;
 mod screen;
 mod session;
-mod slot;
 mod table;
 mod view;
 mod watch;
 
-pub use bench::Setup;
+pub use disk_list::Setup;
 pub use session::run;

@@ -2,13 +2,14 @@
 
 use clap::ValueEnum;
 
-use super::bench::Bench;
-use super::slot::Slot;
+use super::disk_list::DiskList;
+use super::disk_row::DiskRow;
 use super::table;
 use crate::base::{Error, Obstacle};
-use crate::cli::batch::{Batch, overview};
+use crate::cli::batch::overview;
 use crate::cli::terminal::layout::{hanging, labelled, shortened};
 use crate::cli::terminal::{pace, summary};
+use crate::job::batch::Batch;
 use crate::sanitize::Method;
 
 pub const HELP: &str = "\
@@ -34,10 +35,10 @@ A disk that has its verdict is free, and can be unplugged. If this terminal is
 lost, the erases go on and their reports are stored.";
 
 /// A few lines on the disk under the cursor, the most needed first.
-pub fn brief(slot: &Slot, width: usize) -> Vec<String> {
-    let model = slot.disk.as_ref().map(|disk| format!(": {}", summary::identity(disk)));
-    let title = format!("{}{}", slot.name(), model.unwrap_or_default());
-    let sentences = match (slot.result(), &slot.job, &slot.plan) {
+pub fn brief(row: &DiskRow, width: usize) -> Vec<String> {
+    let model = row.disk.as_ref().map(|disk| format!(": {}", summary::identity(disk)));
+    let title = format!("{}{}", row.name(), model.unwrap_or_default());
+    let sentences = match (row.result(), &row.job, &row.plan) {
         (Some(Ok(stored)), ..) => {
             let room = width.saturating_sub("Report: ".len());
             let path = stored.path.iter().map(|path| shortened(&path.to_string_lossy(), room));
@@ -47,7 +48,7 @@ pub fn brief(slot: &Slot, width: usize) -> Vec<String> {
             [report.what_happened()].into_iter().chain(reason).chain(path).collect()
         }
         (None, Some(job), _) => vec![format!("Now {}.", pace::describe(&job.progress()))],
-        (Some(Err(error)), ..) | (None, None, Some(Err(error))) => refusal(slot, error),
+        (Some(Err(error)), ..) | (None, None, Some(Err(error))) => refusal(row, error),
         (None, None, Some(Ok(plan))) => {
             let advice = match plan.needs_password {
                 true => "The drive has a password. Press p to give it.".into(),
@@ -62,9 +63,9 @@ pub fn brief(slot: &Slot, width: usize) -> Vec<String> {
 }
 
 /// The cause, and the remedy in the keys of this view where it has one.
-fn refusal(slot: &Slot, error: &Error) -> Vec<String> {
+fn refusal(row: &DiskRow, error: &Error) -> Vec<String> {
     let remedy = match error.obstacle() {
-        Some(Obstacle::Frozen) if slot.thaws_in_sleep() => {
+        Some(Obstacle::Frozen) if row.thaws_in_sleep() => {
             "Press z to suspend the machine and wake it, which thaws most drives, or replug the \
              drive's power. Or press m and choose overwrite."
         }
@@ -77,24 +78,24 @@ fn refusal(slot: &Slot, error: &Error) -> Vec<String> {
 }
 
 /// All that is known of a disk.
-pub fn details(slot: &Slot, width: usize) -> Vec<String> {
-    let mut lines = match (slot.result(), &slot.job, &slot.plan) {
-        (Some(Ok(stored)), ..) => summary::verdict_in(&slot.name(), stored, width),
+pub fn details(row: &DiskRow, width: usize) -> Vec<String> {
+    let mut lines = match (row.result(), &row.job, &row.plan) {
+        (Some(Ok(stored)), ..) => summary::verdict_in(&row.name(), stored, width),
         (_, None, Some(Ok(plan))) => [
-            summary::plan(&slot.name(), slot.tag(), plan, width),
+            summary::plan(&row.name(), row.tag(), plan, width),
             labelled("Warnings", plan.warnings.iter().cloned(), width),
         ]
         .concat(),
         (_, None, Some(Err(error))) => [
-            hanging("", &slot.name(), width),
-            labelled("Disk", slot.disk.iter().map(summary::identity), width),
+            hanging("", &row.name(), width),
+            labelled("Disk", row.disk.iter().map(summary::identity), width),
             labelled("Refused", [format!("{}.", error.cause())], width),
             labelled("Remedy", [format!("{}.", error.remedy())], width),
         ]
         .concat(),
-        _ => brief(slot, width),
+        _ => brief(row, width),
     };
-    if let Some(disk) = &slot.disk {
+    if let Some(disk) = &row.disk {
         lines.extend(labelled("Hidden", [table::hidden(disk)], width));
         lines.extend(labelled("Health", disk.health.iter().map(|it| it.summary()), width));
     }
@@ -102,24 +103,24 @@ pub fn details(slot: &Slot, width: usize) -> Vec<String> {
 }
 
 /// Everything that the typed phrase consents to.
-pub fn confirmation(batch: &Batch, bench: &Bench, width: usize) -> Vec<String> {
+pub fn confirmation(batch: &Batch, disks: &DiskList, width: usize) -> Vec<String> {
     let mut lines = Vec::new();
     if !batch.items.is_empty() {
         lines.extend(overview::table(batch, width));
         lines.push(String::new());
     }
-    if bench.reports_are_in_memory {
+    if disks.reports_are_in_memory {
         let text = "Reports are kept only in memory, and are lost when the power goes off.";
         lines.extend(hanging("warning: ", text, width));
     }
-    let has_manifest = bench.setup.manifest.is_some();
-    let unlisted = bench.selected().filter(|slot| has_manifest && slot.row.is_none());
-    let unlisted = unlisted.map(|slot| format!("{} has no row in the manifest.", slot.name()));
+    let has_manifest = disks.setup.targets.manifest.is_some();
+    let unlisted = disks.selected().filter(|row| has_manifest && row.manifest_line.is_none());
+    let unlisted = unlisted.map(|row| format!("{} has no row in the manifest.", row.name()));
     let warnings = overview::warnings(batch).into_iter().chain(unlisted);
-    for warning in warnings.chain(bench.manifest_warnings.iter().cloned()) {
+    for warning in warnings.chain(disks.manifest_warnings.iter().cloned()) {
         lines.extend(hanging("warning: ", &warning, width));
     }
-    for item in batch.items.iter().filter(|item| bench.has_lost(&item.name)) {
+    for item in batch.items.iter().filter(|item| disks.has_lost(&item.name)) {
         let text = format!("{} was unplugged or replaced, and will not be erased.", item.name);
         lines.extend(hanging("warning: ", &text, width));
     }

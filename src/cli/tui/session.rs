@@ -8,12 +8,12 @@ use std::time::Duration;
 
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-use super::bench::{Bench, Message, Setup};
 use super::dialog::{Dialog, Ui};
+use super::disk_list::{DiskList, Message, Setup};
 use super::keys::Keys;
 use super::screen::{self, Screen};
 use super::view::View;
-use super::watch;
+use super::watch::Sighting;
 use crate::base::{Error, Result};
 use crate::cli::batch::{self, spawn};
 use crate::cli::exit::Exit;
@@ -25,7 +25,7 @@ const HOT_PLUG_INTERVAL: Duration = Duration::from_secs(1);
 
 struct Session {
     ui: Ui,
-    bench: Bench,
+    disks: DiskList,
     messages: Receiver<Message>,
 }
 
@@ -41,8 +41,8 @@ pub fn run(setup: Setup) -> Result<Exit> {
         .map_err(|error| no_terminal(format!("cannot use the terminal: {error}")))?;
     listen(&setup, &sender)?;
     let mut ui = Ui::default();
-    setup.manifest.iter().flat_map(|manifest| &manifest.warnings).for_each(|it| ui.record(it));
-    let mut session = Session { ui, bench: Bench::new(setup, sender), messages };
+    setup.targets.manifest.iter().flat_map(|it| &it.warnings).for_each(|it| ui.record(it));
+    let mut session = Session { ui, disks: DiskList::new(setup, sender), messages };
 
     let (sink, remarks) = mpsc::channel();
     output::divert(Some(sink));
@@ -55,7 +55,7 @@ pub fn run(setup: Setup) -> Result<Exit> {
     session.ui.log.drain(..).chain(late).for_each(output::note);
 
     let ended: Vec<_> =
-        session.bench.endings().filter_map(|(name, it)| Some((name, it?))).collect();
+        session.disks.endings().filter_map(|(name, it)| Some((name, it?))).collect();
     if !ended.is_empty() {
         let columns = layout::columns(&console::Term::stdout());
         summary::results(ended.iter().copied(), columns).into_iter().for_each(output::line);
@@ -75,12 +75,13 @@ fn listen(setup: &Setup, sender: &Sender<Message>) -> Result<()> {
         }
     })?;
 
-    let targets: Vec<_> = setup.entries.iter().map(|entry| entry.target.clone()).collect();
-    let (whole_machine, to) = (setup.whole_machine, sender.clone());
+    let named: Vec<_> = setup.entries.iter().map(|entry| entry.target.clone()).collect();
+    let (targets, to) = (setup.targets.clone(), sender.clone());
     spawn(move || {
         let mut known = Vec::new();
         loop {
-            let seen = watch::sightings(&targets, whole_machine);
+            let present = targets.with_machines_disks(named.clone());
+            let seen: Vec<_> = present.into_iter().map(Sighting::of).collect();
             if seen != known && to.send(Message::Seen(seen.clone())).is_err() {
                 return;
             }
@@ -95,14 +96,14 @@ impl Session {
         let colour = console::colors_enabled();
         while !self.ui.quit {
             remarks.try_iter().for_each(|remark| self.ui.record(&remark));
-            self.bench.take_back_refused();
+            self.disks.take_back_refused();
             if matches!(self.ui.dialog, Dialog::Starting) {
-                Keys { ui: &mut self.ui, bench: &mut self.bench }.start();
+                Keys { ui: &mut self.ui, disks: &mut self.disks }.start();
             }
             let size = Screen::size();
             let (width, height) = (size.0.into(), size.1.into());
             let lines =
-                View { ui: &mut self.ui, bench: &self.bench, width, height, colour }.lines();
+                View { ui: &mut self.ui, disks: &self.disks, width, height, colour }.lines();
             screen.draw(&lines, size, std::mem::take(&mut self.ui.repaint))?;
 
             // Each key is drawn before the next counts, since it acts on what is on the screen.
@@ -117,24 +118,24 @@ impl Session {
     }
 
     fn take(&mut self, message: Message) {
-        let Self { ui, bench, .. } = self;
+        let Self { ui, disks, .. } = self;
         match message {
             Message::Key(key) => {
-                bench.take_back_refused();
-                Keys { ui, bench }.press(key);
+                disks.take_back_refused();
+                Keys { ui, disks }.press(key);
             }
             Message::TerminalLost | Message::Signal(SIGHUP) => ui.quit = true,
             Message::Signal(SIGINT | SIGTERM) => {
-                bench.running().for_each(|job| job.cancel_when_safe());
+                disks.running().for_each(|job| job.cancel_when_safe());
                 ui.quit = true;
             }
             Message::Signal(_) => {}
             Message::Seen(seen) => {
-                bench.update(seen);
+                disks.update(seen);
                 // The kernel writes about a new disk on the console.
                 ui.repaint = true;
             }
-            Message::Looked { slot, asked, look } => bench.learn(slot, asked, *look),
+            Message::Looked { row, asked, look } => disks.learn(row, asked, *look),
             Message::Planned { round, batch } => match (&ui.dialog, batch) {
                 (Dialog::Planning(wanted), Ok(batch)) if *wanted == round => {
                     ui.open(Dialog::Confirm(batch))
@@ -146,13 +147,13 @@ impl Session {
                 _ => {}
             },
             Message::JobEnded => {
-                bench.job_ended();
+                disks.job_ended();
                 ui.repaint = true;
             }
             Message::Woke(slept) => {
                 ui.close();
                 ui.repaint = true;
-                bench.ask_each(|_| true);
+                disks.ask_each(|_| true);
                 ui.record(&match slept {
                     Ok(()) => {
                         "The machine has slept. Replug the power of a drive that is still frozen."
@@ -166,11 +167,11 @@ impl Session {
 
     /// Only a signal to stop still counts.
     fn wait_for_jobs(&mut self) {
-        let running = |bench: &Bench| bench.running().cloned().collect::<Vec<Arc<JobHandle>>>();
-        for job in running(&self.bench) {
+        let running = |disks: &DiskList| disks.running().cloned().collect::<Vec<Arc<JobHandle>>>();
+        for job in running(&self.disks) {
             output::line(format!("Waiting for {} to end.", job.disk));
         }
-        while !running(&self.bench).is_empty() {
+        while !running(&self.disks).is_empty() {
             if let Ok(signal @ Message::Signal(_)) = self.messages.recv_timeout(FRAME) {
                 self.take(signal);
             }

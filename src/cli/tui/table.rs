@@ -3,7 +3,7 @@
 use console::measure_text_width;
 use ratatui::style::Color;
 
-use super::slot::{Slot, SlotId};
+use super::disk_row::{DiskRow, RowId};
 use crate::base::{Obstacle, units};
 use crate::cli::terminal::pace::Pace;
 use crate::cli::terminal::{layout, summary};
@@ -17,9 +17,9 @@ const MAP_COLUMNS: std::ops::RangeInclusive<usize> = 12..=52;
 /// From this width on there is room for the model.
 const WIDE: usize = 120;
 
-pub struct Row {
+pub struct TextRow {
     /// `None` for a heading or a gap.
-    pub slot: Option<SlotId>,
+    pub id: Option<RowId>,
     pub text: String,
     pub colour: Option<Color>,
 }
@@ -41,26 +41,26 @@ const WORKING: [Column; 6] =
     [("DISK", 7), ("SERIAL", 8), ("TAG", 8), ("STEP", 16), ("RATE    ", 10), ("LEFT  ", 11)];
 
 /// Each table starts with its heading.
-pub fn rows(slots: &[&Slot], cursor: Option<SlotId>, width: usize) -> Vec<Vec<Row>> {
-    let (working, waiting): (Vec<&Slot>, Vec<&Slot>) =
-        slots.iter().partition(|it| it.job.is_some());
+pub fn rows(rows: &[&DiskRow], cursor: Option<RowId>, width: usize) -> Vec<Vec<TextRow>> {
+    let (working, waiting): (Vec<&DiskRow>, Vec<&DiskRow>) =
+        rows.iter().partition(|it| it.job.is_some());
     let room = width.saturating_sub(MARGIN);
 
     let columns = &WAITING[..WAITING.len() - usize::from(width < WIDE)];
-    let above = lines(columns, waiting.iter().map(|slot| waiting_cells(slot)).collect(), room);
+    let above = lines(columns, waiting.iter().map(|row| waiting_cells(row)).collect(), room);
 
-    let cells = working.iter().map(|slot| working_cells(slot)).collect();
+    let cells = working.iter().map(|row| working_cells(row)).collect();
     let mut below = lines(&WORKING, cells, room.saturating_sub(MAP_COLUMNS.start() + 1));
     let used = below.first().map_or(0, |heading| heading.len() + 1);
     let map_columns = room.saturating_sub(used).clamp(*MAP_COLUMNS.start(), *MAP_COLUMNS.end());
-    let maps = working.iter().flat_map(|slot| &slot.job).map(|job| map(job, map_columns - 2));
+    let maps = working.iter().flat_map(|row| &row.job).map(|job| map(job, map_columns - 2));
     for (line, map) in below.iter_mut().zip(["MAP".into()].into_iter().chain(maps)) {
         *line = format!("{line} {map}");
     }
 
-    let table = |(slots, lines): (Vec<&Slot>, Vec<String>)| {
-        let slots = [None].into_iter().chain(slots.into_iter().map(Some));
-        slots.zip(lines).map(|(slot, line)| row(slot, &line, cursor)).collect()
+    let table = |(rows, lines): (Vec<&DiskRow>, Vec<String>)| {
+        let rows = [None].into_iter().chain(rows.into_iter().map(Some));
+        rows.zip(lines).map(|(row, line)| text_row(row, &line, cursor)).collect()
     };
     [(waiting, above), (working, below)]
         .into_iter()
@@ -69,27 +69,27 @@ pub fn rows(slots: &[&Slot], cursor: Option<SlotId>, width: usize) -> Vec<Vec<Ro
         .collect()
 }
 
-fn row(slot: Option<&Slot>, cells: &str, cursor: Option<SlotId>) -> Row {
-    let pointer = if slot.is_some_and(|slot| Some(slot.id) == cursor) { '>' } else { ' ' };
-    let mark = match slot {
-        Some(slot) if slot.selected => "[x]",
-        Some(slot) if slot.can_be_selected() => "[ ]",
+fn text_row(row: Option<&DiskRow>, cells: &str, cursor: Option<RowId>) -> TextRow {
+    let pointer = if row.is_some_and(|row| Some(row.id) == cursor) { '>' } else { ' ' };
+    let mark = match row {
+        Some(row) if row.selected => "[x]",
+        Some(row) if row.can_be_selected() => "[ ]",
         _ => "   ",
     };
     let text = format!("{pointer}{mark} {cells}");
-    Row { slot: slot.map(|slot| slot.id), text, colour: slot.and_then(colour) }
+    TextRow { id: row.map(|row| row.id), text, colour: row.and_then(colour) }
 }
 
-fn colour(slot: &Slot) -> Option<Color> {
-    match slot.result() {
+fn colour(row: &DiskRow) -> Option<Color> {
+    match row.result() {
         Some(Ok(stored)) => Some(match stored.report.verdict {
             Verdict::Passed => Color::Green,
             Verdict::Failed => Color::Red,
             Verdict::Inconclusive => Color::Yellow,
         }),
         Some(Err(_)) => Some(Color::Yellow),
-        None if slot.is_running() => Some(Color::Cyan),
-        None => (slot.refusal().is_some() || slot.needs_password()).then_some(Color::Yellow),
+        None if row.is_running() => Some(Color::Cyan),
+        None => (row.refusal().is_some() || row.needs_password()).then_some(Color::Yellow),
     }
 }
 
@@ -116,14 +116,14 @@ fn lines(columns: &[Column], rows: Vec<Vec<String>>, room: usize) -> Vec<String>
     rows.iter().map(|row| row.iter().zip(&widths).map(cell).collect::<Vec<_>>().join(gap)).collect()
 }
 
-fn identity(slot: &Slot) -> Vec<String> {
-    let name = slot.name();
-    let cells = [name.strip_prefix("/dev/").or(Some(&name)), slot.serial.as_deref(), slot.tag()];
+fn identity(row: &DiskRow) -> Vec<String> {
+    let name = row.name();
+    let cells = [name.strip_prefix("/dev/").or(Some(&name)), row.serial.as_deref(), row.tag()];
     cells.map(|cell| cell.unwrap_or("-").into()).into()
 }
 
-fn waiting_cells(slot: &Slot) -> Vec<String> {
-    let disk = slot.disk.as_ref();
+fn waiting_cells(row: &DiskRow) -> Vec<String> {
+    let disk = row.disk.as_ref();
     let health = disk.and_then(|disk| disk.health.as_ref()).and_then(|health| {
         let counts = [health.reallocated_sectors, health.pending_sectors, health.media_errors];
         match health.status {
@@ -134,8 +134,8 @@ fn waiting_cells(slot: &Slot) -> Vec<String> {
     });
     let hidden = disk.map(hidden);
     let model = disk.map(|disk| disk.model.clone());
-    let cells = [disk.map(summary::size), health.map(Into::into), hidden, Some(state(slot)), model];
-    [identity(slot), cells.map(|cell| cell.unwrap_or("-".into())).into()].concat()
+    let cells = [disk.map(summary::size), health.map(Into::into), hidden, Some(state(row)), model];
+    [identity(row), cells.map(|cell| cell.unwrap_or("-".into())).into()].concat()
 }
 
 /// The capacity that a drive hides from the host.
@@ -148,8 +148,8 @@ pub fn hidden(disk: &Disk) -> String {
 }
 
 /// The method that a disk would get, or in a word or two why it cannot be erased.
-fn state(slot: &Slot) -> String {
-    let words = match &slot.plan {
+fn state(row: &DiskRow) -> String {
+    let words = match &row.plan {
         None => "asking",
         Some(Ok(plan)) if plan.needs_password => "needs password",
         Some(Ok(plan)) => return plan.method.to_string(),
@@ -168,12 +168,12 @@ fn state(slot: &Slot) -> String {
     words.into()
 }
 
-fn working_cells(slot: &Slot) -> Vec<String> {
-    let progress = slot.job.as_ref().map(|job| job.progress()).unwrap_or_default();
-    let pace = if slot.is_running() { Pace::of(&progress) } else { Pace::default() };
-    let step = match slot.result() {
+fn working_cells(row: &DiskRow) -> Vec<String> {
+    let progress = row.job.as_ref().map(|job| job.progress()).unwrap_or_default();
+    let pace = if row.is_running() { Pace::of(&progress) } else { Pace::default() };
+    let step = match row.result() {
         Some(Ok(stored)) => {
-            let is_sample = slot.has_passed() && stored.report.verification.sample.is_some();
+            let is_sample = row.has_passed() && stored.report.verification.sample.is_some();
             let verdict = stored.report.verdict.to_string().to_uppercase();
             format!("{verdict}{}", if is_sample { " (sample)" } else { "" })
         }
@@ -187,10 +187,10 @@ fn working_cells(slot: &Slot) -> Vec<String> {
         let unit_letter = units::bytes(rate).replace("iB", "").replace(' ', "");
         format!("{unit_letter}/s")
     });
-    let left = pace.seconds_left.map(units::duration).or(slot.gone.then(|| "gone".into()));
+    let left = pace.seconds_left.map(units::duration).or(row.gone.then(|| "gone".into()));
     // A fixed width keeps the columns still while the steps change.
     let cells = [format!("{step:<12}"), rate.unwrap_or_default(), left.unwrap_or_default()];
-    [identity(slot), cells.into()].concat()
+    [identity(row), cells.into()].concat()
 }
 
 fn step(step: Option<Step>) -> &'static str {

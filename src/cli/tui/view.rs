@@ -3,11 +3,11 @@
 use ratatui::style::{Style, Stylize};
 use ratatui::text::Line;
 
-use super::bench::Bench;
 use super::dialog::{Dialog, Question, Ui};
+use super::disk_list::DiskList;
+use super::disk_row::{DiskRow, RowId};
 use super::pages;
-use super::slot::{Slot, SlotId};
-use super::table::{self, Row};
+use super::table::{self, TextRow};
 use crate::base::text::printable;
 use crate::cli::batch;
 use crate::cli::terminal::{layout, summary};
@@ -19,7 +19,7 @@ const PAGE_KEYS: &str = "Up, Down, PgUp, PgDn scroll   Esc back";
 
 pub struct View<'a> {
     pub ui: &'a mut Ui,
-    pub bench: &'a Bench,
+    pub disks: &'a DiskList,
     pub width: usize,
     pub height: usize,
     pub colour: bool,
@@ -52,7 +52,7 @@ impl View<'_> {
     }
 
     fn totals(&self) -> String {
-        let endings: Vec<_> = (self.bench.endings())
+        let endings: Vec<_> = (self.disks.endings())
             .map(|(_, result)| match result {
                 None => "running".into(),
                 Some(Ok(stored)) => stored.report.verdict.to_string(),
@@ -61,10 +61,10 @@ impl View<'_> {
             .collect();
         let count = |word| (endings.iter().filter(|ending| *ending == word).count(), word);
         let counts = ["running", "passed", "failed", "inconclusive", "refused"].map(count);
-        let counts = [(self.bench.selected().count(), "selected")].into_iter().chain(counts);
+        let counts = [(self.disks.selected().count(), "selected")].into_iter().chain(counts);
         let counts =
             counts.filter(|(count, _)| *count > 0).map(|(count, word)| format!(", {count} {word}"));
-        let disks = self.bench.slots.iter().filter(|slot| !slot.gone).count();
+        let disks = self.disks.rows.iter().filter(|row| !row.gone).count();
         let plural = if disks == 1 { "" } else { "s" };
         format!("nullproof  {disks} disk{plural}{}", counts.collect::<String>())
     }
@@ -75,13 +75,13 @@ impl View<'_> {
         Some(match &self.ui.dialog {
             Dialog::Help => ("Help".into(), pages::HELP.lines().map(String::from).collect()),
             Dialog::Log => {
-                let all = self.bench.manifest_warnings.iter().chain(self.ui.log.iter().rev());
+                let all = self.disks.manifest_warnings.iter().chain(self.ui.log.iter().rev());
                 let lines = all.flat_map(|line| layout::hanging("- ", line, width)).collect();
                 ("Messages, newest first".into(), lines)
             }
-            Dialog::Details(id) => (self.name(*id), pages::details(self.bench.slot(*id)?, width)),
-            Dialog::Method { slot, choice } => {
-                (format!("Method for {}", self.name(*slot)), pages::methods(*choice, width))
+            Dialog::Details(id) => (self.name(*id), pages::details(self.disks.row(*id)?, width)),
+            Dialog::Method { row, choice } => {
+                (format!("Method for {}", self.name(*row)), pages::methods(*choice, width))
             }
             Dialog::Confirm(batch) => {
                 let title = match batch.items.len() {
@@ -89,16 +89,16 @@ impl View<'_> {
                     1 => "All data on this disk will be destroyed".into(),
                     disks => format!("All data on these {disks} disks will be destroyed"),
                 };
-                (title, pages::confirmation(batch, self.bench, width))
+                (title, pages::confirmation(batch, self.disks, width))
             }
             _ => return None,
         })
     }
 
     fn list_and_brief(&mut self, room: usize) -> Vec<Line<'static>> {
-        let slots = self.bench.rows();
-        let at = slots.iter().position(|slot| Some(slot.id) == self.ui.cursor).unwrap_or(0);
-        let Some(current) = slots.get(at) else {
+        let rows = self.disks.in_order();
+        let at = rows.iter().position(|row| Some(row.id) == self.ui.cursor).unwrap_or(0);
+        let Some(current) = rows.get(at) else {
             return vec![
                 "".into(),
                 " No disks yet. They appear here as they are plugged in.".into(),
@@ -106,28 +106,28 @@ impl View<'_> {
         };
         self.ui.cursor = Some(current.id);
         let height = room.saturating_sub(BRIEF_LINES + 1);
-        let mut lines = self.list(&slots, height);
+        let mut lines = self.list(&rows, height);
         lines.resize(height, Line::default());
         let brief = layout::broken(pages::brief(current, self.width), self.width);
         let more = if brief.len() > BRIEF_LINES { "(Enter shows more) " } else { "" };
-        let rule = format!("-- disk {} of {} {more}", at + 1, slots.len());
+        let rule = format!("-- disk {} of {} {more}", at + 1, rows.len());
         lines.push(format!("{rule:-<0$}", self.width).into());
         lines.extend(brief.into_iter().map(Line::from));
         lines
     }
 
     /// The rows around the cursor, under the heading of the first of them.
-    fn list(&mut self, slots: &[&Slot], height: usize) -> Vec<Line<'static>> {
-        let tables = table::rows(slots, self.ui.cursor, self.width);
+    fn list(&mut self, rows: &[&DiskRow], height: usize) -> Vec<Line<'static>> {
+        let tables = table::rows(rows, self.ui.cursor, self.width);
         let mut rows: Vec<_> =
             tables.iter().flat_map(|table| table.iter().map(|row| (&table[0], row))).collect();
         rows.remove(0);
-        let at = rows.iter().position(|(_, row)| row.slot == self.ui.cursor).unwrap_or(0);
+        let at = rows.iter().position(|(_, row)| row.id == self.ui.cursor).unwrap_or(0);
         let (scroll, height) = (&mut self.ui.list, height.saturating_sub(1).max(1));
         scroll.top = scroll.top.clamp((at + 1).saturating_sub(height), at);
         let shown = scroll.show(rows, height);
         let heading =
-            shown.first().filter(|(_, row)| row.slot.is_some()).map(|(heading, _)| *heading);
+            shown.first().filter(|(_, row)| row.id.is_some()).map(|(heading, _)| *heading);
         heading
             .into_iter()
             .chain(shown.iter().map(|(_, row)| *row))
@@ -135,11 +135,11 @@ impl View<'_> {
             .collect()
     }
 
-    fn row(&self, row: &Row) -> Line<'static> {
+    fn row(&self, row: &TextRow) -> Line<'static> {
         let mut style = Style { fg: row.colour.filter(|_| self.colour), ..Style::new() };
-        if row.slot.is_none() {
+        if row.id.is_none() {
             style = style.bold();
-        } else if row.slot == self.ui.cursor {
+        } else if row.id == self.ui.cursor {
             style = style.reversed();
         }
         Line::styled(row.text.clone(), style)
@@ -153,19 +153,19 @@ impl View<'_> {
             Some(format!("{question} {}_", layout::shortened(typed, room)))
         };
         match &self.ui.dialog {
-            Dialog::None if self.bench.slots.iter().any(Slot::thaws_in_sleep) => {
+            Dialog::None if self.disks.rows.iter().any(DiskRow::thaws_in_sleep) => {
                 (None, "Space select  t tag  m method  p password  z thaw  S start  ? help  q quit")
             }
             Dialog::None => (None, LIST_KEYS),
-            Dialog::Tag(slot) => (
-                input(format!("Asset tag of {}:", self.name(*slot)), typed),
+            Dialog::Tag(row) => (
+                input(format!("Asset tag of {}:", self.name(*row)), typed),
                 "Type or scan it   Enter next disk   Delete no tag   Esc back",
             ),
-            Dialog::Password { slot, master, .. } => {
+            Dialog::Password { row, master, .. } => {
                 let kind = if *master { "Master" } else { "User" };
                 let stars = "*".repeat(typed.chars().count());
                 (
-                    input(format!("{kind} password of {}:", self.name(*slot)), &stars),
+                    input(format!("{kind} password of {}:", self.name(*row)), &stars),
                     "Enter done (empty tries the temporary one)   Tab user or master   Esc back",
                 )
             }
@@ -173,9 +173,9 @@ impl View<'_> {
                 (None, "Up, Down choose   Enter this disk   a all selected   Esc back")
             }
             Dialog::Starting => {
-                let silent = self.bench.selected().find(|slot| slot.plan.is_none());
+                let silent = self.disks.selected().find(|row| row.plan.is_none());
                 let waiting =
-                    |slot: &Slot| format!("Waiting for {} to answer...", self.name(slot.id));
+                    |row: &DiskRow| format!("Waiting for {} to answer...", self.name(row.id));
                 (silent.map(waiting), "Esc back")
             }
             Dialog::Planning(_) => (Some("Claiming and planning the disks...".into()), "Esc back"),
@@ -200,8 +200,8 @@ impl View<'_> {
 
     fn question(&self, question: Question) -> String {
         match question {
-            Question::Stop(slot) => {
-                format!("Stop the erase of {}? It will not pass.", self.name(slot))
+            Question::Stop(row) => {
+                format!("Stop the erase of {}? It will not pass.", self.name(row))
             }
             Question::Suspend => {
                 "Suspend the whole machine for 10 s? Some displays stay dark after it.".into()
@@ -210,8 +210,11 @@ impl View<'_> {
         }
     }
 
-    fn name(&self, id: SlotId) -> String {
-        layout::shortened(&self.bench.slot(id).map(Slot::name).unwrap_or_default(), self.width / 3)
+    fn name(&self, id: RowId) -> String {
+        layout::shortened(
+            &self.disks.row(id).map(DiskRow::name).unwrap_or_default(),
+            self.width / 3,
+        )
     }
 }
 

@@ -4,8 +4,8 @@ use std::ffi::OsString;
 use std::path::Path;
 
 use crate::base::{Error, Obstacle, Result};
-use crate::cli::batch::{Entry, Item};
 use crate::drive::{Disk, inventory};
+use crate::job::batch::{Entry, Item};
 use crate::job::{Proposal, ReportStore};
 use crate::store::{self, Access, MediumId, Sysfs};
 
@@ -19,7 +19,7 @@ pub struct Sighting {
 }
 
 impl Sighting {
-    fn of(target: OsString) -> Self {
+    pub fn of(target: OsString) -> Self {
         let medium = MediumId::at(Path::new(&target));
         let generation = match medium {
             Some(MediumId::Device(number)) => {
@@ -30,18 +30,6 @@ impl Sighting {
         };
         Self { target, medium, generation }
     }
-}
-
-/// The `targets`, whether or not they exist, and then the machine's other disks if wanted.
-pub fn sightings(targets: &[OsString], whole_machine: bool) -> Vec<Sighting> {
-    let mut seen: Vec<_> = targets.iter().cloned().map(Sighting::of).collect();
-    for (node, ..) in whole_machine.then(inventory::names).into_iter().flatten() {
-        let disk = Sighting::of(node.into());
-        if disk.medium.is_some() && seen.iter().all(|other| other.medium != disk.medium) {
-            seen.push(disk);
-        }
-    }
-    seen
 }
 
 pub struct Look {
@@ -57,7 +45,7 @@ pub fn look(entry: &Entry, reports: &ReportStore) -> Look {
     let holder = store::holder_of(path);
     let opened = inventory::keep_runs_out(path).and_then(|guard| {
         let item = Item::open(entry, Access::Inspect, reports)?;
-        Ok((item.target.disk()?, item, guard))
+        Ok((item.handle.disk()?, item, guard))
     });
     let (disk, item, _guard) = match opened {
         Ok(opened) => opened,

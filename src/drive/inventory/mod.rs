@@ -102,7 +102,7 @@ fn disks() -> Vec<Sysfs> {
     disks
 }
 
-fn other_paths(disk: &Sysfs) -> Vec<PathBuf> {
+pub fn other_paths(disk: &Sysfs) -> Vec<PathBuf> {
     let Some((drive, number)) = Topology::of(disk).zip(disk.number()) else { return Vec::new() };
     drive.other_paths(MediumId::Device(number)).map(|other| other.path.clone()).collect()
 }

@@ -5,10 +5,11 @@ use std::ffi::OsString;
 use console::Term;
 use serde::Serialize;
 
-use super::{Batch, Entry, overview};
+use super::overview;
 use crate::base::{Error, Result};
 use crate::cli::exit::Exit;
 use crate::cli::terminal::{layout, output, summary};
+use crate::job::batch::{Batch, Entry};
 use crate::job::{JobResult, Proposal};
 use crate::report::{Report, Verdict};
 
@@ -43,36 +44,35 @@ pub fn print_event(target: Option<&str>, event: &impl Serialize) {
     output::json(&Line { target, event });
 }
 
-struct Account {
+struct Fate {
     name: String,
     /// Targets that are files of this disk, and share its fate.
     data_files: Vec<String>,
     result: Option<JobResult>,
 }
 
-pub struct Ledger {
+pub struct BatchResults {
     pub form: OutputArgs,
-    accounts: Vec<Account>,
+    fates: Vec<Fate>,
 }
 
-impl Ledger {
+impl BatchResults {
     pub fn new(form: OutputArgs, targets: &[OsString]) -> Self {
-        let mut ledger = Self { form, accounts: Vec::new() };
-        ledger.expect(targets.iter().map(|target| target.to_string_lossy().into_owned()));
-        ledger
+        let mut results = Self { form, fates: Vec::new() };
+        results.expect(targets.iter().map(|target| target.to_string_lossy().into_owned()));
+        results
     }
 
     /// These are the disks, as far as is known.
     pub fn expect(&mut self, names: impl Iterator<Item = String>) {
-        let account = |name| Account { name, data_files: Vec::new(), result: None };
-        self.accounts = names.map(account).collect();
+        let fate = |name| Fate { name, data_files: Vec::new(), result: None };
+        self.fates = names.map(fate).collect();
     }
 
     pub fn expect_entries(&mut self, entries: &[Entry]) {
         self.expect(entries.iter().map(Entry::name));
-        for (account, entry) in self.accounts.iter_mut().zip(entries) {
-            account.data_files =
-                entry.data_files.iter().map(|it| it.display().to_string()).collect();
+        for (fate, entry) in self.fates.iter_mut().zip(entries) {
+            fate.data_files = entry.data_files.iter().map(|it| it.display().to_string()).collect();
         }
     }
 
@@ -107,19 +107,18 @@ impl Ledger {
             Ok(stored) if self.form.json => output::json(&stored.report),
             Ok(_) if self.form.events => {}
             Ok(stored) => summary::print_verdict(name, stored),
-            Err(error) => _ = output::error((self.accounts.len() > 1).then_some(name), error),
+            Err(error) => _ = output::error((self.fates.len() > 1).then_some(name), error),
         }
-        let is_open = |account: &Account| account.name == name && account.result.is_none();
-        if let Some(index) = self.accounts.iter().position(is_open) {
+        let is_open = |fate: &Fate| fate.name == name && fate.result.is_none();
+        if let Some(index) = self.fates.iter().position(is_open) {
             self.settle(index, result);
         }
     }
 
     /// Ends a run of several disks with a table.
     pub fn print_table(&self) {
-        if self.accounts.len() > 1 && self.is_for_people() {
-            let ended =
-                self.accounts.iter().filter_map(|it| Some((&*it.name, it.result.as_ref()?)));
+        if self.fates.len() > 1 && self.is_for_people() {
+            let ended = self.fates.iter().filter_map(|it| Some((&*it.name, it.result.as_ref()?)));
             output::line("");
             summary::results(ended, layout::columns(&Term::stdout())).iter().for_each(output::line);
         }
@@ -128,14 +127,14 @@ impl Ledger {
     /// Gives the worst ending. An error in `whole` is the fate of every disk that has none yet.
     pub fn close(mut self, whole: Result<()>) -> Exit {
         let Err(error) = whole else {
-            return Exit::worst(self.accounts.iter().filter_map(|it| it.result.as_ref()));
+            return Exit::worst(self.fates.iter().filter_map(|it| it.result.as_ref()));
         };
         let exit = output::error(None, &error);
-        if self.accounts.is_empty() && self.form.events {
+        if self.fates.is_empty() && self.form.events {
             print_event(None, &News::Refused(&error));
         }
-        for index in 0..self.accounts.len() {
-            if self.accounts[index].result.is_none() {
+        for index in 0..self.fates.len() {
+            if self.fates[index].result.is_none() {
                 self.settle(index, Err(error.clone()));
             }
         }
@@ -151,9 +150,9 @@ impl Ledger {
             },
             Err(error) => News::Refused(error),
         };
-        let Account { name, data_files, .. } = &self.accounts[index];
+        let Fate { name, data_files, .. } = &self.fates[index];
         data_files.iter().chain([name]).for_each(|name| self.publish(name, &news));
-        self.accounts[index].result = Some(result);
+        self.fates[index].result = Some(result);
     }
 
     fn publish(&self, name: &str, news: &News) {

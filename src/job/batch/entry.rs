@@ -1,24 +1,42 @@
 //! What the user asks of one disk, before it is opened.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::sync::Arc;
 
 use crate::base::{Error, Obstacle, Result};
-use crate::cli::client::Client;
-use crate::cli::flags::target::Target;
-use crate::cli::terminal::prompt;
 use crate::drive::{Disk, inventory};
 use crate::job::manifest::Row;
-use crate::job::{JobKind, JobRequest};
-use crate::sanitize;
+use crate::job::{JobKind, JobRequest, Proposal, read_password};
+use crate::sanitize::{self, OpenDisk};
 use crate::store::{self, Access, Format, MediumId};
+
+/// A running server, which plans the erases of its own disks.
+pub trait Server: Send + Sync {
+    fn disk(&self, name: &str) -> Result<Disk>;
+    fn propose(&self, name: &str, request: &JobRequest) -> Result<Proposal>;
+}
+
+/// A disk that we have opened, or the name of one in a server.
+pub enum Handle {
+    Direct(OpenDisk),
+    Served(Arc<dyn Server>, String),
+}
+
+impl Handle {
+    pub fn disk(&self) -> Result<Disk> {
+        match self {
+            Self::Direct(disk) => disk.sanitizer.describe(),
+            Self::Served(server, name) => server.disk(name),
+        }
+    }
+}
 
 #[derive(Clone)]
 pub struct Entry {
     pub target: OsString,
     pub format: Option<Format>,
-    /// The control socket of the server that has the disk.
-    pub server: Option<PathBuf>,
+    /// The server that has the disk.
+    pub server: Option<Arc<dyn Server>>,
     /// Other targets that are files of this image, and no disks of their own.
     pub data_files: Vec<OsString>,
     /// The serial that the disk must have, since the rest was said of that disk.
@@ -49,15 +67,15 @@ impl Entry {
         self.format = row.format.or(self.format);
         self.serial.clone_from(&row.serial);
         if let Some(path) = &row.password_file {
-            request.set_password(prompt::password_from(path).map_err(within)?.as_bytes());
+            request.password = Some(read_password(path).map_err(within)?.to_string());
         }
         Ok(())
     }
 
-    pub fn open(&self, access: Access) -> Result<Target> {
-        let target = match &self.server {
-            Some(socket) => Target::Served(Client::new(socket, &self.name())?),
-            None => Target::Direct(sanitize::open_among(
+    pub fn open(&self, access: Access) -> Result<Handle> {
+        let handle = match &self.server {
+            Some(server) => Handle::Served(server.clone(), self.name()),
+            None => Handle::Direct(sanitize::open_among(
                 &self.target,
                 self.format,
                 access,
@@ -65,9 +83,9 @@ impl Entry {
             )?),
         };
         if let Some(wanted) = &self.serial {
-            self.check_serial(&target.disk()?, wanted)?;
+            self.check_serial(&handle.disk()?, wanted)?;
         }
-        Ok(target)
+        Ok(handle)
     }
 
     pub fn data_media(&self) -> Vec<MediumId> {

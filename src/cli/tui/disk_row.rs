@@ -4,23 +4,23 @@ use std::sync::Arc;
 
 use super::watch::Sighting;
 use crate::base::{Error, Obstacle, Result};
-use crate::cli::batch::Entry;
 use crate::drive::Disk;
+use crate::job::batch::Entry;
 use crate::job::{JobHandle, JobResult, Proposal};
 use crate::report::Verdict;
 
 /// Never given to another row, so an answer that comes late cannot land on another disk.
-pub type SlotId = u64;
+pub type RowId = u64;
 
-pub struct Slot {
-    pub id: SlotId,
+pub struct DiskRow {
+    pub id: RowId,
     pub sighting: Sighting,
     /// What the command line asks of the disk.
     pub given: Entry,
     /// The same, with its row of the manifest and whatever the user has typed.
     pub entry: Entry,
     /// The line of that row.
-    pub row: Option<u64>,
+    pub manifest_line: Option<u64>,
     pub serial: Option<String>,
     pub disk: Option<Disk>,
     /// `None` while the disk is being asked.
@@ -36,14 +36,14 @@ pub struct Slot {
     pub gone: bool,
 }
 
-impl Slot {
-    pub fn new(id: SlotId, sighting: Sighting, given: Entry) -> Self {
+impl DiskRow {
+    pub fn new(id: RowId, sighting: Sighting, given: Entry) -> Self {
         Self {
             id,
             sighting,
             entry: given.clone(),
             given,
-            row: None,
+            manifest_line: None,
             serial: None,
             disk: None,
             plan: None,

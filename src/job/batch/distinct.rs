@@ -2,7 +2,7 @@
 
 use super::Entry;
 use crate::base::{Error, Result};
-use crate::drive::nvme::Topology;
+use crate::drive::inventory;
 use crate::store::{self, Access, MediumId, Origin, Sysfs};
 
 /// Where a target's bytes are.
@@ -40,7 +40,7 @@ pub fn check(entries: &[Entry]) -> Result<()> {
 
 fn place(entry: &Entry) -> Option<Place> {
     if entry.server.is_some() {
-        let disk = entry.open(Access::Inspect).and_then(|target| target.disk()).ok()?;
+        let disk = entry.open(Access::Inspect).and_then(|handle| handle.disk()).ok()?;
         return Some(Place::Elsewhere(vec![disk.location]));
     }
     if let Some(addresses) = store::remote_addresses(&entry.target) {
@@ -69,9 +69,9 @@ fn overlap(one: (&str, &Origin), other: (&str, &Origin)) -> Error {
 
 /// Without the kernel's multipath, an NVMe namespace has a block device for each path.
 fn are_paths_to_one_namespace(one: &Origin, other: &Origin) -> bool {
-    let Some(medium @ MediumId::Device(number)) = one.medium else { return false };
-    Topology::of(&Sysfs::of(number))
-        .is_some_and(|drive| drive.other_paths(medium).any(|it| Some(it.medium) == other.medium))
+    let Some(MediumId::Device(number)) = one.medium else { return false };
+    let paths = inventory::other_paths(&Sysfs::of(number));
+    paths.iter().filter_map(|path| MediumId::at(path)).any(|it| Some(it) == other.medium)
 }
 
 fn is_partition_of(part: &Origin, whole: &Origin) -> bool {

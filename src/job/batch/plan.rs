@@ -1,8 +1,7 @@
-//! The claimed disks of a batch, and their plans. Nothing here prints or changes a disk.
+//! The claimed disks of a batch, and their plans.
 
-use super::{Entry, distinct};
+use super::{Entry, Handle, distinct};
 use crate::base::{Error, Obstacle, Result};
-use crate::cli::flags::target::Target;
 use crate::job::{self, EraseOptions, JobKind, JobOrder, JobRequest, Proposal, ReportStore, Work};
 use crate::sanitize::OpenDisk;
 use crate::store::{Access, MediumId};
@@ -15,7 +14,7 @@ pub struct Batch {
 
 pub struct Item {
     pub name: String,
-    pub target: Target,
+    pub handle: Handle,
     pub request: JobRequest,
     /// With this disk's own certificate fields.
     pub reports: ReportStore,
@@ -79,9 +78,9 @@ impl Batch {
             let others = all
                 .iter()
                 .filter(|(name, method, _)| *name != item.name && *method == item.request.method);
-            match item.target {
-                Target::Direct(_) => item.companions = others.filter_map(|it| it.2).collect(),
-                Target::Served(_) => item.request.with = others.map(|it| it.0.clone()).collect(),
+            match item.handle {
+                Handle::Direct(_) => item.companions = others.filter_map(|it| it.2).collect(),
+                Handle::Served(..) => item.request.with = others.map(|it| it.0.clone()).collect(),
             }
         }
     }
@@ -90,14 +89,14 @@ impl Batch {
 impl Item {
     pub fn open(entry: &Entry, access: Access, reports: &ReportStore) -> Result<Self> {
         let certificate = entry.request.certificate.clone().over(&reports.certificate)?;
-        let target = entry.open(access)?;
-        if let Target::Served(client) = &target {
+        let handle = entry.open(access)?;
+        if entry.server.is_some() {
             // The server knows nothing of the copy of the report that we write.
-            reports.destination.check(Some(client.disk()?.location.as_ref()))?;
+            reports.destination.check(Some(handle.disk()?.location.as_ref()))?;
         }
         Ok(Self {
             name: entry.name(),
-            target,
+            handle,
             request: JobRequest { certificate: certificate.clone(), ..entry.request.clone() },
             reports: ReportStore { certificate, ..reports.clone() },
             proposal: None,
@@ -111,11 +110,11 @@ impl Item {
 
     /// Other disks of the batch have been `promised` this many bytes of the state folder.
     pub fn propose(&self, promised: u64) -> Result<Proposal> {
-        match &self.target {
-            Target::Direct(disk) => {
+        match &self.handle {
+            Handle::Direct(disk) => {
                 job::propose(&*disk.sanitizer, &self.reports, &self.erase_options()?, promised)
             }
-            Target::Served(client) => client.propose(&self.request),
+            Handle::Served(server, name) => server.propose(name, &self.request),
         }
     }
 
@@ -136,7 +135,7 @@ impl Item {
                 return Err(refusal.because(Obstacle::NotConfirmed));
             }
         };
-        let Target::Direct(OpenDisk { sanitizer, .. }) = self.target else {
+        let Handle::Direct(OpenDisk { sanitizer, .. }) = self.handle else {
             return Err(Error::refused("the disk is a server's", "erase it with --control"));
         };
         let rate = self.request.rate;
@@ -150,9 +149,9 @@ impl Item {
     }
 
     pub fn medium(&self) -> Option<MediumId> {
-        match &self.target {
-            Target::Direct(disk) => disk.sanitizer.origin().medium,
-            Target::Served(_) => None,
+        match &self.handle {
+            Handle::Direct(disk) => disk.sanitizer.origin().medium,
+            Handle::Served(..) => None,
         }
     }
 }

@@ -1,16 +1,19 @@
 //! For `--require-serials`: refuses a disk for which the manifest's serial is not enough.
 
+use std::collections::BTreeSet;
+
 use super::{Batch, Item};
 use crate::base::{Error, Result};
-use crate::drive::nvme::{NvmeDetails, namespaces};
+use crate::drive::Disk;
 use crate::store::{MediumId, Sysfs, serial_of_port};
 
 pub fn sift(batch: &mut Batch) {
-    let planned: Vec<_> = batch.plans().filter_map(|(_, plan)| plan.disk.nvme.clone()).collect();
+    let namespaces = batch.plans().filter_map(|(_, plan)| plan.disk.nvme.clone());
+    let planned = namespaces.filter_map(|it| Some((it.drive_serial, it.namespace?))).collect();
     batch.sift(|item| {
         let Some(plan) = &item.proposal else { return Ok(()) };
         check_is_its_own(item, &plan.disk.serial)?;
-        plan.disk.nvme.iter().try_for_each(|own| check_is_whole_drive(own, &planned))
+        check_is_whole_drive(&plan.disk, &planned)
     });
 }
 
@@ -27,17 +30,12 @@ fn check_is_its_own(item: &Item, serial: &str) -> Result<()> {
 }
 
 /// The first namespace has the serial on the label, so whoever names that means the whole drive.
-fn check_is_whole_drive(own: &NvmeDetails, planned: &[NvmeDetails]) -> Result<()> {
-    let is_planned = |number: u32| {
-        planned.iter().any(|it| it.drive_serial == own.drive_serial && it.namespace == Some(number))
-    };
-    let missing: Vec<_> =
-        own.other_namespaces.iter().copied().filter(|&number| !is_planned(number)).collect();
-    if missing.is_empty() {
-        return Ok(());
-    }
+fn check_is_whole_drive(disk: &Disk, planned: &BTreeSet<(String, u32)>) -> Result<()> {
+    let Some(own) = &disk.nvme else { return Ok(()) };
+    let is_missing = |number: &&u32| !planned.contains(&(own.drive_serial.clone(), **number));
+    let Some(missing) = own.other_namespaces.iter().find(is_missing) else { return Ok(()) };
     Err(Error::refused(
-        format!("the erase would leave out {} of the same drive", namespaces(&missing)),
+        format!("the erase would leave out namespace {missing} of the same drive"),
         "give each namespace a row, with the serial that `nullproof list` shows for it",
     ))
 }
