@@ -7,6 +7,7 @@ pub mod inventory;
 pub mod nvme;
 mod record;
 pub mod scsi;
+mod store;
 
 pub use disk::{Disk, Protocol};
 pub use health::{Health, HealthStatus};

@@ -69,13 +69,13 @@ pub fn open_among(
     let store = store::open_among(target, format, access, named)?;
     let disk = match nvme::open(&store, access)? {
         Opened::Namespace(device) => OpenDisk::of_nvme(*device, access)?,
-        Opened::Forbidden(other_paths) => {
+        Opened::Forbidden(all_paths) => {
             if access == Access::Erase {
                 let location = &store.origin().location;
                 tracing::warn!("without CAP_SYS_ADMIN, {location} can only be overwritten");
             }
-            OpenDisk::of_store(store, access)?
-                .wrapped(|host| OutOfReach::forbidden(host, other_paths))
+            let sanitizer = OutOfReach::forbidden(Arc::new(Host::new(all_paths)), Vec::new());
+            OpenDisk { sanitizer, ata: emulate::ata::open(store, access)? }
         }
         Opened::NotNvme => open_other(store, access)?.wrapped(OutOfReach::if_on_usb),
     };

@@ -12,7 +12,7 @@ use tokio::sync::Notify;
 
 use super::failure_log::FailureLog;
 use crate::drive::ata::Drive;
-use crate::store::{Extent, Store, Zeroing};
+use crate::store::{Extent, Zeroing};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(test, derive(schemars::JsonSchema))]
@@ -227,13 +227,13 @@ impl Permit<'_> {
         uncount_if_deferred(result, &self.gate.bytes_written, length)
     }
 
-    /// See [`Store::uses_page_cache`].
+    /// See [`crate::store::Store::uses_page_cache`].
     pub fn uses_page_cache(&self) -> bool {
-        self.drive.store().is_some_and(Store::uses_page_cache)
+        self.drive.store().uses_page_cache()
     }
 
     pub fn prefetch(&self, range: Range<u64>) {
-        self.drive.store().inspect(|store| store.prefetch(range));
+        self.drive.store().prefetch(range);
     }
 
     /// Whether blocks may be punched is the server's setting, whatever `how` says.

@@ -95,29 +95,29 @@ pub fn pieces(mut range: Range<u64>, size: u64) -> impl Iterator<Item = Range<u6
     })
 }
 
-pub(super) fn is_zeros(bytes: &[u8]) -> bool {
+pub fn is_zeros(bytes: &[u8]) -> bool {
     static ZEROS: [u8; 4096] = [0; 4096];
     bytes.chunks(ZEROS.len()).all(|page| *page == ZEROS[..page.len()])
 }
 
 /// The bytes that a transfer covers. One that overflows ends past any store.
-pub(super) fn span(offset: u64, buffer: &[u8]) -> Range<u64> {
+pub fn span(offset: u64, buffer: &[u8]) -> Range<u64> {
     offset..offset.saturating_add(buffer.len() as u64)
 }
 
-pub(super) fn check_range(range: &Range<u64>, size: u64) -> io::Result<()> {
+pub fn check_range(range: &Range<u64>, size: u64) -> io::Result<()> {
     if range.start <= range.end && range.end <= size {
         return Ok(());
     }
     Err(io::Error::new(io::ErrorKind::InvalidInput, "the range is past the end of the disk"))
 }
 
-pub(super) fn check_writable(writable: bool) -> io::Result<()> {
+pub fn check_writable(writable: bool) -> io::Result<()> {
     if writable { Ok(()) } else { Err(io::Error::from_raw_os_error(libc::EROFS)) }
 }
 
 /// Zeroes `range` with ordinary writes.
-pub(super) fn write_plain_zeros(blocks: &dyn Blocks, range: Range<u64>) -> io::Result<()> {
+pub fn write_plain_zeros(blocks: &dyn Blocks, range: Range<u64>) -> io::Result<()> {
     let zeros = vec![0; (range.end - range.start).min(PIECE_BYTES) as usize];
     pieces(range, PIECE_BYTES).try_for_each(|piece| {
         blocks.write_at(&zeros[..(piece.end - piece.start) as usize], piece.start)

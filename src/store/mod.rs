@@ -1,7 +1,7 @@
 //! Plain bytes: a raw file, a block device, a disk image or a remote NBD export.
 
 mod access;
-mod blocks;
+pub mod blocks;
 pub mod device;
 mod footprint;
 mod image;

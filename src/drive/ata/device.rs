@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::base::{Error, Obstacle, Result};
 use crate::drive::CommandRecord;
-use crate::store::{Blocks, Origin, OverwriteLog, Progress, Store};
+use crate::store::{Blocks, Origin, Progress, Store};
 use crate::wire::ata::{Command, Registers};
 use crate::wire::locking::Locking;
 
@@ -59,29 +59,20 @@ pub trait Drive: Blocks {
     ) -> io::Result<Registers>;
 
     /// Where the drive is now. The kernel may rename one that it attaches anew.
-    fn location(&self) -> String {
-        self.traits().origin.location.clone()
-    }
+    fn location(&self) -> String;
 
     /// Makes the kernel learn the drive's size, if it believes another. This follows by itself
     /// on any command that changes the size.
     fn announce_size(&self) {}
 
     /// The commands that the drive was sent unasked since the last call, to undo a reset.
-    fn take_repairs(&self) -> Vec<CommandRecord> {
-        Vec::new()
-    }
+    fn take_repairs(&self) -> Vec<CommandRecord>;
 
     /// Whether the upper bytes of the registers reach the host. The end of a SANITIZE shows there.
-    fn returns_wide_registers(&self) -> bool {
-        true
-    }
+    fn returns_wide_registers(&self) -> bool;
 
     /// Writes zeros over `range` from the host, physically and durably, with no erasing command.
     fn overwrite(&self, range: Range<u64>, progress: Progress<'_>) -> io::Result<()>;
-
-    /// What the host has physically written to erase this drive.
-    fn overwrite_log(&self) -> &OverwriteLog;
 
     /// Bytes done and bytes to do of the erasing command under way, if the drive can tell.
     /// Safe to call while `execute` runs on another thread; it is not a command.
@@ -93,34 +84,15 @@ pub trait Drive: Blocks {
     /// commands to a plain store. No other drive can be stopped.
     fn stop_erase(&self) {}
 
-    /// See [`Store::stop_waiting`].
-    fn stop_waiting(&self) {
-        self.store().inspect(|store| store.stop_waiting());
-    }
-
     /// What a self-encrypting drive says of its locks. `None` if it cannot be asked.
-    fn locking(&self) -> Option<Locking> {
-        None
-    }
-
-    /// Flushes, then forgets whatever the host has cached of the medium.
-    fn drop_caches(&self) -> io::Result<()> {
-        self.flush()
-    }
-
-    /// Makes the kernel forget partitions that an erase has removed.
-    fn reread_partitions(&self) -> io::Result<()> {
-        self.store().map_or(Ok(()), Store::reread_partitions)
-    }
+    fn locking(&self) -> Option<Locking>;
 
     /// Forgets the password and limits that clients gave a drive that only lends its commands to
     /// a plain store, after that store was erased by other means.
     fn forget_clients(&self) {}
 
-    /// The store under an emulated drive.
-    fn store(&self) -> Option<&dyn Store> {
-        None
-    }
+    /// The medium under an emulated drive, whatever its state, or a real drive's own sectors.
+    fn store(&self) -> &dyn Store;
 
     /// Switches an emulated drive off and on.
     fn power_cycle(&self) -> Result<()> {

@@ -3,6 +3,7 @@
 mod capture;
 mod details;
 mod device;
+mod forbidden;
 mod link;
 mod pass_through;
 mod survey;

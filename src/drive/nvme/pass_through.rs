@@ -4,27 +4,20 @@
 //! with inline metadata as empty, and hides metadata that can hold a user's data. Here a sector is
 //! a block's data, followed by whatever of its metadata is not protection information.
 
-use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
 use super::{Transfer, Transport};
 use crate::base::IoFault;
-use crate::finding::{Limit, StorageLimit};
-use crate::store::{
-    Blocks, Contents, DiskFile, Leftovers, Origin, Overwrite, OverwriteLog, Progress, Purpose,
-    Store, WriteCount, Zeroing,
-};
+use crate::drive::store::SectorIo;
+use crate::store::{Origin, Store};
 use crate::sys::AlignedBuffer;
 use crate::wire::nvme::{BlockFormat, Command, Namespace, Status};
 
 /// Generous, because a timeout resets the controller under all its namespaces.
 const TIMEOUT: Duration = Duration::from_mins(10);
-const WRITES_IN_FLIGHT: u64 = 8;
 /// Protection information of all ones is never checked, as after a Format.
 const UNCHECKED: u8 = 0xFF;
 /// NVMe does not say how much a read transferred. What it left out must not look erased.
@@ -38,18 +31,18 @@ pub struct PassThrough {
     /// The part of a block's metadata that belongs to the sector.
     user_metadata: Range<usize>,
     blocks_per_command: usize,
-    writable: bool,
+    has_write_cache: bool,
     origin: Origin,
-    /// Held while part of a sector is changed.
-    patching: Mutex<()>,
-    overwrite_log: OverwriteLog,
+    /// The block device that was named, if it shows every byte.
+    block_layer: Option<Arc<dyn Store>>,
+    paths: Vec<Arc<dyn Store>>,
 }
 
 /// What the kernel and the drive say about transfers.
 pub struct Terms {
     pub protection_bytes: u16,
     pub max_transfer: usize,
-    pub writable: bool,
+    pub has_write_cache: bool,
 }
 
 /// Blocks as they travel.
@@ -68,7 +61,8 @@ impl PassThrough {
     pub fn new(
         transport: Arc<dyn Transport>,
         (namespace, identified): (u32, &Namespace),
-        origin: &Origin,
+        node: &Arc<dyn Store>,
+        paths: Vec<Arc<dyn Store>>,
         terms: Terms,
     ) -> Self {
         let format = identified.format;
@@ -78,6 +72,12 @@ impl PassThrough {
             if format.protection_first { protection..metadata } else { 0..metadata - protection };
         let sector_size = format.data_bytes + user_metadata.len() as u32;
         let block_bytes = format.data_bytes as usize + metadata;
+        let mut origin = node.origin().clone();
+        let shows_all =
+            metadata == 0 && node.size() == identified.bytes() && origin.sector_size == sector_size;
+        if !shows_all {
+            (origin.sector_size, origin.physical_sector_size) = (sector_size, sector_size);
+        }
         Self {
             transport,
             namespace,
@@ -85,10 +85,10 @@ impl PassThrough {
             format,
             user_metadata,
             blocks_per_command: (terms.max_transfer / block_bytes).clamp(1, u16::MAX.into()),
-            writable: terms.writable,
-            origin: Origin { sector_size, physical_sector_size: sector_size, ..origin.clone() },
-            patching: Mutex::default(),
-            overwrite_log: OverwriteLog::default(),
+            has_write_cache: terms.has_write_cache,
+            origin,
+            block_layer: shows_all.then(|| node.clone()),
+            paths,
         }
     }
 
@@ -133,7 +133,7 @@ impl PassThrough {
         }
     }
 
-    fn read_sectors(&self, sectors: &mut [u8], lba: u64) -> io::Result<()> {
+    fn read_blocks(&self, sectors: &mut [u8], lba: u64) -> io::Result<()> {
         let blocks = sectors.len() / self.sector_size();
         let mut staged = self.stage(blocks);
         staged.data.fill(UNFILLED);
@@ -149,7 +149,7 @@ impl PassThrough {
         Ok(())
     }
 
-    fn write_sectors(&self, sectors: &[u8], lba: u64) -> io::Result<()> {
+    fn write_blocks(&self, sectors: &[u8], lba: u64) -> io::Result<()> {
         let blocks = sectors.len() / self.sector_size();
         let mut staged = self.stage(blocks);
         for (index, sector) in sectors.chunks(self.sector_size()).enumerate() {
@@ -163,166 +163,74 @@ impl PassThrough {
         self.run(command, staged.transfer())
     }
 
-    /// Cuts a transfer into whole sectors that fit one command, and parts of single sectors.
-    /// `each` gets the first LBA, the offset into that sector, and the place in the transfer.
-    fn in_pieces(
-        &self,
-        offset: u64,
-        length: usize,
-        mut each: impl FnMut(u64, usize, Range<usize>) -> io::Result<()>,
-    ) -> io::Result<()> {
-        if offset.checked_add(length as u64).is_none_or(|end| end > self.size()) {
-            return Err(io::ErrorKind::InvalidInput.into());
-        }
+    /// Cuts `length` bytes of sectors into commands, each with its first LBA and its place.
+    fn commands(&self, lba: u64, length: usize) -> impl Iterator<Item = (u64, Range<usize>)> {
         let (sector, mut done) = (self.sector_size(), 0);
-        while done < length {
-            let position = offset + done as u64;
-            let (skip, left) = ((position % sector as u64) as usize, length - done);
-            let whole = if skip == 0 { self.blocks_per_command.min(left / sector) } else { 0 };
+        std::iter::from_fn(move || {
             // A power of two of them: with other counts, QEMU 7.2 drops most of the metadata.
-            let bytes = whole.checked_ilog2().map_or(left.min(sector - skip), |log| sector << log);
-            each(position / sector as u64, skip, done..done + bytes)?;
-            done += bytes;
-        }
-        Ok(())
-    }
-
-    fn read_one(&self, lba: u64) -> io::Result<Vec<u8>> {
-        let mut sector = vec![0; self.sector_size()];
-        self.read_sectors(&mut sector, lba).map(|()| sector)
+            let log = self.blocks_per_command.min((length - done) / sector).checked_ilog2()?;
+            let place = done..done + (sector << log);
+            done = place.end;
+            Some((lba + (place.start / sector) as u64, place))
+        })
     }
 }
 
-impl Blocks for PassThrough {
-    fn size(&self) -> u64 {
-        self.blocks * u64::from(self.origin.sector_size)
-    }
+impl SectorIo for PassThrough {
+    const WRITES_IN_FLIGHT: u64 = 8;
+    const TAKES_COMMANDS: bool = true;
 
-    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        self.in_pieces(offset, buffer.len(), |lba, skip, place| {
-            if place.len() >= self.sector_size() {
-                return self.read_sectors(&mut buffer[place], lba);
-            }
-            let length = place.len();
-            buffer[place].copy_from_slice(&self.read_one(lba)?[skip..][..length]);
-            Ok(())
-        })
-    }
-
-    fn read_back(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        self.read_at(buffer, offset)
-    }
-
-    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        if !self.writable {
-            return Err(io::Error::from_raw_os_error(libc::EROFS));
-        }
-        self.in_pieces(offset, data.len(), |lba, skip, place| {
-            if place.len() >= self.sector_size() {
-                return self.write_sectors(&data[place], lba);
-            }
-            let _alone = self.patching.lock();
-            let mut sector = self.read_one(lba)?;
-            sector[skip..][..place.len()].copy_from_slice(&data[place]);
-            self.write_sectors(&sector, lba)
-        })
-    }
-
-    /// Never Write Zeroes, which a drive may carry out by unmapping.
-    fn write_zeroes(&self, range: Range<u64>, how: Zeroing) -> io::Result<()> {
-        if how.fast_only {
-            return Err(IoFault::Unsupported.error("zeros must be written out"));
-        }
-        let zeros = vec![0; self.blocks_per_command * self.sector_size()];
-        range.clone().step_by(zeros.len()).try_for_each(|offset| {
-            self.write_at(&zeros[..(range.end - offset).min(zeros.len() as u64) as usize], offset)
-        })
-    }
-
-    fn flush(&self) -> io::Result<()> {
-        self.run(Command::Flush(self.namespace), Transfer::default())
-    }
-}
-
-impl Store for PassThrough {
-    fn origin(&self) -> &Origin {
+    fn identity(&self) -> &Origin {
         &self.origin
     }
 
-    fn overwrite(
+    fn extent(&self) -> (u32, u64) {
+        (self.origin.sector_size, self.blocks)
+    }
+
+    fn read_sectors(
         &self,
-        range: Range<u64>,
-        contents: Contents<'_>,
-        progress: Progress<'_>,
+        sectors: &mut [u8],
+        lba: u64,
+        go_on: &dyn Fn() -> bool,
     ) -> io::Result<()> {
-        let pass = Overwrite {
-            contents,
-            total: range.end - range.start,
-            in_flight: WRITES_IN_FLIGHT,
-            progress,
-            write: &|data, offset| self.write_at(data, offset),
-            log: &self.overwrite_log,
-        };
-        let written =
-            pass.run_in_sectors(self.origin.sector_size, Box::new([Ok(range)].into_iter()));
-        written.and(self.flush().map_err(IoFault::of_last_flush))
+        self.commands(lba, sectors.len()).try_for_each(|(lba, place)| {
+            IoFault::unless_stopped(go_on())?;
+            self.read_blocks(&mut sectors[place], lba)
+        })
     }
 
-    fn overwrite_log(&self) -> &OverwriteLog {
-        &self.overwrite_log
+    fn write_sectors(&self, sectors: &[u8], lba: u64) -> io::Result<()> {
+        let mut commands = self.commands(lba, sectors.len());
+        commands.try_for_each(|(lba, place)| self.write_blocks(&sectors[place], lba))
     }
 
-    fn reclaim(&self, _: Range<u64>) -> io::Result<()> {
-        Err(IoFault::Unsupported.error("it cannot free blocks"))
+    fn flush_writes(&self) -> io::Result<()> {
+        self.run(Command::Flush(self.namespace), Transfer::default())
     }
 
-    fn limits(&self, _: Purpose) -> Vec<Limit> {
-        Vec::new()
+    /// Always by the drive's own command. A failure of the block device's flush would be final,
+    /// although a drive that a failed Sanitize has shut flushes again after a good one.
+    fn empty_cache(&self) -> io::Result<()> {
+        if self.has_write_cache { self.flush_writes() } else { Ok(()) }
     }
 
-    fn files(&self) -> Vec<DiskFile> {
-        self.origin().files.clone()
+    fn paths(&self) -> Vec<Arc<dyn Store>> {
+        self.paths.clone()
     }
 
-    fn drop_caches(&self) -> io::Result<()> {
-        self.flush()
+    fn block_layer(&self) -> Option<&dyn Store> {
+        self.block_layer.as_deref()
     }
 
-    fn drop_page_caches(&self) -> io::Result<()> {
+    /// The kernel looks again by itself after a Format or a Sanitize.
+    fn update_kernel(&self) -> io::Result<()> {
         Ok(())
     }
 
-    fn reread_partitions(&self) -> io::Result<()> {
-        Ok(())
+    fn check_same_drive(&self) -> io::Result<()> {
+        self.paths.iter().try_for_each(|path| path.check_unchanged())
     }
 
-    fn stop_waiting(&self) {}
-
-    fn is_in_memory(&self) -> bool {
-        false
-    }
-
-    fn uses_page_cache(&self) -> bool {
-        false
-    }
-
-    fn why_no_witnesses(&self) -> Option<&'static str> {
-        None
-    }
-
-    fn leftovers(&self, _: Progress<'_>) -> io::Result<Option<Leftovers>> {
-        Ok(None)
-    }
-
-    fn writes_by_others(&self) -> io::Result<WriteCount> {
-        Ok(WriteCount::Unobservable(StorageLimit::WritesUnseen("nothing counts them").into()))
-    }
-
-    fn check_unchanged(&self) -> io::Result<()> {
-        Ok(())
-    }
-
-    fn device(&self) -> Option<&File> {
-        None
-    }
+    fn stop(&self) {}
 }

@@ -46,7 +46,7 @@ impl Survey {
             },
             ..NvmeDetails::of_controller(&controller)
         };
-        let known = Disk::of_origin(device.sectors.origin(), device.sectors.size());
+        let known = Disk::of_origin(device.store().origin(), device.store().size());
         let disk = Disk {
             firmware: controller.firmware.clone(),
             // A namespace hides none of its own blocks.

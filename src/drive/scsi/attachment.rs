@@ -2,10 +2,9 @@
 
 use std::path::Path;
 
-use crate::store::{MediumId, Sysfs};
+use rustix::thread::{CapabilitySet, capabilities};
 
-const CAP_SYS_RAWIO: u32 = 17;
-const CAP_SYS_ADMIN: u32 = 21;
+use crate::store::{MediumId, Sysfs};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Attachment {
@@ -51,10 +50,8 @@ fn target(disk: &Sysfs) -> Option<&Path> {
     disk.folder().ancestors().nth(3)
 }
 
-/// Without /proc, the kernel's answer to each command has to tell.
+/// If the kernel does not say, its answer to each command has to tell.
 fn is_privileged() -> bool {
-    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let effective = status.lines().find_map(|line| line.strip_prefix("CapEff:"));
-    let capabilities = effective.and_then(|digits| u64::from_str_radix(digits.trim(), 16).ok());
-    capabilities.is_none_or(|held| held >> CAP_SYS_RAWIO & held >> CAP_SYS_ADMIN & 1 != 0)
+    let needed = CapabilitySet::SYS_RAWIO | CapabilitySet::SYS_ADMIN;
+    capabilities(None).ok().is_none_or(|held| held.effective.contains(needed))
 }

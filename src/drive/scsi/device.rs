@@ -11,7 +11,8 @@ use super::Attachment;
 use super::failure::Failure;
 use super::transport::Transport;
 use crate::base::IoFault;
-use crate::store::{Origin, OverwriteLog, Store};
+use crate::drive::store::DriveStore;
+use crate::store::{Origin, Store};
 use crate::sys::sg::Data;
 use crate::wire::scsi::{Capacity, Command, Condition, vital};
 
@@ -35,17 +36,18 @@ pub struct Layout {
     pub is_volume: bool,
 }
 
-pub struct Drive {
+pub type Drive = DriveStore<Unit>;
+
+/// A logical unit.
+pub struct Unit {
     pub origin: Origin,
     pub attachment: Attachment,
     pub(super) transport: Box<dyn Transport>,
     /// The same disk through the kernel's block layer. It holds the locks.
-    pub(super) store: Arc<dyn Store>,
-    pub(super) writable: bool,
+    pub(super) node: Arc<dyn Store>,
     pub(super) layout: RwLock<Layout>,
     /// The drive could not store a write that it had accepted.
     pub(super) lost_a_write: AtomicBool,
-    pub(super) overwrite_log: OverwriteLog,
     /// The serial number of the drive that was opened.
     serial: OnceLock<String>,
     /// Another drive has answered at this address, and gets no more commands.
@@ -56,25 +58,24 @@ impl Drive {
     /// It has no sectors until its first survey.
     pub fn new(
         transport: Box<dyn Transport>,
-        store: Arc<dyn Store>,
+        node: Arc<dyn Store>,
         origin: Origin,
         attachment: Attachment,
         writable: bool,
     ) -> Self {
-        Self {
-            origin,
-            attachment,
-            transport,
-            store,
-            writable,
-            layout: RwLock::default(),
-            lost_a_write: false.into(),
-            overwrite_log: OverwriteLog::default(),
-            serial: OnceLock::new(),
-            replaced: false.into(),
-        }
+        let (layout, lost_a_write, serial, replaced) = Default::default();
+        let unit =
+            Unit { origin, attachment, transport, node, layout, lost_a_write, serial, replaced };
+        Self::over(unit, writable)
     }
 
+    /// All sectors of the unit, as of its latest survey.
+    pub fn store(&self) -> &dyn Store {
+        self
+    }
+}
+
+impl Unit {
     /// Fails, now and for every later command, if this Unit Serial Number page is not that of the
     /// first drive seen. A drive that cannot read its number yet gives blanks.
     pub(super) fn check_serial(&self, page: &[u8]) -> io::Result<()> {
@@ -84,7 +85,7 @@ impl Drive {
         self.check_not_replaced()
     }
 
-    fn check_not_replaced(&self) -> io::Result<()> {
+    pub(super) fn check_not_replaced(&self) -> io::Result<()> {
         match self.replaced.load(Relaxed) {
             true => Err(IoFault::Lost.error("another drive has taken its place")),
             false => Ok(()),

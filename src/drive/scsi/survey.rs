@@ -59,7 +59,7 @@ pub struct Survey {
 }
 
 impl Survey {
-    /// Also brings up to date which sectors [`super::Drive::sectors`] reaches.
+    /// Also brings up to date which sectors [`super::Drive::store`] reaches.
     pub fn take(link: &mut Link) -> io::Result<Self> {
         let drive = link.drive;
         let identity = Identity::ask(link)?;
@@ -77,7 +77,7 @@ impl Survey {
             protocol: Some(Protocol::Scsi),
             firmware: printable(&identity.inquiry.revision),
             volume: volume.is_some(),
-            ..Disk::of_origin(&drive.origin, drive.store.size())
+            ..Disk::of_origin(&drive.origin, drive.node.size())
         };
         disk.wwn = disk.wwn.or(identity.wwn.clone());
         // Linux takes a drive that does not say for a spinning one, which would earn it too much.

@@ -13,9 +13,11 @@ use super::firmware::Firmware;
 use super::media_access::span;
 use super::persistent_state::PersistentState;
 use crate::base::{Error, Result};
+use crate::drive::CommandRecord;
 use crate::drive::ata::{Drive, Traits};
-use crate::store::{Blocks, Contents, Extent, OverwriteLog, Progress, Store, Zeroing};
+use crate::store::{Blocks, Contents, Extent, Progress, Store, Zeroing};
 use crate::wire::ata::{Command, Registers};
+use crate::wire::locking::Locking;
 
 pub struct Emulated {
     firmware: Arc<Firmware>,
@@ -119,8 +121,20 @@ impl Drive for Emulated {
         self.medium(&range)?.overwrite(range, Contents::Zeros, progress)
     }
 
-    fn overwrite_log(&self) -> &OverwriteLog {
-        self.firmware.store.overwrite_log()
+    fn location(&self) -> String {
+        self.traits().origin.location.clone()
+    }
+
+    fn take_repairs(&self) -> Vec<CommandRecord> {
+        Vec::new()
+    }
+
+    fn returns_wide_registers(&self) -> bool {
+        true
+    }
+
+    fn locking(&self) -> Option<Locking> {
+        None
     }
 
     fn erase_progress(&self) -> Option<(u64, u64)> {
@@ -129,11 +143,6 @@ impl Drive for Emulated {
 
     fn stop_erase(&self) {
         self.firmware.erase_stopped.store(self.traits().profile.is_none(), Ordering::SeqCst);
-    }
-
-    /// The caches are the host's, so a locked drive does not stand in the way.
-    fn drop_caches(&self) -> io::Result<()> {
-        self.firmware.store.drop_caches()
     }
 
     fn forget_clients(&self) {
@@ -145,8 +154,8 @@ impl Drive for Emulated {
         }
     }
 
-    fn store(&self) -> Option<&dyn Store> {
-        Some(&*self.firmware.store)
+    fn store(&self) -> &dyn Store {
+        &*self.firmware.store
     }
 
     fn power_cycle(&self) -> Result<()> {

@@ -10,9 +10,11 @@ use super::device::Emulated;
 use super::eraser::{ErasePass, Eraser, Honest, PassData, PassEnd, part_way};
 use super::media_access::span;
 use crate::base::{Result, random_bytes};
+use crate::drive::CommandRecord;
 use crate::drive::ata::{Drive, Traits};
-use crate::store::{Blocks, Extent, OverwriteLog, Progress, Store, Zeroing};
+use crate::store::{Blocks, Extent, Progress, Store, Zeroing};
 use crate::wire::ata::{Command, Registers, TaskFile};
+use crate::wire::locking::Locking;
 
 /// What a failed read leaves in the buffer: neither the data nor zeros.
 const GARBAGE: u8 = 0xEE;
@@ -198,19 +200,27 @@ impl Drive for FailingDrive {
         self.honest.overwrite(range, progress)
     }
 
-    fn overwrite_log(&self) -> &OverwriteLog {
-        self.honest.overwrite_log()
+    fn location(&self) -> String {
+        self.honest.location()
+    }
+
+    fn take_repairs(&self) -> Vec<CommandRecord> {
+        self.honest.take_repairs()
+    }
+
+    fn returns_wide_registers(&self) -> bool {
+        self.honest.returns_wide_registers()
+    }
+
+    fn locking(&self) -> Option<Locking> {
+        self.honest.locking()
     }
 
     fn erase_progress(&self) -> Option<(u64, u64)> {
         self.honest.erase_progress()
     }
 
-    fn drop_caches(&self) -> io::Result<()> {
-        self.honest.drop_caches()
-    }
-
-    fn store(&self) -> Option<&dyn Store> {
+    fn store(&self) -> &dyn Store {
         self.honest.store()
     }
 

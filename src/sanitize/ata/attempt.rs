@@ -275,11 +275,11 @@ impl Attempt for AtaAttempt<'_> {
                 now.serial()
             )));
         }
-        self.visit.link.drive.store().map_or(Ok(()), |store| store.check_unchanged())
+        self.visit.link.drive.store().check_unchanged()
     }
 
     fn authenticate(&mut self, earlier: &Undo) -> Result<()> {
-        self.visit.link.drive.overwrite_log().clear();
+        self.visit.link.drive.store().overwrite_log().clear();
         if self.intercepted.is_some() {
             self.authority = self.clients_authority();
             return Ok(());
@@ -378,6 +378,6 @@ impl Attempt for AtaAttempt<'_> {
 
     fn overwritten(&self) -> Option<Overwritten> {
         let by_host = self.visit.found.disk.emulated || self.offer.method == Method::Overwrite;
-        by_host.then(|| self.visit.link.drive.overwrite_log().read())
+        by_host.then(|| self.visit.link.drive.store().overwrite_log().read())
     }
 }

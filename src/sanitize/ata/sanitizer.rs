@@ -40,23 +40,23 @@ impl Sanitizer for Ata {
     }
 
     fn store(&self) -> Option<&dyn Store> {
-        self.drive.store()
+        Some(self.drive.store())
     }
 
     fn overwrite_log(&self) -> Option<&OverwriteLog> {
-        Some(self.drive.overwrite_log())
+        Some(self.drive.store().overwrite_log())
     }
 
     fn drop_caches(&self) -> io::Result<()> {
-        self.drive.drop_caches()
+        self.drive.store().drop_caches()
     }
 
     fn reread_partitions(&self) -> io::Result<()> {
-        self.drive.reread_partitions()
+        self.drive.store().reread_partitions()
     }
 
     fn stop_waiting(&self) {
-        self.drive.stop_waiting();
+        self.drive.store().stop_waiting();
     }
 
     fn describe(&self) -> Result<Disk> {

@@ -27,7 +27,7 @@ impl Survey {
             emulated: traits.emulated,
             profile: traits.profile.clone(),
             wwn: traits.origin.wwn.clone(),
-            files: link.drive.store().map(|store| store.files()).unwrap_or_default(),
+            files: link.drive.store().files(),
             ..Disk::from_identify(&identify, link.drive.location())
         };
         let mut unknowns = Vec::new();

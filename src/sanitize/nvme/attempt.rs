@@ -61,7 +61,7 @@ impl<'a> NvmeAttempt<'a> {
         let (device, sector_size) = (self.visit.device, self.visit.found.disk.sector_size);
         let data_bytes =
             Some(device.identified.format.data_bytes).filter(|it| *it < sector_size)?;
-        Some(read_sector(&*device.sectors, sector_size, lba)?.split_off(data_bytes as usize))
+        Some(read_sector(device.store(), sector_size, lba)?.split_off(data_bytes as usize))
     }
 
     fn format(&mut self, erase: FormatErase, watcher: &dyn Watcher) -> EraseEnd {
@@ -133,7 +133,7 @@ impl Attempt for NvmeAttempt<'_> {
     }
 
     fn authenticate(&mut self, _: &Undo) -> Result<()> {
-        self.visit.device.sectors.overwrite_log().clear();
+        self.visit.device.store().overwrite_log().clear();
         Ok(())
     }
 
@@ -158,7 +158,7 @@ impl Attempt for NvmeAttempt<'_> {
             Some(Firmware::Format(erase)) => self.format(erase, watcher),
             None => {
                 let progress = |done, total| watcher.progress(done, total);
-                let sectors = &self.visit.device.sectors;
+                let sectors = self.visit.device.store();
                 let written = sectors.overwrite(0..sectors.size(), Contents::Zeros, &progress);
                 written.map_or_else(EraseEnd::Broken, |()| EraseEnd::Done)
             }
@@ -195,6 +195,6 @@ impl Attempt for NvmeAttempt<'_> {
     }
 
     fn overwritten(&self) -> Option<Overwritten> {
-        self.choice.firmware.is_none().then(|| self.visit.device.sectors.overwrite_log().read())
+        self.choice.firmware.is_none().then(|| self.visit.device.store().overwrite_log().read())
     }
 }

@@ -18,7 +18,7 @@ const ON_FABRIC: &str = "The drive was reached over a fabric. What stands behind
     and any snapshots or replicas there, are unknown.";
 
 pub fn offer(visit: &NvmeVisit, choice: &Choice) -> Offer {
-    let (found, bytes) = (&visit.found, visit.device.sectors.size());
+    let (found, bytes) = (&visit.found, visit.device.store().size());
     let offer = match choice.firmware {
         None => overwrite_offer(bytes),
         Some(firmware) => {

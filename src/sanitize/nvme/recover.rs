@@ -50,7 +50,7 @@ pub fn recover(device: &Device) -> Result<Recovery> {
         );
     }
     if !done.is_empty() {
-        device.drop_caches().map_err(failed)?;
+        device.store().drop_caches().map_err(failed)?;
     }
     Ok(done)
 }

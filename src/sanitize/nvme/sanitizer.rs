@@ -15,11 +15,11 @@ pub struct Nvme(pub Device);
 
 impl Sanitizer for Nvme {
     fn origin(&self) -> &Origin {
-        self.0.sectors.origin()
+        self.0.store().origin()
     }
 
     fn sectors(&self) -> &dyn Blocks {
-        &*self.0.sectors
+        self.0.store()
     }
 
     fn store(&self) -> Option<&dyn Store> {
@@ -27,15 +27,15 @@ impl Sanitizer for Nvme {
     }
 
     fn overwrite_log(&self) -> Option<&OverwriteLog> {
-        Some(self.0.sectors.overwrite_log())
+        Some(self.0.store().overwrite_log())
     }
 
     fn drop_caches(&self) -> io::Result<()> {
-        self.0.drop_caches()
+        self.0.store().drop_caches()
     }
 
     fn reread_partitions(&self) -> io::Result<()> {
-        self.0.nodes().try_for_each(|node| node.reread_partitions())
+        self.0.store().reread_partitions()
     }
 
     fn describe(&self) -> Result<Disk> {

@@ -145,7 +145,7 @@ impl Visit for NvmeVisit<'_> {
         if self.device.identified.can_fail_deallocated_reads {
             self.allow_deallocated_reads()?;
         }
-        let (sector_size, bytes) = (self.found.disk.sector_size, self.device.sectors.size());
+        let (sector_size, bytes) = (self.found.disk.sector_size, self.device.store().size());
         let unopened = hidden::doubt(&self.found, self.coverage).into_iter().collect();
         Ok(Scope { unopened, ..Scope::whole(Geometry { sector_size, bytes }) })
     }

@@ -12,7 +12,7 @@ use crate::drive::{CommandRecord, Disk};
 use crate::sanitize::{
     Attempt, Closing, EraseEnd, Method, Offer, Request, Scope, Undo, Visit, Watcher,
 };
-use crate::store::{Blocks, Overwritten};
+use crate::store::{Blocks, Contents, Overwritten};
 use crate::wire::scsi::Condition;
 
 pub struct ScsiAttempt<'a> {
@@ -119,7 +119,7 @@ impl Attempt for ScsiAttempt<'_> {
 
     fn authenticate(&mut self, _: &Undo) -> Result<()> {
         let visit = &mut self.visit;
-        visit.link.drive.overwrite_log().clear();
+        visit.link.drive.store().overwrite_log().clear();
         if visit.condition() != Some(Condition::SanitizeFailed) {
             return Ok(());
         }
@@ -148,7 +148,9 @@ impl Attempt for ScsiAttempt<'_> {
         self.erase_by_firmware(watcher).unwrap_or_else(|| {
             let drive = self.visit.link.drive;
             let written =
-                drive.write_zeros(0..drive.size(), &|done, all| watcher.progress(done, all));
+                drive.store().overwrite(0..drive.size(), Contents::Zeros, &|done, all| {
+                    watcher.progress(done, all)
+                });
             written.map_or_else(EraseEnd::Broken, |()| EraseEnd::Done)
         })
     }
@@ -192,6 +194,6 @@ impl Attempt for ScsiAttempt<'_> {
 
     fn overwritten(&self) -> Option<Overwritten> {
         let host_wrote = self.offer.method == Method::Overwrite || self.rewritten.is_some();
-        host_wrote.then(|| self.visit.link.drive.overwrite_log().read())
+        host_wrote.then(|| self.visit.link.drive.store().overwrite_log().read())
     }
 }

@@ -33,7 +33,7 @@ pub fn recover(link: &mut Link) -> Result<Recovery> {
     }
     let now = survey(link)?;
     // The kernel saw no capacity if it first met the drive in mid-erase. Only its view is at stake.
-    if now.state == State::Ready && link.drive.reread_partitions().is_err() {
+    if now.state == State::Ready && link.drive.store().reread_partitions().is_err() {
         done.push("The kernel may still show the drive's old size and partitions.".into());
     }
     let unreadable = || link.drive.try_reading(0).err()?.condition();

@@ -10,7 +10,7 @@ use super::visit::ScsiVisit;
 use crate::base::{IoFault, units};
 use crate::drive::scsi::Drive;
 use crate::sanitize::{Method, Watcher};
-use crate::store::Blocks;
+use crate::store::{Blocks, Contents};
 use crate::wire::scsi::{Capacity, Condition};
 
 /// Places that are tried where no witnesses could be planted.
@@ -73,11 +73,13 @@ impl Probe {
         let (total, mut start) = (drive.size(), 0);
         for end in self.readable.iter().map(|lba| lba * self.sector_size).chain([total]) {
             if start < end {
-                drive.write_zeros(start..end, &|done, _| watcher.progress(start + done, total))?;
+                drive.store().overwrite(start..end, Contents::Zeros, &|done, _| {
+                    watcher.progress(start + done, total)
+                })?;
             }
             start = end + self.sector_size;
         }
-        drive.drop_caches()
+        drive.store().drop_caches()
     }
 
     /// What the report must say of the rewrite.

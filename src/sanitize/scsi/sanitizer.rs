@@ -20,7 +20,7 @@ impl Sanitizer for Scsi {
     }
 
     fn sectors(&self) -> &dyn Blocks {
-        self.0.sectors()
+        self.0.store()
     }
 
     fn store(&self) -> Option<&dyn Store> {

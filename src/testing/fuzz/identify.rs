@@ -2,16 +2,18 @@
 
 use std::io;
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::harness::{Harness, take};
-use crate::drive::Disk;
 use crate::drive::ata::{Drive, Link, Traits, decode_capture};
+use crate::drive::{CommandRecord, Disk};
 use crate::emulate::ata::{Profile, Settings, in_memory};
 use crate::job::disk_key;
 use crate::sanitize::ata::Survey;
 use crate::store::{Blocks, Memory, Progress, Store, Zeroing};
 use crate::wire::ata::{BLOCK, Command, Dco, Identify, Registers, seal};
+use crate::wire::locking::Locking;
 use crate::wire::scsi::{Inquiry, pages};
 
 pub const SURVEY: Harness = Harness { run: survey, seeds: answers };
@@ -20,6 +22,7 @@ pub const CAPTURE: Harness = Harness { run: capture, seeds: captures };
 /// A drive with fixed answers and no medium.
 struct Parrot {
     traits: Traits,
+    store: Arc<Memory>,
     identify: [u8; BLOCK],
     dco: [u8; BLOCK],
     native_last_lba: u64,
@@ -34,15 +37,22 @@ impl Parrot {
             seal(&mut identify);
             seal(&mut dco);
         }
+        let store = Memory::new(Vec::new());
         let traits = Traits {
-            origin: Memory::new(Vec::new()).origin().clone(),
+            origin: store.origin().clone(),
             emulated: false,
             profile: None,
             bridge: None,
             format_unit: false,
             ragged_size: None,
         };
-        Some(Self { traits, identify, dco, native_last_lba: u64::from_le_bytes(native) >> 16 })
+        Some(Self {
+            traits,
+            store,
+            identify,
+            dco,
+            native_last_lba: u64::from_le_bytes(native) >> 16,
+        })
     }
 }
 
@@ -91,8 +101,24 @@ impl Drive for Parrot {
         Ok(Registers { lba: self.native_last_lba & command.width().max_lba(), ..Registers::OK })
     }
 
-    fn overwrite_log(&self) -> &crate::store::OverwriteLog {
-        panic!("a survey touched the medium")
+    fn location(&self) -> String {
+        self.traits().origin.location.clone()
+    }
+
+    fn take_repairs(&self) -> Vec<CommandRecord> {
+        Vec::new()
+    }
+
+    fn returns_wide_registers(&self) -> bool {
+        true
+    }
+
+    fn locking(&self) -> Option<Locking> {
+        None
+    }
+
+    fn store(&self) -> &dyn Store {
+        &*self.store
     }
 
     fn overwrite(&self, _: Range<u64>, _: Progress<'_>) -> io::Result<()> {

@@ -11,10 +11,12 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 
 use super::scenario::{Flakiness, Mishap, Scenario};
+use crate::drive::CommandRecord;
 use crate::drive::ata::{Drive, Traits};
 use crate::job::{Event, Observer};
-use crate::store::{Blocks, OverwriteLog, Progress, Zeroing};
+use crate::store::{Blocks, Progress, Store, Zeroing};
 use crate::wire::ata::{Command, Registers};
+use crate::wire::locking::Locking;
 
 /// Unwinds the run without its clean-up, as a kill would.
 pub struct Crash;
@@ -148,8 +150,24 @@ impl Drive for Unreliable {
         }
     }
 
-    fn overwrite_log(&self) -> &OverwriteLog {
-        self.drive.overwrite_log()
+    fn location(&self) -> String {
+        self.drive.location()
+    }
+
+    fn take_repairs(&self) -> Vec<CommandRecord> {
+        self.drive.take_repairs()
+    }
+
+    fn returns_wide_registers(&self) -> bool {
+        self.drive.returns_wide_registers()
+    }
+
+    fn locking(&self) -> Option<Locking> {
+        self.drive.locking()
+    }
+
+    fn store(&self) -> &dyn Store {
+        self.drive.store()
     }
 
     fn overwrite(&self, range: Range<u64>, progress: Progress<'_>) -> io::Result<()> {

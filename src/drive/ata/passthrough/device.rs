@@ -9,74 +9,46 @@ use parking_lot::Mutex;
 
 use super::connection::Known;
 use super::media::Media;
-use super::unflushed::Written;
 use crate::base::IoFault;
 use crate::drive::CommandRecord;
 use crate::drive::ata::{Drive, Traits};
-use crate::store::{Access, Blocks, Contents, Overwrite, OverwriteLog, Progress, Zeroing};
+use crate::drive::store::{DriveStore, SectorIo};
+use crate::store::blocks::check_writable;
+use crate::store::{Access, Contents, Origin, Progress, Store};
 use crate::sys::sg::Data;
 use crate::wire::ata::{Command, Registers, Transfer};
 use crate::wire::locking::Locking;
 
-/// The most zeros that a client's request writes before another request gets its turn.
-const ZEROS_AT_ONCE: usize = 1 << 20;
+pub type Device = DriveStore<PassThrough>;
 
-pub struct Device {
+pub struct PassThrough {
     /// One request at a time, each to its end. Pass-through is never queued in any case.
     media: Mutex<Media>,
     known: Arc<Mutex<Known>>,
     traits: Traits,
     access: Access,
     max_transfer: usize,
-    overwrite_log: OverwriteLog,
-    pub(super) returns_wide_registers: bool,
-}
-
-/// Part of a transfer: whole sectors, or some bytes of one sector.
-struct Piece {
-    lba: u64,
-    /// Where the piece starts in its sector.
-    skip: usize,
-    /// Where it lies in the transfer.
-    span: Range<usize>,
+    returns_wide_registers: bool,
 }
 
 impl Device {
-    pub(super) fn new(media: Media, traits: Traits, max_transfer: usize, access: Access) -> Self {
-        Self {
-            known: media.connection.known.clone(),
-            media: Mutex::new(media),
-            traits,
-            access,
-            max_transfer,
-            overwrite_log: OverwriteLog::default(),
-            returns_wide_registers: true,
-        }
-    }
-
-    fn sector_size(&self) -> usize {
-        self.traits.origin.sector_size as usize
-    }
-
-    /// SG_IO itself ignores the mode in which the device was opened.
-    fn check_writable(&self) -> io::Result<()> {
-        if self.access.writes() {
-            return Ok(());
-        }
-        Err(io::Error::new(ErrorKind::ReadOnlyFilesystem, "the drive is open for reading only"))
-    }
-
-    fn check_range(&self, range: &Range<u64>) -> io::Result<()> {
-        if range.start <= range.end && range.end <= self.size() {
-            return Ok(());
-        }
-        Err(io::Error::new(ErrorKind::InvalidInput, "the range ends past the drive's limit"))
+    pub(super) fn new(
+        media: Media,
+        traits: Traits,
+        max_transfer: usize,
+        returns_wide_registers: bool,
+        access: Access,
+    ) -> Self {
+        let (known, media) = (media.connection.known.clone(), Mutex::new(media));
+        let drive =
+            PassThrough { media, known, traits, access, max_transfer, returns_wide_registers };
+        Self::over(drive, access.writes())
     }
 
     fn check_request(&self, command: &Command, data: &[u8]) -> io::Result<()> {
         let invalid = |why| Err(io::Error::new(ErrorKind::InvalidInput, why));
         if command.erases() || matches!(command, Command::Write { .. } | Command::SetPassword) {
-            self.check_writable()?;
+            check_writable(self.writable)?;
         }
         if data.len() != command.transfer(self.traits.origin.sector_size).bytes() {
             invalid(format!("{} bytes are the wrong length for {}", data.len(), command.name()))
@@ -88,95 +60,68 @@ impl Device {
             Ok(())
         }
     }
-
-    fn pieces(&self, offset: u64, length: usize) -> io::Result<impl Iterator<Item = Piece>> {
-        self.check_range(&(offset..offset.saturating_add(length as u64)))?;
-        let (sector, mut done) = (self.sector_size(), 0);
-        Ok(std::iter::from_fn(move || {
-            let position = offset + done as u64;
-            let (skip, left) = ((position % sector as u64) as usize, length - done);
-            let bytes = match (skip, left / sector) {
-                (0, sectors @ 1..) => sectors * sector,
-                _ => left.min(sector - skip),
-            };
-            let span = done..done + bytes;
-            done = span.end;
-            (bytes > 0).then_some(Piece { lba: position / sector as u64, skip, span })
-        }))
-    }
-
-    fn read(&self, media: &mut Media, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        for Piece { lba, skip, span } in self.pieces(offset, buffer.len())? {
-            let part = &mut buffer[span];
-            if part.len() < self.sector_size() {
-                let mut sector = vec![0; self.sector_size()];
-                media.read(&mut sector, lba)?;
-                part.copy_from_slice(&sector[skip..skip + part.len()]);
-            } else {
-                media.read(part, lba)?;
-            }
-        }
-        Ok(())
-    }
-
-    /// `keep` makes what stands for whole sectors of `data` until they are flushed.
-    fn write(&self, data: &[u8], offset: u64, keep: fn(&[u8]) -> Written) -> io::Result<()> {
-        self.check_writable()?;
-        let mut media = self.media.lock();
-        for Piece { lba, skip, span } in self.pieces(offset, data.len())? {
-            let part = &data[span];
-            if part.len() < self.sector_size() {
-                let mut sector = vec![0; self.sector_size()];
-                media.read(&mut sector, lba)?;
-                sector[skip..skip + part.len()].copy_from_slice(part);
-                media.write(&sector, lba, Written::Data(sector.clone()))?;
-            } else {
-                media.write(part, lba, keep(part))?;
-            }
-        }
-        Ok(())
-    }
-
-    fn write_zeros(&self, zeros: &[u8], offset: u64) -> io::Result<()> {
-        self.write(zeros, offset, |zeros| Written::Zeros(zeros.len()))
-    }
 }
 
-impl Blocks for Device {
-    fn size(&self) -> u64 {
-        self.known.lock().identify.sectors().saturating_mul(self.sector_size() as u64)
+impl SectorIo for PassThrough {
+    const WRITES_IN_FLIGHT: u64 = 1;
+    const TAKES_COMMANDS: bool = true;
+
+    fn identity(&self) -> &Origin {
+        &self.traits.origin
     }
 
-    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        self.read(&mut self.media.lock(), buffer, offset)
+    fn extent(&self) -> (u32, u64) {
+        (self.traits.origin.sector_size, self.known.lock().identify.sectors())
     }
 
-    fn read_back(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+    fn read_sectors(
+        &self,
+        sectors: &mut [u8],
+        lba: u64,
+        go_on: &dyn Fn() -> bool,
+    ) -> io::Result<()> {
+        let mut media = self.media.lock();
         // In a bad area, each read that was waiting its turn could cost a timeout of its own.
-        let (asked, mut media) = (Instant::now(), self.media.lock());
-        IoFault::unless_stopped(!media.connection.is_stopped(asked))?;
-        self.read(&mut media, buffer, offset)
+        IoFault::unless_stopped(go_on())?;
+        media.read(sectors, lba)
     }
 
-    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        self.write(data, offset, |data| Written::Data(data.to_vec()))
+    fn write_sectors(&self, sectors: &[u8], lba: u64) -> io::Result<()> {
+        self.media.lock().write(sectors, lba)
     }
 
-    /// Never TRIM, after which a drive may return zeros for data that it still holds.
-    fn write_zeroes(&self, range: Range<u64>, how: Zeroing) -> io::Result<()> {
-        if how.fast_only {
-            return Err(ErrorKind::Unsupported.into());
-        }
-        self.check_range(&range)?;
-        let zeros = vec![0; ZEROS_AT_ONCE];
-        range.clone().step_by(ZEROS_AT_ONCE).try_for_each(|offset| {
-            let length = (range.end - offset).min(ZEROS_AT_ONCE as u64);
-            self.write_zeros(&zeros[..length as usize], offset)
-        })
-    }
-
-    fn flush(&self) -> io::Result<()> {
+    fn flush_writes(&self) -> io::Result<()> {
         self.media.lock().flush()
+    }
+
+    fn empty_cache(&self) -> io::Result<()> {
+        match self.flush_writes() {
+            // A drive that takes no writes has none to flush.
+            Err(error) if IoFault::of(&error) == IoFault::Shut => Ok(()),
+            other => other,
+        }
+    }
+
+    fn paths(&self) -> Vec<Arc<dyn Store>> {
+        Vec::from_iter(self.media.lock().connection.transport().disk())
+    }
+
+    fn block_layer(&self) -> Option<&dyn Store> {
+        None
+    }
+
+    fn update_kernel(&self) -> io::Result<()> {
+        self.media.lock().connection.announce_unlocking();
+        Ok(())
+    }
+
+    fn check_same_drive(&self) -> io::Result<()> {
+        self.media.lock().connection.recover()?;
+        Ok(())
+    }
+
+    fn stop(&self) {
+        self.known.lock().stop_asked = Some(Instant::now());
     }
 }
 
@@ -212,10 +157,6 @@ impl Drive for Device {
         std::mem::take(&mut self.known.lock().repairs)
     }
 
-    fn stop_waiting(&self) {
-        self.known.lock().stop_asked = Some(Instant::now());
-    }
-
     fn locking(&self) -> Option<Locking> {
         self.media.lock().connection.locking()
     }
@@ -225,51 +166,22 @@ impl Drive for Device {
     }
 
     fn overwrite(&self, range: Range<u64>, progress: Progress<'_>) -> io::Result<()> {
-        self.check_writable()?;
-        self.check_range(&range)?;
-        let written = Overwrite {
-            contents: Contents::Zeros,
-            total: range.end - range.start,
-            in_flight: 1,
-            progress,
-            write: &|zeros, offset| self.write_zeros(zeros, offset),
-            log: &self.overwrite_log,
-        }
-        .run_in_sectors(self.traits.origin.sector_size, Box::new(std::iter::once(Ok(range))));
-        // What did get written must last, whatever did not.
-        written.and(self.flush().map_err(IoFault::of_last_flush))
+        self.store().overwrite(range, Contents::Zeros, progress)
     }
 
-    fn overwrite_log(&self) -> &OverwriteLog {
-        &self.overwrite_log
-    }
-
-    fn reread_partitions(&self) -> io::Result<()> {
-        let connection = &mut self.media.lock().connection;
-        connection.announce_unlocking();
-        connection.transport().reread_partitions()
-    }
-
-    fn drop_caches(&self) -> io::Result<()> {
-        let mut media = self.media.lock();
-        // The flush comes first, since it finds the disk again if that has gone.
-        let flushed = media.flush();
-        media.connection.transport().drop_page_cache()?;
-        match flushed {
-            // A drive that takes no writes has none to flush.
-            Err(error) if IoFault::of(&error) == IoFault::Shut => Ok(()),
-            other => other,
-        }
+    fn store(&self) -> &dyn Store {
+        self
     }
 }
 
-impl Drop for Device {
+impl Drop for PassThrough {
     fn drop(&mut self) {
         let connection = &mut self.media.get_mut().connection;
         connection.announce_unlocking();
         // Whoever else read the device meanwhile left pages that our writes went past.
         if self.access.writes()
-            && let Err(error) = connection.transport().drop_page_cache()
+            && let Some(disk) = connection.transport().disk()
+            && let Err(error) = disk.drop_page_caches()
         {
             tracing::warn!("cannot drop the cache of {}: {error}", self.traits.origin.location);
         }

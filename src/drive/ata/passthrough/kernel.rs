@@ -152,13 +152,8 @@ impl Transport for Kernel {
         sys::sg::send(device, cdb, data, timeout)
     }
 
-    fn drop_page_cache(&self) -> io::Result<()> {
-        // The cache of a disk that is gone went with it.
-        self.held.as_ref().map_or(Ok(()), |held| held.store.drop_page_caches())
-    }
-
-    fn reread_partitions(&self) -> io::Result<()> {
-        self.held.as_ref().map_or(Ok(()), |held| held.store.reread_partitions())
+    fn disk(&self) -> Option<Arc<dyn Store>> {
+        self.held.as_ref().map(|held| held.store.clone())
     }
 
     fn location(&self) -> Option<String> {

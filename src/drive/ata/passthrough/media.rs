@@ -75,10 +75,9 @@ impl Media {
         self.despite_outages(|media| media.transfer(&mut Data::In(buffer), lba))
     }
 
-    /// `kept` stands for `data` until the next flush.
-    pub fn write(&mut self, data: &[u8], lba: u64, kept: Written) -> io::Result<()> {
+    pub fn write(&mut self, data: &[u8], lba: u64) -> io::Result<()> {
         self.despite_outages(|media| media.transfer(&mut Data::Out(data), lba))?;
-        self.unflushed.add(lba, kept);
+        self.unflushed.add(lba, data);
         if self.unflushed.is_full() {
             // The caller's own flush learns of a failure.
             let _ = self.flush();

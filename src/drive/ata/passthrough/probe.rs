@@ -63,13 +63,14 @@ pub fn probe(
         if traits.bridge.is_some() {
             check_reads(&mut translator, &identify).map_err(refusal)?;
         }
-        translator.transport.drop_page_cache().map_err(unusable)?;
+        if let Some(disk) = translator.transport.disk() {
+            disk.drop_page_caches().map_err(unusable)?;
+        }
     }
     let connection = Connection::new(translator, identify, location);
     let media = Media::new(connection, adapter.max_transfer, traits.bridge.is_some());
-    let mut device = Device::new(media, traits, adapter.max_transfer, access);
-    device.returns_wide_registers = !power_mode.in_fixed_sense;
-    Ok(Some(device))
+    let returns_wide_registers = !power_mode.in_fixed_sense;
+    Ok(Some(Device::new(media, traits, adapter.max_transfer, returns_wide_registers, access)))
 }
 
 /// One link error does not make an adapter unusable.

@@ -1,8 +1,10 @@
 //! What the kernel does for a drive.
 
 use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 
+use crate::store::Store;
 use crate::sys::sg::{Completion, Data};
 
 /// Why a drive is being looked for.
@@ -17,10 +19,8 @@ pub enum Absence {
 pub trait Transport: Send {
     fn send(&self, cdb: &[u8], data: Data<'_>, timeout: Duration) -> io::Result<Completion>;
 
-    /// Writes out and forgets the device's page cache.
-    fn drop_page_cache(&self) -> io::Result<()>;
-
-    fn reread_partitions(&self) -> io::Result<()>;
+    /// The block device that is held now. `None` while the drive is away.
+    fn disk(&self) -> Option<Arc<dyn Store>>;
 
     /// The path of the disk that is held now.
     fn location(&self) -> Option<String>;

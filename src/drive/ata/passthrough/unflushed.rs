@@ -1,5 +1,7 @@
 //! The writes since the last flush, kept in case the drive loses power with them in its cache.
 
+use crate::store::blocks::is_zeros;
+
 /// What is kept before a flush is due.
 const MOST_COST: usize = 64 << 20;
 /// Zeros take no memory, only the time to write them again.
@@ -18,11 +20,12 @@ pub struct Unflushed {
 }
 
 impl Unflushed {
-    pub fn add(&mut self, lba: u64, written: Written) {
-        self.cost += match &written {
-            Written::Data(data) => data.len(),
-            Written::Zeros(bytes) => bytes / ZEROS_COST_LESS_BY,
+    pub fn add(&mut self, lba: u64, data: &[u8]) {
+        let (written, cost) = match is_zeros(data) {
+            true => (Written::Zeros(data.len()), data.len() / ZEROS_COST_LESS_BY),
+            false => (Written::Data(data.to_vec()), data.len()),
         };
+        self.cost += cost;
         self.writes.push((lba, written));
     }
 

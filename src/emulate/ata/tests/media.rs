@@ -18,7 +18,7 @@ fn a_locked_drive_serves_no_data() {
     let bench = Bench::of(Profile::Generic);
     bench.lock(&user("u"));
     assert_eq!(every_access(&*bench.0, 0), [Some(io::ErrorKind::PermissionDenied); 6]);
-    assert!(bench.0.flush().is_err() && bench.0.drop_caches().is_ok());
+    assert!(bench.0.flush().is_err() && bench.0.store().drop_caches().is_ok());
     bench.assert_left(0..SECTORS);
     bench.unlock(&user("u"));
     assert_eq!(every_access(&*bench.0, 0), [None; 6]);

@@ -160,7 +160,7 @@ impl Bench {
 
     /// The store's bytes, whatever the drive hides.
     fn medium(&self) -> Vec<u8> {
-        let store = self.0.store().unwrap();
+        let store = self.0.store();
         let mut bytes = vec![0; store.size() as usize];
         store.read_at(&mut bytes, 0).unwrap();
         bytes

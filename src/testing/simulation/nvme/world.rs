@@ -103,7 +103,9 @@ impl World {
             format: None,
             ..origin
         });
-        let device = Device::new(self.wire.clone(), namespace, node, MAX_TRANSFER, Access::Erase);
+        let paths = vec![node.clone() as _];
+        let device =
+            Device::new(self.wire.clone(), namespace, node, paths, MAX_TRANSFER, Access::Erase);
         OpenDisk::of_nvme(device.unwrap(), Access::Erase).unwrap().sanitizer
     }
 

@@ -205,13 +205,10 @@ impl Transport for Arc<Mutex<Rig>> {
         Ok(Completion::default())
     }
 
-    fn drop_page_cache(&self) -> io::Result<()> {
+    /// The tests want it only to drop its cache.
+    fn disk(&self) -> Option<Arc<dyn Store>> {
         self.lock().cache_drops += 1;
-        Ok(())
-    }
-
-    fn reread_partitions(&self) -> io::Result<()> {
-        Ok(())
+        Some(Memory::new(Vec::new()))
     }
 
     fn location(&self) -> Option<String> {

@@ -219,7 +219,7 @@ fn the_size_follows_set_max_and_nothing_parts_a_pair() {
 fn a_locked_drive_denies_access_but_can_be_readied_for_an_erase() {
     let (drive, rig) = Rig { locked: true, ..Rig::default() }.open();
     assert_eq!(drive.read_at(&mut [0; 512], 0).unwrap_err().kind(), ErrorKind::PermissionDenied);
-    drive.drop_caches().unwrap();
+    drive.store().drop_caches().unwrap();
     rig.lock().locked = false;
     drive.flush().unwrap();
     drop(drive);
