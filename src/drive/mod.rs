@@ -8,6 +8,8 @@ pub mod nvme;
 mod record;
 pub mod scsi;
 mod store;
+mod sysfs;
+mod writes;
 
 pub use disk::{Disk, Protocol};
 pub use health::{Health, HealthStatus};

@@ -8,6 +8,7 @@ use std::time::Instant;
 
 use parking_lot::{Mutex, RwLock};
 
+use super::writes::WriteCounter;
 use crate::base::IoFault;
 use crate::finding::{DeviceLimit, Limit};
 use crate::store::blocks::{check_range, check_writable, span, write_plain_zeros};
@@ -51,7 +52,7 @@ pub trait SectorIo: Send + Sync + 'static {
     /// Has the kernel learn the drive's size, before it looks for partitions.
     fn update_kernel(&self) -> io::Result<()>;
 
-    /// Fails if another drive answers.
+    /// Fails if another drive answers, or this one states another size than [`Self::extent`].
     fn check_same_drive(&self) -> io::Result<()>;
 
     /// Cuts short whatever the protocol is waiting for. It never waits.
@@ -67,6 +68,7 @@ pub struct DriveStore<P> {
     writing: RwLock<()>,
     overwrite_log: OverwriteLog,
     stop_asked: Mutex<Option<Instant>>,
+    writes: Mutex<WriteCounter>,
 }
 
 /// Part of a transfer: whole sectors, or some bytes of one sector.
@@ -80,8 +82,8 @@ struct Piece {
 
 impl<P: SectorIo> DriveStore<P> {
     pub(super) fn over(protocol: P, writable: bool) -> Self {
-        let (writing, overwrite_log, stop_asked) = Default::default();
-        Self { protocol, writable, writing, overwrite_log, stop_asked }
+        let (writing, overwrite_log, stop_asked, writes) = Default::default();
+        Self { protocol, writable, writing, overwrite_log, stop_asked, writes }
     }
 
     fn sector_size(&self) -> usize {
@@ -268,7 +270,7 @@ impl<P: SectorIo> Store for DriveStore<P> {
     fn limits(&self, purpose: Purpose) -> Vec<Limit> {
         match self.plain_device() {
             Some(device) => device.limits(purpose),
-            None => vec![DeviceLimit::SpareSectors.into()],
+            None => vec![DeviceLimit::SpareSectors.into(), DeviceLimit::UncountedWrites.into()],
         }
     }
 
@@ -277,18 +279,12 @@ impl<P: SectorIo> Store for DriveStore<P> {
     }
 
     fn writes_by_others(&self) -> io::Result<WriteCount> {
-        let mut total = 0;
-        for path in self.paths() {
-            match path.writes_by_others()? {
-                WriteCount::Counted { sectors, .. } => total += sectors,
-                uncounted => return Ok(uncounted),
-            }
-        }
-        Ok(WriteCount::Counted { sectors: total, file_times: None })
+        self.writes.lock().read(&self.paths())
     }
 
     fn check_unchanged(&self) -> io::Result<()> {
-        self.check_same_drive()
+        self.check_same_drive()?;
+        self.block_layer().map_or(Ok(()), Store::check_unchanged)
     }
 
     fn device(&self) -> Option<&File> {

@@ -11,4 +11,10 @@ pub enum DeviceLimit {
          sectors, spare blocks or flash that is no longer mapped."
     )]
     SpareSectors,
+    #[display(
+        "Other programs' writes during the read-back are seen only if the kernel counts them for \
+         this disk. It does not count pass-through commands, other hosts or a second SCSI path, \
+         and it loses its count if the drive drops out."
+    )]
+    UncountedWrites,
 }

@@ -45,7 +45,7 @@ impl TargetArgs {
             results.expect(manifest.rows.iter().map(Row::label));
         }
         let server = self.control().map(|it| Arc::new(Socket(it.into())) as Arc<dyn Server>);
-        let names = if server.is_some() { targets.named() } else { targets.candidates() };
+        let names = if server.is_some() { targets.named() } else { targets.candidates()? };
         let mut candidates = self.how.formats.entries(&names, request)?;
         candidates.iter_mut().for_each(|entry| entry.server.clone_from(&server));
         let selected = targets.select(candidates, kind, self.skip_absent, output::warning)?;

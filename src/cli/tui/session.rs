@@ -80,8 +80,11 @@ fn listen(setup: &Setup, sender: &Sender<Message>) -> Result<()> {
     spawn(move || {
         let mut known = Vec::new();
         loop {
-            let present = targets.with_machines_disks(named.clone());
-            let seen: Vec<_> = present.into_iter().map(Sighting::of).collect();
+            let seen = match targets.with_machines_disks(named.clone()) {
+                Ok(present) => present.into_iter().map(Sighting::of).collect(),
+                // A failed look does not show that the disks have gone.
+                Err(_) => known.clone(),
+            };
             if seen != known && to.send(Message::Seen(seen.clone())).is_err() {
                 return;
             }

@@ -2,6 +2,7 @@
 //!
 //! An onlooker's command could part a pair of commands, or time out and reset a drive in mid-erase.
 
+use std::fmt::Display;
 use std::fs::{self, File, TryLockError};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
@@ -17,20 +18,31 @@ pub fn keep_runs_out(node: &Path) -> Result<Option<File>> {
     // Whoever asks the disk next will say why it cannot be opened.
     let Some(MediumId::Device(number)) = MediumId::at(node) else { return Ok(None) };
     let disk = Sysfs::of(number);
-    let locks = fs::read_to_string("/proc/locks").unwrap_or_default();
     // One NVMe controller serves all the namespaces of its drive.
-    let namespaces = Topology::of(&disk).into_iter().flat_map(|drive| drive.nodes);
-    let disks = namespaces.filter_map(|node| node.sysfs()).chain([disk]);
-    let mut nodes = disks.flat_map(with_all_above).map(|device| device.node());
-    if let Some(node) = nodes.find(|node| is_locked(&locks, node)) {
+    let drive = Topology::of(&disk).map_err(|error| unknown(node, error))?;
+    let namespaces = drive.into_iter().flat_map(|drive| drive.nodes);
+    let disks = namespaces.filter_map(|node| node.sysfs()).chain([disk.clone()]);
+    let devices: Vec<_> = disks.flat_map(with_all_above).collect();
+    let locks = match fs::read_to_string("/proc/locks") {
+        // The disk's own lock is tried below.
+        Err(_) if devices.iter().all(|device| *device == disk) => String::new(),
+        locks => locks.map_err(|error| unknown(node, format!("/proc/locks: {error}")))?,
+    };
+    if let Some(node) = devices.iter().map(Sysfs::node).find(|node| is_locked(&locks, node)) {
         return Err(in_use(&node));
     }
     let opened = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(node);
     let Ok(file) = opened else { return Ok(None) };
     match file.try_lock_shared() {
         Err(TryLockError::WouldBlock) => Err(in_use(node)),
-        _ => Ok(Some(file)),
+        Err(TryLockError::Error(error)) => Err(unknown(node, error)),
+        Ok(()) => Ok(Some(file)),
     }
+}
+
+fn unknown(node: &Path, why: impl Display) -> Error {
+    let cause = format!("cannot tell whether another program is erasing {}: {why}", node.display());
+    Error::refused(cause, "check that /proc and /sys are mounted, and try again")
 }
 
 /// The device, its partitions, and whatever is built on those.

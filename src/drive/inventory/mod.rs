@@ -3,6 +3,7 @@
 mod held;
 
 use std::collections::BTreeSet;
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, Receiver};
 use std::time::{Duration, Instant};
@@ -11,7 +12,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 
 use super::nvme::Topology;
-use super::{Disk, Health, Protocol};
+use super::{Disk, Health, Protocol, sysfs};
 use crate::base::{Error, Obstacle, Result};
 use crate::store::{self, Kind, MediumId, Sysfs};
 use crate::wire::ata::Security;
@@ -53,13 +54,7 @@ pub struct Listed {
 
 /// Every whole disk, in the kernel's order of names. One that another run holds is sent nothing.
 pub fn list(describe: Describe) -> Result<Vec<Listed>> {
-    if !Path::new("/sys/block").is_dir() {
-        return Err(Error::refused(
-            "there is no /sys/block to find disks in",
-            "mount sysfs on /sys",
-        ));
-    }
-    let disks = disks();
+    let disks = disks()?;
     let known: Vec<_> = disks.iter().map(remembered).collect();
     // Only now, so that our own open files are not taken for a holder's.
     let answers: Vec<_> = disks.iter().map(|disk| ask(disk, describe)).collect();
@@ -78,17 +73,19 @@ pub fn list(describe: Describe) -> Result<Vec<Listed>> {
     Ok(known.into_iter().zip(answers).map(complete).collect())
 }
 
-/// The node, the kernel's sequence number (or 0) and the size of each disk that [`list`] shows.
-/// Only sysfs is read, so this is cheap enough to poll for disks that come and go.
-pub fn names() -> Vec<(PathBuf, u64, u64)> {
-    let sequence = |disk: &Sysfs| disk.text("diskseq")?.parse().ok();
-    disks().iter().map(|disk| (disk.node(), sequence(disk).unwrap_or(0), bytes(disk))).collect()
+/// The node of each disk that [`list`] shows. Only sysfs is read, so this is cheap enough to poll
+/// for disks that come and go.
+pub fn names() -> Result<Vec<PathBuf>> {
+    Ok(disks()?.iter().map(Sysfs::node).collect())
 }
 
 /// A namespace that has several nodes is one disk, under the first of them.
-fn disks() -> Vec<Sysfs> {
-    let mut disks = Sysfs::disks();
-    disks.retain(is_disk);
+fn disks() -> Result<Vec<Sysfs>> {
+    let mut disks = sysfs::disks().map_err(|error| {
+        Error::refused(format!("cannot find the disks: {error}"), "mount sysfs on /sys")
+    })?;
+    // One that cannot be judged stays, so that it is not passed over in silence.
+    disks.retain(|disk| is_disk(disk).unwrap_or(true));
     disks.sort_by_cached_key(|disk| {
         let name = disk.name();
         (name.chars().take("sd".len()).collect::<String>(), name.len(), name)
@@ -99,11 +96,14 @@ fn disks() -> Vec<Sysfs> {
         repeats.extend(other_paths(disk));
         is_first
     });
-    disks
+    Ok(disks)
 }
 
+/// Empty also where sysfs cannot tell. Opening such a disk is refused.
 pub fn other_paths(disk: &Sysfs) -> Vec<PathBuf> {
-    let Some((drive, number)) = Topology::of(disk).zip(disk.number()) else { return Vec::new() };
+    let (Ok(Some(drive)), Some(number)) = (Topology::of(disk), disk.number()) else {
+        return Vec::new();
+    };
     drive.other_paths(MediumId::Device(number)).map(|other| other.path.clone()).collect()
 }
 
@@ -113,15 +113,15 @@ fn bytes(disk: &Sysfs) -> u64 {
 
 /// The kernel gives no capacity to a drive that is locked, or whose sector size it cannot use.
 /// Other empty devices are slots with nothing in them.
-fn is_disk(disk: &Sysfs) -> bool {
-    let is_fixed_scsi_disk = disk.flag("removable") != Some(true)
-        && disk.text("device/type").is_some_and(|kind| SCSI_DISK_TYPES.contains(&kind.as_str()));
-    let is_drive = is_fixed_scsi_disk
-        || disk.text("nsid").is_some()
-        || disk.text("device/vendor").as_deref() == Some("ATA");
-    (bytes(disk) > 0 || is_drive)
-        && !disk.name().starts_with("sr")
-        && disk.flag("hidden") != Some(true)
+fn is_disk(disk: &Sysfs) -> io::Result<bool> {
+    let is = |attribute, values: &[&str]| {
+        sysfs::text(disk, attribute).map(|text| text.is_some_and(|it| values.contains(&&*it)))
+    };
+    let is_drive = !is("removable", &["1"])? && is("device/type", &SCSI_DISK_TYPES)?
+        || sysfs::text(disk, "nsid")?.is_some()
+        || is("device/vendor", &["ATA"])?;
+    let has_sectors = sysfs::text(disk, "size")?.is_some_and(|size| size != "0");
+    Ok((has_sectors || is_drive) && !disk.name().starts_with("sr") && !is("hidden", &["1"])?)
 }
 
 /// What the kernel knows without asking the disk.

@@ -7,9 +7,10 @@ use std::sync::Arc;
 use super::forbidden::Forbidden;
 use super::pass_through::{PassThrough, Terms};
 use super::transport::Kernel;
-use super::{Link, Topology, Transport};
+use super::{Link, Node, Topology, Transport};
 use crate::base::{Error, IoFault, Result};
 use crate::drive::store::DriveStore;
+use crate::drive::sysfs::{self, incomplete};
 use crate::store::{self, Access, Format, MediumId, Store, Sysfs};
 use crate::sys;
 use crate::wire::nvme::{self, Command, Controller, Namespace, Status};
@@ -42,15 +43,24 @@ pub fn open(node: &Arc<dyn Store>, access: Access) -> Result<Opened> {
     let Some(file) = node.device() else { return Ok(Opened::NotNvme) };
     let unusable = |error: io::Error| {
         let cause = format!("cannot use {}: {error}", node.origin().location);
-        Error::refused(cause, "check that the drive is still attached, and see `dmesg`")
+        Error::refused(cause, "check that the drive is attached and /sys is mounted; see `dmesg`")
     };
     let number = file.metadata().map_err(unusable)?.rdev();
     let sysfs = Sysfs::of(number);
-    let Some(topology) = Topology::of(&sysfs) else { return Ok(Opened::NotNvme) };
-    // They are claimed so that nothing uses the namespace through them.
-    let other_paths = (topology.other_paths(MediumId::Device(number)))
-        .map(|other| store::open(other.path.as_os_str(), Some(Format::Raw), access));
+    let Some(topology) = Topology::of(&sysfs).map_err(unusable)? else {
+        let is_unlisted = sysfs::number(&sysfs).map_err(unusable)?.is_none();
+        if is_unlisted && access != Access::Inspect && sys::nvme::namespace_of(file).is_ok() {
+            return Err(unusable(incomplete("the drive's namespaces")));
+        }
+        return Ok(Opened::NotNvme);
+    };
+    let other_paths =
+        topology.other_paths(MediumId::Device(number)).map(|other| claim(other, access));
     let paths = [Ok(node.clone())].into_iter().chain(other_paths).collect::<Result<Vec<_>>>()?;
+    // Now that they are open, their numbers cannot pass to another drive.
+    if paths.len() > 1 && Topology::of(&sysfs).map_err(unusable)? != Some(topology) {
+        return Err(unusable(io::Error::other("its paths changed while they were being opened")));
+    }
     let namespace = sys::nvme::namespace_of(file).map_err(unusable)?;
     let kib = sysfs.text("queue/max_hw_sectors_kb").and_then(|text| text.parse::<usize>().ok());
     let max_transfer = kib.map_or(0, |kib| kib.saturating_mul(1024)).min(LONGEST_TRANSFER);
@@ -67,6 +77,21 @@ pub fn open(node: &Arc<dyn Store>, access: Access) -> Result<Opened> {
         }
         Err(error) => Err(unusable(error)),
     }
+}
+
+/// Claims a further block device of the namespace, so that nothing uses the namespace through it.
+fn claim(path: &Node, access: Access) -> Result<Arc<dyn Store>> {
+    let astray = || {
+        let cause =
+            format!("{path} does not lead to the device that the kernel knows by that name");
+        Error::refused(cause, "mount devtmpfs on /dev, or make the node anew")
+    };
+    // Before, so that no other disk is locked, and after, for what was opened.
+    if MediumId::at(&path.path).is_some_and(|medium| medium != path.medium) {
+        return Err(astray());
+    }
+    let store = store::open(path.path.as_os_str(), Some(Format::Raw), access)?;
+    if store.origin().medium == Some(path.medium) { Ok(store) } else { Err(astray()) }
 }
 
 impl Device {

@@ -7,7 +7,7 @@ use super::{Completion, Transfer, Transport};
 use crate::base::IoFault;
 use crate::drive::{CommandLog, CommandRecord};
 use crate::sys::AlignedBuffer;
-use crate::wire::nvme::Command;
+use crate::wire::nvme::{Command, Namespace};
 
 /// Ten times the kernel's default. A timeout resets the controller, which would cut short a
 /// Format of any of its namespaces, and a drive that is formatting may be slow to answer.
@@ -63,6 +63,16 @@ impl<'a> Link<'a> {
     ) -> io::Result<T> {
         let unusable = || format!("the drive gave no usable answer to {}", command.name());
         self.ask(command, decode)?.ok_or_else(|| IoFault::Unsupported.error(unusable()))
+    }
+
+    /// Fails if the namespace is no longer as it was `identified`.
+    pub fn check_namespace(&mut self, namespace: u32, identified: &Namespace) -> io::Result<()> {
+        if self.ask(Command::IdentifyNamespace(namespace), Namespace::decode)? == Some(*identified)
+        {
+            return Ok(());
+        }
+        Err(IoFault::Lost
+            .error("the namespace was replaced, resized or given another block format"))
     }
 
     fn exchange(

@@ -9,12 +9,12 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Transfer, Transport};
+use super::{Link, Transfer, Transport};
 use crate::base::IoFault;
 use crate::drive::store::SectorIo;
 use crate::store::{Origin, Store};
 use crate::sys::AlignedBuffer;
-use crate::wire::nvme::{BlockFormat, Command, Namespace, Status};
+use crate::wire::nvme::{Command, Namespace, Status};
 
 /// Generous, because a timeout resets the controller under all its namespaces.
 const TIMEOUT: Duration = Duration::from_mins(10);
@@ -26,8 +26,8 @@ const UNFILLED: u8 = 0xA7;
 pub struct PassThrough {
     transport: Arc<dyn Transport>,
     namespace: u32,
-    blocks: u64,
-    format: BlockFormat,
+    /// As it was when it was opened.
+    identified: Namespace,
     /// The part of a block's metadata that belongs to the sector.
     user_metadata: Range<usize>,
     blocks_per_command: usize,
@@ -81,8 +81,7 @@ impl PassThrough {
         Self {
             transport,
             namespace,
-            blocks: identified.blocks,
-            format,
+            identified: *identified,
             user_metadata,
             blocks_per_command: (terms.max_transfer / block_bytes).clamp(1, u16::MAX.into()),
             has_write_cache: terms.has_write_cache,
@@ -104,8 +103,9 @@ impl PassThrough {
 
     /// The sizes of one block in the data buffer and in the metadata buffer.
     fn strides(&self) -> (usize, usize) {
-        let (data, metadata) = (self.format.data_bytes as usize, self.format.metadata_bytes.into());
-        if self.format.inline_metadata { (data + metadata, 0) } else { (data, metadata) }
+        let format = self.identified.format;
+        let (data, metadata) = (format.data_bytes as usize, format.metadata_bytes.into());
+        if format.inline_metadata { (data + metadata, 0) } else { (data, metadata) }
     }
 
     fn stage(&self, blocks: usize) -> Staged {
@@ -121,7 +121,7 @@ impl PassThrough {
         let (data_stride, metadata_stride) = self.strides();
         let block = &mut staged.data[index * data_stride..][..data_stride];
         match metadata_stride {
-            0 => block.split_at_mut(self.format.data_bytes as usize),
+            0 => block.split_at_mut(self.identified.format.data_bytes as usize),
             stride => (block, &mut staged.metadata[index * stride..][..stride]),
         }
     }
@@ -185,7 +185,7 @@ impl SectorIo for PassThrough {
     }
 
     fn extent(&self) -> (u32, u64) {
-        (self.origin.sector_size, self.blocks)
+        (self.origin.sector_size, self.identified.blocks)
     }
 
     fn read_sectors(
@@ -228,8 +228,9 @@ impl SectorIo for PassThrough {
         Ok(())
     }
 
+    /// The drive is asked, since the kernel may not have heard of a change.
     fn check_same_drive(&self) -> io::Result<()> {
-        self.paths.iter().try_for_each(|path| path.check_unchanged())
+        Link::new(&*self.transport).check_namespace(self.namespace, &self.identified)
     }
 
     fn stop(&self) {}

@@ -66,17 +66,17 @@ impl Layout {
     /// Fails if the drive or the namespace is no longer the one that was opened.
     pub fn find(link: &mut Link, device: &Device) -> io::Result<(Controller, Self)> {
         let controller = link.demand(Command::IdentifyController, Controller::decode)?;
-        let identified =
-            link.ask(Command::IdentifyNamespace(device.namespace), Namespace::decode)?;
-        if controller.serial != device.controller.serial || identified != Some(device.identified) {
-            let cause = "the namespace was replaced, resized or given another block format";
-            return Err(IoFault::Lost.error(cause));
+        if controller.serial != device.controller.serial {
+            return Err(IoFault::Lost.error("the namespace was replaced by another drive's"));
         }
+        link.check_namespace(device.namespace, &device.identified)?;
         let topology = link.transport.topology()?;
         let mut attached: BTreeSet<_> = topology.nodes.iter().map(|node| node.namespace).collect();
-        if controller.lists_namespaces {
-            attached.extend(list(link, |after| Command::ListActive { after })?.unwrap_or_default());
-        }
+        let listed = match controller.lists_namespaces {
+            true => list(link, |after| Command::ListActive { after })?,
+            false => None,
+        };
+        attached.extend(listed.map_or_else(|| scan(link, &controller), Ok)?);
         let allocated = match controller.manages_namespaces {
             true => list(link, |after| Command::ListAllocated { after })?,
             false => Some(Vec::new()),
@@ -110,6 +110,19 @@ fn list(link: &mut Link, from: fn(u32) -> Command) -> io::Result<Option<Vec<u32>
         }
     }
     Ok(None)
+}
+
+/// The active namespaces of a drive that does not list them. The kernel need not show them all.
+fn scan(link: &mut Link, controller: &Controller) -> io::Result<Vec<u32>> {
+    if controller.most_namespaces as usize > ENTRIES_PER_LIST * MAX_LISTS {
+        return Err(IoFault::Unsupported.error("the drive does not list its namespaces"));
+    }
+    let mut active = Vec::new();
+    for namespace in 1..=controller.most_namespaces {
+        let identified = link.ask(Command::IdentifyNamespace(namespace), Namespace::decode)?;
+        active.extend(identified.map(|_| namespace));
+    }
+    Ok(active)
 }
 
 /// Whether a namespace that this host does not see belongs to another host or virtual machine.

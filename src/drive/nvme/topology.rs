@@ -4,8 +4,9 @@
 //! links in sysfs are followed.
 
 use std::path::{Path, PathBuf};
-use std::{fmt, fs};
+use std::{fmt, io};
 
+use crate::drive::sysfs::{self, entries, incomplete};
 use crate::store::{MediumId, Sysfs};
 
 /// Transports that lead to a drive inside this machine.
@@ -43,8 +44,20 @@ pub struct Topology {
 
 impl Topology {
     /// `None` unless `disk` is a whole NVMe namespace.
-    pub fn of(disk: &Sysfs) -> Option<Self> {
+    pub fn of(disk: &Sysfs) -> io::Result<Option<Self>> {
         Self::under(Path::new("/sys"), disk)
+    }
+
+    /// The hidden disks, one for each controller, that carry a multipath device's transfers.
+    pub fn routes_under(disk: &Sysfs) -> io::Result<Vec<Sysfs>> {
+        let Some(namespace) = sysfs::text(disk, "nsid")? else { return Ok(Vec::new()) };
+        let mut routes = Vec::new();
+        for other in Family::of(Path::new("/sys"), disk)?.disks {
+            if is_route(&other)? && sysfs::text(&other, "nsid")?.as_ref() == Some(&namespace) {
+                routes.push(other);
+            }
+        }
+        Ok(routes)
     }
 
     /// Whether other hosts may be using the drive too.
@@ -58,29 +71,56 @@ impl Topology {
         self.nodes.iter().filter(move |node| Some(node.namespace) == own && node.medium != medium)
     }
 
-    fn under(sys: &Path, disk: &Sysfs) -> Option<Self> {
-        disk.text("nsid")?;
+    fn under(sys: &Path, disk: &Sysfs) -> io::Result<Option<Self>> {
+        if sysfs::text(disk, "nsid")?.is_none() {
+            return Ok(None);
+        }
+        let Family { controllers, disks } = Family::of(sys, disk)?;
+        let nodes = disks.iter().filter_map(|disk| node(disk).transpose());
+        let mut nodes = nodes.collect::<io::Result<Vec<_>>>()?;
+        nodes.sort_by_key(|node| (node.namespace, node.path.clone()));
+        let mut transports = Vec::new();
+        for controller in &controllers {
+            transports.extend(sysfs::text(controller, "transport")?);
+        }
+        // A guess could make it a fabric, where detached namespaces raise no doubt.
+        let transport = transports.into_iter().max_by_key(|name| is_fabric(name));
+        let transport = transport.ok_or_else(|| incomplete("a controller of the drive"))?;
+        Ok(Some(Self { nodes, transport }))
+    }
+}
+
+/// The folders of one drive.
+struct Family {
+    controllers: Vec<Sysfs>,
+    disks: Vec<Sysfs>,
+}
+
+impl Family {
+    fn of(sys: &Path, disk: &Sysfs) -> io::Result<Self> {
         // A controller; or with multipath the subsystem, whose folder links to its controllers.
         let parent = parent_of(disk);
-        let subsystems = entries(&sys.join("class/nvme-subsystem"));
-        let family = subsystems.into_iter().map(|subsystem| {
-            let mut members = entries(subsystem.folder());
-            members.retain(|member| member.text("cntlid").is_some());
-            members.push(subsystem);
-            members
-        });
-        let family = family.into_iter().find(|members| members.contains(&parent));
-        let family = family.unwrap_or_else(|| vec![parent]);
-
-        let disks = entries(&sys.join("block"));
-        let related = disks.iter().filter(|disk| family.contains(&parent_of(disk)));
-        let mut nodes: Vec<_> = related.filter_map(node).collect();
-        nodes.sort_by_key(|node| (node.namespace, node.path.clone()));
-        let transports = family.iter().filter_map(|member| member.text("transport"));
-        Some(Self {
-            nodes,
-            transport: transports.max_by_key(|name| is_fabric(name)).unwrap_or("unknown".into()),
-        })
+        for subsystem in entries(&sys.join("class/nvme-subsystem"))? {
+            let members = match entries(subsystem.folder()) {
+                // Another drive was unplugged just now.
+                Err(_) if !subsystem.folder().try_exists()? => continue,
+                members => members?,
+            };
+            if subsystem != parent && !members.contains(&parent) {
+                continue;
+            }
+            let mut controllers = Vec::new();
+            for member in members {
+                controllers.extend(sysfs::text(&member, "cntlid")?.map(|_| member));
+            }
+            let mut disks = entries(&sys.join("block"))?;
+            let is_ours = |parent| parent == subsystem || controllers.contains(&parent);
+            disks.retain(|disk| is_ours(parent_of(disk)));
+            if disks.contains(disk) {
+                return Ok(Self { controllers, disks });
+            }
+        }
+        Err(incomplete("the drive's namespaces"))
     }
 }
 
@@ -92,22 +132,24 @@ fn parent_of(disk: &Sysfs) -> Sysfs {
     Sysfs::at(disk.folder().join("device"))
 }
 
-/// `None` for a path of a multipath device, which has no node of its own.
-fn node(disk: &Sysfs) -> Option<Node> {
-    if disk.flag("hidden") == Some(true) {
-        return None;
-    }
-    let namespace = disk.text("nsid")?.parse().ok()?;
-    Some(Node { namespace, path: disk.node(), medium: MediumId::Device(disk.number()?) })
+fn is_route(disk: &Sysfs) -> io::Result<bool> {
+    Ok(sysfs::text(disk, "hidden")?.is_some_and(|hidden| hidden != "0"))
 }
 
-fn entries(folder: &Path) -> Vec<Sysfs> {
-    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
-    entries.map(|entry| Sysfs::at(entry.path())).collect()
+/// `None` for a route of a multipath device, which has no node of its own.
+fn node(disk: &Sysfs) -> io::Result<Option<Node>> {
+    if is_route(disk)? {
+        return Ok(None);
+    }
+    let namespace = sysfs::text(disk, "nsid")?.and_then(|text| text.parse().ok());
+    let medium = sysfs::number(disk)?.map(MediumId::Device);
+    let node = |(namespace, medium)| Node { namespace, path: disk.node(), medium };
+    Ok(namespace.zip(medium).map(node))
 }
 
 #[cfg(test)]
 mod tests {
+    use std::fs;
     use std::os::unix::fs::symlink;
 
     use super::*;
@@ -140,13 +182,24 @@ mod tests {
             write(format!("block/{name}/dev"), &format!("259:{minor}"));
             symlink(sys.join(parent), sys.join("block").join(name).join("device")).unwrap();
         }
+        let look = |name| Topology::under(sys, &Sysfs::at(sys.join("block").join(name)));
         let found = |name| {
-            let drive = Topology::under(sys, &Sysfs::at(sys.join("block").join(name))).unwrap();
+            let drive = look(name).unwrap().unwrap();
             let shown = |node: &Node| format!("{} {}", node.namespace, node.path.display());
             (drive.nodes.iter().map(shown).collect::<Vec<_>>().join(", "), drive.is_on_fabric())
         };
         assert_eq!(found("nvme1n1"), ("1 /dev/nvme1n2, 2 /dev/nvme1n1".into(), true));
         assert_eq!(found("nvme1n2"), found("nvme1n1"));
         assert_eq!(found("nvme0n1"), ("1 /dev/nvme0n1".into(), false));
+
+        // Neither a sibling nor a transport that cannot be read is taken for none.
+        fs::remove_file(sys.join("block/nvme1n2/nsid")).unwrap();
+        fs::create_dir(sys.join("block/nvme1n2/nsid")).unwrap();
+        look("nvme1n1").unwrap_err();
+        fs::remove_file(sys.join("nvme1/transport")).unwrap();
+        look("nvme0n1").unwrap_err();
+        write("nvme1/transport".into(), "pcie");
+        fs::remove_dir_all(sys.join("class/nvme-subsystem/nvme-subsys0")).unwrap();
+        look("nvme0n1").unwrap_err();
     }
 }

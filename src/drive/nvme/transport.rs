@@ -78,7 +78,7 @@ impl Transport for Kernel {
     }
 
     fn topology(&self) -> io::Result<Topology> {
-        Topology::of(&self.sysfs).ok_or_else(|| IoFault::Lost.error("it has left sysfs"))
+        Topology::of(&self.sysfs)?.ok_or_else(|| IoFault::Lost.error("it has left sysfs"))
     }
 
     fn pause(&self, time: Duration) {

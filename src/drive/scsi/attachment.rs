@@ -1,9 +1,11 @@
 //! What the kernel knows of the path to a SCSI disk.
 
+use std::io;
 use std::path::Path;
 
 use rustix::thread::{CapabilitySet, capabilities};
 
+use crate::drive::sysfs;
 use crate::store::{MediumId, Sysfs};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -21,27 +23,29 @@ pub struct Attachment {
 }
 
 impl Attachment {
-    pub fn of(disk: &Sysfs, max_transfer: usize) -> Self {
+    pub fn of(disk: &Sysfs, max_transfer: usize) -> io::Result<Self> {
         let is_fabric_link = |folder: &Path| {
             let name = folder.file_name().unwrap_or_default().to_string_lossy();
             // Only the hosts of SRP, the protocol of InfiniBand storage, have a "dgid".
             let is_srp_host = folder.join("scsi_host").join(&*name).join("dgid").exists();
             name.starts_with("session") || name.starts_with("rport-") || is_srp_host
         };
-        let raid_level = disk.text("device/raid_level");
-        let other_units = Sysfs::disks()
-            .into_iter()
-            .filter(|other| other != disk && other.is_scsi() && target(other) == target(disk))
-            .filter_map(|other| {
-                Some((MediumId::Device(other.number()?), other.node().display().to_string()))
-            });
-        Self {
+        let raid_level = sysfs::text(disk, "device/raid_level")?;
+        let mut other_units = Vec::new();
+        for other in sysfs::scsi_disks_beside(disk)? {
+            if target(&other) == target(disk)
+                && let Some(number) = sysfs::number(&other)?
+            {
+                other_units.push((MediumId::Device(number), other.node().display().to_string()));
+            }
+        }
+        Ok(Self {
             max_transfer,
             on_fabric: disk.folder().ancestors().any(is_fabric_link),
             is_raid_volume: raid_level.is_some_and(|level| level.starts_with("RAID")),
             privileged: is_privileged(),
-            other_units: other_units.collect(),
-        }
+            other_units,
+        })
     }
 }
 

@@ -52,6 +52,8 @@ pub struct Unit {
     serial: OnceLock<String>,
     /// Another drive has answered at this address, and gets no more commands.
     replaced: AtomicBool,
+    /// The drive was last heard to give blanks in place of that number.
+    nameless: AtomicBool,
 }
 
 impl Drive {
@@ -63,9 +65,18 @@ impl Drive {
         attachment: Attachment,
         writable: bool,
     ) -> Self {
-        let (layout, lost_a_write, serial, replaced) = Default::default();
-        let unit =
-            Unit { origin, attachment, transport, node, layout, lost_a_write, serial, replaced };
+        let (layout, lost_a_write, serial, replaced, nameless) = Default::default();
+        let unit = Unit {
+            origin,
+            attachment,
+            transport,
+            node,
+            layout,
+            lost_a_write,
+            serial,
+            replaced,
+            nameless,
+        };
         Self::over(unit, writable)
     }
 
@@ -79,13 +90,19 @@ impl Unit {
     /// Fails, now and for every later command, if this Unit Serial Number page is not that of the
     /// first drive seen. A drive that cannot read its number yet gives blanks.
     pub(super) fn check_serial(&self, page: &[u8]) -> io::Result<()> {
-        if let Some(serial) = vital::serial_number(page) {
+        let serial = vital::serial_number(page);
+        self.nameless.store(serial.is_none() && self.has_serial(), Relaxed);
+        if let Some(serial) = serial {
             self.replaced.fetch_or(*self.serial.get_or_init(|| serial.clone()) != serial, Relaxed);
         }
         self.check_not_replaced()
     }
 
-    pub(super) fn check_not_replaced(&self) -> io::Result<()> {
+    pub(super) fn has_serial(&self) -> bool {
+        self.serial.get().is_some()
+    }
+
+    fn check_not_replaced(&self) -> io::Result<()> {
         match self.replaced.load(Relaxed) {
             true => Err(IoFault::Lost.error("another drive has taken its place")),
             false => Ok(()),
@@ -93,16 +110,28 @@ impl Unit {
     }
 
     /// A drive that has taken another's place begins with a unit attention, as after any reset.
-    fn check_after_attention(&self) -> Result<(), Failure> {
+    pub(super) fn ask_serial_again(&self) -> Result<(), Failure> {
         let command = Command::Vital(vital::SERIAL_NUMBER);
         let mut page = vec![0; command.answer_bytes().into()];
-        if self.serial.get().is_some() {
+        if self.has_serial() {
             let mut ask = || self.send(&command, &mut Data::In(&mut page));
             // Until it is known who answers, nothing may be written.
             let answered = (0..RESENDS).any(|_| ask().is_ok());
             self.replaced.fetch_or(!answered, Relaxed);
         }
         self.check_serial(&page).map_err(Failure::Undelivered)
+    }
+
+    /// Blanks may come from another drive that is still starting.
+    fn await_serial(&self) -> Result<(), Failure> {
+        let mut waits = 0..WAITS;
+        while self.nameless.load(Relaxed) {
+            self.replaced.fetch_or(waits.next().is_none(), Relaxed);
+            self.check_not_replaced().map_err(Failure::Undelivered)?;
+            self.pause(PATIENCE_STEP);
+            self.ask_serial_again()?;
+        }
+        Ok(())
     }
 
     pub fn pause(&self, time: Duration) {
@@ -114,6 +143,9 @@ impl Unit {
     pub(super) fn execute(&self, command: &Command, mut data: Data<'_>) -> Result<usize, Failure> {
         let (mut attentions, mut resends, mut waits) = (0..ATTENTIONS, 0..RESENDS, 0..WAITS);
         loop {
+            if !is_for_any_drive(command) {
+                self.await_serial()?;
+            }
             let failure = match self.send(command, &mut data) {
                 Ok(missing) => return Ok(missing),
                 Err(failure) => failure,
@@ -126,7 +158,7 @@ impl Unit {
                     *command != Command::TestUnitReady && attentions.next().is_some()
                 }
                 (_, Some(Condition::Attention)) => {
-                    self.check_after_attention()?;
+                    self.ask_serial_again()?;
                     attentions.next().is_some()
                 }
                 // A survey has waited once already, with TEST UNIT READY.
@@ -165,4 +197,10 @@ impl Unit {
         })?;
         Failure::check(&completion).map(|()| completion.residual.unsigned_abs() as usize)
     }
+}
+
+/// Whether the command may go to a drive that is not known to be ours: it asks a question, or
+/// starts the motor that the drive may need to read its serial number.
+fn is_for_any_drive(command: &Command) -> bool {
+    command.answer_bytes() > 0 || matches!(command, Command::TestUnitReady | Command::StartUnit)
 }

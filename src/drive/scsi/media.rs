@@ -7,7 +7,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::device::Unit;
 use super::failure::Failure;
-use crate::base::{IoFault, random_bytes};
+use super::survey::read_capacity;
+use crate::base::{Error, IoFault, random_bytes};
 use crate::drive::store::SectorIo;
 use crate::store::device::thin::DeviceOverwrite;
 use crate::store::{Origin, Store};
@@ -22,7 +23,9 @@ impl Unit {
     /// What the user should know before a volume is overwritten: that may fill the storage behind it.
     pub fn overwrite_warnings(&self) -> Vec<String> {
         let plan = self.layout.read().is_volume.then(|| DeviceOverwrite::plan(&*self.node));
-        plan.and_then(Result::ok).map(|plan| plan.warnings).unwrap_or_default()
+        let unchecked =
+            |error: Error| vec![format!("The room may not suffice: {}.", error.cause())];
+        plan.map_or_else(Vec::new, |plan| plan.map_or_else(unchecked, |plan| plan.warnings))
     }
 
     /// Why one sector cannot be read, as the drive tells it.
@@ -158,7 +161,18 @@ impl SectorIo for Unit {
     }
 
     fn check_same_drive(&self) -> io::Result<()> {
-        self.check_not_replaced()
+        self.ask_serial_again().map_err(|failure| failure.of("INQUIRY"))?;
+        let ask = |command: &Command| {
+            let mut answer = vec![0; command.answer_bytes().into()];
+            match self.execute(command, Data::In(&mut answer)) {
+                Err(failure) if failure.is_illegal() => Ok(None),
+                ended => ended.map(|_| Some(answer)).map_err(|it| it.of(command.name())),
+            }
+        };
+        match read_capacity(ask, false)? {
+            Some(now) if (now.sector_size, now.sectors) == self.extent() => Ok(()),
+            _ => Err(IoFault::Lost.error("its capacity has changed")),
+        }
     }
 
     fn stop(&self) {}

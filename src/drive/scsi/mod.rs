@@ -11,6 +11,8 @@ mod link;
 mod media;
 mod open;
 mod survey;
+#[cfg(test)]
+mod tests;
 mod transport;
 mod volume;
 

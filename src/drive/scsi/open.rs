@@ -8,6 +8,7 @@ use super::transport::Kernel;
 use super::{Attachment, Drive, Link, Survey};
 use crate::base::{Error, Result};
 use crate::drive::ata::passthrough::{Adapter, Route, is_whole_scsi_disk};
+use crate::drive::sysfs;
 use crate::store::{Access, Store, Sysfs};
 use crate::wire::scsi::{Command, Inquiry};
 
@@ -15,7 +16,10 @@ use crate::wire::scsi::{Command, Inquiry};
 pub fn open(store: &Arc<dyn Store>, access: Access) -> Result<Option<Drive>> {
     find(store, access).map_err(|error| {
         let cause = format!("cannot use {}: {error}", store.origin().location);
-        Error::refused(cause, "check its cable, its power and the kernel's log")
+        Error::refused(
+            cause,
+            "check its cable, its power, the kernel's log, and that /sys is mounted",
+        )
     })
 }
 
@@ -25,11 +29,15 @@ fn find(store: &Arc<dyn Store>, access: Access) -> io::Result<Option<Drive>> {
     let sysfs = Sysfs::of(number);
     let adapter = Adapter::of(&sysfs);
     // Memory sticks and bridges hang on pages and commands that they do not know.
-    if !is_whole_scsi_disk(number) || adapter.route == Route::Usb || is_on_firewire(&sysfs) {
+    if !is_whole_scsi_disk(number) || adapter.route == Route::Usb || is_on_firewire(&sysfs)? {
         return Ok(None);
     }
-    let attachment = Attachment::of(&sysfs, adapter.max_transfer);
-    let remembered = sysfs.bytes("device/vpd_pg80").unwrap_or_default();
+    let attachment = match Attachment::of(&sysfs, adapter.max_transfer) {
+        // An onlooker erases nothing, and can do without sysfs.
+        Err(_) if access == Access::Inspect => Attachment::default(),
+        attachment => attachment?,
+    };
+    let remembered = sysfs::bytes(&sysfs, "device/vpd_pg80")?.unwrap_or_default();
     let kernel = Box::new(Kernel { device: device.try_clone()?, sysfs });
     let origin = store.origin().clone();
     let drive = Drive::new(kernel, store.clone(), origin, attachment, access.writes());
@@ -47,6 +55,6 @@ fn find(store: &Arc<dyn Store>, access: Access) -> io::Result<Option<Drive>> {
     Ok(Some(drive))
 }
 
-fn is_on_firewire(disk: &Sysfs) -> bool {
-    disk.text("device/ieee1394_id").is_some()
+fn is_on_firewire(disk: &Sysfs) -> io::Result<bool> {
+    Ok(sysfs::text(disk, "device/ieee1394_id")?.is_some())
 }

@@ -28,7 +28,7 @@ impl Identity {
             .ok_or_else(|| IoFault::Transport.error("the answer to INQUIRY is cut short"))?;
         let pages = page(link, &[vital::SUPPORTED_PAGES], vital::SUPPORTED_PAGES)?;
         let pages = pages.unwrap_or_default();
-        if pages.contains(&vital::SERIAL_NUMBER) {
+        if pages.contains(&vital::SERIAL_NUMBER) || link.drive.has_serial() {
             let serial = link.ask(&Command::Vital(vital::SERIAL_NUMBER))?;
             link.drive.check_serial(&serial.unwrap_or_default())?;
         }
@@ -72,7 +72,7 @@ impl Survey {
             State::Unready(old_news) if old_news.deferred => link.state()?,
             state => state,
         };
-        let capacity = read_capacity(link, &identity.inquiry)?;
+        let capacity = read_capacity(|command| link.ask(command), identity.inquiry.is_modern)?;
         let mut disk = Disk {
             protocol: Some(Protocol::Scsi),
             firmware: printable(&identity.inquiry.revision),
@@ -102,7 +102,11 @@ impl Survey {
 
     fn ask_as_a_drive(&mut self, link: &mut Link) -> io::Result<()> {
         let is_modern = self.identity.inquiry.is_modern;
-        let listed = if is_modern { link.ask(&Command::ReportLuns)? } else { None };
+        let listed = match is_modern.then(|| link.run(&Command::ReportLuns)).transpose() {
+            Err(failure) if failure.is_illegal() || self.state.is_erasing() => None,
+            // An erase could reach the units that it failed to list.
+            listed => listed.map_err(|failure| failure.of(Command::ReportLuns.name()))?,
+        };
         let seen = 1 + link.drive.attachment.other_units.len() as u64;
         self.units = listed.and_then(|data| vital::logical_units(&data)).unwrap_or(0).max(seen);
         if self.state.is_erasing() {
@@ -138,18 +142,21 @@ impl Survey {
     }
 }
 
-fn read_capacity(link: &mut Link, inquiry: &Inquiry) -> io::Result<Option<Capacity>> {
+pub(super) fn read_capacity(
+    mut ask: impl FnMut(&Command) -> io::Result<Option<Vec<u8>>>,
+    long_form_first: bool,
+) -> io::Result<Option<Capacity>> {
     type Form = (Command, fn(&[u8]) -> Option<Capacity>);
     let mut forms: [Form; 2] = [
         (Command::ReadCapacity10, Capacity::decode_10),
         (Command::ReadCapacity16, Capacity::decode_16),
     ];
     // Only the longer form tells of protection information.
-    if inquiry.is_modern {
+    if long_form_first {
         forms.reverse();
     }
     for (command, decode) in forms {
-        if let Some(capacity) = link.ask(&command)?.and_then(|data| decode(&data)) {
+        if let Some(capacity) = ask(&command)?.and_then(|data| decode(&data)) {
             return Ok(Some(capacity).filter(|capacity| capacity.sectors > 0));
         }
     }

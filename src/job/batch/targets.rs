@@ -25,19 +25,19 @@ impl Targets {
     }
 
     /// Adds this machine's other disks to `named`, if the disks have to be looked for.
-    pub fn with_machines_disks(&self, mut named: Vec<OsString>) -> Vec<OsString> {
+    pub fn with_machines_disks(&self, mut named: Vec<OsString>) -> Result<Vec<OsString>> {
         let has_unnamed = self.manifest.as_ref().is_none_or(Manifest::has_row_without_target);
         if self.given.is_empty() && has_unnamed {
             let known: BTreeSet<_> = named.iter().map(|it| MediumId::at(it.as_ref())).collect();
-            let nodes = inventory::names().into_iter().map(|(node, ..)| node);
+            let nodes = inventory::names()?.into_iter();
             let others = nodes.filter(|it| it.exists() && !known.contains(&MediumId::at(it)));
             named.extend(others.map(Into::into));
         }
-        named
+        Ok(named)
     }
 
     /// The disks of this machine that may be meant, without the manifest's absent ones.
-    pub fn candidates(&self) -> Vec<OsString> {
+    pub fn candidates(&self) -> Result<Vec<OsString>> {
         let is_there = |it: &OsStr| {
             MediumId::at(it.as_ref()).is_some() || store::remote_addresses(it).is_some()
         };

@@ -16,7 +16,7 @@ use super::direct::Direct;
 use super::no_wait::NoWait;
 use super::unreached;
 use crate::base::IoFault;
-use crate::finding::{Limit, StorageLimit};
+use crate::finding::{DeviceLimit, Limit, StorageLimit};
 use crate::store::blocks::{self, FlushGuard, check_range, span};
 use crate::store::device::MediumId;
 use crate::store::device::claim::Claim;
@@ -25,7 +25,7 @@ use crate::store::image::container;
 use crate::store::overwrite::Overwrite;
 use crate::store::{
     Access, Blocks, Contents, DiskFile, Extent, Leftovers, Origin, OverwriteLog, Progress, Purpose,
-    Store, WriteCount, Zeroing,
+    Store, Sysfs, WriteCount, Zeroing,
 };
 use crate::sys::AlignedBuffer;
 
@@ -432,7 +432,11 @@ impl Store for Raw {
         let on_device = || container::Container::recognise(self).ok().flatten();
         let container = self.device().and_then(|_| on_device());
         let as_raw = container.map(|it| it.limit().into());
-        limits.into_iter().map(Limit::from).chain(as_raw).chain(self.remarks.clone()).collect()
+        let takes_commands = |disk: Sysfs| disk.is_scsi() || disk.text("nsid").is_some();
+        let on_drive = self.claim.sysfs.as_ref().filter(|device| takes_commands(device.disk()));
+        let others =
+            as_raw.into_iter().chain(on_drive.map(|_| DeviceLimit::UncountedWrites.into()));
+        limits.into_iter().map(Limit::from).chain(others).chain(self.remarks.clone()).collect()
     }
 
     fn check_unchanged(&self) -> io::Result<()> {

@@ -12,7 +12,7 @@ mod status;
 pub use command::{ALL_NAMESPACES, Command, FormatErase, Queue, Sanitize, SanitizeAction};
 pub use controller::Controller;
 pub use logs::{HealthLog, SanitizeLog, SanitizeState};
-pub use namespace::{BlockFormat, Namespace, controller_list, namespace_list, protection_bytes};
+pub use namespace::{Namespace, controller_list, namespace_list, protection_bytes};
 pub use status::Status;
 
 pub use bytes::IDENTIFY_BYTES;

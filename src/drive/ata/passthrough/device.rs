@@ -116,8 +116,12 @@ impl SectorIo for PassThrough {
     }
 
     fn check_same_drive(&self) -> io::Result<()> {
+        let before = self.extent();
         self.media.lock().connection.recover()?;
-        Ok(())
+        if self.extent() == before {
+            return Ok(());
+        }
+        Err(IoFault::Lost.error("its capacity has changed"))
     }
 
     fn stop(&self) {

@@ -11,6 +11,7 @@ use super::adapter::{self, Adapter, Route};
 use super::libata::{self, Port};
 use super::transport::{Absence, Transport};
 use crate::base::IoFault;
+use crate::drive::sysfs;
 use crate::store::{self, Access, Format, Store, Sysfs};
 use crate::sys;
 use crate::sys::sg::{Completion, Data};
@@ -61,9 +62,9 @@ fn instance(disk: &Sysfs) -> Option<u64> {
 }
 
 impl Kernel {
-    pub fn new(store: Arc<dyn Store>, disk: Sysfs, access: Access) -> Self {
-        let mut others = if access == Access::Inspect { Vec::new() } else { Sysfs::disks() };
-        others.retain(|other| *other != disk && other.is_scsi());
+    pub fn new(store: Arc<dyn Store>, disk: Sysfs, access: Access) -> io::Result<Self> {
+        let others =
+            if access == Access::Inspect { Vec::new() } else { sysfs::scsi_disks_beside(&disk)? };
         let mut kernel = Self {
             held: None,
             access,
@@ -75,7 +76,7 @@ impl Kernel {
             turn: None,
         };
         kernel.hold(store, disk);
-        kernel
+        Ok(kernel)
     }
 
     fn hold(&mut self, store: Arc<dyn Store>, disk: Sysfs) {
@@ -109,10 +110,13 @@ impl Kernel {
     }
 
     fn claim(&mut self, disk: Sysfs) -> Result<(), String> {
+        let seen = instance(&disk);
         let store = store::open(disk.node().as_os_str(), Some(Format::Raw), self.access)
             .map_err(|error| error.cause().to_owned())?;
         let opened = store.device().and_then(|device| device.metadata().ok());
-        if opened.is_none_or(|opened| Some(opened.rdev()) != disk.number()) {
+        // Until it was open, its name and number could pass to another disk.
+        let is_as_seen = instance(&disk) == seen && Looks::of(&disk) == self.looks;
+        if !is_as_seen || opened.is_none_or(|opened| Some(opened.rdev()) != disk.number()) {
             return Err(format!("{} does not lead to it", disk.node().display()));
         }
         self.hold(store, disk);
@@ -126,7 +130,8 @@ impl Kernel {
     ) -> Result<(), Option<String>> {
         loop {
             let mut hindrance = None;
-            for disk in Sysfs::disks() {
+            let disks = sysfs::disks().inspect_err(|error| hindrance = Some(error.to_string()));
+            for disk in disks.unwrap_or_default() {
                 if self.may_be_ours(&disk, absence) {
                     match self.claim(disk) {
                         Ok(()) => return Ok(()),

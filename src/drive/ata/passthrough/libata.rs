@@ -11,6 +11,7 @@ use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
+use crate::drive::sysfs;
 use crate::store::Sysfs;
 
 /// How long to wait for other drives to get their names back.
@@ -36,8 +37,9 @@ impl Port {
         let host = device.ancestors().nth(2)?;
         let open = |path: PathBuf| File::options().write(true).open(path).ok();
         Some(Self {
-            delete: open(device.join("delete"))?,
             scan: open(host.join("scsi_host").join(host.file_name()?).join("scan"))?,
+            // By way of the disk, whose name no other can take while it is open.
+            delete: open(disk.folder().join("device/delete"))?,
             address: address.replace(':', " "),
             device,
         })
@@ -51,9 +53,9 @@ impl Port {
     /// multiplier: it may be in the middle of an erase.
     pub fn is_shared(&self) -> bool {
         let Some(host) = self.device.ancestors().nth(2) else { return true };
-        fs::read_dir(host).into_iter().flatten().flatten().any(|entry| {
-            entry.file_name().to_string_lossy().starts_with("target")
-                && !self.device.starts_with(entry.path())
+        let Ok(entries) = sysfs::entries(host) else { return true };
+        entries.iter().any(|entry| {
+            entry.name().starts_with("target") && !self.device.starts_with(entry.folder())
         })
     }
 

@@ -1,6 +1,7 @@
 //! Finds the ATA drive behind a block device.
 
 use std::fs::File;
+use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 
@@ -20,12 +21,11 @@ use crate::store::{Access, Store, Sysfs};
 pub fn open(store: &Arc<dyn Store>, access: Access) -> Result<Option<Arc<dyn Drive>>> {
     let Some(device) = store.device() else { return Ok(None) };
     let origin = store.origin().clone();
-    let number = device.metadata().map(|metadata| metadata.rdev()).map_err(|error| {
-        Error::refused(
-            format!("cannot use {}: {error}", origin.location),
-            "check that the device is still attached",
-        )
-    })?;
+    let unusable = |error: io::Error| {
+        let cause = format!("cannot use {}: {error}", origin.location);
+        Error::refused(cause, "check that the device is still attached, and /sys is mounted")
+    };
+    let number = device.metadata().map_err(unusable)?.rdev();
     if !adapter::is_whole_scsi_disk(number) {
         return Ok(None);
     }
@@ -34,14 +34,14 @@ pub fn open(store: &Arc<dyn Store>, access: Access) -> Result<Option<Arc<dyn Dri
     }
     let disk = Sysfs::of(number);
     let adapter = Adapter::of(&disk);
-    let kernel = Kernel::new(store.clone(), disk, access);
+    let kernel = Kernel::new(store.clone(), disk, access).map_err(unusable)?;
     let drive = probe(Box::new(kernel), &adapter, origin, access)?;
     Ok(drive.map(|drive| Arc::new(drive) as _))
 }
 
 /// A command from an onlooker could part a pair of commands, or time out and reset the drive.
 fn is_being_changed(device: &File) -> bool {
-    let locked = matches!(device.try_lock_shared(), Err(std::fs::TryLockError::WouldBlock));
+    let locked = device.try_lock_shared().is_err();
     // Closing the device unlocks it too, so a failure here only prolongs the lock.
     let _ = device.unlock();
     locked

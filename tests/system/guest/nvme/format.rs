@@ -32,6 +32,7 @@ fn qemus_controller() {
     a_port_does_not_count_as_a_serial(&mut guest);
     a_detached_namespace_is_said_to_be_left(&scratch, &mut guest);
     metadata_is_erased_and_read_back(&scratch, &mut guest);
+    a_drive_that_sysfs_hides_is_refused(&scratch, &mut guest);
     a_namespace_with_two_paths_is_one_disk(&scratch, &mut guest);
 }
 
@@ -174,6 +175,15 @@ fn metadata_is_erased_and_read_back(scratch: &Scratch, guest: &mut Guest) {
     guest.ok("dd if=protected of=/dev/null bs=64k iflag=direct");
 }
 
+fn a_drive_that_sysfs_hides_is_refused(scratch: &Scratch, guest: &mut Guest) {
+    for folder in ["/sys", "/sys/block", "/sys/class/nvme-subsystem"] {
+        guest.ok(&format!("mount -t tmpfs none {folder}"));
+        guest.run("nullproof erase dual --yes").exits(3).says("sys");
+        guest.ok(&format!("umount {folder}"));
+    }
+    assert!(blocks_hold_marker(scratch, "dual"));
+}
+
 fn a_namespace_with_two_paths_is_one_disk(scratch: &Scratch, guest: &mut Guest) {
     erase(guest, "dual", 0);
     assert!(scratch.is_all_zeros("dual"));
@@ -188,6 +198,9 @@ fn a_namespace_with_two_paths_is_one_disk(scratch: &Scratch, guest: &mut Guest) 
     guest.run("nullproof erase left --yes").exits(3).says("swap");
     guest.ok("swapoff right");
     guest.run("nullproof erase left right --yes").exits(3).says("same disk");
+    guest.ok("node=$(readlink right) && mv $node /dev/aside && mknod $node b 8 0");
+    guest.run("nullproof erase left --yes").exits(3).says("does not lead to the device");
+    guest.ok("mv /dev/aside $(readlink right)");
     assert!(!scratch.is_all_zeros("dual"));
     erase(guest, "left", 0);
     assert!(scratch.is_all_zeros("dual"));
