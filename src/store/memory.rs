@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use parking_lot::RwLock;
 
@@ -15,6 +16,8 @@ use crate::finding::{Limit, StorageLimit};
 
 pub struct Memory {
     pub bytes: RwLock<Vec<u8>>,
+    /// Set by each [`Store::drop_caches`].
+    pub caches_dropped: AtomicBool,
     origin: Origin,
     overwrite_log: OverwriteLog,
 }
@@ -31,7 +34,8 @@ impl Memory {
             ..Origin::elsewhere(Kind::Image, "memory".into(), "memory", "MEMORY".into())
         };
         let origin = disguise(origin);
-        Arc::new(Self { bytes: RwLock::new(bytes), origin, overwrite_log: OverwriteLog::default() })
+        let (caches_dropped, overwrite_log) = Default::default();
+        Arc::new(Self { bytes: RwLock::new(bytes), caches_dropped, origin, overwrite_log })
     }
 
     fn change(&self, range: Range<u64>, change: impl FnOnce(&mut [u8])) -> io::Result<()> {
@@ -124,6 +128,7 @@ impl Store for Memory {
     }
 
     fn drop_caches(&self) -> io::Result<()> {
+        self.caches_dropped.store(true, SeqCst);
         self.flush()
     }
 

@@ -11,10 +11,11 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 
 use super::scenario::{Flakiness, Mishap, Scenario};
+use super::world::World;
 use crate::drive::CommandRecord;
 use crate::drive::ata::{Drive, Traits};
 use crate::job::{Event, Observer};
-use crate::store::{Blocks, Progress, Store, Zeroing};
+use crate::store::{Blocks, Memory, Progress, Store, Zeroing};
 use crate::wire::ata::{Command, Registers};
 use crate::wire::locking::Locking;
 
@@ -26,11 +27,12 @@ pub type Tamper = Box<dyn Fn(&dyn Drive, &Command, &mut [u8], &mut Registers) + 
 
 pub struct Unreliable {
     drive: Arc<dyn Drive>,
+    medium: Arc<Memory>,
     pub traits: Traits,
     pub tamper: Tamper,
     /// A command that the drive always turns down.
     pub aborts: Option<Command>,
-    /// Every command that reached the drive, with its timeout, and `None` for each cache drop.
+    /// Every command that reached the drive, with its timeout, and `None` where caches were dropped.
     pub seen: Mutex<Vec<Option<(Command, Duration)>>>,
     sector_size: usize,
     flakiness: Flakiness,
@@ -41,10 +43,11 @@ pub struct Unreliable {
 }
 
 impl Unreliable {
-    pub fn new(drive: Arc<dyn Drive>, scenario: &Scenario) -> Self {
+    pub fn new(world: &World, scenario: &Scenario) -> Self {
         Self {
-            traits: drive.traits().clone(),
-            drive,
+            traits: world.drive.traits().clone(),
+            drive: world.drive.clone(),
+            medium: world.medium.clone(),
             tamper: Box::new(|_, _, _, _| {}),
             aborts: None,
             seen: Mutex::default(),
@@ -117,7 +120,6 @@ impl Blocks for Unreliable {
 
     fn flush(&self) -> io::Result<()> {
         self.moment();
-        self.seen.lock().push(None);
         self.drive.flush()
     }
 }
@@ -139,6 +141,9 @@ impl Drive for Unreliable {
         }
         if self.aborts == Some(*command) {
             return Ok(Registers::ABORTED);
+        }
+        if self.medium.caches_dropped.swap(false, SeqCst) {
+            self.seen.lock().push(None);
         }
         self.seen.lock().push(Some((*command, timeout)));
         let mut registers = self.drive.execute(command, data, timeout)?;
