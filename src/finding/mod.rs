@@ -10,4 +10,4 @@ mod storage;
 pub use device::DeviceLimit;
 pub use image::ImageLimit;
 pub use limit::Limit;
-pub use storage::{Beyond, HostAction, StorageLimit};
+pub use storage::{Beyond, HostAction, StorageLimit, Unseen};

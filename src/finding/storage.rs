@@ -10,6 +10,8 @@ use crate::base::units;
 pub enum StorageLimit {
     #[display("Writes by other programs during the read-back could not be seen, because {_0}.")]
     WritesUnseen(&'static str),
+    #[display("Writes by other programs during the read-back could not be seen {_0}.")]
+    SomeWritesUnseen(Unseen),
     #[display(
         "{_0} reaches the blocks that the image holds now, not blocks it gave up earlier (by \
          trim, truncation or a move), nor snapshots, backups or copies of it, nor what the host's \
@@ -37,8 +39,24 @@ pub enum StorageLimit {
     )]
     NoDirectIo,
     #[display(
-        "This file system does not say where the image's holes are, so the overwrite fills them. \
-         The image may grow by {}.",
+        "Direct I/O is not known to bypass the cache on {_0}, so the file was also synced and its \
+         cached pages were dropped before each read. Pages that another program has mapped stay."
+    )]
+    DirectIoUntrusted(&'static str),
+    #[display(
+        "The target lies on {}, which could not be opened. So it was not locked, and its cache \
+         may have answered reads in place of the medium.",
+        _0.join(", ")
+    )]
+    BackingNotOpened(Vec<String>),
+    #[display(
+        "The image's extents could not be listed, so it may share some with a copy or a snapshot, \
+         or have unwritten ones: {_0}."
+    )]
+    ExtentsUnlisted(String),
+    #[display(
+        "This file system does not say where the image's holes are, or is not known to be right, \
+         so the overwrite fills them. The image may grow by {}.",
         units::bytes(*_0)
     )]
     HolesFilled(u64),
@@ -100,6 +118,30 @@ pub enum StorageLimit {
     RemoteWithoutMap,
     #[display("The server offers no flush, so writes may not have reached its medium.")]
     RemoteWithoutFlush,
+    #[display(
+        "The export's size is the one that the server gave on connecting. Growth since then shows \
+         only if the server takes a further connection."
+    )]
+    RemoteSizeAsOpened,
+    #[display(
+        "The export was reached over {count} connections. {} that they all lead to one disk, \
+         which behind a load balancer they may not.",
+        if *witnessed { "Only the witnesses show" } else { "Nothing shows" }
+    )]
+    RemoteConnections { count: usize, witnessed: bool },
+}
+
+/// Which of other programs' writes nothing shows.
+#[derive(Clone, Debug, PartialEq, Display)]
+pub enum Unseen {
+    #[display("if they went through {}, for which nothing counts them apart", _0.join(" or "))]
+    Through(Vec<String>),
+    #[display("if they went through a memory mapping, which on {_0} leaves the file's times alone")]
+    Mapped(&'static str),
+    #[display("for sure, because a file's times are not known to show every write on {_0}")]
+    TimesUntrusted(&'static str),
+    #[display("if they came from another machine, or from the host of this virtual disk")]
+    Elsewhere,
 }
 
 /// The record of a read-back must not speak of an overwrite that never happened.

@@ -3,6 +3,7 @@
 use super::draft::Draft;
 use super::{Job, Step};
 use crate::base::units;
+use crate::store::WriteCount;
 use crate::verify::{Ending, Expected, Finding, Plan, Run, Source, Tally, Verification, scan};
 
 /// How many kinds of residue a reason names.
@@ -77,13 +78,15 @@ impl Job<'_> {
     }
 
     pub(super) fn change_stamp(&self) -> Option<String> {
-        self.sanitizer.store()?.writes_by_others().ok()?.file_times().map(Into::into)
+        self.sanitizer.store()?.writes_by_others().ok()?.stamp().map(Into::into)
     }
 
     /// What another program left in a cache is written out first, so that it counts.
     fn sectors_changed(&self) -> Option<u64> {
         match self.sanitizer.store()?.writes_by_others() {
-            Ok(crate::store::WriteCount::Counted { sectors, .. }) => Some(sectors),
+            Ok(WriteCount::Counted { sectors, .. } | WriteCount::Partial { sectors, .. }) => {
+                Some(sectors)
+            }
             _ => None,
         }
     }

@@ -101,7 +101,9 @@ impl Job<'_> {
             .always_reading(&scope.boundaries, &[])
             .suspecting(&suspects);
         let stamp = self.change_stamp();
-        let mut start = Checkpoint::new(disk, stamp.clone(), asked, plan);
+        let mut start = Checkpoint::new(disk, stamp, asked, plan);
+        let writes = self.sanitizer.store().map(|store| store.writes_by_others()).transpose()?;
+        let times_suffice = writes.is_some_and(|writes| writes.file_times().is_some());
         start.suspects = suspects
             .into_iter()
             .filter(|run| run.range().end <= scope.geometry.sectors())
@@ -113,7 +115,7 @@ impl Job<'_> {
                     tracing::warn!("{} goes on with the options of the earlier run", disk.location);
                 }
                 start = earlier;
-                if stamp.is_none() {
+                if !times_suffice {
                     self.recheck(draft, &start)?;
                 }
             }
@@ -137,9 +139,9 @@ impl Job<'_> {
             tracing::warn!("cannot remove a checkpoint: {error}");
         }
         if !start.gaps.is_empty() {
-            let evidence = match stamp {
-                Some(_) => "Only the file's times show",
-                None => "Only a sample of the part read before, taken after it, shows",
+            let evidence = match times_suffice {
+                true => "Only the file's times show",
+                false => "Only a sample of the part read before, taken after it, shows",
             };
             draft.limit(format!("The read-back was resumed after a gap. {evidence} that the disk was neither written to nor swapped."));
             draft.report.started = start.started;

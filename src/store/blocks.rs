@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use parking_lot::Mutex;
 
+use crate::base::IoFault;
 use crate::base::units::MIB;
 
 /// The most that is written at once.
@@ -114,6 +115,10 @@ pub fn check_range(range: &Range<u64>, size: u64) -> io::Result<()> {
 
 pub fn check_writable(writable: bool) -> io::Result<()> {
     if writable { Ok(()) } else { Err(io::Error::from_raw_os_error(libc::EROFS)) }
+}
+
+pub(super) fn resized(then: u64, now: u64) -> io::Error {
+    IoFault::Lost.error(format!("its size changed from {then} to {now} bytes"))
 }
 
 /// Zeroes `range` with ordinary writes.

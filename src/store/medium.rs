@@ -37,16 +37,48 @@ pub enum WriteCount {
     FileTimes(String),
     /// The kernel's count for a block device, and the times of any file that holds it.
     Counted { sectors: u64, file_times: Option<String> },
+    /// The same, with times that may miss a write. A change shows one, but no change shows
+    /// nothing, as [`Store::limits`] says.
+    Partial { sectors: u64, file_times: String },
     /// Nothing shows it. The report says so.
     Unobservable(Limit),
 }
 
 impl WriteCount {
+    /// Times that show every write, also between two opens.
     pub fn file_times(&self) -> Option<&str> {
+        self.stamp().filter(|_| !matches!(self, Self::Partial { .. }))
+    }
+
+    /// Times of any worth. Where they differ between two opens, someone wrote.
+    pub fn stamp(&self) -> Option<&str> {
         match self {
-            Self::FileTimes(times) => Some(times),
+            Self::FileTimes(times) | Self::Partial { file_times: times, .. } => Some(times),
             Self::Counted { file_times, .. } => file_times.as_deref(),
             Self::Unobservable(_) => None,
+        }
+    }
+
+    fn sectors(&self) -> Option<u64> {
+        match self {
+            Self::Counted { sectors, .. } | Self::Partial { sectors, .. } => Some(*sectors),
+            Self::FileTimes(_) | Self::Unobservable(_) => None,
+        }
+    }
+
+    /// What shows a write to either of two media.
+    pub fn and(self, other: Self) -> Self {
+        let both = [&self, &other];
+        if let Some(blind) = both.into_iter().find(|it| matches!(it, Self::Unobservable(_))) {
+            return blind.clone();
+        }
+        let sectors = both.into_iter().filter_map(Self::sectors).reduce(u64::wrapping_add);
+        let times = Vec::from_iter(both.into_iter().filter_map(Self::stamp)).join(" on ");
+        match (sectors, both.iter().all(|it| it.file_times().is_some())) {
+            (None, _) => Self::FileTimes(times),
+            (Some(sectors), true) => Self::Counted { sectors, file_times: Some(times) },
+            (Some(sectors), _) if times.is_empty() => Self::Counted { sectors, file_times: None },
+            (Some(sectors), _) => Self::Partial { sectors, file_times: times },
         }
     }
 }

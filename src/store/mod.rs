@@ -21,6 +21,7 @@ mod tests;
 pub use access::Access;
 pub use blocks::{Blocks, Extent, Progress, Zeroing};
 pub use device::MediumId;
+pub use device::claim::check_unused;
 pub use device::holder::holder_of;
 pub use device::identity::{disk_serial, model as disk_model, serial_of_port};
 pub use device::layers::footprint_at;

@@ -10,7 +10,10 @@ use super::image::{self, Image};
 use super::raw::Raw;
 use super::remote::{Remote, Uri};
 use super::{Access, Blocks, FileRole, Format, MediumId, Store, Sysfs};
-use crate::base::{Error, Result};
+use crate::base::{Error, Result, units};
+
+/// No disk comes near this. Only to plan a sample of a much larger one would take minutes.
+const LARGEST_TARGET: u64 = 1 << 50;
 
 /// Opens an image, a block device or an NBD URI, and locks it as `access` demands.
 pub fn open(target: &OsStr, format: Option<Format>, access: Access) -> Result<Arc<dyn Store>> {
@@ -26,7 +29,7 @@ pub fn open_among(
     named: &[MediumId],
 ) -> Result<Arc<dyn Store>> {
     let (uri, path) = (target.to_str().and_then(Uri::parse).transpose()?, Path::new(target));
-    Ok(match (uri, format.filter(|format| *format != Format::Raw)) {
+    let store: Arc<dyn Store> = match (uri, format.filter(|format| *format != Format::Raw)) {
         (None, None) => Arc::new(open_raw(path, format.is_some(), access)?),
         (None, Some(format)) => Arc::new(Image::open(path, format, access, named)?),
         (Some(uri), None) => Arc::new(Remote::open(&uri, access)?),
@@ -36,7 +39,15 @@ pub fn open_among(
                 "leave it out to work on the bytes that the server exports",
             ));
         }
-    })
+    };
+    if store.size() > LARGEST_TARGET {
+        let (name, size) = (claim::shown(store.origin().location.as_ref()), store.size());
+        return Err(Error::refused(
+            format!("{name} claims {}, and no target may be over 1 PiB", units::bytes(size)),
+            "check its size; if that is true, work on it in parts",
+        ));
+    }
+    Ok(store)
 }
 
 /// The other files in which an image says that it keeps its data. They are erased and read with

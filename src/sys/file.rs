@@ -1,4 +1,4 @@
-//! A file's extent map, its dirty pages and its open-file-description locks.
+//! A file's extent map, its dirty pages, its open-file-description locks and its leases.
 
 use std::fs::File;
 use std::io;
@@ -12,6 +12,8 @@ const EXTENT_SHARED: u32 = 0x2000;
 const BATCH: usize = 128;
 /// The same on every architecture but Alpha and MIPS.
 const SYS_CACHESTAT: libc::c_long = 451;
+/// From asm-generic/fcntl.h. The libc crate lacks it.
+const F_SETSIG: libc::c_int = 10;
 
 /// `struct fiemap` of linux/fiemap.h, without its trailing array.
 #[repr(C)]
@@ -114,6 +116,25 @@ pub fn lock(file: &File, lock: Lock, span: Span) -> io::Result<()> {
 /// Whether someone else's lock stands in the way of this one.
 pub fn lock_conflicts(file: &File, lock: Lock, span: Span) -> io::Result<bool> {
     Ok(lock_call(file, libc::F_OFD_GETLK, lock, span)?.l_type != libc::F_UNLCK as libc::c_short)
+}
+
+/// Fails with `WouldBlock` if the file is open elsewhere, also in the kernel or in another
+/// namespace: for writing or, with `Exclusive`, at all. Only its owner and root may ask.
+pub fn check_not_open_elsewhere(file: &File, lock: Lock) -> io::Result<()> {
+    let kind = match lock {
+        Lock::Shared => libc::F_RDLCK,
+        Lock::Exclusive => libc::F_WRLCK,
+    };
+    // An open during the lease sends a signal. SIGIO would end the process; SIGURG is ignored.
+    let calls =
+        [(F_SETSIG, libc::SIGURG), (libc::F_SETLEASE, kind), (libc::F_SETLEASE, libc::F_UNLCK)];
+    for (call, argument) in calls {
+        // SAFETY: each of these calls takes one integer.
+        if unsafe { libc::fcntl(file.as_raw_fd(), call, argument) } < 0 {
+            return Err(io::Error::last_os_error());
+        }
+    }
+    Ok(())
 }
 
 fn lock_call(file: &File, call: libc::c_int, lock: Lock, span: Span) -> io::Result<libc::flock> {

@@ -13,6 +13,7 @@ use crate::job::{
 };
 use crate::report::Verdict;
 use crate::serve::gate::Client;
+use crate::store::check_unused;
 use crate::wire::ata::Registers;
 
 const LEAVING_TIME: Duration = Duration::from_millis(500);
@@ -38,7 +39,9 @@ impl Export {
         self.let_clients_leave(detach);
         let _channel = self.idle_channel()?;
         self.check_erasable(detach, self.facts.lock().clients.len())?;
-        job::propose(&*self.open()?.sanitizer, reports, options, 0)
+        let sanitizer = self.open()?.sanitizer;
+        check_unused(sanitizer.origin())?;
+        job::propose(&*sanitizer, reports, options, 0)
     }
 
     /// Starts an erase and waits until it is past its refusals.
@@ -135,7 +138,11 @@ impl Export {
         detach: bool,
         interception: Option<Interception>,
     ) -> Result<Arc<JobHandle>> {
-        let (mut facts, kind) = (self.facts.lock(), order.work.kind());
+        let kind = order.work.kind();
+        if kind == JobKind::Erase {
+            check_unused(order.sanitizer.origin())?;
+        }
+        let mut facts = self.facts.lock();
         if facts.closed {
             return Err(self.gone());
         }

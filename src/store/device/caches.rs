@@ -6,7 +6,7 @@ use std::io;
 use rustix::fs::{Advice, fadvise};
 
 use super::layers::{Node, devices_sharing};
-use super::{MediumId, claim::shown};
+use super::{MediumId, claim::shown, inquiry};
 use crate::finding::StorageLimit;
 use crate::store::footprint::Footprint;
 use crate::sys;
@@ -14,12 +14,12 @@ use crate::sys;
 /// Writes out and forgets what is cached under every device that shares bytes with `footprint`.
 /// `own` is the target's open file.
 pub fn drop_all(own: &File, footprint: &Footprint) -> io::Result<()> {
-    let mut others = devices_sharing(footprint);
+    let mut others = inquiry::checked(|| devices_sharing(footprint))?;
     // From the top down, since what one writes out lands in the cache of the next.
     others.sort_by_key(|(_, theirs)| std::cmp::Reverse(theirs.0.len()));
     let own_medium = MediumId::of(&own.metadata()?);
     for (node, _) in others.iter().filter(|(node, _)| node.medium != own_medium) {
-        open(node).map_or(Ok(()), |file| drop_one(&file))?;
+        inquiry::checked(|| open(node))?.map_or(Ok(()), |file| drop_one(&file))?;
     }
     drop_one(own)
 }
@@ -34,7 +34,7 @@ pub fn out_of_reach(footprint: &Footprint) -> Option<StorageLimit> {
 }
 
 fn open(node: &Node) -> Option<File> {
-    node.is_reachable().then(|| File::open(&node.path).ok())?
+    node.is_reachable().then(|| inquiry::permitted(&node.path, File::open(&node.path)))?
 }
 
 fn drop_one(device: &File) -> io::Result<()> {

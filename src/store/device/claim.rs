@@ -6,29 +6,22 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use rustix::fs::{FlockOperation, OFlags, fcntl_setfl, flock};
+use rustix::fs::{OFlags, fcntl_setfl};
 
-use super::MediumId;
 use super::holder::{self, Use};
 use super::layers::Node;
-use super::partitions;
+use super::locks::{self, Sharing};
 use super::sysfs::Sysfs;
+use super::{MediumId, inquiry, partitions};
 use crate::base::text::printable;
 use crate::base::{Error, Obstacle, Result};
-use crate::store::Access;
 use crate::store::footprint::{EVERYTHING, Footprint, Region};
-use crate::sys::file::{Lock, Span, lock, lock_conflicts};
+use crate::store::{Access, Origin};
+use crate::sys::file::{Lock, check_not_open_elsewhere};
 
-/// QEMU locks byte 100 + N while it uses permission N, and 200 + N to deny it to others.
-const QEMU_USES: u8 = 100;
-const QEMU_DENIES: u8 = 200;
-const QEMU_READ: u8 = 0;
-const QEMU_WRITE: u8 = 1;
-const QEMU_RESIZE: u8 = 3;
-
-/// udev holds a shared `flock` while it probes a device.
-const UDEV_PAUSE: Duration = Duration::from_millis(20);
-const UDEV_TRIES: u32 = 150;
+/// Another claim may be asking the same device whether it is free.
+const PROBE_TRIES: u32 = 10;
+const PROBE_PAUSE: Duration = Duration::from_millis(10);
 
 /// An open target, locked until this is dropped.
 pub struct Claim {
@@ -38,64 +31,207 @@ pub struct Claim {
     pub medium: MediumId,
     /// Present for a block device.
     pub sysfs: Option<Sysfs>,
-    /// What a loop device maps, if it can be opened.
-    pub backing: Option<File>,
-    /// What the loop devices further down map, from the top down.
-    pub deeper: Vec<File>,
+    /// What the loop devices among its layers map, from the top down.
+    pub mapped: Vec<File>,
+    /// The names of those that could not be opened.
+    pub unopened: Vec<String>,
     pub footprint: Footprint,
+    /// The medium of each region of the footprint.
+    pub nodes: Vec<Node>,
 }
 
 impl Claim {
     pub fn take(target: &Path, access: Access) -> Result<Self> {
         let name = shown(target);
         let failed = |error| cannot_open(&name, &error);
+        let unknown = |error| cannot_tell(&format!("whether {name} is in use"), &error);
         let path = fs::canonicalize(target).map_err(failed)?;
         // Before opening: that alone can block on a FIFO or rewind a tape.
         let metadata = fs::metadata(&path).map_err(failed)?;
         check_type(&name, &metadata)?;
-        let medium = MediumId::of(&metadata);
-        let sysfs = matches!(medium, MediumId::Device(_)).then(|| Sysfs::of(metadata.rdev()));
-        let node = Node { medium, path: path.clone() };
-        if access != Access::Inspect {
-            holder::use_of(&node).map_or(Ok(()), |found| Err(in_use(&name, found)))?;
-            sysfs.as_ref().map_or(Ok(()), |device| check_not_extended(&name, device))?;
-        }
-        if access.writes() && sysfs.as_ref().and_then(|s| s.flag("ro")) == Some(true) {
-            return Err(Error::refused(
-                format!("{name} is a read-only device"),
-                "clear its write protection (`blockdev --setrw`, or attach it without --read-only)",
-            ));
+        check_not_stray(&name, &path, &metadata)?;
+        let node = Node { medium: MediumId::of(&metadata), path };
+        let (medium, sysfs) = (node.medium, node.sysfs());
+        let looked = match access {
+            Access::Inspect => Ok(None),
+            _ => inquiry::checked(|| holder::use_of(&node)),
+        };
+        let unseen = match looked {
+            Ok(Some(found)) => return Err(in_use(&name, found)),
+            Ok(None) => None,
+            Err(error) => Some(error),
+        };
+        if let Some(device) = sysfs.as_ref().filter(|_| access != Access::Inspect) {
+            check_device(&name, device, access)?;
         }
         let exclusive = sysfs.is_some() && access != Access::Inspect;
-        let file = open(&path, medium, access, exclusive).map_err(|error| match error.kind() {
+        let file = open(&node, access, exclusive).map_err(|error| match error.kind() {
             io::ErrorKind::ResourceBusy => in_use(&name, held_exclusively(medium)),
             _ => failed(error),
         })?;
         let sharing = if sysfs.is_some() { Sharing::WithNobody } else { Sharing::WithReaders };
-        take_locks(&file, medium, access, sharing).map_err(|found| in_use(&name, found))?;
-        let layers = node.layers();
-        let mut mapped = claim_mapped(&name, &layers, access)?.into_iter();
-        let is_loop = sysfs.as_ref().is_some_and(|device| device.disk().backing_path().is_some());
-        let backing = if is_loop { mapped.next().flatten() } else { None };
-        let footprint = Footprint(layers.into_iter().map(|(_, region)| region).collect());
-        Ok(Self {
-            backing,
-            deeper: mapped.flatten().collect(),
-            footprint,
-            file,
-            path,
-            medium,
-            sysfs,
-        })
+        let unlocked = match locks::take(&file, medium, access, sharing) {
+            Ok(false) => return Err(in_use(&name, Use::locked(medium))),
+            taken => taken.err(),
+        };
+        if let Some(error) = unseen.or(unlocked) {
+            // Every use of a file keeps it open, which the kernel can tell without /sys or /proc.
+            let lease = if access.writes() { Lock::Exclusive } else { Lock::Shared };
+            check_not_open_elsewhere(&file, lease).map_err(|_| unknown(error))?;
+        }
+        let layers = inquiry::checked(|| node.layers()).map_err(unknown)?;
+        // A file's serial was just taken by its path.
+        if !node.is_reachable() {
+            return Err(failed(replaced()));
+        }
+        let (nodes, regions) = layers.into_iter().unzip();
+        let (mapped, unopened, footprint) = (Vec::new(), Vec::new(), Footprint(regions));
+        let mut claim =
+            Self { file, path: node.path, medium, sysfs, mapped, unopened, footprint, nodes };
+        inquiry::checked(|| claim.take_mapped(&name, access)).map_err(unknown)??;
+        Ok(claim)
+    }
+
+    /// Locks what each loop device among the layers maps: whoever uses that uses the target's bytes.
+    fn take_mapped(&mut self, name: &str, access: Access) -> Result<()> {
+        let mut seen = Vec::new();
+        for (pair, region) in self.nodes.windows(2).zip(&self.footprint.0[1..]) {
+            let [upper, node] = pair else { continue };
+            if upper.sysfs().is_none_or(|device| device.backing_path().is_none())
+                || seen.contains(&node.medium)
+            {
+                continue;
+            }
+            seen.push(node.medium);
+            let busy = |found| in_use(&format!("{name} maps {}, which", shown(&node.path)), found);
+            match claim_beneath(node, region, access).map_err(busy)? {
+                Some(file) => self.mapped.push(file),
+                None => self.unopened.push(shown(&node.path)),
+            }
+        }
+        Ok(())
     }
 
     /// The file whose times show a change to the target, and no other change.
     pub fn sole_file(&self) -> Option<&File> {
-        let is_all =
-            self.footprint.0.iter().all(|region| region.range == EVERYTHING && region.at.is_some());
-        let lowest = self.deeper.last().or(self.backing.as_ref()).unwrap_or(&self.file);
-        (is_all && lowest.metadata().is_ok_and(|stat| stat.is_file())).then_some(lowest)
+        let is_file = matches!(self.nodes.last()?.medium, MediumId::File { .. });
+        (is_file && self.unopened.is_empty() && self.footprint.0.iter().all(is_all))
+            .then(|| self.mapped.last().unwrap_or(&self.file))
     }
+
+    /// Whether its path now leads to another medium.
+    pub fn is_replaced(&self) -> io::Result<bool> {
+        let now = inquiry::checked(|| inquiry::optional(&self.path, fs::metadata(&self.path)))?;
+        Ok(now.is_some_and(|now| MediumId::of(&now) != self.medium))
+    }
+
+    /// Whether a loop device has got another offset, or a mapped device another table.
+    pub fn is_remapped(&self) -> io::Result<bool> {
+        // The members of an array, and the paths to a disk, may come and go.
+        let places = |footprint: &Footprint| {
+            let exact = footprint.0.iter().filter(|region| region.at.is_some());
+            Vec::from_iter(exact.map(|region| (region.medium, region.range.start, region.at)))
+        };
+        let Some(top) = self.nodes.first().filter(|_| self.nodes.len() > 1) else {
+            return Ok(false);
+        };
+        Ok(places(&inquiry::checked(|| top.footprint())?) != places(&self.footprint))
+    }
+}
+
+fn is_all(region: &Region) -> bool {
+    region.range == EVERYTHING && region.at.is_some()
+}
+
+/// Opens and locks a `node` of which a loop device maps `region`. `None` if it cannot be opened.
+fn claim_beneath(node: &Node, region: &Region, access: Access) -> Result<Option<File>, Use> {
+    // The rest of it may be a sibling's, and a reader's locks keep writers out too.
+    let weaker = if access.writes() { Access::Read } else { access };
+    let must_be_free = node.sysfs().is_some() && access != Access::Inspect;
+    if must_be_free {
+        check_not_held(node)?;
+    }
+    let opened = [if is_all(region) { access } else { weaker }, weaker]
+        .into_iter()
+        .filter(|_| node.is_reachable())
+        .find_map(|access| {
+            let file = open(node, access, must_be_free && is_all(region));
+            Some((inquiry::permitted(&node.path, file)?, access))
+        });
+    let Some((file, access)) = opened else {
+        let lock = (access != Access::Inspect).then(|| holder::lock_on(node)).flatten();
+        return lock.map_or(Ok(None), Err);
+    };
+    let taken = locks::take(&file, node.medium, access, Sharing::WithReaders);
+    match inquiry::required(&node.path, taken) {
+        Some(false) => Err(Use::locked(node.medium)),
+        _ => Ok(Some(file)),
+    }
+}
+
+/// Only an exclusive open shows another one, or a mount in another namespace.
+fn check_not_held(device: &Node) -> Result<(), Use> {
+    let probe = || match device.is_reachable() {
+        true => open(device, Access::Read, true),
+        false => Err(io::Error::other("it cannot be found from here")),
+    };
+    for _ in 0..PROBE_TRIES {
+        match probe() {
+            Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
+                std::thread::sleep(PROBE_PAUSE);
+            }
+            opened => {
+                inquiry::required(&device.path, opened);
+                return Ok(());
+            }
+        }
+    }
+    Err(held_exclusively(device.medium))
+}
+
+/// Refuses a target that has come into use since it was claimed. A loop device takes no lock, so
+/// nothing keeps one off a served disk.
+pub fn check_unused(origin: &Origin) -> Result<()> {
+    let name = printable(&origin.location);
+    let Some(medium) = origin.medium else { return Ok(()) };
+    let own = Node { medium, path: origin.location.clone().into() };
+    let files = origin.files.iter().filter_map(|file| Node::at(file.path.as_ref()));
+    let mut nodes = Vec::from_iter(files.filter(|file| file.medium != medium));
+    nodes.retain(|file| origin.footprint.lies_on(file.medium));
+    let found = inquiry::checked(|| [own].iter().chain(&nodes).find_map(holder::use_of));
+    let found = found.map_err(|error| cannot_tell(&format!("whether {name} is in use"), &error))?;
+    found.map_or(Ok(()), |found| Err(in_use(&name, found)))
+}
+
+fn check_device(name: &str, device: &Sysfs, access: Access) -> Result<()> {
+    if device.number().is_none() {
+        let error = io::Error::other(format!("{} cannot be read", shown(device.folder())));
+        return Err(cannot_tell(&format!("whether {name} is in use"), &error));
+    }
+    if access.writes() && device.flag("ro") == Some(true) {
+        return Err(Error::refused(
+            format!("{name} is a read-only device"),
+            "clear its write protection (`blockdev --setrw`, or attach it without --read-only)",
+        ));
+    }
+    check_not_extended(name, device)
+}
+
+/// A mistyped `dd` leaves a file among the device nodes, which is not the disk that was meant.
+fn check_not_stray(name: &str, path: &Path, file: &Metadata) -> Result<()> {
+    let holds_nodes = |folder: &Path| {
+        let has_null = || fs::metadata(folder.join("null")).is_ok_and(|it| !it.is_file());
+        (folder == Path::new("/dev") || folder.ends_with("dev") && has_null())
+            && !path.starts_with(folder.join("shm"))
+            && fs::metadata(folder).is_ok_and(|folder| folder.dev() == file.dev())
+    };
+    if file.is_file() && path.ancestors().skip(1).any(holds_nodes) {
+        return Err(Error::refused(
+            format!("{name} is a regular file among the device nodes, and no disk"),
+            "find the disk with `nullproof list`; if the file is meant, move it out of /dev",
+        ));
+    }
+    Ok(())
 }
 
 fn check_not_extended(name: &str, device: &Sysfs) -> Result<()> {
@@ -132,112 +268,19 @@ fn check_type(name: &str, metadata: &Metadata) -> Result<()> {
     ))
 }
 
-fn open(path: &Path, medium: MediumId, access: Access, exclusive: bool) -> io::Result<File> {
+fn open(node: &Node, access: Access, exclusive: bool) -> io::Result<File> {
     let flags = libc::O_NONBLOCK | libc::O_NOCTTY | if exclusive { libc::O_EXCL } else { 0 };
     let mut options = File::options();
-    let file = options.read(true).write(access.writes()).custom_flags(flags).open(path)?;
-    if MediumId::of(&file.metadata()?) != medium {
-        return Err(io::Error::other("it was replaced while it was being opened"));
+    let file = options.read(true).write(access.writes()).custom_flags(flags).open(&node.path)?;
+    if MediumId::of(&file.metadata()?) != node.medium {
+        return Err(replaced());
     }
     fcntl_setfl(&file, OFlags::empty())?;
     Ok(file)
 }
 
-/// Locks what each loop device among `layers` maps: whoever uses that uses the target's bytes.
-/// One that cannot be opened is `None`.
-fn claim_mapped(
-    name: &str,
-    layers: &[(Node, Region)],
-    access: Access,
-) -> Result<Vec<Option<File>>> {
-    let (mut files, mut seen) = (Vec::new(), Vec::new());
-    for pair in layers.windows(2) {
-        let [(upper, _), (node, region)] = pair else { continue };
-        if upper.sysfs().is_none_or(|device| device.backing_path().is_none())
-            || seen.contains(&node.medium)
-        {
-            continue;
-        }
-        seen.push(node.medium);
-        // The rest of it may be a sibling's, and a reader's locks keep writers out too.
-        let is_all = region.range == EVERYTHING && region.at.is_some();
-        let weaker = if access.writes() { Access::Read } else { access };
-        let choices = [if is_all { access } else { weaker }, weaker].into_iter();
-        let opened = choices
-            .filter(|_| node.is_reachable())
-            .find_map(|access| Some((open(&node.path, node.medium, access, false).ok()?, access)));
-        if let Some((file, access)) = &opened {
-            let busy = |found| in_use(&format!("{name} maps {}, which", shown(&node.path)), found);
-            take_locks(file, node.medium, *access, Sharing::WithReaders).map_err(busy)?;
-        }
-        files.push(opened.map(|(file, _)| file));
-    }
-    Ok(files)
-}
-
-/// Who else may read a target while we only read it.
-#[derive(Clone, Copy, PartialEq)]
-enum Sharing {
-    WithReaders,
-    /// A read-back of a drive moves its limits, and udev must keep away meanwhile.
-    WithNobody,
-}
-
-/// NFS, and both magic numbers of SMB.
-fn is_on_network(file: &File) -> bool {
-    let magic = rustix::fs::fstatfs(file).map_or(0, |stat| stat.f_type as u32);
-    [0x6969, 0xFF53_4D42, 0xFE53_4D42].contains(&magic)
-}
-
-fn take_locks(file: &File, medium: MediumId, access: Access, sharing: Sharing) -> Result<(), Use> {
-    let tries = if matches!(medium, MediumId::Device(_)) { UDEV_TRIES } else { 1 };
-    let (byte_locks, operation) = match access {
-        Access::Inspect => return Ok(()),
-        Access::Read if sharing == Sharing::WithReaders => {
-            (lock_as_reader(file), FlockOperation::NonBlockingLockShared)
-        }
-        Access::Read => (lock_as_reader(file), FlockOperation::NonBlockingLockExclusive),
-        Access::Write | Access::Erase => {
-            (lock(file, Lock::Exclusive, Span::WholeFile), FlockOperation::NonBlockingLockExclusive)
-        }
-    };
-    let granted = |result: io::Result<()>| match result {
-        // fcntl(2) allows either for a lock that someone else holds, and SMB gives the second.
-        Err(error)
-            if matches!(
-                error.kind(),
-                io::ErrorKind::WouldBlock | io::ErrorKind::PermissionDenied
-            ) =>
-        {
-            false
-        }
-        Err(error) => {
-            tracing::warn!(%error, "this file system has no locks, so other users go unnoticed");
-            true
-        }
-        Ok(()) => true,
-    };
-    let try_flock = |attempt| {
-        if attempt > 0 {
-            std::thread::sleep(UDEV_PAUSE);
-        }
-        granted(flock(file, operation).map_err(Into::into))
-    };
-    // Over a network, flock is a byte lock on the whole file, which would shut out QEMU's readers.
-    let flocked = || is_on_network(file) || (0..tries).any(try_flock);
-    if granted(byte_locks) && flocked() { Ok(()) } else { Err(Use::locked(medium)) }
-}
-
-/// Locks first and looks second, as QEMU does, so that of two racing openers one sees the other.
-fn lock_as_reader(file: &File) -> io::Result<()> {
-    for byte in [QEMU_USES + QEMU_READ, QEMU_DENIES + QEMU_WRITE, QEMU_DENIES + QEMU_RESIZE] {
-        lock(file, Lock::Shared, Span::Byte(byte))?;
-    }
-    let mut conflict = lock_conflicts(file, Lock::Shared, Span::WholeFile)?;
-    for byte in [QEMU_DENIES + QEMU_READ, QEMU_USES + QEMU_WRITE, QEMU_USES + QEMU_RESIZE] {
-        conflict |= lock_conflicts(file, Lock::Exclusive, Span::Byte(byte))?;
-    }
-    if conflict { Err(io::ErrorKind::WouldBlock.into()) } else { Ok(()) }
+fn replaced() -> io::Error {
+    io::Error::other("it was replaced while it was being opened")
 }
 
 fn held_exclusively(medium: MediumId) -> Use {
@@ -250,6 +293,15 @@ fn in_use(name: &str, found: Use) -> Error {
     Error::refused(format!("{name} is {}", found.state), found.remedy).because(Obstacle::InUse)
 }
 
+/// The refusal for a guard that could not be checked.
+pub fn cannot_tell(what: &str, error: &io::Error) -> Error {
+    Error::refused(
+        format!("cannot tell {what}: {error}"),
+        "run with /sys, /proc and the host's /dev in reach, as root, and with enough open files \
+         (`ulimit -n`); or as the image's owner, while nothing else has it open",
+    )
+}
+
 pub fn cannot_open(name: &str, error: &io::Error) -> Error {
     let remedy = match error.kind() {
         io::ErrorKind::NotFound => {
@@ -258,6 +310,9 @@ pub fn cannot_open(name: &str, error: &io::Error) -> Error {
         }
         io::ErrorKind::PermissionDenied => "run as root, or as a user with permission to use it",
         io::ErrorKind::ReadOnlyFilesystem => "make it writable, or remount its file system",
+        _ if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) => {
+            "allow more open files (`ulimit -n`), or name fewer disks"
+        }
         _ => "check the path and the device",
     };
     Error::refused(format!("cannot open {name}: {error}"), remedy)

@@ -1,18 +1,21 @@
 //! Finds out who uses a file or a block device, from /proc and /sys.
 
 use std::ffi::OsString;
-use std::fs::{self};
+use std::fs;
+use std::io;
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{major, minor};
 
-use super::MediumId;
 use super::layers::{Node, devices_sharing};
 use super::sysfs::{self, Sysfs};
+use super::{MediumId, inquiry};
 use crate::base::text::printable;
-use crate::store::Footprint;
+use crate::store::{Footprint, Region};
+
+const LARGEST_SECTOR: u64 = 4096;
 
 /// One use of a medium.
 pub struct Use {
@@ -35,10 +38,13 @@ impl Use {
 
 /// Why a block device is in use, in words that complete "it is …". Changes nothing.
 pub fn holder_of(device: &Path) -> Option<String> {
-    use_of(&Node::at(device)?).or_else(|| lock_on(device)).map(|found| found.state)
+    let node = Node::at(device)?;
+    inquiry::checked(|| use_of(&node).or_else(|| lock_on(&node)).map(|found| found.state))
+        .unwrap_or_else(|error| Some(format!("possibly in use ({error})")))
 }
 
-/// The first use of `target`, or of anything that shares its bytes.
+/// The first use of `target`, or of anything that shares its bytes. `None` is sure only within
+/// [`inquiry::checked`].
 pub fn use_of(target: &Node) -> Option<Use> {
     let layers = target.layers();
     let footprint = Footprint(layers.iter().map(|(_, region)| region.clone()).collect());
@@ -52,7 +58,7 @@ pub fn use_of(target: &Node) -> Option<Use> {
             let [(upper, _), (node, _)] = pair else { return None };
             // A claim locks what a loop device maps, in a way that its siblings can share.
             let is_mapped = upper.sysfs().is_some_and(|device| device.backing_path().is_some());
-            let locked = || lock_on(&node.path).filter(|_| !is_mapped);
+            let locked = || (!is_mapped).then(|| lock_on(node))?;
             kernel_use(node.medium).or_else(locked).map(|found| through(node, found))
         })
     };
@@ -60,13 +66,48 @@ pub fn use_of(target: &Node) -> Option<Use> {
         let others = devices_sharing(&footprint).into_iter();
         others.filter(|(node, _)| !footprint.lies_on(node.medium)).find_map(|(node, theirs)| {
             let is_a_view = theirs.lies_on(target.medium) || theirs.overlaps_exactly(&footprint);
-            let direct = kernel_use(node.medium).or_else(|| lock_on(&node.path));
+            let direct = kernel_use(node.medium).or_else(|| lock_on(&node));
             let as_view = || built_on_others(&node.sysfs()?).filter(|_| is_a_view);
             direct.map(|found| through(&node, found)).or_else(as_view)
         })
     };
     let held = || stacked_on(&target.sysfs()?);
-    kernel_use(target.medium).or_else(held).or_else(beneath).or_else(beside)
+    let own = || match target.medium {
+        // The exclusive open of a device finds these too, so they only give the better words.
+        MediumId::Device(_) => inquiry::checked(|| kernel_use(target.medium)).unwrap_or_default(),
+        MediumId::File { .. } => kernel_use(target.medium),
+    };
+    note_hidden_loops(&layers);
+    own().or_else(held).or_else(beneath).or_else(beside)
+}
+
+/// In a container, or without rights, a loop device may not show what it maps. That leaves the
+/// question open if it is among the `layers`, or has the name or the size to map one of them.
+fn note_hidden_loops(layers: &[(Node, Region)]) {
+    for device in Sysfs::disks() {
+        // In this order, so that one which is just being attached or detached does not count.
+        let is_hidden =
+            |_: &PathBuf| MediumId::behind(&device).is_none() && device.backing_path().is_some();
+        let Some(path) = device.backing_path().filter(is_hidden) else { continue };
+        let end = device.integer("loop/offset").unwrap_or(0).saturating_add(device.size_bytes());
+        let is_cut_short = device.flag("loop/sizelimit") == Some(true);
+        // A file in a folder that is shut to us is another than one that we reach by its only name.
+        let is_private =
+            fs::metadata(&path).is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied);
+        let may_map = |node: &Node| match node.sysfs() {
+            Some(own) => own == device,
+            None => fs::metadata(&node.path).is_ok_and(|file| {
+                let spare = file.len().checked_sub(end);
+                let fits = spare.is_some_and(|spare| is_cut_short || spare < LARGEST_SECTOR);
+                (fits || node.path.file_name() == path.file_name())
+                    && (!is_private || file.nlink() > 1)
+            }),
+        };
+        if layers.iter().any(|(node, _)| may_map(node)) {
+            let why = format!("it maps {}, which cannot be found from here", path.display());
+            inquiry::required::<()>(&device.node(), Err(io::Error::other(why)));
+        }
+    }
 }
 
 fn kernel_use(medium: MediumId) -> Option<Use> {
@@ -96,6 +137,10 @@ fn mount_of(medium: MediumId) -> Option<Use> {
 }
 
 fn swap_on(medium: MediumId) -> Option<Use> {
+    // A kernel without swap has no such table.
+    if !Path::new("/proc/swaps").exists() && Path::new("/proc/version").exists() {
+        return None;
+    }
     let mut areas = table("/proc/swaps").into_iter().skip(1).flat_map(|row| row.into_iter().next());
     let area = areas.find(|area| MediumId::at(area) == Some(medium))?;
     Some(Use::new("active swap".into(), format!("run `swapoff {}` first", area.display())))
@@ -121,12 +166,18 @@ fn held_by(holder: &Sysfs) -> Use {
 }
 
 /// A lock of the kind that QEMU and nullproof take. udev's passing `flock` does not count.
-fn lock_on(path: &Path) -> Option<Use> {
-    let node = fs::metadata(path).ok()?;
-    let inode = format!("{:02x}:{:02x}:{}", major(node.dev()), minor(node.dev()), node.ino());
+pub fn lock_on(node: &Node) -> Option<Use> {
+    let (dev, ino) = match node.medium {
+        MediumId::File { dev, ino } => (dev, ino),
+        MediumId::Device(_) => {
+            let stat = inquiry::permitted(&node.path, fs::metadata(&node.path))?;
+            (stat.dev(), stat.ino())
+        }
+    };
+    let inode = format!("{:02x}:{:02x}:{ino}", major(dev), minor(dev));
     let has = |fields: &[PathBuf], word: &str| fields.iter().any(|field| field.as_os_str() == word);
     let locked = table("/proc/locks").iter().any(|row| has(row, "OFDLCK") && has(row, &inode));
-    locked.then(|| Use::locked(MediumId::of(&node)))
+    locked.then(|| Use::locked(node.medium))
 }
 
 /// Names another process that has `medium` open, if one can be seen.
@@ -148,7 +199,8 @@ fn table(path: &str) -> Vec<Vec<PathBuf>> {
     let fields = |row: &[u8]| {
         row.split(u8::is_ascii_whitespace).filter(|field| !field.is_empty()).map(unescape).collect()
     };
-    fs::read(path).unwrap_or_default().split(|byte| *byte == b'\n').map(fields).collect()
+    let text = inquiry::required(path.as_ref(), fs::read(path)).unwrap_or_default();
+    text.split(|byte| *byte == b'\n').map(fields).collect()
 }
 
 /// Undoes the kernel's `\040` escapes.

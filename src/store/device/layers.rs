@@ -5,8 +5,8 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use super::MediumId;
-use super::identity;
 use super::sysfs::{self, Sysfs};
+use super::{identity, inquiry};
 use crate::store::footprint::{EVERYTHING, Footprint, Identity, Likeness, Region, shifted};
 use crate::sys;
 
@@ -165,7 +165,10 @@ fn linear_steps(device: &Sysfs) -> Option<Vec<Step>> {
     {
         return None;
     }
-    let table = sys::device_mapper::table(device.number()?).ok()?;
+    let table = match sys::device_mapper::table(device.number()?) {
+        Err(error) if error.raw_os_error().is_none() => return None,
+        answer => inquiry::permitted(&device.node(), answer)?,
+    };
     let step = |line: sys::device_mapper::Line| {
         let (member, to) = line.parameters.split_once(' ').filter(|_| line.kind == "linear")?;
         Some(Step {

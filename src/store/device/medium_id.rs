@@ -4,6 +4,7 @@ use std::fs::{self, File, Metadata};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
 
+use super::inquiry;
 use super::sysfs::Sysfs;
 use crate::sys;
 
@@ -29,11 +30,14 @@ impl MediumId {
 
     /// What a loop device maps. Without the right to ask the device, the path has to do.
     pub fn behind(device: &Sysfs) -> Option<Self> {
-        let path = device.backing_path()?;
-        match File::open(device.node()).and_then(|node| sys::block::loop_backing(&node)) {
-            Ok(backing) if backing.rdev != 0 => Some(Self::Device(backing.rdev)),
-            Ok(backing) => Some(Self::File { dev: backing.dev, ino: backing.ino }),
-            Err(_) => Self::at(&path),
+        let (path, node) = (device.backing_path()?, device.node());
+        // In a container, the kernel's name for a device may be given to another.
+        let asked = (Self::at(&node) == device.number().map(Self::Device))
+            .then(|| File::open(&node).and_then(|file| sys::block::loop_backing(&file)));
+        match asked.and_then(|answer| inquiry::permitted(&node, answer)) {
+            Some(backing) if backing.rdev != 0 => Some(Self::Device(backing.rdev)),
+            Some(backing) => Some(Self::File { dev: backing.dev, ino: backing.ino }),
+            None => Self::at(&path),
         }
     }
 }

@@ -2,9 +2,12 @@
 
 pub mod caches;
 pub mod claim;
+pub mod file_system;
 pub mod holder;
 pub mod identity;
+pub mod inquiry;
 pub mod layers;
+mod locks;
 mod medium_id;
 mod origin;
 pub mod partitions;

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 
+use super::inquiry;
 use super::sysfs::{self, Sysfs};
 use crate::sys;
 
@@ -34,7 +35,7 @@ pub fn is_extended(device: &Sysfs) -> bool {
 /// Has the kernel read the partition table of an erased `disk` again.
 pub fn reread(disk: &Sysfs, file: &File) -> io::Result<()> {
     // Without partitions there is nothing to forget, and a sick disk is spared the read.
-    if disk.partitions().is_empty() {
+    if inquiry::checked(|| disk.partitions())?.is_empty() {
         return Ok(());
     }
     match sys::block::reread_partitions(file) {

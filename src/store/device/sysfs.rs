@@ -2,15 +2,19 @@
 
 use std::ffi::OsString;
 use std::fs;
+use std::io;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{major, makedev, minor};
 
+use super::inquiry;
+
+const SYSFS_MAGIC: u32 = 0x6265_6572;
 /// Sysfs and the device mapper count in these, whatever the sector size.
 pub const UNIT: u64 = 512;
 
-/// A block device's folder in sysfs.
+/// A block device's folder in sysfs. A read that fails gives nothing, except to [`inquiry`].
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Sysfs(PathBuf);
 
@@ -21,12 +25,18 @@ impl Sysfs {
     }
 
     pub fn at(folder: PathBuf) -> Self {
-        Self(fs::canonicalize(&folder).unwrap_or(folder))
+        Self(inquiry::optional(&folder, fs::canonicalize(&folder)).unwrap_or(folder))
     }
 
     /// Every whole device.
     pub fn disks() -> Vec<Self> {
-        Self("/sys".into()).entries("block")
+        let (disks, folder) = (Self("/sys".into()).entries("block"), Path::new("/sys/block"));
+        let is_sysfs =
+            || rustix::fs::statfs(folder).is_ok_and(|it| it.f_type as u32 == SYSFS_MAGIC);
+        if disks.is_empty() && !is_sysfs() {
+            inquiry::required::<()>(folder, Err(io::Error::other("sysfs is not mounted there")));
+        }
+        disks
     }
 
     pub fn folder(&self) -> &Path {
@@ -46,7 +56,14 @@ impl Sysfs {
     }
 
     pub fn bytes(&self, attribute: &str) -> Option<Vec<u8>> {
-        fs::read(self.0.join(attribute)).ok()
+        let path = self.0.join(attribute);
+        match fs::read(&path) {
+            // So a driver says that this device has none.
+            Err(error) if matches!(error.raw_os_error(), Some(libc::EINVAL | libc::EOPNOTSUPP)) => {
+                None
+            }
+            read => inquiry::optional(&path, read),
+        }
     }
 
     /// An attribute, trimmed, unless it is missing or blank.
@@ -82,7 +99,7 @@ impl Sysfs {
     }
 
     pub fn is_partition(&self) -> bool {
-        self.0.join("partition").exists()
+        self.has("partition")
     }
 
     /// The disk that a partition is part of, or else the device itself.
@@ -107,7 +124,7 @@ impl Sysfs {
     }
 
     pub fn is_scsi(&self) -> bool {
-        self.0.join("device/scsi_device").exists()
+        self.has("device/scsi_device")
     }
 
     /// The path of a loop device's backing file, which may no longer lead to it.
@@ -117,9 +134,16 @@ impl Sysfs {
         Some(OsString::from_vec(path).into())
     }
 
+    fn has(&self, entry: &str) -> bool {
+        let path = self.0.join(entry);
+        inquiry::optional(&path, fs::metadata(&path)).is_some()
+    }
+
     fn entries(&self, folder: &str) -> Vec<Self> {
-        let entries = fs::read_dir(self.0.join(folder)).into_iter().flatten().flatten();
-        entries.map(|entry| Self::at(entry.path())).collect()
+        let path = self.0.join(folder);
+        let listed = fs::read_dir(&path)
+            .and_then(|entries| entries.map(|entry| Ok(Self::at(entry?.path()))).collect());
+        inquiry::optional(&path, listed).unwrap_or_default()
     }
 }
 

@@ -17,7 +17,7 @@ use super::qcow2::container_residue;
 use super::shredder::Shredder;
 use super::{erase, qemu, remarks, view};
 use crate::base::{IoFault, Result};
-use crate::finding::{Limit, StorageLimit};
+use crate::finding::Limit;
 use crate::store::blocks::{check_range, check_writable, span};
 use crate::store::device::MediumId;
 use crate::store::raw::Raw;
@@ -346,7 +346,14 @@ impl Store for Image {
 
     fn limits(&self, purpose: Purpose) -> Vec<Limit> {
         let state = self.state.read();
-        remarks::of_image(&state.top, &state.survey, purpose)
+        let mut limits = remarks::of_image(&state.top, &state.survey, purpose);
+        let below = state.below.iter().flat_map(Layer::files).filter(|_| purpose != Purpose::Erase);
+        for limit in below.flat_map(Raw::limits_of_reading).map(Limit::from) {
+            if !limits.contains(&limit) {
+                limits.push(limit);
+            }
+        }
+        limits
     }
 
     fn leftovers(&self, progress: Progress<'_>) -> io::Result<Option<Leftovers>> {
@@ -376,15 +383,9 @@ impl Store for Image {
 
     fn writes_by_others(&self) -> io::Result<WriteCount> {
         let state = self.state.read();
-        Ok(match (state.top.file.writes_by_others()?, state.stamp()) {
-            (WriteCount::Counted { sectors, .. }, file_times) => {
-                WriteCount::Counted { sectors, file_times }
-            }
-            (_, Some(times)) => WriteCount::FileTimes(times),
-            (_, None) => {
-                WriteCount::Unobservable(StorageLimit::WritesUnseen("nothing counts them").into())
-            }
-        })
+        let mut others = state.layers().flat_map(Layer::files).skip(1);
+        let top = state.top.file.writes_by_others()?;
+        others.try_fold(top, |all, file| Ok(all.and(file.writes_by_others()?)))
     }
 
     fn drop_page_caches(&self) -> io::Result<()> {

@@ -5,18 +5,17 @@ use std::io;
 use std::ops::Range;
 
 use parking_lot::Mutex;
-use rustix::fs::{SeekFrom, fstatfs, seek};
+use rustix::fs::{SeekFrom, seek};
 use rustix::io::Errno;
 
 use crate::store::Extent;
+use crate::store::device::file_system::{FileSystem, Map};
 use crate::sys::file::{MappedExtent, has_unsaved_pages, map_extents};
-
-const EXT4_MAGIC: u32 = 0xEF53;
 
 /// How a medium tells storage from holes.
 pub enum Allocation {
     /// By FIEMAP, which unlike `SEEK_DATA` shows unwritten extents: they can hold old data.
-    Mapped,
+    Mapped(Map),
     /// By `SEEK_DATA`, which is the whole truth on tmpfs. `SEEK_HOLE` walks every page up to the
     /// next hole there, so the last run of data is remembered.
     Sought { known_data: Mutex<Range<u64>> },
@@ -25,13 +24,11 @@ pub enum Allocation {
 }
 
 impl Allocation {
-    pub fn of_file(file: &File, in_memory: bool) -> Self {
-        if in_memory {
-            Self::sought()
-        } else if map_extents(file, 0..1, false).is_ok() {
-            Self::Mapped
-        } else {
-            Self::Unknown
+    pub fn of_file(file: &File) -> Self {
+        match FileSystem::of(file).map {
+            Map::Seek => Self::sought(),
+            Map::Untrusted => Self::Unknown,
+            map => map_extents(file, 0..1, false).map_or(Self::Unknown, |_| Self::Mapped(map)),
         }
     }
 
@@ -49,7 +46,7 @@ impl Allocation {
     /// The runs of `range` that occupy storage, in order. Only with `sync` is that certain.
     pub fn occupied<'a>(&'a self, file: &'a File, range: Range<u64>, sync: bool) -> Runs<'a> {
         match self {
-            Self::Mapped => {
+            Self::Mapped(_) => {
                 // Extents merge as they are written, so one can reach back into the last batch.
                 let mut at = range.start;
                 Box::new(mapped(file, range.clone(), sync).map(move |extent| {
@@ -74,11 +71,11 @@ impl Allocation {
     /// See [`super::Blocks::extents`].
     pub fn extents(&self, file: &File, range: Range<u64>, limit: usize) -> io::Result<Vec<Extent>> {
         let (mut extents, mut at) = (Vec::new(), range.start);
-        let mut holes = HoleCheck { file, is_map_enough: None, next_data: 0 };
+        let mut holes = HoleCheck { file, next_data: 0 };
         for run in self.occupied(file, range.clone(), false).chain([Ok(range.end..range.end)]) {
             let run = run?;
             let data = match self {
-                Self::Mapped if at < run.start => holes.true_end(at..run.start)?,
+                Self::Mapped(map) if at < run.start => holes.true_end(at..run.start, *map)?,
                 _ => at.max(run.start),
             };
             Extent::append(&mut extents, at..data, true);
@@ -97,22 +94,18 @@ impl Allocation {
 /// but it walks over every unwritten extent up to the next data, so it is the last resort.
 struct HoleCheck<'a> {
     file: &'a File,
-    is_map_enough: Option<bool>,
     /// The last answer of `SEEK_DATA`.
     next_data: u64,
 }
 
 impl HoleCheck<'_> {
     /// How far a range that the map left out really is a hole.
-    fn true_end(&mut self, hole: Range<u64>) -> io::Result<u64> {
-        // ext4 answers both questions from the same table, which lists delayed allocations too.
-        let is_ext4 = || fstatfs(self.file).is_ok_and(|stat| stat.f_type as u32 == EXT4_MAGIC);
-        if *self.is_map_enough.get_or_insert_with(is_ext4) {
-            return Ok(hole.end);
-        }
+    fn true_end(&mut self, hole: Range<u64>, map: Map) -> io::Result<u64> {
         // Pages that were written out after the map was taken show in a second one.
-        if has_unsaved_pages(self.file, &hole).is_ok_and(|has| !has)
-            && map_extents(self.file, hole.clone(), false)?.is_empty()
+        if map == Map::Extents
+            || map == Map::ExtentsOnceSaved
+                && has_unsaved_pages(self.file, &hole).is_ok_and(|has| !has)
+                && map_extents(self.file, hole.clone(), false)?.is_empty()
         {
             return Ok(hole.end);
         }

@@ -5,7 +5,7 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 
-use rustix::fs::{AtFlags, StatxFlags, statx};
+use rustix::fs::{AtFlags, StatxAttributes, StatxFlags, statx};
 
 use crate::store::device::MediumId;
 use crate::store::device::claim::Claim;
@@ -36,9 +36,13 @@ impl Direct {
             return Err(io::Error::other("it was replaced while it was being opened"));
         }
         rustix::fs::fcntl_setfl(&file, rustix::fs::OFlags::DIRECT)?;
-        let stated = statx(&file, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN)
-            .ok()
-            .filter(|stat| stat.stx_mask & StatxFlags::DIOALIGN.bits() != 0);
+        let stat = statx(&file, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN).ok();
+        let stated = stat.filter(|stat| stat.stx_mask & StatxFlags::DIOALIGN.bits() != 0);
+        // Before Linux 6.1 only these show that ext4 will fall back to the page cache.
+        let cached = StatxAttributes::ENCRYPTED | StatxAttributes::VERITY;
+        if stated.is_none() && stat.is_some_and(|stat| stat.stx_attributes.intersects(cached)) {
+            return Ok(None);
+        }
         let (memory_alignment, unit) = match stated {
             Some(stat) => (stat.stx_dio_mem_align as usize, stat.stx_dio_offset_align as usize),
             None if claim.sysfs.is_some() => {

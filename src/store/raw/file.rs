@@ -15,12 +15,13 @@ use super::allocation::{Allocation, Runs};
 use super::direct::Direct;
 use super::no_wait::NoWait;
 use super::unreached;
+use super::writes::{self, Watch};
 use crate::base::IoFault;
 use crate::finding::{DeviceLimit, Limit, StorageLimit};
 use crate::store::blocks::{self, FlushGuard, check_range, span};
-use crate::store::device::MediumId;
 use crate::store::device::claim::Claim;
-use crate::store::device::{self, caches, partitions};
+use crate::store::device::file_system::{FileSystem, Placement};
+use crate::store::device::{self, caches, inquiry, partitions};
 use crate::store::image::container;
 use crate::store::overwrite::Overwrite;
 use crate::store::{
@@ -47,6 +48,8 @@ pub struct Raw {
     /// Changes when a device's medium does.
     disk_sequence: Option<String>,
     direct: Option<Direct>,
+    /// The file system, if its cache may answer even a direct read.
+    caching_system: Option<&'static str>,
     /// On tmpfs the page cache is the medium.
     in_memory: bool,
     allocation: Allocation,
@@ -64,7 +67,8 @@ impl Raw {
     pub fn new(claim: Claim, access: Access) -> io::Result<Self> {
         let writable = access.writes();
         let is_file = claim.sysfs.is_none();
-        let in_memory = is_file && unreached::is_in_memory(&claim.file);
+        let system = is_file.then(|| FileSystem::of(&claim.file));
+        let in_memory = system.is_some_and(|it| it.placement == Placement::InMemory);
         let origin = device::origin(&claim)?;
         let size = reachable_bytes(&claim, &origin)?;
         let tail = seek(&claim.file, SeekFrom::End(0))?.saturating_sub(size);
@@ -73,11 +77,12 @@ impl Raw {
             size: size.into(),
             writable,
             writes_through: access == Access::Erase && !is_file,
-            disk_sequence: disk_sequence(&claim),
+            disk_sequence: disk_sequence(&claim)?,
             direct: if in_memory { None } else { Direct::open(&claim, writable)? },
+            caching_system: system.filter(|it| !it.reads_directly).map(|it| it.name),
             in_memory,
             allocation: match is_file {
-                true => Allocation::of_file(&claim.file, in_memory),
+                true => Allocation::of_file(&claim.file),
                 false => Allocation::Unknown,
             },
             flushes: FlushGuard::default(),
@@ -92,11 +97,18 @@ impl Raw {
         })
     }
 
+    /// The file's times, whatever they are worth. [`Store::writes_by_others`] says what that is.
     pub fn change_stamp(&self) -> Option<String> {
-        let stat = self.claim.sole_file()?.metadata().ok()?;
-        let (changed, modified) = (stat.ctime(), stat.mtime());
-        let (changed_ns, modified_ns) = (stat.ctime_nsec(), stat.mtime_nsec());
-        Some(format!("{} {changed}.{changed_ns:09} {modified}.{modified_ns:09}", stat.len()))
+        Some(writes::stamp(&self.claim.sole_file()?.metadata().ok()?))
+    }
+
+    /// Why a read-back may not come from the medium, or may miss another program's write.
+    pub fn limits_of_reading(&self) -> impl Iterator<Item = StorageLimit> {
+        let cached = match self.direct {
+            None => (!self.in_memory).then_some(StorageLimit::NoDirectIo),
+            Some(_) => self.caching_system.map(StorageLimit::DirectIoUntrusted),
+        };
+        cached.into_iter().chain(Watch::of(&self.claim).limits())
     }
 
     pub fn is_scsi(&self) -> bool {
@@ -157,7 +169,7 @@ impl Raw {
         if self.cache_suspect.load(SeqCst) {
             // A failure is final, and every run reports it from a flush of its own.
             let _ = self.flush();
-            for cached in self.claim.backing.iter().chain(&self.claim.deeper) {
+            for cached in &self.claim.mapped {
                 fadvise(cached, 0, None, Advice::DontNeed)?;
             }
             self.cache_suspect.store(false, SeqCst);
@@ -214,7 +226,11 @@ impl Raw {
                 Contents::Generated(_) => Box::new(std::iter::once(Ok(range.clone()))),
             }
         };
-        let total = runs().map(|run| run.map(|run| run.end - run.start)).sum::<io::Result<_>>()?;
+        let mut total = 0;
+        for (index, run) in (1..).zip(runs()) {
+            total += run.map(|run| run.end - run.start)?;
+            IoFault::unless_stopped(index % EXTENT_BATCH != 0 || progress(0, self.size()))?;
+        }
         let write = &|data: &[u8], offset| self.write_through(data, offset);
         Overwrite {
             contents,
@@ -231,7 +247,7 @@ impl Raw {
     /// Blocks preallocated past the end can only be reached by making the file longer for a
     /// moment. Cutting it back frees them, so that waits until they all hold zeros.
     fn overwrite_past_end(&self) -> io::Result<()> {
-        if matches!(self.allocation, Allocation::Mapped) {
+        if matches!(self.allocation, Allocation::Mapped(_)) {
             let block = rustix::fs::fstatvfs(self.file())?.f_frsize.clamp(1, 4096);
             let past_end = self.size().next_multiple_of(block)..END_OF_ANY_FILE;
             if self.overwrite_runs(past_end, Contents::Zeros, &|_, _| true)? > 0 {
@@ -246,13 +262,9 @@ impl Raw {
     fn check_size(&self) -> io::Result<()> {
         let expected = self.size();
         match seek(self.file(), SeekFrom::End(0))? {
-            now if now < expected => Err(self.resized(now)),
+            now if now < expected => Err(blocks::resized(expected, now)),
             _ => Ok(()),
         }
-    }
-
-    fn resized(&self, now: u64) -> io::Error {
-        lost(format!("its size changed from {} to {now} bytes", self.size()))
     }
 }
 
@@ -266,8 +278,8 @@ fn lost(why: String) -> io::Error {
     io::Error::new(io::ErrorKind::UnexpectedEof, why)
 }
 
-fn disk_sequence(claim: &Claim) -> Option<String> {
-    claim.sysfs.as_ref()?.disk().text("diskseq")
+fn disk_sequence(claim: &Claim) -> io::Result<Option<String>> {
+    inquiry::checked(|| claim.sysfs.as_ref()?.disk().text("diskseq"))
 }
 
 impl Blocks for Raw {
@@ -283,17 +295,17 @@ impl Blocks for Raw {
     fn read_back(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         check_range(&span(offset, buffer), self.size())?;
         // A loop device answers even direct reads from its backing file's cache.
-        if self.claim.backing.is_some() || !self.claim.deeper.is_empty() {
+        if !self.claim.mapped.is_empty() {
             self.evict()?;
         }
-        if let Some(direct) = &self.direct {
-            return direct.read(buffer, offset);
-        }
-        if !self.in_memory {
+        if !self.in_memory && (self.direct.is_none() || self.caching_system.is_some()) {
             self.evict()?;
             fadvise(self.file(), 0, None, Advice::DontNeed)?;
         }
-        self.file().read_exact_at(buffer, offset)
+        match &self.direct {
+            Some(direct) => direct.read(buffer, offset),
+            None => self.file().read_exact_at(buffer, offset),
+        }
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
@@ -424,9 +436,7 @@ impl Store for Raw {
 
     fn limits(&self, purpose: Purpose) -> Vec<Limit> {
         let mut limits = unreached::of(&self.claim, purpose);
-        if self.direct.is_none() && !self.in_memory {
-            limits.push(StorageLimit::NoDirectIo);
-        }
+        limits.extend(self.limits_of_reading());
         limits.extend(self.device().and_then(|_| caches::out_of_reach(&self.claim.footprint)));
         // A device is not read when it is opened, since that may be by an onlooker.
         let on_device = || container::Container::recognise(self).ok().flatten();
@@ -442,12 +452,13 @@ impl Store for Raw {
     fn check_unchanged(&self) -> io::Result<()> {
         let now = reachable_bytes(&self.claim, &self.origin)?;
         if now != self.size() {
-            return Err(self.resized(now));
+            return Err(blocks::resized(self.size(), now));
         }
-        if MediumId::at(&self.claim.path).is_some_and(|now| now != self.claim.medium)
-            || disk_sequence(&self.claim) != self.disk_sequence
-        {
+        if self.claim.is_replaced()? || disk_sequence(&self.claim)? != self.disk_sequence {
             return Err(lost("it was replaced".into()));
+        }
+        if self.claim.is_remapped()? {
+            return Err(lost("it no longer maps the same bytes".into()));
         }
         if self.file().metadata()?.nlink() == 0 {
             return Err(lost("it was deleted".into()));
@@ -460,18 +471,8 @@ impl Store for Raw {
     }
 
     fn writes_by_others(&self) -> io::Result<WriteCount> {
-        let file_times = self.change_stamp();
-        let count = || self.claim.sysfs.as_ref()?.sectors_changed();
-        if count().is_some() {
-            self.drop_page_caches()?;
-        }
-        Ok(match (count(), file_times) {
-            (Some(sectors), file_times) => WriteCount::Counted { sectors, file_times },
-            (None, Some(times)) => WriteCount::FileTimes(times),
-            (None, None) => {
-                WriteCount::Unobservable(StorageLimit::WritesUnseen("nothing counts them").into())
-            }
-        })
+        self.drop_page_caches()?;
+        inquiry::checked(|| Watch::of(&self.claim))?.count()
     }
 
     fn files(&self) -> Vec<DiskFile> {

@@ -4,6 +4,7 @@ pub mod allocation;
 mod direct;
 mod file;
 mod no_wait;
-pub mod unreached;
+mod unreached;
+mod writes;
 
 pub use file::Raw;

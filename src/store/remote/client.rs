@@ -4,13 +4,14 @@ use std::io;
 use std::ops::Range;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use parking_lot::RwLock;
 
 use super::connection::Connection;
-use super::exchange::{Answer, Connections, Operation};
-use super::handshake::{Description, Handshake};
+use super::exchange::{Answer, Connections, Operation, Route, TICK};
+use super::handshake::{Description, Handshake, refusal};
 use super::stream::Peer;
 use super::uri::Uri;
 use crate::base::IoFault;
@@ -31,6 +32,8 @@ const MAX_REQUEST_BYTES: u64 = MIB;
 const MAX_STATUS_BYTES: u64 = 2 * GIB;
 /// From a sector to the largest minimum that the protocol allows.
 const BLOCK_SIZES: [u64; 8] = [512, 1024, 2048, 4096, 8192, 16384, 32768, 65536];
+/// The length of a witness. See [`Client::is_witness`].
+const SECTOR: usize = 512;
 const WRITERS: u64 = 16;
 /// Bounds the memory of an allocation map. Past it, the rest of the export counts as allocated.
 const MAX_RUNS: usize = 1 << 20;
@@ -38,6 +41,8 @@ const MAX_RUNS: usize = 1 << 20;
 pub struct Client {
     connections: Connections,
     description: Description,
+    /// How to connect again, if the server had room for all the connections that were wanted.
+    further: Option<(Peer, Handshake)>,
     writable: bool,
     /// Requests start and end at multiples of this, or at the end of the export.
     block: u64,
@@ -68,11 +73,19 @@ impl Client {
             let further = || peer.connect(timeout).and_then(|socket| handshake.run(socket)).ok();
             match (connections.all.len() < most).then(further).flatten() {
                 Some((next, same)) if same == description => stream = next,
+                Some((_, other)) if other.size != description.size => {
+                    return Err(refusal(
+                        "two connections found disks of different sizes",
+                        "name one server, not a load balancer; or wait until the resize is over",
+                    ));
+                }
                 _ => break,
             }
         }
         let (longest, writing) = (MAX_REQUEST_BYTES.into(), RwLock::default());
-        let mut client = Self { connections, description, writable, block: 1, longest, writing };
+        let further = (connections.all.len() == CONNECTIONS).then_some((peer, handshake));
+        let mut client =
+            Self { connections, description, further, writable, block: 1, longest, writing };
         match client.description.block_sizes {
             Some(sizes) => {
                 client.block = sizes.minimum.into();
@@ -88,8 +101,9 @@ impl Client {
         let is_taken = |block: &u64| {
             let mut probe = vec![0; self.size().min(*block) as usize];
             let parts = pieces(span(0, &probe), *block);
-            let answer = self.connections.exchange(&mut Operation::Read(&mut probe), 0, parts);
-            !answer.is_ok_and(|answer| is_invalid(&answer))
+            let mut read = Operation::Read(&mut probe);
+            let answer = self.connections.exchange(&mut read, 0, parts, Route::Any);
+            !answer.is_ok_and(|answer| is_rejected(&answer, Code::Invalid))
         };
         BLOCK_SIZES.into_iter().find(is_taken).unwrap_or(BLOCK_SIZES[0])
     }
@@ -105,6 +119,31 @@ impl Client {
     /// Fails once the connection is lost.
     pub fn check(&self) -> io::Result<()> {
         self.connections.shared.pending.check()
+    }
+
+    pub(super) fn connection_count(&self) -> usize {
+        self.connections.all.len()
+    }
+
+    /// The size that the server tells a new client, if it takes one. A connection keeps its first.
+    pub(super) fn present_size(&self) -> io::Result<Option<u64>> {
+        let Some((peer, handshake)) = self.further.clone() else { return Ok(None) };
+        let ((found, answer), began) = (mpsc::channel(), Instant::now());
+        let ask = move || {
+            let (stream, export) = handshake.run(peer.connect(FURTHER_HANDSHAKE_TIMEOUT)?)?;
+            drop(Connection::start(stream, None, &Default::default()));
+            found.send(export.size).map_err(io::Error::other)
+        };
+        std::thread::Builder::new().name("nbd-size".into()).spawn(ask)?;
+        while began.elapsed() < HANDSHAKE_TIMEOUT {
+            match answer.recv_timeout(TICK) {
+                Err(RecvTimeoutError::Timeout) => {
+                    self.connections.shared.pending.check_patience(began, began)?;
+                }
+                answer => return Ok(answer.ok()),
+            }
+        }
+        Ok(None)
     }
 
     /// See [`crate::store::Store::stop_waiting`].
@@ -196,19 +235,45 @@ impl Client {
         range.start / self.block * self.block..end
     }
 
-    fn fetch(&self, blocks: &Range<u64>) -> io::Result<Vec<u8>> {
-        let mut bytes = vec![0; (blocks.end - blocks.start) as usize];
-        self.transfer(Operation::Read(&mut bytes), blocks).map(|()| bytes)
+    /// One address may lead to two disks. So a lone sector is written over the first connection,
+    /// and read back over each. An erase's witnesses then show a second disk, and leave it whole.
+    fn is_witness(&self, bytes: &[u8]) -> bool {
+        self.writable && bytes.len() == SECTOR
     }
 
-    /// A server that has not told its limits shows them by the requests that it turns down.
-    fn transfer(&self, mut operation: Operation, blocks: &Range<u64>) -> io::Result<()> {
+    fn read(&self, buffer: &mut [u8], offset: u64, route: Route) -> io::Result<()> {
+        let range = span(offset, buffer);
+        check_range(&range, self.size())?;
+        let blocks = self.widened(&range);
+        if blocks == range {
+            return self.transfer(Operation::Read(buffer), &blocks, route);
+        }
+        let around = self.fetch(&blocks, route)?;
+        buffer.copy_from_slice(&around[(offset - blocks.start) as usize..][..buffer.len()]);
+        Ok(())
+    }
+
+    fn fetch(&self, blocks: &Range<u64>, route: Route) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; (blocks.end - blocks.start) as usize];
+        self.transfer(Operation::Read(&mut bytes), blocks, route).map(|()| bytes)
+    }
+
+    /// A server that has not told its limits shows them by the requests that it turns down. Any
+    /// server may find a read too long to answer in one chunk (the protocol's `NBD_CMD_FLAG_DF`).
+    fn transfer(
+        &self,
+        mut operation: Operation,
+        blocks: &Range<u64>,
+        route: Route,
+    ) -> io::Result<()> {
         let mut longest = self.longest.load(Relaxed);
         loop {
             let parts = pieces(blocks.clone(), longest);
-            let answer = self.connections.exchange(&mut operation, blocks.start, parts)?;
+            let answer = self.connections.exchange(&mut operation, blocks.start, parts, route)?;
             let tried = longest.min(blocks.end - blocks.start);
-            if self.description.block_sizes.is_none() && is_invalid(&answer) && tried > self.block {
+            let may_be_too_long = is_rejected(&answer, Code::Overflow)
+                || self.description.block_sizes.is_none() && is_rejected(&answer, Code::Invalid);
+            if may_be_too_long && tried > self.block {
                 longest = tried.next_power_of_two() / 2;
                 continue;
             }
@@ -220,12 +285,17 @@ impl Client {
     }
 
     fn chore(&self, chore: Chore, range: Range<u64>) -> io::Result<Answer> {
-        self.connections.exchange(&mut Operation::Chore(chore), 0, std::iter::once(range))
+        self.connections.exchange(
+            &mut Operation::Chore(chore),
+            0,
+            std::iter::once(range),
+            Route::Any,
+        )
     }
 }
 
-fn is_invalid(answer: &Answer) -> bool {
-    answer.as_ref().is_err_and(|rejection| rejection.failure.code == Code::Invalid)
+fn is_rejected(answer: &Answer, code: Code) -> bool {
+    answer.as_ref().is_err_and(|rejection| rejection.failure.code == code)
 }
 
 impl Blocks for Client {
@@ -234,19 +304,25 @@ impl Blocks for Client {
     }
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        let range = span(offset, buffer);
-        check_range(&range, self.size())?;
-        let blocks = self.widened(&range);
-        if blocks == range {
-            return self.transfer(Operation::Read(buffer), &blocks);
-        }
-        let around = self.fetch(&blocks)?;
-        buffer.copy_from_slice(&around[(offset - blocks.start) as usize..][..buffer.len()]);
-        Ok(())
+        self.read(buffer, offset, Route::Any)
     }
 
     fn read_back(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        self.read_at(buffer, offset)
+        if !self.is_witness(buffer) {
+            return self.read_at(buffer, offset);
+        }
+        self.read(buffer, offset, Route::Only(0))?;
+        let mut again = [0; SECTOR];
+        for index in 1..self.connection_count() {
+            self.read(&mut again, offset, Route::Only(index))?;
+            if again != *buffer {
+                return Err(IoFault::Lost.error(format!(
+                    "two connections give different data at byte {offset}, so the address leads \
+                     to more than one disk, or another client writes"
+                )));
+            }
+        }
+        Ok(())
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
@@ -254,14 +330,15 @@ impl Blocks for Client {
         check_range(&range, self.size())?;
         blocks::check_writable(self.writable && !self.is_read_only())?;
         let blocks = self.widened(&range);
+        let route = if self.is_witness(data) { Route::Only(0) } else { Route::Any };
         if blocks == range {
             let _with_others = self.writing.read();
-            return self.transfer(Operation::Write(data), &blocks);
+            return self.transfer(Operation::Write(data), &blocks, route);
         }
         let _alone = self.writing.write();
-        let mut around = self.fetch(&blocks)?;
+        let mut around = self.fetch(&blocks, route)?;
         around[(offset - blocks.start) as usize..][..data.len()].copy_from_slice(data);
-        self.transfer(Operation::Write(&around), &blocks)
+        self.transfer(Operation::Write(&around), &blocks, route)
     }
 
     /// Sends real zeros: a server may answer trim and write-zeroes by only unmapping. Holes stay.

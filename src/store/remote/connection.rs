@@ -6,7 +6,8 @@ use std::io::{self, Read};
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
-use std::thread::{Builder, JoinHandle};
+use std::thread::Builder;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -20,6 +21,9 @@ const PIECE_BYTES: u64 = 256 << 10;
 /// Room for the 2^20 extents that the protocol lets a server send at once.
 const MAX_PAYLOAD_BYTES: u32 = 4 + (8 << 20);
 const MAX_SPARE_BUFFERS: usize = 32;
+/// A chunk for each 64 bytes of the longest request. More would only take our memory.
+const MAX_CHUNKS: usize = 1 << 14;
+const GOODBYE_TIMEOUT: Duration = Duration::from_millis(250);
 
 static ZEROS: [u8; PIECE_BYTES as usize] = [0; PIECE_BYTES as usize];
 
@@ -66,7 +70,8 @@ pub struct Connection {
     shared: Arc<Shared>,
     socket: Socket,
     outbox: Sender<Outbound>,
-    sender: Option<JoinHandle<()>>,
+    /// Disconnects when the sending thread ends.
+    sending: Mutex<Receiver<()>>,
 }
 
 impl Connection {
@@ -79,11 +84,12 @@ impl Connection {
         let Stream { incoming, outgoing } = stream;
         let (socket, (outbox, queue)) = (outgoing.socket.clone(), mpsc::channel());
         socket.set_timeout(None)?;
-        let for_sender = shared.clone();
-        let sender = Builder::new()
-            .name("nbd-send".into())
-            .spawn(move || send_all(outgoing, &queue, &for_sender))?;
-        let connection = Self { shared: shared.clone(), socket, outbox, sender: Some(sender) };
+        let (for_sender, (is_sending, sending)) = (shared.clone(), mpsc::channel());
+        Builder::new().name("nbd-send".into()).spawn(move || {
+            send_all(outgoing, &queue, &for_sender);
+            drop(is_sending);
+        })?;
+        let connection = Self { shared: shared.clone(), socket, outbox, sending: sending.into() };
         let replies =
             Replies { incoming, allocation, shared: shared.clone(), begun: HashMap::new() };
         Builder::new().name("nbd-receive".into()).spawn(move || replies.receive_all())?;
@@ -105,10 +111,10 @@ impl Drop for Connection {
     fn drop(&mut self) {
         self.say_goodbye();
         // A server that owes replies may not be reading either.
-        if !self.shared.pending.is_empty() {
-            self.socket.hang_up();
+        if self.shared.pending.is_empty() {
+            let _ = self.sending.get_mut().recv_timeout(GOODBYE_TIMEOUT);
         }
-        let _ = self.sender.take().map(JoinHandle::join);
+        self.socket.hang_up();
     }
 }
 
@@ -151,6 +157,9 @@ impl Begun {
         let inside = asked.start <= range.start && range.end <= asked.end && !range.is_empty();
         if !inside || !matches!(request.command, Command::Read { .. }) {
             return Err(violation("it sent data that was not asked for"));
+        }
+        if self.covered.len() == MAX_CHUNKS {
+            return Err(violation("it cut a reply into too many chunks"));
         }
         self.covered.push(range.clone());
         self.covered_bytes += range.end - range.start;

@@ -19,7 +19,14 @@ use crate::wire::nbd::request::{Chore, Command};
 /// Requests that one call has in flight.
 const WINDOW: usize = 16;
 /// How often a waiting caller looks whether it should give up.
-const TICK: Duration = Duration::from_millis(50);
+pub const TICK: Duration = Duration::from_millis(50);
+
+/// Which connection takes a request.
+#[derive(Clone, Copy)]
+pub enum Route {
+    Any,
+    Only(usize),
+}
 
 pub enum Operation<'a> {
     Read(&'a mut [u8]),
@@ -69,10 +76,11 @@ impl Connections {
         operation: &mut Operation,
         offset: u64,
         parts: impl Iterator<Item = Range<u64>>,
+        route: Route,
     ) -> io::Result<Answer> {
         let mut cookies = Vec::new();
         let answer = self.outwait_abandoned().and_then(|()| {
-            let answer = self.run(operation, offset, parts, &mut cookies);
+            let answer = self.run(operation, offset, parts, route, &mut cookies);
             answer.inspect_err(|_| self.shared.pending.abandon(&cookies))
         });
         // A server that is shutting down waits for its clients to leave.
@@ -88,7 +96,7 @@ impl Connections {
         let began = Instant::now();
         while self.shared.pending.has_abandoned() {
             std::thread::sleep(TICK);
-            self.shared.pending.check_patience(began)?;
+            self.shared.pending.check_patience(began, began)?;
         }
         Ok(())
     }
@@ -98,25 +106,28 @@ impl Connections {
         operation: &mut Operation,
         start: u64,
         mut parts: impl Iterator<Item = Range<u64>>,
+        route: Route,
         cookies: &mut Vec<u64>,
     ) -> io::Result<Answer> {
         let (caller, notices) = mpsc::channel();
-        let (mut answer, mut in_flight, mut heard) = (Ok(Vec::new()), 0, Instant::now());
+        let began = Instant::now();
+        let (mut answer, mut in_flight, mut heard) = (Ok(Vec::new()), 0, began);
         loop {
             while in_flight < WINDOW
                 && answer.is_ok()
                 && let Some(part) = parts.next()
             {
-                cookies.push(self.send(operation, start, part, &caller)?);
+                cookies.push(self.send(operation, start, part, route, &caller)?);
                 in_flight += 1;
             }
             if in_flight == 0 {
                 return Ok(answer);
             }
-            let Ok(notice) = notices.recv_timeout(TICK) else {
-                self.shared.pending.check_patience(heard)?;
-                continue;
-            };
+            // Also while answers come: a server may drip them.
+            if began.elapsed() >= TICK {
+                self.shared.pending.check_patience(began, heard)?;
+            }
+            let Ok(notice) = notices.recv_timeout(TICK) else { continue };
             heard = Instant::now();
             match (notice, &mut *operation) {
                 (Notice::Data { offset, bytes }, Operation::Read(buffer)) => {
@@ -142,6 +153,7 @@ impl Connections {
         operation: &Operation,
         start: u64,
         range: Range<u64>,
+        route: Route,
         caller: &Sender<Notice>,
     ) -> io::Result<u64> {
         let (command, payload) = match operation {
@@ -158,7 +170,11 @@ impl Connections {
         } else {
             message.bytes.extend_from_slice(payload);
         }
-        self.all[self.turn.fetch_add(1, Relaxed) % self.all.len()].send(message);
+        let index = match route {
+            Route::Any => self.turn.fetch_add(1, Relaxed) % self.all.len(),
+            Route::Only(index) => index,
+        };
+        self.all[index].send(message);
         Ok(cookie)
     }
 }

@@ -8,6 +8,7 @@ use super::handshake::cannot_connect;
 use super::{Client, Uri};
 use crate::base::{Error, Result};
 use crate::finding::{Limit, StorageLimit};
+use crate::store::blocks;
 use crate::store::device::identity::derived_serial;
 use crate::store::image::container::Container;
 use crate::store::{
@@ -118,6 +119,9 @@ impl Store for Remote {
             Some(_) => StorageLimit::RemoteHolesSkipped,
             None => StorageLimit::RemoteWithoutMap,
         }));
+        limits.push(StorageLimit::RemoteSizeAsOpened);
+        let (count, witnessed) = (self.client.connection_count(), purpose == Purpose::Erase);
+        limits.extend((count > 1).then_some(StorageLimit::RemoteConnections { count, witnessed }));
         if self.writable && !export.has(flag::FLUSH) {
             limits.push(StorageLimit::RemoteWithoutFlush);
         }
@@ -126,7 +130,11 @@ impl Store for Remote {
     }
 
     fn check_unchanged(&self) -> io::Result<()> {
-        self.client.check()
+        self.client.check()?;
+        match self.client.present_size()?.filter(|now| *now != self.size()) {
+            Some(now) => Err(blocks::resized(self.size(), now)),
+            None => Ok(()),
+        }
     }
 
     fn files(&self) -> Vec<DiskFile> {
@@ -162,7 +170,8 @@ impl Store for Remote {
     }
 
     fn writes_by_others(&self) -> io::Result<WriteCount> {
-        Ok(WriteCount::Unobservable(StorageLimit::WritesUnseen("nothing counts them").into()))
+        let why = "an NBD server does not tell of its other clients";
+        Ok(WriteCount::Unobservable(StorageLimit::WritesUnseen(why).into()))
     }
 
     fn device(&self) -> Option<&File> {

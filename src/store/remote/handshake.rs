@@ -35,14 +35,15 @@ impl Description {
 }
 
 /// What to ask each connection for.
-pub struct Handshake<'a> {
-    export: &'a [u8],
+#[derive(Clone)]
+pub struct Handshake {
+    export: Vec<u8>,
     tls: Option<(Arc<ClientConfig>, ServerName<'static>)>,
 }
 
-impl<'a> Handshake<'a> {
-    pub fn new(uri: &'a Uri) -> io::Result<Self> {
-        let mut handshake = Self { export: &uri.export, tls: None };
+impl Handshake {
+    pub fn new(uri: &Uri) -> io::Result<Self> {
+        let mut handshake = Self { export: uri.export.clone(), tls: None };
         if let Some(tls) = &uri.tls {
             let config = super::certificates::client_config(tls.certificates.as_deref());
             let name = ServerName::try_from(uri.certified_name().to_owned()).map_err(|_| {
@@ -86,11 +87,11 @@ impl<'a> Handshake<'a> {
         }
         self.start_tls(stream)?;
         if ask(stream, &Question::bare(code::STRUCTURED_REPLY), &mut found)?.is_none()
-            && ask(stream, &Question::select_allocation(self.export), &mut found)?.is_some()
+            && ask(stream, &Question::select_allocation(&self.export), &mut found)?.is_some()
         {
             found.allocation = None;
         }
-        match ask(stream, &Question::go(self.export), &mut found)? {
+        match ask(stream, &Question::go(&self.export), &mut found)? {
             None => Ok(found),
             Some((denial, _)) if denial == Denial::Unsupported as u32 => {
                 self.choose_by_name(stream, client, found)
@@ -124,7 +125,7 @@ impl<'a> Handshake<'a> {
         client: ClientFlags,
         found: Description,
     ) -> io::Result<Description> {
-        stream.outgoing.send(&Question::export_name(self.export).encode())?;
+        stream.outgoing.send(&Question::export_name(&self.export).encode())?;
         let size = u64::from_be_bytes(stream.incoming.array()?);
         let flags = u16::from_be_bytes(stream.incoming.array()?);
         if !client.no_zeroes {
@@ -179,7 +180,7 @@ fn denied(denial: u32, why: &str) -> io::Error {
     }
 }
 
-fn refusal(cause: &str, remedy: &str) -> io::Error {
+pub fn refusal(cause: &str, remedy: &str) -> io::Error {
     io::Error::other(Error::refused(cause, remedy))
 }
 

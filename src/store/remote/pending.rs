@@ -15,8 +15,10 @@ use crate::wire::nbd::request::{Chore, Command};
 
 /// Long enough for a server to flush a large cache or to retry a bad sector.
 const REPLY_TIMEOUT: Duration = Duration::from_secs(300);
-/// How long a caller still waits for a silent server after a stop.
+/// How long a caller still waits for the server after a stop.
 const STOP_GRACE: Duration = Duration::from_secs(2);
+/// How long each of the calls waits that the run then makes on its way out.
+const LATE_GRACE: Duration = Duration::from_secs(1);
 /// A stop also covers calls that begin this soon after it. The run may have been about to make one.
 const STOP_LASTS: Duration = Duration::from_secs(10);
 
@@ -131,20 +133,21 @@ impl Pending {
         self.0.lock().stopped = Some(Instant::now());
     }
 
-    /// Fails if a caller that has heard nothing since `heard` should wait no longer.
-    pub fn check_patience(&self, heard: Instant) -> io::Result<()> {
+    /// Fails if a call that `began` then, and has `heard` nothing since, should wait no longer.
+    pub fn check_patience(&self, began: Instant, heard: Instant) -> io::Result<()> {
         let mut state = self.0.lock();
         if heard.elapsed() > REPLY_TIMEOUT {
             state.lost.get_or_insert("the server stopped answering".into());
         }
         state.check()?;
         let Some(stopped) = state.stopped else { return Ok(()) };
-        let stop = || Err(IoFault::Stopped.error("it was stopped while the NBD server was silent"));
+        let stop =
+            || Err(IoFault::Stopped.error("it was stopped while waiting for the NBD server"));
         // The grace is given once, however many more calls the run makes on its way out.
         if !state.abandoned.is_empty() {
             return stop();
         }
-        let applies = heard < stopped + STOP_LASTS;
-        if applies && heard.max(stopped).elapsed() > STOP_GRACE { stop() } else { Ok(()) }
+        let deadline = (stopped + STOP_GRACE).max(began + LATE_GRACE);
+        if began < stopped + STOP_LASTS && Instant::now() > deadline { stop() } else { Ok(()) }
     }
 }

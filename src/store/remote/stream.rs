@@ -19,6 +19,7 @@ const RECEIVE_BUFFER_BYTES: usize = 64 << 10;
 const SEND_BUFFER_BYTES: usize = 1 << 20;
 
 /// One address of a server. Further connections use it, since a name may stand for several hosts.
+#[derive(Clone)]
 pub enum Peer {
     Tcp(SocketAddr),
     Unix(PathBuf),

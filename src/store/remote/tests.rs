@@ -1,6 +1,6 @@
 //! The client against a scripted server, which answers as no sound one would.
 
-use std::io::{Read, Write};
+use std::io::{self, Read, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::mpsc;
 
@@ -15,6 +15,12 @@ type Cookie = [u8; 8];
 
 /// Connects to a server with the oldest handshake, which answers each request with `reply`.
 fn client_of(mut reply: impl FnMut(Cookie) -> Vec<u8> + Send + 'static) -> Client {
+    client_answered(move |socket, cookie| socket.write_all(&reply(cookie)))
+}
+
+fn client_answered(
+    mut answer: impl FnMut(&mut UnixStream, Cookie) -> io::Result<()> + Send + 'static,
+) -> Client {
     let folder = tempfile::tempdir().unwrap();
     let listener = UnixListener::bind(folder.path().join("s")).unwrap();
     std::thread::spawn(move || {
@@ -25,7 +31,7 @@ fn client_of(mut reply: impl FnMut(Cookie) -> Vec<u8> + Send + 'static) -> Clien
             .unwrap();
         let probe = next_request(&mut socket).unwrap();
         socket.write_all(&data(probe, true, 0, 512)).unwrap();
-        while next_request(&mut socket).is_some_and(|it| socket.write_all(&reply(it)).is_ok()) {}
+        while next_request(&mut socket).is_some_and(|it| answer(&mut socket, it).is_ok()) {}
     });
     Client::connect(&Uri::unix(folder.path().join("s")), true).unwrap()
 }
@@ -126,4 +132,16 @@ fn a_stop_ends_the_wait_and_the_late_failure_of_a_flush_is_not_lost() {
     wake.send(()).unwrap();
     while fault_of_read(&client) == Some(IoFault::Stopped) {}
     assert!(client.flush().unwrap_err().to_string().contains("an earlier flush failed"));
+}
+
+#[test]
+fn a_stop_ends_the_wait_for_a_reply_that_drips() {
+    let client = client_answered(|socket, it| {
+        (0..512).try_for_each(|at| {
+            std::thread::sleep(std::time::Duration::from_millis(20));
+            socket.write_all(&data(it, at == 511, at, 1))
+        })
+    });
+    client.stop_waiting();
+    assert_eq!(fault_of_read(&client), Some(IoFault::Stopped));
 }

@@ -233,3 +233,60 @@ fn a_stop_takes_effect_on_a_silent_server() {
         assert_eq!((code, &scratch.json("report")["verdict"]), (Some(4), &json!("inconclusive")));
     }
 }
+
+#[test]
+fn a_read_that_is_too_long_for_one_chunk_is_made_in_pieces() {
+    needs!("nbdkit");
+    let plugin = "eval get_size='echo 256K' \
+        pread='[ $3 -le 65536 ] || { echo EOVERFLOW >&2; exit 1; }; head -c $3 /dev/zero'";
+    for told in ["", "block_size='echo 512 4096 32M'"] {
+        let scratch = Scratch::new();
+        let _server = nbdkit(&scratch, &format!("{plugin} {told}"));
+        scratch.ok(&format!("nullproof verify {URI}"));
+    }
+}
+
+#[test]
+fn an_absurd_size_is_refused() {
+    needs!("nbdkit");
+    let scratch = Scratch::new();
+    let _server = nbdkit(&scratch, "null 492P");
+    scratch.is_refused(URI, "ready", "over 1 PiB");
+}
+
+#[test]
+fn a_served_export_that_has_grown_does_not_pass() {
+    needs!("nbdkit");
+    let scratch = Scratch::new();
+    scratch.sparse_image("disk", MIB);
+    let _remote = nbdkit(&scratch, "file disk");
+    let _server = scratch.serve(&format!("vm={URI}"));
+    scratch.ok("nullproof verify --control ctl.sock vm");
+    scratch.patch("disk", 2 * MIB - 4, b"data");
+    scratch.run("nullproof verify --control ctl.sock vm").exits(4).says("size changed");
+    scratch.erase_is_refused("--control ctl.sock vm", "disk", "size changed");
+}
+
+#[test]
+fn an_address_that_leads_to_two_disks_passes_no_erase_and_the_second_stays_whole() {
+    needs!("nbdkit", "socat");
+    let scratch = Scratch::new();
+    let _servers = ["a", "b"].map(|disk| {
+        scratch.sparse_image(disk, MIB);
+        scratch.nbd_server(&format!("nbdkit -f -U {disk}.sock -P ready file {disk}"))
+    });
+    // The fourth connection of each run goes to the second disk.
+    let turn = "echo >>turns; [ $(wc -l <turns) = 4 ] && to=b || to=a; exec socat - UNIX:$to.sock";
+    scratch.write("turn", turn);
+    let _balancer = scratch.spawn("socat UNIX-LISTEN:remote.sock,fork 'EXEC:sh turn' 2>/dev/null");
+    wait_for("the balancer", || scratch.path("remote.sock").exists());
+    let run =
+        |command: &str| scratch.run(&format!("rm -f turns; nullproof {command} {URI} --json"));
+    run("verify").exits(0).says("Nothing shows that they all lead to one disk");
+    scratch.marked_image("b", MIB);
+    let before = scratch.read("b");
+    assert_ne!(run("erase --yes").says("more than one disk").json()["verdict"], "passed");
+    assert!(scratch.read("b") == before);
+    scratch.sparse_image("b", 2 * MIB);
+    run("verify").exits(3).says("disks of different sizes");
+}

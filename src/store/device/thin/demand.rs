@@ -4,11 +4,10 @@ use std::fs::File;
 
 use super::pool::{Pool, ThinVolume};
 use crate::base::text::printable;
-use crate::store::device::MediumId;
 use crate::store::device::claim::shown;
 use crate::store::device::sysfs::Sysfs;
+use crate::store::device::{MediumId, inquiry};
 use crate::store::raw::allocation::Allocation;
-use crate::store::raw::unreached::is_in_memory;
 use crate::sys::device_mapper;
 
 /// An erase plants a little over 256 witnesses, and each can take a new block.
@@ -64,7 +63,10 @@ impl Demands {
         let deeper = Route { depth: route.depth + 1, ..route };
         match MediumId::behind(&disk) {
             Some(MediumId::Device(number)) => self.add(&Sysfs::of(number), deeper),
-            Some(file) => self.measured.extend(of_loop_device(&disk, file, route)),
+            Some(file) => match of_loop_device(&disk, file, route) {
+                Some(demand) => self.measured.push(demand),
+                None => self.unmeasured.push(format!("the file behind {}", shown(&disk.node()))),
+            },
             None if may_be_thin(&disk) => {
                 self.unmeasured.push(format!("{}, which may be a thin disk", shown(&disk.node())))
             }
@@ -129,9 +131,9 @@ fn is_mapped(disk: &Sysfs) -> bool {
 
 fn of_loop_device(disk: &Sysfs, medium: MediumId, route: Route) -> Option<Demand> {
     let path = disk.backing_path().filter(|path| MediumId::at(path) == Some(medium))?;
-    let file = File::open(&path).ok()?;
+    let file = inquiry::permitted(&path, File::open(&path))?;
     let start = disk.integer("loop/offset").unwrap_or(0);
-    let allocation = Allocation::of_file(&file, is_in_memory(&file));
+    let allocation = Allocation::of_file(&file);
     let runs = allocation.occupied(&file, start..start.saturating_add(disk.size_bytes()), true);
     let occupied: u64 = runs.map_while(Result::ok).map(|run| run.end - run.start).sum();
     let most = disk.size_bytes().saturating_sub(occupied).min(route.target_bytes);

@@ -9,8 +9,9 @@ use crate::base::units::{self, MIB};
 use crate::base::{Error, IoFault, Obstacle, Result};
 use crate::finding::{Limit, StorageLimit};
 use crate::store::blocks::{PIECE_BYTES, pieces};
-use crate::store::device::MediumId;
+use crate::store::device::claim::cannot_tell;
 use crate::store::device::sysfs::Sysfs;
+use crate::store::device::{MediumId, inquiry};
 use crate::store::{Contents, Progress, Store};
 use crate::sys::AlignedBuffer;
 
@@ -37,7 +38,10 @@ impl DeviceOverwrite {
         let origin = store.origin();
         let Some(MediumId::Device(number)) = origin.medium else { return Ok(Self::default()) };
         // An image on a device is erased in one piece.
-        let demands = Demands::of(&Sysfs::of(number), origin.format.is_none());
+        let demands = inquiry::checked(|| Demands::of(&Sysfs::of(number), origin.format.is_none()))
+            .map_err(|error| {
+                cannot_tell(&format!("what lies beneath {}", origin.location), &error)
+            })?;
         let mut plan = Self { skips_zeros: demands.skips_zeros, ..Self::default() };
         plan.limits.extend(plan.skips_zeros.then(|| StorageLimit::ThinVolume.into()));
         let mut unmeasured = demands.unmeasured;

@@ -1,0 +1,102 @@
+//! What each file system is known to keep to. Of one that is not listed, nothing is trusted.
+
+use std::fs::File;
+
+#[derive(Clone, Copy)]
+pub struct FileSystem {
+    pub name: &'static str,
+    pub placement: Placement,
+    pub times: Times,
+    pub map: Map,
+    /// A read with `O_DIRECT` either bypasses the page cache, or `statx` says that it will not.
+    pub reads_directly: bool,
+}
+
+/// Where a write goes.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Placement {
+    /// Over the old data, for all we know.
+    InPlace,
+    /// To the page cache, which is all the medium there is.
+    InMemory,
+    CopyOnWrite,
+    /// To another machine, where `flock` becomes a byte lock on the whole file.
+    Network,
+    /// Wherever another program or file system puts it.
+    Indirect,
+}
+
+/// Which writes change a file's times.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Times {
+    /// One through a memory mapping too, once the page has been written out.
+    AllWrites,
+    /// Pages are never written out, so a mapping's writes raise no fault.
+    UnmappedWrites,
+    Untrusted,
+}
+
+/// What tells a file's holes.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Map {
+    /// FIEMAP, which lists delayed allocations too.
+    Extents,
+    /// FIEMAP, where the file has no dirty pages.
+    ExtentsOnceSaved,
+    /// FIEMAP and `SEEK_DATA` together. Both go to the file beneath, which has the dirty pages.
+    ExtentsAndSeek,
+    Seek,
+    Untrusted,
+}
+
+impl FileSystem {
+    const UNKNOWN: Self = Self {
+        name: "an unknown file system",
+        placement: Placement::InPlace,
+        times: Times::Untrusted,
+        map: Map::Untrusted,
+        reads_directly: false,
+    };
+
+    pub fn of(file: &File) -> Self {
+        rustix::fs::fstatfs(file).map_or(Self::UNKNOWN, |stat| Self::with_magic(stat.f_type as u32))
+    }
+
+    /// The numbers are from statfs(2), and from the file systems that it does not list.
+    fn with_magic(magic: u32) -> Self {
+        use Placement::*;
+        let untrusted = |name, placement| Self { name, placement, ..Self::UNKNOWN };
+        let trusted = |name, placement, map| Self {
+            name,
+            placement,
+            times: Times::AllWrites,
+            map,
+            reads_directly: true,
+        };
+        match magic {
+            0xEF53 => trusted("ext4", InPlace, Map::Extents),
+            0x5846_5342 => trusted("XFS", InPlace, Map::ExtentsOnceSaved),
+            // It answers direct reads of compressed and inline extents from the page cache.
+            0x9123_683E => Self {
+                reads_directly: false,
+                ..trusted("Btrfs", CopyOnWrite, Map::ExtentsOnceSaved)
+            },
+            0x0102_1994 | 0x8584_58F6 => Self {
+                times: Times::UnmappedWrites,
+                map: Map::Seek,
+                ..untrusted("tmpfs", InMemory)
+            },
+            0x794C_7630 => Self { map: Map::ExtentsAndSeek, ..untrusted("overlayfs", Indirect) },
+            0x2FC1_2FC1 => untrusted("ZFS", CopyOnWrite),
+            0xCA45_1A4E => untrusted("bcachefs", CopyOnWrite),
+            0xF2F5_2010 => untrusted("F2FS", CopyOnWrite),
+            0x3434 => untrusted("NILFS", CopyOnWrite),
+            0x6969 => untrusted("NFS", Network),
+            0xFF53_4D42 | 0xFE53_4D42 => untrusted("SMB", Network),
+            0x00C3_6400 => untrusted("Ceph", Indirect),
+            0x0102_1997 => untrusted("9P", Indirect),
+            0x6573_5546 => untrusted("FUSE", Indirect),
+            _ => Self::UNKNOWN,
+        }
+    }
+}
