@@ -2,20 +2,24 @@
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
 
 use crate::base::{Error, Result};
 use crate::drive::Disk;
 use crate::job::check::{Checked, Standing, Trust};
 use crate::job::{
-    self, Destination, EraseOptions, Event, Job, Observer, ReportStore, StateDir, StoredReport,
-    VerifyOptions,
+    Destination, EraseOptions, Event, JobHandle, JobOrder, JobResult, ReportStore, Runner,
+    StateDir, Supervisor, VerifyOptions, Work,
 };
 use crate::report::{Certificate, Effort, Report, Signers};
 use crate::sanitize::{self, Method, Request};
 use crate::store::{Access, Format};
 use crate::verify::{Mode, ReadBack};
+
+const SILENCE: Duration = Duration::from_millis(500);
 
 type OnProgress = dyn Fn(u64, u64) -> bool + Send + Sync;
 
@@ -32,7 +36,7 @@ pub struct Target {
     read_back: ReadBack,
     destination: Destination,
     certificate: Certificate,
-    on_progress: Box<OnProgress>,
+    on_progress: Arc<OnProgress>,
 }
 
 impl Target {
@@ -45,7 +49,7 @@ impl Target {
             read_back: ReadBack::default(),
             destination: Destination::Nowhere,
             certificate: Certificate::default(),
-            on_progress: Box::new(|_, _| true),
+            on_progress: Arc::new(|_, _| true),
         }
     }
 
@@ -77,21 +81,21 @@ impl Target {
     }
 
     /// Calls `watch`, from any thread, with the bytes done and the bytes to do in the current
-    /// step. Returning `false` stops the run at the next safe point, as `inconclusive`.
+    /// step, and about twice a second while nothing moves. Returning `false` stops the run at the next safe point, as `inconclusive`.
     pub fn on_progress(self, watch: impl Fn(u64, u64) -> bool + Send + Sync + 'static) -> Self {
-        Self { on_progress: Box::new(watch), ..self }
+        Self { on_progress: Arc::new(watch), ..self }
     }
 
     /// The disk's identity, capacities and security state.
     pub fn inspect(&self) -> Result<Disk> {
-        sanitize::open(&self.name, self.format, Access::Inspect)?.sanitizer.describe()
+        sanitize::open(&self.name, self.format, Access::Inspect)?.describe()
     }
 
     /// Reads the disk back, expecting zeros. It changes no data.
     pub fn verify(&self) -> Result<Report> {
         let options =
             VerifyOptions { read_back: self.read_back.clone(), ..VerifyOptions::default() };
-        self.run(Access::Read, |job| job.verify(&options))
+        self.run(Access::Read, Work::Verify(options))
     }
 
     /// **Destroys all data on the disk**, then reads it back. It is refused unless `serial` is the
@@ -102,29 +106,27 @@ impl Target {
             read_back: self.read_back.clone(),
             ..EraseOptions::default()
         };
-        self.run(Access::Erase, |job| job.erase(&options, serial))
+        self.run(Access::Erase, Work::Erase { options, confirmed_serial: serial.into() })
     }
 
-    fn run(
-        &self,
-        access: Access,
-        work: impl FnOnce(&Job) -> Result<StoredReport>,
-    ) -> Result<Report> {
+    fn run(&self, access: Access, work: Work) -> Result<Report> {
         let from_environment = || std::env::var_os(StateDir::VARIABLE).map(PathBuf::from);
         let reports = ReportStore {
             certificate: self.certificate.clone().over(&Certificate::default())?,
             destination: self.destination.clone(),
             ..ReportStore::new(StateDir::locate(self.state_dir.clone().or_else(from_environment))?)
         };
-        let sanitizer = sanitize::open(&self.name, self.format, access)?.sanitizer;
-        let observer = Watch { on_progress: &*self.on_progress, stop: false.into() };
-        let job = Job {
-            id: job::new_id()?,
-            sanitizer: &*sanitizer,
-            reports: &reports,
-            observer: &observer,
-        };
-        work(&job).map(|stored| stored.report)
+        let disk = sanitize::open(&self.name, self.format, access)?;
+        let name = self.name.to_string_lossy().into_owned();
+        let progress = Arc::new(Mutex::new((0, disk.store().size(), Instant::now())));
+        let (ending, ended) = mpsc::channel();
+        let watch = Watch { on_progress: self.on_progress.clone(), progress, ending };
+        let order = JobOrder { name, disk, reports, work, rate: None };
+        let job = Runner::default().start(order, watch.clone())?;
+        while ended.recv_timeout(SILENCE).is_err() {
+            watch.ask_if_silent(&job);
+        }
+        job.wait().clone().map(|stored| stored.report.clone())
     }
 }
 
@@ -155,19 +157,39 @@ pub fn check(path: impl AsRef<Path>, signers: impl AsRef<Path>) -> Result<Report
     }
 }
 
-struct Watch<'a> {
-    on_progress: &'a OnProgress,
-    stop: AtomicBool,
+#[derive(Clone)]
+struct Watch {
+    on_progress: Arc<OnProgress>,
+    /// The bytes done and to do, and when the caller last heard of them.
+    progress: Arc<Mutex<(u64, u64, Instant)>>,
+    ending: mpsc::Sender<()>,
 }
 
-impl Observer for Watch<'_> {
-    fn event(&self, event: Event) {
-        if let Event::Progress { bytes_done, bytes_total } = event {
-            self.stop.fetch_or(!(self.on_progress)(bytes_done, bytes_total), Relaxed);
+impl Watch {
+    fn ask(&self, job: &Arc<JobHandle>, done: u64, total: u64) {
+        *self.progress.lock() = (done, total, Instant::now());
+        if job.result().is_none() && !(self.on_progress)(done, total) {
+            job.cancel_when_safe();
         }
     }
 
-    fn cancelled(&self) -> bool {
-        self.stop.load(Relaxed)
+    /// The caller has no other way to stop a run whose disk hangs.
+    fn ask_if_silent(&self, job: &Arc<JobHandle>) {
+        let (done, total, heard) = *self.progress.lock();
+        if heard.elapsed() >= SILENCE {
+            self.ask(job, done, total);
+        }
+    }
+}
+
+impl Supervisor for Watch {
+    fn event(&self, job: &Arc<JobHandle>, event: Event) {
+        if let Event::Progress { bytes_done, bytes_total } = event {
+            self.ask(job, bytes_done, bytes_total);
+        }
+    }
+
+    fn ending(&self, _: &JobResult) {
+        let _ = self.ending.send(());
     }
 }

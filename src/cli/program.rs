@@ -25,7 +25,7 @@ use crate::base::Result;
 #[derive(Parser)]
 #[command(
     name = "nullproof",
-    version,
+    version = crate::report::Tool::VERSION_AND_BUILD,
     max_term_width = 100,
     after_help = "\
 Examples:
@@ -104,7 +104,7 @@ impl Cli {
                 demo::run(&|words| Self::try_parse_from(words).map_err(demo::trouble)?.run())
             }
             Command::Manual(args) => args.run(Self::command()),
-            Command::Dump(args) => args.run(),
+            Command::Dump(args) => args.run(global),
             Command::List(args) => args.run(),
             Command::Inspect(args) => args.run(global),
             Command::Erase(args) => args.run(global),
@@ -119,7 +119,7 @@ impl Cli {
             Command::Remove(args) => args.run(),
             Command::Release(args) => args.run(global),
             Command::Recover(args) => args.run(global),
-            Command::Check(args) => args.run(),
+            Command::Check(args) => args.run(global),
             #[cfg(feature = "render")]
             Command::Render(args) => args.run(),
             Command::History(args) => args.run(global),

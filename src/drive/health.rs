@@ -6,6 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::base::units;
+use crate::finding::DriveLimit;
 
 /// A drive's own account of its condition. A figure that it does not give is `null`.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -59,18 +60,14 @@ impl Health {
     }
 
     /// The report's limit for a method that does not reach what the drive has taken out of use.
-    pub(crate) fn remapped_limit(&self) -> Option<String> {
+    pub(crate) fn remapped_limit(&self) -> Option<DriveLimit> {
         match (self.reallocated_sectors, self.media_errors) {
-            (Some(sectors @ 1..), _) => Some(format!(
-                "The drive reports {}. This method does not reach the places that it gave up, \
-                 which may still hold data.",
-                counted(sectors, "reallocated sector")
-            )),
-            (None, Some(errors @ 1..)) => Some(format!(
-                "The drive reports {}, and does not say how many blocks it has retired. This \
-                 method does not reach retired blocks, which may still hold data.",
-                counted(errors, "media error")
-            )),
+            (Some(sectors @ 1..), _) => {
+                Some(DriveLimit::ReallocatedSectors(counted(sectors, "reallocated sector")))
+            }
+            (None, Some(errors @ 1..)) => {
+                Some(DriveLimit::RetiredBlocks(counted(errors, "media error")))
+            }
             _ => None,
         }
     }
@@ -115,6 +112,6 @@ mod tests {
         };
         assert_eq!(health.summary(), "ok, 12,345 hours, 1 reallocated sector, 0 pending sectors");
         assert_eq!(health.brief(), "ok, 1 reallocated sector");
-        assert!(health.remapped_limit().unwrap().contains("1 reallocated sector."));
+        assert!(health.remapped_limit().unwrap().to_string().contains("1 reallocated sector."));
     }
 }

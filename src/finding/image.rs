@@ -1,11 +1,11 @@
 //! The limits of container images.
 
 use derive_more::Display;
-use strum::IntoStaticStr;
+use strum::{IntoStaticStr, VariantNames};
 
 use crate::base::units;
 
-#[derive(Clone, Debug, PartialEq, Display, IntoStaticStr)]
+#[derive(Clone, Debug, PartialEq, Display, IntoStaticStr, VariantNames)]
 #[strum(serialize_all = "kebab-case")]
 pub enum ImageLimit {
     #[display(

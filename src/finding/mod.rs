@@ -3,11 +3,19 @@
 //! keeps its name.
 
 mod device;
+mod doubt;
+mod drive;
+mod failure;
+mod findings;
 mod image;
 mod limit;
 mod storage;
 
 pub use device::DeviceLimit;
+pub use doubt::{Doubt, SHADOWED};
+pub use drive::{DriveLimit, HiddenSpace, SpaceFate};
+pub use failure::{Failure, Place};
+pub use findings::{Findings, Worded};
 pub use image::ImageLimit;
 pub use limit::Limit;
 pub use storage::{Beyond, HostAction, StorageLimit, Unseen};

@@ -1,11 +1,11 @@
 //! The limits of files, block devices and remote exports.
 
 use derive_more::Display;
-use strum::IntoStaticStr;
+use strum::{IntoStaticStr, VariantNames};
 
 use crate::base::units;
 
-#[derive(Clone, Debug, PartialEq, Display, IntoStaticStr)]
+#[derive(Clone, Debug, PartialEq, Display, IntoStaticStr, VariantNames)]
 #[strum(serialize_all = "kebab-case")]
 pub enum StorageLimit {
     #[display("Writes by other programs during the read-back could not be seen, because {_0}.")]

@@ -1,25 +1,28 @@
 //! A report in the making. The verdict follows from the findings and is never set directly.
 
-use std::io;
 use std::time::Duration;
 
 use jiff::Timestamp;
 use rustix::time::{ClockId, clock_gettime};
 
 use super::context::{Job, no_randomness};
-use crate::base::{self, IoFault, Result};
+use crate::base::{self, Result};
 use crate::drive::Disk;
+use crate::finding::{Findings, Limit, Worded};
 use crate::report::{Machine, Report, Tool, Verdict};
-use crate::sanitize::Closing;
+use crate::sanitize::{Closing, Rule};
 use crate::verify::{Expected, Geometry, Plan, ReadBack, Tally};
 
 /// More than time services correct by slewing, and than rounding to seconds explains.
 const CLOCK_TOLERANCE: Duration = Duration::from_secs(5);
+/// The code of a limit that was journalled by a release without codes.
+pub(super) const UNCODED: &str = "uncoded";
 
-pub(super) struct Draft {
+#[derive(Clone)]
+pub struct Draft {
+    /// Its verdict and reasons are not yet settled, and `findings` add to its limits.
     pub report: Report,
-    failures: Vec<String>,
-    doubts: Vec<String>,
+    pub findings: Findings,
     /// The start by the wall clock, and by one that nobody can set.
     began: (Timestamp, Duration),
 }
@@ -29,22 +32,21 @@ impl Draft {
     pub fn new(job: &Job, disk: &Disk, read_back: &ReadBack) -> Result<Self> {
         // Not the seed of the read-back, which must stay unknown until the erase has ended.
         let seed = read_back.draw_seed().map_err(no_randomness)?;
-        let geometry =
-            Geometry { sector_size: disk.sector_size, bytes: job.sanitizer.sectors().size() };
+        let bytes = job.disk.medium.sectors().size();
+        let geometry = Geometry { sector_size: disk.sector_size, bytes };
         let plan = Plan::new(geometry, read_back.mode, read_back.coverage, seed);
         let expected = Expected::as_asked(read_back);
-        let report = Report {
+        Ok(Self::of(Report {
             schema: Report::SCHEMA.into(),
             id: job.id.clone(),
             verdict: Verdict::Inconclusive,
             reasons: Vec::new(),
+            reason_codes: Vec::new(),
             limits: Vec::new(),
+            limit_codes: Vec::new(),
             started: base::now(),
             finished: base::now(),
-            tool: Tool {
-                name: env!("CARGO_PKG_NAME").into(),
-                version: env!("CARGO_PKG_VERSION").into(),
-            },
+            tool: Tool::this(),
             host: rustix::system::uname().nodename().to_string_lossy().into_owned(),
             machine: Machine::this(),
             certificate: job.reports.certificate.clone(),
@@ -52,98 +54,67 @@ impl Draft {
             disk_after: None,
             erase: None,
             verification: Tally::new(&plan).record(&plan, &expected),
-        };
-        Ok(Self {
-            report,
-            failures: Vec::new(),
-            doubts: Vec::new(),
-            began: (Timestamp::now(), since_boot()),
-        })
+        }))
     }
 
-    /// Something shows that data may remain.
-    pub fn fail(&mut self, reason: String) {
-        self.failures.push(reason);
-    }
-
-    /// Something could not be seen.
-    pub fn doubt(&mut self, reason: String) {
-        self.doubts.push(reason);
-    }
-
-    pub fn limit(&mut self, limit: String) {
-        self.report.limits.push(limit);
+    /// Goes on from the report of a run that has not ended.
+    pub fn of(mut report: Report) -> Self {
+        report.limit_codes.resize(report.limits.len(), UNCODED.into());
+        Self { report, findings: Findings::default(), began: (Timestamp::now(), since_boot()) }
     }
 
     pub fn close(&mut self, closing: Closing) {
-        self.doubts.extend(closing.doubts);
-        self.report.limits.extend(closing.limits);
+        closing.doubts.into_iter().for_each(|doubt| self.findings.doubt(doubt));
+        closing.limits.into_iter().for_each(|limit| self.findings.limit(limit));
         self.report.disk_after = closing.disk;
     }
 
-    /// Records the error that ended an erase.
-    pub fn erase_broke(&mut self, error: &io::Error) {
-        match IoFault::of(error) {
-            IoFault::Stopped => self.doubt("The erase was interrupted before it ended.".into()),
-            IoFault::Lost => self.doubt(format!("The target was lost during the erase: {error}.")),
-            IoFault::Unflushed => self.flush_failed("after the erase", error),
-            // The drive may have done it all. If not, the read-back says so.
-            IoFault::Transport => self.doubt(format!("How the erase ended is unknown: {error}.")),
-            _ => self.fail(format!("The erase failed: {error}.")),
-        }
-    }
-
-    /// One such doubt is enough: after a failed flush, every later one fails too.
-    pub fn flush_failed(&mut self, when: &str, error: &io::Error) {
-        const START: &str = "The disk could not be flushed";
-        if !self.doubts.iter().any(|doubt| doubt.starts_with(START)) {
-            self.doubt(format!("{START} {when}: {error}."));
-        }
-    }
-
     pub fn verdict(&self) -> Verdict {
-        if !self.failures.is_empty() {
+        if !self.findings.failures.is_empty() {
             Verdict::Failed
-        } else if self.doubts.is_empty() && self.report.verification.transcript.is_some() {
+        } else if self.findings.doubts.is_empty() && self.report.verification.transcript.is_some() {
             Verdict::Passed
         } else {
             Verdict::Inconclusive
         }
     }
 
+    /// The report with its limits so far, as a journal keeps it.
+    pub fn unfinished(&self) -> Report {
+        let mut report = self.report.clone();
+        add_limits(&mut report, &self.findings.limits);
+        report
+    }
+
     pub fn conclude(&self) -> Report {
-        let verdict = self.verdict();
-        let mut report = Report { verdict, finished: base::now(), ..self.report.clone() };
-        report.reasons = [&self.failures[..], &self.doubts].concat();
-        report.limits.extend(self.clock_step().or_else(|| ends_before_start(&report)));
+        let (verdict, Findings { failures, doubts, .. }) = (self.verdict(), &self.findings);
+        let mut report = Report { verdict, finished: base::now(), ..self.unfinished() };
+        (report.reasons, report.reason_codes) =
+            failures.iter().map(Worded::worded).chain(doubts.iter().map(Worded::worded)).unzip();
+        // Where no run saw the clock go back, before a resume or a recovery, only this shows it.
+        let set_back = (report.finished < report.started).then_some(Limit::ClockSetBack);
+        add_limits(&mut report, self.clock_step().or(set_back).as_slice());
         if let Some(erase) = &mut report.erase {
-            erase.category =
-                (verdict == Verdict::Passed).then(|| erase.method.category(&report.disk));
+            let earned = Rule::of(erase.method, &report.disk).category;
+            erase.category = (verdict == Verdict::Passed).then_some(earned);
         }
         report
     }
 
-    /// A sentence if the wall clock was set during the run.
-    fn clock_step(&self) -> Option<String> {
+    /// A limit if the wall clock was set during the run.
+    fn clock_step(&self) -> Option<Limit> {
         let took = since_boot().saturating_sub(self.began.1);
         let step = Timestamp::now().duration_since(self.began.0).as_secs_f64() - took.as_secs_f64();
-        (step.abs() > (CLOCK_TOLERANCE + took / 1000).as_secs_f64()).then(|| {
-            format!(
-                "The host's clock was set {} by {:.0} s during the run, so the start or the end \
-                 is wrong. The run took {} s.",
-                if step < 0.0 { "back" } else { "forward" },
-                step.abs(),
-                took.as_secs()
-            )
-        })
+        (step.abs() > (CLOCK_TOLERANCE + took / 1000).as_secs_f64())
+            .then_some(Limit::ClockStepped { step, took: took.as_secs() })
     }
 }
 
-/// A sentence if the clock went back where no run saw it: before a resume or a recovery.
-pub(super) fn ends_before_start(report: &Report) -> Option<String> {
-    let sentence =
-        "The host's clock was set back after the run began, so the start or the end is wrong.";
-    (report.finished < report.started).then(|| sentence.into())
+fn add_limits(report: &mut Report, limits: &[Limit]) {
+    for (sentence, code) in limits.iter().map(Worded::worded) {
+        report.limits.push(sentence);
+        report.limit_codes.push(code);
+    }
 }
 
 /// Unlike `Instant`, this goes on while the machine is suspended.

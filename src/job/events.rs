@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::draft::Draft;
 use crate::base::{Error, IoFault, Result};
 
 /// A stage of a run.
@@ -56,6 +57,14 @@ pub enum Event {
     },
 }
 
+/// What a run would report if it went no further.
+#[derive(Clone)]
+pub struct SoFar {
+    pub(super) draft: Draft,
+    /// What a stop must wait for, even on a disk that hangs.
+    pub(super) awaited: Option<&'static str>,
+}
+
 pub trait Observer: Sync {
     fn event(&self, event: Event);
 
@@ -67,6 +76,13 @@ pub trait Observer: Sync {
 
     /// The read-back so far, in the form of a report's `map`.
     fn map(&self, _map: String) {}
+
+    fn so_far(&self, _record: SoFar) {}
+
+    /// Asked once, at the end. `false` if the run's report has been filed for it.
+    fn may_file(&self) -> bool {
+        true
+    }
 
     /// Whether someone else wrote to the disk during the read-back.
     fn disturbed(&self) -> bool {

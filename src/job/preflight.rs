@@ -8,16 +8,17 @@ use super::journal::Journal;
 use super::{Conditions, ReportStore, StateDir, state};
 use crate::base::{Error, Obstacle, Result, text, units};
 use crate::drive::Disk;
+use crate::finding::Findings;
 use crate::sanitize::{
-    Attempt, Leaves, Method, Offer, Performer, Request, Sanitizer, Technique, Visit,
+    Erasure, Leaves, Method, Offer, OpenDisk, Performer, Request, Session, Technique,
 };
-use crate::store::{FileRole, Kind, Origin, Purpose};
+use crate::store::{FileRole, Kind, Origin, Purpose, check_unused};
 use crate::verify::{Expectation, Fingerprints, Mode, ReadBack, Run};
 
 /// The most that is fingerprinted before an erase, unless the read-back is full.
 pub(super) const FINGERPRINTED_SAMPLE: u64 = 16 * units::GIB;
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Default)]
 pub struct EraseOptions {
     pub request: Request,
     pub read_back: ReadBack,
@@ -59,32 +60,31 @@ pub struct Proposal {
 /// Plans an erase without changing anything, in the state folder either. Other disks of the same
 /// batch have been `promised` this many bytes there.
 pub fn propose(
-    sanitizer: &dyn Sanitizer,
+    open: &OpenDisk,
     reports: &ReportStore,
     options: &EraseOptions,
     promised: u64,
 ) -> Result<Proposal> {
     let options = &options.settled()?;
-    let attempt = begin(sanitizer, reports, options)?;
-    let (disk, offer) = (attempt.found(), attempt.offer());
-    let journal = Journal::load(&reports.state, sanitizer.origin(), disk)?;
-    let state_bytes = fingerprint_bytes(&*attempt, &options.read_back, &journal.suspects);
+    let erasure = plan(open, reports, options)?;
+    let (disk, offer) = (erasure.found(), erasure.offer());
+    let journal = Journal::load(&reports.state, open.origin(), disk)?;
+    let state_bytes = fingerprint_bytes(&erasure, &options.read_back, &journal.suspects);
     let free = state::free_bytes(&reports.state.for_fingerprints())
         .map_err(|e| reports.state.unusable(e))?;
     if state_bytes > 0 && free < promised.saturating_add(state_bytes + state::REPORT_ROOM) {
         return Err(no_room(reports, state_bytes));
     }
     let mode = options.read_back.mode.for_size(offer.bytes);
-    let takes_witnesses = attempt.why_unwritable().is_none()
-        && sanitizer.store().and_then(|store| store.why_no_witnesses()).is_none();
+    let limits = erase_limits(open, &erasure).limits.into_iter().map(|limit| limit.to_string());
     Ok(Proposal {
         disk: disk.clone(),
         method: offer.method,
-        performed_by: offer.method.performer(disk),
-        technique: offer.method.technique(disk),
+        performed_by: erasure.rule().performer,
+        technique: erasure.rule().technique,
         mode,
-        steps: steps(offer, mode, options, takes_witnesses),
-        limits: [erase_limits(sanitizer, &*attempt), offer.warnings.clone()].concat(),
+        steps: steps(offer, mode, options, erasure.takes_witnesses()),
+        limits: limits.chain(offer.warnings.clone()).collect(),
         warnings: offer.warnings.clone(),
         needs_password: offer.needs_password && !journal.temporary_password,
         state_bytes,
@@ -92,16 +92,18 @@ pub fn propose(
 }
 
 /// Settles the method, and refuses an erase that is known to fail.
-pub(super) fn begin<'a>(
-    sanitizer: &'a dyn Sanitizer,
+pub(super) fn plan<'a>(
+    open: &'a OpenDisk,
     reports: &ReportStore,
     options: &EraseOptions,
-) -> Result<Box<dyn Attempt + 'a>> {
-    let attempt = sanitizer.begin(&options.request)?;
-    options.conditions.check(&reports.state, sanitizer.origin(), attempt.found())?;
-    reports.check(sanitizer.origin())?;
-    check_spares_state(sanitizer.origin(), &reports.state)?;
-    let offer = attempt.offer();
+) -> Result<Erasure<'a>> {
+    check_unused(open.origin())?;
+    let erasure = open.plan(&options.request)?;
+    options.conditions.check(&reports.state, open.origin(), erasure.found())?;
+    reports.check(open.origin())?;
+    Journal::check_writable(&reports.state)?;
+    check_spares_state(open.origin(), &reports.state)?;
+    let offer = erasure.offer();
     if let Some((written, named)) = offer.leaves.fill().zip(options.read_back.fill())
         && written != *named
         && !offer.intercepted
@@ -110,20 +112,20 @@ pub(super) fn begin<'a>(
         let cause = format!("this erase writes {written}, so it cannot leave {named}");
         return Err(Error::refused(cause, "leave out --expect"));
     }
-    if offer.method == Method::Overwrite && sanitizer.origin().is_zoned() {
+    if offer.method == Method::Overwrite && open.origin().is_zoned() {
         return Err(Error::refused(
             "this disk takes writes only in the order of its zones, which an overwrite cannot keep",
             "use a firmware method if the drive has one, or another tool and then `nullproof verify`",
         )
         .because(Obstacle::Unsupported));
     }
-    if options.reclaim && attempt.found().kind != Kind::Image {
+    if options.reclaim && erasure.found().kind != Kind::Image {
         return Err(Error::refused(
             "--reclaim frees the blocks of an image file, and this is none",
             "leave it out",
         ));
     }
-    Ok(attempt)
+    Ok(erasure)
 }
 
 /// An image's header could name the signing key or a report as a file of the disk.
@@ -145,12 +147,8 @@ fn check_spares_state(origin: &Origin, state: &StateDir) -> Result<()> {
 }
 
 /// The room for the fingerprints that judge this erase; 0 if it needs none.
-pub(super) fn fingerprint_bytes(
-    attempt: &dyn Attempt,
-    read_back: &ReadBack,
-    suspects: &[Run],
-) -> u64 {
-    let (offer, size) = (attempt.offer(), u64::from(attempt.found().sector_size));
+pub(super) fn fingerprint_bytes(erasure: &Erasure, read_back: &ReadBack, suspects: &[Run]) -> u64 {
+    let (offer, size) = (erasure.offer(), u64::from(erasure.found().sector_size));
     let suspected = suspects.iter().fold(0, |sum: u64, run| sum.saturating_add(run.sectors));
     let sectors = match read_back.mode.for_size(offer.bytes) {
         _ if !needs_fingerprints(offer, read_back) => 0,
@@ -178,27 +176,14 @@ pub(super) fn no_room(reports: &ReportStore, needed: u64) -> Error {
 }
 
 /// What the erase cannot show, whatever its result.
-pub(super) fn erase_limits(sanitizer: &dyn Sanitizer, attempt: &dyn Attempt) -> Vec<String> {
-    let (disk, offer) = (attempt.found(), attempt.offer());
-    let mut all = Vec::new();
-    if offer.method.performer(disk) == Performer::Host {
-        let role = if disk.profile.is_some() { ", as an emulated drive" } else { "" };
-        all.push(format!("This erase is the host's work{role}, not that of a drive's firmware."));
-    }
-    all.extend(offer.limits.iter().cloned());
-    all.extend(limits(sanitizer, attempt, Purpose::Erase));
-    all
+pub(super) fn erase_limits(open: &OpenDisk, erasure: &Erasure) -> Findings {
+    let of_disk = limits(open, erasure.session(), Purpose::Erase).limits;
+    Findings::of_limits([erasure.limits(), of_disk].concat())
 }
 
 /// What any run on this disk cannot show.
-pub(super) fn limits(
-    sanitizer: &dyn Sanitizer,
-    visit: &dyn Visit,
-    purpose: Purpose,
-) -> Vec<String> {
-    let of_drive = crate::finding::DeviceLimit::SpareSectors;
-    let of_medium = sanitizer.store().map_or(vec![of_drive.into()], |store| store.limits(purpose));
-    of_medium.iter().map(ToString::to_string).chain(visit.limits()).collect()
+pub(super) fn limits(open: &OpenDisk, session: &dyn Session, purpose: Purpose) -> Findings {
+    Findings::of_limits([open.store().limits(purpose), session.limits()].concat())
 }
 
 fn steps(offer: &Offer, mode: Mode, options: &EraseOptions, takes_witnesses: bool) -> Vec<String> {

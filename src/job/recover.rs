@@ -1,13 +1,14 @@
 //! Cleaning up after an erase that was interrupted or did not pass.
 
 use super::checkpoint::Checkpoint;
-use super::draft::ends_before_start;
+use super::draft::Draft;
 use super::journal::{Journal, Lift, unfinished_elsewhere};
 use super::{ReportStore, StateDir, StoredReport, new_id};
 use crate::base::{Error, Result};
 use crate::drive::Disk;
-use crate::report::{Report, Verdict};
-use crate::sanitize::{Recovery, Sanitizer};
+use crate::finding::{Doubt, Limit};
+use crate::report::Report;
+use crate::sanitize::{OpenDisk, Recovery};
 use crate::store::Origin;
 
 /// What `recover` found and did.
@@ -21,13 +22,13 @@ pub struct Recovered {
 }
 
 /// Takes back what an interrupted erase left on the drive, and files that run's report.
-pub fn recover(sanitizer: &dyn Sanitizer, reports: &ReportStore) -> Result<Recovered> {
-    let (origin, disk) = (sanitizer.origin(), sanitizer.describe()?);
+pub fn recover(open: &OpenDisk, reports: &ReportStore) -> Result<Recovered> {
+    let (origin, disk) = (open.origin(), open.describe()?);
     let mut journal = Journal::load(&reports.state, origin, &disk)?;
     if journal.unfinished.is_some() {
         reports.check(origin).and_then(|()| reports.prepare())?;
     }
-    let on_drive = sanitizer.recover(&journal.undo())?;
+    let on_drive = open.recover(&journal.undo())?;
     let unchanged = journal.clone();
     (journal.temporary_password, journal.opened) = (false, None);
     if let Some(report) = &mut journal.unfinished {
@@ -50,25 +51,16 @@ pub(super) fn file_unfinished(
     reports: &ReportStore,
     journal: &mut Journal,
 ) -> Result<Option<StoredReport>> {
-    let Some(draft) = journal.unfinished.take() else { return Ok(None) };
-    let mut report = Report {
-        // The run may have filed a report under its own name just before it died.
-        id: new_id()?,
-        verdict: Verdict::Inconclusive,
-        reasons: vec![format!(
-            "Erase {} was interrupted; this report was made from its journal.",
-            draft.id
-        )],
-        finished: crate::base::now(),
-        ..draft
+    // A run that was stopped while its disk hung, or that died at its very end, has its report.
+    let Some(report) = journal.unfinished.take().filter(|report| !reports.has(&report.id)) else {
+        return Ok(None);
     };
-    report.limits.push(
-        "The record ends at the run's last journal entry. What it sent and wrote after that, and \
-         when it stopped, are unknown; the end time is that of this report."
-            .into(),
-    );
-    report.limits.extend(ends_before_start(&report));
-    Ok(Some(reports.file(report)))
+    let made_from_journal = Doubt::MadeFromJournal(report.id.clone());
+    // The history may have an entry under the run's own name.
+    let mut draft = Draft::of(Report { id: new_id()?, ..report });
+    draft.findings.doubt(made_from_journal);
+    draft.findings.limit(Limit::RecordEndsAtJournal);
+    Ok(Some(reports.file(draft, &|| true)))
 }
 
 /// Lifts a quarantine. Says whether there was one.

@@ -58,7 +58,15 @@ impl JobRequest {
         refuse_foreign("erase", [("resume", self.resume)])?;
         let Self { method, reclaim, keep_dco, allow_bridge, allow_fabrics, .. } = *self;
         let (credential, named) = (self.unlock()?.credential, Vec::new());
-        let request = Request { method, credential, keep_dco, allow_bridge, allow_fabrics, named };
+        let request = Request {
+            method,
+            credential,
+            keep_dco,
+            allow_bridge,
+            allow_fabrics,
+            named,
+            order: None,
+        };
         Ok(EraseOptions {
             request,
             reclaim,

@@ -1,37 +1,27 @@
-//! Starts, watches and cancels jobs, for the command line, the server and the full-screen view.
+//! Starts and keeps jobs, for the command line, the server, the full-screen view and the library.
 
 use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::atomic::AtomicBool;
+use std::sync::Arc;
+use std::sync::OnceLock;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, OnceLock, Weak};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
+use super::handle::Surroundings;
 use super::inhibitor::Inhibitor;
 use super::{
-    EraseOptions, Event, Job, Observer, ReportStore, Step, StoredReport, VerifyOptions, new_id,
+    EraseOptions, Event, Job, JobHandle, JobKind, Observer, ReportStore, SoFar, Step, Supervisor,
+    VerifyOptions, new_id,
 };
 use crate::base::{Error, Result};
-use crate::sanitize::Sanitizer;
+use crate::sanitize::OpenDisk;
 
 /// Ended jobs that can still be asked about. Their reports stay in the state folder.
 const MAX_ENDED_JOBS: usize = 256;
 /// How often a throttled job looks whether it should stop.
 const THROTTLE_STEP: Duration = Duration::from_millis(50);
-
-/// A job's report, or its refusal.
-pub type JobResult = Result<Arc<StoredReport>>;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[cfg_attr(test, derive(schemars::JsonSchema))]
-#[serde(rename_all = "lowercase")]
-pub enum JobKind {
-    Erase,
-    Verify,
-}
 
 pub enum Work {
     Erase { options: EraseOptions, confirmed_serial: String },
@@ -43,115 +33,11 @@ pub struct JobOrder {
     /// The disk, as the user named it.
     pub name: String,
     /// The job lets go of this before it ends, so a disk that nobody else holds is then free.
-    pub sanitizer: Arc<dyn Sanitizer>,
+    pub disk: OpenDisk,
     pub reports: ReportStore,
     pub work: Work,
     /// The most bytes a second that the host reads or writes.
     pub rate: Option<u64>,
-}
-
-/// What a front does around a job, on the job's own thread.
-pub trait Supervisor: Send + Sync + 'static {
-    /// Comes before the job's first command.
-    fn starting(&self) {}
-
-    fn event(&self, _event: Event) {}
-
-    /// The disk is changing, or has changed: what clients know of it is void.
-    fn committed(&self) {}
-
-    /// Whether someone else wrote to the disk during the read-back.
-    fn disturbed(&self) -> bool {
-        false
-    }
-
-    /// Comes before anyone who waits for the job learns of its end.
-    fn ending(&self, _job: &JobHandle, _result: &JobResult) {}
-}
-
-/// How far a job has come.
-#[derive(Clone, Default)]
-pub struct JobProgress {
-    pub steps: Vec<Step>,
-    /// The newest event of the last step.
-    pub latest: Option<Event>,
-    /// When that step's first progress came, and how many bytes were done by then.
-    pub counted_from: Option<(Instant, u64)>,
-    /// The read-back so far, in the form of a report's `map`.
-    pub map: Option<String>,
-}
-
-impl JobProgress {
-    pub fn record(&mut self, event: Event) {
-        match event {
-            Event::Step { step } => {
-                self.steps.push(step);
-                (self.latest, self.counted_from) = (None, None);
-            }
-            Event::Progress { bytes_done, .. } => {
-                // One step can count twice: the guest's view, then its container file.
-                self.counted_from.take_if(|(_, from)| *from > bytes_done);
-                self.counted_from.get_or_insert((Instant::now(), bytes_done));
-                self.latest = Some(event);
-            }
-            Event::Waiting { .. } => self.latest = Some(event),
-        }
-    }
-}
-
-/// A job as others see it.
-pub struct JobHandle {
-    pub id: String,
-    pub disk: String,
-    pub kind: JobKind,
-    progress: Mutex<JobProgress>,
-    sanitizer: Weak<dyn Sanitizer>,
-    cancelled: AtomicBool,
-    admitted: OnceLock<()>,
-    result: OnceLock<JobResult>,
-}
-
-impl JobHandle {
-    pub fn progress(&self) -> JobProgress {
-        self.progress.lock().clone()
-    }
-
-    /// `None` while the job runs.
-    pub fn result(&self) -> Option<&JobResult> {
-        self.result.get()
-    }
-
-    pub fn wait(&self) -> &JobResult {
-        self.result.wait()
-    }
-
-    /// Blocks until the job is past its refusals, or has met one.
-    pub fn wait_for_admission(&self) -> Result<()> {
-        self.admitted.wait();
-        self.result().map_or(Ok(()), |result| result.as_ref().map(drop).map_err(Error::clone))
-    }
-
-    /// Asks the job to stop, unless it has ended or cannot.
-    pub fn cancel(&self) -> Result<()> {
-        if self.result().is_some() {
-            return Err(Error::refused("the job has already ended", "read its report"));
-        }
-        self.progress.lock().steps.last().map_or(Ok(()), |step| step.check_cancellable())?;
-        self.cancel_when_safe();
-        Ok(())
-    }
-
-    pub fn cancel_when_safe(&self) {
-        self.cancelled.store(true, SeqCst);
-        if let Some(sanitizer) = self.sanitizer.upgrade().filter(|_| self.result().is_none()) {
-            sanitizer.stop_waiting();
-        }
-    }
-
-    fn record(&self, event: Event) {
-        self.progress.lock().record(event);
-        let _ = self.admitted.set(());
-    }
 }
 
 /// The jobs of one program, oldest first.
@@ -161,19 +47,13 @@ pub struct Runner(Mutex<VecDeque<Arc<JobHandle>>>);
 impl Runner {
     /// Runs the job on a thread of its own, so that it outlives whoever asked.
     pub fn start(&self, order: JobOrder, supervisor: impl Supervisor) -> Result<Arc<JobHandle>> {
-        let handle = Arc::new(JobHandle {
-            id: new_id()?,
-            disk: order.name.clone(),
-            kind: order.work.kind(),
-            progress: Mutex::default(),
-            sanitizer: Arc::downgrade(&order.sanitizer),
-            cancelled: false.into(),
-            admitted: OnceLock::new(),
-            result: OnceLock::new(),
-        });
+        let JobOrder { name, disk, reports, work, rate } = order;
+        let around = Arc::new(Surroundings { reports, supervisor: Box::new(supervisor) });
+        let handle =
+            Arc::new(JobHandle::new((new_id()?, name, work.kind()), &disk.medium, &around));
         let job = handle.clone();
         let thread = std::thread::Builder::new().name("job".into());
-        thread.spawn(move || run(&job, order, supervisor)).map_err(|error| {
+        thread.spawn(move || run(&job, disk, &work, rate, &around)).map_err(|error| {
             Error::refused(format!("cannot start a thread: {error}"), "try again later")
         })?;
         self.add(handle.clone());
@@ -210,38 +90,44 @@ impl Work {
     }
 }
 
-fn run(handle: &JobHandle, order: JobOrder, supervisor: impl Supervisor) {
-    let awake = Inhibitor::hold();
+fn run(
+    handle: &Arc<JobHandle>,
+    disk: OpenDisk,
+    work: &Work,
+    rate: Option<u64>,
+    around: &Surroundings,
+) {
+    let (awake, supervisor) = (Inhibitor::hold(), &*around.supervisor);
     supervisor.starting();
-    let JobOrder { sanitizer, reports, work, rate, .. } = order;
-    sanitizer.overwrite_log().inspect(|log| log.limit_rate(rate));
-    let observer = Relay { handle, supervisor: &supervisor, rate };
-    let job = Job {
-        id: handle.id.clone(),
-        sanitizer: &*sanitizer,
-        reports: &reports,
-        observer: &observer,
-    };
+    disk.store().overwrite_log().limit_rate(rate);
+    let observer = Relay { handle, supervisor, rate, ends_job: OnceLock::new() };
+    let job =
+        Job { id: handle.id.clone(), disk: &disk, reports: &around.reports, observer: &observer };
     // Even a bug must not leave anyone waiting for ever.
-    let result = catch_unwind(AssertUnwindSafe(|| match &work {
+    let result = catch_unwind(AssertUnwindSafe(|| match work {
         Work::Erase { options, confirmed_serial } => job.erase(options, confirmed_serial),
         Work::Verify(options) => job.verify(options),
     }));
     let crashed = |_| {
         Err(Error::inconclusive("the run crashed", "run `nullproof recover`, and report this bug"))
     };
-    let result = result.unwrap_or_else(crashed).map(Arc::new);
-    drop((sanitizer, awake));
-    supervisor.ending(handle, &result);
-    let _ = handle.result.set(result);
-    let _ = handle.admitted.set(());
+    let ends_job = observer.may_file();
+    let result =
+        if ends_job { result.unwrap_or_else(crashed).map(Arc::new) } else { handle.wait().clone() };
+    drop((disk, awake));
+    supervisor.released(handle, &result);
+    handle.is_released.store(true, SeqCst);
+    if ends_job {
+        handle.end(supervisor, result);
+    }
 }
 
 /// Passes what a job says on to its handle and its supervisor, and holds it to its rate.
 struct Relay<'a> {
-    handle: &'a JobHandle,
+    handle: &'a Arc<JobHandle>,
     supervisor: &'a dyn Supervisor,
     rate: Option<u64>,
+    ends_job: OnceLock<bool>,
 }
 
 impl Relay<'_> {
@@ -266,8 +152,9 @@ impl Relay<'_> {
 
 impl Observer for Relay<'_> {
     fn event(&self, event: Event) {
-        self.supervisor.event(event);
-        self.handle.record(event);
+        self.supervisor.event(self.handle, event);
+        self.handle.progress.lock().record(event);
+        let _ = self.handle.admitted.set(());
         if let Event::Progress { bytes_done, .. } = event {
             self.throttle(bytes_done);
         }
@@ -279,6 +166,14 @@ impl Observer for Relay<'_> {
 
     fn committed(&self) {
         self.supervisor.committed();
+    }
+
+    fn so_far(&self, record: SoFar) {
+        *self.handle.so_far.lock() = Some(record);
+    }
+
+    fn may_file(&self) -> bool {
+        *self.ends_job.get_or_init(|| self.handle.claim())
     }
 
     fn disturbed(&self) -> bool {

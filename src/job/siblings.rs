@@ -10,8 +10,7 @@ use parking_lot::{Condvar, Mutex};
 
 use super::Observer;
 use crate::base::{Error, IoFault, Obstacle, Result};
-use crate::drive::CommandRecord;
-use crate::sanitize::{Attempt, EraseEnd, Offer, Watcher};
+use crate::sanitize::{EraseEnd, Offer, Sent, Watcher};
 use crate::store::MediumId;
 
 /// How long a job waits for its siblings' jobs to be started and to pass their own preflight.
@@ -34,8 +33,15 @@ struct Attendance {
     /// Jobs that are waiting for the next command.
     ready: usize,
     someone_left: bool,
-    /// Each erasing command so far: what was sent, and how it ended.
-    sent: Vec<(Vec<CommandRecord>, EraseEnd)>,
+    /// Each erasing command so far.
+    sent: Vec<Sent>,
+}
+
+pub(super) enum Turn {
+    /// This job sends the command, and then calls [`Siblings::tell`].
+    Own,
+    /// A sibling's job has sent it.
+    Taken(Sent),
 }
 
 /// One job's place among its siblings. Dropping it calls off any command not yet sent.
@@ -89,38 +95,51 @@ impl Siblings {
     }
 
     /// Waits until every sibling has planted its witnesses. The last to be ready sends the command.
-    pub fn erase(&self, attempt: &mut dyn Attempt, watcher: &dyn Watcher) -> EraseEnd {
+    /// Until then a job can be stopped; from then on it calls `announce`, and then `watcher`.
+    pub fn await_turn(
+        &self,
+        observer: &dyn Observer,
+        announce: &dyn Fn() -> io::Result<()>,
+        watcher: &dyn Watcher,
+    ) -> io::Result<Turn> {
         let mut state = self.meeting.state.lock();
-        let (round, started) = (state.sent.len(), Instant::now());
-        state.ready += 1;
-        if state.ready == self.members {
-            drop(state);
-            return self.send(attempt, watcher);
+        let round = state.sent.len();
+        if state.ready + 1 == self.members {
+            announce()?;
+            state.ready += 1;
+            self.meeting.changed.notify_all();
+            return Ok(Turn::Own);
         }
-        loop {
-            if let Some((commands, end)) = state.sent.get(round) {
-                attempt.erased_by_sibling(commands, end);
-                return copy(end);
-            }
-            if state.someone_left {
+        state.ready += 1;
+        while state.ready < self.members && state.sent.len() == round {
+            if state.someone_left || observer.cancelled() {
                 // So that a sibling that is ready later does not send the command after all.
                 state.ready -= 1;
                 let cause = "the run of a disk that the same command erases ended early";
-                return EraseEnd::Rejected(IoFault::Stopped.error(cause));
+                return Err(IoFault::Stopped.error(cause));
             }
             self.meeting.changed.wait_for(&mut state, TICK);
-            watcher.waiting(started.elapsed());
+        }
+        // It is too late for a stop.
+        let (_, started) = (announce(), Instant::now());
+        loop {
+            if let Some(sent) = state.sent.get(round) {
+                return Ok(Turn::Taken(copy(sent)));
+            }
+            if state.someone_left {
+                return Err(IoFault::Lost.error("the run that sent the command has crashed"));
+            }
+            if self.meeting.changed.wait_for(&mut state, TICK).timed_out() {
+                watcher.waiting(started.elapsed());
+            }
         }
     }
 
-    fn send(&self, attempt: &mut dyn Attempt, watcher: &dyn Watcher) -> EraseEnd {
-        let earlier = attempt.commands().len();
-        let end = attempt.erase(watcher);
+    pub fn tell(&self, sent: &Sent) {
         let mut state = self.meeting.state.lock();
-        state.sent.push((attempt.commands().split_off(earlier), copy(&end)));
+        state.sent.push(copy(sent));
         state.ready = 0;
         self.meeting.changed.notify_all();
-        end
     }
 }
 
@@ -131,13 +150,15 @@ impl Drop for Siblings {
     }
 }
 
-fn copy(end: &EraseEnd) -> EraseEnd {
+fn copy(sent: &Sent) -> Sent {
     let copy = |error: &io::Error| IoFault::of(error).error(error.to_string());
-    match end {
+    let end = match &sent.end {
         EraseEnd::Done => EraseEnd::Done,
+        EraseEnd::Unsent(error) => EraseEnd::Unsent(copy(error)),
         EraseEnd::Rejected(error) => EraseEnd::Rejected(copy(error)),
         EraseEnd::Broken(error) => EraseEnd::Broken(copy(error)),
-    }
+    };
+    Sent { end, commands: sent.commands.clone() }
 }
 
 fn not_all_confirmed() -> Error {

@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use super::Job;
 use crate::base::IoFault;
+use crate::finding::Doubt;
 use crate::store::{Blocks, Pipeline};
 use crate::verify::{Fill, Geometry, WITNESS_MARK, try_read_sector};
 
@@ -27,15 +28,15 @@ pub struct Witnesses {
     pub lbas: Vec<u64>,
     pub sectors_written: u64,
     pub sectors_read: u64,
-    /// Why the disk's answers cannot be trusted, as sentences.
-    pub doubts: Vec<String>,
+    /// Why the disk's answers cannot be trusted.
+    pub doubts: Vec<Doubt>,
     /// Byte ranges that were holes until a witness landed in them.
     pub filled_holes: Vec<Range<u64>>,
 }
 
 /// What the erase left where the witnesses were.
 #[derive(Default)]
-pub struct Aftermath {
+pub struct WitnessResults {
     pub examined: u64,
     pub survivors: Vec<u64>,
     /// The fill that replaced most of them.
@@ -44,7 +45,7 @@ pub struct Aftermath {
     patternless: u64,
 }
 
-impl Aftermath {
+impl WitnessResults {
     /// Whether the witnesses all gave way, most of them to something that is no fill.
     pub fn left_no_fill(&self) -> bool {
         self.fill.is_none() && self.patternless > 0 && self.survivors.is_empty()
@@ -70,7 +71,7 @@ impl Witnesses {
     /// gives an error is passed over.
     pub fn plant(&mut self, job: &Job, boundaries: &[u64]) -> io::Result<()> {
         // A file has the size that it says.
-        if job.sanitizer.origin().image.is_none() {
+        if job.disk.origin().image.is_none() {
             self.look_for_wrap_around(job)?;
         }
         let places = Vec::from_iter(self.places(boundaries));
@@ -84,12 +85,9 @@ impl Witnesses {
         let (attempted, dropped) = (places.len(), sectors.len() - self.lbas.len());
         // After a failed flush, which is a doubt already, only a cache is known to have accepted them.
         if dropped > 0 && !self.flush_failed {
-            self.doubts.push(format!(
-                "{dropped} of {attempted} witnesses were accepted but did not read back, so the \
-                 disk's answers cannot be trusted."
-            ));
+            self.doubts.push(Doubt::WitnessesDropped { dropped, written: attempted });
         } else if attempted > 0 && self.lbas.is_empty() {
-            self.doubts.push("No witness could be written and read back before the erase.".into());
+            self.doubts.push(Doubt::WitnessesUnwritable);
         }
         Ok(())
     }
@@ -113,36 +111,29 @@ impl Witnesses {
         let alias = marked.into_iter().find_map(|(lba, sector)| {
             Some((lba, probes.iter().find(|&&probe| self.contents(probe) == *sector)?))
         });
-        self.doubts.extend(alias.map(|(lba, probe)| {
-            format!(
-                "LBA {lba} returned what was written to LBA {probe}: the disk wraps around, so its \
-                 capacity is fake and its answers cannot be trusted."
-            )
-        }));
+        self.doubts.extend(alias.map(|(&lba, &probe)| Doubt::FakeCapacity { lba, probe }));
         outcome
     }
 
     /// Writes a witness to each of `lbas`, past every cache. Gives those that were accepted.
     fn write(&mut self, job: &Job, lbas: &[u64]) -> io::Result<Vec<u64>> {
-        let (disk, size) = (job.sanitizer.sectors(), u64::from(self.geometry.sector_size));
+        let (disk, size) = (job.disk.medium.sectors(), u64::from(self.geometry.sector_size));
         let holes = lbas.iter().filter_map(|lba| hole_at(disk, lba * size, self.geometry.bytes));
         self.filled_holes.extend(holes);
         let (written, outcome) =
             self.each(job, lbas, |lba| disk.write_at(&self.contents(lba), lba * size));
         self.sectors_written += written.len() as u64;
         outcome?;
-        let flushed = job.sanitizer.drop_caches();
+        let flushed = job.disk.store().drop_caches();
         self.flush_failed |= flushed.is_err();
-        let doubt = flushed
-            .err()
-            .map(|error| format!("The witnesses may not have reached the medium: {error}."));
+        let doubt = flushed.err().map(|error| Doubt::WitnessesUnflushed(error.to_string()));
         self.doubts.extend(doubt.filter(|_| self.doubts.is_empty()));
         Ok(written.into_iter().map(|(lba, ())| lba).collect())
     }
 
     fn read(&self, job: &Job, lbas: &[u64]) -> (Vec<(u64, Vec<u8>)>, io::Result<()>) {
         self.each(job, lbas, |lba| {
-            try_read_sector(job.sanitizer.sectors(), self.geometry.sector_size, lba)
+            try_read_sector(job.disk.medium.sectors(), self.geometry.sector_size, lba)
         })
     }
 
@@ -179,7 +170,7 @@ impl Witnesses {
     }
 
     /// Reads each witness's place.
-    pub fn examine(&self, job: &Job) -> Aftermath {
+    pub fn examine(&self, job: &Job) -> WitnessResults {
         // Whatever cuts this short ends the read-back too, which says why.
         let (sectors, _) = self.read(job, &self.lbas);
         let (examined, mut survivors) = (sectors.len() as u64, Vec::new());
@@ -195,7 +186,7 @@ impl Witnesses {
         let patternless = fills.remove(&None).unwrap_or(0);
         let commonest = fills.into_iter().max_by_key(|(_, count)| *count);
         let fill = commonest.filter(|(_, count)| *count > patternless).and_then(|(fill, _)| fill);
-        Aftermath { examined, survivors, fill, patternless }
+        WitnessResults { examined, survivors, fill, patternless }
     }
 
     fn whole_sectors(&self) -> u64 {

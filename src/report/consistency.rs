@@ -2,7 +2,7 @@
 
 use super::{Certificate, Report, Verdict};
 use crate::drive::{Disk, Protocol};
-use crate::sanitize::{Erase, Method};
+use crate::sanitize::{Erase, Method, RULES, Rule};
 use crate::verify::{Fill, Mode, Plan, Run, Verification};
 
 const MAP_CELLS: usize = 200;
@@ -36,6 +36,14 @@ impl Report {
                 && self.certificate.clone().over(&Certificate::default()).is_ok(),
             "it holds more text than a run can give",
         ));
+        let is_coded = |codes: &[String], sentences: &[String]| {
+            codes.len() == sentences.len() || codes.is_empty() && self.tool.build.is_none()
+        };
+        rules.push((
+            is_coded(&self.reason_codes, &self.reasons)
+                && is_coded(&self.limit_codes, &self.limits),
+            "its codes are not one for each sentence",
+        ));
         if let Some(erase) = &self.erase {
             rules.extend(self.erase_rules(erase));
         }
@@ -55,15 +63,18 @@ impl Report {
     }
 
     fn erase_rules(&self, erase: &Erase) -> Rules {
-        let earned = (self.verdict == Verdict::Passed).then(|| erase.method.category(&self.disk));
+        let rule = Rule::of(erase.method, &self.disk);
+        let earned = (self.verdict == Verdict::Passed).then_some(rule.category);
+        // A later release's table is not known here, which `check` says.
+        let is_unknown = self.tool.rules != RULES;
         vec![
             (erase.method != Method::Auto, "it does not name its method"),
             (
-                erase.performed_by == erase.method.performer(&self.disk),
+                is_unknown || erase.performed_by == rule.performer,
                 "it credits the erase to the wrong performer",
             ),
             (
-                erase.technique.is_none_or(|it| it == erase.method.technique(&self.disk)),
+                is_unknown || erase.technique.is_none_or(|it| it == rule.technique),
                 "its technique is not that of its method",
             ),
             (
@@ -77,7 +88,10 @@ impl Report {
                 !self.disk.takes_no_commands() || erase.commands.is_empty(),
                 "it lists commands that its target cannot take",
             ),
-            (erase.category == earned, "its category is not the one that its run earns"),
+            (
+                erase.category == earned || is_unknown && earned.is_some(),
+                "its category is not the one that its run earns",
+            ),
         ]
     }
 
@@ -186,8 +200,9 @@ mod tests {
     fn each_lie_is_named() {
         type Lie = fn(&mut Report);
         assert_eq!(example::passed().contradictions(), [""; 0]);
-        let lies: [(Lie, &str); 16] = [
+        let lies: [(Lie, &str); 17] = [
             (|r| r.limits = vec![String::new(); MAX_REMARKS + 1], "more text"),
+            (|r| r.limit_codes.push("sample".into()), "its codes"),
             (|r| r.verification.expected = "random".into(), "expects random"),
             (|r| r.verification.residue_sectors = 1, "records residue"),
             (|r| r.verification.residue.push(Run { lba: 1, sectors: 1 }), "for residue disagree"),

@@ -3,7 +3,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Certificate, Machine};
 use crate::drive::Disk;
-use crate::sanitize::Erase;
+use crate::sanitize::{Erase, RULES};
 use crate::verify::Verification;
 
 /// The record of one erase or read-back.
@@ -18,8 +18,14 @@ pub struct Report {
     pub verdict: Verdict,
     /// Why the verdict is not `passed`; empty if it is.
     pub reasons: Vec<String>,
+    /// A code for each reason, in their order; empty in reports from before this field.
+    #[serde(default)]
+    pub reason_codes: Vec<String>,
     /// What this run does not show.
     pub limits: Vec<String>,
+    /// A code for each limit, in their order; empty in reports from before this field.
+    #[serde(default)]
+    pub limit_codes: Vec<String>,
     /// When the run began, in UTC (RFC 3339).
     pub started: String,
     /// When it ended, in UTC (RFC 3339).
@@ -69,6 +75,31 @@ pub struct Tool {
     pub name: String,
     /// Its version.
     pub version: String,
+    /// The commit that it was built from; `null` in reports from before this field.
+    #[serde(default)]
+    pub build: Option<String>,
+    /// The number of the table of methods that gave the performer, technique and category.
+    #[serde(default = "first_rules")]
+    pub rules: u32,
+}
+
+fn first_rules() -> u32 {
+    1
+}
+
+impl Tool {
+    /// What `--version` shows.
+    pub(crate) const VERSION_AND_BUILD: &str =
+        concat!(env!("CARGO_PKG_VERSION"), " (", env!("NULLPROOF_BUILD"), ")");
+
+    pub(crate) fn this() -> Self {
+        Self {
+            name: env!("CARGO_PKG_NAME").into(),
+            version: env!("CARGO_PKG_VERSION").into(),
+            build: Some(env!("NULLPROOF_BUILD").into()),
+            rules: RULES,
+        }
+    }
 }
 
 /// The result of a run.

@@ -16,6 +16,7 @@ use crate::base::{Error, Result};
 const GET_THE_ORIGINAL: &str = "get the report and its .sig again, copied byte for byte";
 
 /// A report whose signature matches it. Whether the signer is trusted is another question.
+#[derive(Clone)]
 pub struct Signed {
     pub report: Report,
     bytes: Vec<u8>,
@@ -104,15 +105,18 @@ impl Signed {
     /// Stores `path` and `path.sig`. At no moment does `path` exist without its own signature: an
     /// older report and its token go first, though not before the new one is safely on the disk.
     pub fn write(&self, path: &Path) -> io::Result<()> {
-        let beside = Self::signature_path(path);
+        self.stage(path)?.put_in_place()
+    }
+
+    /// The first half of [`Self::write`], which takes all the room and replaces nothing.
+    pub fn stage<'a>(&self, path: &'a Path) -> io::Result<Staged<'a>> {
         let report = durable::stage(path, &self.bytes, SHARED)?;
-        let signature = durable::stage(&beside, self.signature.as_bytes(), SHARED)?;
-        durable::remove(path)?;
-        durable::remove(&Self::token_path(path))?;
-        signature.persist(&beside)?;
-        durable::sync_folder_of(path)?;
-        report.persist(path)?;
-        durable::sync_folder_of(path)
+        let beside = Self::signature_path(path);
+        Ok(Staged {
+            path,
+            report,
+            signature: durable::stage(&beside, self.signature.as_bytes(), SHARED)?,
+        })
     }
 
     /// Stores the token, if there is one, beside the report at `path`.
@@ -129,6 +133,24 @@ impl Signed {
     /// The report file's, as `b3sum` shows it.
     pub fn digest(&self) -> String {
         blake3::hash(&self.bytes).to_string()
+    }
+}
+
+pub struct Staged<'a> {
+    path: &'a Path,
+    report: tempfile::NamedTempFile,
+    signature: tempfile::NamedTempFile,
+}
+
+impl Staged<'_> {
+    pub fn put_in_place(self) -> io::Result<()> {
+        let Self { path, report, signature } = self;
+        durable::remove(path)?;
+        durable::remove(&Signed::token_path(path))?;
+        signature.persist(Signed::signature_path(path))?;
+        durable::sync_folder_of(path)?;
+        report.persist(path)?;
+        durable::sync_folder_of(path)
     }
 }
 

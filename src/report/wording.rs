@@ -2,7 +2,7 @@
 
 use super::{Report, Verdict};
 use crate::base::units;
-use crate::sanitize::{Erase, Method, Performer, Technique};
+use crate::sanitize::{Erase, Method, Performer, Rule, Technique};
 use crate::verify::Verification;
 
 impl Report {
@@ -37,7 +37,7 @@ impl Report {
         let erase = self.erase.as_ref()?;
         // An older report shows an erase only by what followed it.
         let implied = !erase.sending_is_recorded() && self.verification.sectors_read > 0;
-        erase.technique.or(implied.then(|| erase.method.technique(&self.disk)))
+        erase.technique.or(implied.then(|| Rule::of(erase.method, &self.disk).technique))
     }
 
     /// The fate of the witnesses, such as `262 planted, 0 survived`. It counts survivors only

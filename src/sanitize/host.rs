@@ -4,47 +4,17 @@ use std::io;
 use std::sync::Arc;
 
 use super::{
-    Attempt, Closing, EraseEnd, Leaves, Method, Offer, Recovery, Request, Sanitizer, Scope, Undo,
-    Unlock, Visit, Watcher,
+    Closing, EraseEnd, Eraser, Medium, Method, Offer, Recovery, Request, Scope, Session, Undo,
+    Unlock, Watcher,
 };
 use crate::base::{Error, Obstacle, Result};
 use crate::drive::{CommandRecord, Disk};
+use crate::finding::{DriveLimit, Limit};
 use crate::store::device::thin::DeviceOverwrite;
-use crate::store::{Blocks, Origin, Overwritten, Store};
-use crate::verify::{Fill, Geometry};
+use crate::store::{Blocks, Contents, Store};
+use crate::verify::Geometry;
 
-const NOT_ASKED: &str = "The target takes no drive commands, so it could not be asked about \
-    hidden areas. Any that it has are unknown, and were neither erased nor read.";
-
-pub struct Host {
-    store: Arc<dyn Store>,
-}
-
-impl Host {
-    pub fn new(store: Arc<dyn Store>) -> Self {
-        Self { store }
-    }
-
-    fn hold(&self, warnings: Vec<String>, plan: DeviceOverwrite) -> Result<HostAttempt<'_>> {
-        if self.store.size() == 0 {
-            let cause = format!("{} is empty", self.store.origin().location);
-            return Err(Error::refused(cause, "name a disk that has at least one byte"));
-        }
-        let (warnings, limits) = (
-            [warnings, plan.warnings.clone()].concat(),
-            plan.limits.iter().map(ToString::to_string).collect(),
-        );
-        let offer = Offer { warnings, limits, ..overwrite_offer(self.store.size()) };
-        Ok(HostAttempt { store: &*self.store, found: self.describe()?, offer, plan })
-    }
-}
-
-/// The offer to write zeros over `bytes` from the host.
-pub fn overwrite_offer(bytes: u64) -> Offer {
-    let destruction = "Destroy all data by writing zeros from the host".into();
-    let offer = Offer::new(Method::Overwrite, Leaves::Exactly(Fill::zeros()), bytes, destruction);
-    Offer { cancellable: true, ..offer }
-}
+pub struct Host(pub Arc<dyn Store>);
 
 /// The warning for a method that this disk cannot run, and that becomes an overwrite.
 pub fn overwrites_instead(asked: Method) -> String {
@@ -54,32 +24,31 @@ pub fn overwrites_instead(asked: Method) -> String {
     )
 }
 
-impl Sanitizer for Host {
-    fn origin(&self) -> &Origin {
-        self.store.origin()
+/// Writes zeros over all of a real drive.
+pub fn overwrite(drive: &dyn Store, watcher: &dyn Watcher) -> EraseEnd {
+    let progress = |done, total| watcher.progress(done, total);
+    let written = drive.overwrite(0..drive.size(), Contents::Zeros, &progress);
+    written.map_or_else(EraseEnd::Broken, |()| EraseEnd::Done)
+}
+
+impl Medium for Host {
+    fn store(&self) -> &dyn Store {
+        &*self.0
     }
 
     fn sectors(&self) -> &dyn Blocks {
-        &*self.store
-    }
-
-    fn store(&self) -> Option<&dyn Store> {
-        Some(&*self.store)
-    }
-
-    fn drop_caches(&self) -> io::Result<()> {
-        self.store.drop_caches()
-    }
-
-    fn reread_partitions(&self) -> io::Result<()> {
-        self.store.reread_partitions()
+        &*self.0
     }
 
     fn describe(&self) -> Result<Disk> {
-        Ok(Disk::of_origin(self.store.origin(), self.store.size()))
+        Ok(Disk::of_origin(self.0.origin(), self.0.size()))
     }
 
-    fn begin(&self, request: &Request) -> Result<Box<dyn Attempt + '_>> {
+    fn session(&self, _: &Unlock) -> Result<Box<dyn Session + '_>> {
+        Ok(Box::new(HostSession::new(self)?))
+    }
+
+    fn eraser(&self, request: &Request) -> Result<(Offer, Box<dyn Eraser + '_>)> {
         let warnings = match request.method {
             Method::Auto | Method::Overwrite => Vec::new(),
             // Scripts have always been able to name these for any target.
@@ -94,11 +63,13 @@ impl Sanitizer for Host {
                 return Err(refusal.because(Obstacle::Unsupported));
             }
         };
-        Ok(Box::new(self.hold(warnings, DeviceOverwrite::plan(&*self.store)?)?))
-    }
-
-    fn visit(&self, _: &Unlock) -> Result<Box<dyn Visit + '_>> {
-        Ok(Box::new(self.hold(Vec::new(), DeviceOverwrite::default())?))
+        let (plan, session) = (DeviceOverwrite::plan(&*self.0)?, HostSession::new(self)?);
+        let offer = Offer {
+            warnings: [warnings, plan.warnings.clone()].concat(),
+            limits: plan.limits.clone(),
+            ..Offer::overwrite(&session.found, self.0.size())
+        };
+        Ok((offer, Box::new(HostEraser { session, plan })))
     }
 
     fn recover(&self, _: &Undo) -> Result<Recovery> {
@@ -106,24 +77,40 @@ impl Sanitizer for Host {
     }
 }
 
-struct HostAttempt<'a> {
+struct HostSession<'a> {
     store: &'a dyn Store,
     found: Disk,
-    offer: Offer,
-    plan: DeviceOverwrite,
 }
 
-impl Visit for HostAttempt<'_> {
+impl<'a> HostSession<'a> {
+    fn new(host: &'a Host) -> Result<Self> {
+        if host.0.size() == 0 {
+            let cause = format!("{} is empty", host.0.origin().location);
+            return Err(Error::refused(cause, "name a disk that has at least one byte"));
+        }
+        Ok(Self { store: host.store(), found: host.describe()? })
+    }
+}
+
+impl Session for HostSession<'_> {
     fn found(&self) -> &Disk {
         &self.found
     }
 
-    fn limits(&self) -> Vec<String> {
-        vec![NOT_ASKED.into()]
+    fn limits(&self) -> Vec<Limit> {
+        vec![DriveLimit::HiddenAreasUnasked.into()]
+    }
+
+    fn unlock(&mut self) -> Result<()> {
+        Ok(())
     }
 
     fn open(&mut self) -> io::Result<Scope> {
         Ok(Scope::whole(Geometry { sector_size: self.found.sector_size, bytes: self.store.size() }))
+    }
+
+    fn has_changed(&self) -> bool {
+        false
     }
 
     fn commands(&self) -> Vec<CommandRecord> {
@@ -136,27 +123,28 @@ impl Visit for HostAttempt<'_> {
     }
 }
 
-impl Attempt for HostAttempt<'_> {
-    fn offer(&self) -> &Offer {
-        &self.offer
+struct HostEraser<'a> {
+    session: HostSession<'a>,
+    plan: DeviceOverwrite,
+}
+
+impl Eraser for HostEraser<'_> {
+    fn session(&self) -> &dyn Session {
+        &self.session
     }
 
+    fn session_mut(&mut self) -> &mut dyn Session {
+        &mut self.session
+    }
+
+    /// There is no drive to ask.
     fn check_identity(&mut self) -> io::Result<()> {
-        self.store.check_unchanged()
-    }
-
-    fn authenticate(&mut self, _: &Undo) -> Result<()> {
-        self.store.overwrite_log().clear();
         Ok(())
     }
 
     fn erase(&mut self, watcher: &dyn Watcher) -> EraseEnd {
-        let progress = |done, total| watcher.progress(done, total);
-        let written = self.plan.run(self.store, &progress);
+        let written =
+            self.plan.run(self.session.store, &|done, total| watcher.progress(done, total));
         written.map_or_else(EraseEnd::Broken, |()| EraseEnd::Done)
-    }
-
-    fn overwritten(&self) -> Option<Overwritten> {
-        Some(self.store.overwrite_log().read())
     }
 }

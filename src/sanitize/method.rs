@@ -1,12 +1,10 @@
-//! The methods, and what each one earns.
+//! The names of the methods, and of what they do and earn.
 
 use std::fmt;
 
 use clap::ValueEnum;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-
-use crate::drive::Disk;
 
 /// How to erase.
 #[derive(
@@ -77,46 +75,6 @@ pub enum Category {
     Clear,
     /// Meant to protect against recovery in a laboratory.
     Purge,
-}
-
-impl Method {
-    pub(crate) fn may_leave_random(self) -> bool {
-        matches!(
-            self,
-            Self::SecurityEnhanced
-                | Self::SanitizeBlock
-                | Self::SanitizeCrypto
-                | Self::NvmeFormat
-                | Self::NvmeFormatCrypto
-        )
-    }
-
-    pub(crate) fn performer(self, disk: &Disk) -> Performer {
-        let by_host = disk.emulated || matches!(self, Self::Overwrite | Self::LuksKeys);
-        if by_host { Performer::Host } else { Performer::Firmware }
-    }
-
-    /// Whatever command an emulated drive gets, the host overwrites its store.
-    pub(crate) fn technique(self, disk: &Disk) -> Technique {
-        match self {
-            Self::LuksKeys => Technique::CryptoErase,
-            _ if disk.emulated => Technique::Overwrite,
-            Self::Overwrite | Self::SanitizeOverwrite => Technique::Overwrite,
-            Self::SanitizeBlock => Technique::BlockErase,
-            Self::SanitizeCrypto | Self::NvmeFormatCrypto => Technique::CryptoErase,
-            _ => Technique::FirmwareErase,
-        }
-    }
-
-    /// What a run that passed earns. Where the standards disagree, this is the lower category.
-    pub(crate) fn category(self, disk: &Disk) -> Category {
-        let purges = match self {
-            Self::SecurityEnhanced | Self::SanitizeOverwrite => disk.rotational == Some(true),
-            Self::SanitizeBlock | Self::SanitizeCrypto => true,
-            _ => false,
-        };
-        if purges && !disk.is_virtual() { Category::Purge } else { Category::Clear }
-    }
 }
 
 impl fmt::Display for Method {

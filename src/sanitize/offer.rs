@@ -2,14 +2,17 @@
 
 use std::time::Duration;
 
-use super::Method;
+use super::ata::Order;
+use super::{Method, Rule};
 use crate::base::Result;
+use crate::drive::Disk;
+use crate::finding::Limit;
 use crate::store::MediumId;
 use crate::verify::Fill;
 use crate::wire::ata::{Credential, Password};
 
-/// What the user asks of a sanitizer.
-#[derive(Clone, Debug, Default)]
+/// What the user asks of an erase.
+#[derive(Clone, Default)]
 pub struct Request {
     pub method: Method,
     /// The password that the drive already has.
@@ -20,6 +23,8 @@ pub struct Request {
     pub allow_fabrics: bool,
     /// The other disks that the user named for the same erase.
     pub named: Vec<MediumId>,
+    /// A client's own erasing command, which replaces the method.
+    pub order: Option<Order>,
 }
 
 /// What a read-back alone may do to reach every sector.
@@ -65,17 +70,17 @@ pub struct Offer {
     /// For the plan: what destroys the data.
     pub destruction: String,
     /// What this method cannot show, for the plan and the report.
-    pub limits: Vec<String>,
+    pub limits: Vec<Limit>,
     /// What the user should know before confirming, for the plan alone.
     pub warnings: Vec<String>,
 }
 
 impl Offer {
     /// An erase by a drive's firmware that needs no preparation, and reaches no other disk.
-    pub fn new(method: Method, leaves: Leaves, bytes: u64, destruction: String) -> Self {
+    pub fn new(method: Method, disk: &Disk, bytes: u64, destruction: String) -> Self {
         Self {
             method,
-            leaves,
+            leaves: Rule::of(method, disk).leaves,
             reaches: Vec::new(),
             cancellable: false,
             intercepted: false,
@@ -87,6 +92,17 @@ impl Offer {
             limits: Vec::new(),
             warnings: Vec::new(),
         }
+    }
+
+    /// Zeros over `bytes`, written by the host.
+    pub fn overwrite(disk: &Disk, bytes: u64) -> Self {
+        let destruction = "Destroy all data by writing zeros from the host".into();
+        Self { cancellable: true, ..Self::new(Method::Overwrite, disk, bytes, destruction) }
+    }
+
+    /// How many bytes at the start are in scope, if that is not the whole disk.
+    pub fn first_bytes(&self) -> Option<u64> {
+        (self.leaves == Leaves::KeysGone).then_some(self.bytes)
     }
 }
 

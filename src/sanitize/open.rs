@@ -1,56 +1,116 @@
-//! Opens a target and finds its sanitizer.
+//! An open disk: one medium, and the erase methods that it offers.
 
 use std::ffi::OsStr;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::Sanitizer;
-use super::ata::{Ata, BlockLayerOnly};
+use super::ata::Ata;
+use super::barrier::Barrier;
+use super::guest::GuestOrder;
 use super::host::Host;
-use super::luks::Luks;
-use super::nvme::{Nvme, OutOfReach};
+use super::nvme::Nvme;
 use super::scsi::Scsi;
+use super::{Erasure, Medium, Method, Recovery, Request, Undo, luks};
 use crate::base::{Obstacle, Result};
 use crate::drive::Disk;
 use crate::drive::ata::{Drive, passthrough};
 use crate::drive::nvme::{self, Opened};
 use crate::drive::scsi;
-use crate::emulate;
-use crate::store::{self, Access, Format, Kind, MediumId, Store};
+use crate::emulate::ata::{self as emulate, Emulated};
+use crate::store::{self, Access, Format, Kind, MediumId, Origin, Store};
 
 #[derive(Clone)]
 pub struct OpenDisk {
-    pub sanitizer: Arc<dyn Sanitizer>,
-    /// The disk as clients that speak ATA see it: the real drive, or one emulated over its store.
+    pub medium: Arc<dyn Medium>,
+    barriers: Vec<Barrier>,
+    /// What clients reach: the medium's own ATA drive, or else the front.
     pub ata: Arc<dyn Drive>,
+    /// Answers clients' ATA commands for a medium that takes none. It never describes the disk.
+    pub front: Option<Arc<Emulated>>,
 }
 
 impl OpenDisk {
     pub fn of_ata(drive: Arc<dyn Drive>) -> Self {
-        Self { sanitizer: Arc::new(Ata::new(drive.clone())), ata: drive }
+        Self { medium: Arc::new(Ata(drive.clone())), barriers: Vec::new(), ata: drive, front: None }
     }
 
     /// An image is an ATA disk. Any other store is overwritten by the host.
     pub fn of_store(store: Arc<dyn Store>, access: Access) -> Result<Self> {
-        let ata = emulate::ata::open(store.clone(), access)?;
-        Ok(match store.origin().kind {
-            Kind::Image => Self::of_ata(ata),
-            _ => Self { sanitizer: Arc::new(Host::new(store)), ata },
-        })
+        match store.origin().kind {
+            Kind::Image => emulate::open(store, access).map(Self::of_ata),
+            _ => Self::behind_front(Host(store.clone()), store, access),
+        }
     }
 
     pub fn of_nvme(device: nvme::Device, access: Access) -> Result<Self> {
-        let ata = emulate::ata::over_device(device.node.clone(), access)?;
-        Ok(Self { sanitizer: Arc::new(Nvme(device)), ata })
+        let node = device.node.clone();
+        Self::behind_front(Nvme(device), node, access)
     }
 
-    fn wrapped(self, wrap: impl FnOnce(Arc<dyn Sanitizer>) -> Arc<dyn Sanitizer>) -> Self {
-        Self { sanitizer: wrap(self.sanitizer), ..self }
+    pub fn of_scsi(drive: scsi::Drive, node: Arc<dyn Store>, access: Access) -> Result<Self> {
+        Self::behind_front(Scsi(drive), node, access)
+    }
+
+    /// Clients read and write through `node`.
+    fn behind_front(
+        medium: impl Medium + 'static,
+        node: Arc<dyn Store>,
+        access: Access,
+    ) -> Result<Self> {
+        let front = emulate::front(node, access)?;
+        let (medium, barriers) = (Arc::new(medium), Vec::new());
+        Ok(Self { medium, barriers, ata: front.clone(), front: Some(front) })
+    }
+
+    fn with(mut self, barrier: impl Into<Option<Barrier>>) -> Self {
+        self.barriers.splice(..0, barrier.into());
+        self
+    }
+
+    pub fn store(&self) -> &dyn Store {
+        self.medium.store()
+    }
+
+    pub fn origin(&self) -> &Origin {
+        self.store().origin()
+    }
+
+    pub fn describe(&self) -> Result<Disk> {
+        self.medium.describe()
     }
 
     /// What a block device says of itself, for `drive::inventory::list`. It changes nothing.
     pub fn describe_device(node: &Path) -> Result<Disk> {
-        open(node.as_os_str(), Some(Format::Raw), Access::Inspect)?.sanitizer.describe()
+        open(node.as_os_str(), Some(Format::Raw), Access::Inspect)?.describe()
+    }
+
+    /// Settles the method, and refuses an erase that is known to fail. It changes nothing.
+    pub fn plan(&self, request: &Request) -> Result<Erasure<'_>> {
+        if let Some((order, front)) = request.order.as_ref().zip(self.front.as_deref()) {
+            // A client asked for its command and no more, so hidden capacity stays.
+            let overwrite =
+                Request { method: Method::Overwrite, keep_dco: true, ..Request::default() };
+            let (mut offer, eraser) = self.medium.eraser(&overwrite)?;
+            let guest = GuestOrder::new(front, order, &mut offer)?;
+            return Ok(Erasure::new((offer, eraser), self.store(), Some(guest)));
+        }
+        self.barriers.iter().try_for_each(|barrier| barrier.check(request.method))?;
+        let planned = match request.method {
+            Method::LuksKeys => luks::eraser(&*self.medium)?,
+            _ => self.medium.eraser(request)?,
+        };
+        Ok(Erasure::new(planned, self.store(), None))
+    }
+
+    /// See [`Medium::recover`].
+    pub fn recover(&self, undo: &Undo) -> Result<Recovery> {
+        match self.barriers.last() {
+            Some(Barrier::NoPassThrough(why)) if undo.temporary_password => Err(why.clone()),
+            Some(Barrier::NoPassThrough(why)) => {
+                Ok(vec![format!("The drive's password could not be checked: {}.", why.cause())])
+            }
+            _ => self.medium.recover(undo),
+        }
     }
 }
 
@@ -67,35 +127,32 @@ pub fn open_among(
     named: &[MediumId],
 ) -> Result<OpenDisk> {
     let store = store::open_among(target, format, access, named)?;
-    let disk = match nvme::open(&store, access)? {
+    Ok(match nvme::open(&store, access)? {
         Opened::Namespace(device) => OpenDisk::of_nvme(*device, access)?,
         Opened::Forbidden(all_paths) => {
             if access == Access::Erase {
                 let location = &store.origin().location;
                 tracing::warn!("without CAP_SYS_ADMIN, {location} can only be overwritten");
             }
-            let sanitizer = OutOfReach::forbidden(Arc::new(Host::new(all_paths)), Vec::new());
-            OpenDisk { sanitizer, ata: emulate::ata::open(store, access)? }
+            OpenDisk::behind_front(Host(all_paths), store, access)?.with(Barrier::NoPrivilege)
         }
-        Opened::NotNvme => open_other(store, access)?.wrapped(OutOfReach::if_on_usb),
-    };
-    Ok(disk.wrapped(Luks::around))
+        Opened::NotNvme => {
+            let on_usb = Barrier::if_on_usb(store.origin());
+            open_other(store, access)?.with(on_usb)
+        }
+    })
 }
 
 fn open_other(store: Arc<dyn Store>, access: Access) -> Result<OpenDisk> {
     match passthrough::open(&store, access) {
         Ok(Some(drive)) => Ok(OpenDisk::of_ata(drive)),
         Ok(None) => match scsi::open(&store, access)? {
-            Some(drive) => Ok(OpenDisk {
-                sanitizer: Arc::new(Scsi(drive)),
-                ata: emulate::ata::over_device(store, access)?,
-            }),
+            Some(drive) => OpenDisk::of_scsi(drive, store, access),
             None => OpenDisk::of_store(store, access),
         },
-        Err(why) if why.obstacle() == Some(Obstacle::Bridge) => Ok(OpenDisk {
-            sanitizer: Arc::new(BlockLayerOnly::new(store.clone(), why)),
-            ata: emulate::ata::open(store, access)?,
-        }),
+        Err(why) if why.obstacle() == Some(Obstacle::Bridge) => {
+            Ok(OpenDisk::of_store(store, access)?.with(Barrier::NoPassThrough(why)))
+        }
         Err(refusal) => Err(refusal),
     }
 }

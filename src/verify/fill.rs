@@ -41,13 +41,13 @@ impl Fill {
         if self.is_zeros() { "zeros".into() } else { format!("the pattern {self}") }
     }
 
-    pub(super) fn tile(&self) -> Tile {
+    pub(crate) fn tile(&self) -> Tile {
         Tile { bytes: self.0.repeat(TILE / self.0.len() + 2), period: self.0.len() as u64 }
     }
 }
 
 /// A fill laid out for `memcmp`, which the C library vectorises for the processor at hand.
-pub(super) struct Tile {
+pub(crate) struct Tile {
     bytes: Vec<u8>,
     period: u64,
 }

@@ -139,7 +139,7 @@ fn follow(
     reports.destination.prepare()?;
     let id = client.start(if kind == JobKind::Erase { "erase" } else { "verify" }, request)?;
     let _ = watcher.messages.send(Message::Accepted(watcher.name.clone(), id.clone()));
-    let mut stored = client.follow(&id, |event| watcher.event(event))?;
+    let mut stored = client.follow(&id, |event| watcher.show(event))?;
     match reports.copy(&stored) {
         Ok(path) => stored.path = path,
         Err(error) => {
@@ -209,10 +209,8 @@ impl Watcher {
     fn end(&self, result: JobResult) {
         let _ = self.messages.send(Message::Ended(self.name.clone(), result));
     }
-}
 
-impl Supervisor for Watcher {
-    fn event(&self, event: Event) {
+    fn show(&self, event: Event) {
         self.progress.event(event);
         let Some(mut due) = self.next_event.as_ref().map(Mutex::lock) else { return };
         let now = Instant::now();
@@ -224,8 +222,14 @@ impl Supervisor for Watcher {
         };
         print_event(Some(&self.name), &event);
     }
+}
 
-    fn ending(&self, _job: &JobHandle, result: &JobResult) {
+impl Supervisor for Watcher {
+    fn event(&self, _: &Arc<JobHandle>, event: Event) {
+        self.show(event);
+    }
+
+    fn ending(&self, result: &JobResult) {
         self.end(result.clone());
     }
 }

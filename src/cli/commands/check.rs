@@ -1,6 +1,7 @@
 use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
 use std::path::PathBuf;
+use std::sync::mpsc::{self, RecvTimeoutError};
 
 use console::Style;
 use jiff::Timestamp;
@@ -9,11 +10,12 @@ use signal_hook::iterator::Signals;
 
 use crate::base::{Error, Result};
 use crate::cli::exit::Exit;
-use crate::cli::flags::Formats;
+use crate::cli::flags::{Formats, Global};
 use crate::cli::terminal::output;
 use crate::cli::terminal::progress::Progress;
 use crate::cli::terminal::summary;
 use crate::job::check::{CheckStep, Checked, Standing, Trust};
+use crate::job::{self, Job, ReportStore, STOPPING_TIME};
 use crate::report::timestamp::Authorities;
 use crate::report::{Effort, Listing, Signers, Verdict, parse_time};
 use crate::sanitize;
@@ -64,7 +66,7 @@ pub struct Args {
 }
 
 impl Args {
-    pub fn run(self) -> Result<Exit> {
+    pub fn run(self, global: &Global) -> Result<Exit> {
         let trust = Trust {
             signers: self.signers.as_deref().map(Signers::read).transpose()?,
             timestamp_authorities: self
@@ -88,7 +90,7 @@ impl Args {
                 if let Some(target) =
                     self.against.as_deref().filter(|_| checked.checks != Standing::Bad)
                 {
-                    self.compare(&mut checked, target)?;
+                    self.compare(&mut checked, target, global)?;
                 }
                 totals.add(&checked);
                 if self.json {
@@ -119,18 +121,31 @@ impl Args {
         Ok(totals.exits().max().unwrap_or(Exit::Failed).max(at_best))
     }
 
-    fn compare(&self, checked: &mut Checked, target: &OsStr) -> Result<()> {
+    fn compare(&self, checked: &mut Checked, target: &OsStr, global: &Global) -> Result<()> {
         let recorded = checked.report.as_ref().and_then(|report| report.disk.format);
         let format = self.formats.of_only(target)?.or(recorded);
-        let sanitizer = sanitize::open(target, format, Access::Read)?.sanitizer;
+        let (disk, reports) =
+            (sanitize::open(target, format, Access::Read)?, ReportStore::new(global.state()?));
         // Stopping in good order puts a lifted HPA back.
         let mut signals = Signals::new([SIGINT, SIGTERM]).map_err(|error| {
             Error::refused(format!("cannot catch Ctrl-C: {error}"), "allow more open files")
         })?;
         let (listening, progress) = (signals.handle(), Progress::new(&target.to_string_lossy()));
+        let job = Job { id: job::new_id()?, disk: &disk, reports: &reports, observer: &progress };
+        let (reading, has_ended) = mpsc::channel::<()>();
+        let (disk, progress) = (&disk, &progress);
         std::thread::scope(|scope| {
-            scope.spawn(|| signals.forever().for_each(|_| progress.cancel_when_safe()));
-            let compared = checked.compare_with(&*sanitizer, &progress);
+            scope.spawn(move || {
+                let Some(_) = signals.forever().next() else { return };
+                progress.cancel_when_safe();
+                disk.store().stop_waiting();
+                if has_ended.recv_timeout(STOPPING_TIME) == Err(RecvTimeoutError::Timeout) {
+                    output::warning("the disk does not answer, so nothing was compared");
+                    std::process::exit(Exit::Inconclusive.code().into());
+                }
+            });
+            let compared = checked.compare_with(&job);
+            drop(reading);
             listening.close();
             progress.finish();
             compared

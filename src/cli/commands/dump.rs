@@ -3,12 +3,13 @@ use std::path::PathBuf;
 
 use crate::base::Result;
 use crate::cli::exit::Exit;
-use crate::cli::flags::Formats;
+use crate::cli::flags::{Formats, Global};
+use crate::cli::terminal::progress::Progress;
 use crate::cli::terminal::{output, prompt};
-use crate::sanitize::Unlock;
+use crate::job::{self, Job, ReportStore};
+use crate::sanitize::{self, Unlock};
 use crate::store::Access;
 use crate::wire::ata::Credential;
-use crate::{job, sanitize};
 
 const LINE_BYTES: usize = 16;
 
@@ -43,12 +44,17 @@ pub struct Args {
 }
 
 impl Args {
-    pub fn run(self) -> Result<Exit> {
+    pub fn run(self, global: &Global) -> Result<Exit> {
         let password = self.password_file.as_deref().map(prompt::password_from).transpose()?;
         let credential = password.map(|password| Credential { password, master: self.master });
         let unlock = Unlock { credential, restore_dco: self.restore_dco };
         let disk = sanitize::open(&self.target, self.formats.of_only(&self.target)?, Access::Read)?;
-        let dump = job::dump(&*disk.sanitizer, &unlock, self.lba, self.sectors)?;
+        let (reports, progress) =
+            (ReportStore::new(global.state()?), Progress::new(&self.target.to_string_lossy()));
+        let job = Job { id: job::new_id()?, disk: &disk, reports: &reports, observer: &progress };
+        let dump = job.dump(&unlock, self.lba, self.sectors);
+        progress.finish();
+        let dump = dump?;
         for (sector, lba) in dump.sectors.iter().zip(self.lba..) {
             match sector {
                 Ok(bytes) => print_sector(bytes, lba, dump.sector_size),

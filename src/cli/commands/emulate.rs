@@ -71,7 +71,7 @@ impl Args {
         }
         let store = store::open(&image, format, Access::Write)?;
         emulated::configure(Arc::clone(&store), &settings)?;
-        let disk = OpenDisk::of_store(store, Access::Inspect)?.sanitizer.describe()?;
+        let disk = OpenDisk::of_store(store, Access::Inspect)?.describe()?;
         output::line(format!(
             "{} is now a {profile} drive with serial {} and {} of {} bytes visible.",
             image.display(),

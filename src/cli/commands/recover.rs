@@ -29,11 +29,9 @@ pub struct Args {
 impl Args {
     pub fn run(self, global: &Global) -> Result<Exit> {
         let reports = self.reports.reports(global, 1)?;
-        let recovery = job::recover(
-            &*sanitize::open(&self.target, self.formats.of_only(&self.target)?, Access::Erase)?
-                .sanitizer,
-            &reports,
-        )?;
+        let disk =
+            sanitize::open(&self.target, self.formats.of_only(&self.target)?, Access::Erase)?;
+        let recovery = job::recover(&disk, &reports)?;
         recovery.on_drive.iter().for_each(output::line);
         for other in &recovery.elsewhere {
             output::line(format!(

@@ -29,9 +29,7 @@ impl Args {
         // The lock refuses a disk that a server holds, which would not notice the change.
         let target = self.target.open(&self.name, Access::Erase)?;
         let released = match &target {
-            Target::Direct(open) => {
-                job::release(&global.state()?, open.sanitizer.origin(), &target.disk()?)?
-            }
+            Target::Direct(open) => job::release(&global.state()?, open.origin(), &target.disk()?)?,
             Target::Served(client) => client.release()?,
         };
         output::line(format!(

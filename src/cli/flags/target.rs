@@ -39,15 +39,16 @@ impl Args {
 impl Target {
     pub fn is_quarantined(&self, state: Option<&StateDir>, disk: &Disk) -> Result<bool> {
         match self {
-            Self::Direct(open) => Ok(state
-                .is_some_and(|state| job::is_quarantined(state, open.sanitizer.origin(), disk))),
+            Self::Direct(open) => {
+                Ok(state.is_some_and(|state| job::is_quarantined(state, open.origin(), disk)))
+            }
             Self::Served(client) => client.is_quarantined(),
         }
     }
 
     pub fn disk(&self) -> Result<Disk> {
         match self {
-            Self::Direct(disk) => disk.sanitizer.describe(),
+            Self::Direct(disk) => disk.describe(),
             Self::Served(client) => client.disk(),
         }
     }

@@ -71,7 +71,7 @@ struct Claim {
 struct Announcer(Sender<Message>);
 
 impl Supervisor for Announcer {
-    fn ending(&self, _job: &JobHandle, _result: &JobResult) {
+    fn ending(&self, _result: &JobResult) {
         let _ = self.0.send(Message::JobEnded);
     }
 }

@@ -87,10 +87,6 @@ pub trait Drive: Blocks {
     /// What a self-encrypting drive says of its locks. `None` if it cannot be asked.
     fn locking(&self) -> Option<Locking>;
 
-    /// Forgets the password and limits that clients gave a drive that only lends its commands to
-    /// a plain store, after that store was erased by other means.
-    fn forget_clients(&self) {}
-
     /// The medium under an emulated drive, whatever its state, or a real drive's own sectors.
     fn store(&self) -> &dyn Store;
 

@@ -12,11 +12,12 @@ use parking_lot::Mutex;
 use super::firmware::Firmware;
 use super::media_access::span;
 use super::persistent_state::PersistentState;
+use super::sanitize_phase::Phase;
 use crate::base::{Error, Result};
 use crate::drive::CommandRecord;
 use crate::drive::ata::{Drive, Traits};
 use crate::store::{Blocks, Contents, Extent, Progress, Store, Zeroing};
-use crate::wire::ata::{Command, Registers};
+use crate::wire::ata::{Command, PasswordBlock, Registers};
 use crate::wire::locking::Locking;
 
 pub struct Emulated {
@@ -35,6 +36,36 @@ impl Emulated {
         });
         let worker = firmware.resume_sanitize().map_err(cannot_resume)?;
         Ok(Self { firmware, turn: Mutex::new(worker) })
+    }
+
+    /// What an erasing command would get, with `block` as its data. It changes nothing.
+    pub fn would_answer(&self, command: Command, block: Option<&PasswordBlock>) -> Registers {
+        let mut state = self.firmware.state.lock().clone();
+        match (command, block) {
+            _ if !state.accepts(&command) => Registers::ABORTED,
+            (Command::Sanitize(action), _) => state.sanitize(action, 0),
+            (Command::EraseUnit, Some(block)) if state.erase_reach(block).is_some() => {
+                state.erase_prepare()
+            }
+            _ => Registers::ABORTED,
+        }
+    }
+
+    /// Takes the state that `command` leaves, after the host has done its work or failed to.
+    pub fn note_erase(&self, command: Command, is_done: bool) {
+        self.firmware.change_unsaved(|state| match (command, is_done) {
+            (Command::Sanitize(_), true) => state.persistent.sanitize = Phase::Succeeded,
+            (Command::Sanitize(_), false) => state.persistent.sanitize = Phase::Failed,
+            (_, true) => state.turn_security_off(),
+            (_, false) => {}
+        });
+    }
+
+    /// Forgets the password and limits that clients gave it, after an erase by other means.
+    pub fn forget_clients(&self) {
+        let fresh = PersistentState::of_any_size(&*self.firmware.store);
+        self.firmware.change_unsaved(|state| state.persistent = fresh);
+        self.firmware.restore_power();
     }
 
     /// The store, if the drive's state lets `range` be touched.
@@ -143,15 +174,6 @@ impl Drive for Emulated {
 
     fn stop_erase(&self) {
         self.firmware.erase_stopped.store(self.traits().profile.is_none(), Ordering::SeqCst);
-    }
-
-    fn forget_clients(&self) {
-        if self.traits().profile.is_none()
-            && let Ok(fresh) = PersistentState::plain(&*self.firmware.store)
-        {
-            self.firmware.change_unsaved(|state| state.persistent = fresh);
-            self.firmware.restore_power();
-        }
     }
 
     fn store(&self) -> &dyn Store {

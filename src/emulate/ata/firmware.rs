@@ -87,7 +87,7 @@ impl State {
     }
 
     /// Whether the model has the command, and neither a lock nor a SANITIZE shuts it out.
-    fn accepts(&self, command: &Command) -> bool {
+    pub fn accepts(&self, command: &Command) -> bool {
         use Command::*;
         let behaviour = self.persistent.profile.behaviour();
         let offered = match command {

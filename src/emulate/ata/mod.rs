@@ -23,6 +23,7 @@ mod tests;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+pub use device::Emulated;
 pub use fault::Fault;
 pub use profile::Profile;
 pub use settings::Settings;
@@ -30,7 +31,7 @@ pub use settings::Settings;
 use crate::base::{Error, Result};
 use crate::drive::ata::Drive;
 use crate::store::{Access, Format, Store};
-use device::Emulated;
+use eraser::Honest;
 use firmware::{Firmware, Keeping};
 use persistent_state::PersistentState;
 
@@ -47,10 +48,12 @@ pub fn open(store: Arc<dyn Store>, access: Access) -> Result<Arc<dyn Drive>> {
     power_on(store, persistent, Keeping::Plain, access)
 }
 
-/// The same for a real drive's block device, which the kernel may show as empty.
-pub fn over_device(store: Arc<dyn Store>, access: Access) -> Result<Arc<dyn Drive>> {
-    let persistent = PersistentState::of_any_size(&*store);
-    power_on(store, persistent, Keeping::Plain, access)
+/// The drive that clients talk to in front of a disk that is no ATA drive. The kernel may show
+/// that disk as empty.
+pub fn front(store: Arc<dyn Store>, access: Access) -> Result<Arc<Emulated>> {
+    let (persistent, eraser) = (PersistentState::of_any_size(&*store), Honest(store.clone()));
+    let firmware = Firmware::new(store, Box::new(eraser), persistent, Keeping::Plain, access);
+    Emulated::power_on(firmware).map(Arc::new)
 }
 
 /// Gives a raw image a drive's lasting state. The data is left alone, and the passwords and any

@@ -24,7 +24,7 @@ fn abort(reason: Reason) -> Registers {
 }
 
 impl State {
-    fn sanitize(&mut self, action: Sanitize, progress: u16) -> Registers {
+    pub fn sanitize(&mut self, action: Sanitize, progress: u16) -> Registers {
         let (phase, flags) = (self.persistent.sanitize, &mut self.powered);
         match action {
             Sanitize::Status { clear_failure } if phase == Phase::Failed => {

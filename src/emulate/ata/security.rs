@@ -78,14 +78,14 @@ impl State {
         done_if(granted)
     }
 
-    fn turn_security_off(&mut self) {
+    pub fn turn_security_off(&mut self) {
         self.persistent.passwords.user = None;
         self.persistent.passwords.maximum = false;
         self.session.locked = false;
     }
 
     /// How many sectors F4h erases, or `None` if it aborts.
-    fn erase_reach(&self, block: &PasswordBlock) -> Option<u64> {
+    pub fn erase_reach(&self, block: &PasswordBlock) -> Option<u64> {
         let behaviour = self.persistent.profile.behaviour();
         let enhanced = match behaviour.enhanced {
             Enhanced::Aborts if block.enhanced => return None,

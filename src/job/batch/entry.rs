@@ -25,7 +25,7 @@ pub enum Handle {
 impl Handle {
     pub fn disk(&self) -> Result<Disk> {
         match self {
-            Self::Direct(disk) => disk.sanitizer.describe(),
+            Self::Direct(disk) => disk.describe(),
             Self::Served(server, name) => server.disk(name),
         }
     }

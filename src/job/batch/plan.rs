@@ -3,7 +3,6 @@
 use super::{Entry, Handle, distinct};
 use crate::base::{Error, Obstacle, Result};
 use crate::job::{self, EraseOptions, JobKind, JobOrder, JobRequest, Proposal, ReportStore, Work};
-use crate::sanitize::OpenDisk;
 use crate::store::{Access, MediumId};
 
 pub struct Batch {
@@ -112,7 +111,7 @@ impl Item {
     pub fn propose(&self, promised: u64) -> Result<Proposal> {
         match &self.handle {
             Handle::Direct(disk) => {
-                job::propose(&*disk.sanitizer, &self.reports, &self.erase_options()?, promised)
+                job::propose(disk, &self.reports, &self.erase_options()?, promised)
             }
             Handle::Served(server, name) => server.propose(name, &self.request),
         }
@@ -135,11 +134,11 @@ impl Item {
                 return Err(refusal.because(Obstacle::NotConfirmed));
             }
         };
-        let Handle::Direct(OpenDisk { sanitizer, .. }) = self.handle else {
+        let Handle::Direct(disk) = self.handle else {
             return Err(Error::refused("the disk is a server's", "erase it with --control"));
         };
         let rate = self.request.rate;
-        Ok(JobOrder { name: self.name, sanitizer, reports: self.reports, work, rate })
+        Ok(JobOrder { name: self.name, disk, reports: self.reports, work, rate })
     }
 
     fn erase_options(&self) -> Result<EraseOptions> {
@@ -150,7 +149,7 @@ impl Item {
 
     pub fn medium(&self) -> Option<MediumId> {
         match &self.handle {
-            Handle::Direct(disk) => disk.sanitizer.origin().medium,
+            Handle::Direct(disk) => disk.origin().medium,
             Handle::Served(..) => None,
         }
     }

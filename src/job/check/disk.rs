@@ -5,31 +5,51 @@ use std::io;
 use super::{Checked, Standing};
 use crate::base::{Result, units};
 use crate::drive::Disk;
-use crate::job::{Observer, Step};
+use crate::finding::{Findings, Limit};
+use crate::job::Job;
+use crate::job::read_session::Reading;
 use crate::report::{Report, Verdict};
-use crate::sanitize::{Method, Sanitizer, Unlock, Visit};
+use crate::sanitize::{Method, Unlock};
 use crate::store::Origin;
-use crate::verify::{Ending, Expected, Fill, Plan, Source, Tally, Verification, scan};
+use crate::verify::{Expected, Fill, Plan, Tally, Verification};
 
 impl Checked {
-    /// Confirms that this is the report's disk and reads the same sectors again.
-    pub fn compare_with(
-        &mut self,
-        sanitizer: &dyn Sanitizer,
-        observer: &dyn Observer,
-    ) -> Result<()> {
-        let Some(report) = &self.report else { return Ok(()) };
-        if let Some(difference) = difference(report, &sanitizer.describe()?) {
+    /// Confirms that the disk of `job` is the report's, and reads the same sectors again.
+    pub fn compare_with(&mut self, job: &Job) -> Result<()> {
+        let Some(report) = self.report.clone() else { return Ok(()) };
+        if let Some(difference) = difference(&report, &job.disk.describe()?) {
             self.add("disk", Standing::Bad, format!("this is another disk: {difference}"));
             return Ok(());
         }
-        let mut visit = sanitizer.visit(&Unlock::default())?;
-        let compared = open_and_read(report, sanitizer, &mut *visit, observer);
-        let (outcome, detail) = compared
-            .unwrap_or_else(|error| (Standing::Unknown, format!("it could not be read: {error}")));
+        let same = sameness(&report.disk, job.disk.origin());
+        let Some(plan) = report.verification.transcript.as_ref().and(report.plan().ok()) else {
+            let detail = format!("{same}, but the report has no transcript to compare with");
+            self.add("disk", Standing::Unknown, detail);
+            return Ok(());
+        };
+        let keys_only = report.erase.as_ref().is_some_and(|erase| erase.method == Method::LuksKeys);
+        let first_bytes = keys_only.then_some(plan.geometry.bytes);
+        let mut session = job.disk.medium.session(&Unlock::default())?;
+        let mut findings = Findings::default();
+        let read = |reading: Reading| read_again(job, &report, &plan, reading);
+        let (again, closing) =
+            job.unlock_and_read(&mut *session, first_bytes, &mut findings, read)?;
+
+        let doubts =
+            Vec::from_iter(findings.doubts.iter().chain(&closing.doubts).map(|it| it.to_string()));
+        let (outcome, detail) = match again.map(|again| again.and_then(|it| compare(&report, it))) {
+            Some(Err(change)) => (Standing::Bad, format!("{same}, but {change}")),
+            Some(Ok(read)) if doubts.is_empty() => {
+                (Standing::Ok, format!("{same}, and the {read} give the same transcript"))
+            }
+            _ => (Standing::Unknown, format!("it could not be confirmed. {}", doubts.join(" "))),
+        };
         self.add("disk", outcome, detail);
-        for sentence in visit.close().limits {
-            self.add("hpa", Standing::Unknown, sentence);
+        for limit in findings.limits.iter().filter(|limit| **limit != Limit::Sample) {
+            self.add("limit", Standing::Skipped, limit.to_string());
+        }
+        for limit in closing.limits {
+            self.add("hpa", Standing::Unknown, limit.to_string());
         }
         Ok(())
     }
@@ -41,16 +61,18 @@ fn difference(report: &Report, now: &Disk) -> Option<String> {
     let capacity = report.disk_after.as_ref().and_then(|after| after.factory_sectors);
     let capacities = now.factory_sectors.zip(capacity.or(then.factory_sectors)).unwrap_or_default();
     let wwns = now.wwn.clone().zip(then.wwn.clone()).unwrap_or_default();
-    [
-        ("serial", now.serial.clone(), then.serial.clone()),
-        ("WWN", wwns.0, wwns.1),
+    // A file is one disk under any model and sector size: a loop device on all of it has its serial.
+    let is_file = then.serial.starts_with("IMG-");
+    let shape = [
         ("model", now.model.clone(), then.model.clone()),
         ("sector size", now.sector_size.to_string(), then.sector_size.to_string()),
         ("capacity", units::sectors(capacities.0), units::sectors(capacities.1)),
-    ]
-    .into_iter()
-    .find(|(_, now, then)| now != then)
-    .map(|(what, now, then)| format!("its {what} is {now:?}, and the report's is {then:?}"))
+    ];
+    [("serial", now.serial.clone(), then.serial.clone()), ("WWN", wwns.0, wwns.1)]
+        .into_iter()
+        .chain(shape.into_iter().filter(|_| !(is_file && now.kind != then.kind)))
+        .find(|(_, now, then)| now != then)
+        .map(|(what, now, then)| format!("its {what} is {now:?}, and the report's is {then:?}"))
 }
 
 /// How much it shows that a target has the serial of `then`.
@@ -72,79 +94,44 @@ fn sameness(then: &Disk, now: &Origin) -> String {
     )
 }
 
-fn open_and_read(
-    report: &Report,
-    sanitizer: &dyn Sanitizer,
-    visit: &mut dyn Visit,
-    observer: &dyn Observer,
-) -> io::Result<(Standing, String)> {
-    let plan = report.plan().map_err(io::Error::other)?;
-    let same = sameness(&report.disk, sanitizer.origin());
-    if report.verification.transcript.is_none() {
-        let detail = format!("{same}, but the report has no transcript to compare with");
-        return Ok((Standing::Unknown, detail));
-    }
-    observer.step(Step::Open);
-    sanitizer.drop_caches()?;
-    let (reach, scope) = (visit.open()?.geometry.bytes, plan.geometry.bytes);
-    if reach < scope {
-        let (reach, scope) = (units::count(reach), units::count(scope));
-        return Err(io::Error::other(format!("only {reach} of {scope} bytes can be opened")));
-    }
-    let passed = report.verdict == Verdict::Passed;
-    let keys_only = report.erase.as_ref().is_some_and(|erase| erase.method == Method::LuksKeys);
-    if passed && reach > scope && !keys_only {
-        return Ok((Standing::Bad, "it is larger than the scope that the report passed".into()));
-    }
-    let again = read_again(sanitizer, &plan, report, observer)?;
-    let read = units::sectors(again.sectors_read);
-    let unreadable = again.unreadable_sectors > 0
-        || again.allocated.as_ref().is_some_and(|data| data.unreadable_bytes > 0);
-    let has_changed = !unreadable && again.transcript != report.verification.transcript;
-    let passed_a_fill = passed && report.verification.expected.parse::<Fill>().is_ok();
-    if has_changed {
-        return Ok((Standing::Bad, format!("{same}, but what the {read} hold has changed")));
-    }
-    // An image's data beyond the sample is in no transcript, and a transcript can be that of a
-    // disk with data on it.
-    if passed_a_fill && again.residue_sectors > 0 {
-        let residue = units::sectors(again.residue_sectors);
-        let detail = format!("{same}, but the fill that it passed is missing from {residue}");
-        return Ok((Standing::Bad, detail));
-    }
-    if unreadable {
-        return Err(io::Error::other("some of its sectors gave errors"));
-    }
-    let progress = |done, total| observer.progress(done, total);
-    let store = sanitizer.store().filter(|_| passed);
-    Ok(match store.map_or(Ok(None), |store| store.leftovers(&progress))? {
-        Some(found) if found.residue_bytes > 0 => {
-            (Standing::Bad, "its container file now holds data that the guest cannot see".into())
-        }
-        _ => (Standing::Ok, format!("{same}, and the {read} give the same transcript")),
-    })
-}
-
+/// The inner error says how the disk differs from the report.
 fn read_again(
-    sanitizer: &dyn Sanitizer,
-    plan: &Plan,
+    job: &Job,
     report: &Report,
-    observer: &dyn Observer,
-) -> io::Result<Verification> {
+    plan: &Plan,
+    Reading { scope, findings, .. }: Reading,
+) -> io::Result<Result<Verification, String>> {
+    let (reach, wanted) = (scope.geometry.bytes, plan.geometry.bytes);
+    if reach < wanted {
+        let (reach, wanted) = (units::count(reach), units::count(wanted));
+        return Err(io::Error::other(format!("only {reach} of {wanted} bytes can be opened")));
+    }
+    if report.verdict != Verdict::Passed {
+        // Such a report claims nothing of what it did not read.
+        findings.doubts.retain(|doubt| !scope.unopened.contains(doubt));
+    } else if reach > wanted {
+        return Ok(Err("it is larger than the scope that the report passed".into()));
+    }
     // Without a fill only the transcript counts, and it does not depend on what is expected.
     let expected =
         Expected::Fill(report.verification.expected.parse().unwrap_or_else(|_| Fill::zeros()));
-    let (mut tally, go_on) = (Tally::new(plan), || !observer.cancelled());
-    let source = Source::new(sanitizer.sectors(), sanitizer.origin(), &go_on);
-    observer.step(Step::Verify);
-    let watch = |tally: &Tally| {
-        let (done, total) = tally.progress(plan);
-        observer.progress(done, total)
-    };
-    match scan(source, plan, &expected, &mut tally, watch) {
-        Ending::Complete => {}
-        Ending::Stopped => return Err(io::Error::other("the read-back was interrupted")),
-        Ending::Lost(error) => return Err(error),
+    Ok(Ok(job.read_back(findings, (plan, &expected), &mut Tally::new(plan), |_| true)))
+}
+
+/// How much was read `again`, or else how it differs from the report.
+fn compare(report: &Report, again: Verification) -> Result<String, String> {
+    let (read, passed) = (units::sectors(again.sectors_read), report.verdict == Verdict::Passed);
+    if again.transcript.is_some() && again.transcript != report.verification.transcript {
+        return Err(format!("what the {read} hold has changed"));
     }
-    Ok(tally.record(plan, &expected))
+    // An image's data beyond the sample is in no transcript, and a transcript can be that of a
+    // disk with data on it.
+    if passed && report.verification.expected.parse::<Fill>().is_ok() && again.residue_sectors > 0 {
+        let residue = units::sectors(again.residue_sectors);
+        return Err(format!("the fill that it passed is missing from {residue}"));
+    }
+    if passed && again.container.is_some_and(|found| found.residue_bytes > 0) {
+        return Err("its container file now holds data that the guest cannot see".into());
+    }
+    Ok(read)
 }

@@ -8,6 +8,7 @@ use serde::Serialize;
 use crate::report::render::Rendering;
 use crate::report::timestamp::{Authorities, Claim, Distrust, verify_own_signature};
 use crate::report::{Effort, Recomputed, Report, Signed, Signers, Source, Verdict, recompute};
+use crate::sanitize::RULES;
 
 /// Whom the user believes.
 pub struct Trust {
@@ -178,6 +179,13 @@ impl Checked {
             return self.add("consistency", Standing::Bad, contradictions.join("; "));
         }
         self.add("consistency", Standing::Ok, "its fields agree with each other".into());
+        if report.tool.rules != RULES {
+            let number = report.tool.rules;
+            let detail = format!(
+                "it was made under table {number} of methods; check it with a later nullproof"
+            );
+            self.add("rules", Standing::Unknown, detail);
+        }
         let (outcome, detail) = match recompute(report, effort) {
             Recomputed::Agrees(detail) => (Standing::Ok, detail),
             Recomputed::Skipped(detail) => (Standing::Skipped, detail),

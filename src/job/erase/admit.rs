@@ -2,71 +2,66 @@
 
 use std::fs::File;
 
-use super::run::{EraseRun, stopped_early};
+use super::run::{EraseRun, Evidence};
 use crate::base::{Error, Result, text};
+use crate::finding::{Doubt, Limit};
 use crate::job::checkpoint::Checkpoint;
-use crate::job::draft::Draft;
+use crate::job::draft::{Draft, UNCODED};
 use crate::job::journal::Journal;
 use crate::job::preflight::{self, EraseOptions};
 use crate::job::siblings::Siblings;
-use crate::job::{Job, StoredReport, recover, state};
-use crate::sanitize::{Attempt, Erase, WitnessCount};
+use crate::job::{Job, StoredReport, recover, state, stopped_early};
+use crate::sanitize::Unlocked;
 use crate::store::FileRole;
 
 impl Job<'_> {
     /// Erases the disk whose serial the user has confirmed, and reads it back.
     pub fn erase(&self, options: &EraseOptions, confirmed_serial: &str) -> Result<StoredReport> {
         let options = &options.settled()?;
-        let (state, origin) = (&self.reports.state, self.sanitizer.origin());
-        let mut attempt = preflight::begin(self.sanitizer, self.reports, options)?;
-        attempt.found().confirm(confirmed_serial)?;
-        attempt.check_identity().map_err(|error| {
+        let mut run = self.plan(options, confirmed_serial)?;
+        match run.admit().and_then(|unlocked| run.destroy(unlocked)) {
+            Ok((sent, settled)) => Ok(run.judge_and_finish(&sent, &settled)),
+            Err(refusal) if !run.erasure.session().has_changed() => Err(refusal),
+            Err(error) => {
+                run.draft.findings.doubt(Doubt::EraseCalledOff(error.to_string()));
+                Ok(run.call_off())
+            }
+        }
+    }
+
+    /// Makes every refusal that can be made without a change to the disk.
+    fn plan<'a>(
+        &'a self,
+        options: &'a EraseOptions,
+        confirmed_serial: &str,
+    ) -> Result<EraseRun<'a>> {
+        let (state, origin) = (&self.reports.state, self.disk.origin());
+        let mut erasure = preflight::plan(self.disk, self.reports, options)?;
+        erasure.found().confirm(confirmed_serial)?;
+        erasure.check_identity().map_err(|error| {
             let cause =
                 format!("{} is no longer the disk that was planned: {error}", origin.location);
             Error::refused(cause, "check what is there now, and run the erase again")
         })?;
         self.reports.prepare()?;
-        let mut earlier = Journal::load(state, origin, attempt.found())?;
-        let spool = self.reserve(preflight::fingerprint_bytes(
-            &*attempt,
-            &options.read_back,
-            &earlier.suspects,
-        ))?;
-        attempt.authenticate(&earlier.undo())?;
-        earlier.opened = None;
-        let siblings = Siblings::join(origin.medium, attempt.offer(), self.observer)?;
-        if self.observer.cancelled() {
-            return Err(stopped_early());
-        }
-
-        let mut draft = Draft::new(self, attempt.found(), &options.read_back)?;
-        draft.report.limits = preflight::erase_limits(self.sanitizer, &*attempt);
-        // An erase that was cut short may have cut the image's tie to what it could not reach.
-        for limit in earlier.unfinished.iter().flat_map(|report| &report.limits) {
-            if !draft.report.limits.contains(limit) {
-                draft.limit(limit.clone());
-            }
-        }
-        recall_backing_files(&mut draft, &mut earlier);
-        recover::file_unfinished(&self.reports.in_state_only(), &mut earlier)?;
-        Checkpoint::remove(state, attempt.found()).map_err(|error| state.unusable(error))?;
-        let run = EraseRun {
+        let earlier = Journal::load(state, origin, erasure.found())?;
+        let spool_bytes =
+            preflight::fingerprint_bytes(&erasure, &options.read_back, &earlier.suspects);
+        let spool = self.reserve(spool_bytes)?;
+        let mut draft = Draft::new(self, erasure.found(), &options.read_back)?;
+        draft.findings = preflight::erase_limits(self.disk, &erasure);
+        let (siblings, evidence, awaited) = (None, Evidence::default(), None);
+        Ok(EraseRun {
             job: self,
             options,
-            record: first_record(&*attempt, options),
-            attempt,
+            erasure,
             siblings,
             draft,
             earlier,
             spool,
-            witnesses: None,
-            fingerprints: None,
-        };
-        // This quarantines the disk until the run has passed.
-        run.journal().map_err(|error| state.unusable(error))?;
-        let (mut run, end) = run.destroy()?;
-        run.judge(&end);
-        Ok(run.finish())
+            evidence,
+            awaited,
+        })
     }
 
     /// Takes the room for the fingerprints now, so that other disks of a batch cannot use it up in mid-run.
@@ -76,35 +71,51 @@ impl Job<'_> {
     }
 }
 
-/// Names the backing files that an earlier erase detached, and notes those that this one will.
-fn recall_backing_files(draft: &mut Draft, journal: &mut Journal) {
-    let backing = draft.report.disk.files.iter().filter(|file| file.role == FileRole::Backing);
-    let attached: Vec<_> = backing.map(|file| file.path.clone()).collect();
-    journal.backing_files.retain(|path| !attached.contains(path));
-    for path in &journal.backing_files {
-        draft.limit(format!(
-            "The backing file {} is not erased with this image. An earlier erase, which did not \
-             pass, cut the image's tie to it.",
-            text::printable(path)
-        ));
-    }
-    journal.backing_files.extend(attached);
-}
+impl EraseRun<'_> {
+    fn admit(&mut self) -> Result<Unlocked> {
+        let (job, state) = (self.job, &self.job.reports.state);
+        let go_on = || if job.observer.cancelled() { Err(stopped_early()) } else { Ok(()) };
+        job.observer.so_far(self.snapshot().so_far);
+        go_on()?;
+        let unlocked = self.erasure.unlock(&self.earlier.undo());
+        self.draft.report.disk = self.erasure.found().clone();
+        let unlocked = unlocked?;
+        self.earlier.opened = None;
+        self.siblings =
+            Siblings::join(job.disk.origin().medium, self.erasure.offer(), job.observer)?;
+        go_on()?;
 
-fn first_record(attempt: &dyn Attempt, options: &EraseOptions) -> Erase {
-    let (disk, offer) = (attempt.found(), attempt.offer());
-    Erase {
-        method: offer.method,
-        performed_by: offer.method.performer(disk),
-        category: None,
-        intercepted: offer.intercepted,
-        commands: Vec::new(),
-        sectors_written: 0,
-        sectors_read: 0,
-        witnesses: WitnessCount { examined: Some(0), ..WitnessCount::default() },
-        technique: None,
-        requested_method: (!offer.intercepted).then_some(options.request.method),
-        bytes_overwritten: None,
-        unwritable: Vec::new(),
+        self.recall_interrupted_erase();
+        self.recall_backing_files();
+        recover::file_unfinished(&job.reports.in_state_only(), &mut self.earlier)?;
+        Checkpoint::remove(state, self.erasure.found()).map_err(|error| state.unusable(error))?;
+        // This quarantines the disk until the run has passed.
+        self.snapshot().keep(job).map_err(|error| state.unusable(error))?;
+        Ok(unlocked)
+    }
+
+    /// An erase that was cut short may have cut the image's tie to what it could not reach.
+    fn recall_interrupted_erase(&mut self) {
+        let Some(report) = &self.earlier.unfinished else { return };
+        let own = self.draft.unfinished().limits;
+        for (index, sentence) in report.limits.iter().enumerate() {
+            let code = report.limit_codes.get(index).map_or(UNCODED, String::as_str);
+            if !own.contains(sentence) && (code == UNCODED || Limit::outlasts_its_run(code)) {
+                self.draft.findings.limit(Limit::OfInterruptedErase(sentence.clone()));
+            }
+        }
+    }
+
+    /// Names the backing files that an earlier erase detached, and notes those that this one will.
+    fn recall_backing_files(&mut self) {
+        let files = self.draft.report.disk.files.iter();
+        let backing = files.filter(|file| file.role == FileRole::Backing);
+        let attached: Vec<_> = backing.map(|file| file.path.clone()).collect();
+        let known = &mut self.earlier.backing_files;
+        known.retain(|path| !attached.contains(path));
+        for path in known.iter() {
+            self.draft.findings.limit(Limit::EarlierBackingFile(text::printable(path)));
+        }
+        known.extend(attached);
     }
 }

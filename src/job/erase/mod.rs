@@ -1,6 +1,8 @@
-//! The one erase procedure. `admit` refuses or journals it, `run` carries it out, and `judge`
-//! reads it back.
+//! The one erase procedure. `admit` refuses or journals it, `destroy` carries it out, `judge` reads
+//! it back, and `finish` files its report.
 
 mod admit;
+mod destroy;
+mod finish;
 mod judge;
 mod run;

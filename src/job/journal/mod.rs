@@ -184,6 +184,11 @@ impl Journal {
         Ok(Self { suspects: merge_runs(all.suspects), ..all })
     }
 
+    /// Refuses a state folder that could keep no quarantine. It makes nothing.
+    pub fn check_writable(state: &StateDir) -> Result<()> {
+        super::state::probe_nearest(&state.path().join(FOLDER)).map_err(|it| state.unusable(it))
+    }
+
     pub fn undo(&self) -> Undo {
         let found = self.unfinished.as_ref().map(|report| report.disk.clone());
         let found = found.or_else(|| self.opened.clone());

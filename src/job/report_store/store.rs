@@ -8,11 +8,13 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::destination::{self, Destination, certificate_path, check_replaceable};
 use super::signing::{FOLDER, Signing};
-use crate::base::{Error, Result};
+use crate::base::{Error, Result, text};
+use crate::finding::Doubt;
+use crate::job::draft::Draft;
 use crate::job::{StateDir, state};
 use crate::report::render::Rendering;
 use crate::report::timestamp::Service;
-use crate::report::{Audit, Certificate, History, Key, Report, Signed, Verdict};
+use crate::report::{Audit, Certificate, History, Key, Report, Signed};
 use crate::store::Origin;
 
 const SPARE_VARIABLE: &str = "NULLPROOF_SPARE_DIR";
@@ -86,26 +88,24 @@ impl ReportStore {
 
     /// Stores `report`. A pass that is not on record proves nothing, so one that the state folder
     /// cannot take becomes inconclusive. Trouble with anything after that is only a warning.
-    pub(in crate::job) fn file(&self, mut report: Report) -> StoredReport {
-        let mut stored = StoredReport::unsigned(report.clone());
+    /// Unless `go_on`, it hardly waits for a timestamp.
+    pub(in crate::job) fn file(&self, mut draft: Draft, go_on: &dyn Fn() -> bool) -> StoredReport {
+        let mut stored = StoredReport::unsigned(draft.conclude());
+        let history = History::of_state(self.state.path());
         let recorded = self.sign(&stored).and_then(|signed| {
-            // The history first, so that a kill never leaves a report without its entry.
-            History::of_state(self.state.path()).append(&signed)?;
-            Ok((self.write_in_state(&signed)?, signed))
+            // The entry is made once the report has its room, and before it has its name. So a kill
+            // leaves no report without an entry, and a full disk no entry without a report.
+            Ok((self.write_in_state(&signed, || history.append(&signed))?, signed))
         });
         let (in_state, signed) = match recorded {
             Ok((path, signed)) => (Some(path), signed),
             Err(error) => {
-                report.reasons.push(format!("The report could not be stored: {error}."));
-                if report.verdict == Verdict::Passed {
-                    report.verdict = Verdict::Inconclusive;
-                    report.erase.iter_mut().for_each(|erase| erase.category = None);
-                }
-                stored = StoredReport::unsigned(report);
+                draft.findings.doubt(Doubt::NotStored(error.to_string()));
+                stored = StoredReport::unsigned(draft.conclude());
                 let Ok(signed) = self.sign(&stored) else { return stored };
                 // Each place that still works gets the corrected report.
-                let _ = History::of_state(self.state.path()).append(&signed);
-                (self.write_in_state(&signed).ok(), signed)
+                let _ = history.append(&signed);
+                (self.write_in_state(&signed, || Ok(())).ok(), signed)
             }
         };
         stored.signature = Some(signed.signature().into());
@@ -113,20 +113,21 @@ impl ReportStore {
             Some(path) => format!("the signed report is safe in {path:?}"),
             None => "the state folder has no copy either".into(),
         };
-        stored.path = self.hand_over(signed, in_state.as_deref(), &safe).or(in_state);
+        stored.path = self.hand_over(signed, in_state.as_deref(), &safe, go_on).or(in_state);
         if stored.path.is_none() {
-            stored.path = self.keep_spare(&stored);
+            stored.path = self.keep_spare(&stored, go_on);
         }
         stored
     }
 
     /// The last resort, for when one stick held both the state folder and the user's copy.
-    fn keep_spare(&self, stored: &StoredReport) -> Option<PathBuf> {
+    fn keep_spare(&self, stored: &StoredReport, go_on: &dyn Fn() -> bool) -> Option<PathBuf> {
         let folder = std::env::var_os(SPARE_VARIABLE).filter(|it| !it.is_empty())?;
         let destination = Destination::folder(folder.into());
         destination.prepare().inspect_err(|error| tracing::warn!("{}", error.cause())).ok()?;
         let spare = Self { destination, ..self.clone() };
-        let path = spare.hand_over(self.sign(stored).ok()?, None, "no other copy is left")?;
+        let path =
+            spare.hand_over(self.sign(stored).ok()?, None, "no other copy is left", go_on)?;
         tracing::warn!("the only copy of the report is {path:?}");
         Some(path)
     }
@@ -150,18 +151,32 @@ impl ReportStore {
                 .map_err(|error| unsigned(error.cause()))?,
             (_, None, None) => return Err(unsigned("has no signature")),
         };
-        Ok(self.hand_over(signed, None, "the server keeps the report in its state folder"))
+        Ok(self
+            .hand_over(signed, None, "the server keeps the report in its state folder", &|| true))
     }
 
     fn sign(&self, stored: &StoredReport) -> io::Result<Signed> {
         stored.signed_with(self.signing.key(&self.state).map_err(io::Error::other)?)
     }
 
-    fn write_in_state(&self, signed: &Signed) -> io::Result<PathBuf> {
+    /// Whether the run `id` has its report in the state folder.
+    pub(in crate::job) fn has(&self, id: &str) -> bool {
+        let ending = format!("-{}.json", text::file_name_part(id));
+        let mut files = self.state.path().join(FOLDER).read_dir().into_iter().flatten().flatten();
+        files.any(|file| file.file_name().to_string_lossy().ends_with(&ending))
+    }
+
+    fn write_in_state(
+        &self,
+        signed: &Signed,
+        once_staged: impl FnOnce() -> io::Result<()>,
+    ) -> io::Result<PathBuf> {
         let path = self.state.path().join(FOLDER).join(destination::file_name(&signed.report));
         let named =
             |error: io::Error| io::Error::new(error.kind(), format!("{}: {error}", path.display()));
-        signed.write(&path).map_err(named)?;
+        let staged = signed.stage(&path).map_err(named)?;
+        once_staged()?;
+        staged.put_in_place().map_err(named)?;
         Ok(path)
     }
 
@@ -172,6 +187,7 @@ impl ReportStore {
         mut signed: Signed,
         in_state: Option<&Path>,
         safe: &str,
+        go_on: &dyn Fn() -> bool,
     ) -> Option<PathBuf> {
         let worked = |path: &Path, result: io::Result<()>| {
             let Err(error) = result else { return true };
@@ -186,7 +202,7 @@ impl ReportStore {
         // Before the timestamp, which may keep us waiting.
         let copy = copy.filter(|path| own_rendering.is_some() || worked(path, signed.write(path)));
 
-        signed.token = self.timestamp(&signed);
+        signed.token = self.timestamp(&signed, go_on);
         for path in in_state.into_iter().chain(copy.as_deref().filter(|_| own_rendering.is_none()))
         {
             worked(&Signed::token_path(path), signed.write_token(path));
@@ -206,7 +222,7 @@ impl ReportStore {
         own_rendering.is_none_or(draw).then(|| copy.clone())
     }
 
-    fn timestamp(&self, signed: &Signed) -> Option<Vec<u8>> {
+    fn timestamp(&self, signed: &Signed, go_on: &dyn Fn() -> bool) -> Option<Vec<u8>> {
         let service = self.timestamps.as_ref()?;
         let warn = |error: &io::Error| {
             let (host, id) = (service.host(), &signed.report.id);
@@ -214,12 +230,12 @@ impl ReportStore {
                 "got no timestamp from {host}: {error}; report {id} is kept without one"
             );
         };
-        service.stamp(signed).inspect_err(warn).ok()
+        service.stamp_while(signed, go_on).inspect_err(warn).ok()
     }
 }
 
 impl StoredReport {
-    fn unsigned(report: Report) -> Self {
+    pub(in crate::job) fn unsigned(report: Report) -> Self {
         Self { bytes: report.to_file(), report, signature: None, path: None }
     }
 
@@ -241,7 +257,7 @@ pub fn history(state: &StateDir) -> Result<Audit> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::report::example;
+    use crate::report::{Verdict, example};
 
     #[test]
     fn a_pass_stands_when_only_the_users_folder_has_vanished() {
@@ -254,8 +270,8 @@ mod tests {
         reports.prepare().unwrap();
         std::fs::remove_dir(&stick).unwrap();
 
-        let stored = reports.file(example::passed());
-        assert_eq!(Signed::read(&stored.path.unwrap()).unwrap().report, example::passed());
+        let stored = reports.file(Draft::of(example::passed()), &|| true);
+        assert_eq!(Signed::read(&stored.path.unwrap()).unwrap().report, stored.report);
         let audit = history(&state).unwrap();
         let verdicts: Vec<_> = audit.entries.iter().map(|entry| entry.run.verdict).collect();
         assert_eq!((verdicts, audit.problems), (vec![Verdict::Passed], vec![]));

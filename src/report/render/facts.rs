@@ -138,6 +138,7 @@ fn security(disk: &Disk) -> String {
 
 pub(super) fn method(report: &Report) -> Facts {
     let (read, tool) = (&report.verification, &report.tool);
+    let build = tool.build.as_ref().map(|build| format!(" ({build})")).unwrap_or_default();
     let extent = match &read.sample {
         Some(sample) => format!("sampled in {} subsections", units::count(sample.subsections)),
         None => "full".into(),
@@ -153,7 +154,7 @@ pub(super) fn method(report: &Report) -> Facts {
         ("Allocated data", read.allocated.as_ref().map(allocated)),
         ("Started", Some(time(&report.started))),
         ("Finished", Some(time(&report.finished))),
-        ("Tool", Some(format!("{} {} on {}", tool.name, tool.version, report.host))),
+        ("Tool", Some(format!("{} {}{build} on {}", tool.name, tool.version, report.host))),
         ("Computer", computer(report)),
     ]));
     facts

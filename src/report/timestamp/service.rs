@@ -4,6 +4,7 @@ use std::io;
 use std::net::IpAddr;
 use std::path::PathBuf;
 use std::str::FromStr;
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use ureq::http::Uri;
@@ -16,6 +17,7 @@ use crate::store::remote::certificates;
 
 /// For the whole exchange. A service that hangs must not hold up a bench.
 const TIME_LIMIT: Duration = Duration::from_secs(15);
+const TIME_AFTER_STOP: Duration = Duration::from_millis(500);
 /// Where Debian, Fedora and SUSE keep the certificates that HTTPS trusts.
 const SYSTEM_ROOTS: [&str; 3] = [
     "/etc/ssl/certs/ca-certificates.crt",
@@ -46,8 +48,22 @@ impl Service {
         self.0.host().unwrap_or_default()
     }
 
+    /// [`Self::stamp`], given up soon after `go_on` says no.
+    pub fn stamp_while(&self, signed: &Signed, go_on: &dyn Fn() -> bool) -> io::Result<Vec<u8>> {
+        let (service, signed, (sender, reply)) = (self.clone(), signed.clone(), mpsc::channel());
+        std::thread::Builder::new().spawn(move || sender.send(service.stamp(&signed)))?;
+        loop {
+            match reply.recv_timeout(TIME_AFTER_STOP) {
+                Err(RecvTimeoutError::Timeout) if go_on() => {}
+                result => {
+                    return result.unwrap_or_else(|_| Err(io::Error::other("the run was stopped")));
+                }
+            }
+        }
+    }
+
     /// The service's reply, if that is an intact token for `signed`. Only two digests are sent.
-    pub fn stamp(&self, signed: &Signed) -> io::Result<Vec<u8>> {
+    fn stamp(&self, signed: &Signed) -> io::Result<Vec<u8>> {
         let post = self.agent().post(&self.0).content_type("application/timestamp-query");
         let mut response = post.send(request(signed)).map_err(ureq::Error::into_io)?;
         if !response.status().is_success() {

@@ -3,8 +3,9 @@
 use std::io;
 
 use super::Survey;
-use crate::base::{IoFault, units};
+use crate::base::IoFault;
 use crate::drive::ata::Link;
+use crate::finding::{Doubt, DriveLimit};
 use crate::wire::ata::{Command, Identify, Width};
 
 /// How often the link may fail while the areas are being opened.
@@ -46,7 +47,7 @@ impl HiddenAreas {
     }
 
     /// Opens all it can, and gives the drive as it then is. Call it again after anything that may
-    /// have reset the drive. An area that stays shut is no error: see [`Self::unopened`].
+    /// have reset the drive. An area that cannot be opened is no error: see [`Self::unopened`].
     pub fn open(&mut self, link: &mut Link) -> io::Result<Survey> {
         for _ in 1..TRIES {
             let now = self.try_to_open(link)?;
@@ -117,9 +118,9 @@ impl HiddenAreas {
         Ok(true)
     }
 
-    /// Sentences for what lies, or may lie, beyond the visible end of the drive as it is `now`.
-    pub fn unopened(&self, now: &Survey) -> Vec<String> {
-        let mut sentences = now.unknowns.clone();
+    /// What lies, or may lie, beyond the visible end of the drive as it is `now`.
+    pub fn unopened(&self, now: &Survey) -> Vec<Doubt> {
+        let mut doubts = now.unknowns.clone();
         let hidden = self.largest.saturating_sub(now.disk.visible_sectors);
         if hidden > 0 {
             let cause = match &self.trouble {
@@ -133,25 +134,26 @@ impl HiddenAreas {
                         .into()
                 }
             };
-            let (hidden, first) = (units::sectors(hidden), now.disk.visible_sectors);
-            sentences.push(format!(
-                "A hidden area of {hidden} from LBA {first} was not opened or read: {cause}."
-            ));
+            let first = now.disk.visible_sectors;
+            doubts.push(Doubt::HiddenAreaUnopened { sectors: hidden, first, cause });
         }
-        sentences
+        doubts
     }
 
-    /// Whether a limit is gone for good.
+    /// Whether anything was done that outlasts a power cycle.
+    pub fn has_changed(&self) -> bool {
+        self.removed || self.hpa_gone
+    }
+
+    /// Whether a DCO or an AMAC limit is gone for good.
     pub fn removed(&self) -> bool {
         self.removed
     }
 
-    /// Puts the HPA back if it was lifted. Gives a sentence if that did not fully work.
-    pub fn put_back(&self, link: &mut Link) -> Option<String> {
+    /// Puts the HPA back if it was lifted. Gives a limit if that did not fully work.
+    pub fn put_back(&self, link: &mut Link) -> Option<DriveLimit> {
         if !self.lifted_hpa {
-            let sentence = "The limit was set to Native MAX for good, to let the DCO go. That \
-                ended any HPA that the kernel had lifted.";
-            return (self.hpa_gone && !self.removed).then(|| sentence.into());
+            return (self.hpa_gone && !self.removed).then_some(DriveLimit::HpaRemoved);
         }
         let restore = |link: &mut Link, persistent| {
             let width = link.identify()?.width();
@@ -166,7 +168,7 @@ impl HiddenAreas {
             false if link.identify().is_ok_and(is_back) => return None,
             false => "could not be put back, and returns when the drive next loses power",
         };
-        Some(format!("The HPA limit of {} {state}: {error}.", units::sectors(self.visible)))
+        Some(DriveLimit::HpaNotRestored { sectors: self.visible, state, cause: error.to_string() })
     }
 }
 

@@ -7,11 +7,9 @@ use clap::ValueEnum;
 
 use super::survey::Survey;
 use crate::base::{Error, IoFault, Obstacle, Result, units};
+use crate::drive::Disk;
 use crate::drive::ata::{Drive, Link, Traits};
-use crate::drive::{Disk, Health};
-use crate::sanitize::host::overwrite_offer;
-use crate::sanitize::{Leaves, Method, Offer};
-use crate::verify::Fill;
+use crate::sanitize::{Method, Offer};
 use crate::wire::ata::{
     Command, Identify, Password, Registers, Sanitize, SanitizeStatus, Security,
 };
@@ -152,21 +150,17 @@ pub fn offer(found: &Survey, method: Method, may_remove: bool) -> Offer {
     let bytes = found.largest().saturating_mul(disk.sector_size.into());
     let estimate = estimate(method, disk);
     let offer = match command(method) {
-        None => overwrite_offer(bytes),
+        None => Offer::overwrite(disk, bytes),
         // Our own code erases a plain image, and leaves zeros.
-        Some(_) if disk.is_plain() => {
-            Offer { method, cancellable: uses_password(method), ..overwrite_offer(bytes) }
-        }
+        Some(_) if disk.is_plain() => Offer { method, ..Offer::overwrite(disk, bytes) },
         Some(command) => {
-            let leaves =
-                if method.may_leave_random() { Leaves::FillOrRandom } else { Leaves::AnyFill };
             let time = estimate
                 .map(|time| Security::duration_in_words((time.as_secs() / 60) as u32))
                 .map(|time| format!(" (the drive estimates {time})"))
                 .unwrap_or_default();
             Offer::new(
                 method,
-                leaves,
+                disk,
                 bytes,
                 format!("Destroy all data with {}{time}", command.name()),
             )
@@ -175,28 +169,8 @@ pub fn offer(found: &Survey, method: Method, may_remove: bool) -> Offer {
     Offer {
         estimate,
         preparation: preparation(found, method, may_remove),
-        limits: remapped_limit(method, disk).into_iter().collect(),
         warnings: found.warnings(),
         ..offer
-    }
-}
-
-/// A sentence if `disk` has replaced sectors whose old places `method` does not reach.
-pub fn remapped_limit(method: Method, disk: &Disk) -> Option<String> {
-    let reaches_them =
-        method == Method::SecurityEnhanced || matches!(command(method), Some(Command::Sanitize(_)));
-    disk.health.as_ref().filter(|_| !reaches_them).and_then(Health::remapped_limit)
-}
-
-/// What a client's own command leaves on a plain target, where our code carries it out.
-pub fn leaves_on_plain(command: Option<Command>) -> Leaves {
-    match command {
-        Some(Command::Sanitize(Sanitize::Overwrite { pattern, passes, invert })) => {
-            let passes_are_even = passes % 2 == 0;
-            let last = if invert && passes_are_even { !pattern } else { pattern };
-            Fill::detect(&last.to_le_bytes().repeat(2), 0).map_or(Leaves::AnyFill, Leaves::Exactly)
-        }
-        _ => Leaves::Exactly(Fill::zeros()),
     }
 }
 

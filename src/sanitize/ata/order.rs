@@ -11,6 +11,7 @@ use super::{Survey, methods};
 use crate::base::{IoFault, clock, units};
 use crate::drive::ata::{Link, accepted};
 use crate::sanitize::{EraseEnd, Method, Watcher};
+use crate::verify::Fill;
 use crate::wire::ata::{
     BLOCK, Command, Credential, PasswordBlock, Registers, Sanitize, SanitizeStatus,
 };
@@ -72,6 +73,20 @@ impl Order {
         <&[u8; BLOCK]>::try_from(&self.data[..]).ok().map(PasswordBlock::decode)
     }
 
+    /// What the command leaves where our own code carries it out.
+    pub fn fill(&self) -> Fill {
+        let Some(Command::Sanitize(Sanitize::Overwrite { pattern, passes, invert })) = self.command
+        else {
+            return Fill::zeros();
+        };
+        let last = if invert && passes.is_multiple_of(2) { !pattern } else { pattern };
+        Fill::detect(&last.to_le_bytes().repeat(2), 0).unwrap_or_else(Fill::zeros)
+    }
+
+    pub fn tell(&self, answer: Registers) {
+        self.on_answer.iter().for_each(|tell| tell(answer));
+    }
+
     /// Erases the drive that `found` describes. A firmware erase that breaks with
     /// [`IoFault::Transport`] was cut short by a reset, and may be ordered again.
     pub fn carry_out(&self, link: &mut Link, found: &Survey, watcher: &dyn Watcher) -> EraseEnd {
@@ -95,7 +110,7 @@ impl Order {
         let in_background = matches!(command, Command::Sanitize(_));
         let timeout = timeout(self.method, found);
         if !in_background && let Err(error) = link.require(Command::ErasePrepare) {
-            return Ok(EraseEnd::Rejected(error));
+            return Ok(EraseEnd::Unsent(error));
         }
         let drive = link.drive;
         let tick = |elapsed| match drive.erase_progress() {
@@ -107,7 +122,7 @@ impl Order {
         let (answer, took) = while_ticking(tick, || clock::timed(send));
         let answer =
             answer.map_err(|error| if took < timeout { error } else { for_good(error) })?;
-        self.on_answer.iter().for_each(|tell| tell(answer));
+        self.tell(answer);
         let may_have_begun = took > LONGEST_REFUSAL && !found.disk.emulated;
         match accepted(command, answer) {
             Err(_) if may_have_begun => {
@@ -171,6 +186,12 @@ fn while_ticking<T>(tick: impl Fn(Duration) + Send, work: impl FnOnce() -> T) ->
     })
 }
 
+/// Otherwise the drive refuses all access, the read-back's too. Gives `error` back.
+fn clear_failure(link: &mut Link, error: io::Error) -> io::Error {
+    let _ = link.send(Command::Sanitize(Sanitize::Status { clear_failure: true }));
+    error
+}
+
 fn await_sanitize(
     link: &mut Link,
     found: &Survey,
@@ -181,20 +202,21 @@ fn await_sanitize(
     let (started, mut silent) = (Instant::now(), 0);
     while started.elapsed() < timeout {
         match link.send(Command::Sanitize(Sanitize::Status { clear_failure: false })) {
+            // An emulated drive has no link to lose. It tells why its writing ended.
+            Err(error) if found.disk.emulated => return Err(clear_failure(link, error)),
             Err(error) if silent == MAX_SILENT_POLLS => return Err(error),
             Err(_) => silent += 1,
             Ok(answer) => match SanitizeStatus::decode(&answer) {
                 SanitizeStatus { running: Some(share), .. } if answer.succeeded() => {
                     silent = 0;
-                    watcher.progress(total / 65536 * u64::from(share), total);
+                    if !watcher.progress(total / 65536 * u64::from(share), total) {
+                        link.drive.stop_erase();
+                    }
                 }
                 SanitizeStatus { succeeded: true, .. } if answer.succeeded() => return Ok(()),
                 _ => {
-                    // Otherwise the drive refuses all access, the read-back's too.
-                    let _ = link.send(Command::Sanitize(Sanitize::Status { clear_failure: true }));
-                    return Err(io::Error::other(
-                        "the drive reports that SANITIZE did not succeed",
-                    ));
+                    let error = io::Error::other("the drive reports that SANITIZE did not succeed");
+                    return Err(clear_failure(link, error));
                 }
             },
         }

@@ -3,11 +3,10 @@
 use super::survey::Survey;
 use crate::base::{Error, IoFault, Obstacle, Result};
 use crate::drive::ata::Link;
+use crate::finding::SHADOWED;
 use crate::wire::ata::{Command, Registers, Sanitize, SanitizeStatus};
 
 const SANITIZE_FAILED: &str = "the drive's last SANITIZE failed, and it serves no data";
-pub const SHADOWED: &str = "the drive is a self-encrypting (Opal) drive that shows a boot image and \
-    zeros in place of its data";
 const RESET_OPAL: &str = "reset it with the PSID on its label: `cryptsetup erase \
     --hw-opal-factory-reset`, or sedutil-cli";
 

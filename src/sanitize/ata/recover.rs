@@ -1,7 +1,7 @@
 //! Takes back what an interrupted erase left on an ATA drive.
 
 use super::hidden::set_max;
-use super::visit::survey;
+use super::session::survey;
 use super::{readiness, security};
 use crate::base::{Error, Obstacle, Result};
 use crate::drive::Disk;

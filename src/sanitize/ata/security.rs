@@ -4,7 +4,7 @@ use std::io;
 
 use crate::base::{Error, IoFault, Obstacle, Result};
 use crate::drive::ata::{Link, accepted};
-use crate::wire::ata::{Command, Credential, Password, PasswordBlock, Security};
+use crate::wire::ata::{Command, Credential, PasswordBlock, Security};
 
 /// How often the link may fail while the temporary password is being removed.
 const REMOVAL_TRIES: u32 = 3;
@@ -106,12 +106,4 @@ fn try_to_remove_temporary(link: &mut Link) -> io::Result<bool> {
         ));
     }
     Ok(true)
-}
-
-/// What to tell the user when [`remove_temporary`] has failed.
-pub fn stranded(error: &io::Error) -> String {
-    format!(
-        "The temporary password \"{}\" may still be set: {error}. Run `nullproof recover`, after a power cycle if need be.",
-        Password::TEMPORARY_TEXT
-    )
 }

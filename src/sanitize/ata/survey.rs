@@ -5,6 +5,7 @@ use std::io;
 use crate::base::units;
 use crate::drive::Disk;
 use crate::drive::ata::{Link, read_health};
+use crate::finding::Doubt;
 use crate::wire::ata::{Command, Dco, Identify};
 
 /// No ATA drive comes near this, so a larger answer is garbage.
@@ -13,8 +14,8 @@ const LARGEST_DRIVE: u64 = 1 << 50;
 pub struct Survey {
     pub identify: Identify,
     pub disk: Disk,
-    /// Why a capacity is unknown, as sentences.
-    pub unknowns: Vec<String>,
+    /// Why a capacity is unknown.
+    pub unknowns: Vec<Doubt>,
 }
 
 impl Survey {
@@ -31,10 +32,10 @@ impl Survey {
             ..Disk::from_identify(&identify, link.drive.location())
         };
         let mut unknowns = Vec::new();
-        let mut known = |area: &str, answer: io::Result<u64>| {
-            answer
-                .map_err(|cause| unknowns.push(format!("The size of {area} is unknown: {cause}.")))
-                .ok()
+        let mut known = |area, answer: io::Result<u64>| {
+            let unknown =
+                |cause: io::Error| Doubt::HiddenSizeUnknown { area, cause: cause.to_string() };
+            answer.map_err(|cause| unknowns.push(unknown(cause))).ok()
         };
         if disk.native_sectors.is_none() {
             let query = identify.native_max_query();
@@ -73,7 +74,7 @@ impl Survey {
 
     /// For the plan: what is unknown, and what that means for the verdict.
     pub fn warnings(&self) -> Vec<String> {
-        let mut warnings = self.unknowns.clone();
+        let mut warnings = Vec::from_iter(self.unknowns.iter().map(Doubt::to_string));
         if warnings.is_empty() {
             return warnings;
         }

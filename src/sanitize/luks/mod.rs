@@ -1,7 +1,6 @@
 //! `--method luks-keys`: destroys a LUKS volume by overwriting its headers and key slots.
 
-mod attempt;
+mod eraser;
 pub mod header;
-mod sanitizer;
 
-pub use sanitizer::Luks;
+pub use eraser::eraser;

@@ -44,7 +44,7 @@ pub fn sanitize(link: &mut Link, order: Sanitize, bytes: u64, watcher: &dyn Watc
     // the log after ours even if an earlier Sanitize had the same command.
     let before = match link.demand(Command::SanitizeLog, SanitizeLog::decode) {
         Ok(before) => before,
-        Err(error) => return EraseEnd::Rejected(error),
+        Err(error) => return EraseEnd::Unsent(error),
     };
     let command = Command::Sanitize(order);
     let answer = link.send(command);

@@ -55,10 +55,27 @@ impl Firmware {
     }
 }
 
+/// What stands in the way of a method that the drive offers.
+struct Hindrance {
+    cause: String,
+    /// How to get that method.
+    way: String,
+    /// How to do without it.
+    instead: &'static str,
+    obstacle: Obstacle,
+}
+
+impl Hindrance {
+    fn refusal(self) -> Error {
+        Error::refused(self.cause, format!("{}; or {}", self.way, self.instead))
+            .because(self.obstacle)
+    }
+}
+
 pub fn choose(found: &Survey, request: &Request) -> Result<Choice> {
     match (request.method, Firmware::of(request.method)) {
         (method, Some(firmware)) if firmware.is_offered(&found.controller) => {
-            by_firmware(found, request, method, firmware)
+            by_firmware(found, request, method, firmware).map_err(Hindrance::refusal)
         }
         (Method::Auto, _) => Ok(strongest(found, request)),
         (Method::Overwrite, _) => Ok(by_host(Vec::new())),
@@ -83,22 +100,20 @@ fn strongest(found: &Survey, request: &Request) -> Choice {
                 choice.warnings.extend(passed_over);
                 return choice;
             }
-            Err(refusal) => _ = passed_over.get_or_insert_with(|| gain(method, firmware, &refusal)),
+            Err(why) => _ = passed_over.get_or_insert_with(|| gain(method, firmware, why)),
         }
     }
     by_host(passed_over.into_iter().collect())
 }
 
-fn gain(method: Method, firmware: Firmware, refusal: &Error) -> String {
+fn gain(method: Method, firmware: Firmware, Hindrance { cause, way, .. }: Hindrance) -> String {
     let reach = match firmware {
         Firmware::Sanitize(_) => "spare flash, caches and hidden areas",
         Firmware::Format(_) => "flash that the host cannot address",
     };
-    let remedy = refusal.remedy().split("; or ").next().unwrap_or_default();
     format!(
         "The drive offers {method}, which is meant to reach {reach} too. It was passed over, \
-         because {}. To get it, {remedy}.",
-        refusal.cause()
+         because {cause}. To get it, {way}."
     )
 }
 
@@ -111,17 +126,18 @@ fn by_firmware(
     request: &Request,
     method: Method,
     firmware: Firmware,
-) -> Result<Choice> {
+) -> Result<Choice, Hindrance> {
     let topology = &found.layout.topology;
     if topology.is_on_fabric() && !request.allow_fabrics {
-        return Err(Error::refused(
-            format!(
+        return Err(Hindrance {
+            cause: format!(
                 "the drive is reached over a fabric ({}), where other hosts may share it",
                 topology.transport
             ),
-            format!("make sure that none does, and add --allow-fabrics; or {OVERWRITE_INSTEAD}"),
-        )
-        .because(Obstacle::Bridge));
+            way: "make sure that none does, and add --allow-fabrics".into(),
+            instead: OVERWRITE_INSTEAD,
+            obstacle: Obstacle::Bridge,
+        });
     }
     let siblings = match firmware.is_drive_wide(&found.controller) {
         true => named_siblings(found, &request.named, method)?,
@@ -130,8 +146,12 @@ fn by_firmware(
     Ok(Choice { method, firmware: Some(firmware), siblings, warnings: Vec::new() })
 }
 
-/// A named node for each other namespace of the drive, or a refusal that lists the rest.
-fn named_siblings(found: &Survey, named: &[MediumId], method: Method) -> Result<Vec<Node>> {
+/// A named node for each other namespace of the drive, or else a list of the rest.
+fn named_siblings(
+    found: &Survey,
+    named: &[MediumId],
+    method: Method,
+) -> Result<Vec<Node>, Hindrance> {
     let (mut siblings, mut unnamed, mut elsewhere) = (Vec::new(), Vec::new(), Vec::new());
     for &namespace in &found.layout.attached {
         let mut nodes = found.layout.topology.nodes.iter().filter(|it| it.namespace == namespace);
@@ -142,7 +162,7 @@ fn named_siblings(found: &Survey, named: &[MediumId], method: Method) -> Result<
         }
     }
     let mut missing: Vec<_> = unnamed.iter().map(|node| node.to_string()).collect();
-    let remedy = if !elsewhere.is_empty() {
+    let way = if !elsewhere.is_empty() {
         missing.push(format!("{} (attached, with no block device here)", namespaces(&elsewhere)));
         "detach what has no block device here with `nvme detach-ns`, and name the rest too".into()
     } else if !unnamed.is_empty() {
@@ -151,11 +171,15 @@ fn named_siblings(found: &Survey, named: &[MediumId], method: Method) -> Result<
     } else {
         return Ok(siblings);
     };
-    Err(Error::refused(
-        format!("{method} would also erase {}, which this run does not hold", missing.join(", ")),
-        format!("{remedy}; or leave out --method, to erase only what is named"),
-    )
-    .because(Obstacle::Siblings))
+    Err(Hindrance {
+        cause: format!(
+            "{method} would also erase {}, which this run does not hold",
+            missing.join(", ")
+        ),
+        way,
+        instead: "leave out --method, to erase only what is named",
+        obstacle: Obstacle::Siblings,
+    })
 }
 
 fn not_offered(found: &Survey, asked: Method) -> Error {

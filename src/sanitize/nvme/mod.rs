@@ -1,15 +1,15 @@
 //! Erasing an NVMe namespace: by Sanitize, by Format NVM, or with zeros from the host.
 
-mod attempt;
+mod eraser;
 mod firmware;
 mod hidden;
+mod medium;
 mod methods;
 mod offer;
-mod out_of_reach;
 mod recover;
 mod remedies;
-mod sanitizer;
-mod visit;
+mod session;
 
-pub use out_of_reach::OutOfReach;
-pub use sanitizer::Nvme;
+pub use medium::Nvme;
+pub use methods::Firmware;
+pub use remedies::OVERWRITE_INSTEAD;

@@ -1,33 +1,23 @@
 //! A chosen method in words: for the plan, and for the report's limits.
 
-use super::hidden::{self, Coverage};
+use super::hidden;
 use super::methods::{Choice, Firmware};
 use super::remedies::LIFT_BLOCK_SID;
-use super::visit::NvmeVisit;
+use super::session::NvmeSession;
 use crate::drive::nvme::{Survey, namespaces};
-use crate::sanitize::host::overwrite_offer;
-use crate::sanitize::{Leaves, Offer};
+use crate::finding::{DriveLimit, Limit, SpaceFate};
+use crate::sanitize::Offer;
 use crate::wire::nvme::{FormatErase, SanitizeAction};
 
-const UNMAPPING: &str = "The drive may deallocate the blocks that it erases, and then answers \
-    reads with zeros or ones without looking at the flash. Such a read-back shows unmapping, not \
-    erasure. That the flash was erased is the firmware's word.";
-const BY_HOST: &str = "An overwrite by the host does not reach an NVMe drive's spare and retired \
-    flash.";
-const ON_FABRIC: &str = "The drive was reached over a fabric. What stands behind its controller, \
-    and any snapshots or replicas there, are unknown.";
-
-pub fn offer(visit: &NvmeVisit, choice: &Choice) -> Offer {
-    let (found, bytes) = (&visit.found, visit.device.store().size());
+pub fn offer(session: &NvmeSession, choice: &Choice) -> Offer {
+    let (found, bytes) = (&session.found, session.device.store().size());
     let offer = match choice.firmware {
-        None => overwrite_offer(bytes),
+        None => Offer::overwrite(&found.disk, bytes),
         Some(firmware) => {
-            let may_be_random = choice.method.may_leave_random();
-            let leaves = if may_be_random { Leaves::FillOrRandom } else { Leaves::AnyFill };
-            Offer::new(choice.method, leaves, bytes, destruction(firmware, choice))
+            Offer::new(choice.method, &found.disk, bytes, destruction(firmware, choice))
         }
     };
-    let estimate = match (choice.firmware, visit.sanitize_log) {
+    let estimate = match (choice.firmware, session.sanitize_log) {
         (Some(Firmware::Sanitize(action)), Some(log)) => log.estimate(action),
         _ => None,
     };
@@ -37,18 +27,18 @@ pub fn offer(visit: &NvmeVisit, choice: &Choice) -> Offer {
     Offer {
         reaches: choice.siblings.iter().map(|node| node.medium).collect(),
         estimate,
-        preparation: visit.is_shut.then(|| leave_failure.into()).into_iter().collect(),
+        preparation: session.is_shut.then(|| leave_failure.into()).into_iter().collect(),
         destruction: offer.destruction.clone() + &time.unwrap_or_default(),
         limits: limits(found, choice),
-        warnings: [choice.warnings.clone(), warnings(visit, choice)].concat(),
+        warnings: [choice.warnings.clone(), warnings(session, choice)].concat(),
         ..offer
     }
 }
 
-pub fn coverage(choice: &Choice) -> Coverage {
+pub fn hidden_fate(choice: &Choice) -> SpaceFate {
     match choice.firmware {
-        Some(Firmware::Sanitize(_)) => Coverage::Sanitized,
-        _ => Coverage::NotErased,
+        Some(Firmware::Sanitize(_)) => SpaceFate::Sanitized,
+        _ => SpaceFate::NotErased,
     }
 }
 
@@ -71,28 +61,20 @@ fn siblings(choice: &Choice) -> Option<String> {
     (!nodes.is_empty()).then(|| nodes.join(", "))
 }
 
-fn limits(found: &Survey, choice: &Choice) -> Vec<String> {
-    let mut limits = vec![if choice.firmware.is_some() { UNMAPPING } else { BY_HOST }.to_owned()];
-    match (siblings(choice), &found.layout.attached[..]) {
-        (Some(others), _) => limits.push(format!(
-            "The same command also erases {others}. Each namespace has its own read-back and report."
-        )),
-        (None, []) => {}
-        (None, others) => limits.push(format!(
-            "This erase covers one namespace. It leaves out {} of the same drive.",
-            namespaces(others)
-        )),
-    }
-    if coverage(choice) != Coverage::Sanitized {
-        limits.extend(found.disk.health.as_ref().and_then(|health| health.remapped_limit()));
-    }
-    limits.extend(found.layout.topology.is_on_fabric().then(|| ON_FABRIC.into()));
-    limits
+fn limits(found: &Survey, choice: &Choice) -> Vec<Limit> {
+    let of_method = choice.firmware.map_or(DriveLimit::SpareFlash, |_| DriveLimit::EraseMayUnmap);
+    let of_others = match (siblings(choice), &found.layout.attached[..]) {
+        (Some(others), _) => Some(DriveLimit::SiblingsErased(others)),
+        (None, []) => None,
+        (None, others) => Some(DriveLimit::OtherNamespaces(namespaces(others))),
+    };
+    let of_fabric = found.layout.topology.is_on_fabric().then_some(DriveLimit::BehindFabric);
+    [Some(of_method), of_others, of_fabric].into_iter().flatten().map(Limit::from).collect()
 }
 
-fn warnings(visit: &NvmeVisit, choice: &Choice) -> Vec<String> {
-    let (found, mut warnings) = (&visit.found, Vec::new());
-    if hidden::doubt(found, coverage(choice)).is_some() {
+fn warnings(session: &NvmeSession, choice: &Choice) -> Vec<String> {
+    let (found, mut warnings) = (&session.found, Vec::new());
+    if hidden::doubt(found, hidden_fate(choice)).is_some() {
         warnings.push(
             "The verdict cannot be passed while a namespace may be detached. Attach it with \
              `nvme attach-ns` and name it too, or use a sanitize method."
@@ -120,13 +102,13 @@ fn warnings(visit: &NvmeVisit, choice: &Choice) -> Vec<String> {
                 .into(),
         );
     }
-    if visit.locking.sid_blocked {
+    if session.locking.sid_blocked {
         warnings.push(format!(
             "The computer's firmware has sent Block SID, after which some drives refuse to erase. \
              If this one does, {LIFT_BLOCK_SID}."
         ));
     }
-    if visit.locking.enabled {
+    if session.locking.enabled {
         warnings.push(
             "The drive has Opal locking turned on, and may refuse to erase. If it does, reset it \
              with the PSID printed on its label."

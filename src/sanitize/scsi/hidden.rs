@@ -5,8 +5,9 @@
 
 use std::io;
 
-use crate::base::{IoFault, units};
+use crate::base::IoFault;
 use crate::drive::scsi::{Failure, Link, State, Survey};
+use crate::finding::{Doubt, DriveLimit};
 use crate::wire::scsi::{Command, ModeData};
 
 /// What a run may do to the drive's capacity.
@@ -27,6 +28,7 @@ pub struct HiddenCapacity {
     largest: u64,
     /// What came of asking for the full capacity.
     asked: Option<Asked>,
+    resized: bool,
 }
 
 enum Asked {
@@ -45,6 +47,7 @@ impl HiddenCapacity {
             visible: found.disk.visible_sectors,
             largest: found.largest(),
             asked: None,
+            resized: false,
         }
     }
 
@@ -64,7 +67,7 @@ impl HiddenCapacity {
     }
 
     /// Opens what it may of the drive as it is `now`, and gives the drive as it then is. An area
-    /// that stays shut is no error: see [`Self::unopened`].
+    /// that cannot be opened is no error: see [`Self::unopened`].
     pub fn open(&mut self, link: &mut Link, now: Survey) -> io::Result<Survey> {
         self.largest = self.largest.max(now.largest());
         let fell_back = self.opening == Opening::Restore && now.disk.visible_sectors < self.largest;
@@ -91,6 +94,7 @@ impl HiddenCapacity {
             }
             after = Survey::take(link)?;
         }
+        self.resized |= after.disk.visible_sectors != before;
         Ok(after)
     }
 
@@ -103,16 +107,16 @@ impl HiddenCapacity {
     pub fn open_for_format(&mut self, link: &mut Link, sector_size: u32) {
         // If this fails, the next `open` asks again and gives the reason.
         if self.opening == Opening::Restore && resize(link, None, sector_size).is_ok() {
-            self.asked = None;
+            (self.asked, self.resized) = (None, true);
         }
     }
 
-    /// A sentence for what lies, or may lie, beyond the visible end of the drive as it is `now`.
-    pub fn unopened(&self, now: &Survey) -> Option<String> {
+    /// What lies, or may lie, beyond the visible end of the drive as it is `now`.
+    pub fn unopened(&self, now: &Survey) -> Option<Doubt> {
         let first = now.disk.visible_sectors;
         let cause = match (&self.asked, self.opening) {
             (Some(Asked::Failed(error)), _) if first >= self.largest => {
-                return Some(format!("Whether the drive hides capacity is unknown: {error}."));
+                return Some(Doubt::HiddenCapacityUnknown(error.to_string()));
             }
             _ if first >= self.largest => return None,
             (Some(Asked::Failed(error)), _) => error.to_string(),
@@ -122,23 +126,22 @@ impl HiddenCapacity {
                   unless --keep-dco is given, and `verify` with --restore-dco"
                 .into(),
         };
-        let hidden = units::sectors(self.largest - first);
-        Some(format!("A hidden area of {hidden} from LBA {first} was not opened or read: {cause}."))
+        Some(Doubt::HiddenAreaUnopened { sectors: self.largest - first, first, cause })
     }
 
-    /// A sentence for the report on what asking did to the drive as it is `now`.
-    pub fn outcome(&self, now: Option<&Survey>) -> Option<String> {
+    /// Whether the drive may have another capacity than it was found with.
+    pub fn has_changed(&self) -> bool {
+        self.resized
+    }
+
+    /// What asking did to the drive as it is `now`.
+    pub fn outcome(&self, now: Option<&Survey>) -> Option<DriveLimit> {
         let visible = now.map_or(0, |now| now.disk.visible_sectors);
         if self.visible > 0 && visible > self.visible {
-            let restored = units::sectors(visible - self.visible);
-            return Some(format!(
-                "MODE SELECT had hidden {restored}. They were restored for good."
-            ));
+            return Some(DriveLimit::CapacityRestored(visible - self.visible));
         }
-        let sentence = "The drive takes no request for its full capacity. Any capacity that it \
-            hides is unknown, and was not read.";
         (matches!(self.asked, Some(Asked::NotOffered)) && self.full_sectors().is_none())
-            .then(|| sentence.into())
+            .then_some(DriveLimit::CapacityUntold)
     }
 }
 

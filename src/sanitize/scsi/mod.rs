@@ -1,13 +1,13 @@
 //! SANITIZE and FORMAT UNIT on SCSI and SAS drives.
 
-mod attempt;
+mod eraser;
 mod firmware;
 mod hidden;
+mod medium;
 mod methods;
 mod plan;
 mod recover;
 mod rewrite;
-mod sanitizer;
-mod visit;
+mod session;
 
-pub use sanitizer::Scsi;
+pub use medium::Scsi;

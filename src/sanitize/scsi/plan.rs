@@ -2,36 +2,34 @@
 
 use super::hidden::Opening;
 use super::methods::{Choice, sanitize_action};
-use super::visit::ScsiVisit;
+use super::session::ScsiSession;
 use super::{firmware, rewrite};
 use crate::base::units;
-use crate::drive::Health;
-use crate::sanitize::host::overwrite_offer;
+use crate::finding::{DriveLimit, Limit};
 use crate::sanitize::{Leaves, Method, Offer};
 use crate::wire::scsi::Condition;
 
-pub fn offer(visit: &ScsiVisit, choice: Choice) -> Offer {
-    let (found, method) = (&visit.found, choice.method);
+pub fn offer(session: &ScsiSession, choice: Choice) -> Offer {
+    let (found, method) = (&session.found, choice.method);
     // A drive that tells no capacity still has some, and needs its fingerprints taken.
     let bytes = found.largest().max(1).saturating_mul(found.disk.sector_size.into());
     let action = sanitize_action(method);
-    let needs_writing = rewrite::is_announced(visit, method);
+    let needs_writing = rewrite::is_announced(session, method);
     let offer = match firmware::command(method, found) {
-        None => overwrite_offer(bytes),
+        None => Offer::overwrite(&found.disk, bytes),
         Some(command) => {
-            let may_be_random = method.may_leave_random() && !needs_writing;
-            let leaves = if may_be_random { Leaves::FillOrRandom } else { Leaves::AnyFill };
             let then = match needs_writing {
                 true => ", then write zeros, since the drive reads no sector until it is written",
                 false => "",
             };
             let destruction = format!("Destroy all data with {}{then}", command.name());
-            Offer::new(method, leaves, bytes, destruction)
+            let offer = Offer::new(method, &found.disk, bytes, destruction);
+            if needs_writing { Offer { leaves: Leaves::AnyFill, ..offer } } else { offer }
         }
     };
     let mut warnings = choice.warnings;
     if method == Method::Overwrite {
-        warnings.extend(visit.link.drive.overwrite_warnings());
+        warnings.extend(session.link.drive.overwrite_warnings());
     }
     if method == Method::ScsiFormat {
         warnings.push(
@@ -46,32 +44,24 @@ pub fn offer(visit: &ScsiVisit, choice: Choice) -> Offer {
     }
     let limits = match action {
         Some(_) => Vec::new(),
-        None => unreached(visit, method),
+        None => unreached(session, method),
     };
-    Offer { reaches: choice.reaches, preparation: preparation(visit), limits, warnings, ..offer }
+    Offer { reaches: choice.reaches, preparation: preparation(session), limits, warnings, ..offer }
 }
 
 /// What an overwrite or a format misses, and SANITIZE would not.
-fn unreached(visit: &ScsiVisit, method: Method) -> Vec<String> {
-    let (disk, capacity) = (&visit.found.disk, visit.found.capacity);
-    let mut limits = Vec::from_iter(disk.health.as_ref().and_then(Health::remapped_limit));
-    if !disk.volume {
-        limits.push("Unlike SANITIZE, this method need not reach spare sectors or flash.".into());
-    }
+fn unreached(session: &ScsiSession, method: Method) -> Vec<Limit> {
+    let (disk, capacity) = (&session.found.disk, session.found.capacity);
+    let spare = (!disk.volume).then_some(DriveLimit::SpareSectorsUnerased);
     let may_unmap = disk.rotational == Some(false) || capacity.is_some_and(|it| it.unmaps);
-    if method == Method::ScsiFormat && may_unmap {
-        limits.push(
-            "This drive may format by unmapping its sectors. Their fill then shows unmapping, not \
-             erasure."
-                .into(),
-        );
-    }
-    limits
+    let unmapping =
+        (method == Method::ScsiFormat && may_unmap).then_some(DriveLimit::FormatMayUnmap);
+    spare.into_iter().chain(unmapping).map(Limit::from).collect()
 }
 
-fn preparation(visit: &ScsiVisit) -> Vec<String> {
-    let hidden = visit.found.largest() - visit.found.disk.visible_sectors;
-    let capacity = match (visit.hidden.opening(), hidden) {
+fn preparation(session: &ScsiSession) -> Vec<String> {
+    let hidden = session.found.largest() - session.found.disk.visible_sectors;
+    let capacity = match (session.hidden.opening(), hidden) {
         (Opening::Leave, 0) => None,
         (Opening::Restore, 0) => {
             Some("Restore, for good, any capacity that MODE SELECT hides".into())
@@ -89,7 +79,7 @@ fn preparation(visit: &ScsiVisit) -> Vec<String> {
             Some(format!("Keep {} hidden, so the verdict cannot be passed", units::sectors(hidden)))
         }
     };
-    let failed = visit.condition() == Some(Condition::SanitizeFailed);
+    let failed = session.condition() == Some(Condition::SanitizeFailed);
     let exit =
         failed.then(|| "Leave the state in which a failed SANITIZE has put the drive".into());
     exit.into_iter().chain(capacity).collect()

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 
 use super::firmware;
-use super::visit::survey;
+use super::session::survey;
 use crate::base::{Error, Result};
 use crate::drive::scsi::{Link, State};
 use crate::sanitize::Recovery;

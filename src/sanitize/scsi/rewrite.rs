@@ -6,9 +6,10 @@
 use std::io;
 
 use super::methods::sanitize_action;
-use super::visit::ScsiVisit;
-use crate::base::{IoFault, units};
+use super::session::ScsiSession;
+use crate::base::IoFault;
 use crate::drive::scsi::Drive;
+use crate::finding::{Doubt, DriveLimit};
 use crate::sanitize::{Method, Watcher};
 use crate::store::{Blocks, Contents};
 use crate::wire::scsi::{Capacity, Condition};
@@ -17,10 +18,10 @@ use crate::wire::scsi::{Capacity, Condition};
 const PROBES: u64 = 16;
 
 /// Whether the drive says, or has shown, that `method` leaves it so.
-pub fn is_announced(visit: &ScsiVisit, method: Method) -> bool {
+pub fn is_announced(session: &ScsiSession, method: Method) -> bool {
     let has_shown =
-        visit.condition() == Some(Condition::WriteRequired) && method.may_leave_random();
-    let says = |action| visit.found.characteristics.needs_writing_after(action);
+        session.condition() == Some(Condition::WriteRequired) && method.may_leave_random();
+    let says = |action| session.found.characteristics.needs_writing_after(action);
     has_shown || sanitize_action(method).is_some_and(says)
 }
 
@@ -82,23 +83,15 @@ impl Probe {
         drive.store().drop_caches()
     }
 
-    /// What the report must say of the rewrite.
-    pub fn limit(&self) -> String {
-        let [refused, tried] = [self.refused, self.tried].map(|n| units::count(n as u64));
-        format!(
-            "After its erase the drive refused to read {refused} of {tried} sectors that were \
-             tried until they were written, so the host wrote zeros. The read-back shows those \
-             zeros. Only that refusal shows the drive's own erase."
-        )
+    pub fn limit(&self) -> DriveLimit {
+        DriveLimit::RewrittenByHost { refused: self.refused as u64, tried: self.tried as u64 }
     }
 }
 
 /// The doubt that a rewrite leaves if it fails.
-pub fn doubt(error: &io::Error) -> String {
-    match IoFault::of(error) {
-        IoFault::Stopped => {
-            "Writing the zeros that make the drive readable was interrupted.".into()
-        }
-        _ => format!("The zeros that make the drive readable could not be written: {error}."),
+pub fn doubt(error: io::Error) -> Doubt {
+    match IoFault::of(&error) {
+        IoFault::Stopped => Doubt::RewriteInterrupted,
+        _ => Doubt::RewriteFailed(error.to_string()),
     }
 }

@@ -37,12 +37,12 @@ impl Export {
     pub(super) fn close(&self, stopping: bool) -> Result<()> {
         let Ok(open) = self.open() else { return Ok(()) };
         let (closing, closed) = mpsc::channel::<()>();
-        let sanitizer = &open.sanitizer;
+        let store = open.store();
         std::thread::scope(|scope| {
             let _watchdog = std::thread::Builder::new().spawn_scoped(scope, move || {
                 if closed.recv_timeout(CLOSING_TIME) == Err(RecvTimeoutError::Timeout) {
                     tracing::warn!("{} is slow to finish its last requests", self.name);
-                    sanitizer.stop_waiting();
+                    store.stop_waiting();
                 }
             });
             let _closing = closing;

@@ -7,9 +7,10 @@ use super::Export;
 use super::run::Interception;
 use crate::base::{Error, Result};
 use crate::drive::ata::{COMMAND_TIMEOUT, Drive};
-use crate::job::{EraseOptions, Event, JobOrder, Step, Work};
+use crate::job::{EraseOptions, Event, Step, Work};
 use crate::job::{JobHandle, JobKind};
-use crate::sanitize::ata::{Ata, Order};
+use crate::sanitize::Request;
+use crate::sanitize::ata::Order;
 use crate::serve::gate::Client;
 use crate::wire::ata::{Command, Registers, Sanitize, SanitizeStatus};
 
@@ -67,16 +68,18 @@ impl Export {
         let answer = Arc::new(OnceLock::new());
         let heard = answer.clone();
         order.on_answer = Some(Arc::new(move |registers| _ = heard.set(registers)));
-        let sanitizer = Arc::new(Ata::intercepting(drive, order));
-        let options =
-            EraseOptions { read_back: self.policy.read_back.clone(), ..EraseOptions::default() };
-        let work = Work::Erase { options, confirmed_serial: self.identify().serial() };
+        let options = EraseOptions {
+            request: Request { order: Some(order), ..Request::default() },
+            read_back: self.policy.read_back.clone(),
+            ..EraseOptions::default()
+        };
+        let work = Work::Erase { options, confirmed_serial: self.disk().serial };
         let interception = Interception {
             issuer: client.cloned(),
             answer: answer.clone(),
             early_answer: in_background.then(|| sanitizing(0)),
         };
-        let order = JobOrder { sanitizer, ..self.order(work, self.policy.reports.clone())? };
+        let order = self.order(work, self.policy.reports.clone())?;
         let job = self.launch(order, true, Some(interception))?;
         drop(channel);
         let registers = *answer.wait();
@@ -189,7 +192,7 @@ fn share_done(job: &JobHandle) -> u16 {
     };
     let part = (part * f64::from(HALF)) as u16;
     match progress.steps.last() {
-        Some(Step::Erase) => part,
+        Some(Step::Erase | Step::Overwrite) => part,
         Some(Step::Verify) => HALF + part,
         Some(Step::Finish) => 2 * HALF,
         _ => 0,

@@ -12,8 +12,8 @@ use crate::job::{
     Step, Supervisor, VerifyOptions, Work,
 };
 use crate::report::Verdict;
+use crate::sanitize::OpenDisk;
 use crate::serve::gate::Client;
-use crate::store::check_unused;
 use crate::wire::ata::Registers;
 
 const LEAVING_TIME: Duration = Duration::from_millis(500);
@@ -39,9 +39,7 @@ impl Export {
         self.let_clients_leave(detach);
         let _channel = self.idle_channel()?;
         self.check_erasable(detach, self.facts.lock().clients.len())?;
-        let sanitizer = self.open()?.sanitizer;
-        check_unused(sanitizer.origin())?;
-        job::propose(&*sanitizer, reports, options, 0)
+        job::propose(&self.open()?, reports, options, 0)
     }
 
     /// Starts an erase and waits until it is past its refusals.
@@ -75,22 +73,15 @@ impl Export {
                 "leave that option out, or serve the disk without --read-only",
             ));
         }
-        let tracks_writes = self.open()?.sanitizer.store().is_some_and(|store| {
-            store.writes_by_others().is_ok_and(|it| it.file_times().is_some())
-        });
+        let tracks_writes =
+            self.open()?.store().writes_by_others().is_ok_and(|it| it.file_times().is_some());
         let options =
             VerifyOptions { resumable: tracks_writes || self.policy.read_only, ..options };
         self.start(JobOrder { rate, ..self.order(Work::Verify(options), reports)? }, true)
     }
 
     pub(super) fn order(&self, work: Work, reports: ReportStore) -> Result<JobOrder> {
-        Ok(JobOrder {
-            name: self.name.clone(),
-            sanitizer: self.open()?.sanitizer,
-            reports,
-            work,
-            rate: None,
-        })
+        Ok(JobOrder { name: self.name.clone(), disk: self.open()?, reports, work, rate: None })
     }
 
     fn start(self: &Arc<Self>, order: JobOrder, detach: bool) -> Result<Arc<JobHandle>> {
@@ -138,11 +129,7 @@ impl Export {
         detach: bool,
         interception: Option<Interception>,
     ) -> Result<Arc<JobHandle>> {
-        let kind = order.work.kind();
-        if kind == JobKind::Erase {
-            check_unused(order.sanitizer.origin())?;
-        }
-        let mut facts = self.facts.lock();
+        let (mut facts, kind) = (self.facts.lock(), order.work.kind());
         if facts.closed {
             return Err(self.gone());
         }
@@ -163,10 +150,9 @@ impl Export {
         let erased = job.kind == JobKind::Erase && !refused;
         if erased
             && !intercepted
-            && !self.disk().emulated
-            && let Ok(open) = self.open()
+            && let Ok(OpenDisk { front: Some(front), .. }) = self.open()
         {
-            open.ata.forget_clients();
+            front.forget_clients();
         }
         // A read-back must not widen what clients reach, even if it failed to put a limit back.
         self.refresh(erased);
@@ -219,7 +205,7 @@ impl Supervisor for Gatekeeper {
         self.written_before.store(self.export.gate.bytes_written.load(Relaxed), Relaxed);
     }
 
-    fn event(&self, event: Event) {
+    fn event(&self, _: &Arc<JobHandle>, event: Event) {
         // Around the reading itself, limits move by pairs of commands that client I/O would split.
         if let (JobKind::Verify, Event::Step { step }) = (self.kind, event) {
             self.export.gate.change(|gate| gate.paused = step != Step::Verify);
@@ -238,8 +224,11 @@ impl Supervisor for Gatekeeper {
         self.export.gate.bytes_written.load(Relaxed) != self.written_before.load(Relaxed)
     }
 
-    fn ending(&self, job: &JobHandle, result: &JobResult) {
+    fn released(&self, job: &JobHandle, result: &JobResult) {
         self.export.take_result(job, result, self.interception.is_some());
+    }
+
+    fn ending(&self, _: &JobResult) {
         if let Some(interception) = &self.interception {
             let _ = interception.answer.set(Registers::ABORTED);
         }

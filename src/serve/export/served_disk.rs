@@ -65,7 +65,7 @@ pub(super) struct Facts {
 
 impl Facts {
     pub fn running(&self) -> Option<&Arc<JobHandle>> {
-        self.job.as_ref().filter(|job| job.result().is_none())
+        self.job.as_ref().filter(|job| job.holds_disk())
     }
 }
 
@@ -106,7 +106,7 @@ impl Export {
         jobs: Arc<Runner>,
     ) -> Result<Arc<Self>> {
         let (disk, identify) = look(&open)?;
-        let origin = open.sanitizer.origin().clone();
+        let origin = open.origin().clone();
         let state = &policy.reports.state;
         if policy.quarantine {
             job::check_beneath(state, &origin)?;
@@ -287,7 +287,7 @@ impl Export {
 
 /// IDENTIFY comes last, so that the survey leaves no half of a command pair behind.
 fn look(open: &OpenDisk) -> Result<(Disk, Identify)> {
-    let disk = open.sanitizer.describe()?;
+    let disk = open.describe()?;
     let identify = Link::new(&*open.ata).identify().map_err(|error| {
         Error::refused(
             format!("{} stopped answering: {error}", disk.location),

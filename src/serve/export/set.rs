@@ -224,7 +224,7 @@ impl Exports {
         // The lock that stands in the way may be our own.
         let explain = |error| self.check_apart(&Whereabouts::inspect(disk)).err().unwrap_or(error);
         let open = sanitize::open(&disk.target, disk.format, access).map_err(explain)?;
-        let whereabouts = whereabouts.with_origin(open.sanitizer.origin());
+        let whereabouts = whereabouts.with_origin(open.origin());
         self.check_apart(&whereabouts)?;
         let policy = Policy { read_only: disk.read_only, ..self.policy.clone() };
         let export = Export::new(&disk.name, number, open, policy, self.jobs.clone())?;

@@ -8,9 +8,8 @@ use parking_lot::Mutex;
 
 use super::harness::{Harness, unhex};
 use crate::drive::scsi::{Attachment, Drive, Transport};
-use crate::sanitize::scsi::Scsi;
-use crate::sanitize::{Request, Sanitizer};
-use crate::store::{Memory, Store};
+use crate::sanitize::{OpenDisk, Request};
+use crate::store::{Access, Memory, Store};
 use crate::sys::sg::{Completion, Data};
 use crate::wire::scsi::{CHECK_CONDITION, Capacity, ModeData, Sense, SenseData, logs, vital};
 
@@ -109,9 +108,10 @@ fn planning(script: &[u8]) -> Option<()> {
     let transport = Box::new(Scripted { script: script.into(), sent: Arc::clone(&sent) });
     let attachment =
         Attachment { max_transfer: 1 << 16, privileged: true, ..Attachment::default() };
-    let scsi = Scsi(Drive::new(transport, store.clone(), store.origin().clone(), attachment, true));
+    let drive = Drive::new(transport, store.clone(), store.origin().clone(), attachment, true);
+    let scsi = OpenDisk::of_scsi(drive, store, Access::Erase).ok()?;
     let disk = scsi.describe().ok();
-    let offer = scsi.begin(&Request::default()).ok().map(|attempt| attempt.offer().clone());
+    let offer = scsi.plan(&Request::default()).ok().map(|erasure| erasure.offer().clone());
     assert!(sent.lock().iter().all(|opcode| ![0x04, 0x48, 0x55, 0x2A, 0x8A].contains(opcode)));
     let (disk, offer) = disk.zip(offer)?;
     assert!(offer.bytes >= disk.visible_sectors.saturating_mul(disk.sector_size.into()));

@@ -46,7 +46,7 @@ fn drive_state(bytes: &[u8]) -> Option<()> {
     let folder = scratch();
     std::fs::write(folder.path().join(STATE_FILE), bytes).unwrap();
     let drive = emulated::open(image_in(folder.path()), Access::Inspect).ok()?;
-    let disk = OpenDisk::of_ata(drive.clone()).sanitizer.describe().unwrap();
+    let disk = OpenDisk::of_ata(drive.clone()).describe().unwrap();
     super::identify::check_disk(&disk);
     let sector_size = u64::from(disk.sector_size);
     assert_eq!(disk.visible_sectors * sector_size, drive.size());

@@ -48,7 +48,7 @@ pub fn run_and_check(scenario: &Scenario, world: &World) -> String {
 fn check_planning_changes_nothing(scenario: &Scenario, world: &World, found: &Disk) {
     let request = Request { method: scenario.method, ..Request::default() };
     let options = EraseOptions { request, ..EraseOptions::default() };
-    let _ = job::propose(&world.sanitizer(), &world.reports, &options, 0);
+    let _ = job::propose(&world.open(), &world.reports, &options, 0);
     assert!(*world.medium.bytes.read() == world.original, "a plan changed data");
     assert_eq!(world.disk(), *found, "a plan changed the drive");
     assert_eq!(world.reports.state.path().read_dir().unwrap().count(), 0, "a plan made a file");
@@ -181,7 +181,7 @@ fn check_recovery(scenario: &Scenario, world: &World) {
         std::thread::yield_now();
     }
     let medium = world.medium.bytes.read().clone();
-    let recovered = job::recover(&world.sanitizer(), &world.reports);
+    let recovered = job::recover(&world.open(), &world.reports);
     assert!(*world.medium.bytes.read() == medium, "recover changed data");
     if world.disk().security.enabled {
         let user = super::world::credential(Given::User);

@@ -9,8 +9,8 @@ use crate::drive::Disk;
 use crate::drive::ata::{Drive, Link};
 use crate::emulate::ata::{self as emulated, Settings};
 use crate::job::{self, EraseOptions, Job, ReportStore, StateDir, StoredReport, VerifyOptions};
-use crate::sanitize::ata::{Ata, Order};
-use crate::sanitize::{Method, Request, Sanitizer, Unlock};
+use crate::sanitize::ata::Order;
+use crate::sanitize::{Method, OpenDisk, Request, Unlock};
 use crate::store::Memory;
 use crate::wire::ata::{Command, Credential, Password, PasswordBlock};
 
@@ -37,11 +37,11 @@ impl World {
     }
 
     pub fn disk(&self) -> Disk {
-        self.sanitizer().describe().unwrap()
+        self.open().describe().unwrap()
     }
 
-    pub fn sanitizer(&self) -> Ata {
-        Ata::new(self.drive.clone())
+    pub fn open(&self) -> OpenDisk {
+        OpenDisk::of_ata(self.drive.clone())
     }
 
     pub fn is_quarantined(&self, disk: &Disk) -> bool {
@@ -50,23 +50,23 @@ impl World {
 
     pub fn run(&self, scenario: &Scenario, link: &Arc<Unreliable>) -> Result<StoredReport> {
         let (credential, read_back) = (credential(scenario.given), scenario.read_back.clone());
-        let sanitizer = if scenario.task == Task::Intercept && scenario.method != Method::Overwrite
-        {
+        let is_intercepted =
+            scenario.task == Task::Intercept && scenario.method != Method::Overwrite;
+        let order = is_intercepted.then(|| {
             let method =
                 if scenario.method == Method::Auto { Method::Security } else { scenario.method };
             let credential = credential.clone().unwrap_or_else(Credential::temporary);
-            Ata::intercepting(link.clone(), Order::new(method, &credential))
-        } else {
-            Ata::new(link.clone())
-        };
+            Order::new(method, &credential)
+        });
+        let disk = &OpenDisk::of_ata(link.clone());
         let id = job::new_id().unwrap();
-        let job = Job { id, sanitizer: &sanitizer, reports: &self.reports, observer: &**link };
+        let job = Job { id, disk, reports: &self.reports, observer: &**link };
         if scenario.task == Task::Verify {
             let unlock = Unlock { credential, restore_dco: scenario.open_all };
             return job.verify(&VerifyOptions { read_back, unlock, ..VerifyOptions::default() });
         }
         let (method, keep_dco) = (scenario.method, !scenario.open_all);
-        let request = Request { method, credential, keep_dco, ..Request::default() };
+        let request = Request { method, credential, keep_dco, order, ..Request::default() };
         let options = EraseOptions { request, read_back, ..EraseOptions::default() };
         job.erase(&options, &self.drive.traits().origin.serial)
     }

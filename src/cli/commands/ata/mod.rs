@@ -149,8 +149,7 @@ mod tests {
     #[test]
     fn a_real_drive_is_not_locked_or_shrunk_without_confirmation() {
         let drive = emulated::in_memory(Memory::new(vec![0; 4096]), &Settings::default()).unwrap();
-        let real =
-            Disk { kind: Kind::Ata, ..OpenDisk::of_ata(drive).sanitizer.describe().unwrap() };
+        let real = Disk { kind: Kind::Ata, ..OpenDisk::of_ata(drive).describe().unwrap() };
         let allowed = |words: &str| {
             let Line { args } = Line::parse_from(format!("ata disk {words}").split_whitespace());
             args.check_confirmation(&real, false).is_ok()

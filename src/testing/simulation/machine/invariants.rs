@@ -90,10 +90,10 @@ impl Machine {
         };
         let patience = if rng.u8(..6) == 0 { rng.u64(1..10) } else { u64::MAX };
         let (before, files) = (self.contents(), self.state_files());
-        let sanitizer = OpenDisk::of_store(node.clone(), Access::Erase).unwrap().sanitizer;
+        let disk = OpenDisk::of_store(node.clone(), Access::Erase).unwrap();
         let ending = match rng.u8(..10) {
             0 => {
-                job::propose(&*sanitizer, &self.reports, &options, 0).unwrap();
+                job::propose(&disk, &self.reports, &options, 0).unwrap();
                 Err("planned")
             }
             1 => {
@@ -139,8 +139,7 @@ impl Machine {
         node.medium.lock().history = History::default();
         let disk = OpenDisk::of_store(node.clone(), Access::Erase)?;
         let (id, observer) = (job::new_id()?, &Impatient(patience.into()));
-        work(&Job { id, sanitizer: &*disk.sanitizer, reports: &self.reports, observer })
-            .map(|it| it.report)
+        work(&Job { id, disk: &disk, reports: &self.reports, observer }).map(|it| it.report)
     }
 
     /// What every medium will hold once the caches have been written out.
@@ -245,11 +244,8 @@ impl Machine {
 
     fn check_quarantines(&self) {
         for node in &self.nodes {
-            let disk = OpenDisk::of_store(node.clone(), Access::Inspect)
-                .unwrap()
-                .sanitizer
-                .describe()
-                .unwrap();
+            let disk =
+                OpenDisk::of_store(node.clone(), Access::Inspect).unwrap().describe().unwrap();
             let quarantined = job::is_quarantined(&self.reports.state, &node.origin, &disk);
             let place = |lba| (node.origin.location.clone(), lba);
             let is_unproven = self

@@ -139,7 +139,7 @@ fn a_sanitize_that_stands_still_is_given_up_and_later_followed() {
     world.wire.drive.lock().stalled = true;
     let report = world.erase(&scenario).remove(0).unwrap().report;
     assert!(report.reasons[0].contains("no progress"), "{:?}", report.reasons);
-    let refusal = world.open(1).begin(&Request::default()).err().unwrap();
+    let refusal = world.open(1).plan(&Request::default()).err().unwrap();
     assert_eq!(refusal.obstacle(), Some(Obstacle::Busy));
 
     world.wire.drive.lock().stalled = false;
@@ -158,8 +158,8 @@ fn auto_takes_the_strongest_method_that_stays_within_what_was_named() {
         ("namespaces=hh fna=1", Method::Overwrite, Some("offers sanitize-block")),
         ("namespaces=he fna=2", Method::Overwrite, Some("no block device here")),
     ] {
-        let sanitizer = World::new(&Scenario::plain(words, Method::Auto)).open(1);
-        let offer = sanitizer.begin(&Request::default()).unwrap().offer().clone();
+        let disk = World::new(&Scenario::plain(words, Method::Auto)).open(1);
+        let offer = disk.plan(&Request::default()).unwrap().offer().clone();
         let gain = offer.warnings.iter().find(|warning| warning.contains("passed over"));
         assert_eq!((offer.method, gain.is_some()), (expected, hint.is_some()), "{words}");
         assert!(gain.zip(hint).is_none_or(|(gain, hint)| gain.contains(hint)), "{gain:?}");

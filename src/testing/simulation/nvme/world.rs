@@ -1,4 +1,4 @@
-//! A scenario brought to life: the model behind the real sanitizer, and a job for each namespace.
+//! A scenario brought to life: the model behind the real medium, and a job for each namespace.
 
 use std::io;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use super::scenario::Scenario;
 use crate::base::Result;
 use crate::drive::nvme::{Completion, Device, Node, Topology, Transfer, Transport};
 use crate::job::{self, EraseOptions, Event, Job, Observer, ReportStore, StateDir, StoredReport};
-use crate::sanitize::{OpenDisk, Request, Sanitizer};
+use crate::sanitize::{OpenDisk, Request};
 use crate::store::{Access, Kind, MediumId, Memory, Origin};
 use crate::wire::nvme::{Command, Queue, Status};
 
@@ -95,7 +95,7 @@ impl World {
     }
 
     /// The namespace's block device is empty, so every transfer goes to the model.
-    pub fn open(&self, namespace: u32) -> Arc<dyn Sanitizer> {
+    pub fn open(&self, namespace: u32) -> OpenDisk {
         let node = Memory::with_origin(Vec::new(), |origin| Origin {
             kind: Kind::Block,
             serial: serial(namespace),
@@ -106,7 +106,7 @@ impl World {
         let paths = vec![node.clone() as _];
         let device =
             Device::new(self.wire.clone(), namespace, node, paths, MAX_TRANSFER, Access::Erase);
-        OpenDisk::of_nvme(device.unwrap(), Access::Erase).unwrap().sanitizer
+        OpenDisk::of_nvme(device.unwrap(), Access::Erase).unwrap()
     }
 
     /// Erases the named namespaces at once, and gives the results in their order.
@@ -121,8 +121,8 @@ impl World {
             };
             let is_confirmed = scenario.unconfirmed != Some(namespace);
             let typed = if is_confirmed { serial(namespace) } else { "wrong".into() };
-            let (id, sanitizer) = (job::new_id().unwrap(), self.open(namespace));
-            let job = Job { id, sanitizer: &*sanitizer, reports: &self.reports, observer: self };
+            let (id, open) = (job::new_id().unwrap(), self.open(namespace));
+            let job = Job { id, disk: &open, reports: &self.reports, observer: self };
             let result = job.erase(&EraseOptions { request, ..EraseOptions::default() }, &typed);
             result.inspect_err(|_| self.called_off.store(true, SeqCst))
         };

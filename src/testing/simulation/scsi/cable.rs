@@ -10,7 +10,8 @@ use super::model::{Device, Refusal, Spec, State, Unit};
 use super::scenario::{Mishap, Scenario};
 use crate::drive::scsi::{Attachment, Drive, Transport};
 use crate::job::{Event, Observer};
-use crate::sanitize::scsi::Scsi;
+use crate::sanitize::OpenDisk;
+use crate::store::Access;
 use crate::store::{Kind, MediumId, Memory, Origin, Store};
 use crate::sys::sg::{Completion, Data};
 
@@ -47,7 +48,7 @@ impl Cable {
     }
 
     /// The first logical unit, as a newly started program finds it.
-    pub fn open(&self) -> Scsi {
+    pub fn open(&self) -> OpenDisk {
         // As for a drive with 520-byte sectors, the kernel has nothing to offer.
         let store = Memory::new(Vec::new());
         let medium = Some(MediumId::Device(0));
@@ -59,7 +60,8 @@ impl Cable {
             other_units: twins.map(|twin| (twin, "/dev/twin".into())).collect(),
             ..Attachment::default()
         };
-        Scsi(Drive::new(Box::new(self.clone()), store, origin, attachment, true))
+        let drive = Drive::new(Box::new(self.clone()), store.clone(), origin, attachment, true);
+        OpenDisk::of_scsi(drive, store, Access::Erase).unwrap()
     }
 
     /// Counts commands from now on.

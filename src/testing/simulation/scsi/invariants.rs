@@ -8,7 +8,7 @@ use super::scenario::{Mishap, Scenario};
 use crate::base::Result;
 use crate::job::{self, EraseOptions, Job, ReportStore, StateDir, VerifyOptions};
 use crate::report::{Report, Verdict};
-use crate::sanitize::{Method, Performer, Request, Sanitizer, Unlock};
+use crate::sanitize::{Method, Performer, Request, Unlock};
 
 const USUAL_SEEDS: &str = "0..800";
 
@@ -67,17 +67,17 @@ pub fn run_and_check(scenario: &Scenario) -> Option<Verdict> {
 }
 
 fn run(scenario: &Scenario, cable: &Cable, reports: &ReportStore) -> Result<Report> {
-    let sanitizer = cable.open();
+    let open = cable.open();
     // A drive that was erasing itself must still be at it when the job looks.
     cable.arm(Some((Mishap::Stalls, 0)));
-    sanitizer.describe()?;
+    open.describe()?;
     cable.arm(scenario.mishap);
-    let job = Job { id: job::new_id()?, sanitizer: &sanitizer, reports, observer: cable };
+    let job = Job { id: job::new_id()?, disk: &open, reports, observer: cable };
     let stored = match scenario.method {
         Some(method) => {
             let request = Request { method, keep_dco: !scenario.opens_all, ..Request::default() };
             let options = EraseOptions { request, ..EraseOptions::default() };
-            job.erase(&options, &sanitizer.origin().serial)
+            job.erase(&options, &open.origin().serial)
         }
         None => {
             let unlock = Unlock { restore_dco: scenario.opens_all, ..Unlock::default() };

@@ -6,14 +6,13 @@ use super::model::{Flaw, Spec, State, Unwritten};
 use super::scenario::{Mishap, Scenario};
 use crate::base::{ErrorKind, IoFault};
 use crate::report::Verdict;
-use crate::sanitize::scsi::Scsi;
-use crate::sanitize::{Method, Sanitizer, Undo};
+use crate::sanitize::{Method, OpenDisk, Undo};
 
 fn calm(spec: Spec, method: Option<Method>) -> Scenario {
     Scenario { spec, has_twin: false, method, opens_all: true, mishap: None }
 }
 
-fn connect(spec: Spec) -> (Cable, Scsi) {
+fn connect(spec: Spec) -> (Cable, OpenDisk) {
     let cable = Cable::new(&calm(spec, None));
     let scsi = cable.open();
     scsi.describe().unwrap();
@@ -29,13 +28,13 @@ fn any_range_of_bytes_is_read_and_written() {
         let start = rng.usize(..expected.len());
         let range = start..rng.usize(start..=expected.len());
         let mut read = vec![0; range.len()];
-        scsi.sectors().read_back(&mut read, start as u64).unwrap();
+        scsi.medium.sectors().read_back(&mut read, start as u64).unwrap();
         assert!(read == expected[range.clone()]);
         expected[range.clone()].fill(rng.u8(..));
-        scsi.sectors().write_at(&expected[range], start as u64).unwrap();
+        scsi.medium.sectors().write_at(&expected[range], start as u64).unwrap();
     }
     assert!(cable.0.lock().device.0[0].medium == expected);
-    assert!(scsi.sectors().read_back(&mut [0; 2], expected.len() as u64 - 1).is_err());
+    assert!(scsi.medium.sectors().read_back(&mut [0; 2], expected.len() as u64 - 1).is_err());
 }
 
 #[test]
@@ -45,7 +44,9 @@ fn a_bad_sector_is_named_in_both_forms_of_sense() {
         let (_, scsi) =
             connect(Spec { sector_size: 528, dead, descriptor_sense, ..Spec::new("BAD", 400) });
         let mut all = vec![0; 400 * 528];
-        for result in [scsi.sectors().read_back(&mut all, 0), scsi.sectors().write_at(&all, 0)] {
+        for result in
+            [scsi.medium.sectors().read_back(&mut all, 0), scsi.medium.sectors().write_at(&all, 0)]
+        {
             assert_eq!(IoFault::of(&result.unwrap_err()), IoFault::Media { at: Some(301 * 528) });
         }
     }

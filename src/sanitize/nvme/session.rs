@@ -2,12 +2,12 @@
 
 use std::io;
 
-use super::hidden::{self, Coverage};
-use super::remedies;
+use super::{hidden, remedies};
 use crate::base::{Error, Result};
 use crate::drive::nvme::{Device, Layout, Link, Survey};
 use crate::drive::{CommandRecord, Disk};
-use crate::sanitize::{Closing, Scope, Visit};
+use crate::finding::{DriveLimit, Limit, SpaceFate};
+use crate::sanitize::{Closing, Scope, Session};
 use crate::verify::Geometry;
 use crate::wire::locking::Locking;
 use crate::wire::nvme::{Command, SanitizeLog, SanitizeState, Status};
@@ -15,7 +15,7 @@ use crate::wire::nvme::{Command, SanitizeLog, SanitizeState, Status};
 /// DULBE, the bit of the Error Recovery feature that makes reads of deallocated blocks fail.
 const FAIL_DEALLOCATED_READS: u32 = 1 << 16;
 
-pub struct NvmeVisit<'a> {
+pub struct NvmeSession<'a> {
     pub device: &'a Device,
     pub link: Link<'a>,
     pub found: Survey,
@@ -23,28 +23,28 @@ pub struct NvmeVisit<'a> {
     pub locking: Locking,
     /// A Sanitize has failed, and the drive refuses reads and writes until one works.
     pub is_shut: bool,
-    pub coverage: Coverage,
+    pub hidden_fate: SpaceFate,
     /// The Error Recovery feature as it was, if this run changed it.
     error_recovery: Option<u32>,
 }
 
-impl<'a> NvmeVisit<'a> {
+impl<'a> NvmeSession<'a> {
     /// Refuses a drive that is busy or locked. It changes nothing.
     pub fn new(device: &'a Device) -> Result<Self> {
         let mut link = Link::new(&*device.transport);
         let found = Survey::take(&mut link, device).map_err(|error| unusable(device, &error))?;
-        let mut visit = Self {
+        let mut session = Self {
             device,
             link,
             found,
             sanitize_log: None,
             locking: Locking::default(),
             is_shut: false,
-            coverage: Coverage::NotRead,
+            hidden_fate: SpaceFate::NotRead,
             error_recovery: None,
         };
-        let obstacle = visit.find_obstacle().map_err(|error| unusable(device, &error))?;
-        obstacle.map_or(Ok(visit), Err)
+        let obstacle = session.find_obstacle().map_err(|error| unusable(device, &error))?;
+        obstacle.map_or(Ok(session), Err)
     }
 
     fn find_obstacle(&mut self) -> io::Result<Option<Error>> {
@@ -89,16 +89,10 @@ impl<'a> NvmeVisit<'a> {
         Ok(())
     }
 
-    fn restore_error_recovery(&mut self) -> Option<String> {
+    fn restore_error_recovery(&mut self) -> Option<Limit> {
         let (namespace, value) = (self.device.namespace, self.error_recovery.take()?);
-        let end = match self.link.require(Command::SetErrorRecovery { namespace, value }) {
-            Ok(_) => "and on again afterwards".into(),
-            Err(error) => format!("and could not be turned on again: {error}"),
-        };
-        Some(format!(
-            "The namespace was set to fail reads of deallocated blocks (DULBE). That was turned \
-             off for this run, {end}."
-        ))
+        let failure = self.link.require(Command::SetErrorRecovery { namespace, value }).err();
+        Some(DriveLimit::DulbeTurnedOff(failure.map(|error| error.to_string())).into())
     }
 }
 
@@ -109,34 +103,29 @@ pub fn unusable(device: &Device, error: &io::Error) -> Error {
     )
 }
 
-impl Visit for NvmeVisit<'_> {
+impl Session for NvmeSession<'_> {
     fn found(&self) -> &Disk {
         &self.found.disk
     }
 
-    fn limits(&self) -> Vec<String> {
-        let mut limits = hidden::limits(&self.found, self.coverage);
-        if self.coverage == Coverage::NotRead {
-            limits.push(
-                "The drive answers reads of deallocated blocks with zeros or ones, without \
-                 looking at the flash. They show unmapping, not erasure."
-                    .into(),
-            );
+    fn limits(&self) -> Vec<Limit> {
+        let mut limits = hidden::limits(&self.found, self.hidden_fate);
+        if self.hidden_fate == SpaceFate::NotRead {
+            limits.push(DriveLimit::DeallocatedBlocks);
         }
         let format = self.device.identified.format;
-        let metadata = self.found.disk.sector_size - format.data_bytes;
+        let (data, metadata) = (format.data_bytes, self.found.disk.sector_size - format.data_bytes);
         if metadata > 0 {
-            limits.push(format!(
-                "A sector here is a block's {} bytes of data, then {metadata} bytes of its metadata.",
-                format.data_bytes
-            ));
+            limits.push(DriveLimit::SectorsHoldMetadata { data, metadata });
         }
         if format.protection_type != 0 {
-            limits.push(
-                "The blocks' protection information was neither checked nor compared.".into(),
-            );
+            limits.push(DriveLimit::ProtectionUnchecked);
         }
-        limits
+        limits.into_iter().map(Limit::from).collect()
+    }
+
+    fn unlock(&mut self) -> Result<()> {
+        Ok(())
     }
 
     fn open(&mut self) -> io::Result<Scope> {
@@ -146,8 +135,12 @@ impl Visit for NvmeVisit<'_> {
             self.allow_deallocated_reads()?;
         }
         let (sector_size, bytes) = (self.found.disk.sector_size, self.device.store().size());
-        let unopened = hidden::doubt(&self.found, self.coverage).into_iter().collect();
+        let unopened = hidden::doubt(&self.found, self.hidden_fate).into_iter().collect();
         Ok(Scope { unopened, ..Scope::whole(Geometry { sector_size, bytes }) })
+    }
+
+    fn has_changed(&self) -> bool {
+        false
     }
 
     fn commands(&self) -> Vec<CommandRecord> {

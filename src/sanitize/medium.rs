@@ -6,61 +6,50 @@ use std::time::Duration;
 use super::{Offer, Request, Unlock};
 use crate::base::{Error, Result};
 use crate::drive::{CommandRecord, Disk};
-use crate::store::{Blocks, Origin, OverwriteLog, Overwritten, Store};
+use crate::finding::{Doubt, Limit};
+use crate::store::{Blocks, Store};
 use crate::verify::Geometry;
 
-/// One open disk, and the protocol by which it is erased.
-pub trait Sanitizer: Send + Sync {
-    fn origin(&self) -> &Origin;
+/// What a read-back and a verdict need of any disk. No method has a default, here or in [`Store`].
+pub trait Medium: Send + Sync {
+    /// The disk's bytes, whatever its state: their identity, caches, other writers and limits.
+    fn store(&self) -> &dyn Store;
 
-    /// The disk's sectors, as far as its present limits let the host reach.
+    /// The disk's sectors, as far as its present state and limits let the host reach.
     fn sectors(&self) -> &dyn Blocks;
-
-    /// The store that holds those sectors, unless they are reached by a drive's own commands.
-    fn store(&self) -> Option<&dyn Store>;
-
-    /// Flushes, then forgets what the host has cached under any name that shares the disk's bytes.
-    fn drop_caches(&self) -> io::Result<()>;
-
-    /// Makes the kernel forget partitions that an erase has removed.
-    fn reread_partitions(&self) -> io::Result<()>;
-
-    /// What counts and paces the host's overwrites of this disk.
-    fn overwrite_log(&self) -> Option<&OverwriteLog> {
-        self.store().map(Store::overwrite_log)
-    }
-
-    /// See [`Store::stop_waiting`].
-    fn stop_waiting(&self) {
-        self.store().inspect(|store| store.stop_waiting());
-    }
 
     /// Observed facts only. It changes nothing.
     fn describe(&self) -> Result<Disk>;
 
-    /// Settles the method, and refuses an erase that is known to fail. It changes nothing, and
-    /// neither does dropping the attempt before [`Attempt::authenticate`].
-    fn begin(&self, request: &Request) -> Result<Box<dyn Attempt + '_>>;
+    /// Begins a read-back alone, or refuses a disk that cannot be read. It changes nothing.
+    fn session(&self, unlock: &Unlock) -> Result<Box<dyn Session + '_>>;
 
-    /// Gets the disk ready for a read-back alone, or refuses one that cannot be read.
-    fn visit(&self, unlock: &Unlock) -> Result<Box<dyn Visit + '_>>;
+    /// Settles the method, and refuses an erase that is known to fail. It changes nothing.
+    fn eraser(&self, request: &Request) -> Result<(Offer, Box<dyn Eraser + '_>)>;
 
     /// Takes back what an interrupted erase left on the drive. It erases nothing, and works with
     /// an empty `undo` too, since a live system loses its journal at a power cut.
     fn recover(&self, undo: &Undo) -> Result<Recovery>;
 }
 
-/// One run's use of a disk, with every command on record.
-pub trait Visit {
+/// One run's use of a disk, with every command on record. No method has a default.
+pub trait Session {
     /// The disk as it was found. Unlocking or opening it can fill in capacities that were unknown.
     fn found(&self) -> &Disk;
 
     /// What any run on this disk cannot show, for the plan and the report.
-    fn limits(&self) -> Vec<String>;
+    fn limits(&self) -> Vec<Limit>;
+
+    /// Gives a locked drive its password, for a read-back alone.
+    fn unlock(&mut self) -> Result<()>;
 
     /// Opens every hidden area that it may, and gives what can then be reached. It is called
     /// again after an erase, which may have reset the drive.
     fn open(&mut self) -> io::Result<Scope>;
+
+    /// Whether the drive is no longer as it was found, in a way that [`Self::close`] does not put
+    /// back. From then on, no ending is a refusal.
+    fn has_changed(&self) -> bool;
 
     /// Every command so far, except reads and writes.
     fn commands(&self) -> Vec<CommandRecord>;
@@ -69,27 +58,35 @@ pub trait Visit {
     fn close(&mut self) -> Closing;
 }
 
-/// One erase. `job` calls the methods in the order in which they stand here.
-pub trait Attempt: Visit {
-    fn offer(&self) -> &Offer;
+impl dyn Session + '_ {
+    /// [`Session::open`], unless only the `first_bytes` are in scope. Those are never hidden.
+    pub fn open_first(&mut self, first_bytes: Option<u64>) -> io::Result<Scope> {
+        let Some(bytes) = first_bytes else { return self.open() };
+        Ok(Scope::whole(Geometry { sector_size: self.found().sector_size, bytes }))
+    }
+}
 
-    /// Fails if the medium is no longer the one that was found. It is called before the first
-    /// change, and again before the erasing command.
+/// One protocol's part in an erase. [`super::Erasure`] calls it, and keeps its steps in order.
+/// The methods with a default are steps that most protocols do not have.
+pub trait Eraser {
+    fn session(&self) -> &dyn Session;
+
+    fn session_mut(&mut self) -> &mut dyn Session;
+
+    /// Fails if the drive says that it is no longer the one that was found.
     fn check_identity(&mut self) -> io::Result<()>;
 
-    /// The first call after the user's consent: checks any password, and takes over what an
-    /// `earlier` erase left undone. An error is a refusal.
-    fn authenticate(&mut self, _earlier: &Undo) -> Result<()> {
+    /// Gets past a password or a failed SANITIZE, and takes over what an `earlier` erase left.
+    fn unlock(&mut self, _earlier: &Undo) -> Result<()> {
         Ok(())
     }
 
-    /// What `recover` would have to take back if the run died after its next step.
-    fn undo(&self) -> Undo {
-        Undo::default()
+    /// Whether the temporary password may be on the drive, now or after the next step.
+    fn has_temporary_password(&self) -> bool {
+        false
     }
 
-    /// Why nothing may be written before the erasing command, completing "because …". The disk
-    /// is then neither opened nor given witnesses, and a rejected command is a refusal.
+    /// Why nothing may be written before the erasing command, completing "because …".
     fn why_unwritable(&self) -> Option<&'static str> {
         None
     }
@@ -110,9 +107,9 @@ pub trait Attempt: Visit {
         Error::refused(rejection.to_string(), "choose another --method")
     }
 
-    /// Takes the place of [`Self::erase`] when a sibling's attempt sent the `commands` that
-    /// reached this disk too.
-    fn erased_by_sibling(&mut self, _commands: &[CommandRecord], _end: &EraseEnd) {}
+    /// Takes the place of [`Self::erase`] when another disk's run sent `commands` that reached
+    /// this disk too.
+    fn erased_by_sibling(&mut self, _commands: &[CommandRecord]) {}
 
     /// After an erase without witnesses: whether to erase again, now with them.
     fn wants_second_erase(&mut self) -> bool {
@@ -120,13 +117,10 @@ pub trait Attempt: Visit {
     }
 
     /// Makes the disk readable after the erase, whatever its end, and removes anything of ours
-    /// that would lock it. Gives a sentence for each doubt that remains.
-    fn settle(&mut self, _end: &EraseEnd, _watcher: &dyn Watcher) -> Vec<String> {
-        Vec::new()
+    /// that would lock it.
+    fn settle(&mut self, _end: &EraseEnd, _watcher: &dyn Watcher) -> Option<Doubt> {
+        None
     }
-
-    /// What the host has overwritten in this attempt; `None` if that is the firmware's work.
-    fn overwritten(&self) -> Option<Overwritten>;
 }
 
 /// Follows an erase.
@@ -144,10 +138,25 @@ pub trait Watcher: Sync {
 pub enum EraseEnd {
     /// The drive, or the host, claims to have erased everything.
     Done,
-    /// The erase was turned down or never sent, so it erased nothing.
+    /// The run ended before the erasing command.
+    Unsent(io::Error),
+    /// The drive turned the erasing command down, so it erased nothing.
     Rejected(io::Error),
     /// The erase went wrong or was stopped, and may have done part of its work.
     Broken(io::Error),
+}
+
+impl EraseEnd {
+    pub fn error(&self) -> Option<&io::Error> {
+        match self {
+            Self::Done => None,
+            Self::Unsent(error) | Self::Rejected(error) | Self::Broken(error) => Some(error),
+        }
+    }
+
+    pub fn erased_nothing(&self) -> bool {
+        matches!(self, Self::Unsent(_) | Self::Rejected(_))
+    }
 }
 
 /// The range that a run can reach.
@@ -156,8 +165,8 @@ pub struct Scope {
     pub geometry: Geometry,
     /// The first LBA of each area that was hidden.
     pub boundaries: Vec<u64>,
-    /// A sentence for whatever lies, or may lie, out of reach. Each one rules out a pass.
-    pub unopened: Vec<String>,
+    /// Whatever lies, or may lie, out of reach.
+    pub unopened: Vec<Doubt>,
 }
 
 impl Scope {
@@ -172,10 +181,8 @@ impl Scope {
 pub struct Closing {
     /// `None` if it no longer answers.
     pub disk: Option<Disk>,
-    /// Sentences for the report's limits.
-    pub limits: Vec<String>,
-    /// Sentences that each rule out a pass.
-    pub doubts: Vec<String>,
+    pub limits: Vec<Limit>,
+    pub doubts: Vec<Doubt>,
 }
 
 /// What an erase that was cut short may have left on a drive.
@@ -186,5 +193,5 @@ pub struct Undo {
     pub found: Option<Disk>,
 }
 
-/// What [`Sanitizer::recover`] did, as sentences.
+/// What [`Medium::recover`] did, as sentences.
 pub type Recovery = Vec<String>;

@@ -6,16 +6,19 @@ use super::hidden::{HiddenCapacity, Opening};
 use crate::base::{Error, IoFault, Obstacle, Result};
 use crate::drive::scsi::{Drive, Failure, Link, State, Survey};
 use crate::drive::{CommandRecord, Disk};
-use crate::sanitize::{Closing, Scope, Visit};
+use crate::finding::{DriveLimit, Limit};
+use crate::sanitize::{Closing, Scope, Session};
 use crate::verify::Geometry;
 use crate::wire::scsi::{Command, Condition};
 
-pub struct ScsiVisit<'a> {
+pub struct ScsiSession<'a> {
     pub link: Link<'a>,
     pub found: Survey,
     pub hidden: HiddenCapacity,
     /// Why the drive's first sector could not be read, in a drive that was ready.
     pub first_sector: Option<Failure>,
+    /// What this run has done to the drive, beside its capacity and its erase.
+    pub changes: Vec<DriveLimit>,
 }
 
 pub fn survey(link: &mut Link) -> Result<Survey> {
@@ -25,7 +28,7 @@ pub fn survey(link: &mut Link) -> Result<Survey> {
     })
 }
 
-impl<'a> ScsiVisit<'a> {
+impl<'a> ScsiSession<'a> {
     pub fn new(drive: &'a Drive, opening: Opening) -> Result<Self> {
         let mut link = Link::new(drive);
         let mut found = survey(&mut link)?;
@@ -42,7 +45,13 @@ impl<'a> ScsiVisit<'a> {
         }
         let can_be_read = found.state == State::Ready && found.capacity.is_some();
         let first_sector = can_be_read.then(|| drive.try_reading(0).err()).flatten();
-        Ok(Self { hidden: HiddenCapacity::new(&found, opening), link, found, first_sector })
+        Ok(Self {
+            hidden: HiddenCapacity::new(&found, opening),
+            link,
+            found,
+            first_sector,
+            changes: Vec::new(),
+        })
     }
 
     /// What keeps the drive from serving its sectors, as far as it says.
@@ -119,33 +128,27 @@ impl<'a> ScsiVisit<'a> {
     }
 }
 
-impl Visit for ScsiVisit<'_> {
+impl Session for ScsiSession<'_> {
     fn found(&self) -> &Disk {
         &self.found.disk
     }
 
-    fn limits(&self) -> Vec<String> {
-        let unasked = "Capacity that MODE SELECT may have hidden was not asked for or read";
+    fn limits(&self) -> Vec<Limit> {
         let of_capacity = match (self.found.volume, self.hidden.opening()) {
-            (Some(volume), _) => Some(format!(
-                "This is {volume}. The drives behind it, with their hidden areas, and any caches, \
-                 snapshots, replicas and freed blocks are out of reach."
-            )),
-            _ if self.found.units > 1 => Some(format!(
-                "This is one of {} logical units of its drive; the others are disks of their own. \
-                 {unasked}, because asking could change them too.",
-                self.found.units
-            )),
-            (_, Opening::Leave) if self.hidden.full_sectors().is_none() => Some(format!(
-                "{unasked}, because asking restores it for good. `erase` does ask, and so does \
-                 `verify` with --restore-dco."
-            )),
+            (Some(volume), _) => Some(DriveLimit::BehindVolume(volume)),
+            _ if self.found.units > 1 => Some(DriveLimit::OtherLogicalUnits(self.found.units)),
+            (_, Opening::Leave) if self.hidden.full_sectors().is_none() => {
+                Some(DriveLimit::CapacityUnasked)
+            }
             _ => None,
         };
         let is_protected = self.found.capacity.is_some_and(|it| it.protection.kind != 0);
-        let of_protection = "The drive keeps 8 bytes of protection information with each sector. \
-            They were not read.";
-        of_capacity.into_iter().chain(is_protected.then(|| of_protection.into())).collect()
+        let of_protection = is_protected.then_some(DriveLimit::ProtectionUnread);
+        of_capacity.into_iter().chain(of_protection).map(Limit::from).collect()
+    }
+
+    fn unlock(&mut self) -> Result<()> {
+        Ok(())
     }
 
     fn open(&mut self) -> io::Result<Scope> {
@@ -167,16 +170,20 @@ impl Visit for ScsiVisit<'_> {
         })
     }
 
+    fn has_changed(&self) -> bool {
+        !self.changes.is_empty() || self.hidden.has_changed()
+    }
+
     fn commands(&self) -> Vec<CommandRecord> {
         self.link.log.records().to_vec()
     }
 
     fn close(&mut self) -> Closing {
         let now = Survey::take(&mut self.link).ok();
-        let limits = self.hidden.outcome(now.as_ref()).into_iter().collect();
+        let limits = self.changes.iter().cloned().chain(self.hidden.outcome(now.as_ref()));
         Closing {
             disk: now.map(|now| self.with_full_capacity(now.disk)),
-            limits,
+            limits: limits.map(Limit::from).collect(),
             doubts: Vec::new(),
         }
     }

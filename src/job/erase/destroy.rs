@@ -1,0 +1,225 @@
+//! An admitted erase, from its journal entry to the end of its erasing command.
+
+use std::fs::File;
+use std::io;
+use std::sync::Once;
+use std::time::Duration;
+
+use super::run::{EraseRun, Snapshot};
+use crate::base::{IoFault, Result};
+use crate::finding::{Doubt, Failure, Findings, Limit};
+use crate::job::siblings::Turn;
+use crate::job::witnesses::Witnesses;
+use crate::job::{Event, Job, Step, preflight, stopped_early};
+use crate::sanitize::{EraseEnd, Ready, Scope, Sent, Settled, Unlocked, Watcher, Writable};
+use crate::verify::{Fingerprints, Plan};
+
+const FOR_PASSWORD: &str = "the drive, which would be left with the temporary password";
+const FOR_FIRMWARE: &str = "the drive's own erase, which cannot be stopped";
+
+impl<'a> EraseRun<'a> {
+    /// Erases, and leaves the disk ready to be read. `Err` if no data was changed after all.
+    pub fn destroy(&mut self, unlocked: Unlocked) -> Result<(Sent, Settled)> {
+        let sent = match unlocked {
+            Unlocked::Writable(writable) => self.erase_with_witnesses(writable),
+            Unlocked::Unwritable(why, ready) => Ok(self.erase_unwritable(why, ready)?),
+        };
+        let sent = sent.unwrap_or_else(Sent::nothing);
+        self.siblings = None;
+        self.job.observer.committed();
+        sent.end.error().inspect(|error| erase_broke(&mut self.draft.findings, error));
+        let (settled, doubt) = self.erasure.settle(&sent, &self.watcher(None));
+        doubt.into_iter().for_each(|doubt| self.draft.findings.doubt(doubt));
+        if !self.record().unwritable.is_empty() {
+            self.draft.findings.fail(Failure::UnwritableSectors);
+        }
+        self.awaited = None;
+        self.journal_progress();
+        Ok((sent, settled))
+    }
+
+    fn erase_unwritable(&mut self, why: &'static str, ready: Ready) -> Result<Sent> {
+        // A drive that takes no writes can hold nothing unwritten, so a failed flush is no doubt.
+        let flushed = self.job.drop_caches("before the erase", &mut Findings::default());
+        let sent = flushed.map_or_else(Sent::nothing, |()| self.send(ready));
+        if let Some(error) = sent.end.error().filter(|_| sent.end.erased_nothing()) {
+            if let Err(error) = self.save(self.earlier.clone()) {
+                tracing::warn!(
+                    "cannot take back the journal entry, so the disk stays quarantined: {error}"
+                );
+            }
+            let is_stopped = IoFault::of(error) == IoFault::Stopped;
+            return Err(if is_stopped { stopped_early() } else { self.erasure.refusal(error) });
+        }
+        self.job.observer.committed();
+        let again = self.erasure.again(&sent);
+        self.draft.report.disk = self.erasure.found().clone();
+        let Some(writable) = again else {
+            self.draft.findings.limit(Limit::NoWitnesses(why));
+            return Ok(sent);
+        };
+        let second =
+            self.snapshot().keep(self.job).and_then(|()| self.erase_with_witnesses(writable));
+        Ok(second.unwrap_or_else(Sent::nothing))
+    }
+
+    fn erase_with_witnesses(&mut self, writable: Writable) -> io::Result<Sent> {
+        let job = self.job;
+        job.observer.committed();
+        job.observer.begin(Step::Open)?;
+        // What is still cached under another name would land on the witnesses.
+        job.drop_caches("before the erase", &mut self.draft.findings)?;
+        let (opened, scope) = self.erasure.open(writable)?;
+        self.draft.report.disk = self.erasure.found().clone();
+        if let Some(spool) = self.spool.take() {
+            self.take_fingerprints(&scope, spool)?;
+        }
+        self.awaited = self.awaited_for_password();
+        job.observer.so_far(self.snapshot().so_far);
+        let prepared = self.erasure.prepare(opened, &self.watcher(None))?;
+        match job.disk.store().why_no_witnesses() {
+            Some(why) => self.draft.findings.limit(Limit::NoWitnesses(why)),
+            None => self.plant_witnesses(&scope)?,
+        }
+        let witness_lbas = self.evidence.witnesses.as_ref().map_or(&[][..], |it| &it.lbas);
+        let ready = self.erasure.planted(prepared, witness_lbas);
+        self.journal_progress();
+        job.drop_caches("before the erase", &mut self.draft.findings)?;
+        Ok(self.send(ready))
+    }
+
+    /// A plain image's password lasts no longer than this process.
+    fn awaited_for_password(&self) -> Option<&'static str> {
+        let would_lock = self.erasure.has_temporary_password() && !self.erasure.found().is_plain();
+        would_lock.then_some(FOR_PASSWORD)
+    }
+
+    fn plant_witnesses(&mut self, scope: &Scope) -> io::Result<()> {
+        self.job.observer.begin(Step::Plant)?;
+        let (mut witnesses, evidence) = (Witnesses::new(scope.geometry)?, &mut self.evidence);
+        let planted = witnesses.plant(self.job, &scope.boundaries);
+        evidence.count.planted = witnesses.lbas.len() as u64;
+        evidence.sectors_written += witnesses.sectors_written;
+        evidence.sectors_read += witnesses.sectors_read;
+        witnesses.doubts.drain(..).for_each(|doubt| self.draft.findings.doubt(doubt));
+        if planted.is_err() && witnesses.sectors_written > 0 {
+            self.draft.findings.doubt(Doubt::PlantingCutShort(witnesses.sectors_written));
+        }
+        evidence.witnesses = Some(witnesses);
+        planted
+    }
+
+    fn take_fingerprints(&mut self, scope: &Scope, spool: File) -> io::Result<()> {
+        let (observer, read_back) = (self.job.observer, &self.options.read_back);
+        observer.begin(Step::Fingerprint)?;
+        let geometry = scope.geometry;
+        let coverage = read_back.coverage.capped(preflight::FINGERPRINTED_SAMPLE, geometry.bytes);
+        let plan = Plan::new(geometry, read_back.mode, coverage, read_back.draw_seed()?)
+            .always_reading(&scope.boundaries, &[])
+            .suspecting(&self.earlier.suspects);
+        let mut fingerprints = Fingerprints::new(plan, spool)?;
+        let taken = fingerprints
+            .take(self.job.source(&|| !observer.cancelled()), &|done, total| {
+                observer.progress(done, total)
+            });
+        self.evidence.sectors_read += fingerprints.sectors_read;
+        self.evidence.fingerprints = Some(fingerprints);
+        taken
+    }
+
+    /// Erases, or waits while a sibling's run does, and leaves no host cache behind.
+    fn send(&mut self, ready: Ready) -> Sent {
+        if let Err(error) = self.erasure.check_identity() {
+            return Sent::nothing(error);
+        }
+        let (job, by_host) = (self.job, self.erasure.offer().cancellable);
+        let mut snapshot = self.snapshot();
+        snapshot.so_far.awaited = if by_host { self.awaited } else { Some(FOR_FIRMWARE) };
+        let so_far = snapshot.so_far.clone();
+        let announce = || {
+            job.observer.so_far(so_far.clone());
+            job.observer.begin(if by_host { Step::Overwrite } else { Step::Erase })
+        };
+        let technique = self.erasure.rule().technique;
+        snapshot.so_far.draft.report.erase.iter_mut().for_each(|it| it.technique = Some(technique));
+        let watcher = self.watcher(Some(snapshot));
+        let turn = match &self.siblings {
+            Some(siblings) => siblings.await_turn(job.observer, &announce, &watcher),
+            None => announce().map(|()| Turn::Own),
+        };
+        let mut sent = match turn {
+            Err(error) => Sent::nothing(error),
+            Ok(Turn::Taken(sent)) => self.erasure.sent_by_sibling(ready, sent),
+            Ok(Turn::Own) => {
+                let sent = self.erasure.send(ready, &watcher);
+                self.siblings.iter().for_each(|siblings| siblings.tell(&sent));
+                sent
+            }
+        };
+        self.awaited = self.awaited_for_password();
+        job.observer.so_far(self.snapshot().so_far);
+        let mut ignored = Findings::default();
+        let is_done = matches!(sent.end, EraseEnd::Done);
+        let findings = if is_done { &mut self.draft.findings } else { &mut ignored };
+        if let (Err(error), true) = (job.drop_caches("after the erase", findings), is_done) {
+            sent.end = EraseEnd::Broken(error);
+        }
+        sent
+    }
+
+    pub(super) fn watcher(&self, once_sent: Option<Snapshot>) -> Relay<'a> {
+        let offer = self.erasure.offer();
+        let (estimate, by_host) = (offer.estimate, offer.cancellable);
+        Relay { job: self.job, estimate, by_host, once_sent, is_kept: Once::new() }
+    }
+}
+
+/// Records the error that ended an erase.
+fn erase_broke(findings: &mut Findings, error: &io::Error) {
+    let cause = error.to_string();
+    findings.doubt(match IoFault::of(error) {
+        IoFault::Stopped => Doubt::EraseInterrupted,
+        IoFault::Lost => Doubt::LostInErase(cause),
+        IoFault::Unflushed => Doubt::FlushFailed { when: "after the erase", cause },
+        // The drive may have done it all. If not, the read-back says so.
+        IoFault::Transport => Doubt::EraseEndUnknown(cause),
+        _ => return findings.fail(Failure::EraseFailed(cause)),
+    });
+}
+
+pub(super) struct Relay<'a> {
+    job: &'a Job<'a>,
+    estimate: Option<Duration>,
+    by_host: bool,
+    /// The record with its technique. It is kept at the first sign that the erase is under way,
+    /// since the run may not live to say more.
+    once_sent: Option<Snapshot>,
+    is_kept: Once,
+}
+
+impl Relay<'_> {
+    fn note_work(&self, has_written: bool) {
+        if let Some(snapshot) = self.once_sent.as_ref().filter(|_| has_written || !self.by_host) {
+            self.is_kept.call_once(|| snapshot.keep_or_warn(self.job));
+        }
+    }
+}
+
+impl Watcher for Relay<'_> {
+    fn authenticating(&self) -> io::Result<()> {
+        self.job.observer.begin(Step::Authenticate)
+    }
+
+    fn progress(&self, done: u64, total: u64) -> bool {
+        self.note_work(done > 0);
+        self.job.observer.progress(done, total)
+    }
+
+    fn waiting(&self, elapsed: Duration) {
+        self.note_work(false);
+        self.job.observer.event(Event::Waiting {
+            elapsed_seconds: elapsed.as_secs(),
+            estimate_seconds: self.estimate.map(|estimate| estimate.as_secs()),
+        });
+    }
+}

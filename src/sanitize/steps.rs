@@ -1,0 +1,220 @@
+//! The steps of one erase. Each takes what the step before it returned, so they cannot be called
+//! out of order, and what is signed of an erase comes from [`Erasure::record`] alone.
+
+use std::io;
+
+use super::guest::GuestOrder;
+use super::{
+    Erase, EraseEnd, Eraser, Method, Offer, Performer, Rule, Scope, Session, Undo, Watcher,
+    WitnessCount,
+};
+use crate::base::{Error, IoFault, Result};
+use crate::drive::{CommandRecord, Disk, Health};
+use crate::finding::{Doubt, DriveLimit, Limit};
+use crate::store::{Overwritten, Store};
+use crate::verify::merge_runs;
+
+/// An erase that is planned. Nothing changes before [`Self::unlock`].
+pub struct Erasure<'a> {
+    offer: Offer,
+    eraser: Box<dyn Eraser + 'a>,
+    store: &'a dyn Store,
+    guest: Option<GuestOrder<'a>>,
+    /// A drive got its erasing command, or the host has written.
+    was_sent: bool,
+}
+
+pub enum Unlocked {
+    Writable(Writable),
+    /// The erasing command must come first, for this reason. If the drive rejects it, nothing has
+    /// changed.
+    Unwritable(&'static str, Ready),
+}
+
+pub struct Writable(());
+pub struct Opened(());
+pub struct Prepared(());
+pub struct Ready(());
+pub struct Settled(());
+
+pub struct Sent {
+    pub end: EraseEnd,
+    /// What this step sent to the drive.
+    pub commands: Vec<CommandRecord>,
+}
+
+impl Sent {
+    /// The end of a run that `error` stopped before its erasing command.
+    pub fn nothing(error: io::Error) -> Self {
+        Self { end: EraseEnd::Unsent(error), commands: Vec::new() }
+    }
+}
+
+impl<'a> Erasure<'a> {
+    pub(super) fn new(
+        (offer, eraser): (Offer, Box<dyn Eraser + 'a>),
+        store: &'a dyn Store,
+        guest: Option<GuestOrder<'a>>,
+    ) -> Self {
+        store.overwrite_log().clear();
+        Self { offer, eraser, store, guest, was_sent: false }
+    }
+
+    pub fn offer(&self) -> &Offer {
+        &self.offer
+    }
+
+    pub fn session(&self) -> &dyn Session {
+        self.eraser.session()
+    }
+
+    pub fn found(&self) -> &Disk {
+        self.session().found()
+    }
+
+    pub fn rule(&self) -> Rule {
+        Rule::of(self.offer.method, self.found())
+    }
+
+    /// What this method cannot show on this disk, whatever its result.
+    pub fn limits(&self) -> Vec<Limit> {
+        let by_host = (self.rule().performer == Performer::Host).then(|| {
+            if self.found().profile.is_some() { Limit::EmulatedErase } else { Limit::HostErase }
+        });
+        let remapped = self.remapped(self.found()).map(Limit::from);
+        by_host.into_iter().chain(remapped).chain(self.offer.limits.clone()).collect()
+    }
+
+    /// Writing to a pending sector makes the drive replace it.
+    pub fn remapped_meanwhile(&self, after: &Disk) -> Option<DriveLimit> {
+        let now =
+            self.remapped(after).filter(|now| Some(now) != self.remapped(self.found()).as_ref());
+        now.map(|limit| DriveLimit::RemappedInErase(limit.into()))
+    }
+
+    fn remapped(&self, disk: &Disk) -> Option<DriveLimit> {
+        disk.health.as_ref().filter(|_| !self.rule().reaches_spare).and_then(Health::remapped_limit)
+    }
+
+    /// Whether the plan has a step that plants witnesses.
+    pub fn takes_witnesses(&self) -> bool {
+        self.eraser.why_unwritable().or(self.store.why_no_witnesses()).is_none()
+    }
+
+    /// Whether `recover` would have a password to remove if the run died after its next step.
+    pub fn has_temporary_password(&self) -> bool {
+        self.eraser.has_temporary_password()
+    }
+
+    /// A drive can be swapped, or a file replaced, at any time.
+    pub fn check_identity(&mut self) -> io::Result<()> {
+        self.eraser.check_identity()?;
+        match self.store.check_unchanged() {
+            // A drive that was found unusable tells its name, which was just checked, and no size.
+            Err(error)
+                if IoFault::of(&error) == IoFault::Shut
+                    && self.eraser.why_unwritable().is_some() =>
+            {
+                Ok(())
+            }
+            checked => checked,
+        }
+    }
+
+    /// The first step after the user's consent. It takes over what an `earlier` erase left undone.
+    pub fn unlock(&mut self, earlier: &Undo) -> Result<Unlocked> {
+        self.eraser.unlock(earlier)?;
+        Ok(match self.eraser.why_unwritable() {
+            Some(why) => Unlocked::Unwritable(why, Ready(())),
+            None => Unlocked::Writable(Writable(())),
+        })
+    }
+
+    pub fn open(&mut self, _: Writable) -> io::Result<(Opened, Scope)> {
+        let scope = self.eraser.session_mut().open_first(self.offer.first_bytes())?;
+        Ok((Opened(()), scope))
+    }
+
+    /// Opening, and whatever the caller has read since, can take hours.
+    pub fn prepare(&mut self, _: Opened, watcher: &dyn Watcher) -> io::Result<Prepared> {
+        self.check_identity()?;
+        self.eraser.prepare(watcher).map(|()| Prepared(()))
+    }
+
+    pub fn planted(&mut self, _: Prepared, witness_lbas: &[u64]) -> Ready {
+        self.eraser.planted(witness_lbas);
+        Ready(())
+    }
+
+    /// Destroys the data, and waits for the end.
+    pub fn send(&mut self, _: Ready, watcher: &dyn Watcher) -> Sent {
+        let earlier = self.session().commands().len();
+        let progress = |done, total| watcher.progress(done, total);
+        let end = match self.guest.as_ref().and_then(|it| it.write_pattern(self.store, &progress)) {
+            Some(written) => written.map_or_else(EraseEnd::Broken, |()| EraseEnd::Done),
+            None => self.eraser.erase(watcher),
+        };
+        self.note_sending(&end);
+        Sent { end, commands: self.session().commands().split_off(earlier) }
+    }
+
+    /// Takes the place of [`Self::send`] when another disk's run has `sent` a command that reaches
+    /// this disk too.
+    pub fn sent_by_sibling(&mut self, _: Ready, sent: Sent) -> Sent {
+        self.eraser.erased_by_sibling(&sent.commands);
+        self.note_sending(&sent.end);
+        sent
+    }
+
+    fn note_sending(&mut self, end: &EraseEnd) {
+        self.was_sent |= match end {
+            EraseEnd::Done => true,
+            EraseEnd::Unsent(_) => false,
+            _ => !self.offer.cancellable || self.store.overwrite_log().read().bytes > 0,
+        };
+    }
+
+    /// The refusal for a first erasing command that erased nothing.
+    pub fn refusal(&self, rejection: &io::Error) -> Error {
+        self.eraser.refusal(rejection)
+    }
+
+    /// After an erase without witnesses: the way to a second one with them, if that adds anything.
+    pub fn again(&mut self, first: &Sent) -> Option<Writable> {
+        (first.end.error().is_none() && self.eraser.wants_second_erase()).then_some(Writable(()))
+    }
+
+    /// Makes the disk readable, and removes anything of ours that would lock it.
+    pub fn settle(&mut self, sent: &Sent, watcher: &dyn Watcher) -> (Settled, Option<Doubt>) {
+        self.guest.iter().for_each(|guest| guest.answer(&sent.end));
+        (Settled(()), self.eraser.settle(&sent.end, watcher))
+    }
+
+    pub fn session_to_read(&mut self, _: &Settled) -> &mut dyn Session {
+        self.eraser.session_mut()
+    }
+
+    /// What has been sent and overwritten so far. It counts no witnesses, and earns no category.
+    pub fn record(&self, requested: Method) -> Erase {
+        let (rule, method) = (self.rule(), self.offer.method);
+        let size = u64::from(self.found().sector_size);
+        let Overwritten { bytes, unwritable } = self.store.overwrite_log().read();
+        let in_sectors =
+            |bytes: std::ops::Range<u64>| (bytes.start / size..bytes.end.div_ceil(size)).into();
+        let writes_sectors = matches!(method, Method::Overwrite | Method::LuksKeys);
+        Erase {
+            method,
+            performed_by: rule.performer,
+            category: None,
+            intercepted: self.offer.intercepted,
+            commands: self.session().commands(),
+            sectors_written: if writes_sectors { bytes.div_ceil(size) } else { 0 },
+            sectors_read: 0,
+            witnesses: WitnessCount::default(),
+            technique: self.was_sent.then_some(rule.technique),
+            requested_method: (!self.offer.intercepted).then_some(requested),
+            bytes_overwritten: (rule.performer == Performer::Host || bytes > 0).then_some(bytes),
+            unwritable: merge_runs(unwritable.into_iter().map(in_sectors).collect()),
+        }
+    }
+}
