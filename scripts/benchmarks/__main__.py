@@ -7,6 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import batches
 import history
 import reading
 import remote
@@ -31,6 +32,7 @@ GROUPS = {
     "memory": reading.memory,
     "disks": reading.many_disks,
     "batch": reading.shared_hashing,
+    "batch-size": batches.growth,
     "vm-disks": reading.vm_disks,
     "extents": reading.extents,
     "history": history.listing,

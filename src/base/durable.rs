@@ -53,6 +53,15 @@ pub fn remove(path: &Path) -> io::Result<()> {
     }
 }
 
+/// For a `path` that was not found: fails if that is because a link on the way leads nowhere, as
+/// to a volume that is not mounted. The file may then well exist.
+pub fn check_absent(path: &Path) -> io::Result<()> {
+    match path.ancestors().find(|it| it.is_symlink() && !it.exists()) {
+        Some(link) => Err(io::Error::other(format!("the link {} leads nowhere", link.display()))),
+        None => Ok(()),
+    }
+}
+
 /// Reads a whole file of at most `limit` bytes.
 pub fn read_limited(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
@@ -89,9 +98,14 @@ pub fn parse_versioned<T: DeserializeOwned>(bytes: &[u8], schema: &str) -> io::R
 pub fn load<T: DeserializeOwned>(path: &Path, schema: &str, limit: u64) -> io::Result<Option<T>> {
     match read_limited(path, limit) {
         Ok(bytes) => parse_versioned(&bytes, schema).map(Some),
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => check_absent(path).map(|()| None),
         Err(error) => Err(error),
     }
+}
+
+/// Whether [`load`] failed for what the file holds, so that trying again is of no use.
+pub fn is_damage(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::InvalidData | io::ErrorKind::FileTooLarge)
 }
 
 /// Stores `value` as private JSON, atomically.

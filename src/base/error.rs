@@ -45,6 +45,8 @@ pub enum Obstacle {
     Quarantined,
     /// There is too little room for what the run must store.
     NoRoom,
+    /// The disk is to be erased only once, and an earlier erase of it passed.
+    ErasedBefore,
 }
 
 /// A cause, and what the user can do about it.
@@ -102,6 +104,11 @@ impl Error {
     /// What stands in the way, if it is one of the known obstacles.
     pub fn obstacle(&self) -> Option<Obstacle> {
         self.obstacle
+    }
+
+    /// Whether the disk was left alone because its erase is already done, which is a success.
+    pub(crate) fn passes_over(&self) -> bool {
+        self.obstacle == Some(Obstacle::ErasedBefore)
     }
 
     /// What went wrong.

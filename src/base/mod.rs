@@ -1,6 +1,7 @@
 //! What every layer needs: the error type, durable files, text and units.
 
 pub mod clock;
+pub mod descriptors;
 pub mod durable;
 pub mod error;
 mod io_fault;

@@ -47,9 +47,19 @@ pub fn decode(bytes: &[u8]) -> io::Result<Zeroizing<String>> {
             "its encoding is neither UTF-8 nor UTF-16 (save it as UTF-8)",
         )
     })?;
-    Ok(Zeroizing::new(
-        text.trim_start_matches('\u{FEFF}').replace("\r\n", "\n").replace('\r', "\n"),
-    ))
+    Ok(Zeroizing::new(with_plain_line_ends(text.trim_start_matches('\u{FEFF}'))))
+}
+
+/// Makes one copy only, since the text may be large or secret.
+pub fn with_plain_line_ends(text: &str) -> String {
+    let mut plain = String::with_capacity(text.len());
+    for (index, part) in text.split('\r').enumerate() {
+        if index > 0 && !part.starts_with('\n') {
+            plain.push('\n');
+        }
+        plain.push_str(part);
+    }
+    plain
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Option<String> {

@@ -51,6 +51,10 @@ mod absent {
             match *self {}
         }
 
+        pub fn stop_waiting(&self) {
+            match *self {}
+        }
+
         pub fn cancel(&self, _: &str) -> Result<()> {
             match *self {}
         }

@@ -17,6 +17,7 @@ impl Exit {
     pub fn worst<'a>(results: impl Iterator<Item = &'a JobResult>) -> Self {
         let exit = |result: &JobResult| match result {
             Ok(stored) => stored.report.verdict.into(),
+            Err(error) if error.passes_over() => Self::Passed,
             Err(error) => error.kind().into(),
         };
         results.map(exit).max().unwrap_or(Self::Passed)

@@ -160,6 +160,7 @@ pub fn run_command_line() -> ExitCode {
     let matches = in_any_letter_case(Cli::command()).get_matches();
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     cli.start_logging();
+    crate::base::descriptors::raise_limit();
     // The verdict of a run stands, since its report is stored.
     let stores_result = matches!(cli.command, Command::Erase(_) | Command::Verify(_))
         || cli.command.is_full_screen();

@@ -35,7 +35,7 @@ pub use journal::{check_beneath, is_quarantined};
 pub use preflight::{EraseOptions, Proposal, propose};
 pub use recover::{forget_checkpoint, recover, release};
 pub use report_store::{Destination, ReportStore, Signing, StoredReport, history};
-pub use request::{JobRequest, read_password};
+pub use request::{JobRequest, check_rate, read_password};
 pub use runner::{JobOrder, Runner, Work};
 pub use state::{StateDir, disk_key};
 pub use verify::VerifyOptions;

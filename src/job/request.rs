@@ -1,6 +1,7 @@
 //! What a user asks of one job, by flags or over the control channel.
 
 use std::collections::BTreeMap;
+use std::ops::Not;
 use std::path::{Path, PathBuf};
 
 use serde::de::IgnoredAny;
@@ -12,6 +13,9 @@ use crate::base::{Error, Result, text};
 use crate::report::Certificate;
 use crate::sanitize::{Method, Request, Unlock};
 use crate::verify::ReadBack;
+
+/// Anything slower is a size whose unit was forgotten.
+const LEAST_RATE: u64 = 1024;
 
 /// The options of `erase` and `verify`, under the names of their flags.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -30,6 +34,15 @@ pub struct JobRequest {
     pub keep_dco: bool,
     pub allow_bridge: bool,
     pub allow_fabrics: bool,
+    /// Pass over the disk if the state folder has begun an erase of it before.
+    #[serde(skip_serializing_if = "Not::not")]
+    pub once: bool,
+    /// Folders of reports that count for `once`. Only the command line can name them.
+    #[serde(skip)]
+    pub earlier_reports: Vec<PathBuf>,
+    /// Refuse a disk that tells no serial of its own.
+    #[serde(skip_serializing_if = "Not::not")]
+    pub require_serials: bool,
     /// The other served disks of the same erase, for a command that destroys several at once.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub with: Vec<String>,
@@ -55,7 +68,9 @@ impl JobRequest {
     }
 
     pub fn erase_options(&self) -> Result<EraseOptions> {
-        refuse_foreign("erase", [("resume", self.resume)])?;
+        self.check_values()?;
+        let contradicts = self.restore_dco && self.keep_dco;
+        refuse_foreign("erase", [("resume", self.resume), ("restore_dco", contradicts)])?;
         let Self { method, reclaim, keep_dco, allow_bridge, allow_fabrics, .. } = *self;
         let (credential, named) = (self.unlock()?.credential, Vec::new());
         let request = Request {
@@ -71,11 +86,16 @@ impl JobRequest {
             request,
             reclaim,
             read_back: self.read_back.clone(),
-            conditions: Conditions {},
+            conditions: Conditions {
+                once: self.once,
+                earlier_reports: self.earlier_reports.clone(),
+                own_serial: self.require_serials,
+            },
         })
     }
 
     pub fn verify_options(&self) -> Result<VerifyOptions> {
+        self.check_values()?;
         let method = self.method != Method::Auto;
         refuse_foreign(
             "verify",
@@ -84,6 +104,8 @@ impl JobRequest {
                 ("reclaim", self.reclaim),
                 ("keep_dco", self.keep_dco),
                 ("method", method),
+                ("once", self.once),
+                ("require_serials", self.require_serials),
                 ("with", !self.with.is_empty()),
             ],
         )?;
@@ -103,9 +125,24 @@ impl JobRequest {
         Ok(ReportStore { destination, certificate, ..server.clone() })
     }
 
+    /// What the types of the fields let through, and no way in may.
+    fn check_values(&self) -> Result<()> {
+        if let Some(Err(cause)) = self.rate.map(check_rate) {
+            return Err(Error::usage(cause, "give more bytes a second, or no rate for no limit"));
+        }
+        if self.report.as_ref().is_some_and(|path| path.as_os_str().is_empty()) {
+            return Err(Error::usage("the report's path is empty", "name a file, or leave it out"));
+        }
+        Ok(())
+    }
+
     fn unlock(&self) -> Result<Unlock> {
         Unlock::parse(self.password.as_deref(), self.master, self.restore_dco)
     }
+}
+
+pub fn check_rate(rate: u64) -> Result<u64, &'static str> {
+    if rate < LEAST_RATE { Err("the rate is under 1 KiB a second") } else { Ok(rate) }
 }
 
 /// The one line of a password file, which is read as hdparm reads its argument.

@@ -4,7 +4,6 @@ use std::os::fd::OwnedFd;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::errors::cannot_start;
@@ -35,7 +34,6 @@ impl Server {
     /// Opens the disks and starts the fronts. The control socket comes last, so that whoever
     /// waits for it finds everything ready.
     pub fn start(config: Config) -> Result<Self> {
-        allow_many_descriptors();
         let inherited = socket::inherited()?;
         let control = config.control.clone().or_else(|| inherited.control_path());
         let exports = open_disks(&config, control)?;
@@ -139,12 +137,4 @@ fn serve_metrics(
         tokio::spawn(control::serve(listener, control::metrics_only(exports.clone())));
     }
     Ok(())
-}
-
-/// The usual soft limit is below what the most connections and disks need.
-fn allow_many_descriptors() {
-    let limit = getrlimit(Resource::Nofile);
-    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
-        tracing::debug!("cannot raise the limit on open files: {error}");
-    }
 }

@@ -13,6 +13,7 @@ mod images;
 mod kills;
 mod lab;
 mod many_disks;
+mod once;
 mod other_writers;
 mod overlap;
 mod qcow2;

@@ -8,6 +8,8 @@ from ironic_python_agent.extensions.clean import CleanExtension
 from oslo_concurrency.processutils import ProcessExecutionError
 from rig import SIZE, AgentTest, contents
 
+from nullproof_ironic import skips
+
 
 class Verdicts(AgentTest):
     def test_an_honest_disk_passes_and_its_neighbour_is_untouched(self) -> None:
@@ -89,10 +91,35 @@ class Skips(AgentTest):
         self.patch(self.generic, "_is_virtual_media_device", lambda _: True)
         self.assert_skipped(self.attach())
 
-    def test_a_raid_member(self) -> None:
-        disk = self.attach()
-        self.lsblk_says["--fs", disk.name] = "loop linux_raid_member 1.2"
+    def test_a_label_does_not_make_a_disk_virtual_media(self) -> None:
+        disk, link = self.attach(), self.folder / "ir-vfd-dev"
+        link.symlink_to(disk.name)
+        self.patch(skips, "VIRTUAL_MEDIA_LINK", link)
+        self.patch(self.generic, "_is_virtual_media_device", lambda _: True)
+        self.kernel["boot_method"] = "vmedia"
         self.assert_skipped(disk)
+        disk.size = 1 << 30
+        self.assertEqual(self.erase(disk)["result"], "passed")
+        disk.size, self.kernel["boot_method"] = SIZE, "pxe"
+        self.assertEqual(self.erase(disk)["result"], "passed")
+
+    def test_a_raid_member_only_of_a_running_array_that_the_operator_made(self) -> None:
+        disk, running = self.attach(), "disk \npart linux_raid_member\nraid1 ext4\n"
+        self.lsblk_says["--fs", disk.name] = running
+        with self.fails("delete_configuration"):
+            self.erase(disk)
+        self.node["target_raid_config"] = {"logical_disks": [{"controller": "software"}]}
+        self.assert_skipped(disk)
+        self.lsblk_says["--fs", disk.name] = "disk linux_raid_member\n"
+        with self.fails("delete_configuration"):
+            self.erase(disk)
+        self.assertEqual(contents(disk), "data")
+
+    def test_a_label_does_not_make_a_disk_a_raid_member(self) -> None:
+        disk = self.attach()
+        self.lsblk_says["--fs", disk.name] = "loop btrfs  linux_raid_member\n"
+        self.assertEqual(self.erase(disk)["result"], "passed")
+        self.assertEqual(contents(disk), "zeros")
 
     def test_a_failing_lsblk_is_no_reason_to_skip(self) -> None:
         disk = self.attach()

@@ -38,7 +38,7 @@ class Evidence(AgentTest):
 
     def test_the_summary_is_written_as_in_the_stored_sample(self) -> None:
         erased, member, read_only = self.attach(), self.attach(), self.attach("--read-only")
-        self.lsblk_says["--fs", member.name] = "loop linux_raid_member 1.2"
+        self.lsblk_says["--fs", member.name] = "disk linux_raid_member\nraid1 ext4\n"
         self.node["properties"] = {"skip_block_devices": [{"serial": "KEEP-1"}]}
         with self.fails("read-only"):
             self.erase_all()

@@ -46,56 +46,42 @@ wants_unattended() {
   found_as unattended.txt >/dev/null
 }
 
+# A stick that is left in a machine must not erase what was installed since, hence --once.
 erase_named() {
-  with_settings erase --require-serials --skip-absent "$@" </dev/null
+  local folder
+  for folder in from-memory-*/reports; do
+    [ ! -e "$folder" ] || set -- "$@" "--earlier-reports=$folder"
+  done
+  with_settings erase --once --require-serials --skip-absent "$@" </dev/null
 }
 
-# The serial, verdict and time of each erase that this stick knows of, also one that never ended.
-earlier_erases() {
-  local file
-  nullproof history --json 2>/dev/null | jq -c 'select(.method) | {serial, verdict, finished}'
-  for file in "${NULLPROOF_STATE_DIR:?}"/journal/*.json from-memory-*/reports/*.json; do
-    jq -c '.unfinished // . | select(.erase) | {serial: .disk.serial, verdict, finished}' "$file"
-  done 2>/dev/null
-}
-
-# Adds `earlier` to each plan: the verdict of that disk's last erase, or null.
-with_earlier_verdicts() {
-  local verdicts
-  verdicts=$(mktemp) || return
-  earlier_erases | jq -s 'sort_by(.finished) | map({(.serial): .verdict}) | add // {}' >"$verdicts"
-  jq -c --slurpfile verdicts "$verdicts" '.earlier = $verdicts[0][.plan.disk.serial // ""]'
-  rm "$verdicts"
-}
-
-# From such events, a sentence for each of the manifest's disks that will not be erased.
+# From events, a sentence for each of the manifest's disks that will not be erased.
 tell_of_spared_disks() {
-  jq -r '.plan.disk.serial as $serial |
-    if .event == "refused" then "\(.target) is NOT ERASED: \(.error); \(.remedy)."
-    elif .earlier == "passed" then "\($serial) is left as it is: this stick has erased it before."
-    elif .earlier then "\($serial) MAY STILL HOLD DATA: its last erase ended as \(.earlier). Erase it in the view."
-    else empty end'
+  jq -r 'select(.event == "refused") |
+    if .obstacle == "erased-before" then "\(.error)."
+    else "\(.target // "Every disk") is NOT ERASED: \(.error); \(.remedy)." end'
 }
 
 # Erases the manifest's disks unless Enter is pressed within this many seconds. Fails if it did not
-# begin. A stick that is left in a machine must not erase what was installed since, so no disk is
-# erased twice.
+# begin.
 erase_unattended() {
   local seconds=$1 events spared chosen argument
   if ! found_as manifest.csv >/dev/null; then
     echo "No unattended run: it needs a manifest.csv that names each disk's serial."
     return 1
   fi
-  events=$(erase_named --dry-run --events 2>/dev/null | with_earlier_verdicts)
+  events=$(erase_named --dry-run --events 2>/dev/null)
   spared=$(printf '%s\n' "$events" | tell_of_spared_disks)
-  chosen=$(printf '%s\n' "$events" | jq -c 'select(.event == "plan" and .earlier == null)')
+  chosen=$(printf '%s\n' "$events" | jq -c 'select(.event == "plan")')
   if [ -n "$spared" ]; then
     printf '%s\n' "$spared"
     # Such a disk gets no report, and nobody may have been watching.
     printf '%s\r\n' "$(date -u '+%Y-%m-%d %H:%M') UTC" "$spared" >>not-erased.txt
   fi
   if [ -z "$chosen" ]; then
-    [ -n "$spared" ] || erase_named --dry-run >/dev/null
+    # For what went wrong before any disk was looked at.
+    printf '%s\n' "$events" | jq -se 'any(.kind == "refused")' >/dev/null ||
+      erase_named --dry-run >/dev/null
     echo "No unattended run: there is no disk that it can erase."
     return 1
   fi

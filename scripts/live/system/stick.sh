@@ -50,3 +50,16 @@ hide() {
     rm -f "/dev/${part##*/}"
   done
 }
+
+# Whoever had a disk can have written this image to it, so no disk is hidden without a word.
+# The argument is the folder /sys/block.
+tell_of_hidden_disks() {
+  local disk
+  for disk in "$1"/*; do
+    # NVMe's paths to a namespace never have a node.
+    [ -f "$disk/dev" ] || continue
+    [ ! -e "/dev/$(echo "${disk##*/}" | tr ! /)" ] || continue
+    echo "${disk##*/} ($(xargs <"$disk/device/model" 2>/dev/null), $(($(cat "$disk/size") / 2048)) MiB)" \
+      "holds this image. It counts as the stick, and is NOT ERASED."
+  done
+}

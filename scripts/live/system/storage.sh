@@ -25,6 +25,7 @@ find_sticks() {
   for disk in $found; do
     hide "$disk"
   done
+  tell_of_hidden_disks /sys/block
 }
 
 # Only the user knows whether the machine started from such a disk, or it is one to erase.

@@ -1,10 +1,16 @@
 //! The user's consent to an erase.
 
+use std::collections::BTreeMap;
+
 use crate::base::text::printable;
 use crate::base::{Error, Obstacle, Result};
 use crate::cli::terminal::prompt;
 use crate::drive::Disk;
+use crate::job::Proposal;
 use crate::job::batch::{Batch, Item};
+
+/// A refusal names this many of the serials that were given.
+const MAX_NAMED: usize = 10;
 
 #[derive(clap::Args)]
 pub struct Consent {
@@ -17,12 +23,18 @@ pub struct Consent {
 }
 
 impl Consent {
-    /// Refuses a disk that `--confirm` leaves out.
-    pub fn covers(&self, disk: &Disk) -> Result<()> {
-        if self.confirm.is_empty() || self.confirm.iter().any(|typed| disk.confirm(typed).is_ok()) {
-            return Ok(());
+    /// A test that refuses a disk that `--confirm` leaves out.
+    pub fn filter(&self) -> impl Fn(&Proposal) -> Result<()> {
+        let key = |serial: &str| printable(serial).trim().to_ascii_uppercase();
+        let given: BTreeMap<_, _> = self.confirm.iter().map(|it| (key(it.trim()), it)).collect();
+        move |Proposal { disk, .. }| {
+            let typed = [disk.serial.trim(), &disk.serial].map(|it| given.get(&key(it)));
+            match (typed, &self.confirm[..]) {
+                (_, []) => Ok(()),
+                ([Some(typed), _] | [_, Some(typed)], _) => disk.confirm(typed),
+                (_, all) => disk.confirm(&all[..all.len().min(MAX_NAMED)].join(", ")),
+            }
         }
-        disk.confirm(&self.confirm.join(", "))
     }
 
     /// Confirms every planned disk, by the flags or by asking, and then asks for any passwords.

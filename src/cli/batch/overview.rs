@@ -68,12 +68,14 @@ pub fn shared_tags(batch: &Batch) -> BTreeMap<&str, String> {
 /// Each sentence once, after the names of all the disks that it is said of.
 fn grouped(batch: &Batch, said_of: impl Fn(&Item, &Proposal) -> Vec<String>) -> Vec<String> {
     let mut groups: Vec<(String, Vec<&str>)> = Vec::new();
+    let mut index_of = BTreeMap::new();
     for (item, plan) in batch.plans() {
         for sentence in said_of(item, plan) {
-            match groups.iter_mut().find(|(known, _)| *known == sentence) {
-                Some((_, names)) => names.push(&item.name),
-                None => groups.push((sentence, vec![&item.name])),
-            }
+            let index = *index_of.entry(sentence).or_insert_with_key(|sentence| {
+                groups.push((sentence.clone(), Vec::new()));
+                groups.len() - 1
+            });
+            groups[index].1.push(&item.name);
         }
     }
     let line = |(sentence, names): (String, Vec<_>)| format!("{}: {sentence}", names.join(", "));

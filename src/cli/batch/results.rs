@@ -1,5 +1,6 @@
 //! Tells each disk's fate, once: in words, as JSON or as events.
 
+use std::collections::{BTreeMap, VecDeque};
 use std::ffi::OsString;
 
 use console::Term;
@@ -54,11 +55,13 @@ struct Fate {
 pub struct BatchResults {
     pub form: OutputArgs,
     fates: Vec<Fate>,
+    /// Which of them have no result yet, by name.
+    open: BTreeMap<String, VecDeque<usize>>,
 }
 
 impl BatchResults {
     pub fn new(form: OutputArgs, targets: &[OsString]) -> Self {
-        let mut results = Self { form, fates: Vec::new() };
+        let mut results = Self { form, fates: Vec::new(), open: BTreeMap::new() };
         results.expect(targets.iter().map(|target| target.to_string_lossy().into_owned()));
         results
     }
@@ -67,6 +70,10 @@ impl BatchResults {
     pub fn expect(&mut self, names: impl Iterator<Item = String>) {
         let fate = |name| Fate { name, data_files: Vec::new(), result: None };
         self.fates = names.map(fate).collect();
+        self.open.clear();
+        for (index, fate) in self.fates.iter().enumerate() {
+            self.open.entry(fate.name.clone()).or_default().push_back(index);
+        }
     }
 
     pub fn expect_entries(&mut self, entries: &[Entry]) {
@@ -107,10 +114,12 @@ impl BatchResults {
             Ok(stored) if self.form.json => output::json(&stored.report),
             Ok(_) if self.form.events => {}
             Ok(stored) => summary::print_verdict(name, stored),
+            Err(error) if error.passes_over() => {
+                output::note(format!("passed over: {name}: {}.", error.cause()));
+            }
             Err(error) => _ = output::error((self.fates.len() > 1).then_some(name), error),
         }
-        let is_open = |fate: &Fate| fate.name == name && fate.result.is_none();
-        if let Some(index) = self.fates.iter().position(is_open) {
+        if let Some(index) = self.open.get_mut(name).and_then(VecDeque::pop_front) {
             self.settle(index, result);
         }
     }

@@ -23,6 +23,11 @@ use crate::report::Verdict;
 
 /// `--events` tells a disk's progress at most this often.
 const EVENT_INTERVAL: Duration = Duration::from_secs(1);
+/// A server is asked for this many jobs at a time, so that a crowd of requests cannot take the
+/// descriptors that its running jobs count on.
+const MAX_UNANSWERED: usize = 4;
+/// After this long a request no longer counts, so that disks that hang hold up no others.
+const ANSWER_TIME: Duration = Duration::from_secs(5);
 
 /// Each names its disk, but for a signal.
 enum Message {
@@ -62,41 +67,62 @@ pub fn run(
     results: &mut BatchResults,
 ) -> Result<()> {
     results.take_refusals(&mut batch);
-    // A signal waits in the channel until every job is there to take it.
+    // A signal waits in the channel until the jobs that have begun are there to take it.
     let mut signals = catch_signals()?;
     let (listening, (sender, messages)) = (signals.handle(), mpsc::channel());
     let forward = sender.clone();
     spawn(move || signals.forever().for_each(|signal| _ = forward.send(Message::Signal(signal))))?;
 
-    let (runner, mut running) = (Runner::default(), BTreeMap::new());
-    for item in batch.items {
-        let name = item.name.clone();
-        let watcher = Watcher::new(&name, results.form.events, sender.clone());
-        let progress = watcher.progress.clone();
-        match start(item, kind, control, &runner, watcher) {
-            Ok(job) => _ = running.insert(name, Running { progress, job }),
-            Err(error) => {
-                progress.finish();
-                results.end(&name, Err(error));
+    let (runner, mut queue, mut running) = (Runner::default(), batch.into_queue(), BTreeMap::new());
+    let mut unanswered = BTreeMap::<_, Instant>::new();
+    loop {
+        unanswered.retain(|_, asked| asked.elapsed() < ANSWER_TIME);
+        while unanswered.len() < MAX_UNANSWERED
+            && let Some(group) = queue.next(running.len())
+        {
+            for item in group {
+                let name = item.name.clone();
+                let watcher = Watcher::new(&name, results.form.events, sender.clone());
+                let progress = watcher.progress.clone();
+                match start(item, kind, control, &runner, watcher) {
+                    Ok(job) => {
+                        unanswered.extend(control.map(|_| (name.clone(), Instant::now())));
+                        running.insert(name, Running { progress, job });
+                    }
+                    Err(error) => {
+                        progress.finish();
+                        results.end(&name, Err(error));
+                    }
+                }
             }
         }
-    }
-    while !running.is_empty()
-        && let Ok(message) = messages.recv()
-    {
-        match message {
-            Message::Signal(signal) => {
-                if signal == SIGINT {
-                    output::after_control_c();
+        if running.is_empty() {
+            break;
+        }
+        // A stop that is already here must come before the next disk begins.
+        for message in messages.recv_timeout(ANSWER_TIME).into_iter().chain(messages.try_iter()) {
+            match message {
+                Message::Signal(signal) => {
+                    if signal == SIGINT {
+                        output::after_control_c();
+                    }
+                    if matches!(signal, SIGINT | SIGTERM) {
+                        let stopped = || {
+                            Error::refused("the batch was stopped before its turn", "run it again")
+                        };
+                        queue.abandon().for_each(|item| results.end(&item.name, Err(stopped())));
+                    }
+                    running.iter_mut().for_each(|(name, run)| run.take_signal(name, signal));
                 }
-                running.iter_mut().for_each(|(name, run)| run.take_signal(name, signal));
-            }
-            Message::Accepted(name, id) => {
-                running.get_mut(&name).into_iter().for_each(|run| run.accepted(&name, &id));
-            }
-            Message::Ended(name, result) => {
-                running.remove(&name).inspect(|run| run.progress.finish());
-                results.end(&name, result);
+                Message::Accepted(name, id) => {
+                    unanswered.remove(&name);
+                    running.get_mut(&name).into_iter().for_each(|run| run.accepted(&name, &id));
+                }
+                Message::Ended(name, result) => {
+                    unanswered.remove(&name);
+                    running.remove(&name).inspect(|run| run.progress.finish());
+                    results.end(&name, result);
+                }
             }
         }
     }
@@ -165,7 +191,10 @@ impl Running {
             (SIGUSR1, _) => return self.progress.tell(),
             (SIGINT, Job::Own(job)) => job.cancel(),
             (SIGINT, Job::Served { client, id: Some(id), .. }) => client.cancel(id),
-            (SIGINT, Job::Served { stop_wanted, .. }) => return *stop_wanted = true,
+            (SIGINT, Job::Served { client, stop_wanted, .. }) => {
+                *stop_wanted = true;
+                return client.stop_waiting();
+            }
             (SIGTERM, Job::Own(job)) => {
                 job.cancel_when_safe();
                 Ok(())

@@ -1,9 +1,11 @@
+use std::path::PathBuf;
+
 use crate::base::Result;
 use crate::cli::batch::{self, BatchResults, Consent, OutputArgs, TargetArgs};
 use crate::cli::exit::Exit;
 use crate::cli::flags::job::{EraseArgs, JobArgs};
 use crate::cli::flags::{Global, report};
-use crate::job::batch::{Batch, serials};
+use crate::job::batch::Batch;
 use crate::job::{JobKind, JobRequest};
 use crate::store::Access;
 
@@ -24,6 +26,9 @@ pub struct Args {
     disks: TargetArgs,
     #[command(flatten)]
     erase: EraseArgs,
+    /// With --once, also count the erases whose reports are in this folder; may be repeated
+    #[arg(long, value_name = "DIR", requires = "once", conflicts_with = "control")]
+    earlier_reports: Vec<PathBuf>,
     #[command(flatten)]
     consent: Consent,
     /// Show the plan and change nothing
@@ -48,16 +53,18 @@ impl Args {
     }
 
     fn erase(self, global: &Global, results: &mut BatchResults) -> Result<()> {
-        let request =
-            self.erase.added_to(JobRequest { detach: self.detach, ..self.job.request()? });
+        let request = self.erase.added_to(JobRequest {
+            detach: self.detach,
+            earlier_reports: self.earlier_reports,
+            require_serials: self.disks.manifest.require_serials,
+            ..self.job.request()?
+        });
         let entries = self.disks.entries(&request, JobKind::Erase, results)?;
         let reports = self.reports.reports(global, entries.len())?;
         let mut batch = Batch::open(&entries, Access::Erase, &reports)?;
-        batch.plan(|plan| self.consent.covers(&plan.disk));
-        if self.disks.manifest.require_serials {
-            serials::sift(&mut batch);
-        }
+        batch.plan(self.consent.filter());
         results.take_refusals(&mut batch);
+        batch.check_pace()?;
         results.show_plans(&batch, self.dry_run);
         if self.dry_run || batch.items.is_empty() {
             return Ok(());

@@ -38,6 +38,7 @@ impl Args {
         // Any number of disks can come, so one file cannot hold their reports.
         let reports = self.reports.reports(global, usize::MAX)?;
         let mut request = self.erase.added_to(self.job.request()?);
+        request.require_serials = self.manifest.require_serials;
         request.certificate = reports.certificate.clone();
         let targets = Arc::new(Targets { given: self.targets, manifest: self.manifest.read()? });
         let entries = attach_data_files(self.formats.entries(&targets.named(), &request)?);

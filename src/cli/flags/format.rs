@@ -1,5 +1,6 @@
 //! `--format [TARGET=]FORMAT`, for every command that takes a target.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 
@@ -35,23 +36,31 @@ impl Formats {
     /// An entry for each target, with its format.
     pub fn entries(&self, targets: &[OsString], request: &JobRequest) -> Result<Vec<Entry>> {
         self.check(&targets.iter().map(OsString::as_os_str).collect::<Vec<_>>())?;
-        let entry = |it: &OsString| Ok(Entry::new(it.clone(), self.of(&[it])?, request.clone()));
+        let choices = self.by_target();
+        let entry =
+            |it: &OsString| Ok(Entry::new(it.clone(), chosen(&choices, &[it])?, request.clone()));
         targets.iter().map(entry).collect()
     }
 
     /// The format of the target that goes by any of these `names`.
     pub fn of(&self, names: &[&OsStr]) -> Result<Option<Format>> {
-        let is_meant = |target: &OsStr| names.iter().any(|name| is_same(name, target));
-        let own = self.format.iter().filter(|it| it.target.as_deref().is_some_and(is_meant));
-        let general = self.format.iter().filter(|it| it.target.is_none());
-        Ok(agreed(own)?.or(agreed(general)?))
+        chosen(&self.by_target(), names)
+    }
+
+    fn by_target(&self) -> Choices {
+        let mut all = Choices::new();
+        for choice in &self.format {
+            all.entry(choice.target.as_deref().map(resolved)).or_default().push(choice.format);
+        }
+        all
     }
 
     /// Refuses a format for a target that is not among `names`. It is probably misspelt, and the
     /// target that was meant would be taken in another format.
     pub fn check(&self, names: &[&OsStr]) -> Result<()> {
         let mut targets = self.format.iter().filter_map(|choice| choice.target.as_deref());
-        match targets.find(|target| !names.iter().any(|name| is_same(name, target))) {
+        let names: BTreeSet<_> = names.iter().map(|name| resolved(name)).collect();
+        match targets.find(|target| !names.contains(&resolved(target))) {
             Some(stray) => Err(Error::usage(
                 format!("--format names {}, which is no target of this command", stray.display()),
                 "spell it as you spelled the target",
@@ -61,9 +70,17 @@ impl Formats {
     }
 }
 
-fn agreed<'a>(mut choices: impl Iterator<Item = &'a Choice>) -> Result<Option<Format>> {
-    let first = choices.next().map(|choice| choice.format);
-    if choices.any(|choice| Some(choice.format) != first) {
+/// The formats that were given for each target, and under `None` for all.
+type Choices = BTreeMap<Option<OsString>, Vec<Format>>;
+
+fn chosen(choices: &Choices, names: &[&OsStr]) -> Result<Option<Format>> {
+    let own = names.iter().filter_map(|name| choices.get(&Some(resolved(name)))).flatten();
+    Ok(agreed(own)?.or(agreed(choices.get(&None).into_iter().flatten())?))
+}
+
+fn agreed<'a>(mut formats: impl Iterator<Item = &'a Format>) -> Result<Option<Format>> {
+    let first = formats.next().copied();
+    if formats.any(|&format| Some(format) != first) {
         return Err(Error::usage(
             "--format gives one target two formats",
             "write --format TARGET=FORMAT once for each target",
@@ -72,9 +89,9 @@ fn agreed<'a>(mut choices: impl Iterator<Item = &'a Choice>) -> Result<Option<Fo
     Ok(first)
 }
 
-fn is_same(one: &OsStr, other: &OsStr) -> bool {
-    let resolved = |name| std::fs::canonicalize(name).ok();
-    one == other || resolved(one).is_some_and(|path| Some(path) == resolved(other))
+/// The same for every spelling of a path. A name that is no path stays as it is.
+fn resolved(name: &OsStr) -> OsString {
+    std::fs::canonicalize(name).map_or_else(|_| name.into(), Into::into)
 }
 
 /// Parses a [`Choice`], and tells help and shell completion which formats there are.

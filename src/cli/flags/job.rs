@@ -4,12 +4,9 @@ use std::path::PathBuf;
 
 use crate::base::{Result, units};
 use crate::cli::terminal::prompt;
-use crate::job::JobRequest;
+use crate::job::{JobRequest, check_rate};
 use crate::sanitize::Method;
 use crate::verify::{Coverage, Digest, Expectation, Mode, ReadBack, Seed};
-
-/// Anything slower is a size whose unit was forgotten.
-const LEAST_RATE: u64 = 1024;
 
 #[derive(clap::Args)]
 pub struct EraseArgs {
@@ -28,12 +25,15 @@ pub struct EraseArgs {
     /// Send erasing commands to an NVMe drive over a network, where other hosts may share it
     #[arg(long)]
     allow_fabrics: bool,
+    /// Pass over a disk that this state folder has begun to erase; refuse if that cannot be known
+    #[arg(long, overrides_with = "once")]
+    once: bool,
 }
 
 impl EraseArgs {
     pub fn added_to(self, request: JobRequest) -> JobRequest {
-        let Self { method, reclaim, keep_dco, allow_bridge, allow_fabrics } = self;
-        JobRequest { method, reclaim, keep_dco, allow_bridge, allow_fabrics, ..request }
+        let Self { method, reclaim, keep_dco, allow_bridge, allow_fabrics, once } = self;
+        JobRequest { method, reclaim, keep_dco, allow_bridge, allow_fabrics, once, ..request }
     }
 }
 
@@ -66,12 +66,8 @@ impl JobArgs {
 }
 
 fn parse_rate(typed: &str) -> Result<u64, String> {
-    match units::parse_bytes(typed.to_lowercase().trim().trim_end_matches("/s"))? {
-        rate if rate < LEAST_RATE => {
-            Err("that is under 1 KiB a second; add a unit, as in 200M".into())
-        }
-        rate => Ok(rate),
-    }
+    let rate = units::parse_bytes(typed.to_lowercase().trim().trim_end_matches("/s"))?;
+    check_rate(rate).map_err(|cause| format!("{cause}; add a unit, as in 200M"))
 }
 
 #[derive(clap::Args)]

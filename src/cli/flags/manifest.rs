@@ -19,7 +19,7 @@ pub struct Args {
     #[arg(long, value_name = "NAME", requires = "manifest", value_parser = parse_encoding)]
     manifest_encoding: Option<&'static Encoding>,
     /// Refuse a manifest that has a row without a serial, and the erase of a disk that has none
-    #[arg(long, requires = "manifest")]
+    #[arg(long, requires = "manifest", overrides_with = "require_serials")]
     pub require_serials: bool,
 }
 

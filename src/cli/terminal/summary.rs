@@ -145,6 +145,7 @@ pub fn results<'a>(
 /// What stands for the verdict of a disk that has no report.
 pub fn ending(error: &Error) -> &'static str {
     match error.kind() {
+        _ if error.passes_over() => "passed over",
         ErrorKind::Failed => "failed",
         ErrorKind::Inconclusive => "inconclusive",
         ErrorKind::Refused | ErrorKind::Usage => "refused",

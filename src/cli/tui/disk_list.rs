@@ -219,9 +219,12 @@ impl DiskList {
             |row: &DiskRow| (row.name(), Claim { row: row.id, manifest_line: row.manifest_line });
         self.claims = self.selected().map(claim).collect();
         let (reports, round) = (self.setup.reports.clone(), self.new_id());
+        let running = self.running().count();
         self.in_background(move || {
-            let mut batch = Batch::open(&entries, Access::Erase, &reports);
-            batch.iter_mut().for_each(|batch| batch.plan(|_| Ok(())));
+            let batch = Batch::open(&entries, Access::Erase, &reports).and_then(|mut batch| {
+                batch.plan(|_| Ok(()));
+                batch.check_all_at_once(running).map(|()| batch)
+            });
             Message::Planned { round, batch }
         });
         round

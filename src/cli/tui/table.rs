@@ -162,6 +162,7 @@ fn state(row: &DiskRow) -> String {
             Some(Obstacle::Bridge) => "behind bridge",
             Some(Obstacle::Siblings) => "has siblings",
             Some(Obstacle::NoRoom) => "no room",
+            Some(Obstacle::ErasedBefore) => "erased before",
             _ => "refused",
         },
     };

@@ -60,7 +60,8 @@ impl View<'_> {
             })
             .collect();
         let count = |word| (endings.iter().filter(|ending| *ending == word).count(), word);
-        let counts = ["running", "passed", "failed", "inconclusive", "refused"].map(count);
+        let counts =
+            ["running", "passed", "failed", "inconclusive", "refused", "passed over"].map(count);
         let counts = [(self.disks.selected().count(), "selected")].into_iter().chain(counts);
         let counts =
             counts.filter(|(count, _)| *count > 0).map(|(count, word)| format!(", {count} {word}"));

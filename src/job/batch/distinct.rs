@@ -1,6 +1,8 @@
 //! Refuses a batch in which two targets share bytes, before either is claimed.
 
-use super::Entry;
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::{Entry, Handle};
 use crate::base::{Error, Result};
 use crate::drive::inventory;
 use crate::store::{self, Access, MediumId, Origin, Sysfs};
@@ -12,43 +14,99 @@ enum Place {
     Elsewhere(Vec<String>),
 }
 
-pub fn check(entries: &[Entry]) -> Result<()> {
-    if entries.len() < 2 {
-        return Ok(());
+/// Two targets that share bytes share one of these, so no others are compared.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum Mark {
+    Medium(MediumId),
+    Serial(String),
+    Address(String),
+}
+
+/// The places of a batch's targets, all apart.
+#[derive(Default)]
+pub struct Places {
+    known: Vec<(String, Place)>,
+    marked: BTreeMap<Mark, Vec<usize>>,
+    /// The entries that could not be looked at.
+    unknown: BTreeSet<usize>,
+}
+
+impl Places {
+    pub fn of(entries: &[Entry]) -> Result<Self> {
+        let mut places = Self::default();
+        for (index, entry) in entries.iter().enumerate().filter(|_| entries.len() > 1) {
+            match Place::of(entry) {
+                Ok(place) => places.add(entry.name(), place)?,
+                // Its claim most likely fails too, and refuses it alone.
+                Err(_) => _ = places.unknown.insert(index),
+            }
+        }
+        Ok(places)
     }
-    // A target that cannot be opened is refused by itself later.
-    let places: Vec<_> = entries.iter().filter_map(|it| Some((it.name(), place(it)?))).collect();
-    for (index, (name, place)) in places.iter().enumerate() {
-        for (first, earlier) in &places[..index] {
-            match (earlier, place) {
+
+    /// Checks the entry with this `index` now that it is claimed, if that was not possible before.
+    pub fn confirm(&mut self, index: usize, name: &str, handle: &Handle) -> Result<()> {
+        match self.unknown.remove(&index) {
+            true => self.add(name.into(), Place::of_handle(handle)?),
+            false => Ok(()),
+        }
+    }
+
+    fn add(&mut self, name: String, place: Place) -> Result<()> {
+        let marks = place.marks();
+        for &index in marks.iter().filter_map(|mark| self.marked.get(mark)).flatten() {
+            let (first, earlier) = &self.known[index];
+            match (earlier, &place) {
                 (Place::Here(one), Place::Here(other))
                     if one.overlaps(other) || are_paths_to_one_namespace(one, other) =>
                 {
-                    return Err(overlap((first, one), (name, other)));
+                    return Err(overlap((first, one), (&name, other)));
                 }
                 (Place::Elsewhere(one), Place::Elsewhere(other)) => {
                     if let Some(address) = one.iter().find(|address| other.contains(address)) {
-                        return Err(same_disk(first, name, address));
+                        return Err(same_disk(first, &name, address));
                     }
                 }
                 _ => {}
             }
         }
+        marks.into_iter().for_each(|it| self.marked.entry(it).or_default().push(self.known.len()));
+        self.known.push((name, place));
+        Ok(())
     }
-    Ok(())
 }
 
-fn place(entry: &Entry) -> Option<Place> {
-    if entry.server.is_some() {
-        let disk = entry.open(Access::Inspect).and_then(|handle| handle.disk()).ok()?;
-        return Some(Place::Elsewhere(vec![disk.location]));
+impl Place {
+    fn of(entry: &Entry) -> Result<Self> {
+        if entry.server.is_some() {
+            return Self::of_handle(&entry.open(Access::Inspect)?);
+        }
+        if let Some(addresses) = store::remote_addresses(&entry.target) {
+            return Ok(Self::Elsewhere(addresses));
+        }
+        let store =
+            store::open_among(&entry.target, entry.format, Access::Inspect, &entry.data_media())?;
+        Ok(Self::Here(store.origin().clone().into()))
     }
-    if let Some(addresses) = store::remote_addresses(&entry.target) {
-        return Some(Place::Elsewhere(addresses));
+
+    fn of_handle(handle: &Handle) -> Result<Self> {
+        Ok(match handle {
+            Handle::Direct(disk) => Self::Here(disk.origin().clone().into()),
+            Handle::Served(..) => Self::Elsewhere(vec![handle.disk()?.location]),
+        })
     }
-    let store =
-        store::open_among(&entry.target, entry.format, Access::Inspect, &entry.data_media());
-    Some(Place::Here(store.ok()?.origin().clone().into()))
+
+    fn marks(&self) -> BTreeSet<Mark> {
+        match self {
+            Self::Elsewhere(addresses) => addresses.iter().cloned().map(Mark::Address).collect(),
+            Self::Here(origin) => {
+                let regions = || origin.footprint.0.iter();
+                let media = regions().filter_map(|it| it.medium).chain(other_paths(origin));
+                let serials = regions().map(|it| Mark::Serial(it.identity.serial.clone()));
+                media.map(Mark::Medium).chain(serials).collect()
+            }
+        }
+    }
 }
 
 fn overlap(one: (&str, &Origin), other: (&str, &Origin)) -> Error {
@@ -67,11 +125,15 @@ fn overlap(one: (&str, &Origin), other: (&str, &Origin)) -> Error {
     Error::refused(cause, "name only one of them")
 }
 
-/// Without the kernel's multipath, an NVMe namespace has a block device for each path.
 fn are_paths_to_one_namespace(one: &Origin, other: &Origin) -> bool {
-    let Some(MediumId::Device(number)) = one.medium else { return false };
+    other.medium.is_some_and(|medium| other_paths(one).contains(&medium))
+}
+
+/// Without the kernel's multipath, an NVMe namespace has a block device for each path.
+fn other_paths(origin: &Origin) -> Vec<MediumId> {
+    let Some(MediumId::Device(number)) = origin.medium else { return Vec::new() };
     let paths = inventory::other_paths(&Sysfs::of(number));
-    paths.iter().filter_map(|path| MediumId::at(path)).any(|it| Some(it) == other.medium)
+    paths.iter().filter_map(|path| MediumId::at(path)).collect()
 }
 
 fn is_partition_of(part: &Origin, whole: &Origin) -> bool {

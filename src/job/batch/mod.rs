@@ -3,10 +3,13 @@
 
 mod distinct;
 mod entry;
+mod item;
+mod pace;
 mod plan;
-pub mod serials;
 mod targets;
 
 pub use entry::{Entry, Handle, Server};
-pub use plan::{Batch, Item};
+pub use item::Item;
+pub use pace::{Queue, jobs_that_fit, too_few_descriptors};
+pub use plan::Batch;
 pub use targets::{Targets, attach_data_files};

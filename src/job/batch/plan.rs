@@ -1,38 +1,47 @@
 //! The claimed disks of a batch, and their plans.
 
-use super::{Entry, Handle, distinct};
-use crate::base::{Error, Obstacle, Result};
-use crate::job::{self, EraseOptions, JobKind, JobOrder, JobRequest, Proposal, ReportStore, Work};
-use crate::store::{Access, MediumId};
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::distinct::Places;
+use super::{Entry, Handle, Item, Queue, jobs_that_fit, too_few_descriptors};
+use crate::base::{Error, Result, descriptors};
+use crate::drive::Disk;
+use crate::job::{Proposal, ReportStore};
+use crate::store::Access;
+
+/// The most descriptors that a job opens for its disk, beyond those that hold it.
+const MOST_REOPENED: usize = 16;
 
 pub struct Batch {
     pub items: Vec<Item>,
     /// The disks that have dropped out, by name.
     pub refused: Vec<(String, Error)>,
-}
-
-pub struct Item {
-    pub name: String,
-    pub handle: Handle,
-    pub request: JobRequest,
-    /// With this disk's own certificate fields.
-    pub reports: ReportStore,
-    /// What an erase would do, once it is planned.
-    pub proposal: Option<Proposal>,
-    /// The other disks that this one's erase may destroy too.
-    companions: Vec<MediumId>,
+    /// How many jobs there are descriptors for.
+    at_once: usize,
 }
 
 impl Batch {
-    /// Claims each target. Two that share bytes refuse the whole batch.
+    /// Claims each target. Two that share bytes refuse the whole batch, and so does a lack of
+    /// descriptors.
     pub fn open(entries: &[Entry], access: Access, reports: &ReportStore) -> Result<Self> {
-        distinct::check(entries)?;
-        let mut batch = Self { items: Vec::new(), refused: Vec::new() };
-        for entry in entries {
+        let (mut places, free) = (Places::of(entries)?, descriptors::free());
+        let mut batch = Self { items: Vec::new(), refused: Vec::new(), at_once: 0 };
+        for (index, entry) in entries.iter().enumerate() {
             match Item::open(entry, access, reports) {
-                Ok(item) => batch.items.push(item),
+                Ok(item) => {
+                    places.confirm(index, &item.name, &item.handle)?;
+                    batch.items.push(item);
+                }
                 Err(error) => batch.refused.push((entry.name(), error)),
             }
+        }
+        let held = free.saturating_sub(descriptors::free());
+        // A job may open one of its disk's files anew, with a child and its connections.
+        let each = held.div_ceil(batch.items.len().max(1)).min(MOST_REOPENED);
+        batch.at_once = jobs_that_fit(each);
+        if batch.at_once == 0 {
+            let plural = if entries.len() == 1 { "" } else { "s" };
+            return Err(too_few_descriptors(&format!("{} disk{plural}", entries.len())));
         }
         Ok(batch)
     }
@@ -47,21 +56,46 @@ impl Batch {
     /// Plans each erase, and drops the disks that cannot be erased or that `accept` turns down.
     /// One command can erase several disks, so the rest are then planned again without them.
     pub fn plan(&mut self, accept: impl Fn(&Proposal) -> Result<()>) {
+        let mut done = Vec::new();
         loop {
             let before = self.items.len();
             self.introduce();
             let mut promised = 0;
             self.sift(|item| {
-                let proposal = item.propose(promised)?;
+                let proposal = item.propose(promised);
+                if item.family.is_some() && proposal.as_ref().is_err_and(Error::passes_over) {
+                    done.extend(namespace_of(&item.handle.disk()?));
+                }
+                let proposal = proposal?;
                 accept(&proposal)?;
                 promised += proposal.state_bytes;
                 item.proposal = Some(proposal);
                 Ok(())
             });
+            self.drop_parts_of_drives(&done);
             if self.items.len() == before {
                 return;
             }
         }
+    }
+
+    /// Refuses the batch if the disks that must begin together cannot.
+    pub fn check_pace(&self) -> Result<()> {
+        Queue::check(&self.items, self.at_once)
+    }
+
+    /// Refuses the batch unless all of it can begin now, beside this many `running` jobs.
+    #[cfg(feature = "tui")]
+    pub fn check_all_at_once(&self, running: usize) -> Result<()> {
+        let jobs = running + self.items.len();
+        match self.items.is_empty() || jobs <= self.at_once {
+            true => Ok(()),
+            false => Err(too_few_descriptors(&format!("{jobs} disks at once"))),
+        }
+    }
+
+    pub fn into_queue(self) -> Queue {
+        Queue::new(self.items, self.at_once)
     }
 
     /// The items that have a plan, each with it.
@@ -69,13 +103,16 @@ impl Batch {
         self.items.iter().filter_map(|item| Some((item, item.proposal.as_ref()?)))
     }
 
-    /// Tells each disk of the others. One that is to get another method is not on offer.
+    /// Tells each disk of the others of its family. One that is to get another method is not on
+    /// offer.
     fn introduce(&mut self) {
-        let all: Vec<_> =
-            self.items.iter().map(|it| (it.name.clone(), it.request.method, it.medium())).collect();
+        let mut families = BTreeMap::<_, Vec<_>>::new();
+        for item in self.items.iter().filter(|it| it.family.is_some()) {
+            let member = (item.name.clone(), item.request.method, item.medium());
+            families.entry(item.family.clone()).or_default().push(member);
+        }
         for item in &mut self.items {
-            let others = all
-                .iter()
+            let others = (families.get(&item.family).into_iter().flatten())
                 .filter(|(name, method, _)| *name != item.name && *method == item.request.method);
             match item.handle {
                 Handle::Direct(_) => item.companions = others.filter_map(|it| it.2).collect(),
@@ -83,74 +120,30 @@ impl Batch {
             }
         }
     }
+
+    /// The first namespace has the serial on the label, so whoever goes by serials means the whole
+    /// drive. One that was erased before is not left out.
+    fn drop_parts_of_drives(&mut self, done: &[(String, u32)]) {
+        let planned = self.plans().filter_map(|(_, plan)| namespace_of(&plan.disk));
+        let covered: BTreeSet<_> = planned.chain(done.iter().cloned()).collect();
+        self.sift(|item| {
+            let own = item.proposal.as_ref().and_then(|plan| plan.disk.nvme.as_ref());
+            let Some(own) = own.filter(|_| item.request.require_serials) else { return Ok(()) };
+            let is_missing = |it: &&u32| !covered.contains(&(own.drive_serial.clone(), **it));
+            let missing: Vec<_> =
+                own.other_namespaces.iter().filter(is_missing).map(u32::to_string).collect();
+            if missing.is_empty() {
+                return Ok(());
+            }
+            let (plural, numbers) = (if missing.len() == 1 { "" } else { "s" }, missing.join(", "));
+            Err(Error::refused(
+                format!("the erase would leave out namespace{plural} {numbers} of the same drive"),
+                "give each namespace a row, with the serial that `nullproof list` shows for it",
+            ))
+        });
+    }
 }
 
-impl Item {
-    pub fn open(entry: &Entry, access: Access, reports: &ReportStore) -> Result<Self> {
-        let certificate = entry.request.certificate.clone().over(&reports.certificate)?;
-        let handle = entry.open(access)?;
-        if entry.server.is_some() {
-            // The server knows nothing of the copy of the report that we write.
-            reports.destination.check(Some(handle.disk()?.location.as_ref()))?;
-        }
-        Ok(Self {
-            name: entry.name(),
-            handle,
-            request: JobRequest { certificate: certificate.clone(), ..entry.request.clone() },
-            reports: ReportStore { certificate, ..reports.clone() },
-            proposal: None,
-            companions: Vec::new(),
-        })
-    }
-
-    pub fn tag(&self) -> Option<&str> {
-        self.request.certificate.asset_tag.as_deref()
-    }
-
-    /// Other disks of the batch have been `promised` this many bytes of the state folder.
-    pub fn propose(&self, promised: u64) -> Result<Proposal> {
-        match &self.handle {
-            Handle::Direct(disk) => {
-                job::propose(disk, &self.reports, &self.erase_options()?, promised)
-            }
-            Handle::Served(server, name) => server.propose(name, &self.request),
-        }
-    }
-
-    /// Records that the user has confirmed the erase of the disk that was planned.
-    pub fn confirm(&mut self) {
-        self.request.confirm = self.proposal.as_ref().map(|plan| plan.disk.serial.clone());
-    }
-
-    /// The job for a disk that we hold. It takes the claim along, so the disk is free at its end.
-    pub fn into_order(self, kind: JobKind) -> Result<JobOrder> {
-        let work = match (kind, self.request.confirm.clone()) {
-            (JobKind::Verify, _) => Work::Verify(self.request.verify_options()?),
-            (JobKind::Erase, Some(confirmed_serial)) => {
-                Work::Erase { options: self.erase_options()?, confirmed_serial }
-            }
-            (JobKind::Erase, None) => {
-                let refusal = Error::refused("the erase is not confirmed", "give --confirm SERIAL");
-                return Err(refusal.because(Obstacle::NotConfirmed));
-            }
-        };
-        let Handle::Direct(disk) = self.handle else {
-            return Err(Error::refused("the disk is a server's", "erase it with --control"));
-        };
-        let rate = self.request.rate;
-        Ok(JobOrder { name: self.name, disk, reports: self.reports, work, rate })
-    }
-
-    fn erase_options(&self) -> Result<EraseOptions> {
-        let mut options = self.request.erase_options()?;
-        options.request.named.clone_from(&self.companions);
-        Ok(options)
-    }
-
-    pub fn medium(&self) -> Option<MediumId> {
-        match &self.handle {
-            Handle::Direct(disk) => disk.origin().medium,
-            Handle::Served(..) => None,
-        }
-    }
+fn namespace_of(disk: &Disk) -> Option<(String, u32)> {
+    disk.nvme.as_ref().and_then(|it| Some((it.drive_serial.clone(), it.namespace?)))
 }

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::{OsStr, OsString};
 use std::iter::zip;
+use std::path::Path;
 
 use super::Entry;
 use crate::base::{Error, Result};
@@ -30,7 +31,7 @@ impl Targets {
         if self.given.is_empty() && has_unnamed {
             let known: BTreeSet<_> = named.iter().map(|it| MediumId::at(it.as_ref())).collect();
             let nodes = inventory::names()?.into_iter();
-            let others = nodes.filter(|it| it.exists() && !known.contains(&MediumId::at(it)));
+            let others = nodes.filter(|it| may_exist(it) && !known.contains(&MediumId::at(it)));
             named.extend(others.map(Into::into));
         }
         Ok(named)
@@ -38,9 +39,7 @@ impl Targets {
 
     /// The disks of this machine that may be meant, without the manifest's absent ones.
     pub fn candidates(&self) -> Result<Vec<OsString>> {
-        let is_there = |it: &OsStr| {
-            MediumId::at(it.as_ref()).is_some() || store::remote_addresses(it).is_some()
-        };
+        let is_there = |it: &OsStr| may_exist(it.as_ref()) || store::remote_addresses(it).is_some();
         let mut named = self.named();
         named.retain(|target| !self.given.is_empty() || is_there(target));
         self.with_machines_disks(named)
@@ -67,7 +66,13 @@ impl Targets {
             .filter_map(|(target, row)| row.is_none().then_some(target.as_os_str()))
             .collect();
         matching.check(&unlisted, skip_absent)?;
-        matching.absent_warning().into_iter().for_each(warn);
+        matching.absent_warning().into_iter().for_each(&warn);
+        if manifest.has_row_without_target() && !matching.absent.is_empty() {
+            let unasked = zip(&candidates, &serials).filter(|(_, serial)| serial.is_none());
+            for name in unasked.map(|(entry, _)| entry.name()) {
+                warn(format!("{name} cannot be asked for its serial, and may be one of those."));
+            }
+        }
 
         let mut listed: Vec<_> =
             zip(candidates, matching.rows).filter_map(|(entry, row)| Some((entry, row?))).collect();
@@ -78,6 +83,11 @@ impl Targets {
         listed.sort_by_key(|(_, row)| row.line);
         listed.into_iter().map(|(mut entry, row)| entry.apply(row, kind).map(|()| entry)).collect()
     }
+}
+
+/// One that cannot be looked at is not absent. Opening it tells what is wrong.
+fn may_exist(path: &Path) -> bool {
+    path.try_exists().unwrap_or(true)
 }
 
 /// Hands each target that is a data file of another target over to that one.

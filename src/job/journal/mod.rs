@@ -3,67 +3,22 @@
 //! A quarantine binds every target that may share bytes with its disk. Only a pass on what is
 //! surely that disk ends it; any other pass frees no more than the bytes that passed.
 
+mod index;
+mod stored;
+
 use std::io;
 use std::path::{Path, PathBuf};
 
-use serde::{Deserialize, Serialize};
-
+pub use self::stored::Journal;
+use self::stored::{Stored, Subject, key_of, serial_of, serials_in};
 use super::{StateDir, disk_key};
 use crate::base::{Error, Obstacle, Result, durable, text};
 use crate::drive::Disk;
-use crate::report::Report;
 use crate::sanitize::Undo;
 use crate::store::{DriveName, Footprint, Kind, Likeness, Origin, Region, footprint_at};
 use crate::verify::{Run, merge_runs};
 
-const SCHEMA: &str = "nullproof.journal/1";
 const FOLDER: &str = "journal";
-const MAX_BYTES: u64 = 4 << 20;
-
-/// What is known of one disk. A disk with nothing to record has no file.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Journal {
-    pub quarantined: bool,
-    /// The temporary password may be on the drive.
-    pub temporary_password: bool,
-    /// Where runs since the last pass found residue or bad sectors. A later sample must not pass
-    /// by missing them.
-    pub suspects: Vec<Run>,
-    /// The report of an erase that began and has not ended.
-    pub unfinished: Option<Report>,
-    /// The backing files that an image has had since its last pass. An erase cuts the tie early.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub backing_files: Vec<String>,
-    /// The disk as a read-back found it, while that has its hidden area open.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub opened: Option<Disk>,
-}
-
-/// A journal's file.
-#[derive(Serialize, Deserialize)]
-struct Stored {
-    schema: String,
-    #[serde(flatten)]
-    journal: Journal,
-    /// The first release stored none, and named a disk only by the file's name.
-    #[serde(default)]
-    subject: Option<Subject>,
-    /// Media that have passed since, and that this journal therefore no longer binds.
-    #[serde(default)]
-    cleared: Vec<Region>,
-}
-
-/// The disk that a journal is about.
-#[derive(Clone, Serialize, Deserialize)]
-struct Subject {
-    key: String,
-    location: String,
-    sector_size: u32,
-    footprint: Footprint,
-    /// The serials of its partitions, by which a journal of the first release names them.
-    #[serde(skip)]
-    partitions: Vec<String>,
-}
 
 /// A stored journal that binds some target.
 struct Binding {
@@ -71,12 +26,6 @@ struct Binding {
     stored: Stored,
     /// It may be about the target itself, and not only about something that shares its bytes.
     is_own: bool,
-}
-
-impl Stored {
-    fn new(journal: Journal, subject: Option<Subject>) -> Self {
-        Self { schema: SCHEMA.into(), journal, subject, cleared: Vec::new() }
-    }
 }
 
 impl Subject {
@@ -114,6 +63,9 @@ impl Subject {
     }
 
     fn bindings(&self, state: &StateDir) -> io::Result<Vec<Binding>> {
+        let own = self.key.rsplit_once('-').map(|(serial, _)| serial);
+        let partitions = self.partitions.iter().map(String::as_str);
+        let serials = serials_in(&self.footprint).chain(partitions).chain(own);
         let bind = |(path, stored): (PathBuf, Stored)| {
             let is_own = key_of(&path) == self.key;
             let binds = match &stored.subject {
@@ -121,6 +73,7 @@ impl Subject {
                 None => {
                     let mut lower = self.footprint.0.iter().skip(1);
                     is_own
+                        || stored.lay_anywhere
                         || lower.any(|it| is_named_for(&path, &it.identity.serial))
                         || self.has_partition_named_in(&path)
                 }
@@ -128,7 +81,10 @@ impl Subject {
             let is_cleared = Footprint(stored.cleared.clone()).covers(&self.footprint);
             (binds && !is_cleared).then_some(Binding { path, stored, is_own })
         };
-        Ok(all(state)?.into_iter().filter_map(bind).collect())
+        Ok(index::naming(&state.path().join(FOLDER), serials)?
+            .into_iter()
+            .filter_map(bind)
+            .collect())
     }
 }
 
@@ -221,8 +177,8 @@ impl Journal {
     ) -> io::Result<()> {
         let target = Subject::new(origin, disk);
         let path = target.path(state);
-        let mut stored = durable::load(&path, SCHEMA, MAX_BYTES)?
-            .unwrap_or_else(|| Stored::new(Self::default(), Some(target)));
+        let mut stored =
+            Stored::load(&path)?.unwrap_or_else(|| Stored::new(Self::default(), Some(target)));
         change(&mut stored.journal);
         state.folder(FOLDER)?;
         Binding { path, stored, is_own: true }.save()
@@ -259,52 +215,22 @@ pub enum Lift {
     Released,
 }
 
-/// Every journal. One that cannot be read may have said anything, so it counts as a quarantine.
-fn all(state: &StateDir) -> io::Result<Vec<(PathBuf, Stored)>> {
-    let entries = match std::fs::read_dir(state.path().join(FOLDER)) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
-        entries => entries?,
-    };
-    let mut paths = entries.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
-    paths.retain(|path| path.extension().is_some_and(|extension| extension == "json"));
-    paths.sort();
-    let damaged = |path: &Path, error| {
-        tracing::warn!(
-            "cannot read the journal {}, so its disk counts as quarantined: {error}",
-            path.display()
-        );
-        let journal = Journal { quarantined: true, ..Journal::default() };
-        Some(Stored::new(journal, None))
-    };
-    let read = |path: PathBuf| {
-        let stored =
-            durable::load(&path, SCHEMA, MAX_BYTES).unwrap_or_else(|error| damaged(&path, error));
-        Some((path, stored?))
-    };
-    Ok(paths.into_iter().filter_map(read).collect())
-}
-
 fn unlisted(state: &StateDir, error: io::Error) -> Error {
     Error::refused(
-        format!("cannot list the journals in {}: {error}", state.path().display()),
+        format!("cannot read the journals in {}: {error}", state.path().display()),
         "make the state folder readable, or give another with --state-dir",
     )
 }
 
-/// The [`disk_key`] that a journal's name starts with.
-fn key_of(path: &Path) -> &str {
-    let name = path.file_name().and_then(|name| name.to_str()).unwrap_or_default();
-    name.split('.').next().unwrap_or_default()
-}
-
 fn is_named_for(path: &Path, serial: &str) -> bool {
-    key_of(path).rsplit_once('-').is_some_and(|(part, _)| part == text::file_name_part(serial))
+    serial_of(path) == text::file_name_part(serial)
 }
 
 /// Whether the last erase of `disk`, or of something that shares its bytes, did not pass, and no
 /// release followed. A state folder that cannot be searched may hold anything.
 pub fn is_quarantined(state: &StateDir, origin: &Origin, disk: &Disk) -> bool {
-    Journal::load(state, origin, disk).map_or(true, |journal| journal.quarantined)
+    let warn = |error: &Error| tracing::warn!("{} counts as quarantined: {error}", origin.location);
+    Journal::load(state, origin, disk).inspect_err(warn).map_or(true, |it| it.quarantined)
 }
 
 /// Where erases are unfinished that share bytes with this disk, but were of another.
@@ -336,7 +262,9 @@ pub fn check_beneath(state: &StateDir, origin: &Origin) -> Result<()> {
     }
     // A backing file shows through its overlay, though the two share no bytes.
     let is_lower = |serial: &str| target.footprint.0.iter().any(|it| it.identity.serial == serial);
-    let journals = all(state).map_err(|error| unlisted(state, error))?;
+    let beneath = origin.beneath.iter().map(String::as_str);
+    let journals = index::naming(&state.path().join(FOLDER), beneath)
+        .map_err(|error| unlisted(state, error))?;
     for serial in origin.beneath.iter().filter(|serial| !is_lower(serial)) {
         let has = |regions: &[Region]| regions.iter().any(|it| it.identity.serial == *serial);
         let binds = |(path, stored): &(PathBuf, Stored)| {

@@ -117,3 +117,57 @@ fn a_released_journal_of_a_partition_binds_its_disk_until_that_passes() {
     shelf.pass(&disk);
     assert_eq!(shelf.quarantined([&disk, &first, &second]), [false; 3]);
 }
+
+#[test]
+fn a_damaged_journal_of_a_part_binds_every_disk_until_that_passes() {
+    let (shelf, disk, other) =
+        (Shelf::new(), Target::disk("D", None, ""), Target::disk("E", None, ""));
+    let damage = |target: &Target| {
+        shelf.fail(target, 1..2);
+        std::fs::write(Subject::new(&target.0, &target.1).path(&shelf.0), "{").unwrap();
+    };
+    damage(&Target::disk("F", None, ""));
+    assert_eq!(shelf.quarantined([&disk, &other]), [false, false]);
+    damage(&disk.part("LOOP-1", 1024..4096));
+    assert_eq!(shelf.quarantined([&disk, &other]), [true, true]);
+    shelf.pass(&other);
+    assert_eq!(shelf.quarantined([&disk, &other]), [true, false]);
+}
+
+#[test]
+fn journals_that_cannot_be_reached_are_an_error() {
+    let (shelf, disk) = (Shelf::new(), Target::disk("D", None, ""));
+    let folder = shelf.1.path().join(FOLDER);
+    let is_refused = || Journal::load(&shelf.0, &disk.0, &disk.1).is_err();
+    std::os::unix::fs::symlink("unmounted", &folder).unwrap();
+    assert!(is_refused() && shelf.quarantined([&disk]) == [true]);
+    std::fs::remove_file(&folder).unwrap();
+    std::fs::create_dir_all(folder.join("E-0.json")).unwrap();
+    assert!(is_refused() && check_beneath(&shelf.0, &disk.0).is_err());
+    std::fs::remove_dir(folder.join("E-0.json")).unwrap();
+    assert!(!is_refused());
+}
+
+#[test]
+fn among_many_journals_every_change_is_seen_at_once() {
+    let (shelf, disk) = (Shelf::new(), Target::disk("D", None, ""));
+    (0..20).for_each(|number| shelf.fail(&Target::disk(&number.to_string(), None, ""), 0..1));
+    let part = disk.part("1", 1024..4096);
+    let (folder, aside) = (shelf.1.path().join(FOLDER), shelf.1.path().join("aside"));
+    let file = Subject::new(&part.0, &part.1).path(&shelf.0);
+    let is = |expected| assert_eq!(shelf.quarantined([&disk]), [expected]);
+    is(false);
+    shelf.fail(&part, 1..2);
+    is(true);
+    let bytes = std::fs::read(&file).unwrap();
+    std::fs::write(&file, "").unwrap();
+    is(false);
+    std::fs::write(&file, bytes).unwrap();
+    is(true);
+    std::fs::rename(&folder, &aside).unwrap();
+    is(false);
+    std::fs::rename(&aside, &folder).unwrap();
+    is(true);
+    shelf.pass(&disk);
+    is(false);
+}

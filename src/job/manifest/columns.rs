@@ -1,6 +1,10 @@
 //! Finds the header below any title, and with it the separator and what each column holds.
 
+use std::collections::BTreeSet;
+use std::io::Read;
+
 use super::cells;
+use super::remarks::shortened;
 use crate::base::{Error, Result, text};
 use crate::report::Certificate;
 
@@ -8,6 +12,8 @@ const SEPARATORS: [u8; 4] = *b",;\t|";
 /// The header is looked for in this many lines.
 const MAX_TITLE_LINES: usize = 100;
 const MAX_HEADER_BYTES: usize = 64 << 10;
+/// Longer than any heading that we know. Messages repeat this much of one.
+const MAX_HEADING: usize = 80;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Column {
@@ -28,10 +34,17 @@ pub struct Header {
     pub offset: usize,
     /// Each heading as it was typed, and what it means, if anything.
     pub columns: Vec<(String, Option<Column>)>,
+    /// The number of columns up to the last one that means something.
+    known_width: usize,
+    /// The headings in lower case.
+    spellings: BTreeSet<String>,
 }
 
 impl Column {
     fn named(heading: &str) -> Option<Self> {
+        if heading.is_empty() || heading.trim().len() > MAX_HEADING {
+            return None;
+        }
         let name = text::plain_name(&with_spaces(heading));
         let field = match name.replace('_', "").as_str() {
             "target" | "device" | "path" => return Some(Self::Target),
@@ -53,6 +66,10 @@ impl Column {
     pub fn names_a_disk(&self) -> bool {
         matches!(self, Self::Target | Self::Serial)
     }
+}
+
+fn spelling(heading: &str) -> String {
+    heading.trim().to_ascii_lowercase()
 }
 
 /// `MediaType` as `Media Type`.
@@ -90,8 +107,7 @@ impl Header {
     /// Whether a row below this header holds headings, and no disk.
     pub fn recurs_in(&self, cells: &[&str]) -> bool {
         let filled = || cells.iter().filter(|cell| !cell.is_empty());
-        let is_own =
-            |cell: &str| self.columns.iter().any(|(own, _)| own.eq_ignore_ascii_case(cell));
+        let is_own = |cell: &str| self.spellings.contains(&spelling(cell));
         let headings =
             filled().filter(|cell| is_own(cell) || Column::named(cell).is_some()).count();
         let heads_disks = |cell: &str| Column::named(cell).is_some_and(|it| it.names_a_disk());
@@ -105,9 +121,8 @@ impl Header {
 
     /// Whether these headings give every column the meaning that it has here.
     pub fn means_the_same(&self, headings: &[&str]) -> bool {
-        (0..headings.len().max(self.columns.len())).all(|index| {
-            headings.get(index).and_then(|it| Column::named(it)).as_ref() == self.column(index)
-        })
+        let agrees = |(index, it): (usize, &&str)| Column::named(it).as_ref() == self.column(index);
+        headings.iter().enumerate().all(agrees) && headings.len() >= self.known_width
     }
 
     pub fn column(&self, index: usize) -> Option<&Column> {
@@ -115,7 +130,7 @@ impl Header {
     }
 
     /// The header and the rows below it.
-    pub fn reader<'a>(&self, text: &'a [u8]) -> csv::Reader<&'a [u8]> {
+    pub fn reader<R: Read>(&self, text: R) -> csv::Reader<R> {
         let mut builder = csv::ReaderBuilder::new();
         builder.delimiter(self.separator).has_headers(false).flexible(true).from_reader(text)
     }
@@ -129,11 +144,21 @@ impl Header {
     }
 
     fn at(text: &str, offset: usize, separator: u8) -> Self {
-        let mut header = Self { separator, offset, columns: Vec::new() };
+        let mut header = Self {
+            separator,
+            offset,
+            columns: Vec::new(),
+            known_width: 0,
+            spellings: BTreeSet::new(),
+        };
         let rest = &text.as_bytes()[offset..];
         let first = header.reader(&rest[..rest.len().min(MAX_HEADER_BYTES)]).into_records().next();
         let cells = first.and_then(|record| record.ok()).unwrap_or_default();
-        header.columns = cells.iter().map(|it| (it.trim().into(), Column::named(it))).collect();
+        header.columns =
+            cells.iter().map(|it| (shortened(it.trim(), MAX_HEADING), Column::named(it))).collect();
+        let last_known = header.columns.iter().rposition(|(_, column)| column.is_some());
+        header.known_width = last_known.map_or(0, |index| index + 1);
+        header.spellings = cells.iter().map(spelling).collect();
         header
     }
 

@@ -3,12 +3,17 @@
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::Encoding;
 
+use crate::base::units::{self, MIB};
 use crate::base::{Error, Result, text};
 
+/// Of the file, and of its text in UTF-8.
+pub const MAX_BYTES: u64 = 64 * MIB;
 const SAVE_AS_CSV: &str = "save it from the spreadsheet as \"CSV UTF-8\"";
 /// How Excel's and LibreOffice's own files start.
 const WORKBOOKS: [&[u8]; 2] = [b"PK\x03\x04", b"\xD0\xCF\x11\xE0"];
 const SAMPLE_CHARACTERS: usize = 40;
+/// A code page is guessed from this much, around the first letter that is not ASCII.
+const GUESSED_FROM: usize = 1 << 20;
 
 pub struct Decoded {
     /// Its lines end in `\n`.
@@ -23,19 +28,19 @@ pub fn decode(bytes: &[u8], named: Option<&'static Encoding>) -> Result<Decoded>
         return Err(Error::usage("it is a workbook, not a CSV file", SAVE_AS_CSV));
     }
     let is_marked = Encoding::for_bom(bytes).is_some();
-    match (text::decode(bytes), named) {
-        (_, Some(encoding)) if !is_marked => {
-            Ok(Decoded { text: from_code_page(bytes, encoding)?, warning: None })
-        }
-        (Ok(text), _) => Ok(Decoded { text: text.to_string(), warning: None }),
-        (Err(_), _) if let Some(line) = damaged_line(bytes) => Err(Error::usage(
+    if let Some(encoding) = named.filter(|_| !is_marked) {
+        return Ok(Decoded { text: from_code_page(bytes, encoding)?, warning: None });
+    }
+    match text::decode(bytes) {
+        Ok(mut text) => Ok(Decoded { text: bounded(std::mem::take(&mut *text))?, warning: None }),
+        Err(_) if let Some(line) = damaged_line(bytes) => Err(Error::usage(
             format!("it seems to be UTF-8, but line {line} holds a byte that is no character"),
             "correct that line, or name the file's code page with --manifest-encoding",
         )),
-        (Err(_), _) if is_marked || bytes.contains(&0) => {
+        Err(_) if is_marked || bytes.contains(&0) => {
             Err(Error::usage("it is not text in UTF-8, UTF-16 or a code page", SAVE_AS_CSV))
         }
-        (Err(_), _) => guess(bytes),
+        Err(_) => guess(bytes),
     }
 }
 
@@ -53,7 +58,9 @@ fn damaged_line(bytes: &[u8]) -> Option<usize> {
 
 fn guess(bytes: &[u8]) -> Result<Decoded> {
     let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
-    detector.feed(bytes, true);
+    let start = Encoding::ascii_valid_up_to(bytes).saturating_sub(GUESSED_FROM / 2);
+    let end = bytes.len().min(start + GUESSED_FROM);
+    detector.feed(&bytes[start..end], end == bytes.len());
     let encoding = detector.guess(None, Utf8Detection::Deny);
     let text = from_code_page(bytes, encoding)?;
     let mut cells = text.split(['\n', '\t', ',', ';', '|']);
@@ -72,5 +79,14 @@ fn from_code_page(bytes: &[u8], encoding: &'static Encoding) -> Result<String> {
     let text = text.filter(|text| !text.contains('\0')).ok_or_else(|| {
         Error::usage(format!("it is not text in {}", encoding.name()), SAVE_AS_CSV)
     })?;
-    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+    Ok(text::with_plain_line_ends(&bounded(text.into_owned())?))
+}
+
+fn bounded(mut text: String) -> Result<String> {
+    if text.len() as u64 > MAX_BYTES {
+        let cause = format!("its text is over the limit of {}", units::bytes(MAX_BYTES));
+        return Err(Error::usage(cause, "split it"));
+    }
+    text.shrink_to_fit();
+    Ok(text)
 }

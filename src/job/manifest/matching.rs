@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::{OsStr, OsString};
 use std::path::Path;
 
-use super::rows::{Manifest, Row, listed};
+use super::remarks::Remarks;
+use super::rows::{Manifest, Row};
 use crate::base::{Error, Result};
 use crate::store::MediumId;
 
@@ -130,24 +131,27 @@ impl Manifest {
 impl Matching<'_> {
     /// Refuses unless all is clear. `unlisted` are disks that must have a row, and have none.
     pub fn check(&self, unlisted: &[&OsStr], skip_absent: bool) -> Result<()> {
-        let mut problems = self.conflicts.clone();
+        let mut problems: Remarks = self.conflicts.iter().cloned().collect();
         let mut remedy = String::from("give each disk one row, and each row one disk");
         if self.conflicts.is_empty() {
-            problems.extend(unlisted.iter().map(|disk| format!("{} has no row", disk.display())));
+            unlisted
+                .iter()
+                .for_each(|disk| problems.push(format!("{} has no row", disk.display())));
         }
         if !skip_absent && !self.absent.is_empty() {
-            problems.extend(self.absent.iter().cloned());
+            self.absent.iter().for_each(|row| problems.push(row.clone()));
             remedy.push_str("; --skip-absent passes over rows whose disks are not here");
         }
-        if problems.is_empty() {
+        if problems.count == 0 {
             return Ok(());
         }
-        let cause = format!("the manifest does not fit the disks: {}", listed(&problems));
+        let cause = format!("the manifest does not fit the disks: {problems}");
         Err(Error::refused(cause, remedy))
     }
 
     /// Names the rows that match no disk, if there are any.
     pub fn absent_warning(&self) -> Option<String> {
-        (!self.absent.is_empty()).then(|| format!("In the manifest, {}.", listed(&self.absent)))
+        let absent: Remarks = self.absent.iter().cloned().collect();
+        (absent.count > 0).then(|| format!("In the manifest, {absent}."))
     }
 }

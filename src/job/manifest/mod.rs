@@ -4,6 +4,7 @@ mod cells;
 mod columns;
 mod encoding;
 mod matching;
+mod remarks;
 mod rows;
 #[cfg(test)]
 mod tests;

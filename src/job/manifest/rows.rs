@@ -2,11 +2,14 @@
 
 use std::collections::BTreeSet;
 use std::ffi::OsString;
+use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use encoding_rs::Encoding;
 
 use super::columns::{Column, Header};
+use super::encoding::{Decoded, MAX_BYTES};
+use super::remarks::Remarks;
 use super::{cells, encoding};
 use crate::base::units::{self, MIB};
 use crate::base::{Error, Result, durable, text};
@@ -15,9 +18,12 @@ use crate::sanitize::Method;
 use crate::store::{Format, MediumId};
 
 const MAX_ROWS: usize = 100_000;
-const MAX_BYTES: u64 = 64 * MIB;
-/// A message names this many problems, and counts the rest.
-const MAX_NAMED: usize = 10;
+/// With comments and rows of empty cells. A spreadsheet has 1,048,576.
+const MAX_LINES: usize = 2_000_000;
+/// Above a row with every field at its limit. Each cell of a row costs memory, however empty.
+const MAX_ROW_BYTES: u64 = MIB;
+/// Longer than any path or URI.
+const MAX_NAME_BYTES: usize = 8 << 10;
 /// A last line of our own. A quote that is never closed swallows it, along with the user's rows.
 const END: &str = "\0";
 
@@ -45,7 +51,11 @@ impl Manifest {
     pub fn read(path: &Path, encoding: Option<&'static Encoding>) -> Result<Self> {
         let manifest = durable::read_limited(path, MAX_BYTES)
             .map_err(|error| Error::usage(error.to_string(), "name a CSV file"))
-            .and_then(|bytes| Self::parse(&bytes, encoding))
+            .and_then(|mut bytes| {
+                bytes.shrink_to_fit();
+                encoding::decode(&bytes, encoding)
+            })
+            .and_then(Self::of_text)
             .and_then(|manifest| manifest.located_in(durable::folder_of(path)));
         manifest.map_err(|error| {
             let cause = format!("cannot use the manifest {}: {}", path.display(), error.cause());
@@ -54,13 +64,17 @@ impl Manifest {
     }
 
     /// Leaves paths as they are written.
+    #[cfg(any(test, fuzzing))]
     pub fn parse(bytes: &[u8], encoding: Option<&'static Encoding>) -> Result<Self> {
-        let decoded = encoding::decode(bytes, encoding)?;
+        Self::of_text(encoding::decode(bytes, encoding)?)
+    }
+
+    fn of_text(decoded: Decoded) -> Result<Self> {
         let header = Header::find(&decoded.text)?;
         let mut reading = Reading::below(&header);
-        reading.read(&decoded.text)?;
+        reading.read(decoded.text)?;
         reading.doubt_marked_rows();
-        refuse(&reading.problems)?;
+        reading.problems.refuse()?;
         if reading.rows.is_empty() {
             return Err(Error::usage("it has no rows below its header", "add a row for each disk"));
         }
@@ -72,11 +86,11 @@ impl Manifest {
     pub fn check_serials(&self) -> Result<()> {
         let lacking = self.rows.iter().filter(|row| row.serial.is_none());
         let problem = |row: &Row| format!("line {} of the manifest has no serial", row.line);
-        refuse(&lacking.map(problem).collect::<Vec<_>>())
+        lacking.map(problem).collect::<Remarks>().refuse()
     }
 
     fn located_in(mut self, folder: &Path) -> Result<Self> {
-        let mut problems = Vec::new();
+        let mut problems = Remarks::default();
         for row in &mut self.rows {
             let mut locate = |path: PathBuf| {
                 locate(&path, folder).unwrap_or_else(|problem| {
@@ -87,7 +101,7 @@ impl Manifest {
             row.target = row.target.take().map(|target| locate(target.into()).into());
             row.password_file = row.password_file.take().map(locate);
         }
-        refuse(&problems).map(|()| self)
+        problems.refuse().map(|()| self)
     }
 }
 
@@ -95,7 +109,11 @@ impl Manifest {
 fn locate(path: &Path, folder: &Path) -> Result<PathBuf, String> {
     let beside = folder.join(path);
     match (MediumId::at(path), MediumId::at(&beside)) {
-        (None, Some(_)) => Ok(beside),
+        (None, Some(_)) => match path.try_exists() {
+            Err(error) => Err(format!("cannot look for {}: {error}", path.display())),
+            Ok(_) => Ok(beside),
+        },
+        (None, None) if beside.try_exists().is_err() => Ok(beside),
         (Some(here), Some(there)) if here != there => Err(format!(
             "{} is both in the working folder and beside the manifest, so write its whole path",
             path.display()
@@ -104,34 +122,18 @@ fn locate(path: &Path, folder: &Path) -> Result<PathBuf, String> {
     }
 }
 
-fn refuse(problems: &[String]) -> Result<()> {
-    match problems {
-        [] => Ok(()),
-        _ => Err(Error::usage(listed(problems), "correct it and save it again")),
-    }
-}
-
-/// The first few of `problems`, and how many more there are.
-pub(super) fn listed(problems: &[String]) -> String {
-    let named = problems[..problems.len().min(MAX_NAMED)].join("; ");
-    match problems.len().saturating_sub(MAX_NAMED) {
-        0 => named,
-        more => format!("{named}; and {} more", units::count(more as u64)),
-    }
-}
-
 struct Reading<'a> {
     header: &'a Header,
     rows: Vec<Row>,
-    problems: Vec<String>,
+    problems: Remarks,
     /// The columns that hold something and mean nothing to us.
     ignored: BTreeSet<usize>,
     /// The comments that have several cells, as a row has.
-    comments: Vec<String>,
+    comments: Remarks,
     /// The lines that start like `#2`, which is a comment or a tag.
     marked_rows: Vec<u64>,
     /// The cells that have several lines, and separators enough for a row.
-    long_cells: Vec<String>,
+    long_cells: Remarks,
 }
 
 impl<'a> Reading<'a> {
@@ -139,38 +141,57 @@ impl<'a> Reading<'a> {
         Self {
             header,
             rows: Vec::new(),
-            problems: Vec::new(),
+            problems: Remarks::default(),
             ignored: BTreeSet::new(),
-            comments: Vec::new(),
+            comments: Remarks::default(),
             marked_rows: Vec::new(),
-            long_cells: Vec::new(),
+            long_cells: Remarks::default(),
         }
     }
 
-    fn read(&mut self, text: &str) -> Result<()> {
+    fn read(&mut self, text: String) -> Result<()> {
         let (title, table) = text.split_at(self.header.offset);
+        let title_lines = title.matches('\n').count() as u64;
         // DOS programs end a file with Ctrl-Z.
         let table = cells::tighten_quotes(table.trim_end_matches('\x1A'), self.header.separator);
-        let table = format!("{table}\n{END}");
-        let title_lines = title.matches('\n').count() as u64;
-        let mut line = title_lines + 1;
-        for record in self.header.reader(table.as_bytes()).into_records().skip(1) {
-            let record = record.map_err(|error| Error::usage(error.to_string(), "correct it"))?;
+        drop(text);
+        let source = table.as_bytes().chain(&b"\n"[..]).chain(END.as_bytes());
+        let mut reader = self.header.reader(source.take(0));
+        let (mut record, mut line) = (csv::StringRecord::new(), title_lines + 1);
+        let too_many = |count: usize, what: &str| {
+            let cause = format!("it has more than {} {what}", units::count(count as u64));
+            Err(Error::usage(cause, "split it"))
+        };
+        for number in 0..MAX_LINES {
+            reader.get_mut().set_limit(MAX_ROW_BYTES);
+            // The reader's position is that of any empty lines before the record.
+            let at = reader.position().clone();
+            let rest = table.as_bytes().get(at.byte() as usize..).unwrap_or_default();
+            let gap = rest.iter().take_while(|&&byte| byte == b'\n').count() as u64;
+            let read = reader.read_record(&mut record);
+            if reader.get_ref().limit() == 0 {
+                let (line, limit) = (title_lines + at.line() + gap, units::bytes(MAX_ROW_BYTES));
+                let cause =
+                    format!("line {line} is over {limit} long, or its quote is never closed");
+                return Err(Error::usage(cause, "correct it"));
+            }
+            if !read.map_err(|error| Error::usage(error.to_string(), "correct it"))? {
+                let cause = format!("a quote on line {line} is never closed");
+                return Err(Error::usage(cause, "close or remove it"));
+            }
+            if number == 0 {
+                continue;
+            }
             if record.iter().eq([END]) {
                 return Ok(());
             }
-            // The reader's position is that of any empty lines before the record.
-            line = record.position().map_or(line, |at| {
-                let rest = table.as_bytes().iter().skip(at.byte() as usize);
-                title_lines + at.line() + rest.take_while(|&&byte| byte == b'\n').count() as u64
-            });
+            line = title_lines + at.line() + gap;
             self.add(line, &record);
-            if self.rows.len() + self.problems.len() > MAX_ROWS {
-                let cause = format!("it has more than {} rows", units::count(MAX_ROWS as u64));
-                return Err(Error::usage(cause, "split it"));
+            if self.rows.len() + self.problems.count > MAX_ROWS {
+                return too_many(MAX_ROWS, "rows");
             }
         }
-        Err(Error::usage(format!("a quote on line {line} is never closed"), "close or remove it"))
+        too_many(MAX_LINES, "lines")
     }
 
     fn add(&mut self, line: u64, record: &csv::StringRecord) {
@@ -240,29 +261,29 @@ impl<'a> Reading<'a> {
     /// `#2` is a tag if every row starts so. Among other rows, it may be one that was taken out.
     fn doubt_marked_rows(&mut self) {
         let is_plain = |row: &Row| self.marked_rows.binary_search(&row.line).is_err();
-        if self.rows.iter().any(is_plain) || !self.comments.is_empty() {
-            self.problems.extend(self.marked_rows.iter().map(|line| {
-                format!(
+        if self.rows.iter().any(is_plain) || self.comments.count > 0 {
+            for line in &self.marked_rows {
+                self.problems.push(format!(
                     "line {line}: it may be a comment or a row, so start it with \"# \" to leave \
                      it out, or put another column first to keep it"
-                )
-            }));
+                ));
+            }
         }
     }
 
     fn warnings(&self) -> Vec<String> {
         let ignored: Vec<_> = self.ignored.iter().map(|&it| self.header.title(it)).collect();
-        let marked: Vec<_> = self.marked_rows.iter().map(|line| format!("line {line}")).collect();
+        let marked: Remarks = self.marked_rows.iter().map(|line| format!("line {line}")).collect();
         let remarks = [
             ("These columns of the manifest are not used", ignored.join(", ")),
-            ("These lines of the manifest are left out as comments", listed(&self.comments)),
+            ("These lines of the manifest are left out as comments", self.comments.to_string()),
             (
                 "These lines of the manifest count as rows, since only \"# \" starts a comment",
-                listed(&marked),
+                marked.to_string(),
             ),
             (
                 "These cells of the manifest hold what looks like another row, so check their quotes",
-                listed(&self.long_cells),
+                self.long_cells.to_string(),
             ),
         ];
         let remarks = remarks.into_iter().filter(|(_, list)| !list.is_empty());
@@ -316,6 +337,11 @@ impl Row {
                     "is {cell}, a number whose digits the spreadsheet has dropped, so format the \
                      column as text and enter it again"
                 ));
+            }
+            Column::Target | Column::Serial | Column::PasswordFile
+                if cell.len() > MAX_NAME_BYTES =>
+            {
+                return Err(format!("is over {} long", units::bytes(MAX_NAME_BYTES as u64)));
             }
             Column::Target => self.target = Some(cell.into()),
             Column::Serial => self.serial = Some(cell.into()),

@@ -172,3 +172,15 @@ fn stray_quotes_swallow_no_row_unnoticed() {
     assert!(warnings("Target,Tag,Notes\na,1,\"big\nb,2,3.5\"\n")[0].contains("another row"));
     assert!(warnings("Target,Tag,Notes\na,1,\"old\ndented, dusty\"\n").is_empty());
 }
+
+#[test]
+fn an_absurd_row_or_cell_is_refused_in_few_words() {
+    let long = |text: &str| text.repeat(2 << 20);
+    for row in [format!("S1{}", long(",")), format!("S1,\"{}", long("\nx")), long("ä")] {
+        assert!(refusal(format!("serial,notes\nS0,\n\n{row}\n")).starts_with("line 4 is over 1"));
+    }
+    assert!(refusal(format!("target\n{}\n", "a".repeat(9000))).contains("target is over 8"));
+    let wide = format!("serial,{}\n{}", "h".repeat(60_000), ",\"\n,\"\n".repeat(1000));
+    assert!(refusal(wide).len() < 5000);
+    assert!(refusal(format!("serial\n{}\n", "#".repeat(500_000) + "!")).len() < 5000);
+}

@@ -108,10 +108,12 @@ impl Destination {
 
 /// A report's name in a folder.
 pub(super) fn file_name(report: &Report) -> String {
-    let time = text::file_name_part(&report.finished.replace(['-', ':'], ""));
-    let (serial, id) =
-        (text::file_name_part(&report.disk.serial), text::file_name_part(&report.id));
-    format!("{time}-{serial}-{id}.json")
+    name_of_run(&report.finished, &report.disk.serial, &report.id)
+}
+
+pub(super) fn name_of_run(finished: &str, serial: &str, id: &str) -> String {
+    let time = text::file_name_part(&finished.replace(['-', ':'], ""));
+    format!("{time}-{}-{}.json", text::file_name_part(serial), text::file_name_part(id))
 }
 
 /// Where the certificate goes that accompanies the copy at `path`.

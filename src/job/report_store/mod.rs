@@ -6,4 +6,5 @@ mod store;
 
 pub use destination::Destination;
 pub use signing::Signing;
+pub(super) use store::report_of;
 pub use store::{ReportStore, StoredReport, history};

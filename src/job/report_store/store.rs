@@ -14,7 +14,7 @@ use crate::job::draft::Draft;
 use crate::job::{StateDir, state};
 use crate::report::render::Rendering;
 use crate::report::timestamp::Service;
-use crate::report::{Audit, Certificate, History, Key, Report, Signed};
+use crate::report::{Audit, Certificate, History, Key, Report, Signed, Summary};
 use crate::store::Origin;
 
 const SPARE_VARIABLE: &str = "NULLPROOF_SPARE_DIR";
@@ -242,6 +242,11 @@ impl StoredReport {
     fn signed_with(&self, key: &Key) -> io::Result<Signed> {
         Signed::new(self.report.clone(), self.bytes.clone(), key)
     }
+}
+
+/// Where `state` keeps the report of a run of its history.
+pub(in crate::job) fn report_of(state: &StateDir, run: &Summary) -> PathBuf {
+    state.path().join(FOLDER).join(destination::name_of_run(&run.finished, &run.serial, &run.id))
 }
 
 /// The runs that were filed in `state`, and any sign that their record was changed.

@@ -2,12 +2,14 @@
 
 use std::collections::HashMap;
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Read};
+use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use super::entry::{Entry, Head, Summary};
 use super::log::{History, MAX_LINE};
 use crate::base::Result;
+use crate::base::durable::{check_absent, is_damage};
 use crate::report::Signed;
 
 /// Bounds the summaries that wait in memory.
@@ -18,6 +20,23 @@ pub struct Audit {
     pub entries: Vec<Entry>,
     /// Empty if the history is whole.
     pub problems: Vec<String>,
+    /// The log as it was read, if there was one.
+    read_to: Option<Stamp>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+struct Stamp {
+    file: (u64, u64),
+    length: u64,
+    changed: (i64, i64),
+}
+
+impl Stamp {
+    fn of(log: &File) -> io::Result<Self> {
+        let it = log.metadata()?;
+        let (file, changed) = ((it.dev(), it.ino()), (it.ctime(), it.ctime_nsec()));
+        Ok(Self { file, length: it.len(), changed })
+    }
 }
 
 impl History {
@@ -29,8 +48,11 @@ impl History {
         // Likewise the head, which is never ahead of the log.
         let head = self.read_head();
         match File::open(&self.log) {
-            Ok(log) => log.lock_shared().and_then(|()| audit.follow_chain(log))?,
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            Ok(log) => {
+                log.lock_shared()?;
+                audit.follow_chain(&log)?;
+            }
+            Err(error) if error.kind() == io::ErrorKind::NotFound => check_absent(&self.log)?,
             Err(error) => return Err(error),
         }
         match head {
@@ -38,17 +60,43 @@ impl History {
             // A kill can leave the first entry without a head, and a new one may be there by now.
             Ok(None) if reports.is_empty() => {}
             Ok(None) => audit.problems.push(format!("{:?} was removed", self.head)),
-            Err(error) => audit.problems.push(format!("{:?} is damaged: {error}", self.head)),
+            Err(error) if is_damage(&error) => {
+                audit.problems.push(format!("{:?} is damaged: {error}", self.head));
+            }
+            Err(error) => return Err(error),
         }
         audit.compare_reports(&reports);
         Ok(audit)
     }
+
+    /// Reads the entries that were added since `audit` was made. `false` if the log has changed
+    /// in any other way, or there was none, so that it needs a new audit.
+    pub fn catch_up(&self, audit: &mut Audit) -> io::Result<bool> {
+        let Some(then) = audit.read_to else { return Ok(false) };
+        let head = self.read_head();
+        let mut log = match File::open(&self.log) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(false),
+            log => log?,
+        };
+        log.lock_shared()?;
+        let now = Stamp::of(&log)?;
+        if now != then && (now.file != then.file || now.length <= then.length) {
+            return Ok(false);
+        }
+        log.seek(SeekFrom::Start(then.length))?;
+        audit.follow_chain(&log)?;
+        let Ok(Some(head)) = head else { return Ok(false) };
+        audit.compare_head(&head);
+        Ok(audit.problems.is_empty())
+    }
 }
 
 impl Audit {
-    fn follow_chain(&mut self, log: File) -> io::Result<()> {
-        let (mut log, mut end) = (BufReader::new(log), Head::before_the_first());
-        let mut bytes = Vec::new();
+    /// Goes on from the last entry that it has. Hold the lock on `log`.
+    fn follow_chain(&mut self, log: &File) -> io::Result<()> {
+        self.read_to = Some(Stamp::of(log)?);
+        let mut end = self.entries.last().map_or_else(Head::before_the_first, Head::at);
+        let (mut log, mut bytes) = (BufReader::new(log), Vec::new());
         for line_number in 1u64.. {
             bytes.clear();
             log.by_ref().take(MAX_LINE).read_until(b'\n', &mut bytes)?;
@@ -77,7 +125,7 @@ impl Audit {
     }
 
     fn compare_head(&mut self, head: &Head) {
-        if !self.entries.iter().any(|entry| entry.hash == head.hash) {
+        if !self.entries.iter().rev().any(|entry| entry.hash == head.hash) {
             self.problems
                 .push(format!("the last entry, {}, was removed or rewritten", head.number));
         }
@@ -133,9 +181,12 @@ fn summaries(paths: &[PathBuf]) -> Vec<Result<Summary>> {
     })
 }
 
-fn reports_in(folder: &Path) -> io::Result<Vec<PathBuf>> {
+/// The JSON files in `folder`, if there is one.
+pub fn reports_in(folder: &Path) -> io::Result<Vec<PathBuf>> {
     let mut paths = match std::fs::read_dir(folder) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            check_absent(folder).map(|()| Vec::new())?
+        }
         listing => listing?.map(|file| Ok(file?.path())).collect::<io::Result<_>>()?,
     };
     paths.retain(|path| path.extension().is_some_and(|extension| extension == "json"));

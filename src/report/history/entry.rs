@@ -107,7 +107,7 @@ impl Details {
 }
 
 impl Summary {
-    pub(super) fn of(signed: &Signed) -> Self {
+    pub fn of(signed: &Signed) -> Self {
         let report = &signed.report;
         let erase = report.erase.as_ref();
         Self {

@@ -24,20 +24,48 @@ impl History {
 
     /// Fails if an entry could not be added.
     pub fn check_writable(&self) -> io::Result<()> {
-        self.open_to_append().map(drop)
+        self.open_to_append().and_then(|_| self.usable_head()).map(drop)
     }
 
+    /// Adds the whole entry, or fails and leaves none of it.
     pub fn append(&self, signed: &Signed) -> io::Result<()> {
         let mut log = self.open_to_append()?;
         log.lock()?;
         let logged =
             mend_end(&mut log)?.map_or_else(Head::before_the_first, |last| Head::at(&last));
+        let (head, length) = (self.usable_head()?, log.metadata()?.len());
         // Going on from a head that is ahead of the log keeps a removal visible for good.
-        let head = self.read_head().ok().flatten().filter(|head| head.number >= logged.number);
-        let entry = Entry::after(&head.unwrap_or(logged), Summary::of(signed))?;
-        log.write_all(&entry.line()?)?;
-        log.sync_all()?;
-        durable::save(&self.head, &Head::at(&entry))
+        let end = head.as_ref().filter(|head| head.number >= logged.number).unwrap_or(&logged);
+        let entry = Entry::after(end, Summary::of(signed))?;
+        let added = (log.write_all(&entry.line()?))
+            .and_then(|()| log.sync_all())
+            .and_then(|()| durable::save(&self.head, &Head::at(&entry)));
+        if added.is_err() {
+            let cut = || log.set_len(length).and_then(|()| log.sync_all());
+            if let Err(error) = self.take_back_head(&entry, head).and_then(|()| cut()) {
+                tracing::warn!("entry {} may have stayed in the history: {error}", entry.number);
+            }
+        }
+        added
+    }
+
+    /// A head can be in place though saving it failed, and must never be ahead of the log.
+    fn take_back_head(&self, entry: &Entry, earlier: Option<Head>) -> io::Result<()> {
+        let names_entry = || Ok(self.usable_head()?.is_some_and(|head| head.hash == entry.hash));
+        let restored = match (names_entry(), earlier) {
+            (Ok(false), _) => return Ok(()),
+            (_, Some(head)) => durable::save(&self.head, &head),
+            (_, None) => durable::remove(&self.head),
+        };
+        restored.or_else(|error| names_entry().and_then(|is| if is { Err(error) } else { Ok(()) }))
+    }
+
+    /// A damaged head is replaced. One that cannot be read may be all that shows a removal.
+    fn usable_head(&self) -> io::Result<Option<Head>> {
+        match self.read_head() {
+            Err(error) if durable::is_damage(&error) => Ok(None),
+            other => other,
+        }
     }
 
     fn open_to_append(&self) -> io::Result<File> {

@@ -11,8 +11,8 @@ mod log;
 #[cfg(test)]
 mod tests;
 
-pub use audit::Audit;
-pub use entry::Entry;
+pub use audit::{Audit, reports_in};
+pub use entry::{Entry, Summary};
 pub use export::{Dialect, write_csv};
 pub use filter::Filter;
 pub use log::History;

@@ -134,3 +134,33 @@ fn an_entry_from_before_the_details_keeps_its_line_and_borrows_them_from_its_rep
     assert_eq!(audit.entries[0].details().unwrap().coverage, 100.0);
     assert_eq!(older.technique(), audit.entries[1].technique());
 }
+
+#[test]
+fn an_append_that_fails_leaves_nothing() {
+    let bench = Bench::with_runs(2);
+    let (log, signed) = (bench.log(), example::signed(example::passed()));
+    let head = bench.state.path().join("no such folder/history.head");
+    assert!(History { log: bench.history.log.clone(), head }.append(&signed).is_err());
+    assert_eq!((bench.log(), bench.problems()), (log, vec![]));
+}
+
+#[test]
+fn a_head_that_cannot_be_read_is_not_replaced() {
+    let bench = Bench::with_runs(1);
+    fs::remove_file(&bench.history.head).unwrap();
+    std::os::unix::fs::symlink("unmounted", &bench.history.head).unwrap();
+    assert!(bench.history.check_writable().is_err());
+    assert!(bench.history.append(&example::signed(example::passed())).is_err());
+    assert!(bench.history.head.is_symlink() && bench.lines().len() == 1);
+}
+
+#[test]
+fn an_audit_catches_up_with_new_entries_and_with_nothing_else() {
+    let bench = Bench::with_runs(1);
+    let mut audit = bench.history.audit(bench.state.path()).unwrap();
+    bench.file("later");
+    assert!(bench.history.catch_up(&mut audit).unwrap() && audit.entries.len() == 2);
+    assert!(bench.history.catch_up(&mut audit).unwrap() && audit.entries.len() == 2);
+    fs::write(&bench.history.log, &bench.lines()[0]).unwrap();
+    assert!(!bench.history.catch_up(&mut audit).unwrap());
+}

@@ -2,11 +2,14 @@
 
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
-use hyper::{Method, Request};
+use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::de::DeserializeOwned;
@@ -19,12 +22,24 @@ use crate::job::{Event, JobRequest, Proposal, StoredReport};
 use crate::wire::ata::{Command, Registers, Transfer};
 
 const MAX_ANSWER: usize = 8 << 20;
+/// How long a busy server is asked again, unless a job depends on it.
+const PATIENCE: Duration = Duration::from_secs(3);
+const PAUSE: Duration = Duration::from_millis(100);
 
 /// One disk of a running server.
 pub struct Client {
     socket: PathBuf,
     disk_route: String,
     runtime: tokio::runtime::Runtime,
+    /// A job was asked for, so a busy server is waited for until the user stops that.
+    has_job: AtomicBool,
+    stopping: AtomicBool,
+}
+
+#[derive(Deserialize)]
+struct Status {
+    disk: Disk,
+    quarantined: bool,
 }
 
 impl Client {
@@ -38,7 +53,8 @@ impl Client {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         let runtime = runtime.map_err(|error| unreachable(socket, error))?;
         let disk_route = format!("/v1/disks/{}", utf8_percent_encode(disk, NON_ALPHANUMERIC));
-        Ok(Self { socket: socket.into(), disk_route, runtime })
+        let (has_job, stopping) = Default::default();
+        Ok(Self { socket: socket.into(), disk_route, runtime, has_job, stopping })
     }
 
     /// Has the server open a disk under this name.
@@ -51,17 +67,15 @@ impl Client {
     }
 
     pub fn disk(&self) -> Result<Disk> {
-        #[derive(Deserialize)]
-        struct Status {
-            disk: Disk,
-        }
-        parse::<Status>(&self.call(Method::GET, &self.disk_route, Vec::new())?)
-            .map(|status| status.disk)
+        self.status().map(|status| status.disk)
     }
 
     pub fn is_quarantined(&self) -> Result<bool> {
-        let status = self.call(Method::GET, &self.disk_route, Vec::new())?;
-        Ok(parse::<serde_json::Value>(&status)?["quarantined"] == true)
+        self.status().map(|status| status.quarantined)
+    }
+
+    fn status(&self) -> Result<Status> {
+        parse(&self.call(Method::GET, &self.disk_route, Vec::new())?)
     }
 
     pub fn propose(&self, request: &JobRequest) -> Result<Proposal> {
@@ -74,6 +88,7 @@ impl Client {
         struct Accepted {
             job: String,
         }
+        self.has_job.store(true, SeqCst);
         self.post::<Accepted>(action, request).map(|accepted| accepted.job)
     }
 
@@ -102,7 +117,13 @@ impl Client {
         })
     }
 
+    /// From now on a busy server is not asked again.
+    pub fn stop_waiting(&self) {
+        self.stopping.store(true, SeqCst);
+    }
+
     pub fn cancel(&self, job: &str) -> Result<()> {
+        self.stop_waiting();
         self.call(Method::DELETE, &format!("/v1/jobs/{job}"), Vec::new()).map(drop)
     }
 
@@ -148,6 +169,30 @@ impl Client {
 
     /// Sends a request, and gives the body of a successful answer.
     async fn open(&self, method: Method, route: &str, body: Vec<u8>) -> Result<Incoming> {
+        let (body, began) = (Bytes::from(body), Instant::now());
+        let waits = || {
+            !self.stopping.load(SeqCst) && (self.has_job.load(SeqCst) || began.elapsed() < PATIENCE)
+        };
+        loop {
+            let response = self.send(method.clone(), route, body.clone()).await?;
+            let status = response.status();
+            if status.is_success() {
+                return Ok(response.into_body());
+            }
+            let answer = collect(response.into_body()).await?;
+            // A busy server has done nothing, so asking again does nothing twice.
+            if status == StatusCode::SERVICE_UNAVAILABLE && waits() {
+                tokio::time::sleep(PAUSE).await;
+                if waits() {
+                    continue;
+                }
+            }
+            let unexplained = |_| unreachable(&self.socket, status);
+            return Err(serde_json::from_slice(&answer).unwrap_or_else(unexplained));
+        }
+    }
+
+    async fn send(&self, method: Method, route: &str, body: Bytes) -> Result<Response<Incoming>> {
         let stream = tokio::net::UnixStream::connect(&self.socket)
             .await
             .map_err(|error| unreachable(&self.socket, error))?;
@@ -155,23 +200,14 @@ impl Client {
             hyper::client::conn::http1::handshake(TokioIo::new(stream)).await.map_err(lost)?;
         tokio::spawn(connection);
         let request = Request::builder().method(method).uri(route).header("host", "localhost");
-        let response = sender
-            .send_request(request.body(Full::new(Bytes::from(body))).map_err(lost)?)
-            .await
-            .map_err(|error| {
-                // Nothing was asked of a socket that speaks another protocol.
-                if error.is_parse() {
-                    unreachable(&self.socket, "it is no control socket")
-                } else {
-                    lost(error)
-                }
-            })?;
-        let status = response.status();
-        if status.is_success() {
-            return Ok(response.into_body());
-        }
-        let answer = collect(response.into_body()).await?;
-        Err(serde_json::from_slice(&answer).unwrap_or_else(|_| unreachable(&self.socket, status)))
+        sender.send_request(request.body(Full::new(body)).map_err(lost)?).await.map_err(|error| {
+            // Nothing was asked of a socket that speaks another protocol.
+            if error.is_parse() {
+                unreachable(&self.socket, "it is no control socket")
+            } else {
+                lost(error)
+            }
+        })
     }
 }
 

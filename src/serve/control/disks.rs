@@ -10,6 +10,7 @@ use axum::http::{StatusCode, Uri};
 use axum::response::IntoResponse;
 use serde_json::{Value, json};
 
+use super::admission::Admission;
 use super::reply::{Failure, Reply, blocking};
 use super::request::{self, AddRequest, AtaReply, AtaRequest, RemoveRequest};
 use crate::base::Error;
@@ -57,6 +58,7 @@ pub async fn erase(State(exports): Server, Path(name): Path<String>, body: Body)
         options.request.named.extend(find(&exports, other)?.origin().medium);
     }
     if request.dry_run {
+        Admission::check_plan()?;
         return Ok(Json(
             blocking(move || export.propose(&options, request.detach, &reports)).await?,
         )
@@ -66,6 +68,7 @@ pub async fn erase(State(exports): Server, Path(name): Path<String>, body: Body)
         format!("send {{\"confirm\": SERIAL}}, with the serial that GET /v1/disks/{name} shows");
     let serial =
         request.confirm.ok_or_else(|| Error::refused("the erase is not confirmed", remedy))?;
+    let _admission = Admission::of_job(&exports)?;
     accepted(
         blocking(move || {
             export.start_erase(options, serial, request.detach, reports, request.rate)
@@ -78,6 +81,7 @@ pub async fn verify(State(exports): Server, Path(name): Path<String>, body: Body
     let (export, request) = (find(&exports, &name)?, request::parse_job(&bytes(body)?)?);
     let (options, reports) =
         (request.verify_options()?, request.reports(&export.policy().reports)?);
+    let _admission = Admission::of_job(&exports)?;
     accepted(blocking(move || export.start_verify(options, reports, request.rate)).await?)
 }
 

@@ -1,5 +1,6 @@
 //! The control channel: HTTP with JSON on a Unix socket. `docs/openapi.json` describes it.
 
+mod admission;
 mod client;
 mod disks;
 mod http;

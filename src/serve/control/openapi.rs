@@ -134,7 +134,7 @@ fn document() -> Value {
         }
     }
     let failure = answer(
-        "400 or 413: a bad request. 404: no such disk or job. 409: refused, with nothing changed.",
+        "400 or 413: a bad request. 404: no such disk or job. 409: refused, with nothing changed. 503: busy, so ask again.",
         &error,
     );
     json!({

@@ -97,6 +97,28 @@ fn an_erase_that_is_not_in_the_history_is_not_repeated_either() {
 }
 
 #[test]
+fn a_damaged_history_stops_an_unattended_run() {
+    needs!("busybox", "jq");
+    let scratch = Scratch::new();
+    let a = serial_of_new_image(&scratch, "a");
+    scratch.ok("nullproof erase a --yes && echo >state/history.jsonl");
+    scratch.patch("a", 0, MARKER);
+    scratch.write("manifest.csv", format!("target,serial\na,{a}\n"));
+    unattended(&scratch, "").exits(1).says("a is NOT ERASED: it cannot be known");
+    assert!(scratch.read("a").starts_with(MARKER));
+}
+
+#[test]
+fn a_disk_that_is_hidden_as_the_stick_is_named() {
+    needs!("busybox");
+    let scratch = Scratch::new();
+    scratch.ok("mkdir -p block/{hidden/device,null} && cd block/hidden && echo 4096 >size && touch dev ../null/dev");
+    scratch.write("block/hidden/device/model", "Big Disk  \n");
+    let told = call(&scratch, "stick.sh", "tell_of_hidden_disks block", "").stdout;
+    assert!(told.starts_with("hidden (Big Disk, 2 MiB) holds") && told.lines().count() == 1);
+}
+
+#[test]
 fn no_word_of_the_options_becomes_a_target() {
     needs!("busybox", "jq");
     let scratch = Scratch::new();

@@ -1,0 +1,105 @@
+//! The erases that are on record, by serial. The history is audited once, and then followed as it
+//! grows, so that a batch does not read it for each of its disks.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use parking_lot::Mutex;
+
+use crate::base::{Error, Result};
+use crate::job::report_store::report_of;
+use crate::job::{StateDir, history};
+use crate::report::{Audit, History, Signed, Summary, Verdict, reports_in};
+use crate::sanitize::Method;
+
+static KNOWN: Mutex<Option<Record>> = Mutex::new(None);
+
+#[derive(Clone)]
+pub struct EarlierErase {
+    pub finished: String,
+    pub verdict: Verdict,
+    pub model: String,
+    pub location: String,
+    /// `None` if it covered only the keys.
+    pub bytes: Option<u64>,
+    /// It may have been moved away since.
+    pub report: PathBuf,
+}
+
+struct Record {
+    state: StateDir,
+    folders: Vec<PathBuf>,
+    audit: Audit,
+    /// The oldest first.
+    by_serial: BTreeMap<String, Vec<EarlierErase>>,
+}
+
+/// The erases under `serial` in the history of `state` and among the reports in `folders`, the
+/// oldest first. An error if the record is unreadable or was changed.
+pub fn erases_of(state: &StateDir, folders: &[PathBuf], serial: &str) -> Result<Vec<EarlierErase>> {
+    let mut known = KNOWN.lock();
+    let held = known.take().filter(|it| it.state.path() == state.path() && it.folders == folders);
+    let record =
+        held.and_then(Record::caught_up).map_or_else(|| Record::read(state, folders), Ok)?;
+    Ok(known.insert(record).by_serial.get(serial).cloned().unwrap_or_default())
+}
+
+impl Record {
+    fn read(state: &StateDir, folders: &[PathBuf]) -> Result<Self> {
+        let audit = history(state)?;
+        if let Some(problem) = audit.problems.first() {
+            let cause = format!("the history was changed: {problem}");
+            return Err(Error::refused(cause, "see `nullproof history`"));
+        }
+        let (state, by_serial) = (state.clone(), BTreeMap::new());
+        let mut record = Self { state, folders: folders.into(), audit, by_serial };
+        record.take_entries(0);
+        folders.iter().try_for_each(|folder| record.take_reports(folder))?;
+        Ok(record)
+    }
+
+    /// `None` if it has to be read anew, which then meets any error again.
+    fn caught_up(mut self) -> Option<Self> {
+        let taken = self.audit.entries.len();
+        History::of_state(self.state.path()).catch_up(&mut self.audit).ok()?.then_some(())?;
+        self.take_entries(taken);
+        Some(self)
+    }
+
+    fn take_entries(&mut self, from: usize) {
+        for run in self.audit.entries[from..].iter().map(|entry| &entry.run) {
+            if let Some(erase) = EarlierErase::of(run, report_of(&self.state, run)) {
+                self.by_serial.entry(run.serial.clone()).or_default().push(erase);
+            }
+        }
+    }
+
+    fn take_reports(&mut self, folder: &Path) -> Result<()> {
+        let paths = folder.metadata().and_then(|_| reports_in(folder)).map_err(|error| {
+            Error::refused(format!("cannot list {}: {error}", folder.display()), "check its name")
+        })?;
+        for path in paths {
+            let run = Summary::of(&Signed::read(&path)?);
+            if let Some(erase) = EarlierErase::of(&run, path) {
+                let erases = self.by_serial.entry(run.serial).or_default();
+                let earlier = erases.iter().rposition(|it| it.finished < erase.finished);
+                erases.insert(earlier.map_or(0, |index| index + 1), erase);
+            }
+        }
+        Ok(())
+    }
+}
+
+impl EarlierErase {
+    /// `None` for a read-back alone.
+    fn of(run: &Summary, report: PathBuf) -> Option<Self> {
+        Some(Self {
+            finished: run.finished.clone(),
+            verdict: run.verdict,
+            model: run.model.clone(),
+            location: run.location.clone(),
+            bytes: (run.method? != Method::LuksKeys).then_some(run.bytes_in_scope),
+            report,
+        })
+    }
+}

@@ -1,0 +1,35 @@
+//! What the user demands of a disk before it may be erased. Every way in passes through here.
+
+mod earlier;
+mod once;
+mod serial;
+
+use std::path::PathBuf;
+
+use super::StateDir;
+use crate::base::Result;
+use crate::drive::Disk;
+use crate::store::Origin;
+
+#[derive(Clone, Debug, Default)]
+pub struct Conditions {
+    /// The state folder has begun no erase of the disk.
+    pub once: bool,
+    /// Folders of further reports whose erases count for `once`.
+    pub earlier_reports: Vec<PathBuf>,
+    /// The disk's serial names it, and not only its place.
+    pub own_serial: bool,
+}
+
+impl Conditions {
+    /// Refuses a disk that does not meet them. It changes nothing.
+    pub(super) fn check(&self, state: &StateDir, origin: &Origin, disk: &Disk) -> Result<()> {
+        if self.own_serial {
+            serial::check_is_its_own(origin, disk)?;
+        }
+        if self.once {
+            once::check_is_first(state, &self.earlier_reports, origin, disk)?;
+        }
+        Ok(())
+    }
+}
