@@ -1,5 +1,5 @@
-//! Files that a released version stored must open in every later one. `tests/formats/N` holds what
-//! format N wrote; never change or regenerate those files.
+//! Files that a released version stored must open in every later one. Each folder of `tests/formats`
+//! holds what one wrote; never change or regenerate those files.
 
 use crate::support::{MIB, Scratch};
 
@@ -61,9 +61,12 @@ fn a_drive_and_its_journal_still_recover() {
 #[test]
 fn a_checkpoint_still_resumes() {
     needs!("jq");
-    let scratch = stored();
+    assert_resumes(&stored(), STOP_AT);
+}
+
+fn assert_resumes(scratch: &Scratch, stop_at: u64) {
     // The image is a new file, so the checkpoint is told its times, and shown residue to stop at.
-    scratch.patch("huge.img", STOP_AT, b"x");
+    scratch.patch("huge.img", stop_at, b"x");
     let stamp = "$(stat -c '%s %.9Z %.9Y' huge.img)";
     scratch.ok(&format!(
         "f=$(ls state/checkpoints/*); jq \".change_stamp = \\\"{stamp}\\\"\" $f > new && mv new $f"
@@ -74,7 +77,7 @@ fn a_checkpoint_still_resumes() {
         .json()["verification"];
     assert_eq!(
         (&read["mode"], &read["gaps"][0]["sectors_done"]),
-        (&"full".into(), &(STOP_AT / 512).into())
+        (&"full".into(), &(stop_at / 512).into())
     );
 }
 
@@ -113,4 +116,74 @@ fn an_extended_drive_and_journal_still_recover() {
     let recovered = scratch.ok("nullproof recover drive.img");
     recovered.says("Removed the temporary password").says("report is").says("quarantined");
     assert_eq!(scratch.ok("nullproof inspect drive.img --json").json()["visible_sectors"], 7192);
+}
+
+/// What commit 43539eb left after an erase, a failed read-back, a stopped one, a killed erase and
+/// an `add`. The images are made again, and each takes over the files of its old serial.
+fn stored_by_43539eb() -> Scratch {
+    let scratch = Scratch::new();
+    scratch.ok(&format!("cp -r '{}'/tests/formats/43539eb/* .", env!("CARGO_MANIFEST_DIR")));
+    for (image, bytes, folder, ending) in [
+        ("drive.img", 4 * MIB, "journal", ".0.json"),
+        ("huge.img", 1 << 40, "checkpoints", ".json"),
+    ] {
+        scratch.sparse_image(image, bytes);
+        let disk = scratch.ok(&format!("nullproof inspect {image} --json")).json();
+        let serial = disk["serial"].as_str().unwrap();
+        let hash = blake3::hash(format!("\0{serial}").as_bytes()).to_hex();
+        let name = format!("{}-{}{ending}", serial.replace('-', "_"), &hash[..8]);
+        let old = match folder {
+            "journal" => "$(grep -l drive.img state/journal/*) drive.img.nullproof",
+            _ => "state/checkpoints/*",
+        };
+        scratch.ok(&format!(
+            "set -- {old}; sed -Ei 's/IMG-[0-9A-F]+/{serial}/' $@ && mv $1 state/{folder}/{name}"
+        ));
+    }
+    scratch
+}
+
+#[test]
+fn the_reports_and_the_history_of_43539eb_still_check() {
+    let scratch = stored_by_43539eb();
+    let check = "nullproof check --signers state/allowed_signers";
+    for report in scratch.ok("ls state/reports/*.json").stdout.lines() {
+        assert_eq!(scratch.run(&format!("{check} {report} --json")).json()["checks"], "ok");
+        scratch.ok(&format!("nullproof render {report} --output r.pdf"));
+    }
+    scratch.run(&format!("{check} certificate.pdf")).says("ok      signature");
+    assert_eq!(scratch.ok("nullproof history --json").stdout.lines().count(), 3);
+}
+
+#[test]
+fn the_drive_and_the_journal_of_43539eb_still_recover() {
+    let scratch = stored_by_43539eb();
+    let recovered = scratch.ok("nullproof recover drive.img");
+    recovered.says("Removed the temporary password").says("report is").says("quarantined");
+    assert_eq!(scratch.ok("nullproof inspect drive.img --json").json()["visible_sectors"], 7192);
+    assert_eq!(scratch.ok("nullproof history --json").stdout.lines().count(), 4);
+}
+
+#[test]
+fn the_checkpoint_of_43539eb_still_resumes() {
+    needs!("jq");
+    let scratch = stored_by_43539eb();
+    let done = scratch.ok("jq .tally.sectors_done state/checkpoints/*").json().as_u64().unwrap();
+    assert_resumes(&scratch, done * 512);
+}
+
+#[test]
+fn the_added_disks_of_43539eb_are_still_served() {
+    needs!("curl", "jq");
+    let scratch = stored_by_43539eb();
+    scratch.sparse_image("added.img", MIB);
+    scratch.ok("mv state/served/* sample.json");
+    let server = scratch.serve("");
+    scratch.ok("nullproof add --control ctl.sock d=added.img");
+    drop(server);
+    // The sample takes the place of the list, with the new image's path and serial.
+    scratch.ok("list=$(ls state/served/*) && new=$(jq '.disks[0] | {target, serial}' $list) &&
+                jq \".disks[0] += $new\" sample.json >$list");
+    let _server = scratch.serve("");
+    assert_eq!(scratch.http("GET", "/v1/disks/vm-7f3a", "").1["read_only"], true);
 }

@@ -1,50 +1,84 @@
-//! A program written against the first release must keep working. `tests/released` holds what
-//! that release offered; never change those files.
+//! A program written against any release must keep working. `tests/released` holds what the first
+//! release offered, and a folder for each later one; never change those files.
 
 use serde_json::Value;
 
 use crate::support::{MIB, Scratch};
 
+const RELEASES: [&str; 2] = ["tests/released", "tests/released/43539eb"];
+
 fn read(path: &str) -> String {
     std::fs::read_to_string(format!("{}/{path}", env!("CARGO_MANIFEST_DIR"))).unwrap()
 }
 
+/// A line names a command, its flags, and each word that a flag takes as `--flag=word`.
 #[test]
 fn every_command_keeps_its_flags() {
     let scratch = Scratch::new();
-    for line in read("tests/released/commands.txt").lines() {
+    for line in RELEASES.map(|release| read(&format!("{release}/commands.txt"))).concat().lines() {
         let (flags, command): (Vec<_>, Vec<_>) =
             line.split_whitespace().partition(|word| word.starts_with('-'));
         let help = scratch.ok(&format!("nullproof help {}", command.join(" "))).stdout;
-        let options = help.lines().map(str::trim).filter(|line| line.starts_with('-'));
-        let offered: Vec<_> = options.flat_map(|line| line.split([' ', ',']).take(3)).collect();
+        let offered = flags_in(&help);
         for flag in flags {
-            assert!(offered.contains(&flag), "{command:?} has lost {flag}");
+            assert!(offered.iter().any(|it| it == flag), "{command:?} has lost {flag}");
         }
+    }
+}
+
+fn flags_in(help: &str) -> Vec<String> {
+    let (mut offered, mut flag) = (Vec::new(), "");
+    for line in help.lines().map(str::trim) {
+        if let Some(choice) = line.strip_prefix("- ") {
+            offered.push(format!("{flag}={}", choice.split(':').next().unwrap()));
+        } else if let Some(choices) = line.strip_prefix("[possible values: ") {
+            offered.extend(choices.split([',', ']']).map(|it| format!("{flag}={}", it.trim())));
+        } else if line.starts_with('-') {
+            for name in line.split([' ', ',', '[']).take(3).filter(|it| it.starts_with('-')) {
+                offered.push(name.into());
+                flag = name;
+            }
+        }
+    }
+    offered
+}
+
+#[test]
+fn each_ending_keeps_its_exit_code() {
+    let scratch = Scratch::new();
+    scratch.marked_image("a.img", MIB);
+    for line in read("tests/released/43539eb/exits.txt").lines() {
+        let (code, command) = line.split_once(' ').unwrap();
+        scratch.run(&format!("nullproof {command}")).exits(code.parse().unwrap());
     }
 }
 
 #[test]
 fn json_output_keeps_its_fields_and_the_csv_its_columns() {
-    let scratch = Scratch::new();
-    scratch.sparse_image("a.img", MIB);
-    for line in read("tests/released/json.txt").lines() {
-        let (command, fields) = line.split_once(" | ").unwrap();
-        let output = scratch.ok(&format!("nullproof {command}")).json();
-        for (path, kind) in fields.split(' ').map(|field| field.split_once(':').unwrap()) {
-            let found = match output.pointer(path) {
-                Some(Value::Bool(_)) => "boolean",
-                Some(Value::Number(_)) => "number",
-                Some(Value::String(_)) => "string",
-                Some(Value::Array(_)) => "array",
-                Some(Value::Object(_)) => "object",
-                Some(Value::Null) | None => "nothing",
-            };
-            assert_eq!(found, kind, "{path} of `{command}`");
+    for release in RELEASES {
+        let scratch = Scratch::new();
+        scratch.sparse_image("a.img", MIB);
+        for line in read(&format!("{release}/json.txt")).lines() {
+            let (command, fields) = line.rsplit_once(" | ").unwrap();
+            let output = scratch.ok(&format!("nullproof {command}")).json();
+            for (path, kind) in fields.split(' ').map(|field| field.split_once(':').unwrap()) {
+                assert_eq!(type_of(output.pointer(path)), kind, "{path} of `{command}`");
+            }
         }
+        let columns = read(&format!("{release}/history.csv"));
+        assert!(scratch.ok("nullproof history --csv").stdout.starts_with(columns.trim_end()));
     }
-    let columns = read("tests/released/history.csv");
-    assert!(scratch.ok("nullproof history --csv").stdout.starts_with(columns.trim_end()));
+}
+
+fn type_of(value: Option<&Value>) -> &'static str {
+    match value {
+        Some(Value::Bool(_)) => "boolean",
+        Some(Value::Number(_)) => "number",
+        Some(Value::String(_)) => "string",
+        Some(Value::Array(_)) => "array",
+        Some(Value::Object(_)) => "object",
+        Some(Value::Null) | None => "nothing",
+    }
 }
 
 /// Asserts that `new` has every route, field, type and choice of `old`.
@@ -77,11 +111,40 @@ fn assert_kept(old: &Value, new: &Value, path: &str) {
 /// Other tests hold the published files to the types and to the server.
 #[test]
 fn reports_and_routes_keep_their_fields() {
-    for name in ["report.schema.json", "openapi.json"] {
-        let [old, new] = ["tests/released", "docs"]
-            .map(|folder| serde_json::from_str(&read(&format!("{folder}/{name}"))).unwrap());
-        assert_kept(&old, &new, name);
+    for release in RELEASES {
+        for name in ["report.schema.json", "openapi.json"] {
+            let [old, new] = [release, "docs"]
+                .map(|folder| serde_json::from_str(&read(&format!("{folder}/{name}"))).unwrap());
+            assert_kept(&old, &new, &format!("{release}/{name}"));
+        }
     }
+}
+
+/// Stops compiling when the library loses a field, a variant, a trait or a signature.
+mod library_items {
+    use std::fmt::{Debug, Display};
+
+    use nullproof::*;
+    use serde::{Serialize, de::DeserializeOwned};
+
+    const fn is_data<T: Clone + Debug + PartialEq + Serialize + DeserializeOwned + Send + Sync>() {}
+    const fn is_copied<T: Copy + Eq>() {}
+    const fn is_shown<T: Display>() {}
+    const fn is_an_error<T: std::error::Error>() {}
+
+    macro_rules! fields {
+        ($item:ty: $($field:ident: $type:ty),+) => {
+            const _: () = is_data::<$item>();
+            $(const _: fn($item) -> $type = |item| item.$field;)+
+        };
+    }
+    macro_rules! variants {
+        ($item:ident: $($variant:ident),+) => {
+            const _: ((), ()) = (is_data::<$item>(), is_copied::<$item>());
+            const _: &[$item] = &[$($item::$variant),+];
+        };
+    }
+    include!("../released/43539eb/library.rs");
 }
 
 #[test]
