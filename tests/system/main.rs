@@ -4,6 +4,7 @@
 #[macro_use]
 mod support;
 
+mod contract;
 mod formats;
 mod guest;
 mod host;

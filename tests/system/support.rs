@@ -4,12 +4,30 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
+/// The program of this build.
 pub const NULLPROOF: &str = env!("CARGO_BIN_EXE_nullproof");
+/// The program under test: this build, or the one that `NULLPROOF_PROGRAM` names.
+pub static PROGRAM: LazyLock<String> = LazyLock::new(|| {
+    let Some(other) = std::env::var_os("NULLPROOF_PROGRAM") else {
+        return NULLPROOF.into();
+    };
+    // Command lines call it by name, so it needs that name in a folder of its own.
+    let other = fs::canonicalize(other).expect("NULLPROOF_PROGRAM names no file");
+    let key = blake3::hash(other.as_os_str().as_encoded_bytes()).to_hex();
+    let folder = format!("{}/program-{key:.8}", env!("CARGO_TARGET_TMPDIR"));
+    let link = format!("{folder}/nullproof");
+    if !Path::new(&link).exists() {
+        fs::create_dir_all(folder).unwrap();
+        std::os::unix::fs::symlink(other, &link).unwrap();
+    }
+    link
+});
 pub const MIB: u64 = 1 << 20;
 /// Starts every sector of a marked image.
 pub const MARKER: &[u8] = b"CONFIDENTIAL-MARKER";
@@ -44,18 +62,23 @@ pub fn cannot_run(why: &str) {
 
 /// Whether a slow test is to run. If not, it has been reported as skipped.
 pub fn runs_slow_tests() -> bool {
+    runs_slow_step("it")
+}
+
+/// Whether a slow part of a test is to run. If not, it has been reported as skipped.
+pub fn runs_slow_step(step: &str) -> bool {
     use std::io::Write;
     let is_wanted = std::env::var_os("NULLPROOF_SLOW_TESTS").is_some();
     if !is_wanted {
         let test = std::thread::current().name().unwrap_or_default().to_owned();
-        let line = format!("SKIPPED {test}: it needs NULLPROOF_SLOW_TESTS=1\n");
+        let line = format!("SKIPPED {test}: {step} needs NULLPROOF_SLOW_TESTS=1\n");
         std::io::stderr().write_all(line.as_bytes()).unwrap();
     }
     is_wanted
 }
 
 fn search_path() -> String {
-    let own = Path::new(NULLPROOF).parent().unwrap().display();
+    let own = Path::new(&*PROGRAM).parent().unwrap().display();
     format!("{own}:{}:/usr/sbin:/sbin", std::env::var("PATH").unwrap())
 }
 

@@ -8,14 +8,13 @@ mod interruptions;
 mod rig;
 mod sickness;
 
-use std::io::Write;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Instant;
 
 use rig::{Rig, Scenario};
 
 use crate::guest::machine::{Guest, System, VHOST};
-use crate::support::Scratch;
+use crate::support::{Scratch, runs_slow_step, runs_slow_tests};
 
 static LINUX_6_1: System = System::built_by("prepare-libata", "libata-6.1", "6.1");
 static LINUX_6_12: System = System::built_by("prepare-libata", "libata-6.12", "6.12");
@@ -33,23 +32,17 @@ const CORE: [&str; 9] = [
     "shut-by-failed-sanitize",
 ];
 
-fn slow_tests_are_wanted() -> bool {
-    std::env::var_os("NULLPROOF_SLOW_TESTS").is_some()
-}
-
 #[test]
 fn drives_survive_libata_on_linux_6_1() {
-    play(&LINUX_6_1, |name| slow_tests_are_wanted() || CORE.contains(&name));
+    let plays_all = runs_slow_step("each scenario outside the core");
+    play(&LINUX_6_1, |name| plays_all || CORE.contains(&name));
 }
 
 #[test]
 fn drives_survive_libata_on_linux_6_12() {
-    if slow_tests_are_wanted() {
-        return play(&LINUX_6_12, |_| true);
+    if runs_slow_tests() {
+        play(&LINUX_6_12, |_| true);
     }
-    // Not eprintln!, which the test harness hides.
-    writeln!(std::io::stderr(), "SKIPPED libata on Linux 6.12: it needs NULLPROOF_SLOW_TESTS=1")
-        .unwrap();
 }
 
 fn play(system: &System, is_wanted: impl Fn(&str) -> bool) {

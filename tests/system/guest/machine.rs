@@ -5,7 +5,7 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::OnceLock;
 use std::time::Duration;
 
-use crate::support::{NULLPROOF, Process, Ran, Scratch, cannot_run, have, wait_for};
+use crate::support::{PROGRAM, Process, Ran, Scratch, cannot_run, have, wait_for};
 
 /// With room for only one processor, QEMU 7.2 leaves out the guest's memory barriers. Its devices
 /// run in other threads, and then miss a request now and again.
@@ -48,8 +48,9 @@ impl System {
         let prepared = self.prepared.get_or_init(|| {
             let script = format!("{}/scripts/{}", env!("CARGO_MANIFEST_DIR"), self.script);
             Scratch::new().run(&format!(
-                "'{script}' '{}' '{NULLPROOF}' {}",
+                "'{script}' '{}' '{}' {}",
                 self.folder(),
+                *PROGRAM,
                 self.extras
             ))
         });

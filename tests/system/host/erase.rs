@@ -288,21 +288,6 @@ fn a_disk_that_drops_writes_and_reads_as_zeros_does_not_pass() {
     Scratch::new().run(erase).exits(4).says("did not read back");
 }
 
-/// The server under the target makes each of the erase's large writes slow.
-#[test]
-fn ctrl_c_stops_an_erase_that_the_host_does() {
-    needs!("nbdkit");
-    let scratch = Scratch::new();
-    scratch.marked_image("d.img", 64 * MIB);
-    let _server = scratch.serve_by_script(":", "[ $3 -le 4096 ] || { touch erasing; sleep 0.2; }");
-    let mut erase =
-        scratch.spawn("nullproof erase 'nbd+unix:///?socket=s' --yes --json >out 2>log");
-    wait_for("the erase", || scratch.path("erasing").exists());
-    erase.signal(Signal::INT);
-    assert_eq!(erase.wait(), Some(4));
-    assert!(scratch.holds("out", "The erase was interrupted") && !scratch.is_all_zeros("d.img"));
-}
-
 #[test]
 fn ctrl_c_explains_why_it_cannot_stop_a_drives_own_erase() {
     let scratch = Scratch::new();

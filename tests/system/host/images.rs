@@ -147,29 +147,6 @@ fn a_loop_device_is_erased_within_its_mapping() {
 }
 
 #[test]
-fn a_read_back_sees_past_every_cache() {
-    needs!("root", "mkfs.ext4", "losetup");
-    let scratch = Scratch::new();
-    scratch.sparse_image("host.img", 32 * MIB);
-    scratch.ok("mkfs.ext4 -q -b 4096 host.img");
-    let _mount = scratch.mount("-o loop host.img", "host");
-    scratch.marked_image("host/disk", 4096);
-    scratch.ok("sync host/disk");
-    let place = scratch.read("host.img").chunks(512).position(|s| s.starts_with(MARKER)).unwrap();
-    let cache_zeros_over_residue = || {
-        scratch.patch("host/disk", 0, &[0; 4096]);
-        scratch.ok("sync host/disk");
-        scratch.patch("host.img", place as u64 * 512, MARKER);
-        assert!(scratch.is_all_zeros("host/disk"));
-    };
-    cache_zeros_over_residue();
-    scratch.run("nullproof verify host/disk").exits(1);
-    let device = scratch.attach("host/disk", "");
-    cache_zeros_over_residue();
-    scratch.run(&format!("nullproof verify {device}")).exits(1);
-}
-
-#[test]
 fn the_serial_follows_the_medium_and_not_its_name() {
     needs!("root", "losetup");
     let scratch = Scratch::new();

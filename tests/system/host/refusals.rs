@@ -116,14 +116,6 @@ fn an_image_that_we_have_open_is_refused_by_qemu_and_by_us() {
 }
 
 #[test]
-fn an_image_under_flock_is_refused() {
-    let scratch = with_disk();
-    let file = std::fs::File::open(scratch.path("disk")).unwrap();
-    file.lock().unwrap();
-    scratch.is_refused("disk", "disk", "locked by");
-}
-
-#[test]
 fn an_image_behind_a_loop_device_is_refused_under_any_name() {
     needs!("root", "losetup");
     let scratch = with_disk();

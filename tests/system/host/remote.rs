@@ -95,17 +95,6 @@ fn a_dropped_connection_is_inconclusive() {
 }
 
 #[test]
-fn a_server_that_drops_writes_is_caught() {
-    needs!("nbdkit");
-    let scratch = Scratch::new();
-    let plugin = "eval get_size='echo 4096' pread='seq 9999 | head -c $3' \
-        pwrite='cat >/dev/null'";
-    let _server = nbdkit(&scratch, plugin);
-    let report = scratch.run(&format!("nullproof erase {URI} --yes --json")).exits(1).json();
-    assert_eq!(report["verification"]["residue_sectors"], 8);
-}
-
-#[test]
 fn what_cannot_be_reached_or_written_is_refused() {
     needs!("qemu-nbd");
     let scratch = Scratch::new();
@@ -214,24 +203,6 @@ fn an_erase_leaves_a_thin_export_thin_and_trusts_no_map_in_the_read_back() {
     let _liar = nbdkit(&scratch, "--filter=extentlist file disk extentlist=map");
     let report = scratch.run(&format!("nullproof erase {URI} --yes --json")).exits(1).json();
     assert_eq!(report["verification"]["residue"], json!([{"lba": 2048, "sectors": 2048}]));
-}
-
-#[test]
-fn a_stop_takes_effect_on_a_silent_server() {
-    use rustix::process::Signal;
-    needs!("nbdkit");
-    for (command, under_way) in [("verify", "Read id=20 "), ("erase --yes", "count=0x100000 fua=0")]
-    {
-        let scratch = Scratch::new();
-        let server = nbdkit(&scratch, "--filter=log --filter=noextents null 1T logfile=requests");
-        let mut job = scratch.spawn(&format!("nullproof {command} {URI} --json >report 2>log"));
-        wait_for("the job to get going", || scratch.holds("requests", under_way));
-        server.signal(Signal::STOP);
-        job.signal(Signal::INT);
-        let code = job.wait();
-        server.signal(Signal::CONT);
-        assert_eq!((code, &scratch.json("report")["verdict"]), (Some(4), &json!("inconclusive")));
-    }
 }
 
 #[test]

@@ -96,19 +96,6 @@ fn unreadable_sectors_are_listed_and_residue_beyond_them_is_still_found() {
     assert_eq!(verify(&scratch, "", 1)["residue"][0]["lba"], 2050);
 }
 
-#[test]
-fn the_page_cache_is_not_believed() {
-    needs!("root", "losetup");
-    let scratch = blank(4 * MIB);
-    let device = scratch.attach("d.img", "");
-    // An open handle keeps the device's cache of zeros alive.
-    let mut cached = std::fs::File::open(device.to_string()).unwrap();
-    std::io::copy(&mut cached, &mut std::io::sink()).unwrap();
-    scratch.patch("d.img", 2 * MIB, b"behind the cache");
-    scratch.ok(&format!("cmp -n {} {device} /dev/zero", 4 * MIB));
-    scratch.run(&format!("nullproof verify {device}")).exits(1).says("LBA 4096");
-}
-
 /// A read-back that is cut short at the same place whatever the machine's speed: the server under
 /// it stalls at 16 MiB until the file `go` exists.
 #[test]

@@ -2,7 +2,7 @@
 
 use super::rig::{self, assert_says, erase, find, is_marked};
 use crate::guest::machine::Guest;
-use crate::support::Scratch;
+use crate::support::{Scratch, runs_slow_step};
 
 const BOTH: &str = "one two --allow-fabrics";
 
@@ -18,7 +18,7 @@ fn a_drive_that_sanitizes() {
     bench.a_failed_sanitize_is_left_behind();
     bench.the_server_sanitizes_its_disks_together();
     // The simulator meets these drives in every run.
-    if std::env::var_os("NULLPROOF_SLOW_TESTS").is_some() {
+    if runs_slow_step("a drive that lies or refuses") {
         bench.a_liar_is_caught();
         bench.refusals_name_their_remedy();
     }

@@ -1,0 +1,106 @@
+//! The kinds of disk. A new row gets every guarantee, by every way in.
+//!
+//! The commands are bash, with the functions of `shell.sh`. Each kind is made twice, with `$name`
+//! as `disk` and as `other`.
+
+pub struct Kind {
+    pub name: &'static str,
+    /// Turns the sectors in the file `plain` into the file `$name.img`.
+    pub pack: &'static str,
+    /// Makes a disk of `fs/$name.img`, at `path`.
+    pub attach: &'static str,
+    pub path: &'static str,
+    /// What nullproof is told to open.
+    pub target: &'static str,
+    pub format: Option<&'static str>,
+    /// For a disk in a guest: QEMU's device, without its drive and its serial. `$index` is 0 or 1.
+    pub device: Option<&'static str>,
+    /// The report's `disk.protocol`, if that is a real drive's.
+    pub protocol: Option<&'static str>,
+    /// How many of its last sectors are hidden from the host.
+    pub hidden_sectors: usize,
+    /// Why `--method auto` is refused, so that only `overwrite` erases it.
+    pub why_no_auto: Option<&'static str>,
+    /// Whether `auto` is the drive's own erase, which cannot be stopped.
+    pub erases_itself: bool,
+    /// Whether it is behind a server, which shows neither its other users nor which disk it has.
+    pub is_remote: bool,
+}
+
+const IMAGE: Kind = Kind {
+    name: "raw",
+    pack: "cp plain $name.img",
+    attach: ":",
+    path: "fs/$name.img",
+    target: "fs/disk.img",
+    format: None,
+    device: None,
+    protocol: None,
+    hidden_sectors: 0,
+    why_no_auto: None,
+    erases_itself: false,
+    is_remote: false,
+};
+
+const DEVICE: Kind = Kind { path: "$name", target: "disk", ..IMAGE };
+
+pub const KINDS: &[Kind] = &[
+    IMAGE,
+    Kind {
+        name: "emulated",
+        attach: "nullproof emulate fs/$name.img --hpa 1024",
+        hidden_sectors: 1024,
+        ..IMAGE
+    },
+    Kind {
+        name: "qcow2",
+        pack: "qemu-img convert -f raw -O qcow2 plain $name.img",
+        format: Some("qcow2"),
+        ..IMAGE
+    },
+    Kind {
+        name: "vdi",
+        pack: "qemu-img convert -f raw -O vdi plain $name.img",
+        format: Some("vdi"),
+        ..IMAGE
+    },
+    Kind { name: "loop", attach: "attach $name fs/$name.img", ..DEVICE },
+    Kind {
+        name: "partition",
+        pack: "dd if=plain of=$name.img bs=1M seek=1 && truncate -s +1M $name.img",
+        attach: "attach whole-$name --partscan fs/$name.img && addpart whole-$name 1 2048 $sectors \
+                 && ln -s $(readlink whole-$name)p1 $name && await test -b $name",
+        ..DEVICE
+    },
+    Kind {
+        name: "nbd",
+        attach: "start nbd-$name qemu-nbd -f raw --cache=none --persistent --shared=16 \
+                 --socket=$PWD/$name fs/$name.img && await qemu-img info nbd+unix:///?socket=$name",
+        target: "nbd+unix:///?socket=disk",
+        is_remote: true,
+        ..DEVICE
+    },
+    Kind {
+        name: "ata",
+        attach: "find_by_serial $name ata-$name",
+        device: Some("ide-hd,bus=ide.$index"),
+        protocol: Some("ata"),
+        why_no_auto: Some("QEMU's ATA disk has no erasing command, and this way names no method"),
+        ..DEVICE
+    },
+    Kind {
+        name: "nvme",
+        attach: "find_by_serial $name nvme-$name",
+        device: Some("nvme"),
+        protocol: Some("nvme"),
+        erases_itself: true,
+        ..DEVICE
+    },
+    Kind {
+        name: "scsi",
+        attach: "find_by_serial $name scsi-$name",
+        device: Some("scsi-hd"),
+        protocol: Some("scsi"),
+        ..DEVICE
+    },
+];
