@@ -13,6 +13,11 @@ pub enum ImageLimit {
          any of that disk's data in {elsewhere}."
     )]
     ContainerTakenAsRaw { container: &'static str, elsewhere: &'static str },
+    #[display(
+        "The first or last sector could not be read, so it is unknown whether the target is an \
+         image that keeps data in other files."
+    )]
+    ContainerUnknown,
     #[display("Its header names other files, which this run leaves alone: {}.", _0.join(", "))]
     OtherFilesLeft(Vec<String>),
     #[display(

@@ -11,6 +11,7 @@ use super::raw::Raw;
 use super::remote::{Remote, Uri};
 use super::{Access, Blocks, FileRole, Format, MediumId, Store, Sysfs};
 use crate::base::{Error, Result, units};
+use crate::finding::ImageLimit;
 
 /// No disk comes near this. Only to plan a sample of a much larger one would take minutes.
 const LARGEST_TARGET: u64 = 1 << 50;
@@ -80,7 +81,11 @@ fn open_raw(path: &Path, is_stated: bool, access: Access) -> Result<Raw> {
     let container = match Container::recognise(&raw) {
         Ok(Some(container)) if !is_stated => return Err(container.refusal(&name)),
         Err(error) if !is_stated => return Err(claim::cannot_open(&name, &error)),
-        other => other.unwrap_or_default(),
+        Ok(container) => container,
+        Err(_) => {
+            raw.remarks.push(ImageLimit::ContainerUnknown.into());
+            None
+        }
     };
     let remarks = image::of_raw_file(&raw, path, container);
     raw.remarks.extend(remarks.into_iter().map(Into::into));

@@ -24,6 +24,23 @@ fn unsafe_and_asynchronous_code_keep_to_their_modules() {
 }
 
 #[test]
+fn one_function_starts_every_child() {
+    let root = Path::new(ROOT).join("src");
+    for file in sources(&root).into_iter().filter(|file| *file != root.join("sys/child.rs")) {
+        let text = String::from_utf8_lossy(&std::fs::read(&file).unwrap()).into_owned();
+        let from_process = text.split("process::").skip(1).map(|rest| rest.split([';', '(']));
+        for named in from_process.filter_map(|mut rest| rest.next()) {
+            assert!(!named.contains("Command") && !named.contains('*'), "{file:?} has {named}");
+        }
+        for call in ["libc::fork", "libc::vfork", "libc::exec", "libc::system", "posix_spawn"] {
+            assert!(!text.contains(call), "{file:?} calls {call}");
+        }
+        let may_outlive = file.ends_with("passthrough/libata.rs");
+        assert_eq!(text.contains("outliving_us"), may_outlive, "{file:?}");
+    }
+}
+
+#[test]
 fn every_dependency_has_a_permissive_licence() {
     const PERMISSIVE: [&str; 9] = [
         "MIT",

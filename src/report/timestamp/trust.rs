@@ -3,7 +3,7 @@
 
 use std::io;
 use std::path::Path;
-use std::process::{Command, Stdio};
+use std::time::Duration;
 
 use jiff::Timestamp;
 
@@ -11,7 +11,9 @@ use super::message::{Claim, signed_message};
 use crate::base::text::read_user_file;
 use crate::base::{Error, Result};
 use crate::report::Signed;
+use crate::sys::child::{Program, memory_file};
 
+const PATIENCE: Duration = Duration::from_secs(20);
 const ALTERED: &str = "does not match its own signature, so it was altered";
 
 /// The root certificates of the services to trust, as PEM.
@@ -57,11 +59,10 @@ impl Authorities {
     }
 
     fn verify_at(&self, token: &[u8], signed: &Signed, at: Timestamp) -> Result<(), Distrust> {
-        let files = [("report", signed.bytes()), ("token", token), ("roots", self.0.as_bytes())];
-        let arguments = format!(
-            "ts -verify -data report -in token -CAfile roots -untrusted roots -attime {}",
-            at.as_second()
-        );
+        let roots = self.0.as_bytes();
+        let files =
+            [("-data", signed.bytes()), ("-in", token), ("-CAfile", roots), ("-untrusted", roots)];
+        let arguments = format!("ts -verify -attime {}", at.as_second());
         let Some(complaint) = openssl(&arguments, &files)? else { return Ok(()) };
         Err(match complaint.split_once("Verify error:") {
             Some((_, rest)) => {
@@ -78,8 +79,8 @@ impl Authorities {
 /// and editing, but anyone can make such a certificate.
 pub fn verify_own_signature(token: &[u8], signed: &Signed) -> Result<Claim, Distrust> {
     let claim = read(token, signed)?;
-    let files = [("message", signed_message(token).unwrap_or_default())];
-    let arguments = "cms -verify -noverify -binary -inform DER -in message";
+    let files = [("-in", signed_message(token).unwrap_or_default())];
+    let arguments = "cms -verify -noverify -binary -inform DER";
     let Some(complaint) = openssl(arguments, &files)? else { return Ok(claim) };
     let says = |words| complaint.contains(words);
     Err(if says(":verification failure") || says(":content verify error") {
@@ -102,23 +103,21 @@ fn not_accepted(complaint: &str) -> Distrust {
     Distrust::Unconfirmed(format!("is not accepted by openssl ({why})"))
 }
 
-/// Runs the program among `files`, and gives its complaint if it fails.
+/// Runs the program with a file for each of these options, and gives its complaint if it fails.
 fn openssl(arguments: &str, files: &[(&str, &[u8])]) -> Result<Option<String>, Distrust> {
     let run = || -> io::Result<_> {
-        let folder = tempfile::tempdir()?;
-        for (name, contents) in files {
-            std::fs::write(folder.path().join(name), contents)?;
+        // Loading the system's authorities takes longer than the check, and none is wanted.
+        let mut program =
+            Program::new("openssl").env("SSL_CERT_FILE", "/dev/null").args(arguments.split(' '));
+        for (option, contents) in files {
+            let path = program.pass(memory_file(contents)?)?;
+            program = program.args([*option, &path]);
         }
-        Command::new("openssl")
-            .args(arguments.split(' '))
-            // Loading the system's authorities takes longer than the check, and none is wanted.
-            .env("SSL_CERT_FILE", "/dev/null")
-            .current_dir(folder.path())
-            .stdin(Stdio::null())
-            .output()
+        let ended = program.start()?.wait(PATIENCE, &|| true)?;
+        let died = || io::Error::other(format!("openssl died ({})", ended.status));
+        Ok((ended.status.code().ok_or_else(died)? != 0).then_some(ended.complaint))
     };
-    let output = run().map_err(|error| {
+    run().map_err(|error| {
         Distrust::Unconfirmed(format!("cannot be checked without the openssl program: {error}"))
-    })?;
-    Ok((!output.status.success()).then(|| String::from_utf8_lossy(&output.stderr).into_owned()))
+    })
 }

@@ -1,7 +1,7 @@
 //! Makes a folder ready to be mounted on.
 
 use std::path::Path;
-use std::process::Command;
+use std::time::Duration;
 use std::{fs, io};
 
 use rustix::fs::{AtFlags, CWD, StatxFlags, statfs, statx};
@@ -9,9 +9,11 @@ use rustix::io::Errno;
 use rustix::mount::{UnmountFlags, unmount};
 
 use crate::base::{Error, Result};
+use crate::sys::child::Program;
 
 /// The mount's source, by which a stale one is known to be ours.
 pub const NAME: &str = "nullproof";
+const UNMOUNT_PATIENCE: Duration = Duration::from_secs(4);
 
 /// Clears away a killed server's mount, and creates the folder if it is missing.
 pub fn prepare(folder: &Path) -> Result<()> {
@@ -47,9 +49,14 @@ fn is_our_mount(folder: &Path) -> io::Result<bool> {
 fn detach(folder: &Path) -> io::Result<()> {
     match unmount(folder, UnmountFlags::DETACH) {
         Err(Errno::PERM) => {
-            let ran = Command::new("fusermount3").args(["-u", "-z", "--"]).arg(folder).output()?;
-            let complaint = String::from_utf8_lossy(ran.stderr.trim_ascii());
-            if ran.status.success() { Ok(()) } else { Err(io::Error::other(complaint)) }
+            // It takes no descriptor, but itself checks that the name is a FUSE mount of this user.
+            let program = Program::new("fusermount3").args(["-u", "-z", "--"]).args([folder]);
+            let ended = program.start()?.wait(UNMOUNT_PATIENCE, &|| true)?;
+            if ended.status.success() {
+                return Ok(());
+            }
+            let (status, complaint) = (ended.status, ended.complaint.trim());
+            Err(io::Error::other(format!("fusermount3 failed ({status}): {complaint}")))
         }
         other => Ok(other?),
     }

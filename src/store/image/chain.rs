@@ -7,13 +7,16 @@ use super::container::Container;
 use super::format::{DiskFile, FileRole, Format};
 use super::layer::{self, Layer, beside, within};
 use super::layout::{Backing, BackingFormat, Layout};
+use crate::base::units::{self, MIB};
 use crate::base::{Error, Result};
 use crate::store::device::MediumId;
-use crate::store::device::claim::shown;
+use crate::store::device::claim::{cannot_open, shown};
 use crate::store::{Access, Store};
 
 /// How many backing files may lie under an image.
 const MAX_DEPTH: usize = 64;
+/// The L1 tables of a chain are all in memory at once.
+const MAX_L1_BYTES: u64 = 128 * MIB;
 
 /// The images under `top`, locked for reading. Refuses a chain that cannot be read.
 pub fn open(top: &Layer, named: &[MediumId]) -> Result<Vec<Layer>> {
@@ -22,7 +25,7 @@ pub fn open(top: &Layer, named: &[MediumId]) -> Result<Vec<Layer>> {
     let mut below = Vec::new();
     loop {
         let above = below.last().unwrap_or(top);
-        let Some(backing) = above.layout.backing() else { return Ok(below) };
+        let Some(backing) = above.layout.backing() else { break };
         let path = beside(&above.path, &backing.name);
         let next = check_link(top, &below, &backing.name, &path)
             .and_then(|()| stated_format(&path, backing.format))
@@ -30,9 +33,20 @@ pub fn open(top: &Layer, named: &[MediumId]) -> Result<Vec<Layer>> {
             .and_then(|next| check_readable(&next).map(|()| next));
         below.push(next.map_err(|error| within(&context, error))?);
     }
+    let l1_bytes = |layer: &Layer| match &layer.layout {
+        Layout::Qcow2(header) => header.size().div_ceil(header.bytes_per_l2()) * 8,
+        _ => 0,
+    };
+    if below.iter().chain([top]).map(l1_bytes).sum::<u64>() > MAX_L1_BYTES {
+        let (name, most) = (shown(&top.path), units::bytes(MAX_L1_BYTES));
+        let cause =
+            format!("the L1 tables of {name} and its backing files are over the {most} limit");
+        return Err(Error::refused(cause, "shorten the chain"));
+    }
+    Ok(below)
 }
 
-/// The backing files under an image that is erased or inspected, as far as they can be followed.
+/// The backing files under an image, as far as they can be followed.
 #[derive(Default)]
 pub struct Survey {
     pub files: Vec<DiskFile>,
@@ -40,40 +54,54 @@ pub struct Survey {
     pub names: Vec<String>,
     /// The last one could not be opened, so it may have more under it.
     pub is_cut_short: bool,
+    /// What each of `files` was when it was looked at.
+    media: Vec<Option<MediumId>>,
 }
 
 impl Survey {
-    /// Takes no lock, and refuses nothing.
-    pub fn under(top: &Layer, named: &[MediumId]) -> Self {
-        let (mut survey, mut layers) = (Self::default(), Vec::new());
-        let mut next = top.layout.backing().map(|backing| (top.path.clone(), backing));
-        while let Some((above, Backing { name, format })) = next.take() {
-            let path = beside(&above, &name);
-            survey.names.push(shown(&name));
-            let opened = check_link(top, &layers, &name, &path).and_then(|()| {
-                // A wrong guess here only lists a file too many.
-                let format = stated_format(&path, format).ok().or_else(|| recognise(&path));
-                Layer::open(&path, format.unwrap_or(Format::Raw), Access::Inspect, named)
-            });
-            let Ok(below) = opened else {
-                survey.files.push(unopened(&path));
-                survey.is_cut_short = true;
-                break;
-            };
-            survey.files.extend(below.listing(FileRole::Backing));
-            next = below.layout.backing().map(|backing| (path, backing));
-            layers.push(below);
+    /// Of the very images that were opened `below` it.
+    pub fn of(top: &Layer, below: &[Layer]) -> Self {
+        let backings = [top].into_iter().chain(below).filter_map(|layer| layer.layout.backing());
+        Self {
+            files: below.iter().flat_map(|layer| layer.listing(FileRole::Backing)).collect(),
+            names: backings.map(|backing| shown(&backing.name)).collect(),
+            is_cut_short: false,
+            media: below.iter().flat_map(Layer::files).map(|file| file.origin().medium).collect(),
         }
-        survey
+    }
+
+    /// For an erase or an inspection. Takes no lock, and refuses nothing.
+    pub fn under(top: &Layer, named: &[MediumId]) -> Self {
+        let mut below = Vec::new();
+        loop {
+            let above = below.last().unwrap_or(top);
+            let Some(Backing { name, format }) = above.layout.backing() else {
+                return Self::of(top, &below);
+            };
+            let path = beside(&above.path, &name);
+            let opened = check_link(top, &below, &name, &path).and_then(|()| {
+                // A wrong guess here only lists a file too many.
+                let format = match format {
+                    BackingFormat::Stated(format) => format,
+                    _ => recognise(&path)?.unwrap_or(Format::Raw),
+                };
+                Layer::open(&path, format, Access::Inspect, named)
+            });
+            let Ok(next) = opened else {
+                let mut survey = Self { is_cut_short: true, ..Self::of(top, &below) };
+                survey.files.push(unopened(&path));
+                survey.media.push(MediumId::at(&path));
+                return survey;
+            };
+            below.push(next);
+        }
     }
 
     /// Refuses an image that would be written through to a backing file, which others may share.
     pub fn check_apart_from(&self, top: &Layer) -> Result<()> {
-        let is_data = |file: &&DiskFile| {
-            let medium = MediumId::at(file.path.as_ref());
-            top.data.iter().any(|data| data.origin().medium == medium)
-        };
-        let Some(shared) = self.files.iter().find(is_data) else { return Ok(()) };
+        let is_data = |medium| top.data.iter().any(|data| data.origin().medium == medium);
+        let mut files = self.files.iter().zip(&self.media);
+        let Some((shared, _)) = files.find(|(_, medium)| is_data(**medium)) else { return Ok(()) };
         let (image, shared) = (shown(&top.path), shown(shared.path.as_ref()));
         Err(Error::refused(
             format!("{image} names {shared} both as a backing file and as a file for its data"),
@@ -124,7 +152,7 @@ fn stated_format(path: &Path, format: BackingFormat) -> Result<Format> {
     };
     match format {
         BackingFormat::Stated(format) => Ok(format),
-        BackingFormat::AnyContainer => recognise(path).ok_or_else(unstated),
+        BackingFormat::AnyContainer => recognise(path)?.ok_or_else(unstated),
         BackingFormat::Unstated => Err(unstated()),
         BackingFormat::NotFollowed => Err(Error::refused(
             format!("QEMU cannot read through to {}", shown(path)),
@@ -134,9 +162,13 @@ fn stated_format(path: &Path, format: BackingFormat) -> Result<Format> {
 }
 
 /// A device is not read for this.
-fn recognise(path: &Path) -> Option<Format> {
-    let file = layer::claim(path, Access::Inspect).ok().filter(|file| file.device().is_none())?;
-    Container::recognise(&file).ok()??.format
+fn recognise(path: &Path) -> Result<Option<Format>> {
+    let file = layer::claim(path, Access::Inspect)?;
+    if file.device().is_some() {
+        return Ok(None);
+    }
+    let found = Container::recognise(&file).map_err(|error| cannot_open(&shown(path), &error))?;
+    Ok(found.and_then(|container| container.format))
 }
 
 fn unopened(path: &Path) -> DiskFile {

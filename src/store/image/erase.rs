@@ -9,8 +9,8 @@ use super::format::Format;
 use super::layer::Layer;
 use super::layout::Layout;
 use super::qcow2::scrub;
-use super::qemu::{Blank, Shape, Variant, check_written};
-use super::shredder::Shredder;
+use super::qemu::{Blank, Shape, Stop, Variant, check_written};
+use super::shredder::{Shredder, resize};
 use super::single_file::{NOTE_BYTES, SingleFile};
 use super::vmdk_descriptor::{Descriptor, ExtentKind, MAX_TEXT_BYTES};
 use crate::base::{Error, IoFault, Result, random_bytes};
@@ -18,13 +18,13 @@ use crate::store::device::claim::shown;
 use crate::store::{Blocks, Store};
 
 /// Refuses an image whose erase is known to fail. Changes nothing.
-pub fn check(layer: &Layer) -> Result<()> {
+pub fn check(layer: &Layer, stop: &Stop) -> Result<()> {
     let outcome = match &layer.layout {
         Layout::Raw => Ok(()),
         Layout::Qcow2(header) => scrub::obstacle(&layer.file, header)
             .map_or(Ok(()), |why| Err(io::Error::other(format!("it {why}")))),
-        Layout::Descriptor(descriptor) => blank_extents(descriptor).map(drop),
-        Layout::SingleFile(image) => blank_file(layer, image).map(drop),
+        Layout::Descriptor(descriptor) => blank_extents(descriptor, stop).map(drop),
+        Layout::SingleFile(image) => blank_file(layer, image, stop).map(drop),
     };
     outcome.map_err(|error| {
         Error::refused(
@@ -35,16 +35,16 @@ pub fn check(layer: &Layer) -> Result<()> {
 }
 
 /// Gives the length that the image's own file needs from now on.
-pub fn erase(layer: &Layer, shredder: &Shredder) -> io::Result<u64> {
+pub fn erase(layer: &Layer, shredder: &Shredder, stop: &Stop) -> io::Result<u64> {
     let file = &*layer.file;
     match &layer.layout {
         Layout::Raw => shredder.destroy(file, 0..file.size())?,
         Layout::Qcow2(header) => {
             return scrub::scrub(file, layer.files().nth(1), header, shredder);
         }
-        Layout::Descriptor(descriptor) => erase_extents(layer, descriptor, shredder)?,
+        Layout::Descriptor(descriptor) => erase_extents(layer, descriptor, shredder, stop)?,
         Layout::SingleFile(image) => {
-            let blank = blank_file(layer, image)?;
+            let blank = blank_file(layer, image, stop)?;
             let noted = file.write_growing(&image.note()?, 0);
             let noted = noted.and_then(|()| file.flush().map_err(IoFault::of_last_flush));
             shredder.destroy_all(noted, [(file, NOTE_BYTES..file.size())])?;
@@ -55,8 +55,13 @@ pub fn erase(layer: &Layer, shredder: &Shredder) -> io::Result<u64> {
 }
 
 /// The descriptor stays as it is until all the data is gone, since it alone names the files.
-fn erase_extents(layer: &Layer, descriptor: &Descriptor, shredder: &Shredder) -> io::Result<()> {
-    let blanks = blank_extents(descriptor)?;
+fn erase_extents(
+    layer: &Layer,
+    descriptor: &Descriptor,
+    shredder: &Shredder,
+    stop: &Stop,
+) -> io::Result<()> {
+    let blanks = blank_extents(descriptor, stop)?;
     let extents = layer.files().skip(1).map(|extent| (extent, 0..extent.size()));
     shredder.destroy_all(Ok(()), extents)?;
     for (line, extent) in descriptor.extents.iter().zip(&layer.data) {
@@ -73,22 +78,22 @@ fn erase_extents(layer: &Layer, descriptor: &Descriptor, shredder: &Shredder) ->
     file.flush()?;
     check_written(file, 0, &text)?;
     shredder.destroy_quietly(file, length..file.size())?;
-    file.set_len(length)?;
+    resize(file, length)?;
     file.flush()
 }
 
-fn blank_file(layer: &Layer, image: &SingleFile) -> io::Result<Blank> {
-    Blank::make(image.shape, layer.path.file_name().unwrap_or("image".as_ref()))
+fn blank_file(layer: &Layer, image: &SingleFile, stop: &Stop) -> io::Result<Blank> {
+    Blank::make(image.shape, layer.path.file_name().unwrap_or("image".as_ref()), stop)
 }
 
 /// An empty sparse extent for each size that there is.
-fn blank_extents(descriptor: &Descriptor) -> io::Result<BTreeMap<u64, Blank>> {
+fn blank_extents(descriptor: &Descriptor, stop: &Stop) -> io::Result<BTreeMap<u64, Blank>> {
     let mut blanks = BTreeMap::new();
     for line in descriptor.extents.iter().filter(|line| line.kind == ExtentKind::Sparse) {
         if let Entry::Vacant(new) = blanks.entry(line.bytes) {
             let shape =
                 Shape { format: Format::Vmdk, variant: Variant::VmdkExtent, size: line.bytes };
-            new.insert(Blank::make(shape, "extent.vmdk".as_ref())?);
+            new.insert(Blank::make(shape, "extent.vmdk".as_ref(), stop)?);
         }
     }
     Ok(blanks)
@@ -99,7 +104,7 @@ pub fn reclaim(layer: &Layer, length: u64) -> io::Result<()> {
     let file = &*layer.file;
     match &layer.layout {
         Layout::Qcow2(_) if file.device().is_none() => {
-            file.set_len(length)?;
+            resize(file, length)?;
             layer.data.iter().try_for_each(|data| data.reclaim(0..data.size()))?;
         }
         Layout::Descriptor(descriptor) => {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fs;
+use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -10,13 +11,17 @@ use std::time::Duration;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use super::format::{DiskFile, FileRole, Format};
-use super::layout::Layout;
+use super::layout::{AS_RAW_FILES, Layout, cannot_open_as, only_names_other_files};
+use super::padded::bytes_at;
 use super::qcow2::snapshots;
-use crate::base::{Error, Obstacle, Result};
+use super::qemu::Stop;
+use super::vmdk_descriptor::ExtentKind;
+use crate::base::{Error, IoFault, Obstacle, Result};
 use crate::store::device::MediumId;
 use crate::store::device::claim::{Claim, cannot_open, shown};
 use crate::store::raw::Raw;
 use crate::store::{Access, Blocks, Footprint, Region, Store};
+use crate::sys::child::path_of;
 
 /// The `qemu-nbd` of a run that was just killed holds its locks while it closes the image.
 const CLOSING_PAUSE: Duration = Duration::from_millis(50);
@@ -26,6 +31,7 @@ const MANY_FILES: usize = 100;
 
 pub struct Layer {
     /// As it was given. QEMU looks for other files beside a link, not beside what it leads to.
+    /// Once those are open, it is only for messages.
     pub path: PathBuf,
     pub format: Format,
     pub layout: Layout,
@@ -44,7 +50,12 @@ impl Layer {
                 "leave it out to work on the raw bytes",
             ));
         }
-        let layout = Layout::read(&*file, path, format)?;
+        let layout = Layout::read(&file, path, format, &Stop::default())?;
+        // A server goes by the footer, or a guest could keep its disk from returning at a restart.
+        if matches!(&layout, Layout::SingleFile(it) if it.is_disguised) && access != Access::Write {
+            let why = io::Error::other("it is a fixed VHD whose guest wrote another's header");
+            return Err(cannot_open_as(path, format, &why));
+        }
         let names = layout.data_names();
         if names.len() > MANY_FILES {
             let maximum = getrlimit(Resource::Nofile).maximum;
@@ -58,7 +69,49 @@ impl Layer {
             let opened = || open_data_file(path, &file, &found, access, named).map(Arc::new);
             data.push(known.map_or_else(opened, Ok)?);
         }
-        Ok(Self { path: path.into(), format, layout, file, data })
+        let layer = Self { path: path.into(), format, layout, file, data };
+        layer.check_extents().map(|()| layer)
+    }
+
+    /// QEMU reads the header of each sparse extent, so that must be neither a guest's nor a lead
+    /// to more files.
+    fn check_extents(&self) -> Result<()> {
+        let Layout::Descriptor(descriptor) = &self.layout else { return Ok(()) };
+        let extents = descriptor.extents.iter().zip(&self.data);
+        for (line, file) in extents.filter(|(line, _)| line.kind == ExtentKind::Sparse) {
+            let name = shown(line.name.as_ref());
+            let head = bytes_at(&**file, 0, 32).map_err(|error| cannot_open(&name, &error))?;
+            let what = if only_names_other_files(&head) {
+                "only names other files"
+            } else if self.data.iter().filter(|other| Arc::ptr_eq(other, file)).count() > 1 {
+                "is named twice"
+            } else {
+                continue;
+            };
+            let cause = format!("the sparse extent {name} of {} {what}", shown(&self.path));
+            return Err(Error::refused(cause, AS_RAW_FILES));
+        }
+        Ok(())
+    }
+
+    /// Fails unless the headers still describe the disk that was opened. QEMU is asked only with a
+    /// way to `stop` it: it reads no image that a dead writer has left open.
+    pub fn check_headers(&self, stop: Option<&Stop>) -> io::Result<()> {
+        let Self { file, path, format, layout, .. } = self;
+        let now = match stop {
+            Some(stop) => Layout::read(file, path, *format, stop).map(Some),
+            None => Layout::read_without_qemu(&**file, path, *format),
+        };
+        match self.check_extents().and(now).map_err(|error| IoFault::Lost.error(error.cause()))? {
+            Some(now) if layout.is_kept_by(&now) => Ok(()),
+            None if matches!(layout, Layout::SingleFile(_)) => Ok(()),
+            _ => Err(self.header_changed()),
+        }
+    }
+
+    pub fn header_changed(&self) -> io::Error {
+        let path = shown(&self.path);
+        IoFault::Lost.error(format!("the header of {path} was changed by something else"))
     }
 
     pub fn size(&self) -> u64 {
@@ -140,8 +193,8 @@ pub fn data_files(path: &Path, format: Format) -> Option<Vec<MediumId>> {
 fn candidates(image: &Path, format: Format, name: &Path) -> Vec<PathBuf> {
     let near = beside(image, name);
     match (MediumId::at(&near), MediumId::at(name).filter(|_| format == Format::Qcow2)) {
-        (None, Some(_)) => vec![name.into()],
-        (Some(one), Some(other)) if one != other => vec![near, name.into()],
+        (None, Some(_)) if matches!(near.try_exists(), Ok(false)) => vec![name.into()],
+        (one, Some(other)) if one != Some(other) => vec![near, name.into()],
         _ => vec![near],
     }
 }
@@ -189,7 +242,8 @@ fn open_data_file(
     }
     let is_inside = own_folders(image).any(|folder| real.starts_with(folder));
     let is_own = is_inside && real.is_file() && image_file.device().is_none();
-    if !is_own && !medium.is_some_and(|medium| named.contains(&medium)) {
+    let is_named = medium.is_some_and(|medium| named.contains(&medium));
+    if !is_own && !is_named {
         return Err(refuse(
             &format!("and {} is not a file in the image's own folder", shown(&real)),
             "if it belongs to this disk, give it to `erase` or `verify` as a second target",
@@ -197,7 +251,9 @@ fn open_data_file(
     }
     let file = claim(&real, access)
         .map_err(|error| within(&format!("{} keeps data in another file", shown(image)), error))?;
-    if file.origin().medium != medium {
+    // A folder on the way may have been swapped for a link since `real` was found.
+    let is_where_found = || fs::read_link(path_of(file.file())).is_ok_and(|now| now == real);
+    if file.origin().medium != medium || !(is_named || is_where_found()) {
         return Err(refuse("which was replaced while it was being opened", "try again"));
     }
     Ok(file)

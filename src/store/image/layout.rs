@@ -6,15 +6,18 @@ use std::path::{Path, PathBuf};
 use super::format::Format;
 use super::padded::bytes_at;
 use super::qcow2::header::Header;
-use super::qemu;
+use super::qemu::{self, Stop};
 use super::single_file::SingleFile;
 use super::vmdk_descriptor::{Descriptor, ExtentKind};
-use crate::base::{Error, Result};
+use crate::base::{Error, Result, units};
 use crate::store::Blocks;
 use crate::store::device::claim::{cannot_open, shown};
 use crate::store::image::container::UNFINISHED_MAGIC;
+use crate::store::raw::Raw;
 
-const AS_RAW_FILES: &str = "to destroy it, erase each of its files with --format raw";
+pub const AS_RAW_FILES: &str = "to destroy it, erase each of its files with --format raw";
+/// For the formats whose erase makes new tables in memory. VHDX and VMware end here too.
+const MAX_DISK_BYTES: u64 = 64 << 40;
 
 pub enum Layout {
     Raw,
@@ -24,12 +27,13 @@ pub enum Layout {
 }
 
 /// The image that shows through another.
+#[derive(PartialEq)]
 pub struct Backing {
     pub name: PathBuf,
     pub format: BackingFormat,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub enum BackingFormat {
     Stated(Format),
     /// QED says only that it is not raw.
@@ -40,16 +44,25 @@ pub enum BackingFormat {
 }
 
 impl Layout {
-    pub fn read(file: &dyn Blocks, path: &Path, format: Format) -> Result<Self> {
-        if let Some(layout) = Self::read_without_qemu(file, path, format)? {
-            return Ok(layout);
-        }
-        qemu::check_installed(path)?;
-        let image = SingleFile::read(file, path, format);
-        match image.map_err(|error| cannot_open_as(path, format, &error))? {
-            image if image.shape.size > 0 => Ok(Self::SingleFile(image)),
-            _ => Err(Error::refused(format!("{} is empty", shown(path)), AS_RAW_FILES)),
-        }
+    pub fn read(file: &Raw, path: &Path, format: Format, stop: &Stop) -> Result<Self> {
+        let layout = match Self::read_without_qemu(file, path, format)? {
+            Some(layout @ (Self::Raw | Self::Qcow2(_))) => return Ok(layout),
+            Some(layout) => layout,
+            None => {
+                qemu::check_installed(path)?;
+                let image = SingleFile::read(file, format, stop);
+                Self::SingleFile(image.map_err(|error| cannot_open_as(path, format, &error))?)
+            }
+        };
+        let what = match layout.size(file.size()) {
+            0 => "is empty".into(),
+            1..=MAX_DISK_BYTES => return Ok(layout),
+            size => {
+                let (size, most) = (units::bytes(size), units::bytes(MAX_DISK_BYTES));
+                format!("claims a size of {size}, over the {most} limit")
+            }
+        };
+        Err(Error::refused(format!("{} {what}", shown(path)), AS_RAW_FILES))
     }
 
     /// `None` for an image that is one file, and that only QEMU can read.
@@ -68,8 +81,7 @@ impl Layout {
                 Self::Qcow2(header.map_err(|flaw| refuse(&flaw.what, flaw.remedy))?.into())
             }
             Format::Vmdk => match &bytes_at(file, 0, 32).map_err(failed)?[..] {
-                // With no capacity of its own, QEMU would follow the descriptor inside it.
-                [b'K', b'D', b'M', b'V', rest @ ..] if rest[8..16] == [0; 8] => {
+                head if only_names_other_files(head) => {
                     return Err(refuse(
                         "is a sparse VMDK that only names other files",
                         AS_RAW_FILES,
@@ -98,6 +110,26 @@ impl Layout {
             Self::Descriptor(descriptor) => descriptor.size(),
             Self::SingleFile(image) => image.shape.size,
         }
+    }
+
+    /// Whether `now` is the same disk, in the same files, with the same image under it.
+    pub fn is_kept_by(&self, now: &Self) -> bool {
+        let is_alike = match (self, now) {
+            (Self::Raw, Self::Raw) => true,
+            // Our own QEMU sets and clears the dirty flag of an image that needs it anyway.
+            (Self::Qcow2(old), Self::Qcow2(new)) => {
+                old.is_encrypted() == new.is_encrypted() && (new.is_plain() || !old.is_plain())
+            }
+            (Self::Descriptor(old), Self::Descriptor(new)) => old.extents == new.extents,
+            (Self::SingleFile(old), Self::SingleFile(new)) => {
+                (old.shape, old.block_bytes) == (new.shape, new.block_bytes)
+            }
+            _ => false,
+        };
+        is_alike
+            && self.size(0) == now.size(0)
+            && self.data_names() == now.data_names()
+            && self.backing() == now.backing()
     }
 
     pub fn needs_qemu(&self) -> bool {
@@ -148,6 +180,11 @@ impl Layout {
         };
         Some(Backing { name: name.clone()?, format })
     }
+}
+
+/// With no capacity of its own, a sparse VMDK makes QEMU follow the descriptor inside it.
+pub fn only_names_other_files(head: &[u8]) -> bool {
+    head.starts_with(b"KDMV") && head.get(12..20) == Some(&[0; 8])
 }
 
 pub fn cannot_open_as(path: &Path, format: Format, error: &io::Error) -> Error {

@@ -89,6 +89,15 @@ impl<'a> Shredder<'a> {
     }
 }
 
+/// Never cuts off bytes that another program has added: they would be freed with their data.
+pub fn resize(file: &Raw, length: u64) -> io::Result<()> {
+    if file.file().metadata()?.len() != file.size() {
+        let name = &file.origin().location;
+        return Err(IoFault::Lost.error(format!("something else has resized {name}")));
+    }
+    file.set_len(length)
+}
+
 fn is_unflushed(outcome: &io::Result<()>) -> bool {
     outcome.as_ref().is_err_and(|error| IoFault::of(error) == IoFault::Unflushed)
 }

@@ -4,15 +4,18 @@
 //! all that a second erase needs to finish the work.
 
 use std::io;
-use std::path::{Path, PathBuf};
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
 use super::container::UNFINISHED_MAGIC;
 use super::format::Format;
 use super::padded::bytes_at;
-use super::qemu::{Info, Shape, Variant};
+use super::qemu::{Info, Shape, Stop, Variant};
 use crate::store::Blocks;
+use crate::store::raw::Raw;
+use crate::sys::child::memory_file;
 
 pub const NOTE_BYTES: u64 = 512;
 const NOTE_VERSION: u32 = 1;
@@ -32,6 +35,8 @@ pub struct SingleFile {
     pub backing_format: Option<String>,
     /// An erase was interrupted, so there is no guest's view.
     pub is_unfinished: bool,
+    /// A fixed VHD whose guest wrote a VHD's header, by which QEMU alone would see another disk.
+    pub is_disguised: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -42,7 +47,7 @@ struct Note {
 }
 
 impl SingleFile {
-    pub fn read(file: &dyn Blocks, path: &Path, format: Format) -> io::Result<Self> {
+    pub fn read(file: &Raw, format: Format, stop: &Stop) -> io::Result<Self> {
         let head = bytes_at(file, 0, NOTE_BYTES)?;
         let tail = bytes_at(file, file.size().saturating_sub(512), 512)?;
         let is_vhd = |footer: &[u8], kind: [u8; 4]| {
@@ -52,9 +57,6 @@ impl SingleFile {
         };
         // The first sector of a fixed VHD is the guest's, so nothing in it is believed.
         let is_fixed = is_vhd(&tail, VHD_FIXED);
-        if is_fixed && head.starts_with(VHD_COOKIE) {
-            return Err(io::Error::other("it is a fixed VHD whose guest wrote another's header"));
-        }
         if let Some(note) = head.strip_prefix(UNFINISHED_MAGIC).filter(|_| !is_fixed) {
             let shape = read_note(note, format)?;
             return Ok(Self {
@@ -63,21 +65,30 @@ impl SingleFile {
                 backing_name: None,
                 backing_format: None,
                 is_unfinished: true,
+                is_disguised: false,
             });
         }
-        let info = Info::of(path, format)?;
+        let info = if is_fixed {
+            let footer_alone = memory_file(&[])?;
+            footer_alone.write_all_at(&tail, file.size().saturating_sub(512))?;
+            Info::of(&footer_alone, format, stop)?
+        } else {
+            Info::of(file.file(), format, stop)?
+        };
         let variant = match format {
             Format::Vhd if is_fixed => Variant::FixedVhd,
             Format::Vmdk if info.is_stream_optimised() => Variant::StreamOptimisedVmdk,
             _ => Variant::Growing,
         };
-        let vhd_parent = is_vhd(&head, VHD_DIFFERENCING).then(|| vhd_parent(file)).transpose()?;
+        let has_parent = !is_fixed && is_vhd(&head, VHD_DIFFERENCING);
+        let vhd_parent = has_parent.then(|| vhd_parent(file)).transpose()?;
         Ok(Self {
             shape: Shape { format, variant, size: info.virtual_size },
             block_bytes: info.cluster_size,
             backing_name: info.backing_filename.or(vhd_parent),
             backing_format: info.backing_filename_format,
             is_unfinished: false,
+            is_disguised: is_fixed && head.starts_with(VHD_COOKIE),
         })
     }
 

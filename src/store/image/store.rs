@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use parking_lot::{RwLock, RwLockWriteGuard};
@@ -14,8 +14,11 @@ use super::format::{DiskFile, FileRole, Format};
 use super::layer::Layer;
 use super::layout::{Layout, cannot_open_as};
 use super::qcow2::container_residue;
+use super::qemu::Stop;
 use super::shredder::Shredder;
-use super::{erase, qemu, remarks, view};
+use super::view::View;
+use super::vmdk_descriptor::Descriptor;
+use super::{erase, qemu, remarks};
 use crate::base::{IoFault, Result};
 use crate::finding::Limit;
 use crate::store::blocks::{check_range, check_writable, span};
@@ -37,6 +40,7 @@ pub struct Image {
     /// Whatever opens or closes the view holds this alone.
     state: RwLock<State>,
     overwrite_log: OverwriteLog,
+    stop: Stop,
 }
 
 struct State {
@@ -48,46 +52,46 @@ struct State {
     survey: Survey,
     /// From an erase until the next write.
     erased: Option<Erased>,
-}
-
-struct View {
-    blocks: Arc<dyn Blocks>,
-    writable: bool,
+    /// Why writes that were taken may not be in the files. It fails every flush until an erase.
+    lost_writes: Option<String>,
+    has_new_content_id: AtomicBool,
 }
 
 struct Erased {
     /// What the image's own file needs.
     length: u64,
-    /// What was read back, and the files' stamp at the end of that.
-    proof: Option<(Leftovers, Option<String>)>,
+    /// What was read back. It speaks only once.
+    proof: Option<Leftovers>,
+    /// As of the end of that read-back.
+    writes: WriteCount,
 }
 
 impl Image {
     /// See [`crate::store::open_among`].
     pub fn open(path: &Path, format: Format, access: Access, named: &[MediumId]) -> Result<Self> {
         let top = Layer::open(path, format, access, named)?;
-        let survey = Survey::under(&top, named);
+        let is_read = matches!(access, Access::Read | Access::Write);
+        let below = if is_read { chain::open(&top, named)? } else { Vec::new() };
+        let survey = if is_read { Survey::of(&top, &below) } else { Survey::under(&top, named) };
         if access.writes() {
             survey.check_apart_from(&top)?;
         }
-        let is_read = matches!(access, Access::Read | Access::Write);
-        let below = if is_read { chain::open(&top, named)? } else { Vec::new() };
         for layer in [&top].into_iter().chain(&below) {
             if layer.layout.needs_qemu() && access != Access::Inspect {
                 qemu::check_installed(&layer.path)?;
             }
         }
+        let stop = Stop::default();
         if access == Access::Erase {
-            erase::check(&top)?;
+            erase::check(&top, &stop)?;
         }
         let (origin, size) = (origin(&top, &below, &survey), top.size());
-        let mut state = State { view: None, top, below, survey, erased: None };
-        if is_read {
-            let opened = state.open_view(access.writes());
-            opened.map_err(|error| cannot_open_as(path, format, &error))?;
-        }
+        let view = is_read.then(|| View::open(&top, &below, access.writes(), &stop));
+        let view = view.transpose().map_err(|error| cannot_open_as(path, format, &error))?;
+        let (erased, lost_writes, has_new_content_id) = Default::default();
+        let state = State { view, top, below, survey, erased, lost_writes, has_new_content_id };
         let (state, overwrite_log) = (RwLock::new(state), OverwriteLog::default());
-        Ok(Self { origin, size, access, state, overwrite_log })
+        Ok(Self { origin, size, access, state, overwrite_log, stop })
     }
 
     /// Runs a transfer on `range` of a view that is `writable`, if it needs that.
@@ -100,16 +104,21 @@ impl Image {
         check_range(range, self.size)?;
         check_writable(!writable || self.access.writes())?;
         let mut state = self.state.read();
-        loop {
-            if let Some(view) = state.fit_view(writable) {
-                return run(view);
-            }
+        if state.fit_view(writable).is_none() {
             drop(state);
             let mut alone = self.state.write();
-            // Trying other sectors would only start QEMU again for each.
-            alone.open_view(writable).map_err(|error| IoFault::Lost.error(error.to_string()))?;
+            alone.open_view(writable, &self.stop).map_err(|error| match IoFault::of(&error) {
+                IoFault::Stopped => error,
+                // Trying other sectors would only start QEMU again for each.
+                _ => IoFault::Lost.error(error.to_string()),
+            })?;
             state = RwLockWriteGuard::downgrade(alone);
         }
+        if writable {
+            state.renew_content_id()?;
+        }
+        let view = state.view.as_ref().ok_or(io::ErrorKind::NotConnected)?;
+        run(&*view.blocks)
     }
 
     /// [`Self::transfer`], or `WouldBlock` if the view is being changed, or is yet to be opened.
@@ -128,17 +137,24 @@ impl Image {
     fn erase_files(&self, progress: Progress<'_>) -> io::Result<()> {
         let state = &mut *self.state.write();
         IoFault::unless_stopped(progress(0, state.top.file_bytes()))?;
-        // Writes that cannot be flushed were about to be destroyed anyway.
-        state.discard_view()?;
-        state.read_layout()?;
+        state.close_view(&self.stop)?;
+        state.erased = None;
+        state.read_layout(&self.stop)?;
         let shredder = Shredder::new(state.top.file_bytes(), progress, &self.overwrite_log);
-        let ended = erase::erase(&state.top, &shredder);
-        let accepted = state.read_layout();
+        let ended = erase::erase(&state.top, &shredder, &self.stop);
+        let writes = write_count(&state.top, &[]);
+        let accepted = state.read_layout(&self.stop);
         let length = ended?;
         accepted?;
-        state.erased = Some(Erased { length, proof: Some((shredder.proof(), state.stamp())) });
+        state.erased = Some(Erased { length, proof: Some(shredder.proof()), writes: writes? });
+        state.lost_writes = None;
         Ok(())
     }
+}
+
+fn write_count(top: &Layer, below: &[Layer]) -> io::Result<WriteCount> {
+    let mut others = top.files().skip(1).chain(below.iter().flat_map(Layer::files));
+    others.try_fold(top.file.writes_by_others()?, |all, file| Ok(all.and(file.writes_by_others()?)))
 }
 
 fn origin(top: &Layer, below: &[Layer], survey: &Survey) -> Origin {
@@ -163,51 +179,86 @@ fn files(top: &Layer, survey: &Survey) -> Vec<DiskFile> {
 
 impl State {
     fn fit_view(&self, writable: bool) -> Option<&dyn Blocks> {
-        self.view.as_ref().filter(|view| view.writable || !writable).map(|view| &*view.blocks)
+        let is_fit = |view: &&View| (view.writable || !writable) && !view.is_lost();
+        self.view.as_ref().filter(is_fit).map(|view| &*view.blocks)
     }
 
-    fn open_view(&mut self, writable: bool) -> io::Result<()> {
-        if self.fit_view(writable).is_none() {
-            self.view = None;
-            self.erased.take_if(|_| writable);
-            self.view =
-                Some(View { blocks: view::open(&self.top, &self.below, writable)?, writable });
+    fn open_view(&mut self, writable: bool, stop: &Stop) -> io::Result<()> {
+        if self.fit_view(writable).is_some() {
+            return Ok(());
+        }
+        if self.view.as_ref().is_some_and(View::is_lost) {
+            tracing::warn!("starting qemu-nbd again for {}", self.top.file.origin().location);
+        }
+        // Only a writer mends what a dead one has left open.
+        let writable = writable || self.has_writer();
+        self.end_view(stop)?;
+        self.erased.take_if(|_| writable);
+        self.layers().try_for_each(|layer| layer.check_headers((!writable).then_some(stop)))?;
+        self.view = Some(View::open(&self.top, &self.below, writable, stop)?);
+        Ok(())
+    }
+
+    /// Puts every write in the files and forgets every table, so that the next read starts from
+    /// the medium.
+    fn close_view(&mut self, stop: &Stop) -> io::Result<()> {
+        if self.has_writer()
+            && let Err(error) = self.open_view(true, stop)
+        {
+            // Whatever keeps it from being mended also shows when the image is next read.
+            IoFault::unless_stopped(IoFault::of(&error) != IoFault::Stopped)?;
+        }
+        self.end_view(stop)
+    }
+
+    fn end_view(&mut self, stop: &Stop) -> io::Result<()> {
+        let qemu_wrote = self.is_qemu_writing();
+        match self.view.as_ref().filter(|view| view.writable).map(|view| view.blocks.flush()) {
+            Some(Err(error)) if IoFault::of(&error) == IoFault::Stopped => return Err(error),
+            Some(Err(error)) => self.lost_writes = Some(error.to_string()),
+            _ => {}
+        }
+        let closed = self.view.take().map_or(Ok(()), |view| view.close(stop));
+        if qemu_wrote {
+            self.top.files().try_for_each(Raw::adopt_size)?;
+        }
+        closed
+    }
+
+    /// QEMU does this only to its copy of a descriptor.
+    fn renew_content_id(&self) -> io::Result<()> {
+        let is_due = matches!(self.top.layout, Layout::Descriptor(_));
+        if is_due && !self.has_new_content_id.swap(true, SeqCst) {
+            let renewed = Descriptor::renew_content_id(&*self.top.file);
+            return renewed.inspect_err(|_| self.has_new_content_id.store(false, SeqCst));
         }
         Ok(())
     }
 
-    /// Puts every write in the files and ends whatever could make more, so that the next read
-    /// starts from the medium.
-    fn stop_writing(&mut self) -> io::Result<()> {
-        let Some(view) = self.fit_view(true) else { return Ok(()) };
-        view.flush()?;
-        self.discard_view()
-    }
-
-    fn discard_view(&mut self) -> io::Result<()> {
-        let qemu_wrote = self.is_qemu_writing();
-        (self.view, self.erased) = (None, None);
-        if qemu_wrote { self.top.files().try_for_each(Raw::adopt_size) } else { Ok(()) }
-    }
-
     /// Whether the files have just read back as an image made empty, with no room for data.
-    fn is_blank(&self) -> bool {
-        self.erased.is_some() && self.top.layout.is_erased_to_bare_tables()
+    fn is_blank(&self) -> io::Result<bool> {
+        let Some(Erased { proof: Some(_), writes, .. }) = &self.erased else { return Ok(false) };
+        Ok(self.top.layout.is_erased_to_bare_tables() && *writes == write_count(&self.top, &[])?)
+    }
+
+    fn has_writer(&self) -> bool {
+        self.view.as_ref().is_some_and(|view| view.writable)
     }
 
     fn is_qemu_writing(&self) -> bool {
-        self.fit_view(true).is_some() && self.top.layout.needs_qemu()
+        self.has_writer() && self.top.layout.needs_qemu()
     }
 
-    /// Reads the header again, and lets go of backing files that it no longer names.
-    fn read_layout(&mut self) -> io::Result<()> {
+    /// Reads the header again for an erase, and lets go of backing files that it no longer names.
+    fn read_layout(&mut self, stop: &Stop) -> io::Result<()> {
         let top = &mut self.top;
-        let layout = Layout::read(&*top.file, &top.path, top.format)
+        let layout = Layout::read(&top.file, &top.path, top.format, stop)
             .map_err(|error| IoFault::Lost.error(error.cause()))?;
         let is_same = layout.data_names() == top.layout.data_names()
-            && layout.size(top.file.size()) == top.size();
+            && layout.size(top.file.size()) == top.size()
+            && layout.backing().is_none_or(|now| Some(now) == top.layout.backing());
         if !is_same {
-            return Err(IoFault::Lost.error("the image's header was changed by something else"));
+            return Err(top.header_changed());
         }
         if layout.backing().is_none() {
             (self.below, self.survey) = Default::default();
@@ -218,11 +269,6 @@ impl State {
 
     fn layers(&self) -> impl Iterator<Item = &Layer> {
         [&self.top].into_iter().chain(&self.below)
-    }
-
-    fn stamp(&self) -> Option<String> {
-        let files = self.layers().flat_map(Layer::files);
-        Some(files.map(Raw::change_stamp).collect::<Option<Vec<_>>>()?.join(" on "))
     }
 }
 
@@ -264,15 +310,18 @@ impl Blocks for Image {
 
     fn flush(&self) -> io::Result<()> {
         let state = self.state.read();
-        match state.fit_view(true) {
-            Some(view) => view.flush(),
+        if let Some(why) = &state.lost_writes {
+            return Err(io::Error::other(format!("earlier writes may be lost: {why}")));
+        }
+        match state.view.as_ref().filter(|view| view.writable) {
+            Some(view) => view.blocks.flush(),
             None => state.top.files().try_for_each(Raw::flush),
         }
     }
 
     fn extents(&self, range: Range<u64>, limit: usize) -> io::Result<Vec<Extent>> {
         // QEMU takes seconds to map a large empty image.
-        let is_blank = self.state.read().is_blank();
+        let is_blank = self.state.read().is_blank()?;
         self.transfer(&range, false, |view| match is_blank {
             true => Ok(vec![Extent { range: range.clone(), hole: true }]),
             false => view.extents(range.clone(), limit),
@@ -330,8 +379,10 @@ impl Store for Image {
 
     fn drop_caches(&self) -> io::Result<()> {
         let state = &mut *self.state.write();
-        state.stop_writing()?;
-        state.top.files().try_for_each(Raw::drop_caches)
+        // What a dead writer has lost is for its clients to hear. It will not land any more.
+        let flushed = state.fit_view(true).map_or(Ok(()), Blocks::flush);
+        state.close_view(&self.stop)?;
+        flushed.and(state.layers().flat_map(Layer::files).try_for_each(Raw::drop_caches))
     }
 
     /// Shrinks an image that was just erased. Any other has no blocks that are known to be zeros.
@@ -358,17 +409,20 @@ impl Store for Image {
 
     fn leftovers(&self, progress: Progress<'_>) -> io::Result<Option<Leftovers>> {
         let state = &mut *self.state.write();
-        state.stop_writing()?;
+        if state.has_writer() {
+            state.close_view(&self.stop)?;
+        }
         if let Layout::Qcow2(_) = state.top.layout {
             let data = state.top.files().nth(1);
             return container_residue::find(&state.top.file, data, progress).map(Some);
         }
         // Only the erase's own read-back can speak for the other formats, and only once.
-        match state.erased.as_mut().and_then(|erased| erased.proof.take()) {
-            Some((_, stamp)) if stamp != state.stamp() => {
+        let Some(erased) = &mut state.erased else { return Ok(None) };
+        match erased.proof.take() {
+            Some(_) if erased.writes != write_count(&state.top, &[])? => {
                 Err(io::Error::other("it has changed since it was erased"))
             }
-            proof => Ok(proof.map(|(found, _)| found)),
+            proof => Ok(proof),
         }
     }
 
@@ -378,14 +432,13 @@ impl Store for Image {
         if state.is_qemu_writing() {
             state.top.files().try_for_each(Raw::adopt_size)?;
         }
-        state.layers().flat_map(Layer::files).try_for_each(Raw::check_unchanged)
+        state.layers().flat_map(Layer::files).try_for_each(Raw::check_unchanged)?;
+        state.layers().try_for_each(|layer| layer.check_headers(None))
     }
 
     fn writes_by_others(&self) -> io::Result<WriteCount> {
         let state = self.state.read();
-        let mut others = state.layers().flat_map(Layer::files).skip(1);
-        let top = state.top.file.writes_by_others()?;
-        others.try_fold(top, |all, file| Ok(all.and(file.writes_by_others()?)))
+        write_count(&state.top, &state.below)
     }
 
     fn drop_page_caches(&self) -> io::Result<()> {
@@ -396,7 +449,9 @@ impl Store for Image {
         Ok(())
     }
 
-    fn stop_waiting(&self) {}
+    fn stop_waiting(&self) {
+        self.stop.ask();
+    }
 
     fn is_in_memory(&self) -> bool {
         false

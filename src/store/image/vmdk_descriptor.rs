@@ -1,14 +1,15 @@
 //! The text file that names a VMDK's extents.
 //!
-//! QEMU opens every file that a descriptor names, a device as readily as any other, and passes
-//! over lines that it does not know. So the names are checked here first, and any line that might
-//! name a file in another way is refused.
+//! QEMU opens every file that a descriptor names, a device as readily as any other, so it never
+//! sees this one. It also passes over lines that it does not know. Any line that might name a file
+//! in another way is refused, since the guest may have seen a disk that we do not.
 
 use std::fmt::Write;
 use std::io;
 use std::path::PathBuf;
 
 use super::padded::bytes_at;
+use crate::base::random_bytes;
 use crate::base::text::printable;
 use crate::base::units::MIB;
 use crate::store::Blocks;
@@ -16,6 +17,7 @@ use crate::store::Blocks;
 /// QEMU reads no further.
 pub const MAX_TEXT_BYTES: u64 = MIB - 1;
 const SECTOR: u64 = 512;
+const NO_CONTENT_ID: u32 = u32::MAX;
 const FLAT_TYPES: [&str; 3] = ["monolithicFlat", "twoGbMaxExtentFlat", "vmfs"];
 const SPARSE_TYPE: &str = "twoGbMaxExtentSparse";
 const SCSI_ADAPTERS: [&str; 4] = ["lsilogic", "buslogic", "pvscsi", "legacyESX"];
@@ -24,6 +26,9 @@ const SCSI_ADAPTERS: [&str; 4] = ["lsilogic", "buslogic", "pvscsi", "legacyESX"]
 pub struct Descriptor {
     pub extents: Vec<ExtentLine>,
     pub parent: Option<PathBuf>,
+    /// A child is valid only while its parent has the content ID that it has noted.
+    content_id: u32,
+    parent_content_id: u32,
     /// What an empty disk keeps of the other lines. Free text could be the tenant's.
     create_type: &'static str,
     adapter: &'static str,
@@ -34,6 +39,8 @@ pub struct ExtentLine {
     pub name: String,
     pub bytes: u64,
     pub kind: ExtentKind,
+    /// ESXi's newer kind of sparse extent, which QEMU does not tell by its header.
+    is_space_efficient: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -77,8 +84,11 @@ impl Descriptor {
         let flat_type = FLAT_TYPES.into_iter().find(|known| *known == create_type);
         let adapter =
             SCSI_ADAPTERS.into_iter().find(|known| value("ddb.adapterType") == Some(known));
+        let id = |key| value(key).and_then(|digits| u32::from_str_radix(digits, 16).ok());
         Ok(Self {
             extents,
+            content_id: id("CID").unwrap_or(NO_CONTENT_ID),
+            parent_content_id: id("parentCID").unwrap_or(NO_CONTENT_ID),
             parent: value("parentFileNameHint").filter(|name| !name.is_empty()).map(Into::into),
             create_type: if is_flat { flat_type.unwrap_or(FLAT_TYPES[1]) } else { SPARSE_TYPE },
             adapter: adapter.unwrap_or("ide"),
@@ -91,16 +101,51 @@ impl Descriptor {
 
     /// The descriptor of an empty disk in the same files, with no parent.
     pub fn of_empty_disk(&self, content_id: u32) -> String {
-        let Self { create_type, adapter, .. } = self;
+        let mut empty = Self { content_id, parent_content_id: NO_CONTENT_ID, ..self.clone() };
+        empty.extents.iter_mut().for_each(|line| line.is_space_efficient = false);
+        empty.text()
+    }
+
+    /// The descriptor of the same disk, with a path for each extent and no name for its parent.
+    pub fn with_paths(&self, paths: Vec<String>) -> String {
+        let mut same = self.clone();
+        same.extents.iter_mut().zip(paths).for_each(|(line, path)| line.name = path);
+        same.text()
+    }
+
+    /// Changes the content ID in place, as any writer must before its first write.
+    pub fn renew_content_id(file: &dyn Blocks) -> io::Result<()> {
+        let text = bytes_at(file, 0, file.size().min(MAX_TEXT_BYTES))?;
+        let mut at = 0;
+        for line in text.split_inclusive(|byte| *byte == b'\n') {
+            at += line.len();
+            let after_key = line.trim_ascii_start().strip_prefix(b"CID");
+            let value = after_key.and_then(|rest| rest.trim_ascii_start().strip_prefix(b"="));
+            let Some(value) = value.map(<[u8]>::trim_ascii_start) else { continue };
+            let digits = value.iter().take(8).take_while(|it| it.is_ascii_hexdigit()).count();
+            let mut new = value[..digits].to_vec();
+            while digits > 0 && new.eq_ignore_ascii_case(&value[..digits]) {
+                new = hex::encode(random_bytes::<4>()?).as_bytes()[..digits].to_vec();
+            }
+            file.write_at(&new, (at - value.len()) as u64)?;
+            return file.flush();
+        }
+        Ok(())
+    }
+
+    fn text(&self) -> String {
+        let Self { content_id, parent_content_id, create_type, adapter, .. } = self;
         let mut text = format!(
-            "# Disk DescriptorFile\nversion=1\nCID={content_id:08x}\nparentCID=ffffffff\n\
-             createType=\"{create_type}\"\n\n# Extent description\n"
+            "# Disk DescriptorFile\nversion=1\nCID={content_id:08x}\n\
+             parentCID={parent_content_id:08x}\ncreateType=\"{create_type}\"\n\n\
+             # Extent description\n"
         );
-        for ExtentLine { name, bytes, kind } in &self.extents {
+        for ExtentLine { name, bytes, kind, is_space_efficient } in &self.extents {
             let sectors = bytes / SECTOR;
             let _ = match kind {
                 ExtentKind::Flat(start) => writeln!(text, "RW {sectors} FLAT \"{name}\" {start}"),
                 ExtentKind::Vmfs => writeln!(text, "RW {sectors} VMFS \"{name}\""),
+                _ if *is_space_efficient => writeln!(text, "RW {sectors} SESPARSE \"{name}\""),
                 ExtentKind::Sparse => writeln!(text, "RW {sectors} SPARSE \"{name}\""),
             };
         }
@@ -128,6 +173,7 @@ impl ExtentLine {
         let ["RW", sectors, kind] = before.split_ascii_whitespace().collect::<Vec<_>>()[..] else {
             return None;
         };
+        let is_space_efficient = kind == "SESPARSE";
         let kind = match (kind, after.trim()) {
             ("FLAT", start) => ExtentKind::Flat(start.parse::<i64>().ok()?.try_into().ok()?),
             ("VMFS", "") => ExtentKind::Vmfs,
@@ -139,7 +185,7 @@ impl ExtentLine {
         let is_unclear = name.contains(['\r', char::REPLACEMENT_CHARACTER]) || name.len() > 511;
         let is_usable =
             bytes > 0 && !name.is_empty() && !is_unclear && before.ends_with([' ', '\t']);
-        is_usable.then(|| Self { name: name.into(), bytes, kind })
+        is_usable.then(|| Self { name: name.into(), bytes, kind, is_space_efficient })
     }
 }
 
@@ -161,7 +207,10 @@ mod tests {
         let text = old.of_empty_disk(1);
         assert!(!text.contains("secret"));
         assert_eq!((old.size(), old.parent.clone()), (24 * 512, Some("secret".into())));
-        assert_eq!(Descriptor::parse(text.as_bytes()), Ok(Descriptor { parent: None, ..old }));
+        assert_eq!(
+            Descriptor::parse(text.as_bytes()),
+            Ok(Descriptor { parent: None, content_id: 1, ..old })
+        );
     }
 
     #[test]

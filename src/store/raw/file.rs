@@ -15,7 +15,7 @@ use super::allocation::{Allocation, Runs};
 use super::direct::Direct;
 use super::no_wait::NoWait;
 use super::unreached;
-use super::writes::{self, Watch};
+use super::writes::Watch;
 use crate::base::IoFault;
 use crate::finding::{DeviceLimit, Limit, StorageLimit};
 use crate::store::blocks::{self, FlushGuard, check_range, span};
@@ -97,11 +97,6 @@ impl Raw {
         })
     }
 
-    /// The file's times, whatever they are worth. [`Store::writes_by_others`] says what that is.
-    pub fn change_stamp(&self) -> Option<String> {
-        Some(writes::stamp(&self.claim.sole_file()?.metadata().ok()?))
-    }
-
     /// Why a read-back may not come from the medium, or may miss another program's write.
     pub fn limits_of_reading(&self) -> impl Iterator<Item = StorageLimit> {
         let cached = match self.direct {
@@ -109,6 +104,11 @@ impl Raw {
             Some(_) => self.caching_system.map(StorageLimit::DirectIoUntrusted),
         };
         cached.into_iter().chain(Watch::of(&self.claim).limits())
+    }
+
+    /// Whether its file system is believed about holes.
+    pub fn knows_holes(&self) -> bool {
+        !matches!(self.allocation, Allocation::Unknown)
     }
 
     pub fn is_scsi(&self) -> bool {

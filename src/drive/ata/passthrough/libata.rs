@@ -4,18 +4,19 @@
 //! the drive, or lifts an HPA by itself. It learns a new size only by attaching the drive anew.
 
 use std::fs::{self, File, TryLockError};
-use std::io;
+use std::io::{self, PipeWriter};
 use std::os::unix::fs::FileExt;
-use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
-use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use crate::drive::sysfs;
 use crate::store::Sysfs;
+use crate::sys::child::{Child, Program};
 
 /// How long to wait for other drives to get their names back.
 const TURN_PATIENCE: Duration = Duration::from_secs(60);
+/// Longer than libata goes on resetting a link that does not answer.
+const SCAN_PATIENCE: Duration = Duration::from_secs(120);
 const TURN_TICK: Duration = Duration::from_millis(50);
 
 /// The files are opened while the drive is there. They go dead with what they belong to, so no
@@ -67,28 +68,34 @@ impl Port {
             let_go();
         }
         match scanner {
-            Ok(mut scanner) => {
+            Ok((scanner, input)) => {
                 if deleted.is_err() {
-                    let _ = scanner.kill();
+                    scanner.kill();
                 }
-                // This closes its input. If it fails to scan, the search scans again.
-                let _ = scanner.wait();
+                drop(input);
+                // If it fails to scan, the search scans again.
+                let _ = scanner.wait(SCAN_PATIENCE, &|| true);
             }
             Err(_) => self.scan_if_empty(),
         }
         deleted
     }
 
-    /// A process that scans once its input closes. That also happens if we are killed while the
-    /// disk is detached, which would otherwise leave it so.
-    fn scan_when_released(&self) -> io::Result<Child> {
-        Command::new("/bin/sh")
+    /// A process that scans once its input closes. It is the one child that must outlive a kill:
+    /// that closes its input too, and would otherwise leave the disk detached.
+    fn scan_when_released(&self) -> io::Result<(Child, PipeWriter)> {
+        let (input, held_open) = io::pipe()?;
+        let scanner = Program::new("/bin/sh")
             .args(["-c", r#"trap '' HUP INT TERM; read -r _; echo "$0""#, &self.address])
-            .stdin(Stdio::piped())
-            .stdout(self.scan.try_clone()?)
-            .stderr(Stdio::null())
-            .process_group(0)
-            .spawn()
+            .input(input)
+            .output(self.scan.try_clone()?)
+            .outliving_us()
+            .start()?;
+        if !scanner.starts_within(SCAN_PATIENCE) {
+            scanner.kill();
+            return Err(io::Error::other("/bin/sh has not started"));
+        }
+        Ok((scanner, held_open))
     }
 
     pub fn scan_if_empty(&self) {

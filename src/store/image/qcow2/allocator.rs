@@ -13,6 +13,9 @@ use crate::base::IoFault;
 use crate::store::raw::Raw;
 use crate::store::{Blocks, Store};
 
+/// Bounds the memory of the list of free clusters. Past it, the refcounts are searched again.
+const MAX_FREED: usize = 1 << 20;
+
 pub struct Allocator {
     file: Arc<Raw>,
     header: Header,
@@ -25,8 +28,9 @@ pub struct Allocator {
     new_slots: Vec<u64>,
     blocks: HashMap<u64, RefcountBlock>,
     changed: BTreeSet<u64>,
-    /// No cluster before this one is free.
+    /// No cluster before this one is free, but for those in `freed`.
     cursor: u64,
+    freed: BTreeSet<u64>,
     /// Bytes that the tables in memory no longer use, though those on the medium may.
     unused: Vec<Range<u64>>,
 }
@@ -44,6 +48,7 @@ impl Allocator {
             blocks: HashMap::new(),
             changed: BTreeSet::new(),
             cursor: 0,
+            freed: BTreeSet::new(),
             unused: Vec::new(),
             file,
             header,
@@ -53,6 +58,11 @@ impl Allocator {
     /// The offset of a cluster that nothing uses, in memory or on the medium.
     pub fn allocate(&mut self) -> io::Result<u64> {
         let per_block = RefcountBlock::capacity(&self.header);
+        if let Some(cluster) = self.freed.pop_first() {
+            self.block(cluster / per_block)?.set(cluster % per_block, 1);
+            self.changed.insert(cluster / per_block);
+            return self.place(cluster, 1);
+        }
         loop {
             let (slot, from) = (self.cursor / per_block, self.cursor % per_block);
             match self.table.get(slot as usize) {
@@ -66,6 +76,7 @@ impl Allocator {
                 let offset = self.place(self.cursor, 1)?;
                 self.block(slot)?.set(index, 1);
                 self.changed.insert(slot);
+                self.cursor += 1;
                 return Ok(offset);
             }
             if !self.changed.contains(&slot) {
@@ -144,9 +155,16 @@ impl Allocator {
         let (size, per_block) =
             (self.header.cluster_bytes(), RefcountBlock::capacity(&self.header));
         for cluster in bytes.start / size..bytes.end.div_ceil(size) {
-            self.block(cluster / per_block)?.decrement(cluster % per_block);
+            let block = self.block(cluster / per_block)?;
+            block.decrement(cluster % per_block);
+            // A snapshot may still use it.
+            if block.get(cluster % per_block) == 0 && cluster < self.cursor {
+                self.freed.insert(cluster);
+            }
             self.changed.insert(cluster / per_block);
-            self.cursor = self.cursor.min(cluster);
+        }
+        if self.freed.len() > MAX_FREED {
+            self.cursor = std::mem::take(&mut self.freed).pop_first().unwrap_or(0);
         }
         Ok(())
     }

@@ -89,6 +89,11 @@ impl RefcountCheck<'_> {
     /// `None` if no block covers the cluster.
     fn unclaimed(&mut self, cluster: u64) -> io::Result<Option<&mut RefcountBlock>> {
         let slot = cluster / RefcountBlock::capacity(self.header);
+        // Or a small file could make us hold a block for each slot of the table.
+        let first = slot * RefcountBlock::capacity(self.header);
+        if first > self.file.size() / self.header.cluster_bytes() {
+            return Err(damaged(format!("cluster {cluster} lies past the end of the file")));
+        }
         Ok(match (self.unclaimed.entry(slot), self.blocks.get(slot as usize)) {
             (Entry::Occupied(known), _) => Some(known.into_mut()),
             (Entry::Vacant(new), Some(&offset)) if (1..self.file.size()).contains(&offset) => {

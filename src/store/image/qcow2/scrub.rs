@@ -15,7 +15,7 @@ use super::header::{
     VERSION_2_BYTES, ZSTD,
 };
 use crate::base::IoFault;
-use crate::store::image::shredder::Shredder;
+use crate::store::image::shredder::{Shredder, resize};
 use crate::store::raw::Raw;
 use crate::store::{Blocks, Store};
 
@@ -50,7 +50,7 @@ pub fn scrub(file: &Raw, data: Option<&Raw>, old: &Header, shredder: &Shredder) 
         }
         None => {
             let interim = EmptyImage::interim(old, old_end);
-            file.set_len(interim.bytes().end)?;
+            resize(file, interim.bytes().end)?;
             (interim, Ok(()))
         }
     };
@@ -63,7 +63,7 @@ pub fn scrub(file: &Raw, data: Option<&Raw>, old: &Header, shredder: &Shredder) 
     front.install(file).map_err(with_remedy)?;
     shredder.destroy_quietly(file, interim.bytes().start..file.size())?;
     if file.device().is_none() {
-        file.set_len(old_end)?;
+        resize(file, old_end)?;
     }
     file.flush().map(|()| front.bytes().end)
 }

@@ -1,133 +1,174 @@
 //! The guest's view of an image, from a `qemu-nbd` that lives as long as this does.
 
-use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
-use std::process::{Child, Command};
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
-use super::program::{self, PATIENCE, QEMU_NBD};
-use super::vhdx::BlockTable;
-use crate::store::image::format::Format;
-use crate::store::image::padded::extents_stored_at;
+use super::program::{self, Folder, PATIENCE, QEMU_NBD};
+use super::stop::Stop;
+use crate::base::IoFault;
 use crate::store::remote::{Client, Uri};
 use crate::store::{Blocks, Extent, Zeroing};
+use crate::sys::child::{Child, Program};
 use crate::wire::nbd::reply::Descriptor;
 
 const EXTENT_BATCH: usize = 1024;
+/// How long a writer gets to mark its image as closed when nobody waits for the outcome.
+const CLOSING_TIME: Duration = Duration::from_secs(3);
+/// The connection breaks a moment before the death is known.
+const DYING_TIME: Duration = Duration::from_millis(500);
 
-/// The client goes first. The server then closes the image and ends by itself.
-pub struct Export {
-    client: Client,
-    map: Map,
-    _server: Server,
-}
+/// Passes every file of an image and of its backing chain, and gives the options that name them.
+pub type Options<'a> = &'a dyn Fn(&mut Program) -> io::Result<Value>;
+/// See [`Blocks::extents`].
+pub type Map = Box<dyn Fn(Range<u64>, usize) -> io::Result<Vec<Extent>> + Send + Sync>;
 
-/// How the image's holes are told from its data.
-pub enum Map {
-    /// By what the image has allocated, since a write must not miss any of that.
-    Allocation,
+/// How an image's holes are told from its data.
+pub enum Holes {
+    /// By what the image has allocated. A write must not miss any of that.
+    Unallocated,
     /// By what QEMU knows to read as zeros. That includes the holes in a preallocated image's file.
     Zeros,
-    /// By the holes of a qcow2 image's data file, where each byte is at the guest's own offset.
-    DataFile(Arc<dyn Blocks>),
-    Vhdx(BlockTable),
+    /// Not by QEMU.
+    Mapped(Map),
 }
 
-struct Server {
-    child: Child,
-    /// How long it gets to end by itself.
-    patience: Duration,
-    /// Dropping this ends the thread that started the child.
-    _parent_thread: mpsc::Sender<()>,
+pub struct Export {
+    client: Arc<Client>,
+    /// It shares the locks on the files, so they last until it has closed them, even if we are
+    /// killed.
+    server: Child,
+    holes: Holes,
+    /// How many writes have ended, and how many of them a flush has covered.
+    written: AtomicU64,
+    flushed: AtomicU64,
 }
 
 impl Export {
-    /// `options` name every file of the image and of its backing chain.
-    pub fn read_only(format: Format, options: &Value) -> io::Result<Self> {
+    pub fn read_only(options: Options, stop: &Stop) -> io::Result<Self> {
         // Past the page cache where the file system allows it, since the reads may be evidence.
-        Self::start(format, options, &["--read-only", "--cache=none"], None)
-            .or_else(|_| Self::start(format, options, &["--read-only"], None))
-    }
-
-    /// The server shares the locks on `locked`, so they last until it has closed the image even
-    /// if we are killed.
-    pub fn writable(format: Format, options: &Value, locked: &File) -> io::Result<Self> {
-        Self::start(format, options, &["--cache=writeback"], Some(locked))
-    }
-
-    fn start(
-        format: Format,
-        options: &Value,
-        flags: &[&str],
-        locked: Option<&File>,
-    ) -> io::Result<Self> {
-        let folder = private_folder()?;
-        let (socket, errors) = (folder.path().join("nbd"), program::output_file()?);
-        let mut command = program::command(QEMU_NBD, None, &errors)?;
-        command.args(["--format", &format.in_qemu()]).args(flags).arg("--socket").arg(&socket);
-        command.arg(format!("json:{options}"));
-        if let Some(locked) = locked {
-            command.stdin(locked.try_clone()?);
+        match Self::start(options, &["--read-only", "--cache=none"], stop) {
+            Err(error) if !matches!(IoFault::of(&error), IoFault::Stopped | IoFault::Lost) => {
+                Self::start(options, &["--read-only"], stop)
+            }
+            started => started,
         }
-        let mut server = Server::spawn(command)?;
-        let client = server.connect(&socket, locked.is_some(), &errors)?;
-        server.patience = PATIENCE;
-        Ok(Self { client, map: Map::Allocation, _server: server })
     }
 
-    pub fn mapped_by(self, map: Map) -> Self {
-        Self { map, ..self }
+    pub fn writable(options: Options, stop: &Stop) -> io::Result<Self> {
+        Self::start(options, &["--cache=writeback"], stop)
+    }
+
+    fn start(options: Options, flags: &[&str], stop: &Stop) -> io::Result<Self> {
+        let (folder, mut program) = (Folder::new()?, program::confined(QEMU_NBD));
+        let (image, its_folder) = (options(&mut program)?, program.pass(&folder)?);
+        let server = program
+            .args(["--format", image["driver"].as_str().unwrap_or_default()])
+            .args(flags)
+            .args(["--socket", &format!("{its_folder}/nbd"), &format!("json:{image}")])
+            .start()?;
+        let writable = !flags.contains(&"--read-only");
+        let client = Arc::new(connect(&server, folder.into(), writable, stop)?);
+        stop.cover(&client);
+        let (written, flushed) = Default::default();
+        Ok(Self { client, server, holes: Holes::Unallocated, written, flushed })
+    }
+
+    pub fn with_holes(mut self, holes: Holes) -> Self {
+        self.holes = holes;
+        self
+    }
+
+    /// Whether the server has died, or was given up.
+    pub fn is_lost(&self) -> bool {
+        self.client.check().is_err()
+    }
+
+    /// Afterwards nothing writes to the image any more.
+    pub fn close(&self, stop: &Stop) -> io::Result<()> {
+        if self.client.is_read_only() {
+            return Ok(());
+        }
+        if self.is_lost() {
+            self.server.kill()
+        } else {
+            self.server.ask_to_end()
+        }
+        self.server.wait(PATIENCE, &stop.go_on()).map(drop)
+    }
+
+    /// Names the server if it is the cause.
+    fn told<T>(&self, outcome: io::Result<T>) -> io::Result<T> {
+        outcome.map_err(|error| match IoFault::of(&error) {
+            IoFault::Lost => IoFault::Lost.error(match self.server.ends_within(DYING_TIME) {
+                Ok(Some(ended)) => format!("{QEMU_NBD} has died ({})", ended.status),
+                _ => format!("{QEMU_NBD} hangs: {error}"),
+            }),
+            _ => error,
+        })
+    }
+
+    /// One that fails may have been done in part.
+    fn count_write(&self, outcome: io::Result<()>) -> io::Result<()> {
+        self.written.fetch_add(1, SeqCst);
+        self.told(outcome)
     }
 }
 
-fn private_folder() -> io::Result<tempfile::TempDir> {
-    let only_ours = std::fs::Permissions::from_mode(0o700);
-    tempfile::Builder::new().prefix("nullproof-").permissions(only_ours).tempdir()
-}
-
-impl Server {
-    /// The kernel ends the child with the thread that started it, so it gets one of its own.
-    fn spawn(mut command: Command) -> io::Result<Self> {
-        let ((started, outcome), (parent_thread, ended)) = (mpsc::channel(), mpsc::channel());
-        std::thread::Builder::new().name(QEMU_NBD.into()).spawn(move || {
-            let child = command.spawn();
-            // It holds a handle on the image, and with that the locks.
-            drop(command);
-            let _ = (started.send(child), ended.recv());
+/// A handshake cannot be interrupted, so it gets a thread, and a kill of the server ends it.
+fn connect(server: &Child, folder: Arc<Folder>, writable: bool, stop: &Stop) -> io::Result<Client> {
+    let (began, go_on) = (Instant::now(), stop.go_on());
+    let pause = || {
+        let time = began.elapsed() / 8;
+        let time = time.clamp(Duration::from_millis(1), Duration::from_millis(50));
+        let error = match server.ends_within(time) {
+            Ok(Some(ended)) => program::failure(QEMU_NBD, &ended),
+            Ok(None) if !go_on() => {
+                IoFault::Stopped.error(format!("it was stopped while {QEMU_NBD} was silent"))
+            }
+            Ok(None) if began.elapsed() > PATIENCE => {
+                IoFault::Lost.error(format!("{QEMU_NBD} does not answer"))
+            }
+            Ok(None) => return Ok(()),
+            Err(error) => error,
+        };
+        server.kill();
+        Err(error)
+    };
+    let socket = folder.path().join("nbd");
+    loop {
+        pause()?;
+        if !socket.exists() {
+            continue;
+        }
+        // The path leads to this server only while the folder is open.
+        let (uri, folder) = (Uri::unix(&socket), folder.clone());
+        let attempt = std::thread::Builder::new().spawn(move || {
+            let _open = folder;
+            Client::connect(&uri, writable)
         })?;
-        let child = outcome.recv().map_err(io::Error::other)??;
-        Ok(Self { child, patience: Duration::ZERO, _parent_thread: parent_thread })
-    }
-
-    fn connect(&mut self, socket: &Path, writable: bool, errors: &File) -> io::Result<Client> {
-        let start = Instant::now();
-        loop {
-            let error = match Client::connect(&Uri::unix(socket), writable) {
-                Ok(client) => return Ok(client),
-                Err(error) => error,
-            };
-            if let Some(status) = self.child.try_wait()? {
-                return Err(program::failure(QEMU_NBD, status, errors));
-            }
-            if start.elapsed() > PATIENCE {
-                return Err(io::Error::other(format!("{QEMU_NBD} does not answer: {error}")));
-            }
-            program::pause(start);
+        while !attempt.is_finished() {
+            pause()?;
+        }
+        if let Ok(Ok(client)) = attempt.join() {
+            return Ok(client);
         }
     }
 }
 
-impl Drop for Server {
+impl Drop for Export {
     fn drop(&mut self) {
-        if let Err(error) = program::wait_or_kill(&mut self.child, self.patience) {
-            tracing::warn!("cannot end {QEMU_NBD}: {error}");
+        if !self.client.is_read_only() && !self.is_lost() {
+            self.server.ask_to_end();
+            if !matches!(self.server.ends_within(CLOSING_TIME), Ok(Some(_))) {
+                tracing::warn!("{QEMU_NBD} does not close its image, so it is killed");
+            }
         }
+        self.server.kill();
     }
 }
 
@@ -137,15 +178,15 @@ impl Blocks for Export {
     }
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        self.client.read_at(buffer, offset)
+        self.told(self.client.read_at(buffer, offset))
     }
 
     fn read_back(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        self.client.read_back(buffer, offset)
+        self.told(self.client.read_back(buffer, offset))
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        self.client.write_at(data, offset)
+        self.count_write(self.client.write_at(data, offset))
     }
 
     /// Holes are left alone, or a guest's trim would make the image grow.
@@ -154,7 +195,7 @@ impl Blocks for Export {
             for Extent { range: run, hole } in self.extents(range.clone(), EXTENT_BATCH)? {
                 range.start = run.end;
                 if !hole || how.allocate {
-                    self.client.write_zeroes(run, how)?;
+                    self.count_write(self.client.write_zeroes(run, how))?;
                 }
             }
         }
@@ -162,15 +203,19 @@ impl Blocks for Export {
     }
 
     fn flush(&self) -> io::Result<()> {
-        self.client.flush()
+        let written = self.written.load(SeqCst);
+        if self.flushed.load(SeqCst) < written {
+            self.told(self.client.flush())?;
+            self.flushed.fetch_max(written, SeqCst);
+        }
+        Ok(())
     }
 
     fn extents(&self, range: Range<u64>, limit: usize) -> io::Result<Vec<Extent>> {
-        match &self.map {
-            Map::Allocation => self.client.extents(range, limit),
-            Map::Zeros => self.client.map(range, limit, Descriptor::reads_as_zeros),
-            Map::DataFile(file) => extents_stored_at(&**file, range.start, range, limit),
-            Map::Vhdx(table) => table.extents(range, limit),
+        match &self.holes {
+            Holes::Unallocated => self.told(self.client.extents(range, limit)),
+            Holes::Zeros => self.told(self.client.map(range, limit, Descriptor::reads_as_zeros)),
+            Holes::Mapped(map) => map(range, limit),
         }
     }
 }

@@ -1,12 +1,14 @@
 //! What `qemu-img info` says of an image that is one file.
 
+use std::fs::File;
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::program::{file_options, qemu_img};
+use super::program::{file_options, qemu_img, run};
+use super::stop::Stop;
 use crate::store::image::format::Format;
 
 #[derive(Deserialize)]
@@ -22,12 +24,11 @@ pub struct Info {
 
 impl Info {
     /// QEMU opens no backing file for this.
-    pub fn of(path: &Path, format: Format) -> io::Result<Self> {
-        let driver = format.in_qemu();
-        let image =
-            format!("json:{}", json!({"driver": driver, "file": file_options(path, false)?}));
-        let arguments = ["info", "--output=json", "-f", &driver, &image];
-        let printed = qemu_img(&arguments.map(AsRef::as_ref))?;
+    pub fn of(file: &File, format: Format, stop: &Stop) -> io::Result<Self> {
+        let (driver, mut program) = (format.in_qemu(), qemu_img());
+        let image = json!({"driver": driver, "file": file_options(&mut program, file)?});
+        let arguments = ["info", "--output=json", "-f", &driver, &format!("json:{image}")];
+        let printed = run(program.args(arguments), stop)?;
         serde_json::from_slice(&printed)
             .map_err(|error| io::Error::other(format!("qemu-img's answer makes no sense: {error}")))
     }

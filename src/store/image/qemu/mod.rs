@@ -1,15 +1,17 @@
 //! QEMU's `qemu-img` and `qemu-nbd` as child processes, for the formats that we do not parse.
 //!
-//! They are always told the format, and never follow a file name that we have not checked.
+//! They are always told the format, and get open files in place of names.
 
 mod blank;
 mod export;
 mod info;
 mod program;
+mod stop;
 mod vhdx;
 
 pub use blank::{Blank, Shape, Variant, check_written};
-pub use export::{Export, Map};
+pub use export::{Export, Holes, Map};
 pub use info::Info;
 pub use program::{check_installed, file_options};
+pub use stop::Stop;
 pub use vhdx::BlockTable;

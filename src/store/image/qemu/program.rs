@@ -1,20 +1,22 @@
 //! Starts one of QEMU's programs under limits, and words its failure.
 
-use std::ffi::OsStr;
-use std::fs::File;
-use std::io::{self, Read, Seek};
-use std::path::Path;
-use std::process::{Child, Command, ExitStatus, Stdio};
-use std::time::{Duration, Instant};
+use std::fs::{File, Permissions};
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
 
-use rustix::fs::{Access, MemfdFlags, access, memfd_create};
+use rustix::fs::{Access, access};
+use rustix::process::Resource;
 use serde_json::{Value, json};
 
+use super::stop::Stop;
 use crate::base::text::printable;
 use crate::base::units::{GIB, MIB};
 use crate::base::{Error, Obstacle, Result};
 use crate::store::device::claim::shown;
-use crate::sys::child::{self, Limits};
+use crate::sys::child::{Ended, Program, path_of};
 
 pub const QEMU_IMG: &str = "qemu-img";
 pub const QEMU_NBD: &str = "qemu-nbd";
@@ -22,7 +24,8 @@ pub const QEMU_NBD: &str = "qemu-nbd";
 pub const PATIENCE: Duration = Duration::from_secs(120);
 const MEMORY_BYTES: u64 = 2 * GIB;
 const SMALL_JOB_CPU_SECONDS: u64 = 30;
-const MAX_OUTPUT_BYTES: u64 = 8 * MIB;
+/// `qemu-img` sees each header first, and allocates whatever tables that claims.
+const SMALL_JOB_DATA_BYTES: u64 = 448 * MIB;
 const MAX_COMPLAINT_CHARS: usize = 400;
 
 /// Refuses `image` unless both programs are on the search path.
@@ -43,61 +46,35 @@ pub fn check_installed(image: &Path) -> Result<()> {
     .because(Obstacle::Unsupported))
 }
 
-/// QEMU's options for one file. We hold the locks, so it must take none.
-pub fn file_options(path: &Path, is_device: bool) -> io::Result<Value> {
-    let path = std::path::absolute(path)?;
-    let name = path.to_str().ok_or_else(|| io::Error::other("QEMU needs its path in UTF-8"))?;
+/// Passes one file, and gives QEMU's options for it. We hold the locks, so it must take none.
+pub fn file_options(to: &mut Program, file: &File) -> io::Result<Value> {
+    let is_device = file.metadata()?.file_type().is_block_device();
     let driver = if is_device { "host_device" } else { "file" };
-    Ok(json!({"driver": driver, "filename": name, "locking": "off"}))
+    Ok(json!({"driver": driver, "filename": to.pass(file)?, "locking": "off"}))
 }
 
-/// A command whose complaints go to `errors`.
-pub fn command(program: &str, cpu_seconds: Option<u64>, errors: &File) -> io::Result<Command> {
-    let mut command = Command::new(program);
+pub fn confined(name: &'static str) -> Program {
     // Each of glibc's arenas would take 64 MiB of the address space.
-    command.env("MALLOC_ARENA_MAX", "2").env_remove("LISTEN_FDS");
-    command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(errors.try_clone()?);
-    child::confine(&mut command, Limits { memory_bytes: MEMORY_BYTES, cpu_seconds });
-    Ok(command)
+    Program::new(name).env("MALLOC_ARENA_MAX", "2").limit(Resource::As, MEMORY_BYTES)
 }
 
-/// A file in memory for a child's output. Unlike a pipe, it never makes the child wait.
-pub fn output_file() -> io::Result<File> {
-    Ok(memfd_create("qemu", MemfdFlags::CLOEXEC)?.into())
+pub fn qemu_img() -> Program {
+    let program = confined(QEMU_IMG).limit(Resource::Cpu, SMALL_JOB_CPU_SECONDS);
+    program.limit(Resource::Data, SMALL_JOB_DATA_BYTES)
 }
 
-/// Runs `qemu-img` to its end, and gives what it printed.
-pub fn qemu_img(arguments: &[&OsStr]) -> io::Result<Vec<u8>> {
-    let (output, errors) = (output_file()?, output_file()?);
-    let mut command = command(QEMU_IMG, Some(SMALL_JOB_CPU_SECONDS), &errors)?;
-    let mut child = command.args(arguments).stdout(output.try_clone()?).spawn()?;
-    match wait_or_kill(&mut child, PATIENCE)? {
-        status if status.success() => contents(&output),
-        status => Err(failure(QEMU_IMG, status, &errors)),
+/// Runs [`qemu_img`] to its end, and gives what it printed.
+pub fn run(qemu_img: Program, stop: &Stop) -> io::Result<Vec<u8>> {
+    match qemu_img.run(PATIENCE, &stop.go_on())? {
+        (ended, printed) if ended.status.success() => Ok(printed),
+        (ended, _) => Err(failure(QEMU_IMG, &ended)),
     }
 }
 
-pub fn wait_or_kill(child: &mut Child, patience: Duration) -> io::Result<ExitStatus> {
-    let start = Instant::now();
-    while start.elapsed() < patience {
-        match child.try_wait()? {
-            Some(status) => return Ok(status),
-            None => pause(start),
-        }
-    }
-    child.kill().and_then(|()| child.wait())
-}
-
-/// Sleeps between two looks at a child, the longer the longer it has taken since `start`.
-pub fn pause(start: Instant) {
-    let time = start.elapsed() / 8;
-    std::thread::sleep(time.clamp(Duration::from_millis(1), Duration::from_millis(50)));
-}
-
-pub fn failure(program: &str, status: ExitStatus, errors: &File) -> io::Error {
-    let said = String::from_utf8_lossy(&contents(errors).unwrap_or_default()).into_owned();
+pub fn failure(program: &str, Ended { status, complaint }: &Ended) -> io::Error {
     // QEMU repeats the options that it was given as the name, and they help nobody.
-    let last = said.lines().rfind(|line| line.starts_with(program)).unwrap_or(said.trim());
+    let last = complaint.lines().rfind(|line| line.starts_with(program));
+    let last = last.unwrap_or(complaint.trim());
     let reason = last.rsplit_once("}': ").map_or(last, |(_, reason)| reason);
     let reason = reason.trim_start_matches(program).trim_start_matches(": ");
     let reason = printable(&reason.chars().take(MAX_COMPLAINT_CHARS).collect::<String>());
@@ -107,8 +84,42 @@ pub fn failure(program: &str, status: ExitStatus, errors: &File) -> io::Error {
     })
 }
 
-fn contents(mut file: &File) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    file.rewind()?;
-    file.take(MAX_OUTPUT_BYTES).read_to_end(&mut bytes).map(|_| bytes)
+/// A private folder for what a program makes.
+pub struct Folder {
+    open: File,
+    name: PathBuf,
+}
+
+impl Folder {
+    pub fn new() -> io::Result<Self> {
+        let only_ours = Permissions::from_mode(0o700);
+        let made =
+            tempfile::Builder::new().prefix("nullproof-").permissions(only_ours).tempdir()?;
+        let folder = Self { open: File::open(made.path())?, name: made.keep() };
+        match folder.path().is_dir() {
+            true => Ok(folder),
+            false => Err(io::Error::other("QEMU gets its files through /proc, so mount that")),
+        }
+    }
+
+    /// For this process.
+    pub fn path(&self) -> PathBuf {
+        path_of(self).into()
+    }
+}
+
+impl AsFd for Folder {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.open.as_fd()
+    }
+}
+
+impl Drop for Folder {
+    /// Only the last step goes by the name, and that removes nothing that holds anything.
+    fn drop(&mut self) {
+        for entry in self.path().read_dir().into_iter().flatten().flatten() {
+            let _ = std::fs::remove_file(entry.path());
+        }
+        let _ = std::fs::remove_dir(&self.name);
+    }
 }

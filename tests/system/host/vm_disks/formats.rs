@@ -4,10 +4,10 @@ use rustix::process::Signal;
 use serde_json::Value;
 
 use crate::host::qcow2::EXPORT;
-use crate::support::{MARKER, MIB, NULLPROOF, Scratch, wait_for};
+use crate::support::{MARKER, MIB, NULLPROOF, Process, Scratch, wait_for};
 
 /// Our name for the format, and how `qemu-img convert` makes it.
-const KINDS: [(&str, &str); 18] = [
+pub const KINDS: [(&str, &str); 18] = [
     ("vmdk", "vmdk"),
     ("vmdk", "vmdk -o subformat=monolithicFlat"),
     ("vmdk", "vmdk -o subformat=twoGbMaxExtentSparse"),
@@ -51,6 +51,16 @@ impl Vm {
         self.scratch.ok(&self.command("erase --yes")).json()
     }
 
+    pub fn serve(&self, flags: &str) -> Process {
+        self.scratch.serve(&format!("vm=vm/disk --format {} {flags}", self.format))
+    }
+
+    /// Runs `qemu-io` commands on the image, whoever has locked it.
+    pub fn intrude(&self, commands: &str) {
+        let image = format!("driver={},file.filename=vm/disk,file.locking=off", self.driver);
+        self.scratch.ok(&format!("qemu-io --image-opts {image} {commands}"));
+    }
+
     fn qemu(&self, verb: &str) -> String {
         format!("qemu-img {verb} -f {} vm/disk", self.driver)
     }
@@ -64,7 +74,7 @@ impl Vm {
         [info["format"].clone(), info["virtual-size"].clone(), a, b, c, d]
     }
 
-    fn holds_marker(&self) -> bool {
+    pub fn holds_marker(&self) -> bool {
         let marker = str::from_utf8(MARKER).unwrap();
         self.scratch.run(&format!("grep -rqa {marker} vm")).code == Some(0)
     }
@@ -147,6 +157,30 @@ fn a_sample_of_a_large_image_finds_all_of_its_little_data() {
         let read = &vm.scratch.run(&verify).exits(1).json()["verification"];
         assert_eq!(read["residue_sectors"], 3, "{how}");
         assert!(read["allocated"]["bytes"].as_u64().unwrap() < 1 << 30, "{how}: {read}");
+    }
+}
+
+#[test]
+fn a_sample_of_an_overlay_finds_the_little_data_of_every_image_in_its_chain() {
+    needs!("qemu-img", "qemu-nbd", "qemu-io");
+    for (base, top) in [
+        ("qcow2 -o data_file=vm/data,data_file_raw=on,cluster_size=2M", "extended_l2=on"),
+        ("vhdx -o block_size=1M", "compression_type=zstd"),
+        ("vpc -o subformat=fixed,force_size=on", "extended_l2=on"),
+        ("raw", "data_file=vm/data"),
+        ("vdi", "data_file=vm/data"),
+    ] {
+        let (scratch, driver) = (Scratch::new(), base.split(' ').next().unwrap());
+        scratch.ok(&format!("mkdir vm && qemu-img create -f {base} vm/base 70G"));
+        scratch.ok(&format!("qemu-io -f {driver} -c 'write -P 7 60G 512' vm/base"));
+        scratch.ok(&format!("qemu-img create -f qcow2 -b base -F {driver} vm/middle 71G"));
+        scratch.ok(&format!("qemu-img create -f qcow2 -o {top} -b middle -F qcow2 vm/top"));
+        scratch.ok("qemu-io -c 'write -P 7 72000M 512' vm/middle");
+        scratch.ok("qemu-io -c 'write -P 7 9G 512' vm/top");
+        let verify = "nullproof verify vm/top --format qcow2 --coverage 0.1 --json";
+        let read = &scratch.run(verify).exits(1).json()["verification"];
+        assert_eq!(read["residue_sectors"], 3, "{base}");
+        assert!(read["allocated"]["bytes"].as_u64().unwrap() < 1 << 30, "{base}: {read}");
     }
 }
 

@@ -65,6 +65,41 @@ fn a_header_that_would_mislead_qemu_is_refused() {
 }
 
 #[test]
+fn a_sparse_extent_that_would_mislead_qemu_is_refused() {
+    needs!("qemu-img", "qemu-nbd");
+    let vm = Vm::new("vmdk", "vmdk -o subformat=twoGbMaxExtentSparse");
+    vm.scratch.ok("cp vm/disk vm/twice && echo 'RW 8 FLAT \"disk-s001\" 0' >>vm/twice");
+    vm.scratch.ok("tr -d '\\0' <vm/twice >vm/text");
+    vm.scratch.is_refused("vm/text --format vmdk", "vm/disk-s001", "is named twice");
+    vm.scratch.patch("vm/disk-s001", 12, &[0; 8]);
+    vm.scratch.is_refused("vm/disk --format vmdk", "vm/disk-s001", "only names other files");
+}
+
+#[test]
+fn an_absurd_size_is_refused() {
+    needs!("qemu-img", "qemu-nbd");
+    let vm = Vm::new("vmdk", "vmdk -o subformat=twoGbMaxExtentSparse");
+    vm.scratch.ok("sed -i 's/^RW 4096/RW 9007199254740992/' vm/disk");
+    vm.scratch.is_refused("vm/disk --format vmdk", "vm/disk-s001", "over the 64.0 TiB limit");
+
+    let vm = Vm::new("vdi", "vdi");
+    // The number of blocks, for a table of 1 GiB.
+    vm.scratch.patch("vm/disk", 0x180, &(1u32 << 28).to_le_bytes());
+    vm.scratch.is_refused("vm/disk --format vdi", "vm/disk", "qemu-img");
+    let note = "nullproof unfinished erase\n\
+        {\"version\":1,\"format\":\"vdi\",\"variant\":\"growing\",\"size\":500000000000000}\n";
+    vm.scratch.patch("vm/disk", 0, note.as_bytes());
+    vm.scratch.is_refused("vm/disk --format vdi", "vm/disk", "over the 64.0 TiB limit");
+
+    let scratch = Scratch::new();
+    scratch.ok("qemu-img create -f qcow2 0 1P");
+    for top in 1..9 {
+        scratch.ok(&format!("qemu-img create -f qcow2 -u -b {} -F qcow2 {top} 1P", top - 1));
+    }
+    scratch.run("nullproof verify 8 --format qcow2").exits(3).says("L1 tables");
+}
+
+#[test]
 fn the_parent_of_a_vmdk_is_read_but_not_erased() {
     needs!("qemu-img", "qemu-nbd");
     for options in ["", "-o subformat=twoGbMaxExtentSparse"] {
