@@ -77,12 +77,17 @@ impl<'a> Shredder<'a> {
         self.log.wrote(written);
         ended?;
         let go_on = |read: u64| progress(written + read.min(written), 2 * written);
+        let writes = file.writes_by_others()?;
         let found = scan(file, [range], &count_non_zero, &go_on)?;
         self.read.fetch_add(found.bytes_read, Relaxed);
+        let name = &file.origin().location;
         match found.residue_bytes {
+            // It may lie behind the scan, in a part that is about to be cut off with its data.
+            0 if file.writes_by_others()? != writes => {
+                Err(IoFault::Lost.error(format!("something else wrote to {name}")))
+            }
             0 => Ok(()),
             count => {
-                let name = &file.origin().location;
                 Err(io::Error::other(format!("{count} bytes of {name} survived the overwrite")))
             }
         }
