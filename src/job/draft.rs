@@ -5,13 +5,10 @@ use std::time::Duration;
 use jiff::Timestamp;
 use rustix::time::{ClockId, clock_gettime};
 
-use super::context::{Job, no_randomness};
-use crate::base::{self, Result};
-use crate::drive::Disk;
+use crate::base;
 use crate::finding::{Findings, Limit, Worded};
-use crate::report::{Machine, Report, Tool, Verdict};
+use crate::report::{Report, Verdict};
 use crate::sanitize::{Closing, Rule};
-use crate::verify::{Expected, Geometry, Plan, ReadBack, Tally};
 
 /// More than time services correct by slewing, and than rounding to seconds explains.
 const CLOCK_TOLERANCE: Duration = Duration::from_secs(5);
@@ -28,35 +25,6 @@ pub struct Draft {
 }
 
 impl Draft {
-    /// A draft in which nothing has been read yet.
-    pub fn new(job: &Job, disk: &Disk, read_back: &ReadBack) -> Result<Self> {
-        // Not the seed of the read-back, which must stay unknown until the erase has ended.
-        let seed = read_back.draw_seed().map_err(no_randomness)?;
-        let bytes = job.disk.medium.sectors().size();
-        let geometry = Geometry { sector_size: disk.sector_size, bytes };
-        let plan = Plan::new(geometry, read_back.mode, read_back.coverage, seed);
-        let expected = Expected::as_asked(read_back);
-        Ok(Self::of(Report {
-            schema: Report::SCHEMA.into(),
-            id: job.id.clone(),
-            verdict: Verdict::Inconclusive,
-            reasons: Vec::new(),
-            reason_codes: Vec::new(),
-            limits: Vec::new(),
-            limit_codes: Vec::new(),
-            started: base::now(),
-            finished: base::now(),
-            tool: Tool::this(),
-            host: rustix::system::uname().nodename().to_string_lossy().into_owned(),
-            machine: Machine::this(),
-            certificate: job.reports.certificate.clone(),
-            disk: disk.clone(),
-            disk_after: None,
-            erase: None,
-            verification: Tally::new(&plan).record(&plan, &expected),
-        }))
-    }
-
     /// Goes on from the report of a run that has not ended.
     pub fn of(mut report: Report) -> Self {
         report.limit_codes.resize(report.limits.len(), UNCODED.into());

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::StoredReport;
 use super::draft::Draft;
 use crate::base::{Error, IoFault, Result};
 
@@ -83,6 +84,8 @@ pub trait Observer: Sync {
     fn may_file(&self) -> bool {
         true
     }
+
+    fn filed(&self, _report: &StoredReport) {}
 
     /// Whether someone else wrote to the disk during the read-back.
     fn disturbed(&self) -> bool {

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, OnceLock, Weak};
+use std::sync::{Arc, Once, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -90,7 +90,9 @@ pub struct JobHandle {
     /// Someone has begun to file the job's one report.
     is_claimed: AtomicBool,
     pub(super) admitted: OnceLock<()>,
-    result: OnceLock<JobResult>,
+    /// Known as soon as the report is filed, which may be long before the disk is free.
+    pub(super) outcome: OnceLock<JobResult>,
+    ending: Once,
     medium: Weak<dyn Medium>,
     /// Gone once the job's thread has ended.
     surroundings: Weak<Surroundings>,
@@ -109,7 +111,7 @@ impl JobHandle {
         medium: &Arc<dyn Medium>,
         surroundings: &Arc<Surroundings>,
     ) -> Self {
-        let (progress, so_far, cancelled, is_claimed, is_released, admitted, result) =
+        let (progress, so_far, cancelled, is_claimed, is_released, admitted, outcome) =
             Default::default();
         let (medium, surroundings) = (Arc::downgrade(medium), Arc::downgrade(surroundings));
         Self {
@@ -121,7 +123,8 @@ impl JobHandle {
             cancelled,
             is_claimed,
             admitted,
-            result,
+            outcome,
+            ending: Once::new(),
             medium,
             surroundings,
             is_released,
@@ -134,7 +137,7 @@ impl JobHandle {
 
     /// `None` while the job runs.
     pub fn result(&self) -> Option<&JobResult> {
-        self.result.get()
+        self.outcome.get().filter(|_| self.ending.is_completed())
     }
 
     /// Whether the job runs, or was stopped and still waits for its disk to answer.
@@ -143,7 +146,8 @@ impl JobHandle {
     }
 
     pub fn wait(&self) -> &JobResult {
-        self.result.wait()
+        self.ending.wait();
+        self.outcome.wait()
     }
 
     /// Blocks until the job is past its refusals, or has met one.
@@ -181,44 +185,45 @@ impl JobHandle {
         let (mut deadline, mut told) = (Instant::now() + STOPPING_TIME, None);
         while self.result().is_none() {
             std::thread::sleep(TICK);
+            if Instant::now() < deadline {
+                continue;
+            }
             let awaited = self.so_far.lock().as_ref().and_then(|so_far| so_far.awaited);
             match awaited {
-                _ if Instant::now() < deadline => {}
-                None => return self.abandon(),
-                Some(what) => {
-                    if told.replace(what) != Some(what) {
-                        tracing::warn!("the stop of {} waits for {what}", self.disk);
-                    }
+                Some(what) if told != awaited => {
+                    tracing::warn!("the stop of {} waits for {what}", self.disk)
                 }
+                Some(_) => {}
+                // The wait has just ended, and the job has had no time to do so.
+                None if told.is_some() => deadline = Instant::now() + STOPPING_TIME,
+                None => self.abandon(),
             }
-            if told.is_some() && awaited.is_some() {
-                deadline = Instant::now() + STOPPING_TIME;
-            }
+            told = awaited;
         }
     }
 
     fn abandon(&self) {
-        let Some(surroundings) = self.surroundings.upgrade().filter(|_| self.claim()) else {
-            return;
-        };
-        let so_far = self.so_far.lock().take();
-        let result = so_far.ok_or_else(stopped_early).map(|SoFar { mut draft, .. }| {
-            draft.findings.doubt(Doubt::DiskHung);
-            draft.findings.limit(Limit::RecordEndsAtStep);
-            Arc::new(surroundings.reports.file(draft, &|| false))
-        });
-        self.end(&*surroundings.supervisor, result);
+        let Some(surroundings) = self.surroundings.upgrade() else { return };
+        if self.claim() {
+            let so_far = self.so_far.lock().take();
+            let result = so_far.ok_or_else(stopped_early).map(|SoFar { mut draft, .. }| {
+                draft.findings.doubt(Doubt::DiskHung);
+                draft.findings.limit(Limit::RecordEndsAtStep);
+                Arc::new(surroundings.reports.file(draft, &|| false))
+            });
+            let _ = self.outcome.set(result);
+        }
+        self.outcome.get().inspect(|result| self.end(&*surroundings.supervisor, result));
     }
 
-    /// Whether the caller is the one to end the job.
+    /// Whether the caller is the one to give the job its outcome.
     pub(super) fn claim(&self) -> bool {
         !self.is_claimed.swap(true, SeqCst)
     }
 
-    pub(super) fn end(&self, supervisor: &dyn Supervisor, result: JobResult) {
-        supervisor.ending(&result);
+    pub(super) fn end(&self, supervisor: &dyn Supervisor, result: &JobResult) {
+        self.ending.call_once(|| supervisor.ending(result));
         self.so_far.lock().take();
-        let _ = self.result.set(result);
         let _ = self.admitted.set(());
     }
 }

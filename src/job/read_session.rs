@@ -87,11 +87,14 @@ impl Job<'_> {
 
         // From here on no client can write, so the answers below are final.
         self.observer.step(Step::Finish);
-        if findings.doubts.iter().any(Doubt::ends_reading) {
+        if self.observer.disturbed() {
+            findings.doubt(Doubt::ClientWrote);
+        }
+        // Such a run cannot pass, whatever else wrote.
+        if self.observer.disturbed() || findings.doubts.iter().any(Doubt::ends_reading) {
             return Ok(result);
         }
         match (before, store.writes_by_others()) {
-            _ if self.observer.disturbed() => findings.doubt(Doubt::ClientWrote),
             (Err(error), _) | (_, Err(error)) => {
                 findings.doubt(Doubt::WritesUnchecked(error.to_string()))
             }

@@ -12,8 +12,8 @@ use parking_lot::Mutex;
 use super::handle::Surroundings;
 use super::inhibitor::Inhibitor;
 use super::{
-    EraseOptions, Event, Job, JobHandle, JobKind, Observer, ReportStore, SoFar, Step, Supervisor,
-    VerifyOptions, new_id,
+    EraseOptions, Event, Job, JobHandle, JobKind, Observer, ReportStore, SoFar, Step, StoredReport,
+    Supervisor, VerifyOptions, new_id,
 };
 use crate::base::{Error, Result};
 use crate::sanitize::OpenDisk;
@@ -100,7 +100,7 @@ fn run(
     let (awake, supervisor) = (Inhibitor::hold(), &*around.supervisor);
     supervisor.starting();
     disk.store().overwrite_log().limit_rate(rate);
-    let observer = Relay { handle, supervisor, rate, ends_job: OnceLock::new() };
+    let observer = Relay { handle, supervisor, rate, may_file: OnceLock::new() };
     let job =
         Job { id: handle.id.clone(), disk: &disk, reports: &around.reports, observer: &observer };
     // Even a bug must not leave anyone waiting for ever.
@@ -111,15 +111,14 @@ fn run(
     let crashed = |_| {
         Err(Error::inconclusive("the run crashed", "run `nullproof recover`, and report this bug"))
     };
-    let ends_job = observer.may_file();
-    let result =
-        if ends_job { result.unwrap_or_else(crashed).map(Arc::new) } else { handle.wait().clone() };
-    drop((disk, awake));
-    supervisor.released(handle, &result);
-    handle.is_released.store(true, SeqCst);
-    if ends_job {
-        handle.end(supervisor, result);
+    if observer.may_file() {
+        let _ = handle.outcome.set(result.unwrap_or_else(crashed).map(Arc::new));
     }
+    let result = handle.outcome.wait();
+    drop((disk, awake));
+    supervisor.released(handle, result);
+    handle.is_released.store(true, SeqCst);
+    handle.end(supervisor, result);
 }
 
 /// Passes what a job says on to its handle and its supervisor, and holds it to its rate.
@@ -127,7 +126,7 @@ struct Relay<'a> {
     handle: &'a Arc<JobHandle>,
     supervisor: &'a dyn Supervisor,
     rate: Option<u64>,
-    ends_job: OnceLock<bool>,
+    may_file: OnceLock<bool>,
 }
 
 impl Relay<'_> {
@@ -173,7 +172,11 @@ impl Observer for Relay<'_> {
     }
 
     fn may_file(&self) -> bool {
-        *self.ends_job.get_or_init(|| self.handle.claim())
+        *self.may_file.get_or_init(|| self.handle.claim())
+    }
+
+    fn filed(&self, stored: &StoredReport) {
+        let _ = self.handle.outcome.set(Ok(Arc::new(stored.clone())));
     }
 
     fn disturbed(&self) -> bool {

@@ -4,7 +4,6 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use super::checkpoint::Checkpoint;
-use super::draft::Draft;
 use super::journal::Journal;
 use super::read_back::place;
 use super::read_session::Reading;
@@ -35,7 +34,7 @@ impl Job<'_> {
         self.reports.check(self.disk.origin())?;
         let mut session = self.disk.medium.session(&options.unlock)?;
         self.reports.prepare()?;
-        let mut draft = Draft::new(self, session.found(), &options.read_back)?;
+        let mut draft = self.draft(session.found(), &options.read_back)?;
         draft.findings = preflight::limits(self.disk, &*session, Purpose::ReadBack);
         self.observer.so_far(SoFar { draft: draft.clone(), awaited: None });
         let read = |reading: Reading| self.read_or_resume(reading, &mut draft.report, options);

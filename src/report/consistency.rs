@@ -36,14 +36,6 @@ impl Report {
                 && self.certificate.clone().over(&Certificate::default()).is_ok(),
             "it holds more text than a run can give",
         ));
-        let is_coded = |codes: &[String], sentences: &[String]| {
-            codes.len() == sentences.len() || codes.is_empty() && self.tool.build.is_none()
-        };
-        rules.push((
-            is_coded(&self.reason_codes, &self.reasons)
-                && is_coded(&self.limit_codes, &self.limits),
-            "its codes are not one for each sentence",
-        ));
         if let Some(erase) = &self.erase {
             rules.extend(self.erase_rules(erase));
         }
@@ -200,9 +192,8 @@ mod tests {
     fn each_lie_is_named() {
         type Lie = fn(&mut Report);
         assert_eq!(example::passed().contradictions(), [""; 0]);
-        let lies: [(Lie, &str); 17] = [
+        let lies: [(Lie, &str); 16] = [
             (|r| r.limits = vec![String::new(); MAX_REMARKS + 1], "more text"),
-            (|r| r.limit_codes.push("sample".into()), "its codes"),
             (|r| r.verification.expected = "random".into(), "expects random"),
             (|r| r.verification.residue_sectors = 1, "records residue"),
             (|r| r.verification.residue.push(Run { lba: 1, sectors: 1 }), "for residue disagree"),

@@ -1,51 +1,11 @@
-//! What the user asks of an erase, and what a disk offers in return.
+//! The erase that a disk offers in answer to a request.
 
 use std::time::Duration;
 
-use super::ata::Order;
-use super::{Method, Rule};
-use crate::base::Result;
+use super::{Leaves, Method, Rule};
 use crate::drive::Disk;
 use crate::finding::Limit;
 use crate::store::MediumId;
-use crate::verify::Fill;
-use crate::wire::ata::{Credential, Password};
-
-/// What the user asks of an erase.
-#[derive(Clone, Default)]
-pub struct Request {
-    pub method: Method,
-    /// The password that the drive already has.
-    pub credential: Option<Credential>,
-    /// Leave in place a limit that could only be removed for good.
-    pub keep_dco: bool,
-    pub allow_bridge: bool,
-    pub allow_fabrics: bool,
-    /// The other disks that the user named for the same erase.
-    pub named: Vec<MediumId>,
-    /// A client's own erasing command, which replaces the method.
-    pub order: Option<Order>,
-}
-
-/// What a read-back alone may do to reach every sector.
-#[derive(Clone, Debug, Default)]
-pub struct Unlock {
-    /// Unlocks a locked drive.
-    pub credential: Option<Credential>,
-    /// Remove a limit even where that cannot be undone.
-    pub restore_dco: bool,
-}
-
-impl Unlock {
-    /// `password` is text, `NULL`, or `hex:` and 64 digits.
-    pub fn parse(password: Option<&str>, master: bool, restore_dco: bool) -> Result<Self> {
-        let password = password.map(Password::parse).transpose()?;
-        Ok(Self {
-            credential: password.map(|password| Credential { password, master }),
-            restore_dco,
-        })
-    }
-}
 
 /// The erase that a disk will get.
 #[derive(Clone, Debug)]
@@ -103,29 +63,5 @@ impl Offer {
     /// How many bytes at the start are in scope, if that is not the whole disk.
     pub fn first_bytes(&self) -> Option<u64> {
         (self.leaves == Leaves::KeysGone).then_some(self.bytes)
-    }
-}
-
-/// What an erase that worked leaves in each sector.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Leaves {
-    /// The host writes these bytes, so nothing else will do.
-    Exactly(Fill),
-    /// One repeating pattern, which the witnesses' places show.
-    AnyFill,
-    /// The same, or random-looking contents that differ from what was there.
-    FillOrRandom,
-    /// Zeros over the keys, which are all of the scope. The ciphertext beyond stays.
-    KeysGone,
-}
-
-impl Leaves {
-    /// The only fill that can pass, if the erase has one.
-    pub fn fill(&self) -> Option<Fill> {
-        match self {
-            Self::Exactly(fill) => Some(fill.clone()),
-            Self::KeysGone => Some(Fill::zeros()),
-            Self::AnyFill | Self::FillOrRandom => None,
-        }
     }
 }

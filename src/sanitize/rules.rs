@@ -1,6 +1,6 @@
 //! The table of methods: what each one does to each class of disk, and what a pass earns.
 
-use super::{Category, Leaves, Method, Performer, Technique};
+use super::{Category, Method, Performer, Technique};
 use crate::drive::Disk;
 use crate::verify::Fill;
 
@@ -19,6 +19,30 @@ enum Class {
     Spinning,
     /// Also a medium that does not say what it is.
     Flash,
+}
+
+/// What an erase that worked leaves in each sector.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Leaves {
+    /// The host writes these bytes, so nothing else will do.
+    Exactly(Fill),
+    /// One repeating pattern, which the witnesses' places show.
+    AnyFill,
+    /// The same, or random-looking contents that differ from what was there.
+    FillOrRandom,
+    /// Zeros over the keys, which are all of the scope. The ciphertext beyond stays.
+    KeysGone,
+}
+
+impl Leaves {
+    /// The only fill that can pass, if the erase has one.
+    pub fn fill(&self) -> Option<Fill> {
+        match self {
+            Self::Exactly(fill) => Some(fill.clone()),
+            Self::KeysGone => Some(Fill::zeros()),
+            Self::AnyFill | Self::FillOrRandom => None,
+        }
+    }
 }
 
 /// One row of the table.

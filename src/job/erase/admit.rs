@@ -6,7 +6,7 @@ use super::run::{EraseRun, Evidence};
 use crate::base::{Error, Result, text};
 use crate::finding::{Doubt, Limit};
 use crate::job::checkpoint::Checkpoint;
-use crate::job::draft::{Draft, UNCODED};
+use crate::job::draft::UNCODED;
 use crate::job::journal::Journal;
 use crate::job::preflight::{self, EraseOptions};
 use crate::job::siblings::Siblings;
@@ -48,7 +48,7 @@ impl Job<'_> {
         let spool_bytes =
             preflight::fingerprint_bytes(&erasure, &options.read_back, &earlier.suspects);
         let spool = self.reserve(spool_bytes)?;
-        let mut draft = Draft::new(self, erasure.found(), &options.read_back)?;
+        let mut draft = self.draft(erasure.found(), &options.read_back)?;
         draft.findings = preflight::erase_limits(self.disk, &erasure);
         let (siblings, evidence, awaited) = (None, Evidence::default(), None);
         Ok(EraseRun {

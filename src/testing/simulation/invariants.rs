@@ -2,7 +2,7 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
-use super::scenario::{Given, Lock, Scenario, Task};
+use super::scenario::{Given, Lock, Mishap, Scenario, Task};
 use super::unreliable::{Crash, Unreliable};
 use super::world::World;
 use crate::base::{Error, ErrorKind};
@@ -25,6 +25,7 @@ pub fn run_and_check(scenario: &Scenario, world: &World) -> String {
         Ok(Ok(stored)) => {
             check_report(scenario, world, &stored);
             check_commands(scenario, &link, &stored.report);
+            check_technique(scenario, &link, &stored.report);
             stored.report.verdict.to_string()
         }
         Ok(Err(refusal)) => {
@@ -67,6 +68,17 @@ fn check_commands(scenario: &Scenario, link: &Unreliable, report: &Report) {
     );
 }
 
+/// A technique is signed only if the drive got an erasing command, and always if it answered one.
+fn check_technique(scenario: &Scenario, link: &Unreliable, report: &Report) {
+    let Some(erase) = report.erase.as_ref().filter(|it| it.method != Method::Overwrite) else {
+        return;
+    };
+    let got_one = link.seen.lock().iter().flatten().any(|(command, _)| command.erases());
+    // The host cannot tell a command that was lost on its way from one whose answer was.
+    let may_be_lost = matches!(scenario.mishap, Some((Mishap::Dropped, _)));
+    assert!(erase.technique.is_some() == got_one || may_be_lost, "{:?}", report.reasons);
+}
+
 fn check_report(scenario: &Scenario, world: &World, stored: &StoredReport) {
     let report = &stored.report;
     let passed = report.verdict == Verdict::Passed;
@@ -100,7 +112,9 @@ fn check_report(scenario: &Scenario, world: &World, stored: &StoredReport) {
     );
     if let Some(erase) = &report.erase {
         assert_eq!(erase.category.is_some(), passed);
-        assert_eq!(world.is_quarantined(&report.disk), !passed);
+        let was_called_off = report.reason_codes.iter().any(|code| code == "erase-called-off");
+        assert!(!was_called_off || *world.medium.bytes.read() == world.original);
+        assert_eq!(world.is_quarantined(&report.disk), !passed && !was_called_off);
     }
 }
 
@@ -157,6 +171,9 @@ fn check_refusal(scenario: &Scenario, world: &World, found: &Disk, refusal: &Err
         (now.visible_sectors, now.security.enabled),
         (found.visible_sectors, found.security.enabled)
     );
+    // An unlock whose answer is lost cannot be known of, and a reset locks the drive by itself.
+    let is_known = matches!(scenario.mishap, None | Some((Mishap::Cancel, _)));
+    assert!(!is_known || now.security.locked == found.security.locked, "a refusal unlocked it");
     assert!(!world.is_quarantined(found), "a refusal quarantined the disk");
     let knows_password =
         !matches!(scenario.lock, Lock::User { .. }) || scenario.given == Given::User;

@@ -299,3 +299,76 @@ fn part_of_a_sector_at_the_end_of_a_device_is_out_of_scope() {
     assert_eq!(report["verification"]["sectors_in_scope"], 256);
     assert!(words(&report, "limits").contains("2048 bytes that fill no sector"));
 }
+
+#[test]
+fn a_refused_dump_removes_no_limit() {
+    let scratch = Scratch::new();
+    scratch.marked_image("d.img", MIB);
+    scratch.ok("nullproof emulate d.img --dco 100");
+    let disk = || scratch.ok("nullproof inspect d.img --json").json();
+    let before = disk();
+    scratch.run("nullproof dump d.img --lba 2048 --restore-dco").exits(3).says("past the last");
+    assert_eq!(disk(), before);
+}
+
+#[test]
+fn a_sample_of_an_image_without_witnesses_is_not_called_full() {
+    needs!("qemu-img");
+    let scratch = Scratch::new();
+    scratch.ok("qemu-img create -q -f vdi d.vdi 64M");
+    let report =
+        scratch.ok("nullproof erase d.vdi --format vdi --yes --json --mode sampled").json();
+    let is_full = report["verification"]["mode"] == "full";
+    assert!(words(&report, "limit_codes").contains("no-witnesses"));
+    assert_eq!(words(&report, "limits").contains("therefore full"), is_full);
+}
+
+#[test]
+fn check_against_has_the_doubts_of_a_read_back() {
+    needs!("root");
+    let scratch = Scratch::new();
+    scratch.marked_image("d.img", 4 * MIB);
+    scratch.ok("nullproof emulate d.img && nullproof erase d.img --yes --report r.json");
+    let check = |target: &str| {
+        scratch.run(&format!(
+            "nullproof check r.json --signers state/allowed_signers --against {target}"
+        ))
+    };
+    check(&scratch.attach("d.img", "").to_string()).exits(0);
+    scratch.ok("nullproof emulate d.img --fault no-native-max");
+    check("d.img").exits(4).says("Native MAX");
+}
+
+#[test]
+fn a_report_under_a_later_table_of_methods_is_not_confirmed() {
+    needs!("jq", "ssh-keygen");
+    let scratch = Scratch::new();
+    scratch.marked_image("d.img", MIB);
+    scratch.ok("nullproof erase d.img --yes --report r.json");
+    let check = |change: &str| {
+        scratch.run(&format!(
+            "jq '{change} | .erase.category = \"purge\"' r.json > x.json && rm -f x.json.sig && \
+             ssh-keygen -q -Y sign -n nullproof -f state/signing_key x.json && \
+             nullproof check x.json --signers state/allowed_signers"
+        ))
+    };
+    check(".tool.rules = 2").exits(4).says("table 2");
+    check("del(.tool.rules)").exits(1).says("category");
+}
+
+#[test]
+fn a_full_state_folder_leaves_no_pass_in_the_history() {
+    needs!("root");
+    let scratch = Scratch::new();
+    let _state = scratch.mount("-t tmpfs -o size=512k none", "state");
+    scratch.marked_image("d.img", MIB);
+    scratch.ok("nullproof erase d.img --yes");
+    // The history's last page has room for the entry, and nothing has room for the report.
+    let _export = scratch.serve_by_script("cat /dev/zero >>state/ballast 2>/dev/null", ":");
+    let report = scratch.run(&format!("nullproof verify {EXPORT} --json")).exits(4).json();
+    assert_eq!(report["reason_codes"], json!(["not-stored"]));
+    let history = String::from_utf8(scratch.read("state/history.jsonl")).unwrap();
+    let entries = history.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
+    let verdicts = entries.filter(|it| it["id"] == report["id"]).map(|it| it["verdict"].clone());
+    assert_eq!(Vec::from_iter(verdicts), ["inconclusive"]);
+}

@@ -252,6 +252,55 @@ fn a_raw_erase_is_intercepted_and_an_aborted_one_changes_nothing() {
 }
 
 #[test]
+fn a_raw_erase_of_a_plain_device_is_an_overwrite_of_that_device() {
+    needs!("root", "curl");
+    let scratch = Scratch::new();
+    scratch.marked_image("d.img", 2 << 20);
+    let (before, device) = (scratch.read("d.img"), scratch.attach("d.img", ""));
+    let _server = scratch.serve(&format!("vm={device}"));
+    ata(&scratch, 0xF1, "secret");
+    ata(&scratch, 0xF3, "");
+    let wrong = ata(&scratch, 0xF4, "wrong");
+    assert_eq!(json!([wrong["status"], wrong["job"]]), json!([0x51, null]));
+    assert!(scratch.read("d.img") == before);
+
+    ata(&scratch, 0xF3, "");
+    let answer = ata(&scratch, 0xF4, "secret");
+    assert_eq!(answer["status"], 0x50);
+    let report = follow(&scratch, &answer).1;
+    let (disk, erase) = (&report["disk"], &report["erase"]);
+    assert_eq!(
+        json!([report["verdict"], erase["method"], erase["intercepted"], disk["native_sectors"]]),
+        json!(["passed", "overwrite", true, null])
+    );
+    assert!(report["limit_codes"].to_string().contains("hidden-areas-unasked"));
+    assert!(scratch.is_all_zeros("d.img"));
+    // The password has gone with the data.
+    assert_eq!(ata(&scratch, 0xF2, "secret")["status"], 0x51);
+
+    let pattern =
+        json!({"command": 0xB4, "feature": 0x14, "count": 1, "lba": 0x4F57_A5A5_A5A5_u64});
+    let report = follow(&scratch, &post(&scratch, "ata", pattern, 200)).1;
+    assert_eq!(
+        json!([report["verdict"], report["verification"]["expected"]]),
+        json!(["passed", "a5"])
+    );
+    assert!(scratch.read("d.img").iter().all(|byte| *byte == 0xA5));
+}
+
+#[test]
+fn a_state_folder_that_can_keep_no_journal_is_found_before_the_drive_is_unlocked() {
+    needs!("root", "curl");
+    let (scratch, _server) = served("");
+    ata(&scratch, 0xF1, "secret");
+    scratch.write("password", "secret");
+    scratch.ok("nullproof ata --control ctl.sock vm power-cycle");
+    let _journals = scratch.mount("-t tmpfs -o ro none", "state/journal");
+    scratch.run("nullproof erase --control ctl.sock vm --yes --password-file password").exits(3);
+    assert!(attach(&scratch).and_then(|mut client| start_of(&mut client)).is_err());
+}
+
+#[test]
 fn a_raw_format_or_sanitize_that_lies_gets_success_from_the_drive_and_a_failed_report() {
     needs!("curl");
     for (profile, command) in [

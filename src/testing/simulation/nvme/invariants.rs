@@ -58,6 +58,9 @@ fn run_and_check(scenario: &Scenario) -> Vec<String> {
             }
         };
         assert_eq!(report.contradictions(), [""; 0]);
+        let erase = report.erase.as_ref().unwrap();
+        let lists_one = erase.commands.iter().any(|sent| ["80h", "84h"].contains(&&*sent.opcode));
+        assert!(erase.method == Method::Overwrite || erase.technique.is_some() == lists_one);
         if report.verdict == Verdict::Passed {
             check_pass(scenario, &drive, &drive.namespaces[namespace as usize - 1], report);
         } else if is_sound && !world.called_off.load(SeqCst) {

@@ -43,6 +43,8 @@ pub fn run_and_check(scenario: &Scenario) -> Option<Verdict> {
     check_unnamed_disks(&bay);
     let Ok(report) = result else {
         assert!(unit.medium == unit.spec.contents(), "a refused run wrote: {outcome}");
+        let is_as_found = unit.visible == unit.spec.sectors - unit.spec.hidden;
+        assert!(is_as_found, "a refused run resized the drive: {outcome}");
         assert!(!should_pass(scenario) || !is_offered(scenario), "{outcome}");
         return None;
     };
@@ -60,7 +62,9 @@ pub fn run_and_check(scenario: &Scenario) -> Option<Verdict> {
     } else {
         drop(bay);
         let origin = cable.open().origin().clone();
-        assert_eq!(job::is_quarantined(&reports.state, &origin, &report.disk), !passed);
+        let was_called_off = report.reason_codes.iter().any(|code| code == "erase-called-off");
+        let is_quarantined = job::is_quarantined(&reports.state, &origin, &report.disk);
+        assert_eq!(is_quarantined, !passed && !was_called_off);
         check_recovery(scenario, &cable, &reports);
     }
     Some(report.verdict)
