@@ -61,6 +61,11 @@ impl Failure {
         self.condition() == Some(Condition::Illegal)
     }
 
+    /// The drive gave no answer of its own, not even a refusal.
+    pub fn is_unreachable(&self) -> bool {
+        matches!(self.fault(), IoFault::Lost | IoFault::Transport)
+    }
+
     pub fn fault(&self) -> IoFault {
         use Condition::*;
         match self {

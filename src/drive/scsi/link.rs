@@ -4,7 +4,6 @@ use std::io;
 
 use super::device::Drive;
 use super::failure::{Failure, RESERVATION_CONFLICT};
-use crate::base::IoFault;
 use crate::drive::{CommandLog, CommandRecord};
 use crate::sys::sg::Data;
 use crate::wire::scsi::{CHECK_CONDITION, Command, Condition, GOOD, SenseData};
@@ -70,9 +69,7 @@ impl<'a> Link<'a> {
     pub fn ask(&mut self, command: &Command) -> io::Result<Option<Vec<u8>>> {
         match self.run(command) {
             Ok(answer) => Ok(Some(answer)),
-            Err(failure) if matches!(failure.fault(), IoFault::Lost | IoFault::Transport) => {
-                Err(failure.of(command.name()))
-            }
+            Err(failure) if failure.is_unreachable() => Err(failure.of(command.name())),
             Err(_) => Ok(None),
         }
     }
@@ -83,9 +80,7 @@ impl<'a> Link<'a> {
         match self.run(&command) {
             Ok(_) => Ok(State::Ready),
             Err(Failure::Reserved) => Ok(State::Reserved),
-            Err(failure) if matches!(failure.fault(), IoFault::Lost | IoFault::Transport) => {
-                Err(failure.of(command.name()))
-            }
+            Err(failure) if failure.is_unreachable() => Err(failure.of(command.name())),
             Err(Failure::Sense(sense)) => Ok(State::Unready(sense)),
             Err(failure) => Err(failure.of(command.name())),
         }

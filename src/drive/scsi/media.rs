@@ -165,14 +165,16 @@ impl SectorIo for Unit {
         let ask = |command: &Command| {
             let mut answer = vec![0; command.answer_bytes().into()];
             match self.execute(command, Data::In(&mut answer)) {
-                Err(failure) if failure.is_illegal() => Ok(None),
+                Err(failure) if !failure.is_unreachable() => Ok(None),
                 ended => ended.map(|_| Some(answer)).map_err(|it| it.of(command.name())),
             }
         };
-        match read_capacity(ask, false)? {
-            Some(now) if (now.sector_size, now.sectors) == self.extent() => Ok(()),
-            _ => Err(IoFault::Lost.error("its capacity has changed")),
+        // As in a survey, a drive that cannot tell has no sectors.
+        let now = read_capacity(ask, false)?.unwrap_or_default();
+        if (now.sector_size, now.sectors) == self.extent() {
+            return Ok(());
         }
+        Err(IoFault::Lost.error("it no longer states the same capacity"))
     }
 
     fn stop(&self) {}
