@@ -20,7 +20,8 @@ use crate::wire::ata::{Command, Sanitize, SanitizeStatus};
 pub fn run_and_check(scenario: &Scenario, world: &World) -> String {
     let found = world.disk();
     check_planning_changes_nothing(scenario, world, &found);
-    let link = std::sync::Arc::new(Unreliable::new(world, scenario));
+    let link =
+        std::sync::Arc::new(Unreliable::new(world.drive.clone(), world.medium.clone(), scenario));
     let ending = match catch_unwind(AssertUnwindSafe(|| world.run(scenario, &link))) {
         Ok(Ok(stored)) => {
             check_report(scenario, world, &stored);

@@ -40,7 +40,7 @@ struct Played {
 impl Played {
     fn new(scenario: &Scenario, prepare: impl FnOnce(&World, &mut Unreliable)) -> Self {
         let world = World::new(scenario);
-        let mut link = Unreliable::new(&world, scenario);
+        let mut link = Unreliable::new(world.drive.clone(), world.medium.clone(), scenario);
         prepare(&world, &mut link);
         let link = std::sync::Arc::new(link);
         let result = world.run(scenario, &link).map(|stored| stored.report);

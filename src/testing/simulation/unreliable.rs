@@ -11,7 +11,6 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 
 use super::scenario::{Flakiness, Mishap, Scenario};
-use super::world::World;
 use crate::drive::CommandRecord;
 use crate::drive::ata::{Drive, Traits};
 use crate::job::{Event, Observer};
@@ -43,11 +42,11 @@ pub struct Unreliable {
 }
 
 impl Unreliable {
-    pub fn new(world: &World, scenario: &Scenario) -> Self {
+    pub fn new(drive: Arc<dyn Drive>, medium: Arc<Memory>, scenario: &Scenario) -> Self {
         Self {
-            traits: world.drive.traits().clone(),
-            drive: world.drive.clone(),
-            medium: world.medium.clone(),
+            traits: drive.traits().clone(),
+            drive,
+            medium,
             tamper: Box::new(|_, _, _, _| {}),
             aborts: None,
             seen: Mutex::default(),

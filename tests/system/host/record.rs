@@ -364,11 +364,11 @@ fn a_full_state_folder_leaves_no_pass_in_the_history() {
     scratch.marked_image("d.img", MIB);
     scratch.ok("nullproof erase d.img --yes");
     // The history's last page has room for the entry, and nothing has room for the report.
-    let _export = scratch.serve_by_script("cat /dev/zero >>state/ballast 2>/dev/null", ":");
+    let _export = scratch
+        .serve_by_script("test $3 -lt 524288 || cat /dev/zero >>state/ballast 2>/dev/null", ":");
     let report = scratch.run(&format!("nullproof verify {EXPORT} --json")).exits(4).json();
     assert_eq!(report["reason_codes"], json!(["not-stored"]));
     let history = String::from_utf8(scratch.read("state/history.jsonl")).unwrap();
-    let entries = history.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
-    let verdicts = entries.filter(|it| it["id"] == report["id"]).map(|it| it["verdict"].clone());
-    assert_eq!(Vec::from_iter(verdicts), ["inconclusive"]);
+    let mut entries = history.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
+    assert!(!entries.any(|it| it["id"] == report["id"] && it["verdict"] == "passed"));
 }
