@@ -38,6 +38,8 @@ pub struct Claim {
     pub footprint: Footprint,
     /// The medium of each region of the footprint.
     pub nodes: Vec<Node>,
+    /// /sys and /proc have shown it to be unused, and so can show a later use.
+    was_seen_unused: bool,
 }
 
 impl Claim {
@@ -74,6 +76,7 @@ impl Claim {
             Ok(false) => return Err(in_use(&name, Use::locked(medium))),
             taken => taken.err(),
         };
+        let was_seen_unused = access != Access::Inspect && unseen.is_none();
         if let Some(error) = unseen.or(unlocked) {
             // Every use of a file keeps it open, which the kernel can tell without /sys or /proc.
             let lease = if access.writes() { Lock::Exclusive } else { Lock::Shared };
@@ -86,8 +89,17 @@ impl Claim {
         }
         let (nodes, regions) = layers.into_iter().unzip();
         let (mapped, unopened, footprint) = (Vec::new(), Vec::new(), Footprint(regions));
-        let mut claim =
-            Self { file, path: node.path, medium, sysfs, mapped, unopened, footprint, nodes };
+        let mut claim = Self {
+            file,
+            path: node.path,
+            medium,
+            sysfs,
+            mapped,
+            unopened,
+            footprint,
+            nodes,
+            was_seen_unused,
+        };
         inquiry::checked(|| claim.take_mapped(&name, access)).map_err(unknown)??;
         Ok(claim)
     }
@@ -119,23 +131,30 @@ impl Claim {
             .then(|| self.mapped.last().unwrap_or(&self.file))
     }
 
-    /// Whether its path now leads to another medium.
-    pub fn is_replaced(&self) -> io::Result<bool> {
-        let now = inquiry::checked(|| inquiry::optional(&self.path, fs::metadata(&self.path)))?;
-        Ok(now.is_some_and(|now| MediumId::of(&now) != self.medium))
+    /// What has become of the target since it was claimed, in words that complete "it …".
+    pub fn change(&self) -> io::Result<Option<String>> {
+        inquiry::checked(|| {
+            let top = self.nodes.first()?;
+            let now = inquiry::optional(&self.path, fs::metadata(&self.path));
+            if now.is_some_and(|now| MediumId::of(&now) != self.medium) {
+                return Some("was replaced".into());
+            }
+            if self.nodes.len() > 1 && !self.lies_as_before(&top.footprint()) {
+                return Some("no longer maps the same bytes".into());
+            }
+            // No lock keeps a loop device off a file.
+            let is_exposed = self.sysfs.is_none() || !self.mapped.is_empty();
+            let found = (self.was_seen_unused && is_exposed).then(|| holder::use_of(top))??;
+            Some(format!("is now {}", found.state))
+        })
     }
 
-    /// Whether a loop device has got another offset, or a mapped device another table.
-    pub fn is_remapped(&self) -> io::Result<bool> {
-        // The members of an array, and the paths to a disk, may come and go.
-        let places = |footprint: &Footprint| {
-            let exact = footprint.0.iter().filter(|region| region.at.is_some());
-            Vec::from_iter(exact.map(|region| (region.medium, region.range.start, region.at)))
-        };
-        let Some(top) = self.nodes.first().filter(|_| self.nodes.len() > 1) else {
-            return Ok(false);
-        };
-        Ok(places(&inquiry::checked(|| top.footprint())?) != places(&self.footprint))
+    /// A loop device can get another offset, and a mapped device another table. The members of an
+    /// array, and the paths to a disk, may come and go.
+    fn lies_as_before(&self, now: &Footprint) -> bool {
+        let place = |region: &Region| (region.medium, region.range.start, region.at);
+        let mut fixed = self.footprint.0.iter().filter(|it| it.at.is_some() || it.sole);
+        fixed.all(|then| now.0.iter().any(|now| place(now) == place(then)))
     }
 }
 

@@ -28,13 +28,14 @@ impl MediumId {
         fs::metadata(path).ok().as_ref().map(Self::of)
     }
 
-    /// What a loop device maps. Without the right to ask the device, the path has to do.
+    /// What a loop device maps. If the device cannot be asked, the path has to do.
     pub fn behind(device: &Sysfs) -> Option<Self> {
         let (path, node) = (device.backing_path()?, device.node());
         // In a container, the kernel's name for a device may be given to another.
-        let asked = (Self::at(&node) == device.number().map(Self::Device))
-            .then(|| File::open(&node).and_then(|file| sys::block::loop_backing(&file)));
-        match asked.and_then(|answer| inquiry::permitted(&node, answer)) {
+        let opened = (Self::at(&node) == device.number().map(Self::Device))
+            .then(|| inquiry::permitted(&node, File::open(&node)));
+        // A device whose file is on a dead mount cannot answer.
+        match opened.flatten().and_then(|file| sys::block::loop_backing(&file).ok()) {
             Some(backing) if backing.rdev != 0 => Some(Self::Device(backing.rdev)),
             Some(backing) => Some(Self::File { dev: backing.dev, ino: backing.ino }),
             None => Self::at(&path),

@@ -454,11 +454,11 @@ impl Store for Raw {
         if now != self.size() {
             return Err(blocks::resized(self.size(), now));
         }
-        if self.claim.is_replaced()? || disk_sequence(&self.claim)? != self.disk_sequence {
+        if disk_sequence(&self.claim)? != self.disk_sequence {
             return Err(lost("it was replaced".into()));
         }
-        if self.claim.is_remapped()? {
-            return Err(lost("it no longer maps the same bytes".into()));
+        if let Some(change) = self.claim.change()? {
+            return Err(lost(format!("it {change}")));
         }
         if self.file().metadata()?.nlink() == 0 {
             return Err(lost("it was deleted".into()));

@@ -100,6 +100,16 @@ fn a_served_image_that_has_come_into_use_is_not_erased() {
 }
 
 #[test]
+fn an_image_that_comes_into_use_during_a_run_does_not_pass() {
+    needs!("root", "losetup");
+    let scratch = Scratch::new();
+    scratch.sparse_image("disk", 10 * MIB);
+    let mut device = None;
+    let report = scratch.verify_around("disk", || device = Some(scratch.attach("disk", "")));
+    assert!(report["reasons"].to_string().contains("is now attached to the loop"), "{report:#}");
+}
+
+#[test]
 fn a_regular_file_among_device_nodes_is_refused() {
     needs!("root");
     let scratch = with_disk();

@@ -21,8 +21,12 @@ fn poke(name: impl Display, sector: u64) -> String {
 }
 
 impl Scratch {
-    /// The report of a full read-back that was held up, once under way, while `write` ran.
     fn verify_during(&self, target: impl Display, write: &str) -> Value {
+        self.verify_around(target, || drop(self.ok(write)))
+    }
+
+    /// The report of a full read-back that was held up, once under way, while `act` ran.
+    pub fn verify_around(&self, target: impl Display, act: impl FnOnce()) -> Value {
         self.ok("rm -rf state r.json*");
         let mut job = self.spawn(&format!(
             "nullproof verify {target} --mode full --rate 4M --report r.json >log 2>&1"
@@ -32,9 +36,8 @@ impl Scratch {
             self.path("state/checkpoints").exists()
         });
         job.signal(Signal::STOP);
-        let wrote = self.run(write);
+        act();
         job.signal(Signal::CONT);
-        wrote.exits(0);
         job.wait();
         self.json("r.json")
     }
