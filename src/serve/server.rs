@@ -31,12 +31,14 @@ pub struct Server {
 }
 
 impl Server {
-    /// Opens the disks and starts the fronts. The control socket comes last, so that whoever
-    /// waits for it finds everything ready.
+    /// Opens the disks and starts the fronts.
     pub fn start(config: Config) -> Result<Self> {
-        let inherited = socket::inherited()?;
-        let control = config.control.clone().or_else(|| inherited.control_path());
-        let exports = open_disks(&config, control)?;
+        let (inherited, exports) = open(&config)?;
+        Self::listen(config, inherited, exports)
+    }
+
+    /// The control socket comes last, so that whoever waits for it finds everything ready.
+    fn listen(config: Config, inherited: socket::Inherited, exports: Arc<Exports>) -> Result<Self> {
         let runtime = tokio::runtime::Builder::new_multi_thread()
             // Each disk bounds its own threads, so that a hung one cannot take the others'.
             .max_blocking_threads(MAX_DISKS * THREADS_PER_DISK)
@@ -82,10 +84,12 @@ impl Server {
             .build()
             .map_err(cannot_start)?;
         let catch = |kind| runtime.block_on(async { signal(kind) }).map_err(cannot_start);
+        let _hangup = catch(SignalKind::hangup())?;
+        // Opening can wait for a silent disk, and leaves nothing to undo. So a signal just ends it.
+        let (inherited, exports) = open(&config)?;
         let (mut interrupt, mut terminate) =
             (catch(SignalKind::interrupt())?, catch(SignalKind::terminate())?);
-        let _hangup = catch(SignalKind::hangup())?;
-        let server = Self::start(config)?;
+        let server = Self::listen(config, inherited, exports)?;
         runtime.block_on(async {
             tokio::select! {
                 _ = interrupt.recv() => {}
@@ -105,7 +109,9 @@ impl Server {
     }
 }
 
-fn open_disks(config: &Config, control: Option<PathBuf>) -> Result<Arc<Exports>> {
+fn open(config: &Config) -> Result<(socket::Inherited, Arc<Exports>)> {
+    let inherited = socket::inherited()?;
+    let control = config.control.clone().or_else(|| inherited.control_path());
     if config.disks.is_empty() && control.is_none() {
         let remedy = "name a TARGET, or give --control so that `nullproof add` can";
         return Err(Error::usage("there is no disk to serve", remedy));
@@ -116,7 +122,7 @@ fn open_disks(config: &Config, control: Option<PathBuf>) -> Result<Arc<Exports>>
         config.policy.reports.prepare()?;
     }
     control.map_or(Ok(()), |control| exports.restore(&control))?;
-    Ok(exports)
+    Ok((inherited, exports))
 }
 
 /// Call it inside the runtime.

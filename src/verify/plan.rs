@@ -13,6 +13,7 @@ use crate::base::units::MIB;
 pub(super) const PIECE: u64 = MIB;
 const MIN_SUBSECTIONS: u64 = 1000;
 const MAX_SLOT: u64 = 16 * MIB;
+const RUNS_BETWEEN_LOOKS: u64 = 1 << 14;
 const STREAM_CONTEXT: &[u8] = b"nullproof plan 1";
 /// The chance of missing residue of the size that a report states.
 const MISS_CHANCE: f64 = 0.01;
@@ -190,6 +191,14 @@ impl Plan {
 
     pub fn sectors_to_read(&self) -> u64 {
         self.runs().map(|run| run.end - run.start).sum()
+    }
+
+    /// The same, unless `go_on` ends the count, which for a petabyte takes seconds. It is told
+    /// the count so far.
+    pub(super) fn count_sectors(&self, go_on: impl Fn(u64) -> bool) -> Option<u64> {
+        self.runs().zip(1_u64..).try_fold(0, |sum, (run, number)| {
+            (number % RUNS_BETWEEN_LOOKS != 0 || go_on(sum)).then_some(sum + run.end - run.start)
+        })
     }
 
     /// Residue in this many bytes' worth of sectors is found with 99% probability, however it is

@@ -41,7 +41,8 @@ pub fn scan<'a>(
     tally: &mut Tally,
     mut watch: impl FnMut(&Tally) -> bool + Send,
 ) -> Ending {
-    let (source, planned) = (source.into(), plan.sectors_to_read());
+    let source = source.into();
+    let Some(planned) = plan.count_sectors(|_| (source.go_on)()) else { return Ending::Stopped };
     let reader = Reader::new(source, plan, expected, planned);
     let allocated = source.is_image.then(|| AllocatedData::find(source.blocks, plan)).flatten();
     tally.expect(planned, allocated.as_ref());

@@ -252,7 +252,8 @@ impl Tally {
     /// The record of what has been read so far.
     pub fn record(&self, plan: &Plan, expected: &Expected) -> Verification {
         // A drive that tells no capacity has not been read to its end.
-        let complete = self.sectors_done == plan.sectors_to_read() && plan.geometry.bytes > 0;
+        let planned = plan.count_sectors(|so_far| so_far <= self.sectors_done);
+        let complete = planned == Some(self.sectors_done) && plan.geometry.bytes > 0;
         let unreadable = self.all_unreadable();
         let is_whole = complete && unreadable.sectors == 0;
         let (blake3, transcript) = is_whole.then(|| self.digests.finish(plan)).unzip();

@@ -261,3 +261,16 @@ fn an_address_that_leads_to_two_disks_passes_no_erase_and_the_second_stays_whole
     scratch.sparse_image("b", 2 * MIB);
     run("verify").exits(3).says("disks of different sizes");
 }
+
+#[test]
+fn a_stop_ends_a_server_that_is_opening_a_silent_export() {
+    needs!("nbdkit");
+    let scratch = Scratch::new();
+    let silent = "--filter=log --filter=delay null 1M logfile=requests rdelay=600";
+    let _remote = nbdkit(&scratch, silent);
+    let mut server = scratch.spawn(&format!("nullproof serve vm={URI} --socket nbd.sock"));
+    wait_for("the first read", || scratch.holds("requests", " Read "));
+    server.signal(rustix::process::Signal::TERM);
+    server.wait();
+    assert!(!scratch.path("nbd.sock").exists());
+}
