@@ -34,7 +34,7 @@ pub enum StorageLimit {
     )]
     IndirectFileSystem(&'static str),
     #[display(
-        "This file system has no direct I/O, so the file was synced and its cached pages were \
+        "There is no direct I/O to this file here, so it was synced and its cached pages were \
          dropped before each read-back instead."
     )]
     NoDirectIo,

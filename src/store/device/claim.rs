@@ -38,8 +38,9 @@ pub struct Claim {
     pub footprint: Footprint,
     /// The medium of each region of the footprint.
     pub nodes: Vec<Node>,
-    /// /sys and /proc have shown it to be unused, and so can show a later use.
-    was_seen_unused: bool,
+    /// Only a lease has shown it to be unused. A second handle would keep that from working again.
+    pub needs_sole_handle: bool,
+    access: Access,
 }
 
 impl Claim {
@@ -76,11 +77,9 @@ impl Claim {
             Ok(false) => return Err(in_use(&name, Use::locked(medium))),
             taken => taken.err(),
         };
-        let was_seen_unused = access != Access::Inspect && unseen.is_none();
+        let needs_sole_handle = access.writes() && unseen.is_some();
         if let Some(error) = unseen.or(unlocked) {
-            // Every use of a file keeps it open, which the kernel can tell without /sys or /proc.
-            let lease = if access.writes() { Lock::Exclusive } else { Lock::Shared };
-            check_not_open_elsewhere(&file, lease).map_err(|_| unknown(error))?;
+            check_by_lease(&file, access).map_err(|_| unknown(error))?;
         }
         let layers = inquiry::checked(|| node.layers()).map_err(unknown)?;
         // A file's serial was just taken by its path.
@@ -98,7 +97,8 @@ impl Claim {
             unopened,
             footprint,
             nodes,
-            was_seen_unused,
+            needs_sole_handle,
+            access,
         };
         inquiry::checked(|| claim.take_mapped(&name, access)).map_err(unknown)??;
         Ok(claim)
@@ -133,20 +133,23 @@ impl Claim {
 
     /// What has become of the target since it was claimed, in words that complete "it …".
     pub fn change(&self) -> io::Result<Option<String>> {
-        inquiry::checked(|| {
-            let top = self.nodes.first()?;
-            let now = inquiry::optional(&self.path, fs::metadata(&self.path));
-            if now.is_some_and(|now| MediumId::of(&now) != self.medium) {
-                return Some("was replaced".into());
-            }
-            if self.nodes.len() > 1 && !self.lies_as_before(&top.footprint()) {
-                return Some("no longer maps the same bytes".into());
-            }
-            // No lock keeps a loop device off a file.
-            let is_exposed = self.sysfs.is_none() || !self.mapped.is_empty();
-            let found = (self.was_seen_unused && is_exposed).then(|| holder::use_of(top))??;
-            Some(format!("is now {}", found.state))
-        })
+        let Some(top) = self.nodes.first() else { return Ok(None) };
+        let now = inquiry::checked(|| inquiry::optional(&self.path, fs::metadata(&self.path)))?;
+        if now.is_some_and(|now| MediumId::of(&now) != self.medium) {
+            return Ok(Some("was replaced".into()));
+        }
+        if self.nodes.len() > 1 && !self.lies_as_before(&inquiry::checked(|| top.footprint())?) {
+            return Ok(Some("no longer maps the same bytes".into()));
+        }
+        // No lock keeps a loop device off a file.
+        if self.access == Access::Inspect || self.sysfs.is_some() && self.mapped.is_empty() {
+            return Ok(None);
+        }
+        match inquiry::checked(|| holder::use_of(top)) {
+            Ok(found) => Ok(found.map(|found| format!("is now {}", found.state))),
+            Err(_) if check_by_lease(&self.file, self.access).is_ok() => Ok(None),
+            Err(error) => Ok(Some(format!("may now be in use ({error})"))),
+        }
     }
 
     /// A loop device can get another offset, and a mapped device another table. The members of an
@@ -156,6 +159,11 @@ impl Claim {
         let mut fixed = self.footprint.0.iter().filter(|it| it.at.is_some() || it.sole);
         fixed.all(|then| now.0.iter().any(|now| place(now) == place(then)))
     }
+}
+
+/// Every use of a file keeps it open, which the kernel can tell without /sys or /proc.
+fn check_by_lease(file: &File, access: Access) -> io::Result<()> {
+    check_not_open_elsewhere(file, if access.writes() { Lock::Exclusive } else { Lock::Shared })
 }
 
 fn is_all(region: &Region) -> bool {
@@ -218,8 +226,12 @@ pub fn check_unused(origin: &Origin) -> Result<()> {
     let mut nodes = Vec::from_iter(files.filter(|file| file.medium != medium));
     nodes.retain(|file| origin.footprint.lies_on(file.medium));
     let found = inquiry::checked(|| [own].iter().chain(&nodes).find_map(holder::use_of));
-    let found = found.map_err(|error| cannot_tell(&format!("whether {name} is in use"), &error))?;
-    found.map_or(Ok(()), |found| Err(in_use(&name, found)))
+    match found {
+        Ok(found) => found.map_or(Ok(()), |found| Err(in_use(&name, found))),
+        // It takes the open file to ask for a lease. `Claim::change` does, before any erase.
+        Err(_) if matches!(medium, MediumId::File { .. }) => Ok(()),
+        Err(error) => Err(cannot_tell(&format!("whether {name} is in use"), &error)),
+    }
 }
 
 fn check_device(name: &str, device: &Sysfs, access: Access) -> Result<()> {

@@ -78,7 +78,11 @@ impl Raw {
             writable,
             writes_through: access == Access::Erase && !is_file,
             disk_sequence: disk_sequence(&claim)?,
-            direct: if in_memory { None } else { Direct::open(&claim, writable)? },
+            direct: if in_memory || claim.needs_sole_handle {
+                None
+            } else {
+                Direct::open(&claim, writable)?
+            },
             caching_system: system.filter(|it| !it.reads_directly).map(|it| it.name),
             in_memory,
             allocation: match is_file {

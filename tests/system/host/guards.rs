@@ -100,6 +100,17 @@ fn a_served_image_that_has_come_into_use_is_not_erased() {
 }
 
 #[test]
+fn a_server_without_sys_sees_that_its_image_has_come_into_use() {
+    needs!("root", "losetup", "unshare");
+    let scratch = with_disk();
+    let serve = "mount -t tmpfs none /sys && exec nullproof serve vm=disk --control ctl.sock";
+    let _server = scratch.spawn(&format!("unshare -m sh -c '{serve}' 2>log"));
+    wait_for("the server", || scratch.path("ctl.sock").exists());
+    let _device = scratch.attach("disk", "");
+    scratch.erase_is_refused("--control ctl.sock vm", "disk", "may now be in use");
+}
+
+#[test]
 fn an_image_that_comes_into_use_during_a_run_does_not_pass() {
     needs!("root", "losetup");
     let scratch = Scratch::new();
