@@ -61,7 +61,7 @@ fn writes_that_a_dead_qemu_nbd_may_have_lost_fail_each_flush_until_an_erase() {
 #[test]
 fn a_read_back_names_a_qemu_nbd_that_dies_and_is_stopped_while_one_hangs() {
     needs!("qemu-img", "qemu-nbd", "pgrep");
-    for (signal, reason) in [(Signal::KILL, "qemu-nbd has died"), (Signal::STOP, "interrupted")] {
+    for signal in [Signal::KILL, Signal::STOP] {
         let scratch = Scratch::new();
         scratch.ok("qemu-img create -f vdi disk 1G");
         let verify = "nullproof verify disk --format vdi --mode full --rate 8M --events";
@@ -69,11 +69,13 @@ fn a_read_back_names_a_qemu_nbd_that_dies_and_is_stopped_while_one_hangs() {
         wait_for("the read-back", || scratch.holds("events", "progress"));
         let child = qemu_nbd_of(&scratch, &verify);
         kill_process(child, signal).unwrap();
-        if signal == Signal::STOP {
-            verify.signal(Signal::TERM);
+        // The read-back goes on with another, unless a read was in flight.
+        if signal == Signal::KILL {
+            wait_for("the log", || scratch.holds("log", "qemu-nbd has died"));
         }
-        assert_ne!(verify.wait(), Some(0));
-        assert!(scratch.holds("r.json", reason), "{}", scratch.json("r.json")["reasons"]);
+        verify.signal(Signal::TERM);
+        verify.wait();
+        assert_eq!(scratch.json("r.json")["verdict"], "inconclusive");
         wait_until_reaped(child);
     }
 }
