@@ -62,8 +62,8 @@ pub enum Event {
 #[derive(Clone)]
 pub struct SoFar {
     pub(super) draft: Draft,
-    /// What a stop must wait for, even on a disk that hangs.
-    pub(super) awaited: Option<&'static str>,
+    /// The drive is at its own erase, which a stop must wait for.
+    pub(super) drive_is_erasing: bool,
 }
 
 pub trait Observer: Sync {

@@ -182,23 +182,20 @@ impl JobHandle {
     /// Ends the job in its place if it does not, as when a call waits in the kernel for a disk that
     /// hangs. Its thread writes nothing new if it ever goes on, since it has been asked to stop.
     fn see_to_stop(&self) {
-        let (mut deadline, mut told) = (Instant::now() + STOPPING_TIME, None);
+        let (mut deadline, mut has_told) = (Instant::now() + STOPPING_TIME, false);
         while self.result().is_none() {
             std::thread::sleep(TICK);
-            if Instant::now() < deadline {
-                continue;
-            }
-            let awaited = self.so_far.lock().as_ref().and_then(|so_far| so_far.awaited);
-            match awaited {
-                Some(what) if told != awaited => {
-                    tracing::warn!("the stop of {} waits for {what}", self.disk)
+            if self.so_far.lock().as_ref().is_some_and(|so_far| so_far.drive_is_erasing) {
+                if !std::mem::replace(&mut has_told, true) {
+                    tracing::warn!(
+                        "the stop waits for the end of the drive's own erase: {}",
+                        self.disk
+                    );
                 }
-                Some(_) => {}
-                // The wait has just ended, and the job has had no time to do so.
-                None if told.is_some() => deadline = Instant::now() + STOPPING_TIME,
-                None => self.abandon(),
+                deadline = Instant::now() + STOPPING_TIME;
+            } else if Instant::now() > deadline {
+                self.abandon();
             }
-            told = awaited;
         }
     }
 

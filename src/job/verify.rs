@@ -36,7 +36,7 @@ impl Job<'_> {
         self.reports.prepare()?;
         let mut draft = self.draft(session.found(), &options.read_back)?;
         draft.findings = preflight::limits(self.disk, &*session, Purpose::ReadBack);
-        self.observer.so_far(SoFar { draft: draft.clone(), awaited: None });
+        self.observer.so_far(SoFar { draft: draft.clone(), drive_is_erasing: false });
         let read = |reading: Reading| self.read_or_resume(reading, &mut draft.report, options);
         let (_, closing) = self.unlock_and_read(&mut *session, None, &mut draft.findings, read)?;
         draft.close(closing);

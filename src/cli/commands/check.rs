@@ -1,7 +1,8 @@
 use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::path::PathBuf;
-use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::{Arc, mpsc};
 
 use console::Style;
 use jiff::Timestamp;
@@ -124,33 +125,52 @@ impl Args {
     fn compare(&self, checked: &mut Checked, target: &OsStr, global: &Global) -> Result<()> {
         let recorded = checked.report.as_ref().and_then(|report| report.disk.format);
         let format = self.formats.of_only(target)?.or(recorded);
-        let (disk, reports) =
-            (sanitize::open(target, format, Access::Read)?, ReportStore::new(global.state()?));
+        let disk = sanitize::open(target, format, Access::Read)?;
+        let (id, reports) = (job::new_id()?, ReportStore::new(global.state()?));
+        let (medium, mut compared) = (disk.medium.clone(), checked.clone());
+        let progress = Arc::new(Progress::new(&target.to_string_lossy()));
+        let observer = progress.clone();
+        let compare = move || {
+            let job = Job { id, disk: &disk, reports: &reports, observer: &*observer };
+            compared.compare_with(&job).map(|()| compared)
+        };
         // Stopping in good order puts a lifted HPA back.
-        let mut signals = Signals::new([SIGINT, SIGTERM]).map_err(|error| {
-            Error::refused(format!("cannot catch Ctrl-C: {error}"), "allow more open files")
-        })?;
-        let (listening, progress) = (signals.handle(), Progress::new(&target.to_string_lossy()));
-        let job = Job { id: job::new_id()?, disk: &disk, reports: &reports, observer: &progress };
-        let (reading, has_ended) = mpsc::channel::<()>();
-        let (disk, progress) = (&disk, &progress);
-        std::thread::scope(|scope| {
-            scope.spawn(move || {
-                let Some(_) = signals.forever().next() else { return };
-                progress.cancel_when_safe();
-                disk.store().stop_waiting();
-                if has_ended.recv_timeout(STOPPING_TIME) == Err(RecvTimeoutError::Timeout) {
-                    output::warning("the disk does not answer, so nothing was compared");
-                    std::process::exit(Exit::Inconclusive.code().into());
-                }
-            });
-            let compared = checked.compare_with(&job);
-            drop(reading);
-            listening.close();
-            progress.finish();
-            compared
-        })
+        let ended = until_interrupted(compare, || {
+            progress.cancel_when_safe();
+            medium.store().stop_waiting();
+        });
+        progress.finish();
+        match ended? {
+            Some(compared) => *checked = compared?,
+            None => checked.give_up_on_disk(),
+        }
+        Ok(())
     }
+}
+
+/// Runs `work`, and calls `stop` at Ctrl-C or SIGTERM. `None` if it does not end soon after that.
+fn until_interrupted<T: Send + 'static>(
+    work: impl FnOnce() -> T + Send + 'static,
+    stop: impl FnOnce(),
+) -> Result<Option<T>> {
+    let failed = |error| {
+        Error::refused(format!("cannot catch Ctrl-C: {error}"), "allow more open files and threads")
+    };
+    let mut signals = Signals::new([SIGINT, SIGTERM]).map_err(failed)?;
+    let (listening, (sender, result)) = (signals.handle(), mpsc::channel());
+    // The kernel gives a signal to the main thread, even if that is stuck in a read.
+    let worker = move || {
+        let _ = sender.send(catch_unwind(AssertUnwindSafe(work)));
+        listening.close();
+    };
+    std::thread::Builder::new().spawn(worker).map_err(failed)?;
+    if signals.forever().next().is_some() {
+        stop();
+    }
+    Ok(result
+        .recv_timeout(STOPPING_TIME)
+        .ok()
+        .map(|ended| ended.unwrap_or_else(|panic| resume_unwind(panic))))
 }
 
 fn exit(checked: &Checked) -> Exit {

@@ -14,6 +14,11 @@ use crate::store::Origin;
 use crate::verify::{Expected, Fill, Plan, Tally, Verification};
 
 impl Checked {
+    /// Takes the place of [`Self::compare_with`] for a disk that hangs.
+    pub fn give_up_on_disk(&mut self) {
+        self.add("disk", Standing::Unknown, "it did not answer, and the check was stopped".into());
+    }
+
     /// Confirms that the disk of `job` is the report's, and reads the same sectors again.
     pub fn compare_with(&mut self, job: &Job) -> Result<()> {
         let Some(report) = self.report.clone() else { return Ok(()) };

@@ -30,14 +30,14 @@ pub enum Standing {
     Bad,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Clone, Debug, Serialize)]
 pub struct CheckStep {
     pub step: &'static str,
     pub outcome: Standing,
     pub detail: String,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Clone, Debug, Serialize)]
 pub struct Checked {
     schema: &'static str,
     /// The worst outcome of any step.

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 
-use super::run::{EraseRun, Evidence};
+use super::run::EraseRun;
 use crate::base::{Error, Result, text};
 use crate::finding::{Doubt, Limit};
 use crate::job::checkpoint::Checkpoint;
@@ -50,7 +50,7 @@ impl Job<'_> {
         let spool = self.reserve(spool_bytes)?;
         let mut draft = self.draft(erasure.found(), &options.read_back)?;
         draft.findings = preflight::erase_limits(self.disk, &erasure);
-        let (siblings, evidence, awaited) = (None, Evidence::default(), None);
+        let (siblings, evidence, is_past_password) = Default::default();
         Ok(EraseRun {
             job: self,
             options,
@@ -60,7 +60,7 @@ impl Job<'_> {
             earlier,
             spool,
             evidence,
-            awaited,
+            is_past_password,
         })
     }
 

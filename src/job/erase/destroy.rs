@@ -14,9 +14,6 @@ use crate::job::{Event, Job, Step, preflight, stopped_early};
 use crate::sanitize::{EraseEnd, Ready, Scope, Sent, Settled, Unlocked, Watcher, Writable};
 use crate::verify::{Fingerprints, Plan};
 
-const FOR_PASSWORD: &str = "the drive, which would be left with the temporary password";
-const FOR_FIRMWARE: &str = "the drive's own erase, which cannot be stopped";
-
 impl<'a> EraseRun<'a> {
     /// Erases, and leaves the disk ready to be read. `Err` if no data was changed after all.
     pub fn destroy(&mut self, unlocked: Unlocked) -> Result<(Sent, Settled)> {
@@ -33,7 +30,6 @@ impl<'a> EraseRun<'a> {
         if !self.record().unwritable.is_empty() {
             self.draft.findings.fail(Failure::UnwritableSectors);
         }
-        self.awaited = None;
         self.journal_progress();
         Ok((sent, settled))
     }
@@ -74,7 +70,7 @@ impl<'a> EraseRun<'a> {
         if let Some(spool) = self.spool.take() {
             self.take_fingerprints(&scope, spool)?;
         }
-        self.awaited = self.awaited_for_password();
+        self.is_past_password = true;
         job.observer.so_far(self.snapshot().so_far);
         let prepared = self.erasure.prepare(opened, &self.watcher(None))?;
         match job.disk.store().why_no_witnesses() {
@@ -86,12 +82,6 @@ impl<'a> EraseRun<'a> {
         self.journal_progress();
         job.drop_caches("before the erase", &mut self.draft.findings)?;
         Ok(self.send(ready))
-    }
-
-    /// A plain image's password lasts no longer than this process.
-    fn awaited_for_password(&self) -> Option<&'static str> {
-        let would_lock = self.erasure.has_temporary_password() && !self.erasure.found().is_plain();
-        would_lock.then_some(FOR_PASSWORD)
     }
 
     fn plant_witnesses(&mut self, scope: &Scope) -> io::Result<()> {
@@ -134,7 +124,7 @@ impl<'a> EraseRun<'a> {
         }
         let (job, by_host) = (self.job, self.erasure.offer().cancellable);
         let mut snapshot = self.snapshot();
-        snapshot.so_far.awaited = if by_host { self.awaited } else { Some(FOR_FIRMWARE) };
+        snapshot.so_far.drive_is_erasing = !by_host;
         let so_far = snapshot.so_far.clone();
         let announce = || {
             job.observer.so_far(so_far.clone());
@@ -156,7 +146,6 @@ impl<'a> EraseRun<'a> {
                 sent
             }
         };
-        self.awaited = self.awaited_for_password();
         job.observer.so_far(self.snapshot().so_far);
         let mut ignored = Findings::default();
         let is_done = matches!(sent.end, EraseEnd::Done);

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io;
 
+use crate::finding::Doubt;
 use crate::job::draft::Draft;
 use crate::job::journal::Journal;
 use crate::job::preflight::EraseOptions;
@@ -23,8 +24,8 @@ pub(super) struct EraseRun<'a> {
     /// The room for the fingerprints, until they are taken.
     pub spool: Option<File>,
     pub evidence: Evidence,
-    /// What a stop must wait for, even on a disk that hangs.
-    pub awaited: Option<&'static str>,
+    /// The run has come to the step that sets the temporary password.
+    pub is_past_password: bool,
 }
 
 /// What the host wrote and read around the erase, to judge it by.
@@ -63,8 +64,12 @@ impl EraseRun<'_> {
         erase.bytes_overwritten = erase.technique.and(erase.bytes_overwritten);
         draft.report.erase = Some(erase);
         let temporary_password = self.erasure.has_temporary_password();
+        // A plain image's password lasts no longer than this process.
+        if temporary_password && self.is_past_password && !draft.report.disk.is_plain() {
+            draft.findings.doubt(Doubt::TemporaryPasswordLeft("the drive did not answer".into()));
+        }
         let journal = Journal { quarantined: true, temporary_password, ..self.earlier.clone() };
-        Snapshot { so_far: SoFar { draft, awaited: self.awaited }, journal }
+        Snapshot { so_far: SoFar { draft, drive_is_erasing: false }, journal }
     }
 
     /// The first entry holds the quarantine. Later ones only make a killed run's report fuller.

@@ -113,6 +113,11 @@ impl Container {
         Error::refused(format!("{target} looks like {}", self.name), remedy)
     }
 
+    /// What a report must say of `bytes` that are taken as raw without a refusal.
+    pub fn limit_of(bytes: &dyn Blocks) -> Option<ImageLimit> {
+        Self::recognise(bytes).map_or(Some(ImageLimit::ContainerUnknown), |it| it.map(Self::limit))
+    }
+
     pub fn limit(self) -> ImageLimit {
         ImageLimit::ContainerTakenAsRaw { container: self.name, elsewhere: self.elsewhere }
     }

@@ -443,9 +443,8 @@ impl Store for Raw {
         limits.extend(self.limits_of_reading());
         limits.extend(self.device().and_then(|_| caches::out_of_reach(&self.claim.footprint)));
         // A device is not read when it is opened, since that may be by an onlooker.
-        let on_device = || container::Container::recognise(self).ok().flatten();
-        let container = self.device().and_then(|_| on_device());
-        let as_raw = container.map(|it| it.limit().into());
+        let as_raw =
+            self.device().and_then(|_| container::Container::limit_of(self)).map(Limit::from);
         let takes_commands = |disk: Sysfs| disk.is_scsi() || disk.text("nsid").is_some();
         let on_drive = self.claim.sysfs.as_ref().filter(|device| takes_commands(device.disk()));
         let others =

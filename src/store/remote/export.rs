@@ -7,7 +7,7 @@ use std::ops::Range;
 use super::handshake::cannot_connect;
 use super::{Client, Uri};
 use crate::base::{Error, Result};
-use crate::finding::{Limit, StorageLimit};
+use crate::finding::{ImageLimit, Limit, StorageLimit};
 use crate::store::blocks;
 use crate::store::device::identity::derived_serial;
 use crate::store::image::container::Container;
@@ -22,7 +22,7 @@ pub struct Remote {
     writable: bool,
     origin: Origin,
     overwrite_log: OverwriteLog,
-    container: Option<Container>,
+    as_raw: Option<ImageLimit>,
 }
 
 impl Remote {
@@ -50,10 +50,9 @@ impl Remote {
                 ..Origin::elsewhere(Kind::Nbd, location, "NBD export", serial)
             },
             overwrite_log: OverwriteLog::default(),
-            container: None,
+            as_raw: None,
         };
-        // An unreadable sector is for the read-back to report.
-        remote.container = Container::recognise(&remote).unwrap_or_default();
+        remote.as_raw = Container::limit_of(&remote);
         Ok(remote)
     }
 }
@@ -125,7 +124,7 @@ impl Store for Remote {
         if self.writable && !export.has(flag::FLUSH) {
             limits.push(StorageLimit::RemoteWithoutFlush);
         }
-        let as_raw = self.container.map(|it| it.limit().into());
+        let as_raw = self.as_raw.clone().map(Limit::from);
         limits.into_iter().map(Limit::from).chain(as_raw).collect()
     }
 
