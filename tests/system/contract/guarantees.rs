@@ -106,8 +106,12 @@ fn write_behind(cell: &Cell, flags: &str) -> String {
     )
 }
 
+/// `check` gives its limits only as sentences.
 fn admits_unseen_writes(outcome: &Outcome) -> bool {
-    outcome.document.to_string().contains("\"writes-unseen\"")
+    match outcome.report() {
+        Some(report) => report["limit_codes"].to_string().contains("\"writes-unseen\""),
+        None => outcome.document["steps"].to_string().contains("could not be seen, because"),
+    }
 }
 
 fn another_programs_write_is_noticed(cell: &Cell, site: &Site) {
