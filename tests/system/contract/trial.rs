@@ -234,8 +234,9 @@ impl<'a, 'b> Trial<'a, 'b> {
         self.outcome()
     }
 
-    /// Ends the server or the view, which frees the disk.
+    /// Ends the disk's other users, and the server or the view.
     pub fn close(&self) {
+        self.ok("for job in holder client; do [ ! -e $job.pid ] || end $job; done");
         self.ok("[ ! -e worker.pid ] || { signal TERM worker; await has_ended worker; }");
     }
 
@@ -248,7 +249,9 @@ impl<'a, 'b> Trial<'a, 'b> {
         self.ok(&format!("{INSPECT} --json")).json()
     }
 
+    /// Closes the way in first, since a drive that is locked cannot be inspected.
     pub fn is_quarantined(&self) -> bool {
+        self.close();
         self.ok(INSPECT).stdout.contains("Quarantine")
     }
 }
