@@ -3,6 +3,8 @@
 mod access;
 pub mod blocks;
 pub mod device;
+#[allow(dead_code)]
+pub mod evidence;
 mod footprint;
 mod image;
 mod medium;

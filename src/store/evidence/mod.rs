@@ -1,0 +1,3 @@
+//! Disks as examiners hold them. None is ever written.
+
+pub mod split;
