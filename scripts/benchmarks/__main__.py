@@ -19,6 +19,7 @@ GROUPS = {
     "verify": reading.verify,
     "loop": reading.loop,
     "tmpfs": reading.tmpfs,
+    "digests": reading.digests,
     "sample": reading.sample,
     "erase": reading.erase,
     "random": serving.random_access,

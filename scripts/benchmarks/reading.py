@@ -70,6 +70,22 @@ def tmpfs(bench: Bench) -> None:
     row("Full verify, 2 GiB on tmpfs", "s", times, "b3sum", "≤ 0.8")
 
 
+def digests(bench: Bench) -> None:
+    for contents, block, expect in (
+        ("zeros", bytes(MIB), 0),
+        ("random bytes", os.urandom(MIB), 1),
+    ):
+        path = image(bench.memory / "image", 2 * GIB, block)
+        ours = partial(seconds, f"{FULL} {path} --digest md5,sha1,sha256", expect)
+        peers = {
+            name: partial(seconds, f"{name} {path}")
+            for name in ("md5sum", "sha1sum", "sha256sum")
+        }
+        times = bench.in_turn({OURS: ours, **peers})
+        work = f"MD5, SHA-1 and SHA-256 of 2 GiB of {contents} on tmpfs"
+        row(work, "s", times, highest_peer(times), "≤ 1.15")
+
+
 def sample(bench: Bench) -> None:
     path = image(bench.disk / "image", 10 * GIB)
     # A sample of the file itself would read all of its allocated data.

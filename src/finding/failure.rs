@@ -1,11 +1,11 @@
 //! What shows that data may remain. Any one makes a run `failed`.
 
 use derive_more::Display;
-use strum::IntoStaticStr;
+use strum::{IntoStaticStr, VariantNames};
 
 use crate::base::units;
 
-#[derive(Clone, Debug, PartialEq, Display, IntoStaticStr)]
+#[derive(Clone, Debug, PartialEq, Display, IntoStaticStr, VariantNames)]
 #[strum(serialize_all = "kebab-case")]
 pub enum Failure {
     #[display("The erase failed: {_0}.")]

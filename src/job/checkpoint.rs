@@ -54,7 +54,7 @@ impl Checkpoint {
             started: crate::base::now(),
             stopped: crate::base::now(),
             gaps: Vec::new(),
-            tally: Tally::with_digest(&plan, read_back.digest),
+            tally: Tally::with_digests(&plan, &read_back.digest),
             plan,
         }
     }
@@ -70,7 +70,7 @@ impl Checkpoint {
             (
                 it.plan.sample.as_ref().map(|sample| sample.slots_per_subsection),
                 expect,
-                it.read_back.digest,
+                it.read_back.digest.clone(),
             )
         };
         asked(self) == asked(other)

@@ -70,7 +70,14 @@ impl JobRequest {
     pub fn erase_options(&self) -> Result<EraseOptions> {
         self.check_values()?;
         let contradicts = self.restore_dco && self.keep_dco;
-        refuse_foreign("erase", [("resume", self.resume), ("restore_dco", contradicts)])?;
+        refuse_foreign(
+            "erase",
+            [
+                ("resume", self.resume),
+                ("restore_dco", contradicts),
+                ("erased_by", self.certificate.erased_by.is_some()),
+            ],
+        )?;
         let Self { method, reclaim, keep_dco, allow_bridge, allow_fabrics, .. } = *self;
         let (credential, named) = (self.unlock()?.credential, Vec::new());
         let request = Request {

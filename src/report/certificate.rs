@@ -77,10 +77,13 @@ pub struct Certificate {
     /// Where it goes next, such as reuse, recycling or the maker.
     #[arg(skip)]
     pub destination: Option<String>,
+    /// What erased the disk before a read-back. It is the operator's word: nullproof did not see it.
+    #[arg(skip)]
+    pub erased_by: Option<String>,
 }
 
 impl Certificate {
-    fn fields(&mut self) -> [(&'static str, &mut Option<String>); 20] {
+    fn fields(&mut self) -> [(&'static str, &mut Option<String>); 21] {
         [
             ("operator", &mut self.operator),
             ("verifier", &mut self.verifier),
@@ -102,6 +105,7 @@ impl Certificate {
             ("confidentiality_after", &mut self.confidentiality_after),
             ("backup", &mut self.backup),
             ("destination", &mut self.destination),
+            ("erased_by", &mut self.erased_by),
         ]
     }
 

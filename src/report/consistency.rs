@@ -158,7 +158,7 @@ fn read_back(read: &Verification) -> Rules {
         (
             read.transcript.is_some() == whole
                 && read.blake3.is_some() == (whole && is_full)
-                && (read.sha256.is_none() || read.blake3.is_some()),
+                && (read.sums().is_empty() || read.blake3.is_some()),
             "its digests do not fit how much it read",
         ),
         (

@@ -2,11 +2,12 @@
 
 use super::Report;
 use crate::base::units::{self, GIB};
-use crate::verify::{Fill, digests_of_fill};
+use crate::verify::{Fill, digests_of_fill, sums_of_fill};
 
 /// Each of these takes a few seconds. At 10% coverage the last is a disk of 40 TiB.
 const QUICK_SUBSECTIONS: u64 = 1 << 21;
 const QUICK_FULL_BYTES: u64 = 8 * GIB;
+const QUICK_SERIAL_BYTES: u64 = GIB;
 const QUICK_SAMPLE_BYTES: u64 = 4200 * GIB;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,10 +58,17 @@ pub fn recompute(report: &Report, effort: Effort) -> Recomputed {
         return too_long("the plan agrees; recomputing the digests");
     }
     let (blake3, transcript) = digests_of_fill(&plan, &fill);
-    if read.blake3 == blake3 && read.transcript == Some(transcript) {
-        Recomputed::Agrees(format!("plan and digests are those of a disk of {}", fill.describe()))
+    let (sums, disk) = (read.sums(), format!("a disk of {}", fill.describe()));
+    let skips_sums = quick && !sums.is_empty() && read.bytes_in_scope > QUICK_SERIAL_BYTES;
+    let sums_agree =
+        || sums == sums_of_fill(&sums.keys().copied().collect(), read.bytes_in_scope, &fill);
+    if read.blake3 != blake3 || read.transcript != Some(transcript) || !(skips_sums || sums_agree())
+    {
+        Recomputed::Differs(format!("its digests are not those of {disk}"))
+    } else if skips_sums {
+        too_long(&format!("plan and BLAKE3 are those of {disk}; recomputing the other digests"))
     } else {
-        Recomputed::Differs(format!("its digests are not those of a disk of {}", fill.describe()))
+        Recomputed::Agrees(format!("plan and digests are those of {disk}"))
     }
 }
 
@@ -78,7 +86,8 @@ mod tests {
         for mode in [Mode::Full, Mode::Sampled] {
             let honest = example::read_back(mode, 16 << 20);
             assert!(matches!(recompute(&honest, Effort::Quick), Recomputed::Agrees(_)));
-            let lies: [fn(&mut Report); 3] = [
+            let lies: [fn(&mut Report); 4] = [
+                |r| r.verification.md5 = Some("0".repeat(32)),
                 |r| r.verification.seed = "ab".repeat(32),
                 |r| r.verification.expected = "ff".into(),
                 |r| r.verification.sectors_read -= 1,

@@ -10,7 +10,10 @@ impl Report {
     /// `Overwrite by the host, then a sampled read-back that covered 10.53% of the sectors.`
     pub(crate) fn what_happened(&self) -> String {
         let read_back = self.verification.extent();
-        let Some(erase) = &self.erase else { return format!("No erase, only {read_back}.") };
+        let Some(erase) = &self.erase else {
+            let whose = if self.stated_erase().is_some() { " by nullproof" } else { "" };
+            return format!("No erase{whose}, only {read_back}.");
+        };
         let technique = match self.technique_name() {
             Some(name) => name,
             None if erase.sending_is_recorded() => {
@@ -29,6 +32,12 @@ impl Report {
             ),
             _ => format!("{action}, then {read_back}."),
         }
+    }
+
+    /// What the operator says erased the disk before a read-back alone, marked as their word.
+    pub(crate) fn stated_erase(&self) -> Option<String> {
+        let text = self.certificate.erased_by.as_deref().filter(|_| self.erase.is_none())?.trim();
+        (!text.is_empty()).then(|| format!("stated by the operator, not observed: {text}"))
     }
 
     /// What physically happened to the data, also for a report from before `erase.technique`.

@@ -8,11 +8,10 @@ use blake3::hazmat::{
     HasherExt, Mode, max_subtree_len, merge_subtrees_non_root, merge_subtrees_root,
 };
 use serde::{Deserialize, Serialize};
-use sha2::digest::common::hazmat::SerializableState;
-use sha2::{Digest as _, Sha256};
 
 use super::plan::PIECE;
-use super::{Digest, Fill, Plan};
+use super::serial_digests::SerialDigests;
+use super::{DigestList, Fill, Plan, Sums};
 use crate::store::Pipeline;
 
 const TRANSCRIPT_CONTEXT: &[u8] = b"nullproof transcript 1";
@@ -43,39 +42,18 @@ pub fn hash_piece(plan: &Plan, mut offset: u64, mut data: &[u8]) -> Hashes {
     hashes
 }
 
-/// SHA-256 in mid-stream, stored in hexadecimal.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(try_from = "String", into = "String")]
-struct Sha256State(Sha256);
-
-impl From<Sha256State> for String {
-    fn from(state: Sha256State) -> Self {
-        hex::encode(state.0.serialize())
-    }
-}
-
-impl TryFrom<String> for Sha256State {
-    type Error = &'static str;
-
-    fn try_from(text: String) -> Result<Self, Self::Error> {
-        let bytes = hex::decode(text).ok().and_then(|bytes| bytes[..].try_into().ok());
-        let state = bytes.and_then(|bytes| Sha256::deserialize(&bytes).ok());
-        state.map(Self).ok_or("its SHA-256 state is damaged")
-    }
-}
-
 /// The state of the digests between two pieces. It is stored in checkpoints.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Digests {
     chain: Hash,
     /// Of a full read: the subtrees not yet merged, largest first.
     subtrees: Vec<Hash>,
-    #[serde(default)]
-    sha256: Option<Sha256State>,
+    #[serde(flatten)]
+    serial: SerialDigests,
 }
 
 impl Digests {
-    pub fn new(plan: &Plan, further: Option<Digest>) -> Self {
+    pub fn new(plan: &Plan, further: &DigestList) -> Self {
         let (subsections, slots) =
             plan.sample.as_ref().map_or((0, 0), |s| (s.subsections, s.slots_per_subsection));
         let mut header = blake3::Hasher::new_keyed(&plan.seed.0);
@@ -83,20 +61,19 @@ impl Digests {
         for number in [plan.geometry.sector_size.into(), plan.geometry.bytes, subsections, slots] {
             header.update(&number.to_le_bytes());
         }
-        let sha256 = further
-            .filter(|_| plan.sample.is_none())
-            .map(|Digest::Sha256| Sha256State(Sha256::new()));
-        Self { chain: header.finalize().into(), subtrees: Vec::new(), sha256 }
+        let none = DigestList::default();
+        let serial = SerialDigests::new(if plan.sample.is_none() { further } else { &none });
+        Self { chain: header.finalize().into(), subtrees: Vec::new(), serial }
     }
 
     /// Whether [`Self::push`] needs each piece's data.
     pub fn takes_data(&self) -> bool {
-        self.sha256.is_some()
+        !self.serial.is_empty()
     }
 
     /// Takes the next piece of the plan.
     pub fn push(&mut self, plan: &Plan, sectors: &Range<u64>, hashes: &Hashes, data: &[u8]) {
-        self.sha256.iter_mut().for_each(|state| state.0.update(data));
+        self.serial.update(data);
         for (offset, hash) in hashes {
             if plan.sample.is_some() {
                 self.chain = self.link(plan, sectors, hash);
@@ -113,8 +90,8 @@ impl Digests {
         }
     }
 
-    pub fn sha256(&self) -> Option<String> {
-        self.sha256.clone().map(|state| hex::encode(state.0.finalize()))
+    pub fn sums(&self) -> Sums {
+        self.serial.sums()
     }
 
     /// After the last piece: the disk's BLAKE3 if the read was full, and the transcript.
@@ -147,7 +124,7 @@ impl Digests {
 /// A sample takes moments, since its pieces repeat; a full plan hashes the disk's size.
 pub fn digests_of_fill(plan: &Plan, fill: &Fill) -> (Option<String>, String) {
     let tile = fill.tile();
-    let mut digests = Digests::new(plan, None);
+    let mut digests = Digests::new(plan, &DigestList::default());
     let known = parking_lot::Mutex::new(HashMap::new());
     let hash = |buffer: &mut [u8], sectors: Range<u64>| {
         let bytes = plan.geometry.byte_range(&sectors);

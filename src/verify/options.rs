@@ -6,7 +6,7 @@ use std::str::FromStr;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::Fill;
+use super::{DigestList, Fill};
 use crate::base::Error;
 use crate::base::units::GIB;
 
@@ -162,17 +162,6 @@ impl From<Expectation> for String {
     }
 }
 
-/// A digest beside BLAKE3.
-#[derive(
-    Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema, clap::ValueEnum,
-)]
-#[serde(rename_all = "lowercase")]
-pub enum Digest {
-    /// As `sha256sum` gives it.
-    #[value(alias = "sha-256")]
-    Sha256,
-}
-
 /// The options of a read-back, alone or after an erase.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(test, derive(schemars::JsonSchema))]
@@ -192,20 +181,21 @@ pub struct ReadBack {
     pub expect: Option<Expectation>,
     /// Stop at the first residue.
     pub fail_fast: bool,
-    /// A further digest of the whole disk. It makes `auto` read everything.
-    pub digest: Option<Digest>,
+    /// Further digests of the whole disk. They make `auto` read everything.
+    #[cfg_attr(test, schemars(with = "super::digest_list::Written"))]
+    pub digest: DigestList,
 }
 
 impl ReadBack {
     /// These options with the mode that a digest needs, unless they contradict each other.
     pub(crate) fn settled(&self) -> Result<Self, Error> {
-        match (self.digest, self.mode) {
-            (None, _) => Ok(self.clone()),
-            (Some(_), Mode::Sampled) => Err(Error::usage(
+        match self.mode {
+            _ if self.digest.0.is_empty() => Ok(self.clone()),
+            Mode::Sampled => Err(Error::usage(
                 "a sample gives no digest of the whole disk",
                 "use --mode full, or leave out --digest",
             )),
-            (Some(_), _) => Ok(Self { mode: Mode::Full, ..self.clone() }),
+            _ => Ok(Self { mode: Mode::Full, ..self.clone() }),
         }
     }
 

@@ -5,7 +5,7 @@ use std::ops::Range;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Finding, Mode};
+use super::{Digest, Finding, Mode, Sums};
 use crate::drive::CommandRecord;
 use crate::store::Leftovers;
 
@@ -60,6 +60,12 @@ pub struct Verification {
     /// What the first 100 runs of residue look like.
     #[serde(default)]
     pub findings: Vec<Finding>,
+    /// Of a complete full read, if asked for: the digest that `md5sum` gives for the scope.
+    #[serde(default)]
+    pub md5: Option<String>,
+    /// Of a complete full read, if asked for: the digest that `sha1sum` gives for the scope.
+    #[serde(default)]
+    pub sha1: Option<String>,
     /// Of a complete full read, if asked for: the digest that `sha256sum` gives for the scope.
     #[serde(default)]
     pub sha256: Option<String>,
@@ -88,6 +94,14 @@ impl Verification {
     pub(crate) const MAP_SYMBOLS: [char; 4] = ['-', '.', '?', 'X'];
     /// Runs that a list holds. The counts beside the lists stay exact.
     pub(crate) const MAX_RUNS: usize = 1000;
+
+    /// The digests that it has beside BLAKE3.
+    pub(crate) fn sums(&self) -> Sums {
+        [(Digest::Md5, &self.md5), (Digest::Sha1, &self.sha1), (Digest::Sha256, &self.sha256)]
+            .into_iter()
+            .filter_map(|(digest, sum)| Some((digest, sum.clone()?)))
+            .collect()
+    }
 
     /// At most [`Self::MAX_RUNS`] runs that cover `earlier` and all that this read-back found
     /// wrong, also where its lists were too short to name it.

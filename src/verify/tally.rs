@@ -8,7 +8,7 @@ use super::allocated::{AllocatedData, Part};
 use super::digest::Digests;
 use super::findings::Finding;
 use super::piece::Piece;
-use super::{Allocated, Digest, Expected, Fill, Plan, Run, Verification, statement};
+use super::{Allocated, Digest, DigestList, Expected, Fill, Plan, Run, Verification, statement};
 use crate::store::rescue;
 
 const MAP_CELLS: u64 = 200;
@@ -85,11 +85,11 @@ struct Added {
 
 impl Tally {
     pub fn new(plan: &Plan) -> Self {
-        Self::with_digest(plan, None)
+        Self::with_digests(plan, &DigestList::default())
     }
 
-    /// A tally that also computes `digest`, if the plan is full.
-    pub fn with_digest(plan: &Plan, digest: Option<Digest>) -> Self {
+    /// A tally that also computes `digests`, if the plan is full.
+    pub fn with_digests(plan: &Plan, digests: &DigestList) -> Self {
         Self {
             sectors_done: 0,
             hole_bytes: 0,
@@ -97,7 +97,7 @@ impl Tally {
             residue_bytes: 0,
             unreadable: Found::default(),
             map: vec![0; MAP_CELLS as usize],
-            digests: Digests::new(plan, digest),
+            digests: Digests::new(plan, digests),
             skipped: Vec::new(),
             findings: Vec::new(),
             sole_fill: None,
@@ -257,6 +257,7 @@ impl Tally {
         let unreadable = self.all_unreadable();
         let is_whole = complete && unreadable.sectors == 0;
         let (blake3, transcript) = is_whole.then(|| self.digests.finish(plan)).unzip();
+        let mut sums = if is_whole { self.digests.sums() } else { Default::default() };
         let mut shown = self.clone();
         self.skipped.iter().for_each(|run| mark(&mut shown.map, plan, run, Cell::Unreadable));
         let bytes = |sectors: u64| plan.geometry.byte_range(&(0..sectors)).end;
@@ -293,7 +294,9 @@ impl Tally {
             gaps: Vec::new(),
             commands: Vec::new(),
             findings: self.findings.clone(),
-            sha256: self.digests.sha256().filter(|_| is_whole),
+            md5: sums.remove(&Digest::Md5),
+            sha1: sums.remove(&Digest::Sha1),
+            sha256: sums.remove(&Digest::Sha256),
             allocated,
         };
         record.statement = statement::of(&record, plan.geometry, expected);

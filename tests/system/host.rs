@@ -2,6 +2,7 @@
 
 mod backing;
 pub mod bench;
+mod copies;
 mod dying;
 mod emulate;
 mod erase;

@@ -25,7 +25,7 @@ use crate::store::Access;
 /// Check the signature, signer and figures of reports, and optionally a report's disk
 #[derive(clap::Args)]
 #[command(mut_arg("format", |format| {
-    format.requires("against").help("The format of that image [default: the report's]")
+    format.requires("against").help("The format of that image [default: the report's, except for a copy]")
 }))]
 #[command(after_help = "\
 Exit codes:
@@ -39,7 +39,8 @@ Examples:
   nullproof check report.json --signers allowed_signers
   nullproof check certificate.pdf --signers allowed_signers
   nullproof check reports/ --signers allowed_signers --timestamp-ca service-root.pem
-  nullproof check report.json --signers allowed_signers --against /dev/sdX")]
+  nullproof check report.json --signers allowed_signers --against /dev/sdX
+  nullproof check report.json --signers allowed_signers --against copy.img --as-copy")]
 pub struct Args {
     /// A report with its signature beside it in REPORT.sig, a PDF certificate, or a folder of them
     #[arg(required = true, value_name = "REPORT")]
@@ -59,6 +60,9 @@ pub struct Args {
     /// Confirm that this is the report's disk, and read the same sectors again
     #[arg(long, value_name = "TARGET")]
     against: Option<OsString>,
+    /// That target is a copy of the report's disk: compare the contents, not the identity
+    #[arg(long, requires = "against")]
+    as_copy: bool,
     #[command(flatten)]
     formats: Formats,
     /// Print each result as one line of JSON
@@ -88,9 +92,8 @@ impl Args {
                 return Err(Error::usage(cause, "name that disk's report alone"));
             }
             for (mut checked, number) in all.into_iter().zip(1..) {
-                if let Some(target) =
-                    self.against.as_deref().filter(|_| checked.checks != Standing::Bad)
-                {
+                let target = self.against.as_deref().filter(|_| checked.checks != Standing::Bad);
+                if let Some(target) = target {
                     self.compare(&mut checked, target, global)?;
                 }
                 totals.add(&checked);
@@ -105,6 +108,8 @@ impl Args {
                     output::line(format!("{}{which}:", checked.file));
                     print(&checked);
                     output::line("");
+                } else if self.as_copy && target.is_some() {
+                    print_copy(&checked);
                 } else {
                     print(&checked);
                 }
@@ -124,15 +129,16 @@ impl Args {
 
     fn compare(&self, checked: &mut Checked, target: &OsStr, global: &Global) -> Result<()> {
         let recorded = checked.report.as_ref().and_then(|report| report.disk.format);
-        let format = self.formats.of_only(target)?.or(recorded);
+        let format = self.formats.of_only(target)?.or(recorded.filter(|_| !self.as_copy));
         let disk = sanitize::open(target, format, Access::Read)?;
         let (id, reports) = (job::new_id()?, ReportStore::new(global.state()?));
         let (medium, mut compared) = (disk.medium.clone(), checked.clone());
         let progress = Arc::new(Progress::new(&target.to_string_lossy()));
         let observer = progress.clone();
+        let compare = if self.as_copy { Checked::compare_with_copy } else { Checked::compare_with };
         let compare = move || {
             let job = Job { id, disk: &disk, reports: &reports, observer: &*observer };
-            compared.compare_with(&job).map(|()| compared)
+            compare(&mut compared, &job).map(|()| compared)
         };
         // Stopping in good order puts a lifted HPA back.
         let ended = until_interrupted(compare, || {
@@ -223,7 +229,16 @@ impl Totals {
     }
 }
 
-fn print(checked: &Checked) {
+/// A copy that differs says nothing against the report.
+fn print_copy(checked: &Checked) {
+    if checked.checks != Standing::Bad {
+        return print(checked);
+    }
+    print_steps(checked);
+    output::headline(&Style::new().red().bold(), "The copy differs from the report's disk.", "");
+}
+
+fn print_steps(checked: &Checked) {
     let (good, doubtful, bad) = (Style::new().green(), Style::new().yellow(), Style::new().red());
     for CheckStep { step, outcome, detail } in &checked.steps {
         let (style, word) = match outcome {
@@ -234,6 +249,11 @@ fn print(checked: &Checked) {
         };
         output::headline(style, &format!("{word:<8}"), &format!("{step:<12} {detail}"));
     }
+}
+
+fn print(checked: &Checked) {
+    let (good, doubtful, bad) = (Style::new().green(), Style::new().yellow(), Style::new().red());
+    print_steps(checked);
     let Some((report, verdict)) = checked.report.as_ref().zip(checked.verdict) else {
         return output::headline(&bad.bold(), "The report does not check", "; do not rely on it.");
     };
@@ -245,6 +265,7 @@ fn print(checked: &Checked) {
     let disk = summary::identity(&report.disk);
     output::line(format!("It records the {run} of {disk}, at {}.", report.finished));
     output::line(report.what_happened());
+    report.stated_erase().iter().for_each(|stated| output::line(format!("Erase {stated}")));
     report.reasons.iter().for_each(|reason| output::line(format!("  {reason}")));
     let (style, standing) = match (checked.checks, verdict) {
         (Standing::Unknown, _) => (doubtful, "The report is intact but not confirmed"),

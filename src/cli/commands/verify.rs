@@ -25,6 +25,9 @@ pub struct Args {
     /// Continue an interrupted read-back from its checkpoint
     #[arg(long)]
     resume: bool,
+    /// What erased the disk, such as another tool; the report gives it as the operator's statement
+    #[arg(long, value_name = "TEXT")]
+    erased_by: Option<String>,
     #[command(flatten)]
     output: OutputArgs,
     #[command(flatten)]
@@ -42,7 +45,8 @@ impl Args {
 
     fn verify(self, global: &Global, results: &mut BatchResults) -> Result<()> {
         let Self { restore_dco, resume, .. } = self;
-        let request = JobRequest { restore_dco, resume, ..self.job.request()? };
+        let mut request = JobRequest { restore_dco, resume, ..self.job.request()? };
+        request.certificate.erased_by = self.erased_by;
         let entries = self.disks.entries(&request, JobKind::Verify, results)?;
         let reports = self.reports.reports(global, entries.len())?;
         let batch = Batch::open(&entries, Access::Read, &reports)?;

@@ -86,9 +86,9 @@ pub struct ReadBackArgs {
     /// tool's random pass [default: zeros, or the fill that the erase left]
     #[arg(long, value_name = "HEX|random")]
     expect: Option<Expectation>,
-    /// Also compute this digest of the whole disk; it needs a full read-back
-    #[arg(long)]
-    digest: Option<Digest>,
+    /// Also compute these digests of the whole disk, such as md5,sha1; they need a full read-back
+    #[arg(long, value_name = "LIST", value_delimiter = ',', ignore_case = true)]
+    digest: Vec<Digest>,
     /// Stop at the first residue
     #[arg(long)]
     fail_fast: bool,
@@ -97,6 +97,6 @@ pub struct ReadBackArgs {
 impl From<ReadBackArgs> for ReadBack {
     fn from(flags: ReadBackArgs) -> Self {
         let ReadBackArgs { mode, coverage, seed, expect, digest, fail_fast } = flags;
-        Self { mode, coverage, seed, expect, digest, fail_fast }
+        Self { mode, coverage, seed, expect, digest: digest.into_iter().collect(), fail_fast }
     }
 }

@@ -93,6 +93,7 @@ pub fn verdict_in(name: &str, stored: &StoredReport, columns: usize) -> Vec<Stri
     let sections = [
         layout::hanging(&format!("{}: ", report.verdict), &disk, columns),
         labelled("Done", [report.what_happened()], columns),
+        labelled("Erase", report.stated_erase(), columns),
         labelled("Why", report.reasons.iter().cloned(), columns),
         labelled("Method", report.erase.as_ref().map(method), columns),
         labelled("Witnesses", report.witness_summary(), columns),
@@ -101,6 +102,8 @@ pub fn verdict_in(name: &str, stored: &StoredReport, columns: usize) -> Vec<Stri
         labelled("Found", findings(read), columns),
         labelled("Map", troubled.then(|| map(read)), columns),
         labelled("BLAKE3", read.blake3.clone(), columns),
+        labelled("MD5", read.md5.clone(), columns),
+        labelled("SHA-1", read.sha1.clone(), columns),
         labelled("SHA-256", read.sha256.clone(), columns),
         labelled("Limits", report.limits.iter().cloned(), columns),
         whereabouts(stored, columns),

@@ -61,8 +61,10 @@ impl Entry {
         };
         let request = &mut self.request;
         request.certificate = row.certificate.clone().over(&request.certificate).map_err(within)?;
-        if let (Some(method), JobKind::Erase) = (row.method, kind) {
-            request.method = method;
+        if kind == JobKind::Erase {
+            request.method = row.method.unwrap_or(request.method);
+            // A column for a read-back, which an erase passes over as `verify` does `method`.
+            request.certificate.erased_by = None;
         }
         self.format = row.format.or(self.format);
         self.serial.clone_from(&row.serial);

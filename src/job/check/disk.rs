@@ -2,16 +2,16 @@
 
 use std::io;
 
+use super::again::{self, Outcome};
 use super::{Checked, Standing};
 use crate::base::{Result, units};
 use crate::drive::Disk;
-use crate::finding::{Findings, Limit};
 use crate::job::Job;
 use crate::job::read_session::Reading;
 use crate::report::{Report, Verdict};
-use crate::sanitize::{Method, Unlock};
+use crate::sanitize::Method;
 use crate::store::Origin;
-use crate::verify::{Expected, Fill, Plan, Tally, Verification};
+use crate::verify::Plan;
 
 impl Checked {
     /// Takes the place of [`Self::compare_with`] for a disk that hangs.
@@ -23,40 +23,19 @@ impl Checked {
     pub fn compare_with(&mut self, job: &Job) -> Result<()> {
         let Some(report) = self.report.clone() else { return Ok(()) };
         if let Some(difference) = difference(&report, &job.disk.describe()?) {
-            self.add("disk", Standing::Bad, format!("this is another disk: {difference}"));
+            let detail = format!("this is another disk: {difference}; for a copy, add --as-copy");
+            self.add("disk", Standing::Bad, detail);
             return Ok(());
         }
         let same = sameness(&report.disk, job.disk.origin());
-        let Some(plan) = report.verification.transcript.as_ref().and(report.plan().ok()) else {
+        let Some(plan) = again::comparable_plan(&report) else {
             let detail = format!("{same}, but the report has no transcript to compare with");
             self.add("disk", Standing::Unknown, detail);
             return Ok(());
         };
         let keys_only = report.erase.as_ref().is_some_and(|erase| erase.method == Method::LuksKeys);
         let first_bytes = keys_only.then_some(plan.geometry.bytes);
-        let mut session = job.disk.medium.session(&Unlock::default())?;
-        let mut findings = Findings::default();
-        let read = |reading: Reading| read_again(job, &report, &plan, reading);
-        let (again, closing) =
-            job.unlock_and_read(&mut *session, first_bytes, &mut findings, read)?;
-
-        let doubts =
-            Vec::from_iter(findings.doubts.iter().chain(&closing.doubts).map(|it| it.to_string()));
-        let (outcome, detail) = match again.map(|again| again.and_then(|it| compare(&report, it))) {
-            Some(Err(change)) => (Standing::Bad, format!("{same}, but {change}")),
-            Some(Ok(read)) if doubts.is_empty() => {
-                (Standing::Ok, format!("{same}, and the {read} give the same transcript"))
-            }
-            _ => (Standing::Unknown, format!("it could not be confirmed. {}", doubts.join(" "))),
-        };
-        self.add("disk", outcome, detail);
-        for limit in findings.limits.iter().filter(|limit| **limit != Limit::Sample) {
-            self.add("limit", Standing::Skipped, limit.to_string());
-        }
-        for limit in closing.limits {
-            self.add("hpa", Standing::Unknown, limit.to_string());
-        }
-        Ok(())
+        self.add_reading(job, first_bytes, |reading| compare(job, &report, &plan, &same, reading))
     }
 }
 
@@ -99,44 +78,34 @@ fn sameness(then: &Disk, now: &Origin) -> String {
     )
 }
 
-/// The inner error says how the disk differs from the report.
-fn read_again(
+fn compare(
     job: &Job,
     report: &Report,
     plan: &Plan,
+    same: &str,
     Reading { scope, findings, .. }: Reading,
-) -> io::Result<Result<Verification, String>> {
+) -> io::Result<Outcome> {
     let (reach, wanted) = (scope.geometry.bytes, plan.geometry.bytes);
+    let passed = report.verdict == Verdict::Passed;
+    let differs = |how: &str| Ok((Standing::Bad, format!("{same}, but {how}")));
     if reach < wanted {
-        let (reach, wanted) = (units::count(reach), units::count(wanted));
-        return Err(io::Error::other(format!("only {reach} of {wanted} bytes can be opened")));
+        return Err(again::out_of_reach(reach, wanted));
     }
-    if report.verdict != Verdict::Passed {
+    if !passed {
         // Such a report claims nothing of what it did not read.
         findings.doubts.retain(|doubt| !scope.unopened.contains(doubt));
     } else if reach > wanted {
-        return Ok(Err("it is larger than the scope that the report passed".into()));
+        return differs("it is larger than the scope that the report passed");
     }
-    // Without a fill only the transcript counts, and it does not depend on what is expected.
-    let expected =
-        Expected::Fill(report.verification.expected.parse().unwrap_or_else(|_| Fill::zeros()));
-    Ok(Ok(job.read_back(findings, (plan, &expected), &mut Tally::new(plan), |_| true)))
-}
-
-/// How much was read `again`, or else how it differs from the report.
-fn compare(report: &Report, again: Verification) -> Result<String, String> {
-    let (read, passed) = (units::sectors(again.sectors_read), report.verdict == Verdict::Passed);
-    if again.transcript.is_some() && again.transcript != report.verification.transcript {
-        return Err(format!("what the {read} hold has changed"));
+    let now = again::read(job, report, plan, findings);
+    let (read, digests) = (units::sectors(now.sectors_read), again::digests_named(&now));
+    if again::has_another_transcript(report, &now) {
+        differs(&format!("what the {read} hold has changed"))
+    } else if let Some(how) = again::contradiction(report, &now) {
+        differs(&how)
+    } else if passed && now.container.is_some_and(|found| found.residue_bytes > 0) {
+        differs("its container file now holds data that the guest cannot see")
+    } else {
+        Ok((Standing::Ok, format!("{same}, and the {read} give the same {digests}")))
     }
-    // An image's data beyond the sample is in no transcript, and a transcript can be that of a
-    // disk with data on it.
-    if passed && report.verification.expected.parse::<Fill>().is_ok() && again.residue_sectors > 0 {
-        let residue = units::sectors(again.residue_sectors);
-        return Err(format!("the fill that it passed is missing from {residue}"));
-    }
-    if passed && again.container.is_some_and(|found| found.residue_bytes > 0) {
-        return Err("its container file now holds data that the guest cannot see".into());
-    }
-    Ok(read)
 }

@@ -1,5 +1,7 @@
 //! Checks a stored report: its signature, its signer, its own figures, and on request the disk.
 
+mod again;
+mod copy;
 mod disk;
 mod report;
 

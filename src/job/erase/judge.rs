@@ -73,7 +73,7 @@ impl Judge<'_> {
         };
         let stop_at_residue = self.stop_at_residue;
         let watch = |tally: &Tally| !(stop_at_residue && tally.has_residue());
-        let mut tally = Tally::with_digest(&plan, asked.digest);
+        let mut tally = Tally::with_digests(&plan, &asked.digest);
         Ok(self.job.read_back(findings, (&plan, &expected), &mut tally, watch))
     }
 

@@ -156,6 +156,10 @@ impl Audit {
 /// Whether `entry` says what its report does. An older entry takes the details that it lacks.
 fn absorb(entry: &mut Entry, mut of_report: Summary) -> bool {
     let lacking = of_report.details.take_if(|_| entry.run.details.is_none());
+    // Reports had this digest before entries did.
+    if let Some((ours, theirs)) = entry.run.details.as_mut().zip(of_report.details.as_ref()) {
+        ours.sha256 = ours.sha256.take().or_else(|| theirs.sha256.clone());
+    }
     let agrees = entry.run == of_report;
     entry.details_from_report = lacking.filter(|_| agrees).map(Box::new);
     agrees

@@ -89,6 +89,14 @@ pub struct Details {
     /// The share of the scope that the read-back covered, in percent.
     pub coverage: f64,
     pub reasons: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub erased_by: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub md5: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sha1: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sha256: Option<String>,
 }
 
 impl Details {
@@ -102,6 +110,10 @@ impl Details {
             mode: report.verification.mode,
             coverage: report.verification.coverage_percent(),
             reasons: report.reasons.iter().take(MAX_REASONS).map(shortened).collect(),
+            erased_by: report.certificate.erased_by.as_ref().map(shortened),
+            md5: report.verification.md5.clone(),
+            sha1: report.verification.sha1.clone(),
+            sha256: report.verification.sha256.clone(),
         }
     }
 }

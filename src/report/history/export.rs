@@ -24,7 +24,7 @@ enum Cell<'a> {
 type Column = (&'static str, for<'a> fn(&'a Entry) -> Cell<'a>);
 
 /// Scripts count on this order, so new columns go at the end.
-const COLUMNS: [Column; 28] = [
+const COLUMNS: [Column; 32] = [
     ("number", |entry| value(entry.number)),
     ("id", |entry| text(&entry.run.id)),
     ("started", |entry| text(&entry.run.started)),
@@ -53,6 +53,10 @@ const COLUMNS: [Column; 28] = [
     ("mode", |entry| word(entry.details().map(|details| details.mode))),
     ("coverage", |entry| Cell::Value(entry.details().map(|details| details.coverage.to_string()))),
     ("reasons", |entry| Cell::Sentences(entry.details().map_or(&[], |details| &details.reasons))),
+    ("erased_by", |entry| stated(entry, |details| &details.erased_by)),
+    ("md5", |entry| stated(entry, |details| &details.md5)),
+    ("sha1", |entry| stated(entry, |details| &details.sha1)),
+    ("sha256", |entry| stated(entry, |details| &details.sha256)),
 ];
 
 fn text(text: &str) -> Cell<'_> {

@@ -3,7 +3,7 @@
 use super::part::{Facts, given};
 use crate::base::units;
 use crate::drive::{Disk, Health, Protocol};
-use crate::report::{Certificate, Report};
+use crate::report::Report;
 use crate::sanitize::{Category, Erase, Method, Performer};
 use crate::store::{DiskFile, FileRole, Kind};
 use crate::verify::{Allocated, Fill, Finding, Run};
@@ -147,7 +147,7 @@ pub(super) fn method(report: &Report) -> Facts {
     let resumed = if read.gaps.is_empty() { "" } else { ", resumed after a pause" };
     let mut facts = match &report.erase {
         Some(record) => erase(report, record),
-        None => vec![("Erase", "none".into())],
+        None => vec![("Erase", report.stated_erase().unwrap_or_else(|| "none".into()))],
     };
     facts.extend(given([
         ("Read-back", Some(format!("{extent}{unfinished}{resumed}"))),
@@ -274,7 +274,8 @@ fn span(lba: u64, sectors: u64) -> String {
     }
 }
 
-pub(super) fn stated(people: &Certificate) -> Facts {
+pub(super) fn stated(report: &Report) -> Facts {
+    let people = &report.certificate;
     given([
         ("Customer", people.customer.clone()),
         ("Asset tag", people.asset_tag.clone()),
@@ -285,6 +286,8 @@ pub(super) fn stated(people: &Certificate) -> Facts {
         ("Backup", people.backup.clone()),
         ("Class before", people.confidentiality_before.clone()),
         ("Class after", people.confidentiality_after.clone()),
+        // A read-back alone has it under the method.
+        ("Erased by", people.erased_by.clone().filter(|_| report.erase.is_some())),
     ])
 }
 

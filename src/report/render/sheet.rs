@@ -109,11 +109,13 @@ fn part(signed: &Signed, name: &str) -> Part {
         Block::Facts(facts::troubles(report)),
     ];
     coverage.extend(has_witnesses.then_some(Block::Aside(WITNESS)));
-    let mut stated = vec![Block::FactsInTwoColumns(facts::stated(people))];
+    let mut stated = vec![Block::FactsInTwoColumns(facts::stated(report))];
     stated.extend(people.notes.clone().filter(|notes| !notes.trim().is_empty()).map(Block::Notes));
     let claim = signed.token.as_ref().and_then(|token| Claim::of(token, signed).ok());
     let evidence = given([
         ("Disk BLAKE3", read.blake3.clone()),
+        ("Disk MD5", read.md5.clone()),
+        ("Disk SHA-1", read.sha1.clone()),
         ("Disk SHA-256", read.sha256.clone()),
         ("Transcript", read.transcript.clone()),
         ("Seed", Some(read.seed.clone())),

@@ -177,7 +177,10 @@ fn odd_sector_sizes_give_the_plain_digests_too() {
             geometry: Geometry { sector_size, bytes: medium.size() },
             ..plan_for(medium, Mode::Full)
         };
-        let mut tally = Tally::with_digest(&plan, Some(Digest::Sha256));
+        let mut tally = Tally::with_digests(
+            &plan,
+            &[Digest::Md5, Digest::Sha1, Digest::Sha256].into_iter().collect(),
+        );
         // Stopped and stored after each piece, as a checkpoint is.
         while !matches!(scan(medium, &plan, &zeros(), &mut tally, |_| false), Ending::Complete) {
             tally = serde_json::from_str(&serde_json::to_string(&tally).unwrap()).unwrap();
@@ -187,6 +190,8 @@ fn odd_sector_sizes_give_the_plain_digests_too() {
             (record.blake3.unwrap(), record.residue_sectors),
             (blake3::hash(&bytes).to_string(), sectors)
         );
+        assert_eq!(record.md5.unwrap(), hex::encode(<md5::Md5 as md5::Digest>::digest(&bytes)));
+        assert_eq!(record.sha1.unwrap(), hex::encode(<sha1::Sha1 as sha1::Digest>::digest(&bytes)));
         assert_eq!(
             record.sha256.unwrap(),
             hex::encode(<sha2::Sha256 as sha2::Digest>::digest(&bytes))

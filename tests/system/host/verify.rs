@@ -108,7 +108,8 @@ fn a_resumed_read_back_gives_the_same_digest_and_records_the_gap() {
     let target = "'nbd+unix:///?socket=s'";
     for signal in [Signal::INT, Signal::KILL] {
         scratch.ok("rm -f go stalled");
-        let mut first = scratch.spawn(&format!("nullproof verify {target} >/dev/null 2>&1"));
+        let mut first =
+            scratch.spawn(&format!("nullproof verify {target} --digest md5,sha1 >/dev/null 2>&1"));
         wait_for("a checkpoint", || {
             scratch.path("stalled").exists()
                 && scratch.run("ls state/checkpoints/*.json").code == Some(0)
@@ -123,6 +124,8 @@ fn a_resumed_read_back_gives_the_same_digest_and_records_the_gap() {
             (&resumed["blake3"], &resumed["residue_bytes"]),
             (&json!(b3sum(&scratch)), &json!(14))
         );
+        assert_eq!(resumed["md5"], scratch.ok("md5sum d.img").stdout[..32]);
+        assert_eq!(resumed["sha1"], scratch.ok("sha1sum d.img").stdout[..40]);
         assert!(resumed["gaps"][0]["sectors_done"].as_u64().unwrap() > 0);
         assert!(report["limits"].to_string().contains("resumed"));
     }
