@@ -6,6 +6,7 @@ Prints what it computed as JSON, and exits 0 if the report agrees, 1 if not, 2 o
 """
 
 import argparse
+import hashlib
 import json
 import math
 import struct
@@ -66,8 +67,8 @@ def sample_runs(seed: bytes, n: int, m: int, sample: dict[str, Any]) -> list[Spa
         sys.exit("the sample's shape does not follow from the scope")
     spans = [(max(0, e - m), min(n, e + m)) for e in [0, n, *sample["boundaries"]]]
     spans += [(w, w + 1) for w in sample["witness_lbas"]]
-    suspects = sample.get("suspects", [])
-    spans += [(run["lba"], run["lba"] + run["sectors"]) for run in suspects]
+    listed = sample.get("suspects", []) + sample.get("labels", [])
+    spans += [(run["lba"], run["lba"] + run["sectors"]) for run in listed]
     stream = keyed_hash(seed, b"nullproof plan 1", 16 * s)
     for subsection, (first, second) in enumerate(struct.iter_unpack("<QQ", stream)):
         a, b = first % k, second % (k - 1)
@@ -82,24 +83,36 @@ def sample_runs(seed: bytes, n: int, m: int, sample: dict[str, Any]) -> list[Spa
     return runs
 
 
-def hasher_of_fill(pattern: bytes) -> Callable[[Span], bytes]:
+def data_of_fill(pattern: bytes, span: Span) -> Iterator[bytes]:
     tile = pattern * (MIB // len(pattern) + 2)
+    return (tile[a % len(pattern) :][: b - a] for a, b in cut(span, MIB))
 
+
+def data_of_disk(path: Path, span: Span) -> Iterator[bytes]:
+    with path.open("rb") as disk:
+        disk.seek(span[0])
+        yield from (disk.read(b - a) for a, b in cut(span, MIB))
+
+
+def further_digests(record: dict[str, Any], data: Iterable[bytes]) -> dict[str, str]:
+    names = [name for name in ("md5", "sha1", "sha256") if record.get(name)]
+    hashes = [hashlib.new(name, usedforsecurity=False) for name in names]
+    for chunk in data if hashes else ():
+        for each in hashes:
+            each.update(chunk)
+    return {each.name: each.hexdigest() for each in hashes}
+
+
+def hasher_of_fill(pattern: bytes) -> Callable[[Span], bytes]:
     @cache
     def digest(phase: int, length: int) -> bytes:
-        parts = cut((phase, phase + length), MIB)
-        return plain_hash(tile[a % len(pattern) :][: b - a] for a, b in parts)
+        return plain_hash(data_of_fill(pattern, (phase, phase + length)))
 
     return lambda span: digest(span[0] % len(pattern), span[1] - span[0])
 
 
 def hasher_of_disk(path: Path) -> Callable[[Span], bytes]:
-    def digest(span: Span) -> bytes:
-        with path.open("rb") as disk:
-            disk.seek(span[0])
-            return plain_hash(disk.read(b - a) for a, b in cut(span, MIB))
-
-    return digest
+    return lambda span: plain_hash(data_of_disk(path, span))
 
 
 def recompute(
@@ -148,13 +161,17 @@ def main() -> None:
     try:
         report = json.loads(arguments.report.read_bytes())
         record = report["verification"]
+        scope = (0, record["bytes_in_scope"])
         if arguments.disk:
             hasher = hasher_of_disk(arguments.disk)
+            data = data_of_disk(arguments.disk, scope)
         elif record["expected"] == "random":
             parser.error("the erase left random contents, so name the disk too")
         else:
-            hasher = hasher_of_fill(bytes.fromhex(record["expected"]))
-        found = recompute(report, hasher)
+            pattern = bytes.fromhex(record["expected"])
+            hasher, data = hasher_of_fill(pattern), data_of_fill(pattern, scope)
+        further = further_digests(record, data)
+        found = recompute(report, hasher) | further
     except (OSError, ValueError, KeyError, TypeError, ZeroDivisionError) as error:
         parser.error(f"cannot recompute {arguments.report}: {error!r}")
     print(json.dumps(found))
@@ -164,6 +181,7 @@ def main() -> None:
         "detectable_bytes",
         "blake3",
         "transcript",
+        *further,
     ]
     if differing := [claim for claim in claims if record.get(claim) != found[claim]]:
         sys.exit(f"the report differs in: {', '.join(differing)}")

@@ -46,5 +46,5 @@ pub use sanitize::{Category, Erase, Method, Performer, Technique, WitnessCount};
 pub use store::{DiskFile, FileRole, Format, Kind, Leftovers};
 #[cfg(fuzzing)]
 pub use testing::fuzz::Target as FuzzTarget;
-pub use verify::{Allocated, Finding, FindingKind, Gap, Mode, Run, Sample, Verification};
+pub use verify::{Allocated, Finding, FindingKind, Gap, Mode, Pattern, Run, Sample, Verification};
 pub use wire::ata::Security;

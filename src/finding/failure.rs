@@ -5,6 +5,8 @@ use strum::{IntoStaticStr, VariantNames};
 
 use crate::base::units;
 
+const RANDOM_PASS: &str = " If another tool left a random pass, `verify --expect random` tests it.";
+
 #[derive(Clone, Debug, PartialEq, Display, IntoStaticStr, VariantNames)]
 #[strum(serialize_all = "kebab-case")]
 pub enum Failure {
@@ -16,8 +18,8 @@ pub enum Failure {
     UnwritableSectors,
     #[display("{survived} of {planted} witnesses survived the erase, the first at LBA {first}.")]
     WitnessesSurvived { survived: u64, planted: u64, first: u64 },
-    #[display("Residue remains in {place}.{}", found(kinds))]
-    Residue { place: Place, kinds: Vec<String> },
+    #[display("Residue remains in {place}.{}{}", found(kinds), if *may_be_random_pass { RANDOM_PASS } else { "" })]
+    Residue { place: Place, kinds: Vec<String>, may_be_random_pass: bool },
     #[display(
         "Every sector read holds {fill}, which was not expected ({place}). If that fill is \
          intended, `verify --expect {hex}` passes it."

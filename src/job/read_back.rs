@@ -2,16 +2,28 @@
 
 use super::{Job, Step};
 use crate::finding::{Doubt, Failure, Findings, Limit, Place};
-use crate::verify::{Ending, Expected, Finding, Plan, Run, Source, Tally, Verification, scan};
-
-/// How many kinds of residue a reason names.
-const KINDS_NAMED: usize = 4;
+use crate::sanitize::Scope;
+use crate::verify::{
+    Ending, Expected, FindingKind, Mode, Partitions, Plan, Run, Source, Tally, Verification, scan,
+};
 
 impl Job<'_> {
     /// Reads what `tally` lacks of `plan`, and judges the whole. `watch` sees each advance, and can
     /// stop the reading because it has seen residue.
     pub(super) fn read_back(
         &self,
+        findings: &mut Findings,
+        wanted: (&Plan, &Expected),
+        tally: &mut Tally,
+        watch: impl FnMut(&Tally) -> bool + Send,
+    ) -> Verification {
+        self.read_and_judge(false, findings, wanted, tally, watch)
+    }
+
+    /// The same. If it `follows_erase`, what it finds is no other tool's work.
+    pub(super) fn read_and_judge(
+        &self,
+        follows_erase: bool,
         findings: &mut Findings,
         (plan, expected): (&Plan, &Expected),
         tally: &mut Tally,
@@ -27,7 +39,7 @@ impl Job<'_> {
         });
         let mut record = tally.record(plan, expected);
         if record.residue_sectors > 0 {
-            findings.fail(residue(&record, tally));
+            findings.fail(residue(&record, tally, follows_erase));
         } else if matches!(expected, Expected::AnyRandom) {
             findings.doubt(Doubt::RandomContents);
         }
@@ -45,6 +57,15 @@ impl Job<'_> {
             Ending::Lost(error) => findings.doubt(Doubt::LostInReadBack(error.to_string())),
         }
         record
+    }
+
+    /// The disk's partitions, if a read-back in this `mode` needs them for its sample.
+    pub(super) fn partitions(&self, scope: &Scope, mode: Mode) -> Partitions {
+        if mode.for_size(scope.geometry.bytes) == Mode::Full {
+            return Partitions::default();
+        }
+        let go_on = || !self.observer.cancelled();
+        Partitions::read(self.source(&go_on), scope.geometry, &scope.boundaries)
     }
 
     pub(super) fn source<'a>(&'a self, go_on: &'a (dyn Fn() -> bool + Sync)) -> Source<'a> {
@@ -67,18 +88,20 @@ impl Job<'_> {
 }
 
 /// Where the residue is, and what it looks like.
-fn residue(record: &Verification, tally: &Tally) -> Failure {
+fn residue(record: &Verification, tally: &Tally, follows_erase: bool) -> Failure {
     let place = place(record.residue_sectors, &record.residue);
     if let Some(fill) = tally.sole_fill() {
         return Failure::UnexpectedFill { place, fill: fill.describe(), hex: fill.to_string() };
     }
-    let mut kinds = Vec::new();
-    for kind in record.findings.iter().map(Finding::describe) {
-        if kinds.len() < KINDS_NAMED && !kinds.contains(&kind) {
-            kinds.push(kind);
-        }
-    }
-    Failure::Residue { place, kinds }
+    let may_be_random_pass = !follows_erase && is_nearly_all_random(record);
+    Failure::Residue { place, kinds: tally.kinds_of_residue(), may_be_random_pass }
+}
+
+/// Against a fill, that is. A tool may leave a mark, a new table or a short tail in its random pass.
+fn is_nearly_all_random(record: &Verification) -> bool {
+    let random = record.totals.get(&FindingKind::Random).copied().unwrap_or(0);
+    let judged = record.sectors_read.max(record.residue_sectors);
+    record.expected != Verification::RANDOM && random >= judged - judged / 10
 }
 
 pub(super) fn place(sectors: u64, runs: &[Run]) -> Place {

@@ -77,6 +77,7 @@ impl Job<'_> {
             Journal::load(state, self.disk.origin(), disk).map_err(io::Error::other)?.suspects;
         let plan = Plan::new(scope.geometry, asked.mode, asked.coverage, asked.draw_seed()?)
             .always_reading(&scope.boundaries, &[])
+            .with_labels(&self.partitions(&scope, asked.mode))
             .suspecting(&suspects);
         let stamp = writes.and_then(WriteCount::stamp).map(Into::into);
         let times_suffice = writes.and_then(WriteCount::file_times).is_some();

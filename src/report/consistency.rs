@@ -3,7 +3,7 @@
 use super::{Certificate, Report, Verdict};
 use crate::drive::{Disk, Protocol};
 use crate::sanitize::{Erase, Method, RULES, Rule};
-use crate::verify::{Fill, Mode, Plan, Run, Verification};
+use crate::verify::{Fill, FindingKind, Mode, Plan, Run, Verification};
 
 const MAP_CELLS: usize = 200;
 /// Several times what a run uses. They bound the work of recomputing a plan.
@@ -144,6 +144,11 @@ fn read_back(read: &Verification) -> Rules {
             && (listed > 0) == (count > 0)
             && (count > 0 || !read.map.contains(symbol))
     };
+    let sum = |counts: &mut dyn Iterator<Item = u64>| counts.fold(0, u64::saturating_add);
+    let filled = read.totals.get(&FindingKind::UniformFill).copied().unwrap_or(0);
+    let totals_agree = (read.totals.is_empty()
+        || sum(&mut read.totals.values().copied()) == read.residue_sectors)
+        && sum(&mut read.patterns.iter().map(|it| it.sectors)) <= filled;
     let is_full = read.mode == Mode::Full;
     vec![
         (
@@ -163,7 +168,8 @@ fn read_back(read: &Verification) -> Rules {
         ),
         (
             lists(&read.residue, read.residue_sectors, 'X')
-                && (read.residue_bytes > 0) == (read.residue_sectors > 0),
+                && (read.residue_bytes > 0) == (read.residue_sectors > 0)
+                && totals_agree,
             "its figures for residue disagree",
         ),
         (
@@ -192,7 +198,8 @@ mod tests {
     fn each_lie_is_named() {
         type Lie = fn(&mut Report);
         assert_eq!(example::passed().contradictions(), [""; 0]);
-        let lies: [(Lie, &str); 16] = [
+        let lies: [(Lie, &str); 17] = [
+            (|r| r.verification.totals = [(FindingKind::Text, 1)].into(), "for residue disagree"),
             (|r| r.limits = vec![String::new(); MAX_REMARKS + 1], "more text"),
             (|r| r.verification.expected = "random".into(), "expects random"),
             (|r| r.verification.residue_sectors = 1, "records residue"),

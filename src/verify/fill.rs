@@ -29,11 +29,23 @@ impl Fill {
 
     /// The shortest pattern that gives `data` at byte `offset` of the disk, if there is one.
     pub(crate) fn detect(data: &[u8], offset: u64) -> Option<Self> {
-        let longest = MAX_PERIOD.min(data.len() / 2);
-        let period = (1..=longest).find(|&period| data[period..] == data[..data.len() - period])?;
+        let period = Self::period_of(data)?;
         let mut pattern = data[..period].to_vec();
         pattern.rotate_right((offset % period as u64) as usize);
         Some(Self(pattern))
+    }
+
+    /// The length of that pattern. If the whole has one, it is the shortest of a start that is
+    /// twice as long as any pattern (Fine and Wilf), so only one is tried on the whole.
+    pub(super) fn period_of(data: &[u8]) -> Option<usize> {
+        let repeats = |data: &[u8], period| data[period..] == data[..data.len() - period];
+        let start = &data[..data.len().min(2 * MAX_PERIOD)];
+        if start.len() == 2 * MAX_PERIOD && !begins_again(start) {
+            return None;
+        }
+        (1..=start.len() / 2)
+            .find(|&period| start[period] == start[0] && repeats(start, period))
+            .filter(|&period| repeats(data, period))
     }
 
     /// For people: `zeros`, or `the pattern ff`.
@@ -44,6 +56,13 @@ impl Fill {
     pub(crate) fn tile(&self) -> Tile {
         Tile { bytes: self.0.repeat(TILE / self.0.len() + 2), period: self.0.len() as u64 }
     }
+}
+
+/// Whether the first two bytes recur within a period. Most data fails this, and with no branch it
+/// takes a few vector instructions.
+fn begins_again(data: &[u8]) -> bool {
+    let pairs = data[1..=MAX_PERIOD].iter().zip(&data[2..]);
+    pairs.fold(false, |any, (&a, &b)| any | ((a == data[0]) & (b == data[1])))
 }
 
 /// A fill laid out for `memcmp`, which the C library vectorises for the processor at hand.

@@ -2,11 +2,11 @@
 
 use std::io;
 use std::ops::Range;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::fill::{TILE, Tile};
-use super::findings::{self, Finding, WITNESS_MARK};
+use super::findings::{Finding, WITNESS_MARK};
 use super::fingerprints::Change;
+use super::look::{LONGEST_NAMED_FILL, Look};
 use super::piece::Piece;
 use super::randomness::{judge_sectors, looks_random};
 use super::{Expectation, Fill, Fingerprints, Geometry, ReadBack};
@@ -41,8 +41,6 @@ enum Test<'a> {
 pub(super) struct Judge<'a> {
     test: Test<'a>,
     geometry: Geometry,
-    /// Cleared once the report has as many findings as it lists.
-    pub classifies: AtomicBool,
 }
 
 impl<'a> Judge<'a> {
@@ -52,7 +50,7 @@ impl<'a> Judge<'a> {
             Expected::Random(before) => Test::Changed(before),
             Expected::AnyRandom => Test::Random,
         };
-        Self { test, geometry, classifies: true.into() }
+        Self { test, geometry }
     }
 
     fn size(&self) -> usize {
@@ -86,8 +84,9 @@ impl<'a> Judge<'a> {
             Test::Random => self.test_randomness(data, piece),
         }
         if !piece.residue.is_empty() {
-            piece.sole_fill = Fill::detect(data, offset).filter(findings::may_be_named);
-            piece.findings = self.classify(data, piece);
+            piece.sole_fill =
+                Fill::detect(data, offset).filter(|fill| fill.period() <= LONGEST_NAMED_FILL);
+            self.classify(data, piece);
         }
         Ok(())
     }
@@ -103,9 +102,7 @@ impl<'a> Judge<'a> {
                 chunk.chunks(size).zip(wanted.chunks(size)).zip(start / size as u64..)
             {
                 if sector != wanted && !piece.is_missed(lba) {
-                    let differing: u32 =
-                        sector.iter().zip(wanted).map(|(a, b)| u32::from(a != b)).sum();
-                    piece.add_residue(lba, differing.into());
+                    piece.add_residue(lba, differing_bytes(sector, wanted));
                 }
             }
         }
@@ -142,18 +139,32 @@ impl<'a> Judge<'a> {
         }
     }
 
-    fn classify(&self, data: &[u8], piece: &Piece) -> Vec<Finding> {
-        let mut findings = Vec::new();
+    fn classify(&self, data: &[u8], piece: &mut Piece) {
         let offset = self.geometry.byte_range(&piece.sectors).start;
-        for lba in
-            piece.residue.iter().cloned().flatten().take_while(|_| self.classifies.load(Relaxed))
-        {
+        let look_at = |lba| {
             let bytes = self.geometry.byte_range(&(lba..lba + 1));
             let sector = &data[(bytes.start - offset) as usize..(bytes.end - offset) as usize];
-            if !Finding::of(sector, lba, bytes.start).add_to(&mut findings) {
-                break;
+            (lba, Look::of(sector, bytes.start))
+        };
+        let looks = Vec::from_iter(piece.residue.iter().cloned().flatten().map(look_at));
+        for run in looks.chunk_by(|(lba, look), next| (lba + 1, *look) == *next) {
+            let ((lba, look), sectors) = (run[0], run.len() as u64);
+            *piece.looks.entry(look).or_default() += sectors;
+            if piece.findings.len() < Finding::MAX_LISTED {
+                piece.findings.push(Finding {
+                    lba,
+                    sectors,
+                    kind: look.kind(),
+                    detail: look.detail(),
+                });
             }
         }
-        findings
     }
+}
+
+/// Sums in single bytes, which the compiler turns into vector instructions.
+fn differing_bytes(sector: &[u8], wanted: &[u8]) -> u64 {
+    let in_part =
+        |(a, b): (&[u8], &[u8])| a.iter().zip(b).map(|(a, b)| u8::from(a != b)).sum::<u8>();
+    sector.chunks(128).zip(wanted.chunks(128)).map(in_part).map(u64::from).sum()
 }

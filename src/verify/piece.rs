@@ -1,10 +1,12 @@
 //! One transfer's worth of a read-back, and what it held.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::Fill;
 use super::digest::Hashes;
 use super::findings::Finding;
+use super::look::Look;
 use crate::store::rescue::{Missed, extend};
 
 #[derive(Default)]
@@ -19,7 +21,9 @@ pub(super) struct Piece {
     pub unjudged: Vec<Range<u64>>,
     pub residue: Vec<Range<u64>>,
     pub residue_bytes: u64,
+    /// The first runs of the residue, and the sectors of all of it.
     pub findings: Vec<Finding>,
+    pub looks: BTreeMap<Look, u64>,
     /// The unexpected fill that all of it holds.
     pub sole_fill: Option<Fill>,
 }

@@ -13,6 +13,8 @@ use crate::base::units::MIB;
 pub(super) const PIECE: u64 = MIB;
 const MIN_SUBSECTIONS: u64 = 1000;
 const MAX_SLOT: u64 = 16 * MIB;
+/// Room for those of a disk with as many partitions as Linux shows.
+const MAX_LABELS: usize = 8192;
 const RUNS_BETWEEN_LOOKS: u64 = 1 << 14;
 const STREAM_CONTEXT: &[u8] = b"nullproof plan 1";
 /// The chance of missing residue of the size that a report states.
@@ -72,6 +74,7 @@ impl Plan {
                 boundaries: Vec::new(),
                 witness_lbas: Vec::new(),
                 suspects: Vec::new(),
+                labels: Vec::new(),
             }
         });
         Self { geometry, seed, sample }
@@ -133,7 +136,12 @@ impl Plan {
                     == Self::subsections(self.geometry, sample.slots_per_subsection)
                 && sample.boundaries.iter().chain(&sample.witness_lbas).all(|&lba| lba < sectors)
                 && sample.suspects.len() <= Verification::MAX_RUNS
-                && sample.suspects.iter().all(|run| run.range().end <= sectors)
+                && sample.labels.len() <= MAX_LABELS
+                && sample
+                    .suspects
+                    .iter()
+                    .chain(&sample.labels)
+                    .all(|run| run.range().end <= sectors)
         })
     }
 
@@ -221,7 +229,7 @@ impl Plan {
         let mut runs: Vec<_> = edges
             .map(|lba| lba.saturating_sub(margin)..sectors.min(lba + margin))
             .chain(sample.witness_lbas.iter().map(|&lba| lba..lba + 1))
-            .chain(sample.suspects.iter().map(Run::range))
+            .chain(sample.suspects.iter().chain(&sample.labels).map(Run::range))
             .collect();
         runs.sort_by_key(|run| run.start);
         runs
@@ -249,7 +257,7 @@ impl Plan {
 }
 
 /// Merges two lists of ranges, each sorted by start, joining those that overlap or touch.
-fn union(
+pub(super) fn union(
     left: impl Iterator<Item = Range<u64>>,
     right: impl Iterator<Item = Range<u64>>,
 ) -> impl Iterator<Item = Range<u64>> {

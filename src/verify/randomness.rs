@@ -13,11 +13,25 @@ const LARGEST_CHI_SQUARE: f64 = 600.0;
 
 /// Whether one sector could be cipher text.
 pub(super) fn looks_random(sector: &[u8]) -> bool {
+    sector.as_chunks::<512>().0.iter().all(|block| distinct(block.iter()) >= LEAST_DISTINCT)
+}
+
+/// A quicker guess at the same, for naming residue and never for passing it. It looks at a quarter
+/// of each block first, where random bytes take about 101 values, with a standard deviation of 4.
+pub(super) fn seems_random(sector: &[u8]) -> bool {
     sector.as_chunks::<512>().0.iter().all(|block| {
-        let mut seen = [false; 256];
-        block.iter().for_each(|&byte| seen[usize::from(byte)] = true);
-        seen.iter().filter(|&&seen| seen).count() >= LEAST_DISTINCT
+        match distinct(block.as_chunks::<32>().0.iter().flat_map(|part| &part[..8])) {
+            ..60 => false,
+            94.. => true,
+            _ => looks_random(block),
+        }
     })
+}
+
+fn distinct<'a>(bytes: impl Iterator<Item = &'a u8>) -> usize {
+    let mut seen = [0_u8; 256];
+    bytes.for_each(|&byte| seen[usize::from(byte)] = 1);
+    seen.as_chunks::<128>().0.iter().map(|half| usize::from(half.iter().sum::<u8>())).sum()
 }
 
 /// For each sector of `data`, whether it passes every test. Those in `unread` hold no data.

@@ -1,11 +1,12 @@
 //! A read-back as the report records it.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Digest, Finding, Mode, Sums};
+use super::{Digest, Finding, FindingKind, Mode, Pattern, Sums};
 use crate::drive::CommandRecord;
 use crate::store::Leftovers;
 
@@ -60,6 +61,12 @@ pub struct Verification {
     /// What the first 100 runs of residue look like.
     #[serde(default)]
     pub findings: Vec<Finding>,
+    /// Every sector of residue, counted by what it looks like. Empty if an older release read some.
+    #[serde(default)]
+    pub totals: BTreeMap<FindingKind, u64>,
+    /// The 256 commonest fills among those sectors, the commonest first.
+    #[serde(default)]
+    pub patterns: Vec<Pattern>,
     /// Of a complete full read, if asked for: the digest that `md5sum` gives for the scope.
     #[serde(default)]
     pub md5: Option<String>,
@@ -169,6 +176,9 @@ pub struct Sample {
     /// Where an earlier run on this disk found residue or unreadable sectors. All are read.
     #[serde(default)]
     pub suspects: Vec<Run>,
+    /// Where volume managers keep labels, on the disk and in its partitions. All are read.
+    #[serde(default)]
+    pub labels: Vec<Run>,
 }
 
 /// A pause in a read-back, during which nullproof did not hold the disk.

@@ -3,7 +3,6 @@
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use super::allocated::{AllocatedData, Part};
 use super::digest::{Hashes, hash_piece};
@@ -59,7 +58,6 @@ pub fn scan<'a>(
     let consume = |buffer: &mut [u8], progress: Progress| {
         outcome = reader.finish(buffer, progress, &mut rescue).and_then(|piece| {
             tally.add(plan, &piece, reader.part(buffer, &piece.sectors));
-            reader.judge.classifies.store(tally.takes_findings(), Relaxed);
             IoFault::unless_stopped(watch(tally))
         });
         outcome.is_ok()

@@ -5,6 +5,7 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::allocated::{AllocatedData, Part};
+use super::census::Census;
 use super::digest::Digests;
 use super::findings::Finding;
 use super::piece::Piece;
@@ -64,8 +65,8 @@ pub struct Tally {
     sole_fill: Option<Fill>,
     #[serde(default)]
     added: Added,
-    #[serde(skip)]
-    findings_are_full: bool,
+    #[serde(default)]
+    census: Census,
     /// The sectors that this read-back is to try, in and beyond its plan.
     #[serde(skip)]
     sectors_to_try: u64,
@@ -102,7 +103,7 @@ impl Tally {
             findings: Vec::new(),
             sole_fill: None,
             added: Added::default(),
-            findings_are_full: false,
+            census: Census::default(),
             sectors_to_try: 0,
             allocated: None,
         }
@@ -119,6 +120,12 @@ impl Tally {
         }
         self.sectors_to_try = planned + beyond;
         self.allocated = data.map(|data| (data.sectors, within + beyond));
+        // A checkpoint from before the census has only the first runs to count.
+        if self.census.totals.is_empty() {
+            for Finding { kind, detail, sectors, .. } in self.findings.clone() {
+                self.census.add(kind, detail, sectors);
+            }
+        }
     }
 
     /// Sectors of the plan that have been tried, readable or not.
@@ -164,8 +171,9 @@ impl Tally {
         self.digests.takes_data()
     }
 
-    pub(super) fn takes_findings(&self) -> bool {
-        !self.findings_are_full
+    /// Each kind of residue in words, the commonest first.
+    pub fn kinds_of_residue(&self) -> Vec<String> {
+        self.census.in_words(self.residue.sectors)
     }
 
     /// Whether a stored tally could have come from reading part of `plan`.
@@ -184,6 +192,7 @@ impl Tally {
             && self.added.sectors <= reached
             && self.residue.sectors <= self.sectors_done + self.added.sectors
             && self.unreadable.sectors <= self.sectors_done
+            && self.census.sectors() <= self.residue.sectors
             && skipped_fit
             && self.all_unreadable().sectors <= self.sectors_done
             && self.residue.runs.iter().chain(&self.unreadable.runs).all(in_scope)
@@ -234,7 +243,10 @@ impl Tally {
             mark(&mut self.map, plan, run, Cell::Residue);
         }
         for finding in &piece.findings {
-            self.findings_are_full |= !finding.clone().add_to(&mut self.findings);
+            finding.clone().add_to(&mut self.findings);
+        }
+        for (look, &sectors) in &piece.looks {
+            self.census.add(look.kind(), look.detail(), sectors);
         }
     }
 
@@ -258,6 +270,7 @@ impl Tally {
         let is_whole = complete && unreadable.sectors == 0;
         let (blake3, transcript) = is_whole.then(|| self.digests.finish(plan)).unzip();
         let mut sums = if is_whole { self.digests.sums() } else { Default::default() };
+        let census = Some(&self.census).filter(|it| it.sectors() == self.residue.sectors);
         let mut shown = self.clone();
         self.skipped.iter().for_each(|run| mark(&mut shown.map, plan, run, Cell::Unreadable));
         let bytes = |sectors: u64| plan.geometry.byte_range(&(0..sectors)).end;
@@ -294,6 +307,8 @@ impl Tally {
             gaps: Vec::new(),
             commands: Vec::new(),
             findings: self.findings.clone(),
+            totals: census.map(|it| it.totals.clone()).unwrap_or_default(),
+            patterns: census.map(Census::patterns).unwrap_or_default(),
             md5: sums.remove(&Digest::Md5),
             sha1: sums.remove(&Digest::Sha1),
             sha256: sums.remove(&Digest::Sha256),

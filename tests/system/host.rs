@@ -21,5 +21,6 @@ mod qcow2;
 mod record;
 mod refusals;
 mod remote;
+mod residue;
 mod verify;
 pub mod vm_disks;

@@ -67,6 +67,8 @@ impl<'a> EraseRun<'a> {
         job.drop_caches("before the erase", &mut self.draft.findings)?;
         let (opened, scope) = self.erasure.open(writable)?;
         self.draft.report.disk = self.erasure.found().clone();
+        self.evidence.partitions = job.partitions(&scope, self.options.read_back.mode);
+        self.evidence.sectors_read += self.evidence.partitions.sectors_read;
         if let Some(spool) = self.spool.take() {
             self.take_fingerprints(&scope, spool)?;
         }
@@ -106,6 +108,7 @@ impl<'a> EraseRun<'a> {
         let coverage = read_back.coverage.capped(preflight::FINGERPRINTED_SAMPLE, geometry.bytes);
         let plan = Plan::new(geometry, read_back.mode, coverage, read_back.draw_seed()?)
             .always_reading(&scope.boundaries, &[])
+            .with_labels(&self.evidence.partitions)
             .suspecting(&self.earlier.suspects);
         let mut fingerprints = Fingerprints::new(plan, spool)?;
         let taken = fingerprints

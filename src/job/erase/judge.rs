@@ -66,6 +66,7 @@ impl Judge<'_> {
                 }
                 let plan = Plan::new(geometry, mode, asked.coverage, asked.draw_seed()?)
                     .always_reading(&scope.boundaries, self.witness_lbas())
+                    .with_labels(&self.evidence.partitions)
                     .suspecting(self.suspects);
                 let fill = self.leaves.fill().or(asked.fill().cloned()).or(results.fill);
                 (plan, Expected::Fill(fill.unwrap_or_else(Fill::zeros)))
@@ -74,7 +75,7 @@ impl Judge<'_> {
         let stop_at_residue = self.stop_at_residue;
         let watch = |tally: &Tally| !(stop_at_residue && tally.has_residue());
         let mut tally = Tally::with_digests(&plan, &asked.digest);
-        Ok(self.job.read_back(findings, (&plan, &expected), &mut tally, watch))
+        Ok(self.job.read_and_judge(true, findings, (&plan, &expected), &mut tally, watch))
     }
 
     /// A sample of a nearly blank disk would pass an erase that did nothing. So something else must

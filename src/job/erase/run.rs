@@ -11,7 +11,7 @@ use crate::job::siblings::Siblings;
 use crate::job::witnesses::Witnesses;
 use crate::job::{Job, SoFar};
 use crate::sanitize::{Erase, Erasure, WitnessCount};
-use crate::verify::Fingerprints;
+use crate::verify::{Fingerprints, Partitions};
 
 pub(super) struct EraseRun<'a> {
     pub job: &'a Job<'a>,
@@ -33,6 +33,8 @@ pub(super) struct EraseRun<'a> {
 pub(super) struct Evidence {
     pub witnesses: Option<Witnesses>,
     pub fingerprints: Option<Fingerprints>,
+    /// As they were before the erase.
+    pub partitions: Partitions,
     pub count: WitnessCount,
     pub sectors_written: u64,
     pub sectors_read: u64,

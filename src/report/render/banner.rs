@@ -53,6 +53,8 @@ fn found_only_another_fill(report: &Report) -> bool {
         && report.reasons.len() == 1
         && read.residue_sectors >= read.sectors_read
         && read.findings.iter().all(is_that_fill)
+        // The findings are only the first runs. A report from before the patterns has no more.
+        && read.patterns.first().is_none_or(|it| it.sectors == read.residue_sectors)
 }
 
 /// What sets a pass apart from an erase by a physical drive, for the headline and as a sentence.

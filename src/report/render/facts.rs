@@ -6,7 +6,7 @@ use crate::drive::{Disk, Health, Protocol};
 use crate::report::Report;
 use crate::sanitize::{Category, Erase, Method, Performer};
 use crate::store::{DiskFile, FileRole, Kind};
-use crate::verify::{Allocated, Fill, Finding, Run};
+use crate::verify::{Allocated, Fill, Finding, Run, Verification};
 
 /// Runs of sectors, or files, that are named. The report has the rest.
 const ITEMS_SHOWN: usize = 4;
@@ -262,9 +262,19 @@ pub(super) fn troubles(report: &Report) -> Facts {
     given([
         ("Residue", counted(read.residue_sectors, &read.residue)),
         ("Looks like", some_of(read.findings.iter().map(finding))),
+        ("In all", (read.totals.len() > 1).then(|| totals(read))),
         ("Unreadable", counted(read.unreadable_sectors, &read.unreadable)),
         ("Unwritable", unwritable.map(|places| format!("within LBA {places}"))),
     ])
+}
+
+fn totals(read: &Verification) -> String {
+    let mut totals = Vec::from_iter(&read.totals);
+    totals.sort_by_key(|(_, sectors)| std::cmp::Reverse(**sectors));
+    let phrases = totals
+        .into_iter()
+        .map(|(kind, &sectors)| format!("{} in {}", kind.describe(None), units::sectors(sectors)));
+    Vec::from_iter(phrases).join(", ")
 }
 
 fn span(lba: u64, sectors: u64) -> String {

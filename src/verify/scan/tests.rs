@@ -254,3 +254,21 @@ fn much_allocated_data_is_read_to_at_least_the_stated_share() {
     }
     assert!(read < geometry.sectors() / 8, "{read}");
 }
+
+#[test]
+fn a_checkpoint_without_a_census_gives_true_totals_or_none() {
+    for (runs, totals) in [(100, Some(&101)), (101, None)] {
+        let medium = Memory::new(vec![0; 2 * MIB as usize]);
+        for offset in (0..runs).map(|run| run * 1024).chain([MIB]) {
+            medium.write_at(b"a line", offset).unwrap();
+        }
+        let (medium, plan) = (&*medium as &dyn Blocks, plan_for(&*medium, Mode::Full));
+        let mut tally = Tally::new(&plan);
+        scan(medium, &plan, &zeros(), &mut tally, |_| false);
+        let mut stored = serde_json::to_value(&tally).unwrap();
+        stored.as_object_mut().unwrap().remove("census").unwrap();
+        tally = serde_json::from_value(stored).unwrap();
+        scan(medium, &plan, &zeros(), &mut tally, |_| true);
+        assert_eq!(tally.record(&plan, &zeros()).totals.values().next(), totals);
+    }
+}

@@ -246,9 +246,10 @@ fn the_python_script_agrees_with_real_reports() {
     scratch.ok(CHECK);
 
     scratch.marked_image("ragged.img", 3 * MIB + 100);
-    scratch.run("nullproof verify ragged.img --report r.json").exits(1);
+    scratch.run("nullproof verify ragged.img --digest md5,sha256 --report r.json").exits(1);
     let found = scratch.ok(&format!("python3 {RECOMPUTE} r.json ragged.img")).json();
     assert_eq!(found["blake3"], scratch.ok("b3sum --no-names ragged.img").stdout.trim());
+    assert_eq!(found["md5"], scratch.ok("md5sum ragged.img").stdout[..32]);
     scratch.run(&format!("python3 {RECOMPUTE} r.json")).exits(1).says("transcript");
 }
 
