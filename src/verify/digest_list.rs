@@ -1,6 +1,6 @@
 //! The digests that a user can ask for beside BLAKE3.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use clap::ValueEnum;
 use schemars::JsonSchema;
@@ -36,6 +36,9 @@ pub enum Digest {
     #[value(alias = "sha-256")]
     Sha256,
 }
+
+/// Finished digests, in hexadecimal.
+pub type Sums = BTreeMap<Digest, String>;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "Value", into = "Written")]

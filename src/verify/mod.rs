@@ -27,7 +27,7 @@ mod statement;
 mod tally;
 
 pub use digest::digests_of_fill;
-pub use digest_list::{Digest, DigestList};
+pub use digest_list::{Digest, DigestList, Sums};
 pub use fill::Fill;
 pub use findings::{Finding, FindingKind, Pattern, WITNESS_MARK};
 pub use fingerprints::Fingerprints;
@@ -38,6 +38,6 @@ pub use plan::{Geometry, Plan};
 pub use record::{Allocated, Gap, Run, Sample, Verification, merge_runs};
 pub use scan::{Ending, scan};
 pub use sectors::{read_sector, try_read_sector};
-pub use serial_digests::{Sums, sums_of_fill};
+pub use serial_digests::sums_of_fill;
 pub use source::Source;
 pub use tally::Tally;

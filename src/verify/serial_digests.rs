@@ -13,15 +13,13 @@ use sha2::digest::common::hazmat::SerializableState;
 use sha2::{Digest as _, Sha256};
 
 use super::plan::PIECE;
-use super::{Digest, DigestList, Fill};
+use super::{Digest, DigestList, Fill, Sums};
 
 /// The pieces that may wait for a thread, so that it does not run dry.
 const BACKLOG: usize = 4;
 /// Processors have instructions for the other two.
 const SLOWEST_FIRST: [Digest; 3] = [Digest::Md5, Digest::Sha256, Digest::Sha1];
 
-/// Finished digests, in hexadecimal.
-pub type Sums = BTreeMap<Digest, String>;
 /// Digests in mid-stream, in hexadecimal.
 type Stored = BTreeMap<Digest, Option<String>>;
 
