@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use super::Health;
 use super::nvme::NvmeDetails;
 use crate::base::{Error, Obstacle, Result, text};
+use crate::finding::{Part, Unreached};
 use crate::store::{DiskFile, Format, Kind, Origin};
 use crate::wire::ata::{Identify, Security};
 
@@ -69,6 +70,12 @@ pub struct Disk {
     /// The files of an image.
     #[serde(default)]
     pub files: Vec<DiskFile>,
+    /// The kernel or the server shows it as write-protected, or the run treated it as evidence.
+    #[serde(default)]
+    pub read_only: bool,
+    /// The parts of the disk that the run did not reach, or that the planned one would not.
+    #[serde(default)]
+    pub unreached: Vec<Unreached>,
     /// The namespace and what else its drive holds; only on an NVMe drive.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub nvme: Option<NvmeDetails>,
@@ -104,6 +111,11 @@ impl Disk {
                 .any(|name| identity.contains(name))
     }
 
+    /// Whether an overwrite is known to leave the old data in other blocks.
+    pub(crate) fn keeps_old_blocks(&self) -> bool {
+        self.unreached.iter().any(|it| it.is(Part::OldBlocks))
+    }
+
     /// A device or an export that could be asked nothing, so that its hidden areas are unknown.
     pub(crate) fn takes_no_commands(&self) -> bool {
         self.protocol.is_none() && !self.emulated && self.kind != Kind::Ata
@@ -132,6 +144,8 @@ impl Disk {
             health: None,
             volume: false,
             files: origin.files.clone(),
+            read_only: origin.is_protected,
+            unreached: Vec::new(),
             nvme: None,
         }
     }
@@ -162,6 +176,8 @@ impl Disk {
             health: None,
             volume: false,
             files: Vec::new(),
+            read_only: false,
+            unreached: Vec::new(),
             nvme: None,
         }
     }

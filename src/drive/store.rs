@@ -13,8 +13,8 @@ use crate::base::IoFault;
 use crate::finding::{DeviceLimit, Limit};
 use crate::store::blocks::{check_range, check_writable, span, write_plain_zeros};
 use crate::store::{
-    Blocks, Contents, DiskFile, Leftovers, Origin, Overwrite, OverwriteLog, Progress, Purpose,
-    Store, WriteCount, Zeroing,
+    Access, Blocks, Contents, DiskFile, Leftovers, Origin, Overwrite, OverwriteLog, Progress,
+    Purpose, Store, WriteCount, Zeroing,
 };
 
 /// What one protocol does for a [`DriveStore`]. No method has a default.
@@ -63,7 +63,7 @@ pub trait SectorIo: Send + Sync + 'static {
 pub struct DriveStore<P> {
     protocol: P,
     /// Pass-through ignores the mode in which the device was opened.
-    pub(super) writable: bool,
+    pub access: Access,
     /// Held alone while part of a sector is changed.
     writing: RwLock<()>,
     overwrite_log: OverwriteLog,
@@ -81,9 +81,9 @@ struct Piece {
 }
 
 impl<P: SectorIo> DriveStore<P> {
-    pub(super) fn over(protocol: P, writable: bool) -> Self {
+    pub(super) fn over(protocol: P, access: Access) -> Self {
         let (writing, overwrite_log, stop_asked, writes) = Default::default();
-        Self { protocol, writable, writing, overwrite_log, stop_asked, writes }
+        Self { protocol, access, writing, overwrite_log, stop_asked, writes }
     }
 
     fn sector_size(&self) -> usize {
@@ -160,7 +160,7 @@ impl<P: SectorIo> Blocks for DriveStore<P> {
         if let Some(device) = self.block_layer() {
             return device.write_at(data, offset);
         }
-        check_writable(self.writable)?;
+        check_writable(self.access.writes())?;
         for Piece { lba, skip, span } in self.pieces(span(offset, data))? {
             let part = &data[span];
             if part.len() < self.sector_size() {
@@ -209,7 +209,7 @@ impl<P: SectorIo> Store for DriveStore<P> {
         if let Some(device) = self.block_layer() {
             return device.overwrite(range, contents, progress);
         }
-        check_writable(self.writable)?;
+        check_writable(self.access.writes())?;
         check_range(&range, self.size())?;
         let written = Overwrite {
             contents,
@@ -230,7 +230,9 @@ impl<P: SectorIo> Store for DriveStore<P> {
 
     fn drop_caches(&self) -> io::Result<()> {
         let dropped = self.drop_page_caches();
-        self.empty_cache()?;
+        if self.access != Access::Evidence {
+            self.empty_cache()?;
+        }
         // If the disk had gone, the flush has found it again.
         dropped.or_else(|_| self.drop_page_caches())
     }
@@ -290,4 +292,9 @@ impl<P: SectorIo> Store for DriveStore<P> {
     fn device(&self) -> Option<&File> {
         self.plain_device()?.device()
     }
+}
+
+/// The error for a command that would change the state of a drive that is evidence.
+pub fn kept_from_evidence() -> io::Error {
+    IoFault::Unsupported.error("--evidence sends nothing that changes the drive's state")
 }

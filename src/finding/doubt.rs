@@ -81,6 +81,8 @@ pub enum Doubt {
     // The read-back.
     #[display("The read-back could not start: {_0}.")]
     ReadBackNotStarted(String),
+    #[display("Not all that a guest would see was read. {_0}")]
+    PartUnread(String),
     #[display("The read-back was interrupted before it ended.")]
     ReadBackInterrupted,
     #[display("The target was lost during the read-back: {_0}.")]

@@ -14,6 +14,11 @@ pub enum DriveLimit {
     )]
     HiddenAreasUnasked,
     #[display(
+        "The target is an image, so no drive was asked about hidden areas. If it is a copy of a \
+         drive, it cannot show whether that drive hid any sectors."
+    )]
+    ImageHasNoDrive,
+    #[display(
         "The drive reports {_0}. This method does not reach the places that it gave up, which may \
          still hold data."
     )]

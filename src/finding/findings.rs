@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use super::{Doubt, Failure, Limit};
+use super::{Doubt, Failure, Limit, Unreached};
 
 #[derive(Clone, Debug, Default)]
 pub struct Findings {
@@ -16,6 +16,12 @@ impl Findings {
         let mut findings = Self::default();
         limits.into_iter().for_each(|limit| findings.limit(limit));
         findings
+    }
+
+    /// The parts of the disk that the limits and the doubts leave out.
+    pub fn unreached(&self) -> Vec<Unreached> {
+        let limits = self.limits.iter().filter_map(|it| Some(it.part()?.described(it)));
+        limits.chain(self.doubts.iter().filter_map(|it| Some(it.part()?.described(it)))).collect()
     }
 
     pub fn fail(&mut self, failure: Failure) {

@@ -62,6 +62,12 @@ pub enum Limit {
     // The read-back.
     #[display("This was a sample: sectors that were not read may still hold data.")]
     Sample,
+    #[display(
+        "The disk was treated as evidence: it was opened read-only, and got only commands that \
+         read. The kernel {} it as write-protected.",
+        if *is_protected { "showed" } else { "did not show" }
+    )]
+    Evidence { is_protected: bool },
     #[display("Reading stopped at the first residue.")]
     StoppedAtResidue,
     #[display(
@@ -81,6 +87,8 @@ pub enum Limit {
          pass, cut the image's tie to it."
     )]
     EarlierBackingFile(String),
+    #[display("An earlier erase left old blocks that this one cannot reach either. It found: {_0}")]
+    EarlierOldBlocks(String),
     #[display("Of an earlier erase, which was interrupted: {_0}")]
     OfInterruptedErase(String),
     #[display(

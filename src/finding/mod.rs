@@ -10,6 +10,7 @@ mod findings;
 mod image;
 mod limit;
 mod storage;
+mod unreached;
 
 pub use device::DeviceLimit;
 pub use doubt::{Doubt, SHADOWED};
@@ -19,3 +20,4 @@ pub use findings::{Findings, Worded};
 pub use image::ImageLimit;
 pub use limit::Limit;
 pub use storage::{Beyond, HostAction, StorageLimit, Unseen};
+pub use unreached::{Part, Unreached};

@@ -25,9 +25,36 @@ pub enum StorageLimit {
     InMemory(HostAction),
     #[display(
         "The image is on {_0}, a copy-on-write file system: each write goes to new blocks, and \
-         the old data can stay on the host's disk."
+         the old data can stay on the host's disk. To reach it, erase that file system's device."
     )]
     CopyOnWrite(&'static str),
+    #[display(
+        "{} of the image is compressed by its file system, which writes such data anew and leaves \
+         the old blocks. To reach them, erase that file system's device.",
+        units::bytes(*_0)
+    )]
+    CompressedExtents(u64),
+    #[display(
+        "The file system put the overwrite in new blocks, so the old data can stay on the host's \
+         disk. To reach it, erase that file system's device."
+    )]
+    ExtentsMoved,
+    #[display(
+        "The image {} a file in a lower layer of overlayfs, which keeps its data whatever is \
+         written to the image. Erase that file too, by its own path and with the overlay unmounted.",
+        if *is_certain { "began as" } else { "may, for all that this kernel tells, have begun as" }
+    )]
+    LowerLayer { is_certain: bool },
+    #[display(
+        "The image's data also goes through its file system's journal (data=journal or chattr +j), \
+         where old copies can stay. To reach them, erase that file system's device."
+    )]
+    DataJournal,
+    #[display(
+        "The target lies on {name}, {what}, where an overwrite leaves the old data in other \
+         blocks. To reach them, erase the devices beneath it."
+    )]
+    CopyingDevice { name: String, what: &'static str },
     #[display(
         "The image is on {_0}: what lies behind that decides where writes go and where reads come \
          from, and it may keep the old data."
@@ -62,7 +89,8 @@ pub enum StorageLimit {
     HolesFilled(u64),
     #[display(
         "{} of the image is in extents shared with a reflink copy or a snapshot, which keeps its \
-         data whatever is written to the image.",
+         data whatever is written to the image. Erasing the copies one by one reaches it only \
+         with the last; erasing the file system's device reaches it at once.",
         units::bytes(*_0)
     )]
     SharedExtents(u64),

@@ -51,6 +51,8 @@ impl Draft {
     pub fn unfinished(&self) -> Report {
         let mut report = self.report.clone();
         add_limits(&mut report, &self.findings.limits);
+        report.disk.unreached.extend(self.findings.unreached());
+        report.disk.read_only |= report.was_evidence();
         report
     }
 
@@ -63,8 +65,8 @@ impl Draft {
         let set_back = (report.finished < report.started).then_some(Limit::ClockSetBack);
         add_limits(&mut report, self.clock_step().or(set_back).as_slice());
         if let Some(erase) = &mut report.erase {
-            let earned = Rule::of(erase.method, &report.disk).category;
-            erase.category = (verdict == Verdict::Passed).then_some(earned);
+            let earned = Rule::earned(erase.method, &report.disk);
+            erase.category = earned.filter(|_| verdict == Verdict::Passed);
         }
         report
     }

@@ -32,7 +32,7 @@ impl Job<'_> {
             return Err(Error::usage(cause, "give another --sectors"));
         }
         let (medium, asked) = (&self.disk.medium, lba..lba.saturating_add(count));
-        let (mut session, mut findings) = (medium.session(unlock)?, Findings::default());
+        let (mut session, mut findings) = (self.disk.session(unlock)?, Findings::default());
         let found = session.found();
         // Known before a limit is removed for the sake of a sector that is not there.
         if let Some(end) = found.factory_sectors.filter(|end| lba >= *end) {

@@ -8,9 +8,10 @@ use super::journal::Journal;
 use super::{Conditions, ReportStore, StateDir, state};
 use crate::base::{Error, Obstacle, Result, text, units};
 use crate::drive::Disk;
-use crate::finding::Findings;
+use crate::finding::{Doubt, Findings, Limit, Part, Unreached};
 use crate::sanitize::{
-    Erasure, Leaves, Method, Offer, OpenDisk, Performer, Request, Session, Technique,
+    Category, Erasure, Leaves, Method, Offer, OpenDisk, Performer, Request, Rule, Session,
+    Technique,
 };
 use crate::store::{FileRole, Kind, Origin, Purpose, check_unused};
 use crate::verify::{Expectation, Fingerprints, Mode, ReadBack, Run};
@@ -45,6 +46,12 @@ pub struct Proposal {
     pub method: Method,
     pub performed_by: Performer,
     pub technique: Technique,
+    /// What a pass would earn.
+    #[serde(default)]
+    pub category: Option<Category>,
+    /// The parts of the disk that the erase would not reach.
+    #[serde(default)]
+    pub unreached: Vec<Unreached>,
     pub mode: Mode,
     pub steps: Vec<String>,
     /// What the run cannot show. It ends with the warnings.
@@ -76,16 +83,23 @@ pub fn propose(
         return Err(no_room(reports, state_bytes));
     }
     let mode = options.read_back.mode.for_size(offer.bytes);
-    let limits = erase_limits(open, &erasure).limits.into_iter().map(|limit| limit.to_string());
+    let findings = erase_limits(open, &erasure, &journal);
+    let disk = Disk { unreached: findings.unreached(), ..disk.clone() };
+    let (old_blocks, limits): (Vec<_>, _) =
+        findings.limits.iter().partition(|limit| limit.part() == Some(Part::OldBlocks));
+    let warnings: Vec<_> =
+        old_blocks.iter().map(ToString::to_string).chain(offer.warnings.clone()).collect();
     Ok(Proposal {
-        disk: disk.clone(),
+        category: Rule::earned(offer.method, &disk),
+        unreached: disk.unreached.clone(),
+        disk,
         method: offer.method,
         performed_by: erasure.rule().performer,
         technique: erasure.rule().technique,
         mode,
         steps: steps(offer, mode, options, erasure.takes_witnesses()),
-        limits: limits.chain(offer.warnings.clone()).collect(),
-        warnings: offer.warnings.clone(),
+        limits: limits.iter().map(ToString::to_string).chain(warnings.clone()).collect(),
+        warnings,
         needs_password: offer.needs_password && !journal.temporary_password,
         state_bytes,
     })
@@ -176,14 +190,23 @@ pub(super) fn no_room(reports: &ReportStore, needed: u64) -> Error {
 }
 
 /// What the erase cannot show, whatever its result.
-pub(super) fn erase_limits(open: &OpenDisk, erasure: &Erasure) -> Findings {
-    let of_disk = limits(open, erasure.session(), Purpose::Erase).limits;
-    Findings::of_limits([erasure.limits(), of_disk].concat())
+pub(super) fn erase_limits(open: &OpenDisk, erasure: &Erasure, earlier: &Journal) -> Findings {
+    let own = [erasure.limits(), open.store().limits(Purpose::Erase), erasure.session().limits()];
+    let mut findings = Findings::of_limits(own.concat());
+    // An overwrite ends the sharing of extents, for one, and leaves no other sign of it.
+    let is_new = |sentence: &&String| !own.iter().flatten().any(|it| it.to_string() == **sentence);
+    for sentence in earlier.old_blocks.iter().filter(is_new) {
+        findings.limit(Limit::EarlierOldBlocks(sentence.clone()));
+    }
+    findings
 }
 
-/// What any run on this disk cannot show.
-pub(super) fn limits(open: &OpenDisk, session: &dyn Session, purpose: Purpose) -> Findings {
-    Findings::of_limits([open.store().limits(purpose), session.limits()].concat())
+/// What a read-back alone cannot show. It does not pass without all that a guest would see.
+pub(super) fn read_limits(open: &OpenDisk, session: &dyn Session) -> Findings {
+    let limits = [open.limits(), open.store().limits(Purpose::ReadBack), session.limits()].concat();
+    let unread = limits.iter().filter(|limit| limit.part().is_some_and(Part::is_in_view));
+    let unread = unread.map(|limit| Doubt::PartUnread(limit.to_string()));
+    Findings { doubts: unread.chain(open.doubt()).collect(), ..Findings::of_limits(limits) }
 }
 
 fn steps(offer: &Offer, mode: Mode, options: &EraseOptions, takes_witnesses: bool) -> Vec<String> {

@@ -52,7 +52,8 @@ impl Job<'_> {
         read: impl FnOnce(Reading) -> io::Result<T>,
     ) -> (Option<T>, Closing) {
         let found = session.found().clone();
-        let lifts_a_limit = !found.emulated && found.native_sectors > Some(found.visible_sectors);
+        let may_lift = !found.emulated && !self.disk.is_evidence;
+        let lifts_a_limit = may_lift && found.native_sectors > Some(found.visible_sectors);
         if lifts_a_limit {
             self.note_opened(&found, true);
         }

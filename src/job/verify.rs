@@ -12,7 +12,7 @@ use crate::base::Result;
 use crate::finding::{Doubt, Failure, Findings, Limit};
 use crate::report::{Report, Verdict};
 use crate::sanitize::Unlock;
-use crate::store::{Purpose, WriteCount};
+use crate::store::WriteCount;
 use crate::verify::{Coverage, Geometry, Mode, Plan, ReadBack, Tally, scan};
 
 const FIRST_CHECKPOINT: Duration = Duration::from_millis(500);
@@ -32,10 +32,10 @@ impl Job<'_> {
     pub fn verify(&self, options: &VerifyOptions) -> Result<StoredReport> {
         let options = &VerifyOptions { read_back: options.read_back.settled()?, ..options.clone() };
         self.reports.check(self.disk.origin())?;
-        let mut session = self.disk.medium.session(&options.unlock)?;
+        let mut session = self.disk.session(&options.unlock)?;
         self.reports.prepare()?;
         let mut draft = self.draft(session.found(), &options.read_back)?;
-        draft.findings = preflight::limits(self.disk, &*session, Purpose::ReadBack);
+        draft.findings = preflight::read_limits(self.disk, &*session);
         self.observer.so_far(SoFar { draft: draft.clone(), drive_is_erasing: false });
         let read = |reading: Reading| self.read_or_resume(reading, &mut draft.report, options);
         let (_, closing) = self.unlock_and_read(&mut *session, None, &mut draft.findings, read)?;

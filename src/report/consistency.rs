@@ -56,7 +56,8 @@ impl Report {
 
     fn erase_rules(&self, erase: &Erase) -> Rules {
         let rule = Rule::of(erase.method, &self.disk);
-        let earned = (self.verdict == Verdict::Passed).then_some(rule.category);
+        let passed = self.verdict == Verdict::Passed;
+        let earned = Rule::earned(erase.method, &self.disk).filter(|_| passed);
         // A later release's table is not known here, which `check` says.
         let is_unknown = self.tool.rules != RULES;
         vec![
@@ -72,7 +73,7 @@ impl Report {
             (
                 erase.witnesses.examined.is_none_or(|examined| {
                     (erase.witnesses.survived..=erase.witnesses.planted).contains(&examined)
-                        && (earned.is_none() || examined == erase.witnesses.planted)
+                        && (!passed || examined == erase.witnesses.planted)
                 }),
                 "its figures for witnesses disagree",
             ),
@@ -81,7 +82,7 @@ impl Report {
                 "it lists commands that its target cannot take",
             ),
             (
-                erase.category == earned || is_unknown && earned.is_some(),
+                erase.category == earned || is_unknown && passed,
                 "its category is not the one that its run earns",
             ),
         ]
@@ -187,6 +188,7 @@ fn read_back(read: &Verification) -> Rules {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::finding::Part;
     use crate::report::example;
     use crate::sanitize::Category;
 
@@ -198,7 +200,7 @@ mod tests {
     fn each_lie_is_named() {
         type Lie = fn(&mut Report);
         assert_eq!(example::passed().contradictions(), [""; 0]);
-        let lies: [(Lie, &str); 17] = [
+        let lies: [(Lie, &str); 18] = [
             (|r| r.verification.totals = [(FindingKind::Text, 1)].into(), "for residue disagree"),
             (|r| r.limits = vec![String::new(); MAX_REMARKS + 1], "more text"),
             (|r| r.verification.expected = "random".into(), "expects random"),
@@ -215,6 +217,7 @@ mod tests {
             (|r| r.verdict = Verdict::Failed, "its category"),
             (|r| r.reasons.push("Residue remains.".into()), "gives reasons"),
             (|r| erase(r).category = Some(Category::Purge), "its category"),
+            (|r| r.disk.unreached.push(Part::OldBlocks.described(&"")), "its category"),
             (|r| erase(r).witnesses.survived = 1, "witness survived"),
         ];
         for (lie, fault) in lies {

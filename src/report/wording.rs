@@ -2,6 +2,7 @@
 
 use super::{Report, Verdict};
 use crate::base::units;
+use crate::finding::{Limit, Worded};
 use crate::sanitize::{Erase, Method, Performer, Rule, Technique};
 use crate::verify::Verification;
 
@@ -38,6 +39,12 @@ impl Report {
     pub(crate) fn stated_erase(&self) -> Option<String> {
         let text = self.certificate.erased_by.as_deref().filter(|_| self.erase.is_none())?.trim();
         (!text.is_empty()).then(|| format!("stated by the operator, not observed: {text}"))
+    }
+
+    /// Whether the run was made with `--evidence`.
+    pub(crate) fn was_evidence(&self) -> bool {
+        let (_, code) = Limit::Evidence { is_protected: false }.worded();
+        self.limit_codes.contains(&code)
     }
 
     /// What physically happened to the data, also for a report from before `erase.technique`.

@@ -10,19 +10,23 @@ use super::guest::GuestOrder;
 use super::host::Host;
 use super::nvme::Nvme;
 use super::scsi::Scsi;
-use super::{Erasure, Medium, Method, Recovery, Request, Undo, luks};
-use crate::base::{Obstacle, Result};
+use super::{Erasure, Medium, Method, Recovery, Request, Session, Undo, Unlock, luks};
+use crate::base::{Error, Obstacle, Result};
 use crate::drive::Disk;
 use crate::drive::ata::{Drive, passthrough};
 use crate::drive::nvme::{self, Opened};
 use crate::drive::scsi;
 use crate::emulate::ata::{self as emulate, Emulated};
+use crate::finding::{Doubt, Limit};
+use crate::store::device::thin::DeviceOverwrite;
 use crate::store::{self, Access, Format, Kind, MediumId, Origin, Store};
 
 #[derive(Clone)]
 pub struct OpenDisk {
     pub medium: Arc<dyn Medium>,
     barriers: Vec<Barrier>,
+    /// It was opened with [`Access::Evidence`].
+    pub is_evidence: bool,
     /// What clients reach: the medium's own ATA drive, or else the front.
     pub ata: Arc<dyn Drive>,
     /// Answers clients' ATA commands for a medium that takes none. It never describes the disk.
@@ -31,7 +35,8 @@ pub struct OpenDisk {
 
 impl OpenDisk {
     pub fn of_ata(drive: Arc<dyn Drive>) -> Self {
-        Self { medium: Arc::new(Ata(drive.clone())), barriers: Vec::new(), ata: drive, front: None }
+        let (medium, barriers) = (Arc::new(Ata(drive.clone())), Vec::new());
+        Self { medium, barriers, is_evidence: false, ata: drive, front: None }
     }
 
     /// An image is an ATA disk. Any other store is overwritten by the host.
@@ -59,7 +64,7 @@ impl OpenDisk {
     ) -> Result<Self> {
         let front = emulate::front(node, access)?;
         let (medium, barriers) = (Arc::new(medium), Vec::new());
-        Ok(Self { medium, barriers, ata: front.clone(), front: Some(front) })
+        Ok(Self { medium, barriers, is_evidence: false, ata: front.clone(), front: Some(front) })
     }
 
     fn with(mut self, barrier: impl Into<Option<Barrier>>) -> Self {
@@ -84,6 +89,32 @@ impl OpenDisk {
         open(node.as_os_str(), Some(Format::Raw), Access::Inspect)?.describe()
     }
 
+    /// See [`Medium::session`].
+    pub fn session(&self, unlock: &Unlock) -> Result<Box<dyn Session + '_>> {
+        if self.is_evidence && (unlock.credential.is_some() || unlock.restore_dco) {
+            return Err(Error::usage(
+                "--evidence changes nothing in the drive, so it takes no password and removes no limit",
+                "leave out either --evidence, or the password and --restore-dco",
+            ));
+        }
+        self.medium.session(unlock)
+    }
+
+    /// What the way in which it was opened adds to the limits of a read-back.
+    pub fn limits(&self) -> Vec<Limit> {
+        let is_protected = self.origin().is_protected;
+        Vec::from_iter(self.is_evidence.then_some(Limit::Evidence { is_protected }))
+    }
+
+    /// A write blocker that lets no question through may stand before a drive that hides sectors.
+    pub fn doubt(&self) -> Option<Doubt> {
+        let why = match self.barriers.last().filter(|_| self.is_evidence)? {
+            Barrier::NoPassThrough(why) => why.cause(),
+            _ => return None,
+        };
+        Some(Doubt::HiddenCapacityUnknown(why.into()))
+    }
+
     /// Settles the method, and refuses an erase that is known to fail. It changes nothing.
     pub fn plan(&self, request: &Request) -> Result<Erasure<'_>> {
         if let Some((order, front)) = request.order.as_ref().zip(self.front.as_deref()) {
@@ -95,11 +126,15 @@ impl OpenDisk {
             return Ok(Erasure::new((offer, eraser), self.store(), Some(guest)));
         }
         self.barriers.iter().try_for_each(|barrier| barrier.check(request.method))?;
-        let planned = match request.method {
+        let (mut offer, eraser) = match request.method {
             Method::LuksKeys => luks::eraser(&*self.medium)?,
             _ => self.medium.eraser(request)?,
         };
-        Ok(Erasure::new(planned, self.store(), None))
+        // Whatever command an image's drive gets, the host overwrites its files.
+        if self.origin().kind == Kind::Image && offer.first_bytes().is_none() {
+            offer.warnings.extend(DeviceOverwrite::plan(self.store())?.warnings);
+        }
+        Ok(Erasure::new((offer, eraser), self.store(), None))
     }
 
     /// See [`Medium::recover`].
@@ -127,7 +162,7 @@ pub fn open_among(
     named: &[MediumId],
 ) -> Result<OpenDisk> {
     let store = store::open_among(target, format, access, named)?;
-    Ok(match nvme::open(&store, access)? {
+    let disk = match nvme::open(&store, access)? {
         Opened::Namespace(device) => OpenDisk::of_nvme(*device, access)?,
         Opened::Forbidden(all_paths) => {
             if access == Access::Erase {
@@ -140,7 +175,8 @@ pub fn open_among(
             let on_usb = Barrier::if_on_usb(store.origin());
             open_other(store, access)?.with(on_usb)
         }
-    })
+    };
+    Ok(OpenDisk { is_evidence: access == Access::Evidence, ..disk })
 }
 
 fn open_other(store: Arc<dyn Store>, access: Access) -> Result<OpenDisk> {

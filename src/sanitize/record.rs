@@ -15,7 +15,7 @@ pub struct Erase {
     pub method: Method,
     /// Who wrote over the data.
     pub performed_by: Performer,
-    /// The NIST SP 800-88 category; `null` unless the run passed.
+    /// The NIST SP 800-88 category; `null` unless the run passed, and reached the old blocks.
     pub category: Option<Category>,
     /// A client sent the erasing command, and nullproof intercepted it.
     pub intercepted: bool,

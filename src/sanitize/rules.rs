@@ -68,6 +68,11 @@ impl Rule {
         Self::in_class(method, class)
     }
 
+    /// The category of a pass. Clear means that the places where the data lay were written.
+    pub fn earned(method: Method, disk: &Disk) -> Option<Category> {
+        (!disk.keeps_old_blocks()).then(|| Self::of(method, disk).category)
+    }
+
     fn in_class(method: Method, class: Class) -> Self {
         use {Class::*, Leaves::*, Method as M, Performer::*, Technique::*};
         let zeros = Exactly(Fill::zeros());

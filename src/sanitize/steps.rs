@@ -198,7 +198,7 @@ impl<'a> Erasure<'a> {
     pub fn record(&self, requested: Method) -> Erase {
         let (rule, method) = (self.rule(), self.offer.method);
         let size = u64::from(self.found().sector_size);
-        let Overwritten { bytes, unwritable } = self.store.overwrite_log().read();
+        let Overwritten { bytes, unwritable, .. } = self.store.overwrite_log().read();
         let in_sectors =
             |bytes: std::ops::Range<u64>| (bytes.start / size..bytes.end.div_ceil(size)).into();
         let writes_sectors = matches!(method, Method::Overwrite | Method::LuksKeys);

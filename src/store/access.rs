@@ -7,6 +7,8 @@ pub enum Access {
     Inspect,
     /// Reads while nobody else writes.
     Read,
+    /// As `Read`, and the drive gets nothing that changes its state, not even a flush.
+    Evidence,
     /// Reads and writes, alone.
     Write,
     /// As `Write`, but only to destroy the contents, for which no backing file is needed.

@@ -51,6 +51,8 @@ pub struct Origin {
     pub sector_size: u32,
     pub physical_sector_size: u32,
     pub rotational: Option<bool>,
+    /// The kernel or the server shows it as write-protected.
+    pub is_protected: bool,
 }
 
 impl Origin {
@@ -72,6 +74,7 @@ impl Origin {
             sector_size: 512,
             physical_sector_size: 512,
             rotational: None,
+            is_protected: false,
         }
     }
 

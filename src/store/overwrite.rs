@@ -31,6 +31,8 @@ pub struct Overwritten {
     pub bytes: u64,
     /// Byte ranges that could not be written.
     pub unwritable: Vec<Range<u64>>,
+    /// Some of it was seen to land in other blocks than the old ones.
+    pub has_moved: bool,
 }
 
 /// Adds up overwrites, also those that are stopped or run on another thread.
@@ -53,6 +55,10 @@ impl OverwriteLog {
 
     pub fn wrote(&self, bytes: u64) {
         self.written.lock().bytes += bytes;
+    }
+
+    pub fn note_move(&self, has_moved: bool) {
+        self.written.lock().has_moved |= has_moved;
     }
 
     pub fn read(&self) -> Overwritten {

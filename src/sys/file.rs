@@ -7,6 +7,8 @@ use std::os::fd::AsRawFd;
 
 const FS_IOC_FIEMAP: libc::Ioctl = libc::_IOWR::<MapHeader>(b'f' as u32, 11);
 const FLAG_SYNC: u32 = 0x1;
+const EXTENT_ENCODED: u32 = 0x8;
+const EXTENT_ENCRYPTED: u32 = 0x80;
 const EXTENT_UNWRITTEN: u32 = 0x800;
 const EXTENT_SHARED: u32 = 0x2000;
 const BATCH: usize = 128;
@@ -50,6 +52,15 @@ const _: () = assert!(size_of::<MapHeader>() == 32 && size_of::<MappedExtent>() 
 impl MappedExtent {
     pub fn range(&self) -> Range<u64> {
         self.logical..self.logical.saturating_add(self.length)
+    }
+
+    pub fn physical_start(&self) -> u64 {
+        self.physical
+    }
+
+    /// Encryption counts as an encoding too.
+    pub fn is_compressed(&self) -> bool {
+        self.flags & (EXTENT_ENCODED | EXTENT_ENCRYPTED) == EXTENT_ENCODED
     }
 
     /// It reads as zeros whatever its blocks hold.

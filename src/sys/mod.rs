@@ -8,6 +8,7 @@ pub mod child;
 pub mod device_mapper;
 pub mod file;
 pub mod nvme;
+pub mod overlay;
 pub mod power;
 pub mod resolver;
 pub mod sg;

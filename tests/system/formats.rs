@@ -1,7 +1,9 @@
 //! Files that a released version stored must open in every later one. Each folder of `tests/formats`
 //! holds what one wrote; never change or regenerate those files.
 
-use crate::support::{MIB, Scratch};
+use rustix::process::Signal;
+
+use crate::support::{MIB, Scratch, wait_for};
 
 /// How far the stored checkpoint had read.
 const STOP_AT: u64 = 2_852_864 * 512;
@@ -168,6 +170,13 @@ fn the_drive_and_the_journal_of_43539eb_still_recover() {
 fn the_checkpoint_of_43539eb_still_resumes() {
     needs!("jq");
     let scratch = stored_by_43539eb();
+    // The image is a new file, so the sample takes the identity from a checkpoint of that file.
+    let mut run = scratch.spawn("nullproof verify huge.img --mode full --rate 1M --state-dir own");
+    wait_for("a checkpoint", || scratch.run("ls own/checkpoints/*.json").code == Some(0));
+    run.signal(Signal::KILL);
+    run.wait();
+    scratch.ok("f=$(ls state/checkpoints/*); identity=$(jq .identity own/checkpoints/*.json)
+                jq \".identity = $identity\" $f >new && mv new $f");
     let done = scratch.ok("jq .tally.sectors_done state/checkpoints/*").json().as_u64().unwrap();
     assert_resumes(&scratch, done * 512);
 }

@@ -130,7 +130,9 @@ impl Args {
     fn compare(&self, checked: &mut Checked, target: &OsStr, global: &Global) -> Result<()> {
         let recorded = checked.report.as_ref().and_then(|report| report.disk.format);
         let format = self.formats.of_only(target)?.or(recorded.filter(|_| !self.as_copy));
-        let disk = sanitize::open(target, format, Access::Read)?;
+        let is_evidence = checked.report.as_ref().is_some_and(|report| report.was_evidence());
+        let access = if is_evidence { Access::Evidence } else { Access::Read };
+        let disk = sanitize::open(target, format, access)?;
         let (id, reports) = (job::new_id()?, ReportStore::new(global.state()?));
         let (medium, mut compared) = (disk.medium.clone(), checked.clone());
         let progress = Arc::new(Progress::new(&target.to_string_lossy()));

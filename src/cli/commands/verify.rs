@@ -22,6 +22,9 @@ pub struct Args {
     /// Remove a DCO, AMAC or SCSI capacity limit for good, to read what it hides
     #[arg(long)]
     restore_dco: bool,
+    /// Send nothing that changes a drive's state, as behind a write blocker; hidden areas stay unread
+    #[arg(long, conflicts_with_all = ["restore_dco", "password_file", "master", "control"])]
+    evidence: bool,
     /// Continue an interrupted read-back from its checkpoint
     #[arg(long)]
     resume: bool,
@@ -49,7 +52,8 @@ impl Args {
         request.certificate.erased_by = self.erased_by;
         let entries = self.disks.entries(&request, JobKind::Verify, results)?;
         let reports = self.reports.reports(global, entries.len())?;
-        let batch = Batch::open(&entries, Access::Read, &reports)?;
+        let access = if self.evidence { Access::Evidence } else { Access::Read };
+        let batch = Batch::open(&entries, access, &reports)?;
         overview::shared_tags(&batch).values().for_each(output::warning);
         batch::run(batch, JobKind::Verify, self.disks.control(), results)
     }

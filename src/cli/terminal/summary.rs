@@ -31,6 +31,7 @@ pub fn plan(name: &str, tag: Option<&str>, proposal: &Proposal, columns: usize) 
         Performer::Firmware => "the drive's firmware",
         Performer::Host => "the host",
     };
+    let earned = category(proposal.category, disk);
     let steps = proposal.steps.iter().zip(1..).map(|(step, number)| format!("{number}. {step}"));
     let limits = proposal.limits.iter().filter(|limit| !proposal.warnings.contains(limit));
     let sections = [
@@ -38,7 +39,7 @@ pub fn plan(name: &str, tag: Option<&str>, proposal: &Proposal, columns: usize) 
         labelled("Disk", [format!("{} ({})", disk.location, identity(disk))], columns),
         labelled("Asset tag", tag.map(String::from), columns),
         labelled("Files", files(disk), columns),
-        labelled("Method", [format!("{}, by {by}", proposal.method)], columns),
+        labelled("Method", [format!("{}, by {by}{earned}", proposal.method)], columns),
         labelled("Steps", steps, columns),
         labelled("Limits", limits.cloned(), columns),
     ];
@@ -95,7 +96,7 @@ pub fn verdict_in(name: &str, stored: &StoredReport, columns: usize) -> Vec<Stri
         labelled("Done", [report.what_happened()], columns),
         labelled("Erase", report.stated_erase(), columns),
         labelled("Why", report.reasons.iter().cloned(), columns),
-        labelled("Method", report.erase.as_ref().map(method), columns),
+        labelled("Method", report.erase.as_ref().map(|it| method(it, &report.disk)), columns),
         labelled("Witnesses", report.witness_summary(), columns),
         labelled("Shown", [read.statement.clone()], columns),
         labelled("Unwritten", report.erase.as_ref().and_then(unwritable), columns),
@@ -155,13 +156,17 @@ pub fn ending(error: &Error) -> &'static str {
     }
 }
 
-fn method(erase: &Erase) -> String {
-    let category = match erase.category {
+fn method(erase: &Erase, disk: &Disk) -> String {
+    format!("{}{}", erase.method, category(erase.category, disk))
+}
+
+fn category(category: Option<Category>, disk: &Disk) -> &'static str {
+    match category {
         Some(Category::Clear) => "; category Clear",
         Some(Category::Purge) => "; category Purge",
+        None if disk.keeps_old_blocks() => "; no category, since the old blocks are out of reach",
         None => "",
-    };
-    format!("{}{category}", erase.method)
+    }
 }
 
 fn unwritable(erase: &Erase) -> Option<String> {

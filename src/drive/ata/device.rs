@@ -19,6 +19,8 @@ pub struct Traits {
     pub origin: Origin,
     /// The host plays the firmware's part.
     pub emulated: bool,
+    /// It was opened with [`crate::store::Access::Evidence`].
+    pub is_evidence: bool,
     /// The profile given to `emulate`; `None` for real drives and plain targets.
     pub profile: Option<String>,
     /// The USB or RAID bridge that commands pass through, by name.

@@ -4,6 +4,7 @@ use std::io;
 use std::time::Duration;
 
 use super::{COMMAND_TIMEOUT, Drive};
+use crate::drive::store::kept_from_evidence;
 use crate::drive::{CommandLog, CommandRecord};
 use crate::wire::ata::{BLOCK, Command, Identify, PasswordBlock, Registers};
 
@@ -53,6 +54,9 @@ impl<'a> Link<'a> {
         data: &mut [u8],
         timeout: Duration,
     ) -> io::Result<Registers> {
+        if self.drive.traits().is_evidence && !command.only_reads() {
+            return Err(kept_from_evidence());
+        }
         self.collect_repairs();
         let result = self.drive.execute(&command, data, timeout);
         tracing::debug!(command = command.name(), ?result);

@@ -97,6 +97,8 @@ fn disk(controller: &Controller, location: String) -> Disk {
         health: None,
         volume: false,
         files: Vec::new(),
+        read_only: false,
+        unreached: Vec::new(),
         nvme: Some(NvmeDetails::of_controller(controller)),
     }
 }

@@ -64,7 +64,8 @@ pub fn open(node: &Arc<dyn Store>, access: Access) -> Result<Opened> {
     let namespace = sys::nvme::namespace_of(file).map_err(unusable)?;
     let kib = sysfs.text("queue/max_hw_sectors_kb").and_then(|text| text.parse::<usize>().ok());
     let max_transfer = kib.map_or(0, |kib| kib.saturating_mul(1024)).min(LONGEST_TRANSFER);
-    let transport = Arc::new(Kernel { device: file.try_clone().map_err(unusable)?, sysfs });
+    let (device, only_reads) = (file.try_clone().map_err(unusable)?, access == Access::Evidence);
+    let transport = Arc::new(Kernel { device, sysfs, only_reads });
     // Newer kernels let anyone identify a drive, but only an administrator read its logs.
     let opened = (Link::new(&*transport).ask(Command::HealthLog, |_| Some(()))).and_then(|_| {
         Device::new(transport, namespace, node.clone(), paths.clone(), max_transfer, access)
@@ -73,7 +74,7 @@ pub fn open(node: &Arc<dyn Store>, access: Access) -> Result<Opened> {
         Ok(device) => Ok(Opened::Namespace(Box::new(device))),
         Err(error) if IoFault::of(&error) == IoFault::Shut => {
             let forbidden = Forbidden { node: node.clone(), paths };
-            Ok(Opened::Forbidden(Arc::new(DriveStore::over(forbidden, access.writes()))))
+            Ok(Opened::Forbidden(Arc::new(DriveStore::over(forbidden, access))))
         }
         Err(error) => Err(unusable(error)),
     }
@@ -121,13 +122,17 @@ impl Device {
             Terms { protection_bytes, max_transfer, has_write_cache: controller.has_write_cache };
         let pass_through =
             PassThrough::new(transport.clone(), (namespace, &identified), &node, paths, terms);
-        let sectors = DriveStore::over(pass_through, access.writes());
+        let sectors = DriveStore::over(pass_through, access);
         Ok(Self { transport, namespace, controller, identified, node, sectors })
     }
 
     /// All sectors of the namespace, each with its metadata.
     pub fn store(&self) -> &dyn Store {
         &self.sectors
+    }
+
+    pub fn is_evidence(&self) -> bool {
+        self.sectors.access == Access::Evidence
     }
 
     /// Reads one block for the status alone, which the block layer does not pass on.

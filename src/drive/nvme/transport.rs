@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::Topology;
 use crate::base::IoFault;
+use crate::drive::store::kept_from_evidence;
 use crate::store::Sysfs;
 use crate::sys::nvme::{self, Submission};
 use crate::wire::nvme::{Command, Queue, Status};
@@ -45,6 +46,7 @@ pub trait Transport: Send + Sync {
 pub struct Kernel {
     pub device: File,
     pub sysfs: Sysfs,
+    pub only_reads: bool,
 }
 
 impl Transport for Kernel {
@@ -54,6 +56,9 @@ impl Transport for Kernel {
         Transfer { data, metadata }: Transfer<'_>,
         timeout: Duration,
     ) -> io::Result<Completion> {
+        if self.only_reads && !command.only_reads() {
+            return Err(kept_from_evidence());
+        }
         let entry = command.entry();
         let submission = Submission {
             admin: entry.queue == Queue::Admin,

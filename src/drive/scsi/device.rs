@@ -11,8 +11,8 @@ use super::Attachment;
 use super::failure::Failure;
 use super::transport::Transport;
 use crate::base::IoFault;
-use crate::drive::store::DriveStore;
-use crate::store::{Origin, Store};
+use crate::drive::store::{DriveStore, kept_from_evidence};
+use crate::store::{Access, Origin, Store};
 use crate::sys::sg::Data;
 use crate::wire::scsi::{Capacity, Command, Condition, vital};
 
@@ -54,6 +54,7 @@ pub struct Unit {
     replaced: AtomicBool,
     /// The drive was last heard to give blanks in place of that number.
     nameless: AtomicBool,
+    only_reads: bool,
 }
 
 impl Drive {
@@ -63,7 +64,7 @@ impl Drive {
         node: Arc<dyn Store>,
         origin: Origin,
         attachment: Attachment,
-        writable: bool,
+        access: Access,
     ) -> Self {
         let (layout, lost_a_write, serial, replaced, nameless) = Default::default();
         let unit = Unit {
@@ -76,8 +77,9 @@ impl Drive {
             serial,
             replaced,
             nameless,
+            only_reads: access == Access::Evidence,
         };
-        Self::over(unit, writable)
+        Self::over(unit, access)
     }
 
     /// All sectors of the unit, as of its latest survey.
@@ -181,6 +183,11 @@ impl Unit {
 
     fn send(&self, command: &Command, data: &mut Data<'_>) -> Result<usize, Failure> {
         self.check_not_replaced().map_err(Failure::Undelivered)?;
+        // A motor that is stopped would be started by the first read of an ATA drive too.
+        let is_harmless = is_for_any_drive(command) || matches!(command, Command::Read(_));
+        if self.only_reads && !is_harmless {
+            return Err(Failure::Undelivered(kept_from_evidence()));
+        }
         let lent = match data {
             Data::In(buffer) => Data::In(buffer),
             Data::Out(bytes) => Data::Out(bytes),

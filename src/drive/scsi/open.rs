@@ -40,7 +40,7 @@ fn find(store: &Arc<dyn Store>, access: Access) -> io::Result<Option<Drive>> {
     let remembered = sysfs::bytes(&sysfs, "device/vpd_pg80")?.unwrap_or_default();
     let kernel = Box::new(Kernel { device: device.try_clone()?, sysfs });
     let origin = store.origin().clone();
-    let drive = Drive::new(kernel, store.clone(), origin, attachment, access.writes());
+    let drive = Drive::new(kernel, store.clone(), origin, attachment, access);
     // The serial that the user confirms is the one that the kernel remembers.
     drive.check_serial(&remembered)?;
     let mut link = Link::new(&drive);

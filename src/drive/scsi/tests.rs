@@ -7,7 +7,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::{Attachment, Drive, Link, Survey, Transport};
-use crate::store::{Blocks, Memory, Store};
+use crate::store::{Access, Blocks, Memory, Store};
 use crate::sys::sg::{Completion, Data};
 use crate::wire::scsi::{CHECK_CONDITION, Sense};
 
@@ -71,7 +71,7 @@ fn surveyed() -> (Drive, Arc<Mutex<Script>>) {
     let node = Memory::new(Vec::new());
     let origin = node.origin().clone();
     let attachment = Attachment { max_transfer: 4096, privileged: true, ..Attachment::default() };
-    let drive = Drive::new(Box::new(script.clone()), node, origin, attachment, true);
+    let drive = Drive::new(Box::new(script.clone()), node, origin, attachment, Access::Write);
     Survey::take(&mut Link::new(&drive)).unwrap();
     (drive, script)
 }

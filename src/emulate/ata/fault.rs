@@ -32,6 +32,10 @@ pub enum Fault {
     ResetMidErase,
     /// The native max queries abort.
     NoNativeMax,
+    /// A write blocker fails every command that does more than read.
+    BlockerRejects,
+    /// A write blocker drops those commands, and reports success.
+    BlockerSwallows,
 }
 
 impl Fault {
@@ -54,6 +58,8 @@ impl FromStr for Fault {
             ("random-fill", None) => Ok(Self::RandomFill),
             ("reset-mid-erase", None) => Ok(Self::ResetMidErase),
             ("no-native-max", None) => Ok(Self::NoNativeMax),
+            ("blocker-rejects", None) => Ok(Self::BlockerRejects),
+            ("blocker-swallows", None) => Ok(Self::BlockerSwallows),
             ("skip", Some(value)) => parse_sectors(value).map(Self::Skip),
             ("unreadable", Some(value)) => parse_sectors(value).map(Self::Unreadable),
             ("reassigned", Some(value)) => parse_sectors(value).map(Self::Reassigned),
@@ -61,7 +67,8 @@ impl FromStr for Fault {
             _ => Err(Error::usage(
                 format!("{text:?} is not a fault"),
                 "use noop-erase, skip-hpa, skip=LBA+COUNT, unreadable=LBA+COUNT, \
-                 reassigned=LBA+COUNT, fill=HEX, random-fill, reset-mid-erase or no-native-max",
+                 reassigned=LBA+COUNT, fill=HEX, random-fill, reset-mid-erase, no-native-max, \
+                 blocker-rejects or blocker-swallows",
             )),
         }
     }
@@ -103,6 +110,8 @@ impl fmt::Display for Fault {
             Self::RandomFill => "random-fill",
             Self::ResetMidErase => "reset-mid-erase",
             Self::NoNativeMax => "no-native-max",
+            Self::BlockerRejects => "blocker-rejects",
+            Self::BlockerSwallows => "blocker-swallows",
         })?;
         let Some(range) = self.sectors() else { return Ok(()) };
         write!(f, "={}+{}", range.start, range.end.saturating_sub(range.start))

@@ -35,10 +35,12 @@ pub fn drive(honest: Emulated, faults: &[Fault], sector_size: u32) -> Arc<dyn Dr
         .filter_map(|fault| Some(in_bytes(fault.sectors()?, sector_size)))
         .collect();
     let no_native_max = faults.contains(&Fault::NoNativeMax);
-    if unreadable.is_empty() && !no_native_max {
+    let is_blocker = |it: &&Fault| matches!(it, Fault::BlockerRejects | Fault::BlockerSwallows);
+    let blocker = faults.iter().find(is_blocker).cloned();
+    if unreadable.is_empty() && !no_native_max && blocker.is_none() {
         return Arc::new(honest);
     }
-    Arc::new(FailingDrive { honest, unreadable, no_native_max, sector_size })
+    Arc::new(FailingDrive { honest, unreadable, no_native_max, blocker, sector_size })
 }
 
 fn in_bytes(sectors: &Range<u64>, sector_size: u64) -> Range<u64> {
@@ -108,6 +110,7 @@ struct FailingDrive {
     honest: Emulated,
     unreadable: Vec<Range<u64>>,
     no_native_max: bool,
+    blocker: Option<Fault>,
     sector_size: u64,
 }
 
@@ -116,6 +119,14 @@ impl FailingDrive {
         let overlaps =
             self.unreadable.iter().map(|bad| bad.start.max(range.start)..bad.end.min(range.end));
         overlaps.filter(|overlap| !overlap.is_empty()).map(|overlap| overlap.start).min()
+    }
+
+    fn unless_blocked(&self, change: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+        match self.blocker {
+            None => change(),
+            Some(Fault::BlockerSwallows) => Ok(()),
+            Some(_) => Err(io::Error::from_raw_os_error(libc::EROFS)),
+        }
     }
 
     fn spoil(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
@@ -141,7 +152,7 @@ impl Blocks for FailingDrive {
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        self.honest.write_at(data, offset)
+        self.unless_blocked(|| self.honest.write_at(data, offset))
     }
 
     fn read_now(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
@@ -149,15 +160,15 @@ impl Blocks for FailingDrive {
     }
 
     fn write_now(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        self.honest.write_now(data, offset)
+        self.unless_blocked(|| self.honest.write_now(data, offset))
     }
 
     fn write_zeroes(&self, range: Range<u64>, how: Zeroing) -> io::Result<()> {
-        self.honest.write_zeroes(range, how)
+        self.unless_blocked(|| self.honest.write_zeroes(range, how))
     }
 
     fn flush(&self) -> io::Result<()> {
-        self.honest.flush()
+        self.unless_blocked(|| self.honest.flush())
     }
 
     /// An unreadable sector is never a hole, or a client would take it for zeros.
@@ -181,6 +192,10 @@ impl Drive for FailingDrive {
         data: &mut [u8],
         timeout: Duration,
     ) -> io::Result<Registers> {
+        if let Some(blocker) = self.blocker.as_ref().filter(|_| !command.only_reads()) {
+            let swallows = *blocker == Fault::BlockerSwallows;
+            return Ok(if swallows { Registers::OK } else { Registers::ABORTED });
+        }
         let asks_native = matches!(command, Command::ReadNativeMax(_) | Command::AmacGetNative);
         if asks_native && self.no_native_max {
             return self.honest.execute(&Command::Unknown(TaskFile::default()), data, timeout);
@@ -197,7 +212,7 @@ impl Drive for FailingDrive {
     }
 
     fn overwrite(&self, range: Range<u64>, progress: Progress<'_>) -> io::Result<()> {
-        self.honest.overwrite(range, progress)
+        self.unless_blocked(|| self.honest.overwrite(range, progress))
     }
 
     fn location(&self) -> String {

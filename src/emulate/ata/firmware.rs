@@ -209,6 +209,7 @@ impl Firmware {
         let (model, erase_minutes) =
             if plain { (store.origin().model.clone(), 0) } else { profile.model(size) };
         let traits = Traits {
+            is_evidence: access == Access::Evidence,
             origin: Origin { model, sector_size, ..store.origin().clone() },
             emulated: true,
             profile: (!plain).then(|| profile.to_string()),

@@ -5,8 +5,8 @@ use std::io;
 use super::{Checked, Standing};
 use crate::base::{Result, units};
 use crate::finding::{Findings, Limit};
-use crate::job::Job;
 use crate::job::read_session::Reading;
+use crate::job::{Job, preflight};
 use crate::report::{Report, Verdict};
 use crate::sanitize::Unlock;
 use crate::verify::{Expected, Fill, Plan, Tally, Verification};
@@ -23,8 +23,9 @@ impl Checked {
         first_bytes: Option<u64>,
         compare: impl FnOnce(Reading) -> io::Result<Outcome>,
     ) -> Result<()> {
-        let mut session = job.disk.medium.session(&Unlock::default())?;
-        let mut findings = Findings::default();
+        let mut session = job.disk.session(&Unlock::default())?;
+        let doubts = preflight::read_limits(job.disk, &*session).doubts;
+        let mut findings = Findings { doubts, ..Findings::default() };
         let (compared, closing) =
             job.unlock_and_read(&mut *session, first_bytes, &mut findings, compare)?;
 

@@ -49,7 +49,7 @@ impl Job<'_> {
             preflight::fingerprint_bytes(&erasure, &options.read_back, &earlier.suspects);
         let spool = self.reserve(spool_bytes)?;
         let mut draft = self.draft(erasure.found(), &options.read_back)?;
-        draft.findings = preflight::erase_limits(self.disk, &erasure);
+        draft.findings = preflight::erase_limits(self.disk, &erasure, &earlier);
         let (siblings, evidence, is_past_password) = Default::default();
         Ok(EraseRun {
             job: self,
@@ -87,6 +87,7 @@ impl EraseRun<'_> {
 
         self.recall_interrupted_erase();
         self.recall_backing_files();
+        self.note_old_blocks();
         recover::file_unfinished(&job.reports.in_state_only(), &mut self.earlier)?;
         Checkpoint::remove(state, self.erasure.found()).map_err(|error| state.unusable(error))?;
         // This quarantines the disk until the run has passed.

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::run::{EraseRun, Snapshot};
 use crate::base::{IoFault, Result};
-use crate::finding::{Doubt, Failure, Findings, Limit};
+use crate::finding::{Doubt, Failure, Findings, Limit, StorageLimit};
 use crate::job::siblings::Turn;
 use crate::job::witnesses::Witnesses;
 use crate::job::{Event, Job, Step, preflight, stopped_early};
@@ -30,8 +30,18 @@ impl<'a> EraseRun<'a> {
         if !self.record().unwritable.is_empty() {
             self.draft.findings.fail(Failure::UnwritableSectors);
         }
+        self.note_moved_blocks();
         self.journal_progress();
         Ok((sent, settled))
+    }
+
+    /// Only the overwrite itself shows some cases, such as a snapshot taken since the plan.
+    fn note_moved_blocks(&mut self) {
+        let is_known = self.draft.unfinished().disk.keeps_old_blocks();
+        if !is_known && self.job.disk.store().overwrite_log().read().has_moved {
+            self.draft.findings.limit(StorageLimit::ExtentsMoved);
+            self.note_old_blocks();
+        }
     }
 
     fn erase_unwritable(&mut self, why: &'static str, ready: Ready) -> Result<Sent> {

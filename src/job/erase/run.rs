@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io;
 
-use crate::finding::Doubt;
+use crate::finding::{Doubt, Limit, Part};
 use crate::job::draft::Draft;
 use crate::job::journal::Journal;
 use crate::job::preflight::EraseOptions;
@@ -72,6 +72,14 @@ impl EraseRun<'_> {
         }
         let journal = Journal { quarantined: true, temporary_password, ..self.earlier.clone() };
         Snapshot { so_far: SoFar { draft, drive_is_erasing: false }, journal }
+    }
+
+    /// Has the journal keep, for every later erase, why the old blocks were out of reach.
+    pub fn note_old_blocks(&mut self) {
+        let is_own = |it: &&Limit| !matches!(it, Limit::EarlierOldBlocks(_));
+        let limits = self.draft.findings.limits.iter().filter(is_own);
+        let found = limits.filter(|it| it.part() == Some(Part::OldBlocks)).map(Limit::to_string);
+        self.earlier.keep_old_blocks(found);
     }
 
     /// The first entry holds the quarantine. Later ones only make a killed run's report fuller.

@@ -128,6 +128,7 @@ impl Journal {
             all.suspects.extend(binding.suspects_of(&target));
             let journal = binding.stored.journal;
             all.quarantined |= journal.quarantined;
+            all.keep_old_blocks(journal.old_blocks);
             if binding.is_own {
                 all.temporary_password |= journal.temporary_password;
                 all.backing_files.extend(journal.backing_files);
@@ -196,8 +197,8 @@ impl Journal {
             };
             if is_covered || binding.is_own && why == Lift::Released {
                 // Another name's unfinished erase still has its report coming.
-                let unfinished = journal.unfinished.take();
-                *journal = Self { unfinished, ..Self::default() };
+                let Self { unfinished, old_blocks, .. } = std::mem::take(journal);
+                *journal = Self { unfinished, old_blocks, ..Self::default() };
             } else {
                 cleared.extend(target.footprint.0.iter().cloned());
             }

@@ -12,6 +12,8 @@ use crate::store::{Footprint, Region};
 use crate::verify::Run;
 
 const SCHEMA: &str = "nullproof.journal/1";
+/// A disk that is erased daily would add a sentence each day.
+const MOST_OLD_BLOCKS: usize = 4;
 const MAX_BYTES: u64 = 4 << 20;
 
 /// What is known of one disk. A disk with nothing to record has no file.
@@ -28,9 +30,23 @@ pub struct Journal {
     /// The backing files that an image has had since its last pass. An erase cuts the tie early.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub backing_files: Vec<String>,
+    /// Why earlier erases did not reach the old blocks, as sentences. No later erase of the same
+    /// disk reaches them, so neither a pass nor a release ends this.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub old_blocks: Vec<String>,
     /// The disk as a read-back found it, while that has its hidden area open.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub opened: Option<Disk>,
+}
+
+impl Journal {
+    pub fn keep_old_blocks(&mut self, sentences: impl IntoIterator<Item = String>) {
+        for sentence in sentences {
+            if self.old_blocks.len() < MOST_OLD_BLOCKS && !self.old_blocks.contains(&sentence) {
+                self.old_blocks.push(sentence);
+            }
+        }
+    }
 }
 
 /// A journal's file.

@@ -7,6 +7,9 @@ use crate::report::{Report, Verdict};
 use crate::sanitize::{Method, Performer};
 use crate::verify::{Finding, FindingKind};
 
+const OLD_BLOCKS: &str = "The old data may remain on the storage beneath this disk, so this erase \
+    earns no category. The limits say where, and how to reach it.";
+
 impl Banner {
     /// Only a passed erase by a physical drive's firmware is green, and it says just `PASSED`
     /// only after a full read-back.
@@ -23,6 +26,11 @@ impl Banner {
                 "INCONCLUSIVE".into(),
                 "This disk was not shown to be free of data.",
             ),
+            Verdict::Passed if report.erase.is_some() && report.disk.keeps_old_blocks() => {
+                let summary = format!("{OLD_BLOCKS} {}", report.what_happened());
+                let headline = "OLD BLOCKS NOT REACHED; READ-BACK PASSED".into();
+                return Self { colour: Colour::AMBER, headline, summary };
+            }
             Verdict::Passed => {
                 let (kind, remark) = kind_of_pass(report);
                 let sampled = report.verification.sample.as_ref().map(|_| "SAMPLED");
@@ -85,17 +93,23 @@ fn kind_of_pass(report: &Report) -> (Option<&'static str>, &'static str) {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::finding::Part;
     use crate::report::example;
     use crate::verify::Mode;
 
     #[test]
     fn only_a_passed_firmware_erase_of_a_physical_drive_is_green() {
         type Change = fn(&mut Report);
-        let cases: [(Change, bool, &str); 8] = [
+        let cases: [(Change, bool, &str); 9] = [
             (|_| (), true, "PASSED"),
             (|r| *r = example::read_back(Mode::Sampled, 4 << 20), true, "PASSED: SAMPLED"),
             (|r| r.verdict = Verdict::Failed, false, "FAILED"),
             (|r| r.verdict = Verdict::Inconclusive, false, "INCONCLUSIVE"),
+            (
+                |r| r.disk.unreached.push(Part::OldBlocks.described(&"")),
+                false,
+                "OLD BLOCKS NOT REACHED; READ-BACK PASSED",
+            ),
             (|r| r.erase = None, false, "PASSED: READ-BACK ONLY"),
             (|r| r.disk.model = "QEMU HD".into(), false, "PASSED: VIRTUAL DRIVE"),
             (

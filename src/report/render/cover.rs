@@ -112,6 +112,8 @@ fn banner(reports: &[&Report]) -> Banner {
 fn table_row((report, number): (&Report, usize)) -> TableRow {
     let disk = &report.disk;
     let category = report.erase.as_ref().and_then(|erase| erase.category).map(facts::category_name);
+    let left = report.erase.is_some() && report.disk.keeps_old_blocks();
+    let category = category.or(left.then_some("old blocks not reached"));
     TableRow {
         cells: [
             vec![number.to_string()],

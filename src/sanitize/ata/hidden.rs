@@ -19,6 +19,8 @@ pub struct HiddenAreas {
     largest: u64,
     /// A DCO or an AMAC limit may be removed, which cannot be undone.
     may_remove: bool,
+    /// Nothing may be opened.
+    is_evidence: bool,
     lifted_hpa: bool,
     /// The HPA does not come back by itself at the next power cycle.
     hpa_gone: bool,
@@ -34,6 +36,7 @@ impl HiddenAreas {
             native: found.disk.native_sectors,
             largest: found.largest(),
             may_remove,
+            is_evidence: false,
             lifted_hpa: false,
             hpa_gone: false,
             removed: false,
@@ -62,6 +65,10 @@ impl HiddenAreas {
         self.trouble = None;
         let mut now = Survey::take(link)?;
         self.largest = self.largest.max(now.largest());
+        self.is_evidence = link.drive.traits().is_evidence;
+        if self.is_evidence {
+            return Ok(now);
+        }
         // The DCO lies beyond the HPA and refuses to go while there is one. Its removal moves
         // Native MAX, which may need a second lift.
         for step in [Self::lift_limit, Self::remove_dco, Self::lift_limit] {
@@ -124,6 +131,9 @@ impl HiddenAreas {
         let hidden = self.largest.saturating_sub(now.disk.visible_sectors);
         if hidden > 0 {
             let cause = match &self.trouble {
+                _ if self.is_evidence => {
+                    "opening it would change the drive's state, which --evidence rules out".into()
+                }
                 Some(error) => format!("{error}; a power cycle may help"),
                 None if self.may_remove => {
                     "the drive kept its limit; a power cycle may help".into()

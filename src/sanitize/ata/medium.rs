@@ -33,6 +33,12 @@ impl Medium for Ata {
         }
         readiness::check_serves_data(&session.link, &session.found)?;
         let state = &session.found.disk.security;
+        if state.locked && self.0.traits().is_evidence {
+            let cause = "the drive is locked, and unlocking it would change its state";
+            let remedy =
+                "if your procedure allows that, give --password-file in place of --evidence";
+            return Err(Error::refused(cause, remedy).because(Obstacle::Locked));
+        }
         if state.locked && session.given.is_none() {
             let remedy = "give its password with --password-file, unlock it with `nullproof ata \
                 TARGET unlock`, or run `nullproof recover` if an erase was interrupted";

@@ -114,7 +114,7 @@ impl Session for AtaSession<'_> {
     }
 
     fn limits(&self) -> Vec<Limit> {
-        Vec::new()
+        Vec::from_iter(self.found.disk.is_plain().then(|| DriveLimit::ImageHasNoDrive.into()))
     }
 
     fn unlock(&mut self) -> Result<()> {

@@ -28,6 +28,7 @@ impl Survey {
             emulated: traits.emulated,
             profile: traits.profile.clone(),
             wwn: traits.origin.wwn.clone(),
+            read_only: traits.origin.is_protected,
             files: link.drive.store().files(),
             ..Disk::from_identify(&identify, link.drive.location())
         };

@@ -131,7 +131,7 @@ impl Session for NvmeSession<'_> {
     fn open(&mut self) -> io::Result<Scope> {
         // This fails if an erase has changed the block format, or the size.
         Layout::find(&mut self.link, self.device)?;
-        if self.device.identified.can_fail_deallocated_reads {
+        if self.device.identified.can_fail_deallocated_reads && !self.device.is_evidence() {
             self.allow_deallocated_reads()?;
         }
         let (sector_size, bytes) = (self.found.disk.sector_size, self.device.store().size());

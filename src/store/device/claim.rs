@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use rustix::fs::{OFlags, fcntl_setfl};
 
+use super::file_system::FileSystem;
 use super::holder::{self, Use};
 use super::layers::Node;
 use super::locks::{self, Sharing};
@@ -18,6 +19,7 @@ use crate::base::{Error, Obstacle, Result};
 use crate::store::footprint::{EVERYTHING, Footprint, Region};
 use crate::store::{Access, Origin};
 use crate::sys::file::{Lock, check_not_open_elsewhere};
+use crate::sys::overlay;
 
 /// Another claim may be asking the same device whether it is free.
 const PROBE_TRIES: u32 = 10;
@@ -66,6 +68,9 @@ impl Claim {
         };
         if let Some(device) = sysfs.as_ref().filter(|_| access != Access::Inspect) {
             check_device(&name, device, access)?;
+        }
+        if access == Access::Erase && sysfs.is_none() {
+            check_not_only_below(&name, &node)?;
         }
         let exclusive = sysfs.is_some() && access != Access::Inspect;
         let file = open(&node, access, exclusive).map_err(|error| match error.kind() {
@@ -246,6 +251,20 @@ fn check_device(name: &str, device: &Sysfs, access: Access) -> Result<()> {
         ));
     }
     check_not_extended(name, device)
+}
+
+/// Merely to open such a file for writing copies all its data to the upper layer.
+fn check_not_only_below(name: &str, node: &Node) -> Result<()> {
+    let is_below = |file: File| FileSystem::of(&file).is_overlay() && overlay::is_only_below(&file);
+    if !open(node, Access::Read, false).is_ok_and(is_below) {
+        return Ok(());
+    }
+    Err(Error::refused(
+        format!(
+            "{name} lies in a lower layer of overlayfs, so an erase would only make a copy and overwrite that"
+        ),
+        "unmount the overlay, and erase the file by its own path in that layer (`findmnt` shows lowerdir)",
+    ))
 }
 
 /// A mistyped `dd` leaves a file among the device nodes, which is not the disk that was meant.

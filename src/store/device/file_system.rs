@@ -58,6 +58,14 @@ impl FileSystem {
         reads_directly: false,
     };
 
+    pub fn is_overlay(&self) -> bool {
+        self.map == Map::ExtentsAndSeek
+    }
+
+    pub fn is_ext(&self) -> bool {
+        self.map == Map::Extents
+    }
+
     pub fn of(file: &File) -> Self {
         rustix::fs::fstatfs(file).map_or(Self::UNKNOWN, |stat| Self::with_magic(stat.f_type as u32))
     }
@@ -99,4 +107,10 @@ impl FileSystem {
             _ => Self::UNKNOWN,
         }
     }
+}
+
+/// What the file system that holds `file` has left for anyone.
+pub fn free_bytes(file: &File) -> Option<u64> {
+    let stat = rustix::fs::fstatvfs(file).ok()?;
+    Some(stat.f_bavail.saturating_mul(stat.f_frsize))
 }

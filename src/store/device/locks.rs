@@ -34,10 +34,12 @@ pub enum Sharing {
 pub fn take(file: &File, medium: MediumId, access: Access, sharing: Sharing) -> io::Result<bool> {
     let (byte_locks, operation) = match access {
         Access::Inspect => return Ok(true),
-        Access::Read if sharing == Sharing::WithReaders => {
+        Access::Read | Access::Evidence if sharing == Sharing::WithReaders => {
             (lock_as_reader(file), FlockOperation::NonBlockingLockShared)
         }
-        Access::Read => (lock_as_reader(file), FlockOperation::NonBlockingLockExclusive),
+        Access::Read | Access::Evidence => {
+            (lock_as_reader(file), FlockOperation::NonBlockingLockExclusive)
+        }
         Access::Write | Access::Erase => {
             (lock(file, Lock::Exclusive, Span::WholeFile), FlockOperation::NonBlockingLockExclusive)
         }

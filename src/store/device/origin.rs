@@ -2,6 +2,8 @@
 
 use std::io;
 
+use rustix::fs::{StatVfsMountFlags, fstatvfs};
+
 use super::claim::Claim;
 use super::identity;
 use crate::store::{Format, Kind, Origin};
@@ -25,6 +27,8 @@ pub fn origin(claim: &Claim) -> io::Result<Origin> {
         sector_size: 512,
         physical_sector_size: 512,
         rotational: None,
+        is_protected: fstatvfs(&claim.file)
+            .is_ok_and(|it| it.f_flag.contains(StatVfsMountFlags::RDONLY)),
     };
     let Some(device) = &claim.sysfs else { return Ok(image) };
     let disk = device.disk();
@@ -37,6 +41,7 @@ pub fn origin(claim: &Claim) -> io::Result<Origin> {
         sector_size: rustix::fs::ioctl_blksszget(&claim.file)?,
         physical_sector_size: rustix::fs::ioctl_blkpbszget(&claim.file)?,
         rotational: disk.flag("queue/rotational").filter(|_| disk.backing_path().is_none()),
+        is_protected: device.flag("ro") == Some(true),
         ..image
     })
 }

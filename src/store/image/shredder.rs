@@ -75,6 +75,7 @@ impl<'a> Shredder<'a> {
             file.overwrite(range.clone(), Contents::Zeros, &|done, all| progress(done, 2 * all));
         let written = file.overwrite_log().read().bytes;
         self.log.wrote(written);
+        self.log.note_move(file.overwrite_log().read().has_moved);
         ended?;
         let go_on = |read: u64| progress(written + read.min(written), 2 * written);
         let writes = file.writes_by_others()?;

@@ -70,7 +70,7 @@ impl Image {
     /// See [`crate::store::open_among`].
     pub fn open(path: &Path, format: Format, access: Access, named: &[MediumId]) -> Result<Self> {
         let top = Layer::open(path, format, access, named)?;
-        let is_read = matches!(access, Access::Read | Access::Write);
+        let is_read = !matches!(access, Access::Inspect | Access::Erase);
         let below = if is_read { chain::open(&top, named)? } else { Vec::new() };
         let survey = if is_read { Survey::of(&top, &below) } else { Survey::under(&top, named) };
         if access.writes() {

@@ -14,6 +14,7 @@ use rustix::io::Errno;
 use super::allocation::{Allocation, Runs};
 use super::direct::Direct;
 use super::no_wait::NoWait;
+use super::relocation::Relocation;
 use super::unreached;
 use super::writes::Watch;
 use crate::base::IoFault;
@@ -45,6 +46,8 @@ pub struct Raw {
     /// A device under erase gets no cached writes. A bad sector would take its page's other
     /// sectors with it, and show only as a failed flush.
     writes_through: bool,
+    /// A write blocker may fail a flush, and there is nothing of ours to flush.
+    never_flushes: bool,
     /// Changes when a device's medium does.
     disk_sequence: Option<String>,
     direct: Option<Direct>,
@@ -77,6 +80,7 @@ impl Raw {
             size: size.into(),
             writable,
             writes_through: access == Access::Erase && !is_file,
+            never_flushes: access == Access::Evidence && !is_file,
             disk_sequence: disk_sequence(&claim)?,
             direct: if in_memory || claim.needs_sole_handle {
                 None
@@ -362,6 +366,9 @@ impl Blocks for Raw {
     }
 
     fn flush(&self) -> io::Result<()> {
+        if self.never_flushes {
+            return Ok(());
+        }
         self.flushes.run(|| match rustix::fs::fdatasync(self.file()) {
             // Read-only file systems have nothing to sync, and some say so with an error.
             Err(Errno::INVAL | Errno::ROFS) if !self.writable => Ok(()),
@@ -394,7 +401,11 @@ impl Store for Raw {
             self.check_size()?;
             // A failure is final, so the flush after the overwrite reports it.
             let _ = self.flush();
-            self.overwrite_runs(range.clone(), contents, progress)?;
+            let relocation = Relocation::watch(self.file(), range.clone(), contents)?;
+            let go_on = |done, total| relocation.has_room() && progress(done, total);
+            let written = self.overwrite_runs(range.clone(), contents, &go_on);
+            self.overwrite_log.note_move(relocation.has_moved());
+            written.map_err(|error| relocation.lack_of_room().unwrap_or(error))?;
             if range.end == self.size() { self.overwrite_past_end() } else { Ok(()) }
         })
     }

@@ -4,6 +4,8 @@ pub mod allocation;
 mod direct;
 mod file;
 mod no_wait;
+pub mod old_blocks;
+mod relocation;
 mod unreached;
 mod writes;
 

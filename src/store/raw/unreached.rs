@@ -3,7 +3,8 @@
 use std::fs::File;
 use std::os::unix::fs::MetadataExt;
 
-use super::allocation::{Allocation, mapped};
+use super::allocation::Allocation;
+use super::old_blocks::{self, Extents, WHOLE_FILE};
 use crate::base::units;
 use crate::finding::{Beyond, HostAction, StorageLimit, Unseen};
 use crate::store::Purpose;
@@ -28,6 +29,8 @@ pub fn of(claim: &Claim, purpose: Purpose) -> Vec<StorageLimit> {
     if claim.nodes.iter().filter_map(|node| node.sysfs()).any(is_virtual) {
         limits.push(StorageLimit::SomeWritesUnseen(Unseen::Elsewhere));
     }
+    let devices = claim.nodes.iter().filter_map(|node| node.sysfs());
+    limits.extend(devices.filter_map(|device| old_blocks::of_device(&device)));
     if !claim.unopened.is_empty() {
         limits.push(StorageLimit::BackingNotOpened(claim.unopened.clone()));
     }
@@ -45,12 +48,14 @@ fn of_file(file: &File, action: HostAction) -> Vec<StorageLimit> {
     let mut limits = vec![StorageLimit::FreedBlocks(action)];
     limits.extend(match placement {
         Placement::InMemory => return vec![StorageLimit::InMemory(action)],
-        Placement::InPlace => None,
-        Placement::CopyOnWrite => Some(StorageLimit::CopyOnWrite(name)),
+        Placement::InPlace | Placement::CopyOnWrite => None,
         Placement::Network | Placement::Indirect => Some(StorageLimit::IndirectFileSystem(name)),
     });
-    limits.extend(of_extents(file, action));
-    limits.extend(of_unmapped_holes(file).filter(|_| action == HostAction::Overwrite));
+    limits.extend(old_blocks::of_file(file));
+    limits.extend(match action {
+        HostAction::Overwrite => of_unmapped_holes(file),
+        HostAction::ReadBack => of_unwritten_extents(file),
+    });
     limits
 }
 
@@ -61,22 +66,10 @@ fn of_unmapped_holes(file: &File) -> Option<StorageLimit> {
         .then_some(StorageLimit::HolesFilled(holes))
 }
 
-fn of_extents(file: &File, action: HostAction) -> Vec<StorageLimit> {
-    let (mut shared, mut unwritten) = (0, 0);
-    for extent in mapped(file, 0..i64::MAX as u64, true) {
-        let extent = match extent {
-            Ok(extent) => extent,
-            Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => break,
-            Err(error) => return vec![StorageLimit::ExtentsUnlisted(error.to_string())],
-        };
-        let length = extent.range().end - extent.range().start;
-        shared += if extent.is_shared() { length } else { 0 };
-        unwritten += if extent.is_unwritten() { length } else { 0 };
-    }
-    let shared = (shared > 0).then_some(StorageLimit::SharedExtents(shared));
-    let is_unseen = unwritten > 0 && action == HostAction::ReadBack;
-    let unwritten = is_unseen.then_some(StorageLimit::UnwrittenExtents(unwritten));
-    shared.into_iter().chain(unwritten).collect()
+/// A map that cannot be had is among the limits of [`old_blocks`].
+fn of_unwritten_extents(file: &File) -> Option<StorageLimit> {
+    let Extents { unwritten, .. } = Extents::of(file, WHOLE_FILE).ok()?;
+    (unwritten > 0).then_some(StorageLimit::UnwrittenExtents(unwritten))
 }
 
 fn of_disk(disk: &Sysfs, action: HostAction) -> StorageLimit {

@@ -43,12 +43,13 @@ impl Remote {
         }
         let serial = derived_serial("NBD", &format!("{} {}", uri.without_tls(), export.size));
         let mut remote = Self {
-            client,
             writable: access.writes(),
             origin: Origin {
                 rotational: export.has(flag::ROTATIONAL).then_some(true),
+                is_protected: client.is_read_only(),
                 ..Origin::elsewhere(Kind::Nbd, location, "NBD export", serial)
             },
+            client,
             overwrite_log: OverwriteLog::default(),
             as_raw: None,
         };

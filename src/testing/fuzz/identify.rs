@@ -39,6 +39,7 @@ impl Parrot {
         }
         let store = Memory::new(Vec::new());
         let traits = Traits {
+            is_evidence: false,
             origin: store.origin().clone(),
             emulated: false,
             profile: None,

@@ -108,7 +108,8 @@ fn planning(script: &[u8]) -> Option<()> {
     let transport = Box::new(Scripted { script: script.into(), sent: Arc::clone(&sent) });
     let attachment =
         Attachment { max_transfer: 1 << 16, privileged: true, ..Attachment::default() };
-    let drive = Drive::new(transport, store.clone(), store.origin().clone(), attachment, true);
+    let drive =
+        Drive::new(transport, store.clone(), store.origin().clone(), attachment, Access::Write);
     let scsi = OpenDisk::of_scsi(drive, store, Access::Erase).ok()?;
     let disk = scsi.describe().ok();
     let offer = scsi.plan(&Request::default()).ok().map(|erasure| erasure.offer().clone());

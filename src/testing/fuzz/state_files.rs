@@ -60,6 +60,7 @@ fn journals() -> Vec<Vec<u8>> {
         let Shelf { state, disk, file, .. } = &Shelf::holding("journal", b"");
         std::fs::remove_file(file).unwrap();
         Journal {
+            old_blocks: vec!["A snapshot keeps them.".into()],
             quarantined,
             temporary_password: true,
             suspects: vec![(8..16).into()],

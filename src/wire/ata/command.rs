@@ -254,6 +254,13 @@ impl Command {
         }
     }
 
+    /// Whether it leaves the drive's state as it was, and so may pass a write blocker. SMART's
+    /// commands may save its counters, and SANITIZE STATUS shares its opcode with the erases.
+    pub fn only_reads(&self) -> bool {
+        use Command::{AmacGetNative, DcoIdentify, Identify, Read, ReadNativeMax};
+        matches!(self, Identify | Read { .. } | ReadNativeMax(_) | DcoIdentify | AmacGetNative)
+    }
+
     /// Whether the command destroys the whole medium if the drive accepts it.
     pub fn erases(&self) -> bool {
         match self {

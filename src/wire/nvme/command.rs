@@ -113,6 +113,31 @@ impl Sanitize {
 }
 
 impl Command {
+    /// Whether it leaves the drive's state as it was.
+    pub fn only_reads(&self) -> bool {
+        use Command::*;
+        match self {
+            IdentifyController
+            | IdentifyNamespace(_)
+            | IdentifyAllocated(_)
+            | IdentifyProtection(_)
+            | ListActive { .. }
+            | ListAllocated { .. }
+            | ListControllers(_)
+            | HealthLog
+            | SanitizeLog
+            | GetErrorRecovery(_)
+            | DiscoverLocking
+            | Read { .. } => true,
+            SetErrorRecovery { .. }
+            | Format { .. }
+            | Sanitize(_)
+            | ExitFailureMode
+            | Flush(_)
+            | Write { .. } => false,
+        }
+    }
+
     pub fn entry(self) -> Entry {
         let admin = |opcode, namespace, first, second| Entry {
             queue: Queue::Admin,

@@ -4,9 +4,10 @@ use serde_json::json;
 
 use super::machine::{Guest, VHOST, can_boot};
 use super::{SECTORS, capacities, serve_drives};
+use crate::host::write_blocker::assert_only_questions;
 use crate::support::{MARKER, Scratch};
 
-const DRIVES: [(&str, &str); 19] = [
+const DRIVES: [(&str, &str); 21] = [
     ("hidden", "--hpa 1000 --dco 500"),
     ("4kn", "--sector-size 4096 --hpa 100"),
     ("narrow", "--profile dk23ea --hpa 1000"),
@@ -26,6 +27,8 @@ const DRIVES: [(&str, &str); 19] = [
     ("unreadable", "--fault unreadable=4001+2"),
     ("reset", "--fault reset-mid-erase"),
     ("unsized", "--fault no-native-max"),
+    ("rejects", "--fault blocker-rejects --hpa 1000"),
+    ("swallows", "--fault blocker-swallows --hpa 1000"),
 ];
 const HUGE_SECTORS: u64 = (1 << 32) + 4096;
 
@@ -48,6 +51,18 @@ fn nullproof_erases_and_judges_drives_through_the_kernel() {
     a_locked_drive_is_erased_to_its_factory_size(&scratch, &mut guest);
     a_frozen_drive_is_refused_or_overwritten(&scratch, &mut guest);
     lies_are_caught(&mut guest);
+    evidence_is_read_behind_a_write_blocker(&scratch, &mut guest);
+}
+
+fn evidence_is_read_behind_a_write_blocker(scratch: &Scratch, guest: &mut Guest) {
+    for name in ["rejects", "swallows"] {
+        scratch.patch(name, 0, &vec![0; (SECTORS as usize - 1000) * 512]);
+        let report =
+            guest.run(&format!("nullproof verify {name} --evidence --json")).exits(4).json();
+        assert_eq!(report["reason_codes"], json!(["hidden-area-unopened"]));
+        assert_eq!(report["verification"]["sectors_read"], SECTORS - 1000);
+        assert_only_questions(&report);
+    }
 }
 
 fn hidden_areas_are_read_and_the_kernel_learns_of_them(scratch: &Scratch, guest: &mut Guest) {

@@ -43,14 +43,14 @@ impl Scratch {
     }
 
     /// A new file system on the folder `host`. Drop the mount first.
-    fn file_system(&self, make: &str, options: &str) -> (Mount, LoopDevice) {
+    pub fn file_system(&self, make: &str, options: &str) -> (Mount, LoopDevice) {
         self.sparse_image("host.fs", 320 * MIB);
         self.ok(&format!("{make} host.fs"));
         let device = self.attach("host.fs", "");
         (self.mount(&format!("{options} {device}"), "host"), device)
     }
 
-    fn overlay(&self) -> Mount {
+    pub fn overlay(&self) -> Mount {
         self.ok("mkdir -p host/{lower,upper,work}");
         self.mount(
             "-t overlay -o lowerdir=host/lower,upperdir=host/upper,workdir=host/work -",

@@ -26,7 +26,7 @@ pub struct PassThrough {
     media: Mutex<Media>,
     known: Arc<Mutex<Known>>,
     traits: Traits,
-    access: Access,
+    writes: bool,
     max_transfer: usize,
     returns_wide_registers: bool,
 }
@@ -40,15 +40,21 @@ impl Device {
         access: Access,
     ) -> Self {
         let (known, media) = (media.connection.known.clone(), Mutex::new(media));
-        let drive =
-            PassThrough { media, known, traits, access, max_transfer, returns_wide_registers };
-        Self::over(drive, access.writes())
+        let drive = PassThrough {
+            media,
+            known,
+            traits,
+            writes: access.writes(),
+            max_transfer,
+            returns_wide_registers,
+        };
+        Self::over(drive, access)
     }
 
     fn check_request(&self, command: &Command, data: &[u8]) -> io::Result<()> {
         let invalid = |why| Err(io::Error::new(ErrorKind::InvalidInput, why));
         if command.erases() || matches!(command, Command::Write { .. } | Command::SetPassword) {
-            check_writable(self.writable)?;
+            check_writable(self.writes)?;
         }
         if data.len() != command.transfer(self.traits.origin.sector_size).bytes() {
             invalid(format!("{} bytes are the wrong length for {}", data.len(), command.name()))
@@ -183,7 +189,7 @@ impl Drop for PassThrough {
         let connection = &mut self.media.get_mut().connection;
         connection.announce_unlocking();
         // Whoever else read the device meanwhile left pages that our writes went past.
-        if self.access.writes()
+        if self.writes
             && let Some(disk) = connection.transport().disk()
             && let Err(error) = disk.drop_page_caches()
         {

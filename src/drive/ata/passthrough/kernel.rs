@@ -80,7 +80,8 @@ impl Kernel {
     }
 
     fn hold(&mut self, store: Arc<dyn Store>, disk: Sysfs) {
-        let may_reattach = self.looks.route == Route::Libata && self.access != Access::Inspect;
+        let may_reattach = self.looks.route == Route::Libata
+            && !matches!(self.access, Access::Inspect | Access::Evidence);
         self.port = may_reattach.then(|| Port::of(&disk)).flatten();
         self.held = Some(Held { store, instance: instance(&disk), disk });
     }

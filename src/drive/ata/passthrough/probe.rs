@@ -29,6 +29,7 @@ pub fn probe(
     let refusal = |failure| refusal(&location, &adapter.route, &failure);
     let mut translator =
         Translator::new(transport, adapter.route == Route::Libata).map_err(unusable)?;
+    translator.only_reads = access == Access::Evidence;
     let inquiry = inquire(&translator).map_err(refusal)?;
     // A USB bridge gives no sign of what it holds, and old ones hang when asked for pages.
     let on_usb = adapter.route == Route::Usb;
@@ -50,15 +51,16 @@ pub fn probe(
         Err(failure) if !surely_ata && shows_no_ata(&failure) => return Ok(None),
         other => other.map_err(refusal)?,
     };
-    let power_mode =
-        twice(|| translator.run(&Command::CheckPowerMode, &mut Data::None, COMMAND_TIMEOUT))
-            .map_err(refusal)?;
+    let returns_wide_registers = access != Access::Evidence
+        && !twice(|| translator.run(&Command::CheckPowerMode, &mut Data::None, COMMAND_TIMEOUT))
+            .map_err(refusal)?
+            .in_fixed_sense;
     check_geometry(&identify, &location)?;
     translator.sector_size = identify.sector_size();
     if translator.short_cdbs && identify.width() == Width::Lba48 {
         return Err(refusal(Failure::Incomplete("its adapter carries no 48-bit commands")));
     }
-    let traits = traits(&identify, origin, bridge(&adapter.route, &inquiry));
+    let traits = traits(&identify, origin, bridge(&adapter.route, &inquiry), access);
     if access != Access::Inspect {
         if traits.bridge.is_some() {
             check_reads(&mut translator, &identify).map_err(refusal)?;
@@ -69,7 +71,6 @@ pub fn probe(
     }
     let connection = Connection::new(translator, identify, location);
     let media = Media::new(connection, adapter.max_transfer, traits.bridge.is_some());
-    let returns_wide_registers = !power_mode.in_fixed_sense;
     Ok(Some(Device::new(media, traits, adapter.max_transfer, returns_wide_registers, access)))
 }
 
@@ -162,7 +163,7 @@ fn bridge(route: &Route, inquiry: &Inquiry) -> Option<String> {
     }
 }
 
-fn traits(identify: &Identify, origin: Origin, bridge: Option<String>) -> Traits {
+fn traits(identify: &Identify, origin: Origin, bridge: Option<String>, access: Access) -> Traits {
     Traits {
         origin: Origin {
             kind: Kind::Ata,
@@ -174,6 +175,7 @@ fn traits(identify: &Identify, origin: Origin, bridge: Option<String>) -> Traits
             ..origin
         },
         emulated: false,
+        is_evidence: access == Access::Evidence,
         profile: None,
         bridge,
         format_unit: is_travelstar_5k100(&identify.model()),

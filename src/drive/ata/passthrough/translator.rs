@@ -7,6 +7,7 @@ use super::failure::Failure;
 use super::transport::Transport;
 use crate::base::{IoFault, random_bytes};
 use crate::drive::ata::COMMAND_TIMEOUT;
+use crate::drive::store::kept_from_evidence;
 use crate::sys::AlignedBuffer;
 use crate::sys::sg::{Completion, Data};
 use crate::wire::ata::{BLOCK, Command, Identify, Registers, Width};
@@ -30,6 +31,8 @@ pub struct Translator {
     pub short_cdbs: bool,
     /// The translator is the kernel's libata.
     pub is_libata: bool,
+    /// The drive is evidence.
+    pub only_reads: bool,
     pub sector_size: u32,
     /// Fills a buffer before a read. Being random, it is on no medium, so any of it that is left
     /// afterwards shows a transfer that the adapter cut short without saying so.
@@ -52,7 +55,15 @@ pub struct Answer {
 impl Translator {
     pub fn new(transport: Box<dyn Transport>, is_libata: bool) -> io::Result<Self> {
         let (poison, landing) = (random_bytes()?, AlignedBuffer::new(BLOCK));
-        Ok(Self { transport, short_cdbs: false, is_libata, sector_size: 512, poison, landing })
+        Ok(Self {
+            transport,
+            short_cdbs: false,
+            is_libata,
+            only_reads: false,
+            sector_size: 512,
+            poison,
+            landing,
+        })
     }
 
     /// The data of a SCSI command that reads up to `length` bytes.
@@ -69,7 +80,7 @@ impl Translator {
         const LENGTH: u8 = 16;
         const CONTROL_PAGE: u8 = 0x0A;
         const D_SENSE: u8 = 0x04;
-        if !self.is_libata {
+        if !self.is_libata || self.only_reads {
             return;
         }
         // MODE SENSE (6) without block descriptors, then MODE SELECT (6) in page format.
@@ -114,6 +125,9 @@ impl Translator {
         data: &mut Data<'_>,
         timeout: Duration,
     ) -> Result<Answer, Failure> {
+        if self.only_reads && !command.only_reads() {
+            return Err(Failure::Rejected(kept_from_evidence().to_string()));
+        }
         let wrapped = PassThrough::new(command, self.sector_size);
         let cdb = if self.short_cdbs { wrapped.encode_12() } else { Some(wrapped.encode_16()) };
         let cdb =

@@ -1,17 +1,25 @@
-//! What an overwrite of a block device would take from each pool beneath it.
+//! What an overwrite of a block device or of an image would take from each pool beneath it.
 
+use std::collections::BTreeMap;
 use std::fs::File;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 
 use super::pool::{Pool, ThinVolume};
 use crate::base::text::printable;
+use crate::base::units::MIB;
 use crate::store::device::claim::shown;
 use crate::store::device::sysfs::Sysfs;
 use crate::store::device::{MediumId, inquiry};
 use crate::store::raw::allocation::Allocation;
+use crate::store::raw::old_blocks::{Extents, WHOLE_FILE};
+use crate::store::{DiskFile, FileRole};
 use crate::sys::device_mapper;
 
 /// An erase plants a little over 256 witnesses, and each can take a new block.
 const WITNESS_BLOCKS: u64 = 264;
+/// What a file system is to have left, once it has given an image new blocks.
+const SPARE_BYTES: u64 = 32 * MIB;
 const MAX_DEPTH: u32 = 16;
 
 pub struct Demand {
@@ -53,6 +61,27 @@ impl Demands {
         let mut demands = Self { skips_zeros, ..Self::default() };
         demands.add(target, Route { target_bytes: target.size_bytes(), is_sole: true, depth: 0 });
         demands
+    }
+
+    /// What the file systems of an image must give, where its old blocks are not written again.
+    pub fn of_files(files: &[DiskFile]) -> Self {
+        let mut demands = BTreeMap::new();
+        let own = files.iter().filter(|file| file.role != FileRole::Backing);
+        for path in own.map(|file| Path::new(&file.path)).filter(|path| path.is_file()) {
+            let Some(file) = inquiry::permitted(path, File::open(path)) else { continue };
+            let surveyed =
+                file.metadata().and_then(|it| Ok((it.dev(), Extents::of(&file, WHOLE_FILE)?)));
+            let Some((system, extents)) = inquiry::required(path, surveyed) else { continue };
+            let (most, name) = (extents.new_bytes(&file), file_system_of(path));
+            let none = Demand { pool: Pool::FileSystem(file), name, least: 0, most: 0 };
+            let demand = demands.entry(system).or_insert(none);
+            demand.least += extents.shared;
+            demand.most += most;
+        }
+        for demand in demands.values_mut() {
+            demand.least += SPARE_BYTES.min(demand.most / 2);
+        }
+        Self { measured: demands.into_values().collect(), ..Self::default() }
     }
 
     fn add(&mut self, device: &Sysfs, route: Route) {
@@ -133,12 +162,19 @@ fn of_loop_device(disk: &Sysfs, medium: MediumId, route: Route) -> Option<Demand
     let path = disk.backing_path().filter(|path| MediumId::at(path) == Some(medium))?;
     let file = inquiry::permitted(&path, File::open(&path))?;
     let start = disk.integer("loop/offset").unwrap_or(0);
-    let allocation = Allocation::of_file(&file);
-    let runs = allocation.occupied(&file, start..start.saturating_add(disk.size_bytes()), true);
+    let (range, allocation) =
+        (start..start.saturating_add(disk.size_bytes()), Allocation::of_file(&file));
+    let runs = allocation.occupied(&file, range.clone(), true);
     let occupied: u64 = runs.map_while(Result::ok).map(|run| run.end - run.start).sum();
-    let most = disk.size_bytes().saturating_sub(occupied).min(route.target_bytes);
-    let name = format!("the file system that holds the sparse file {}", shown(&path));
-    Some(Demand { least: route.certainly_new(occupied), most, name, pool: Pool::FileSystem(file) })
+    let extents = Extents::of(&file, range).ok()?;
+    let rewritten = occupied.saturating_sub(extents.new_bytes(&file));
+    let most = disk.size_bytes().saturating_sub(rewritten).min(route.target_bytes);
+    let least = route.certainly_new(occupied.saturating_sub(extents.shared));
+    Some(Demand { least, most, name: file_system_of(&path), pool: Pool::FileSystem(file) })
+}
+
+fn file_system_of(path: &Path) -> String {
+    format!("the file system that holds {}", shown(path))
 }
 
 fn may_be_thin(disk: &Sysfs) -> bool {

@@ -36,12 +36,16 @@ impl DeviceOverwrite {
     /// Refuses an overwrite that is sure to fill a pool. Reads nothing from the device.
     pub fn plan(store: &dyn Store) -> Result<Self> {
         let origin = store.origin();
-        let Some(MediumId::Device(number)) = origin.medium else { return Ok(Self::default()) };
-        // An image on a device is erased in one piece.
-        let demands = inquiry::checked(|| Demands::of(&Sysfs::of(number), origin.format.is_none()))
-            .map_err(|error| {
-                cannot_tell(&format!("what lies beneath {}", origin.location), &error)
-            })?;
+        let demands = inquiry::checked(|| match origin.medium {
+            // An image on a device is erased in one piece.
+            Some(MediumId::Device(number)) => {
+                Demands::of(&Sysfs::of(number), origin.format.is_none())
+            }
+            _ => Demands::of_files(&store.files()),
+        });
+        let demands = demands.map_err(|error| {
+            cannot_tell(&format!("what lies beneath {}", origin.location), &error)
+        })?;
         let mut plan = Self { skips_zeros: demands.skips_zeros, ..Self::default() };
         plan.limits.extend(plan.skips_zeros.then(|| StorageLimit::ThinVolume.into()));
         let mut unmeasured = demands.unmeasured;
@@ -147,8 +151,9 @@ fn no_room(target: &str, demand: &Demand, free: u64) -> Error {
             "erasing {target} would allocate {needed} in {}, which has {free} free",
             demand.name
         ),
-        "make room there first, since a full pool fails the writes of everything else in it; or \
-         erase the sparse file or the thin volume itself, not a device on top of it",
+        "make room there first, since a full pool fails the writes of everything else in it; \
+         a sparse file or a thin volume needs less if it is erased itself, and not through a device \
+         on top of it",
     )
     .because(Obstacle::NoRoom)
 }

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 
+use crate::store::device::file_system;
 use crate::store::device::sysfs::{self, Sysfs};
 use crate::sys::device_mapper::{self, Line};
 
@@ -25,10 +26,7 @@ impl Pool {
                 let (used, total) = data.split_once('/')?;
                 Some(total.parse::<u64>().ok()?.saturating_sub(used.parse().ok()?) * block_bytes)
             }
-            Self::FileSystem(file) => {
-                let stat = rustix::fs::fstatvfs(file).ok()?;
-                Some(stat.f_bavail.saturating_mul(stat.f_frsize))
-            }
+            Self::FileSystem(file) => file_system::free_bytes(file),
         }
     }
 }

@@ -11,8 +11,8 @@ use super::scenario::{Mishap, Scenario};
 use crate::drive::scsi::{Attachment, Drive, Transport};
 use crate::job::{Event, Observer};
 use crate::sanitize::OpenDisk;
-use crate::store::Access;
-use crate::store::{Kind, MediumId, Memory, Origin, Store};
+
+use crate::store::{Access, Kind, MediumId, Memory, Origin, Store};
 use crate::sys::sg::{Completion, Data};
 
 /// The kernel's codes for a drive that is gone, and for an error on the link.
@@ -60,7 +60,8 @@ impl Cable {
             other_units: twins.map(|twin| (twin, "/dev/twin".into())).collect(),
             ..Attachment::default()
         };
-        let drive = Drive::new(Box::new(self.clone()), store.clone(), origin, attachment, true);
+        let drive =
+            Drive::new(Box::new(self.clone()), store.clone(), origin, attachment, Access::Write);
         OpenDisk::of_scsi(drive, store, Access::Erase).unwrap()
     }
 

@@ -256,6 +256,26 @@ fn nothing_destructive_reaches_a_drive_opened_for_reading() {
 }
 
 #[test]
+fn evidence_is_read_through_a_blocker_and_gets_nothing_else() {
+    fn passes(cdb: &[u8]) -> bool {
+        cdb[0] == 0x12 || matches!(cdb.get(14), Some(0xEC | 0x24 | 0x25))
+    }
+    let rejects: Quirk = |cdb| (!passes(cdb)).then(rejected);
+    let swallows: Quirk = |cdb| (!passes(cdb)).then(|| Ok(Completion::default()));
+    let objects: Quirk = |cdb| (!passes(cdb)).then(|| panic!("{cdb:02x?} was sent"));
+    let set_max = Command::SetMax { width: Width::Lba48, last_lba: 9, persistent: false };
+    for (route, quirk) in [(Route::Usb, rejects), (Route::Usb, swallows), (Route::Libata, objects)]
+    {
+        let drive = Rig { route, quirk, ..Rig::default() }.probe(Access::Evidence).0;
+        let (drive, mut sector) = (drive.unwrap().unwrap(), [0; 512]);
+        drive.store().drop_caches().unwrap();
+        drive.read_back(&mut sector, 512).unwrap();
+        assert_eq!(sector, [OLD; 512]);
+        assert!([set_max, Command::Unlock].into_iter().all(|it| run(&drive, it).is_err()));
+    }
+}
+
+#[test]
 fn format_unit_goes_only_to_models_known_to_have_it() {
     for (model, known) in [
         ("HTS541080G9AT00", true),
