@@ -21,6 +21,26 @@ pub enum ImageLimit {
     #[display("Its header names other files, which this run leaves alone: {}.", _0.join(", "))]
     OtherFilesLeft(Vec<String>),
     #[display(
+        "The target looked like one part of {whole}, and was taken by itself. Not erased and not \
+         read: {other_parts}."
+    )]
+    PartTakenAlone { whole: String, other_parts: String },
+    #[display(
+        "{file} is one part of {whole}. Not erased and not read, though a guest sees them too: \
+         {other_parts}. Erase each part, or merge them into one file in their own hypervisor."
+    )]
+    OtherParts { file: String, whole: String, other_parts: String },
+    #[display(
+        "The disk's descriptor cannot be read, so any snapshots and other parts that it lists are \
+         not erased and not read: {_0}."
+    )]
+    DescriptorUnreadable(String),
+    #[display(
+        "The files beside the image could not be looked at, so it is unknown whether any of them \
+         belongs to the same disk: {_0}."
+    )]
+    NeighboursUnknown(String),
+    #[display(
         "{file} has {count} other hard link{}, and an erase destroys the data under every name.",
         if *count == 1 { "" } else { "s" }
     )]

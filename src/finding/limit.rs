@@ -58,6 +58,11 @@ pub enum Limit {
     KeysMaySurvive,
     #[display("The volume was LUKS{version}, with the UUID {uuid}.")]
     LuksVolume { version: u16, uuid: String },
+    #[display(
+        "wipefs is not installed, so it is unknown whether a file system or the like was written \
+         over the volume later."
+    )]
+    OtherSignaturesUnknown,
 
     // The read-back.
     #[display("This was a sample: sectors that were not read may still hold data.")]

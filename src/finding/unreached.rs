@@ -24,6 +24,8 @@ pub enum Part {
     Parent,
     /// Whatever a target that was taken as raw bytes describes.
     OtherFiles,
+    /// The snapshots and further files of a disk that its descriptor lists.
+    OtherParts,
     HiddenArea,
     /// Where the data lay, on storage that puts an overwrite elsewhere.
     OldBlocks,
@@ -33,7 +35,7 @@ impl Part {
     /// Whether a guest would see it, so that a read-back alone cannot pass without it.
     pub fn is_in_view(self) -> bool {
         match self {
-            Self::Parent => true,
+            Self::Parent | Self::OtherParts => true,
             Self::OtherFiles | Self::HiddenArea | Self::OldBlocks => false,
         }
     }
@@ -56,7 +58,10 @@ impl Limit {
         Some(match self {
             Self::Image(I::BackingFileNotErased(_) | I::BackingChainUnknown)
             | Self::EarlierBackingFile(_) => Part::Parent,
-            Self::Image(I::ContainerTakenAsRaw { .. } | I::OtherFilesLeft(_)) => Part::OtherFiles,
+            Self::Image(
+                I::ContainerTakenAsRaw { .. } | I::OtherFilesLeft(_) | I::PartTakenAlone { .. },
+            ) => Part::OtherFiles,
+            Self::Image(I::OtherParts { .. } | I::DescriptorUnreadable(_)) => Part::OtherParts,
             Self::Drive(DriveLimit::HiddenSpace(..)) => Part::HiddenArea,
             Self::Storage(
                 S::CopyOnWrite(_)

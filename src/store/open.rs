@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::device::claim;
 use super::image::container::Container;
-use super::image::{self, Image};
+use super::image::{self, Image, neighbours};
 use super::raw::Raw;
 use super::remote::{Remote, Uri};
 use super::{Access, Blocks, FileRole, Format, MediumId, Store, Sysfs};
@@ -64,7 +64,7 @@ pub fn remote_addresses(target: &OsStr) -> Option<Vec<String>> {
     Some(Uri::parse(target.to_str()?)?.ok()?.resolved())
 }
 
-/// A file that looks like a container is refused, unless its format `is_stated` to be raw.
+/// A file that looks like a container or like part of a disk is refused, unless its format `is_stated` to be raw.
 fn open_raw(path: &Path, is_stated: bool, access: Access) -> Result<Raw> {
     let (name, mut raw) = (claim::shown(path), image::claim(path, access)?);
     if raw.size() == 0 && !may_seem_empty(&raw) {
@@ -87,8 +87,12 @@ fn open_raw(path: &Path, is_stated: bool, access: Access) -> Result<Raw> {
             None
         }
     };
+    let whole = match neighbours::whole_of(path, Format::Raw) {
+        Ok(Some(whole)) if !is_stated => return Err(whole.refusal(&name)),
+        whole => image::of_raw_part(whole),
+    };
     let remarks = image::of_raw_file(&raw, path, container);
-    raw.remarks.extend(remarks.into_iter().map(Into::into));
+    raw.remarks.extend(remarks.into_iter().chain(whole).map(Into::into));
     raw.origin_mut().files = vec![image::listing(&raw, FileRole::Image)];
     Ok(raw)
 }

@@ -82,7 +82,7 @@ impl State {
         let solid_state = u16::from(origin.rotational == Some(false));
         words.0[217] = behaviour.rpm.unwrap_or(solid_state);
         self.describe_chs(&mut words);
-        self.describe_capacity(&mut words, &behaviour);
+        self.describe_capacity(&mut words, &behaviour, origin);
         self.describe_features(&mut words, &behaviour);
         self.describe_security(&mut words, &behaviour, erase_minutes);
         words.sealed()
@@ -100,13 +100,15 @@ impl State {
         words.number(57..59, current.into_iter().map(u64::from).product());
     }
 
-    fn describe_capacity(&self, words: &mut Words, behaviour: &Behaviour) {
+    fn describe_capacity(&self, words: &mut Words, behaviour: &Behaviour, origin: &Origin) {
         let (sectors, logical) = (self.visible_sectors(), self.persistent.sector_size);
         words.number(60..62, sectors.min(Width::Lba28.max_lba()));
         if behaviour.width == Width::Lba48 {
             words.number(100..104, sectors);
         }
-        let exponent = (behaviour.least_physical_sector / logical).max(1).ilog2() as u16;
+        let of_image = origin.image.as_ref().map_or(0, |_| origin.physical_sector_size);
+        let exponent =
+            (behaviour.least_physical_sector.max(of_image) / logical).max(1).ilog2() as u16;
         words.0[106] = VALID | exponent | bits(&[(13, exponent > 0), (12, logical > 512)]);
         if logical > 512 {
             words.number(117..119, (logical / 2).into());

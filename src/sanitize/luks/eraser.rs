@@ -3,13 +3,14 @@
 use std::io;
 
 use super::header::{KeyArea, Unfit};
+use super::signatures;
 use crate::base::units::{self, MIB};
 use crate::base::{Error, IoFault, Obstacle, Result, text};
 use crate::finding::Limit;
 use crate::sanitize::{EraseEnd, Eraser, Medium, Method, Offer, Session, Unlock, Watcher};
+use crate::store::blocks::pieces;
 use crate::store::device::inquiry;
-use crate::store::{Format, Sysfs};
-use crate::sys::AlignedBuffer;
+use crate::store::{Contents, Format, Overwrite, Sysfs};
 
 const OVERWRITE_INSTEAD: &str = "leave out --method to erase all of it";
 
@@ -29,7 +30,11 @@ pub fn eraser(disk: &dyn Medium) -> Result<(Offer, Box<dyn Eraser + '_>)> {
         return Err(Error::refused(cause, OVERWRITE_INSTEAD).because(Obstacle::Unsupported));
     }
     let session = disk.session(&Unlock::default())?;
-    let keys = KeyArea::read(disk.sectors()).map_err(|unfit| refusal(&name, unfit))?;
+    let keys = KeyArea::read(disk.sectors());
+    // Another signature is also the better account of a damaged header.
+    let is_luks = matches!(keys, Ok(_) | Err(Unfit::Damaged(_)));
+    let unknown = if is_luks { check_only_luks(disk, &name)? } else { None };
+    let keys = keys.map_err(|unfit| refusal(&name, unfit))?;
     let mapping = inquiry::checked(|| open_mapping(&keys.uuid)).map_err(|error| {
         let cause = format!("cannot tell whether the LUKS volume of {name} is open: {error}");
         Error::refused(cause, format!("mount sysfs on /sys, or {OVERWRITE_INSTEAD}"))
@@ -51,33 +56,52 @@ pub fn eraser(disk: &dyn Medium) -> Result<(Offer, Box<dyn Eraser + '_>)> {
     let volume = Limit::LuksVolume { version: keys.version, uuid: keys.uuid.clone() };
     let offer = Offer {
         cancellable: true,
-        limits: vec![Limit::CiphertextRemains, Limit::KeysMaySurvive, volume],
+        limits: [Limit::CiphertextRemains, Limit::KeysMaySurvive, volume]
+            .into_iter()
+            .chain(unknown)
+            .collect(),
         ..Offer::new(Method::LuksKeys, session.found(), scope_bytes, destruction)
     };
     Ok((offer, Box::new(LuksEraser { disk, session, keys, scope_bytes })))
 }
 
+/// Refuses a disk that something else has claimed too. Gives a limit if that cannot be told.
+fn check_only_luks(disk: &dyn Medium, name: &str) -> Result<Option<Limit>> {
+    let cause = match signatures::others(disk.sectors()) {
+        Ok(None) => return Ok(Some(Limit::OtherSignaturesUnknown)),
+        Ok(Some(others)) if others.is_empty() => return Ok(None),
+        Ok(Some(others)) => format!(
+            "{name} has other signatures beside its LUKS header ({}), so it may hold data that the \
+             keys do not protect",
+            others.join(", ")
+        ),
+        Err(error) => format!("cannot tell whether {name} holds only a LUKS volume: {error}"),
+    };
+    Err(Error::refused(cause, OVERWRITE_INSTEAD).because(Obstacle::Unsupported))
+}
+
 impl LuksEraser<'_> {
-    /// Goes on past a write that fails, since every other part that is gone helps.
+    /// Goes on past a part that is sick, since every other part that is gone helps.
     fn overwrite(&self, watcher: &dyn Watcher) -> io::Result<()> {
-        let zeros = AlignedBuffer::new(MIB as usize);
-        let (log, mut bad_sectors) = (self.disk.store().overwrite_log(), Ok(()));
-        for part in self.keys.parts(self.scope_bytes) {
-            for start in part.clone().step_by(zeros.len()) {
-                IoFault::unless_stopped(watcher.progress(log.read().bytes, self.scope_bytes))?;
-                let piece = &zeros[..(part.end - start).min(MIB) as usize];
-                match self.disk.sectors().write_at(piece, start) {
-                    Ok(()) => log.wrote(piece.len() as u64),
-                    Err(error) if matches!(IoFault::of(&error), IoFault::Media { .. }) => {
-                        bad_sectors = Err(error)
-                    }
-                    Err(error) => return Err(error),
-                }
+        let (sectors, log) = (self.disk.sectors(), self.disk.store().overwrite_log());
+        let (total, mut written, mut flushed) = (self.scope_bytes, Ok(()), Ok(()));
+        for part in self.keys.parts(total) {
+            let overwrite = Overwrite {
+                contents: Contents::Zeros,
+                total: part.end - part.start,
+                in_flight: 1,
+                progress: &|_, _| watcher.progress(log.read().bytes, total),
+                write: &|zeros, offset| sectors.write_at(zeros, offset),
+                log,
+            };
+            let runs = Box::new(pieces(part, MIB).map(Ok));
+            match overwrite.run_in_sectors(self.session.found().sector_size, runs) {
+                Err(error) if !IoFault::of(&error).is_sickness() => return Err(error),
+                ended => written = written.and(ended),
             }
-            bad_sectors =
-                bad_sectors.and(self.disk.sectors().flush().map_err(IoFault::of_last_flush));
+            flushed = flushed.and(sectors.flush().map_err(IoFault::of_last_flush));
         }
-        bad_sectors
+        written.and(flushed)
     }
 }
 

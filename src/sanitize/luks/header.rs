@@ -8,10 +8,12 @@ use sha2::{Digest, Sha256, Sha384, Sha512};
 use zerocopy::FromBytes;
 use zerocopy::big_endian::{U16, U32, U64};
 
+use super::tolerant;
 use crate::base::text::printable;
 use crate::store::Blocks;
 
 const MAGIC: [u8; 6] = *b"LUKS\xBA\xBE";
+const LUKS1_START: &[u8] = b"LUKS\xBA\xBE\0\x01";
 const SECOND_MAGIC: [u8; 6] = *b"SKUL\xBA\xBE";
 /// The old offline `cryptsetup-reencrypt` marks a LUKS1 volume with this while it works.
 const REENCRYPTING_MAGIC: [u8; 6] = *b"LUKS\xDE\xAD";
@@ -84,12 +86,16 @@ pub enum Unfit {
 
 impl KeyArea {
     pub fn read(disk: &dyn Blocks) -> Result<Self, Unfit> {
-        let start = read(disk, 0, BINARY_HEADER_BYTES)?;
+        // No checksum would show that part of this is missing.
+        let mut start = read(disk, 0, BINARY_HEADER_BYTES)?;
+        let unchecked = if start.starts_with(LUKS1_START) { size_of::<Luks1>() } else { 512 };
+        let unchecked = &mut start[..disk.size().min(unchecked as u64) as usize];
+        disk.read_back(unchecked, 0).map_err(Unfit::Unreadable)?;
         if start.starts_with(&REENCRYPTING_MAGIC) {
             return Err(Unfit::Reencrypting);
         }
         let is_luks = start.starts_with(&MAGIC);
-        if is_luks && start[6..8] == [0, 1] {
+        if start.starts_with(LUKS1_START) {
             return read_luks1(&start, disk.size());
         }
         // cryptsetup opens a volume with either header, so each one that is sound counts.
@@ -219,12 +225,8 @@ fn area_end(keys_end: u64, payload: u64, headers_end: u64, disk_bytes: u64) -> R
     Ok(payload.min(MAX_AREA_BYTES).max(keys_end).next_multiple_of(SECTOR).min(disk_bytes))
 }
 
-/// Zeros stand for whatever lies past the end.
 fn read(disk: &dyn Blocks, offset: u64, length: u64) -> Result<Vec<u8>, Unfit> {
-    let mut bytes = vec![0; disk.size().saturating_sub(offset).min(length) as usize];
-    disk.read_back(&mut bytes, offset).map_err(Unfit::Unreadable)?;
-    bytes.resize(length as usize, 0);
-    Ok(bytes)
+    tolerant::read(disk, offset, length).map_err(Unfit::Unreadable)
 }
 
 fn text(field: &[u8]) -> String {

@@ -2,5 +2,7 @@
 
 mod eraser;
 pub mod header;
+mod signatures;
+mod tolerant;
 
 pub use eraser::eraser;

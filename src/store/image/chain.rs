@@ -1,12 +1,14 @@
 //! Follows an image's backing files as QEMU would, but guesses no format.
 
-use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
+use super::backing::{Backing, BackingFormat};
 use super::container::Container;
 use super::format::{DiskFile, FileRole, Format};
-use super::layer::{self, Layer, beside, within};
-use super::layout::{Backing, BackingFormat, Layout};
+use super::headers::vmdk;
+use super::layer::{self, Layer, within};
+use super::layout::Layout;
+use super::vmdk_text::NO_CONTENT_ID;
 use crate::base::units::{self, MIB};
 use crate::base::{Error, Result};
 use crate::store::device::MediumId;
@@ -17,6 +19,7 @@ use crate::store::{Access, Store};
 const MAX_DEPTH: usize = 64;
 /// The L1 tables of a chain are all in memory at once.
 const MAX_L1_BYTES: u64 = 128 * MIB;
+const MERGE: &str = "merge the two disks in their own hypervisor, or erase each of them";
 
 /// The images under `top`, locked for reading. Refuses a chain that cannot be read.
 pub fn open(top: &Layer, named: &[MediumId]) -> Result<Vec<Layer>> {
@@ -26,11 +29,11 @@ pub fn open(top: &Layer, named: &[MediumId]) -> Result<Vec<Layer>> {
     loop {
         let above = below.last().unwrap_or(top);
         let Some(backing) = above.layout.backing() else { break };
-        let path = beside(&above.path, &backing.name);
-        let next = check_link(top, &below, &backing.name, &path)
-            .and_then(|()| stated_format(&path, backing.format))
-            .and_then(|format| Layer::open(&path, format, Access::Read, named))
-            .and_then(|next| check_readable(&next).map(|()| next));
+        let next = follow(top, &below, &backing).and_then(|path| {
+            let next =
+                Layer::open(&path, stated_format(&path, backing.format)?, Access::Read, named)?;
+            check_readable(&next).and(check_still_parent(above, &next)).map(|()| next)
+        });
         below.push(next.map_err(|error| within(&context, error))?);
     }
     let l1_bytes = |layer: &Layer| match &layer.layout {
@@ -75,13 +78,12 @@ impl Survey {
         let mut below = Vec::new();
         loop {
             let above = below.last().unwrap_or(top);
-            let Some(Backing { name, format }) = above.layout.backing() else {
+            let Some(backing) = above.layout.backing() else {
                 return Self::of(top, &below);
             };
-            let path = beside(&above.path, &name);
-            let opened = check_link(top, &below, &name, &path).and_then(|()| {
+            let opened = follow(top, &below, &backing).and_then(|path| {
                 // A wrong guess here only lists a file too many.
-                let format = match format {
+                let format = match backing.format {
                     BackingFormat::Stated(format) => format,
                     _ => recognise(&path)?.unwrap_or(Format::Raw),
                 };
@@ -89,8 +91,11 @@ impl Survey {
             });
             let Ok(next) = opened else {
                 let mut survey = Self { is_cut_short: true, ..Self::of(top, &below) };
-                survey.files.push(unopened(&path));
-                survey.media.push(MediumId::at(&path));
+                if backing.format != BackingFormat::ById {
+                    let path = backing.path(&above.path);
+                    survey.files.push(unopened(path.as_deref(), &backing.name));
+                    survey.media.push(path.and_then(|path| MediumId::at(&path)));
+                }
                 return survey;
             };
             below.push(next);
@@ -125,22 +130,67 @@ fn check_readable(layer: &Layer) -> Result<()> {
     Err(Error::refused(format!("{} {what}", shown(&layer.path)), remedy))
 }
 
-/// Whether the backing file `name`, which is at `path`, may come next in the chain.
-fn check_link(top: &Layer, below: &[Layer], name: &Path, path: &Path) -> Result<()> {
-    let medium = MediumId::at(path);
-    // A colon before any slash, as in `file:base` or `json:{…}`.
-    let mark = name.as_os_str().as_bytes().iter().find(|byte| b":/".contains(byte));
-    let (why, remedy) = if mark == Some(&b':') {
-        let remedy = "name it by its path with `qemu-img rebase -u -F FORMAT -b FILE`";
-        (format!("QEMU takes {} for a protocol and not a path", shown(name)), remedy)
-    } else if below.iter().chain([top]).any(|layer| layer.file.origin().medium == medium) {
-        (format!("the chain comes back to {}", shown(path)), "mend it with `qemu-img rebase -u`")
-    } else if below.len() >= MAX_DEPTH {
-        (format!("the chain is more than {MAX_DEPTH} deep"), "shorten it")
-    } else {
-        return Ok(());
+/// Where `backing` is, if it may come next in the chain.
+fn follow(top: &Layer, below: &[Layer], backing: &Backing) -> Result<PathBuf> {
+    let Some(path) = backing.path(&below.last().unwrap_or(top).path) else {
+        return Err(not_a_path(backing));
     };
-    Err(Error::refused(why, remedy))
+    let medium = MediumId::at(&path);
+    if below.iter().chain([top]).any(|layer| layer.file.origin().medium == medium) {
+        let cause = format!("the chain comes back to {}", shown(&path));
+        return Err(Error::refused(cause, "mend it with `qemu-img rebase -u`"));
+    }
+    if below.len() >= MAX_DEPTH {
+        return Err(Error::refused(
+            format!("the chain is more than {MAX_DEPTH} deep"),
+            "shorten it",
+        ));
+    }
+    Ok(path)
+}
+
+fn not_a_path(backing: &Backing) -> Error {
+    let name = shown(&backing.name);
+    match backing.format {
+        BackingFormat::ById => {
+            Error::refused(format!("that parent, {name}, is not named by a path"), MERGE)
+        }
+        BackingFormat::NotFollowed => not_followed(&backing.name),
+        _ if backing.is_windows_path() => Error::refused(
+            format!("that parent has the Windows path {name}, which leads nowhere here"),
+            "put its path on this machine in the header, which in a VMDK is parentFileNameHint",
+        ),
+        _ => Error::refused(
+            format!("QEMU takes {name} for a protocol and not a path"),
+            "name it by its path with `qemu-img rebase -u -F FORMAT -b FILE`",
+        ),
+    }
+}
+
+fn not_followed(parent: &Path) -> Error {
+    let cause = format!("QEMU cannot read through to {}", shown(parent));
+    Error::refused(format!("{cause}, the parent of a differencing disk"), MERGE)
+}
+
+/// QEMU would fail each read that reaches a VMDK's parent which was written after it became one.
+fn check_still_parent(child: &Layer, parent: &Layer) -> Result<()> {
+    let content_ids = |layer: &Layer| match &layer.layout {
+        Layout::Descriptor(descriptor) => Some(descriptor.content_ids),
+        _ if layer.format == Format::Vmdk => Some(vmdk::text(&*layer.file).ok()?.content_ids()),
+        _ => None,
+    };
+    match content_ids(child).zip(content_ids(parent)) {
+        Some(([_, noted], [now, _])) if noted != now && now != NO_CONTENT_ID => {
+            Err(Error::refused(
+                format!(
+                    "the parent {} has changed since: its content ID is {now:08x}, not {noted:08x}",
+                    shown(&parent.path)
+                ),
+                "put the right parent back, or erase each of the two",
+            ))
+        }
+        _ => Ok(()),
+    }
 }
 
 fn stated_format(path: &Path, format: BackingFormat) -> Result<Format> {
@@ -154,10 +204,7 @@ fn stated_format(path: &Path, format: BackingFormat) -> Result<Format> {
         BackingFormat::Stated(format) => Ok(format),
         BackingFormat::AnyContainer => recognise(path)?.ok_or_else(unstated),
         BackingFormat::Unstated => Err(unstated()),
-        BackingFormat::NotFollowed => Err(Error::refused(
-            format!("QEMU cannot read through to {}", shown(path)),
-            "merge the two disks in their own hypervisor, or erase each of them",
-        )),
+        BackingFormat::NotFollowed | BackingFormat::ById => Err(not_followed(path)),
     }
 }
 
@@ -171,10 +218,12 @@ fn recognise(path: &Path) -> Result<Option<Format>> {
     Ok(found.and_then(|container| container.format))
 }
 
-fn unopened(path: &Path) -> DiskFile {
-    let full = std::fs::canonicalize(path).or_else(|_| std::path::absolute(path));
+/// A `name` that leads to no `path` is recorded as it was written.
+fn unopened(path: Option<&Path>, name: &Path) -> DiskFile {
+    let full =
+        path.and_then(|it| std::fs::canonicalize(it).or_else(|_| std::path::absolute(it)).ok());
     DiskFile {
-        path: full.as_deref().unwrap_or(path).to_string_lossy().into_owned(),
+        path: full.as_deref().unwrap_or(name).to_string_lossy().into_owned(),
         role: FileRole::Backing,
         bytes: None,
         snapshots: Vec::new(),

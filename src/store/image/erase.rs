@@ -4,17 +4,22 @@
 
 use std::collections::btree_map::{BTreeMap, Entry};
 use std::io;
+use std::rc::Rc;
 
 use super::format::Format;
+use super::headers::{Kept, vmdk};
 use super::layer::Layer;
 use super::layout::Layout;
 use super::qcow2::scrub;
-use super::qemu::{Blank, Shape, Stop, Variant, check_written};
+use super::qemu::{Blank, Stop, check_written};
+use super::room::Room;
+use super::shape::{Shape, Variant};
 use super::shredder::{Shredder, resize};
 use super::single_file::{NOTE_BYTES, SingleFile};
 use super::vmdk_descriptor::{Descriptor, ExtentKind, MAX_TEXT_BYTES};
-use crate::base::{Error, IoFault, Result, random_bytes};
+use crate::base::{Error, Result, random_bytes};
 use crate::store::device::claim::shown;
+use crate::store::raw::Raw;
 use crate::store::{Blocks, Store};
 
 /// Refuses an image whose erase is known to fail. Changes nothing.
@@ -23,8 +28,8 @@ pub fn check(layer: &Layer, stop: &Stop) -> Result<()> {
         Layout::Raw => Ok(()),
         Layout::Qcow2(header) => scrub::obstacle(&layer.file, header)
             .map_or(Ok(()), |why| Err(io::Error::other(format!("it {why}")))),
-        Layout::Descriptor(descriptor) => blank_extents(descriptor, stop).map(drop),
-        Layout::SingleFile(image) => blank_file(layer, image, stop).map(drop),
+        Layout::Descriptor(descriptor) => blank_extents(layer, descriptor, stop).map(drop),
+        Layout::SingleFile(image) => image.note().and(blank_file(layer, image, stop)).map(drop),
     };
     outcome.map_err(|error| {
         Error::refused(
@@ -35,20 +40,22 @@ pub fn check(layer: &Layer, stop: &Stop) -> Result<()> {
 }
 
 /// Gives the length that the image's own file needs from now on.
-pub fn erase(layer: &Layer, shredder: &Shredder, stop: &Stop) -> io::Result<u64> {
+pub fn erase(layer: &Layer, room: &Room, shredder: &Shredder, stop: &Stop) -> io::Result<u64> {
     let file = &*layer.file;
     match &layer.layout {
         Layout::Raw => shredder.destroy(file, 0..file.size())?,
         Layout::Qcow2(header) => {
-            return scrub::scrub(file, layer.files().nth(1), header, shredder);
+            let length = scrub::scrub(file, layer.files().nth(1), header, shredder)?;
+            return room.restore(file, length, shredder).map(|()| length);
         }
         Layout::Descriptor(descriptor) => erase_extents(layer, descriptor, shredder, stop)?,
         Layout::SingleFile(image) => {
             let blank = blank_file(layer, image, stop)?;
-            let noted = file.write_growing(&image.note()?, 0);
-            let noted = noted.and_then(|()| file.flush().map_err(IoFault::of_last_flush));
+            // A host that is full says so here, while the image is still whole.
+            shredder.sync(file)?;
+            let noted = file.write_growing(&image.note()?, 0).and_then(|()| shredder.sync(file));
             shredder.destroy_all(noted, [(file, NOTE_BYTES..file.size())])?;
-            blank.install(file)?;
+            blank.install(file, shredder)?;
         }
     }
     Ok(file.size())
@@ -61,40 +68,45 @@ fn erase_extents(
     shredder: &Shredder,
     stop: &Stop,
 ) -> io::Result<()> {
-    let blanks = blank_extents(descriptor, stop)?;
+    let blanks = blank_extents(layer, descriptor, stop)?;
     let extents = layer.files().skip(1).map(|extent| (extent, 0..extent.size()));
     shredder.destroy_all(Ok(()), extents)?;
-    for (line, extent) in descriptor.extents.iter().zip(&layer.data) {
-        if let Some(blank) = blanks.get(&line.bytes).filter(|_| line.kind == ExtentKind::Sparse) {
-            blank.install(extent)?;
-        }
-    }
+    blanks.iter().try_for_each(|(extent, blank)| blank.install(extent, shredder))?;
     let file = &*layer.file;
-    let mut text = descriptor.of_empty_disk(u32::from_le_bytes(random_bytes()?)).into_bytes();
+    let mut text = descriptor.of_empty_disk(u32::from_le_bytes(random_bytes()?));
     let length = text.len() as u64;
     // One write replaces all of the old text.
     text.resize(file.size().min(MAX_TEXT_BYTES).max(length) as usize, 0);
     file.write_growing(&text, 0)?;
-    file.flush()?;
+    shredder.sync(file)?;
     check_written(file, 0, &text)?;
     shredder.destroy_quietly(file, length..file.size())?;
-    resize(file, length)?;
-    file.flush()
+    shredder.resize(file, length)?;
+    shredder.sync(file)
 }
 
 fn blank_file(layer: &Layer, image: &SingleFile, stop: &Stop) -> io::Result<Blank> {
-    Blank::make(image.shape, layer.path.file_name().unwrap_or("image".as_ref()), stop)
+    Blank::make(image.shape, &image.kept, layer.path.file_name().unwrap_or("image".as_ref()), stop)
 }
 
-/// An empty sparse extent for each size that there is.
-fn blank_extents(descriptor: &Descriptor, stop: &Stop) -> io::Result<BTreeMap<u64, Blank>> {
-    let mut blanks = BTreeMap::new();
-    for line in descriptor.extents.iter().filter(|line| line.kind == ExtentKind::Sparse) {
-        if let Entry::Vacant(new) = blanks.entry(line.bytes) {
-            let shape =
-                Shape { format: Format::Vmdk, variant: Variant::VmdkExtent, size: line.bytes };
-            new.insert(Blank::make(shape, "extent.vmdk".as_ref(), stop)?);
-        }
+/// Each sparse extent, and an empty one like it.
+fn blank_extents<'a>(
+    layer: &'a Layer,
+    descriptor: &Descriptor,
+    stop: &Stop,
+) -> io::Result<Vec<(&'a Raw, Rc<Blank>)>> {
+    let (mut made, mut blanks) = (BTreeMap::new(), Vec::new());
+    let extents = descriptor.extents.iter().zip(&layer.data);
+    for (line, file) in extents.filter(|(line, _)| line.kind == ExtentKind::Sparse) {
+        let shape = Shape { format: Format::Vmdk, variant: Variant::VmdkExtent, size: line.bytes };
+        let blank = match made.entry((line.bytes, vmdk::Kept::of_extent(&**file)?)) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(new) => {
+                let kept = Kept::Vmdk(new.key().1.clone());
+                new.insert(Rc::new(Blank::make(shape, &kept, "extent.vmdk".as_ref(), stop)?))
+            }
+        };
+        blanks.push((&**file, blank.clone()));
     }
     Ok(blanks)
 }
@@ -112,8 +124,8 @@ pub fn reclaim(layer: &Layer, length: u64) -> io::Result<()> {
             let mut flat = extents.filter(|(line, _)| line.kind != ExtentKind::Sparse);
             flat.try_for_each(|(_, extent)| extent.reclaim(0..extent.size()))?;
         }
-        Layout::SingleFile(image) if image.shape.variant == Variant::FixedVhd => {
-            file.reclaim(0..image.shape.size)?;
+        Layout::SingleFile(image) if !layer.layout.is_erased_to_bare_tables() => {
+            file.reclaim(image.shape.room_for_data(length))?;
         }
         // The others were cut to the length of an empty image.
         _ => {}

@@ -10,8 +10,11 @@ use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
+use super::backing::beside;
+use super::flaw::AS_RAW_FILES;
 use super::format::{DiskFile, FileRole, Format};
-use super::layout::{AS_RAW_FILES, Layout, cannot_open_as, only_names_other_files};
+use super::layout::{Layout, cannot_open_as, only_names_other_files};
+use super::neighbours::check_no_bundle;
 use super::padded::bytes_at;
 use super::qcow2::snapshots;
 use super::qemu::Stop;
@@ -162,6 +165,7 @@ pub fn listing(file: &Raw, role: FileRole) -> DiskFile {
 }
 
 pub fn claim(path: &Path, access: Access) -> Result<Raw> {
+    check_no_bundle(path)?;
     Raw::new(Claim::take(path, access)?, access).map_err(|error| cannot_open(&shown(path), &error))
 }
 
@@ -264,10 +268,6 @@ fn own_folders(image: &Path) -> impl Iterator<Item = PathBuf> {
     let of_name = fs::canonicalize(beside(image, ".".as_ref())).ok();
     let of_file = fs::canonicalize(image).ok().and_then(|file| file.parent().map(Into::into));
     of_name.into_iter().chain(of_file)
-}
-
-pub fn beside(image: &Path, name: &Path) -> PathBuf {
-    image.parent().unwrap_or(image).join(name)
 }
 
 /// `error`, told as a consequence of `context`.

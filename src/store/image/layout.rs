@@ -1,12 +1,15 @@
 //! What an image's header says: its size, and the other files that it names. None of it is trusted.
 
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
+use super::backing::{Backing, BackingFormat};
+use super::flaw::{AS_RAW_FILES, Flaw};
 use super::format::Format;
 use super::padded::bytes_at;
 use super::qcow2::header::Header;
 use super::qemu::{self, Stop};
+use super::shape::Variant;
 use super::single_file::SingleFile;
 use super::vmdk_descriptor::{Descriptor, ExtentKind};
 use crate::base::{Error, Result, units};
@@ -15,7 +18,6 @@ use crate::store::device::claim::{cannot_open, shown};
 use crate::store::image::container::UNFINISHED_MAGIC;
 use crate::store::raw::Raw;
 
-pub const AS_RAW_FILES: &str = "to destroy it, erase each of its files with --format raw";
 /// For the formats whose erase makes new tables in memory. VHDX and VMware end here too.
 const MAX_DISK_BYTES: u64 = 64 << 40;
 
@@ -26,23 +28,6 @@ pub enum Layout {
     SingleFile(SingleFile),
 }
 
-/// The image that shows through another.
-#[derive(PartialEq)]
-pub struct Backing {
-    pub name: PathBuf,
-    pub format: BackingFormat,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum BackingFormat {
-    Stated(Format),
-    /// QED says only that it is not raw.
-    AnyContainer,
-    Unstated,
-    /// QEMU ignores the parent of a differencing VHD.
-    NotFollowed,
-}
-
 impl Layout {
     pub fn read(file: &Raw, path: &Path, format: Format, stop: &Stop) -> Result<Self> {
         let layout = match Self::read_without_qemu(file, path, format)? {
@@ -51,7 +36,7 @@ impl Layout {
             None => {
                 qemu::check_installed(path)?;
                 let image = SingleFile::read(file, format, stop);
-                Self::SingleFile(image.map_err(|error| cannot_open_as(path, format, &error))?)
+                Self::SingleFile(image.map_err(|flaw| flaw.refusal(path))?)
             }
         };
         let what = match layout.size(file.size()) {
@@ -73,19 +58,17 @@ impl Layout {
     ) -> Result<Option<Self>> {
         let name = shown(path);
         let failed = |error| cannot_open(&name, &error);
-        let refuse = |what: &str, remedy| Error::refused(format!("{name} {what}"), remedy);
+        let refuse = |flaw: Flaw| flaw.refusal(path);
         Ok(Some(match format {
             Format::Raw => Self::Raw,
             Format::Qcow2 => {
                 let header = Header::read(file).map_err(failed)?;
-                Self::Qcow2(header.map_err(|flaw| refuse(&flaw.what, flaw.remedy))?.into())
+                Self::Qcow2(header.map_err(refuse)?.into())
             }
             Format::Vmdk => match &bytes_at(file, 0, 32).map_err(failed)?[..] {
                 head if only_names_other_files(head) => {
-                    return Err(refuse(
-                        "is a sparse VMDK that only names other files",
-                        AS_RAW_FILES,
-                    ));
+                    let what = "is a sparse VMDK that only names other files";
+                    return Err(refuse(Flaw::new(what, AS_RAW_FILES)));
                 }
                 head if [b"KDMV", b"COWD", UNFINISHED_MAGIC]
                     .iter()
@@ -93,10 +76,7 @@ impl Layout {
                 {
                     return Ok(None);
                 }
-                _ => {
-                    let descriptor = Descriptor::read(file).map_err(failed)?;
-                    Self::Descriptor(descriptor.map_err(|what| refuse(&what, AS_RAW_FILES))?)
-                }
+                _ => Self::Descriptor(Descriptor::read(file).map_err(refuse)?),
             },
             _ => return Ok(None),
         }))
@@ -122,7 +102,7 @@ impl Layout {
             }
             (Self::Descriptor(old), Self::Descriptor(new)) => old.extents == new.extents,
             (Self::SingleFile(old), Self::SingleFile(new)) => {
-                (old.shape, old.block_bytes) == (new.shape, new.block_bytes)
+                (old.shape, &old.kept) == (new.shape, &new.kept)
             }
             _ => false,
         };
@@ -145,7 +125,9 @@ impl Layout {
         match self {
             Self::Raw | Self::Qcow2(_) => false,
             Self::Descriptor(it) => it.extents.iter().all(|line| line.kind == ExtentKind::Sparse),
-            Self::SingleFile(image) => image.shape.variant != qemu::Variant::FixedVhd,
+            Self::SingleFile(image) => {
+                !matches!(image.shape.variant, Variant::FixedVhd | Variant::Fixed)
+            }
         }
     }
 
@@ -159,26 +141,16 @@ impl Layout {
     }
 
     pub fn backing(&self) -> Option<Backing> {
-        let stated = |driver: Option<&[u8]>| {
-            driver
-                .and_then(Format::from_qemu)
-                .map_or(BackingFormat::Unstated, BackingFormat::Stated)
-        };
-        let (name, format) = match self {
-            Self::Raw => return None,
-            Self::Qcow2(header) => (&header.backing_name, stated(header.backing_format.as_deref())),
-            Self::Descriptor(text) => (&text.parent, BackingFormat::Stated(Format::Vmdk)),
-            Self::SingleFile(image) => {
-                let format = match (image.shape.format, &image.backing_format) {
-                    (Format::Vmdk, _) => BackingFormat::Stated(Format::Vmdk),
-                    (Format::Qed, None) => BackingFormat::AnyContainer,
-                    (Format::Qed, Some(driver)) => stated(Some(driver.as_bytes())),
-                    _ => BackingFormat::NotFollowed,
-                };
-                (&image.backing_name, format)
+        match self {
+            Self::Raw => None,
+            Self::Qcow2(header) => {
+                let stated = header.backing_format.as_deref().and_then(Format::from_qemu);
+                let format = stated.map_or(BackingFormat::Unstated, BackingFormat::Stated);
+                Some(Backing { name: header.backing_name.clone()?, format })
             }
-        };
-        Some(Backing { name: name.clone()?, format })
+            Self::Descriptor(text) => text.parent.clone(),
+            Self::SingleFile(image) => image.parent.clone(),
+        }
     }
 }
 

@@ -1,15 +1,17 @@
 //! What a run on an image does not reach, and what else it destroys.
 
+use std::io;
 use std::path::Path;
 
 use super::chain::Survey;
 use super::container::Container;
 use super::layer::{Layer, listing};
 use super::layout::Layout;
+use super::neighbours::{self, Whole};
 use super::qcow2::header::ZSTD;
 use crate::finding::{ImageLimit, Limit};
 use crate::store::device::claim::shown;
-use crate::store::image::format::FileRole;
+use crate::store::image::format::{FileRole, Format};
 use crate::store::raw::Raw;
 use crate::store::{Purpose, Store};
 
@@ -52,6 +54,38 @@ fn of_read_back(top: &Layer, backing: &Survey) -> Vec<ImageLimit> {
         }),
     };
     backing.names.iter().cloned().map(ImageLimit::BackingFileReadInPart).chain(unjudged).collect()
+}
+
+/// What the files around each of the `layers` tell of other parts of the disk.
+pub fn of_neighbours<'a>(layers: impl Iterator<Item = &'a Layer>) -> Vec<ImageLimit> {
+    // The later snapshots of a backing file are the images above it, or another machine's.
+    let of_disk =
+        layers.zip(0..).filter(|(it, depth)| *depth == 0 || it.format == Format::Parallels);
+    let limit =
+        |(layer, _): (&Layer, u32)| match neighbours::whole_of(&layer.path, layer.format) {
+            Ok(whole) => whole.map(|Whole { name: whole, other_parts, .. }| {
+                ImageLimit::OtherParts { file: shown(&layer.path), whole, other_parts }
+            }),
+            // Without its descriptor, nothing says that a Parallels image is all of its disk.
+            Err(error) if layer.format == Format::Parallels => {
+                Some(ImageLimit::DescriptorUnreadable(error.to_string()))
+            }
+            Err(error) => Some(ImageLimit::NeighboursUnknown(error.to_string())),
+        };
+    of_disk.filter_map(limit).collect()
+}
+
+/// For a file that is taken as raw bytes, and that may be part of a `whole`.
+pub fn of_raw_part(whole: io::Result<Option<Whole>>) -> Option<ImageLimit> {
+    whole.map_or_else(
+        |error| Some(ImageLimit::NeighboursUnknown(error.to_string())),
+        |whole| {
+            whole.map(|it| ImageLimit::PartTakenAlone {
+                whole: it.name,
+                other_parts: it.other_parts,
+            })
+        },
+    )
 }
 
 /// For a file at `path` that is taken as raw bytes, and that may look like a `container`.

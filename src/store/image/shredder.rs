@@ -4,6 +4,8 @@ use std::io;
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use parking_lot::Mutex;
+
 use crate::base::IoFault;
 use crate::store::blocks::{PIECE_BYTES, is_zeros, pieces};
 use crate::store::raw::Raw;
@@ -20,11 +22,14 @@ pub struct Shredder<'a> {
     total: u64,
     done: AtomicU64,
     read: AtomicU64,
+    /// The first sync that failed. The erase goes on, so that it ends with a valid image.
+    unsynced: Mutex<Option<io::Error>>,
 }
 
 impl<'a> Shredder<'a> {
     pub fn new(total: u64, progress: Progress<'a>, log: &'a OverwriteLog) -> Self {
-        Self { progress, log, total, done: AtomicU64::new(0), read: AtomicU64::new(0) }
+        let (done, read, unsynced) = Default::default();
+        Self { progress, log, total, done, read, unsynced }
     }
 
     /// Zeroes `range`, and fails unless it then reads as zeros.
@@ -49,8 +54,6 @@ impl<'a> Shredder<'a> {
         for ended in std::iter::once(prepared).chain(steps) {
             match ended {
                 Err(error) if !IoFault::of(&error).is_sickness() => return Err(error),
-                // Sectors that were not written matter more than a flush.
-                Err(_) if is_unflushed(&outcome) => outcome = ended,
                 _ => outcome = outcome.and(ended),
             }
         }
@@ -62,10 +65,40 @@ impl<'a> Shredder<'a> {
         self.destroy_with(file, range, &|_, _| true)
     }
 
+    /// Puts off a failure until [`Self::proof`].
+    pub fn sync(&self, file: &Raw) -> io::Result<()> {
+        self.put_off(file, file.flush().map_err(IoFault::of_last_flush))
+    }
+
+    fn put_off(&self, file: &Raw, outcome: io::Result<()>) -> io::Result<()> {
+        match outcome {
+            Err(error) if IoFault::of(&error) == IoFault::Unflushed => {
+                self.unsynced.lock().get_or_insert(error);
+                // No later flush counts, but it may still keep the steps in their order.
+                let _ = file.file().sync_data();
+                Ok(())
+            }
+            other => other,
+        }
+    }
+
+    /// Whether all that it has overwritten is known to have reached the medium.
+    pub fn is_synced(&self) -> bool {
+        self.unsynced.lock().is_none()
+    }
+
+    /// Never cuts off what may still hold data, which would be freed with it: bytes that another
+    /// program has added, or any at all once a sync has failed.
+    pub fn resize(&self, file: &Raw, length: u64) -> io::Result<()> {
+        resize(file, if self.is_synced() { length } else { length.max(file.size()) })
+    }
+
     /// What was read back, once every step has worked.
-    pub fn proof(&self) -> Leftovers {
+    pub fn proof(self) -> io::Result<Leftovers> {
         let bytes_read = self.read.load(Relaxed);
-        Leftovers { file_bytes: self.total.max(bytes_read), bytes_read, residue_bytes: 0 }
+        let file_bytes = self.total.max(bytes_read);
+        let proof = Leftovers { file_bytes, bytes_read, residue_bytes: 0 };
+        self.unsynced.into_inner().map_or(Ok(proof), Err)
     }
 
     /// Writing and reading each count as half of the work.
@@ -76,7 +109,9 @@ impl<'a> Shredder<'a> {
         let written = file.overwrite_log().read().bytes;
         self.log.wrote(written);
         self.log.note_move(file.overwrite_log().read().has_moved);
-        ended?;
+        if ended.is_err() {
+            return self.put_off(file, ended);
+        }
         let go_on = |read: u64| progress(written + read.min(written), 2 * written);
         let writes = file.writes_by_others()?;
         let found = scan(file, [range], &count_non_zero, &go_on)?;
@@ -102,10 +137,6 @@ pub fn resize(file: &Raw, length: u64) -> io::Result<()> {
         return Err(IoFault::Lost.error(format!("something else has resized {name}")));
     }
     file.set_len(length)
-}
-
-fn is_unflushed(outcome: &io::Result<()>) -> bool {
-    outcome.as_ref().is_err_and(|error| IoFault::of(error) == IoFault::Unflushed)
 }
 
 /// Reads back `ranges` but for their holes. `residue` counts what should not be in the bytes from

@@ -15,12 +15,13 @@ use super::layer::Layer;
 use super::layout::{Layout, cannot_open_as};
 use super::qcow2::container_residue;
 use super::qemu::Stop;
+use super::room::Room;
 use super::shredder::Shredder;
 use super::view::View;
 use super::vmdk_descriptor::Descriptor;
 use super::{erase, qemu, remarks};
 use crate::base::{IoFault, Result};
-use crate::finding::Limit;
+use crate::finding::{ImageLimit, Limit};
 use crate::store::blocks::{check_range, check_writable, span};
 use crate::store::device::MediumId;
 use crate::store::raw::Raw;
@@ -41,6 +42,8 @@ pub struct Image {
     state: RwLock<State>,
     overwrite_log: OverwriteLog,
     stop: Stop,
+    /// What the files around it said when it was opened.
+    other_parts: Vec<ImageLimit>,
 }
 
 struct State {
@@ -50,6 +53,7 @@ struct State {
     /// Empty for an erase or an inspection, whatever `survey` lists.
     below: Vec<Layer>,
     survey: Survey,
+    room: Room,
     /// From an erase until the next write.
     erased: Option<Erased>,
     /// Why writes that were taken may not be in the files. It fails every flush until an erase.
@@ -88,10 +92,13 @@ impl Image {
         let (origin, size) = (origin(&top, &below, &survey), top.size());
         let view = is_read.then(|| View::open(&top, &below, access.writes(), &stop));
         let view = view.transpose().map_err(|error| cannot_open_as(path, format, &error))?;
+        let other_parts = remarks::of_neighbours([&top].into_iter().chain(&below));
+        let room = if access.writes() { Room::of(&top.file) } else { Room::default() };
         let (erased, lost_writes, has_new_content_id) = Default::default();
-        let state = State { view, top, below, survey, erased, lost_writes, has_new_content_id };
+        let state =
+            State { view, top, below, survey, room, erased, lost_writes, has_new_content_id };
         let (state, overwrite_log) = (RwLock::new(state), OverwriteLog::default());
-        Ok(Self { origin, size, access, state, overwrite_log, stop })
+        Ok(Self { origin, size, access, state, overwrite_log, stop, other_parts })
     }
 
     /// Runs a transfer on `range` of a view that is `writable`, if it needs that.
@@ -141,12 +148,12 @@ impl Image {
         state.erased = None;
         state.read_layout(&self.stop)?;
         let shredder = Shredder::new(state.top.file_bytes(), progress, &self.overwrite_log);
-        let ended = erase::erase(&state.top, &shredder, &self.stop);
+        let ended = erase::erase(&state.top, &state.room, &shredder, &self.stop);
         let writes = write_count(&state.top, &[]);
         let accepted = state.read_layout(&self.stop);
-        let length = ended?;
+        let (length, proof) = (ended?, Some(shredder.proof()?));
         accepted?;
-        state.erased = Some(Erased { length, proof: Some(shredder.proof()), writes: writes? });
+        state.erased = Some(Erased { length, proof, writes: writes? });
         state.lost_writes = None;
         Ok(())
     }
@@ -164,7 +171,10 @@ fn origin(top: &Layer, below: &[Layer], survey: &Survey) -> Origin {
         files: files(top, survey),
         footprint: top.footprint(),
         sector_size: 512,
-        physical_sector_size: 512,
+        physical_sector_size: match &top.layout {
+            Layout::SingleFile(image) => image.kept.physical_sector_size(),
+            _ => 512,
+        },
         ..top.file.origin().clone()
     };
     for other in top.files().skip(1).chain(below.iter().flat_map(Layer::files)).map(Raw::origin) {
@@ -389,15 +399,17 @@ impl Store for Image {
     fn reclaim(&self, range: Range<u64>) -> io::Result<()> {
         check_range(&range, self.size)?;
         let state = &mut *self.state.write();
-        match state.erased.take_if(|_| range == (0..self.size)) {
-            Some(erased) => erase::reclaim(&state.top, erased.length),
-            None => Ok(()),
+        if let Some(erased) = state.erased.take_if(|_| range == (0..self.size)) {
+            erase::reclaim(&state.top, erased.length)?;
+            state.room = Room::of(&state.top.file);
         }
+        Ok(())
     }
 
     fn limits(&self, purpose: Purpose) -> Vec<Limit> {
         let state = self.state.read();
         let mut limits = remarks::of_image(&state.top, &state.survey, purpose);
+        limits.extend(self.other_parts.iter().cloned().map(Limit::from));
         let below = state.below.iter().flat_map(Layer::files).filter(|_| purpose != Purpose::Erase);
         for limit in below.flat_map(Raw::limits_of_reading).map(Limit::from) {
             if !limits.contains(&limit) {

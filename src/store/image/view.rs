@@ -7,12 +7,14 @@ use std::sync::Arc;
 use rustix::fs::{Advice, fadvise};
 use serde_json::{Value, json};
 
-use super::format::Format;
+use super::headers::Kept;
 use super::layer::Layer;
 use super::layout::Layout;
 use super::padded::{bytes_at, extents_stored_at};
 use super::qcow2::{Qcow2, unopened_backing};
-use super::qemu::{BlockTable, Export, Holes, Map, Stop, Variant, file_options};
+use super::qemu::{BlockTable, Export, Holes, Map, Stop, file_options};
+use super::shape::Variant;
+use super::single_file::SingleFile;
 use crate::store::raw::Raw;
 use crate::store::{Blocks, Extent, Store};
 use crate::sys::child::{Program, memory_file};
@@ -136,8 +138,8 @@ fn own_map(layer: &Layer) -> io::Result<Option<Map>> {
         (Layout::SingleFile(image), _) if image.shape.variant == Variant::FixedVhd => {
             layer.file.clone()
         }
-        (Layout::SingleFile(image), _) if layer.format == Format::Vhdx => {
-            let table = BlockTable::find(layer.file.clone(), image.block_bytes.unwrap_or(0))?;
+        (Layout::SingleFile(SingleFile { kept: Kept::Vhdx(kept), .. }), _) => {
+            let table = BlockTable::find(layer.file.clone(), kept.block_bytes.into())?;
             return Ok(Some(Box::new(move |range, limit| table.extents(range, limit))));
         }
         _ => return Ok(None),
@@ -172,11 +174,16 @@ fn options(to: &mut Program, top: &Layer, below: &[Layer]) -> io::Result<Value> 
         (Layout::SingleFile(image), _) if image.shape.variant == Variant::FixedVhd => {
             json!({"driver": "raw", "size": top.size(), "file": file_options(to, top.file.file())?})
         }
+        (Layout::SingleFile(SingleFile { kept: Kept::Vhd(kept), .. }), _) => {
+            let size = if top.size() == kept.size() { "current_size" } else { "chs" };
+            let file = file_options(to, top.file.file())?;
+            json!({"driver": driver, "force_size_calc": size, "file": file})
+        }
         // No option overrides an extent's name, so QEMU gets a descriptor of our making.
         (Layout::Descriptor(descriptor), extents) => {
             let paths = extents.iter().map(|extent| to.pass(extent.file()));
             let text = descriptor.with_paths(paths.collect::<io::Result<_>>()?);
-            let mut file = file_options(to, &memory_file(text.as_bytes())?)?;
+            let mut file = file_options(to, &memory_file(&text)?)?;
             file["cache"] = json!({"direct": false});
             let extents = vec![json!({"locking": "off"}); extents.len()];
             json!({"driver": driver, "file": file, "extents": extents})

@@ -4,11 +4,13 @@
 //! sees this one. It also passes over lines that it does not know. Any line that might name a file
 //! in another way is refused, since the guest may have seen a disk that we do not.
 
-use std::fmt::Write;
+use std::ffi::OsStr;
 use std::io;
-use std::path::PathBuf;
 
+use super::backing::Backing;
+use super::flaw::{AS_RAW_FILES, Flaw};
 use super::padded::bytes_at;
+use super::vmdk_text::{NO_CONTENT_ID, Settings, Text};
 use crate::base::random_bytes;
 use crate::base::text::printable;
 use crate::base::units::MIB;
@@ -17,21 +19,19 @@ use crate::store::Blocks;
 /// QEMU reads no further.
 pub const MAX_TEXT_BYTES: u64 = MIB - 1;
 const SECTOR: u64 = 512;
-const NO_CONTENT_ID: u32 = u32::MAX;
 const FLAT_TYPES: [&str; 3] = ["monolithicFlat", "twoGbMaxExtentFlat", "vmfs"];
 const SPARSE_TYPE: &str = "twoGbMaxExtentSparse";
-const SCSI_ADAPTERS: [&str; 4] = ["lsilogic", "buslogic", "pvscsi", "legacyESX"];
+const AS_UTF_8: &str = "convert the descriptor with iconv, and make it say encoding=\"UTF-8\"";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Descriptor {
     pub extents: Vec<ExtentLine>,
-    pub parent: Option<PathBuf>,
-    /// A child is valid only while its parent has the content ID that it has noted.
-    content_id: u32,
-    parent_content_id: u32,
+    pub parent: Option<Backing>,
+    /// See [`Text::content_ids`].
+    pub content_ids: [u32; 2],
     /// What an empty disk keeps of the other lines. Free text could be the tenant's.
     create_type: &'static str,
-    adapter: &'static str,
+    settings: Settings,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -54,45 +54,49 @@ pub enum ExtentKind {
 }
 
 impl Descriptor {
-    /// The inner error completes "the image …".
-    pub fn read(file: &dyn Blocks) -> io::Result<Result<Self, String>> {
-        Ok(Self::parse(&bytes_at(file, 0, file.size().min(MAX_TEXT_BYTES + 1))?))
+    pub fn read(file: &dyn Blocks) -> Result<Self, Flaw> {
+        Self::parse(&bytes_at(file, 0, file.size().min(MAX_TEXT_BYTES + 1))?)
     }
 
-    pub fn parse(bytes: &[u8]) -> Result<Self, String> {
-        let text = bytes.split(|byte| *byte == 0).next().unwrap_or_default();
-        let is_too_long = text.len() as u64 > MAX_TEXT_BYTES;
-        let text = String::from_utf8_lossy(text);
-        let lines = || text.split('\n').map(str::trim).filter(|line| !line.starts_with('#'));
-        let value = |key| {
-            let mut pairs = lines().filter_map(|line| line.split_once('='));
-            pairs.find(|pair| pair.0.trim() == key).map(|pair| pair.1.trim().trim_matches('"'))
+    pub fn parse(bytes: &[u8]) -> Result<Self, Flaw> {
+        if matches!(bytes, [0xFF, 0xFE, b'#', 0, ..] | [0xFE, 0xFF, 0, b'#', ..]) {
+            return Err(Flaw::new("is text in the encoding UTF-16", AS_UTF_8));
+        }
+        let is_too_long = bytes.len() as u64 > MAX_TEXT_BYTES && !bytes.contains(&0);
+        let text = Text::decode(bytes);
+        let Some(create_type) = text.value("createType").filter(|_| !is_too_long) else {
+            return Err(Flaw::new("is not a VMDK image", AS_RAW_FILES));
         };
-        let Some(create_type) = value("createType").filter(|_| !is_too_long) else {
-            return Err("is not a VMDK image".into());
-        };
-        let extents = lines().filter(|line| may_name_a_file(line)).map(|line| {
-            let shown: String = printable(line).chars().take(200).collect();
-            ExtentLine::parse(line).ok_or(format!("has an extent that QEMU cannot use: {shown}"))
-        });
+        let extents = text
+            .extent_lines()
+            .map(|line| ExtentLine::parse(line).ok_or_else(|| unusable(line, text.encoding())));
         let extents = extents.collect::<Result<Vec<_>, _>>()?;
         let size = extents.iter().try_fold(0i64, |sum, line| sum.checked_add_unsigned(line.bytes));
         if size.is_none_or(|size| size == 0) {
-            return Err("names no extents, or impossibly large ones".into());
+            return Err(Flaw::new("names no extents, or impossibly large ones", AS_RAW_FILES));
         }
         let is_flat = extents.iter().all(|line| line.kind != ExtentKind::Sparse);
         let flat_type = FLAT_TYPES.into_iter().find(|known| *known == create_type);
-        let adapter =
-            SCSI_ADAPTERS.into_iter().find(|known| value("ddb.adapterType") == Some(known));
-        let id = |key| value(key).and_then(|digits| u32::from_str_radix(digits, 16).ok());
         Ok(Self {
             extents,
-            content_id: id("CID").unwrap_or(NO_CONTENT_ID),
-            parent_content_id: id("parentCID").unwrap_or(NO_CONTENT_ID),
-            parent: value("parentFileNameHint").filter(|name| !name.is_empty()).map(Into::into),
+            parent: text.parent(),
+            content_ids: text.content_ids(),
             create_type: if is_flat { flat_type.unwrap_or(FLAT_TYPES[1]) } else { SPARSE_TYPE },
-            adapter: adapter.unwrap_or("ide"),
+            settings: text.settings(),
         })
+    }
+
+    /// The one inside a sparse file, which names that file.
+    pub fn of_one_file(
+        name: &OsStr,
+        bytes: u64,
+        create_type: &'static str,
+        settings: Settings,
+    ) -> Self {
+        let name = name.to_string_lossy().replace(['"', '\r', '\n'], "_");
+        let own = ExtentLine { name, bytes, kind: ExtentKind::Sparse, is_space_efficient: false };
+        let content_ids = [NO_CONTENT_ID; 2];
+        Self { extents: vec![own], parent: None, content_ids, create_type, settings }
     }
 
     pub fn size(&self) -> u64 {
@@ -100,14 +104,14 @@ impl Descriptor {
     }
 
     /// The descriptor of an empty disk in the same files, with no parent.
-    pub fn of_empty_disk(&self, content_id: u32) -> String {
-        let mut empty = Self { content_id, parent_content_id: NO_CONTENT_ID, ..self.clone() };
+    pub fn of_empty_disk(&self, content_id: u32) -> Vec<u8> {
+        let mut empty = Self { content_ids: [content_id, NO_CONTENT_ID], ..self.clone() };
         empty.extents.iter_mut().for_each(|line| line.is_space_efficient = false);
         empty.text()
     }
 
     /// The descriptor of the same disk, with a path for each extent and no name for its parent.
-    pub fn with_paths(&self, paths: Vec<String>) -> String {
+    pub fn with_paths(&self, paths: Vec<String>) -> Vec<u8> {
         let mut same = self.clone();
         same.extents.iter_mut().zip(paths).for_each(|(line, path)| line.name = path);
         same.text()
@@ -133,37 +137,34 @@ impl Descriptor {
         Ok(())
     }
 
-    fn text(&self) -> String {
-        let Self { content_id, parent_content_id, create_type, adapter, .. } = self;
-        let mut text = format!(
-            "# Disk DescriptorFile\nversion=1\nCID={content_id:08x}\n\
-             parentCID={parent_content_id:08x}\ncreateType=\"{create_type}\"\n\n\
-             # Extent description\n"
-        );
-        for ExtentLine { name, bytes, kind, is_space_efficient } in &self.extents {
-            let sectors = bytes / SECTOR;
-            let _ = match kind {
-                ExtentKind::Flat(start) => writeln!(text, "RW {sectors} FLAT \"{name}\" {start}"),
-                ExtentKind::Vmfs => writeln!(text, "RW {sectors} VMFS \"{name}\""),
-                _ if *is_space_efficient => writeln!(text, "RW {sectors} SESPARSE \"{name}\""),
-                ExtentKind::Sparse => writeln!(text, "RW {sectors} SPARSE \"{name}\""),
-            };
-        }
-        let heads = if *adapter == "ide" { 16 } else { 255 };
-        let cylinders = self.size() / SECTOR / heads / 63;
-        format!(
-            "{text}\n# The Disk Data Base\n#DDB\n\nddb.virtualHWVersion = \"4\"\n\
-             ddb.geometry.cylinders = \"{cylinders}\"\nddb.geometry.heads = \"{heads}\"\n\
-             ddb.geometry.sectors = \"63\"\nddb.adapterType = \"{adapter}\"\n"
-        )
+    fn text(&self) -> Vec<u8> {
+        let Self { content_ids: [own, parent], create_type, .. } = self;
+        let start =
+            format!("CID={own:08x}\nparentCID={parent:08x}\ncreateType=\"{create_type}\"\n");
+        let extents = self.extents.iter().map(|line| {
+            let (name, sectors) = (&line.name, line.bytes / SECTOR);
+            match line.kind {
+                ExtentKind::Flat(start) => format!("RW {sectors} FLAT \"{name}\" {start}\n"),
+                ExtentKind::Vmfs => format!("RW {sectors} VMFS \"{name}\"\n"),
+                _ if line.is_space_efficient => format!("RW {sectors} SESPARSE \"{name}\"\n"),
+                ExtentKind::Sparse => format!("RW {sectors} SPARSE \"{name}\"\n"),
+            }
+        });
+        self.settings.around(&start, &String::from_iter(extents))
     }
 }
 
-/// Every other line with a quotation mark sets a key.
-fn may_name_a_file(line: &str) -> bool {
-    let first_word = line.split_whitespace().next();
-    matches!(first_word, Some("RW" | "RDONLY" | "NOACCESS"))
-        || line.chars().find(|mark| matches!(mark, '"' | '=')) == Some('"')
+fn unusable(line: &str, encoding: Option<&str>) -> Flaw {
+    let shown = |text| String::from_iter(printable(text).chars().take(200));
+    if !line.contains(char::REPLACEMENT_CHARACTER) {
+        let what = format!("has an extent that QEMU cannot use: {}", shown(line));
+        return Flaw::new(what, AS_RAW_FILES);
+    }
+    let what = match encoding.map(shown) {
+        Some(label) => format!("has an extent whose name cannot be read in the encoding {label}"),
+        None => "declares no encoding, and has an extent whose name is not UTF-8".into(),
+    };
+    Flaw::new(what, AS_UTF_8)
 }
 
 impl ExtentLine {
@@ -193,7 +194,7 @@ impl ExtentLine {
 mod tests {
     use super::*;
 
-    fn parse(lines: &str) -> Result<Descriptor, String> {
+    fn parse(lines: &str) -> Result<Descriptor, Flaw> {
         Descriptor::parse(format!("createType=\"vmfs\"\r\n{lines}\r\n").as_bytes())
     }
 
@@ -205,12 +206,10 @@ mod tests {
         );
         let old = old.unwrap();
         let text = old.of_empty_disk(1);
-        assert!(!text.contains("secret"));
-        assert_eq!((old.size(), old.parent.clone()), (24 * 512, Some("secret".into())));
-        assert_eq!(
-            Descriptor::parse(text.as_bytes()),
-            Ok(Descriptor { parent: None, content_id: 1, ..old })
-        );
+        assert!(!String::from_utf8_lossy(&text).contains("secret"));
+        assert_eq!((old.size(), old.parent.clone().unwrap().name), (24 * 512, "secret".into()));
+        let content_ids = [1, NO_CONTENT_ID];
+        assert_eq!(Descriptor::parse(&text), Ok(Descriptor { parent: None, content_ids, ..old }));
     }
 
     #[test]

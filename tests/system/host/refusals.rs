@@ -227,7 +227,7 @@ fn an_evidence_file_is_refused_by_name() {
     let scratch = with_disk();
     scratch.patch("disk", 0, b"EVF\x09\x0D\x0A\xFF\0");
     scratch.is_refused("disk", "disk", "E01");
-    assert!(!scratch.run("nullproof verify disk").says("ewfmount").stderr.contains("qemu"));
+    assert!(!scratch.run("nullproof verify disk").says("--format ewf").stderr.contains("qemu"));
 }
 
 #[test]

@@ -3,6 +3,8 @@
 mod changing;
 mod children;
 mod formats;
+mod kept;
 pub mod luks;
+mod parts;
 mod power_cut;
 mod untrusted;

@@ -11,6 +11,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::base::units::{self, MIB};
 use crate::store::Blocks;
+use crate::store::image::flaw::Flaw;
 use crate::store::image::padded::read_padded;
 
 pub const MAGIC: [u8; 4] = *b"QFI\xFB";
@@ -49,6 +50,8 @@ pub const DATA_FILE: u64 = 1 << 2;
 pub const ZSTD: u64 = 1 << 3;
 pub const EXTENDED_L2: u64 = 1 << 4;
 const KNOWN_FEATURES: u64 = DIRTY | CORRUPT | DATA_FILE | ZSTD | EXTENDED_L2;
+/// The one compatible feature.
+pub const LAZY_REFCOUNTS: u64 = 1;
 /// The byte after the fields, in an image with the feature [`ZSTD`].
 pub const COMPRESSION_TYPE_ZSTD: u8 = 1;
 /// The autoclear feature which says that the data file is a raw image in its own right.
@@ -79,14 +82,6 @@ pub struct Fields {
 }
 
 const _: () = assert!(size_of::<Fields>() == 104);
-
-/// Why an image cannot be used.
-#[derive(Debug)]
-pub struct Flaw {
-    /// Completes "the image …".
-    pub what: String,
-    pub remedy: &'static str,
-}
 
 fn require(holds: bool, what: &str) -> Result<(), Flaw> {
     if holds { Ok(()) } else { Err(damaged(what)) }
@@ -137,6 +132,10 @@ impl Header {
 
     pub fn has(&self, feature: u64) -> bool {
         self.fields.incompatible_features.get() & feature != 0
+    }
+
+    pub fn has_raw_data_file(&self) -> bool {
+        self.data_file.is_some() && self.fields.autoclear_features.get() & DATA_FILE_RAW != 0
     }
 
     pub fn is_encrypted(&self) -> bool {

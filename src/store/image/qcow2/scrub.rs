@@ -11,19 +11,22 @@ use std::os::unix::ffi::OsStrExt;
 use zerocopy::IntoBytes;
 
 use super::header::{
-    COMPRESSION_TYPE_ZSTD, DATA_FILE_RAW, DIRTY, EXTENSION_DATA_FILE, Fields, Header, MAGIC,
-    VERSION_2_BYTES, ZSTD,
+    COMPRESSION_TYPE_ZSTD, DATA_FILE_RAW, DIRTY, EXTENDED_L2, EXTENSION_DATA_FILE, Fields, Header,
+    LAZY_REFCOUNTS, MAGIC, MAX_REFCOUNT_TABLE_BYTES, VERSION_2_BYTES, ZSTD,
 };
+use super::tables::{ENTRY_UNSHARED, RefcountBlock, write_entries};
 use crate::base::IoFault;
-use crate::store::image::shredder::{Shredder, resize};
+use crate::store::Blocks;
+use crate::store::Store;
+use crate::store::blocks::pieces;
+use crate::store::image::shredder::Shredder;
 use crate::store::raw::Raw;
-use crate::store::{Blocks, Store};
 
 const HEADER_SECTOR: usize = 512;
 /// Clusters this large keep the tables small however far into the file they lie.
 const INTERIM_CLUSTER_BITS: u32 = 16;
-const REFCOUNT_ORDER: u32 = 4;
-const REFCOUNT_ONE: [u8; 2] = 1u16.to_be_bytes();
+/// The second word of an extended L2 entry whose subclusters all hold data.
+const ALL_ALLOCATED: u64 = u32::MAX as u64;
 
 /// Why [`scrub`] cannot work on this image, completing "the image …".
 pub fn obstacle(file: &Raw, old: &Header) -> Option<&'static str> {
@@ -35,7 +38,8 @@ pub fn obstacle(file: &Raw, old: &Header) -> Option<&'static str> {
     is_cramped.then_some("is on a device that has no room for new tables")
 }
 
-/// Also destroys the external `data` file. Gives the length that `file` needs from now on.
+/// Also destroys the external `data` file. Gives the length that `file` needs from now on, past
+/// which it holds zeros.
 pub fn scrub(file: &Raw, data: Option<&Raw>, old: &Header, shredder: &Shredder) -> io::Result<u64> {
     if let Some(why) = obstacle(file, old) {
         return Err(IoFault::Unsupported.error(format!("the image {why}")));
@@ -50,22 +54,19 @@ pub fn scrub(file: &Raw, data: Option<&Raw>, old: &Header, shredder: &Shredder) 
         }
         None => {
             let interim = EmptyImage::interim(old, old_end);
-            resize(file, interim.bytes().end)?;
+            shredder.resize(file, interim.bytes().end)?;
             (interim, Ok(()))
         }
     };
-    let installed = cleared.and_then(|()| interim.install(file).map_err(with_remedy));
+    let installed = cleared.and_then(|()| interim.install(file, shredder).map_err(with_remedy));
     let old_contents = (file, HEADER_SECTOR as u64..interim.bytes().start);
     let all_data = data.map(|data| (data, 0..data.size()));
     // Without the interim tables, nothing beyond them is spared for later either.
     let rest = installed.is_err().then(|| (file, interim.bytes().start..file.size()));
     shredder.destroy_all(installed, [old_contents].into_iter().chain(all_data).chain(rest))?;
-    front.install(file).map_err(with_remedy)?;
+    front.install(file, shredder).map_err(with_remedy)?;
     shredder.destroy_quietly(file, interim.bytes().start..file.size())?;
-    if file.device().is_none() {
-        resize(file, old_end)?;
-    }
-    file.flush().map(|()| front.bytes().end)
+    Ok(front.bytes().end)
 }
 
 /// A device cannot grow, so the tables go as near to its end as they fit, clear of those that an
@@ -91,8 +92,8 @@ fn with_remedy(error: io::Error) -> io::Error {
     if IoFault::of(&error) == IoFault::NoRoom { IoFault::NoRoom.error(advice) } else { error }
 }
 
-/// The tables of an image with no data: refcount table, refcount blocks, then L1. Places are
-/// counted in clusters.
+/// The tables of an image with no data: refcount table, refcount blocks, L1, then any L2 tables.
+/// Places are counted in clusters.
 struct EmptyImage<'a> {
     /// Gives the size, the version and the features.
     like: &'a Header,
@@ -102,19 +103,27 @@ struct EmptyImage<'a> {
     /// The refcount table's slots that need a block: the header's, and the tables' own.
     slots: Vec<u64>,
     l1_entries: u64,
+    /// A data file that is raw must be mapped whole, or it and the image show different disks.
+    maps_data_file: bool,
 }
 
 impl<'a> EmptyImage<'a> {
     fn at_front(like: &'a Header) -> Self {
-        Self::plan(like, like.fields.cluster_bits.get(), 1)
+        Self::plan(like, like.fields.cluster_bits.get(), 1, like.has_raw_data_file())
     }
 
+    /// A second erase takes its options from these tables, so the cluster size stays if it can.
     fn interim(like: &'a Header, offset: u64) -> Self {
-        Self::plan(like, like.fields.cluster_bits.get().max(INTERIM_CLUSTER_BITS), offset)
+        let bits = like.fields.cluster_bits.get();
+        let alike = Self::plan(like, bits, offset, false);
+        if alike.offset(alike.refcount_table) <= MAX_REFCOUNT_TABLE_BYTES {
+            return alike;
+        }
+        Self::plan(like, bits.max(INTERIM_CLUSTER_BITS), offset, false)
     }
 
     /// Lays the tables out from the first cluster boundary at or after `offset`.
-    fn plan(like: &'a Header, cluster_bits: u32, offset: u64) -> Self {
+    fn plan(like: &'a Header, cluster_bits: u32, offset: u64, maps_data_file: bool) -> Self {
         let cluster = 1 << cluster_bits;
         let mut image = Self {
             like,
@@ -123,6 +132,7 @@ impl<'a> EmptyImage<'a> {
             refcount_table: 1,
             slots: Vec::new(),
             l1_entries: like.size().div_ceil(cluster / like.l2_entry_bytes() * cluster),
+            maps_data_file,
         };
         // The refcounts have to cover themselves, so grow them until they do.
         loop {
@@ -136,7 +146,7 @@ impl<'a> EmptyImage<'a> {
     }
 
     fn refcounts_per_block(&self) -> u64 {
-        self.offset(1) / REFCOUNT_ONE.len() as u64
+        (self.offset(1) * 8) >> self.like.fields.refcount_order.get()
     }
 
     fn slot_of(&self, cluster: u64) -> u64 {
@@ -151,8 +161,13 @@ impl<'a> EmptyImage<'a> {
         self.start + self.refcount_table + self.slots.len() as u64
     }
 
+    fn l2_tables(&self) -> Range<u64> {
+        let first = self.l1() + (self.l1_entries * 8).div_ceil(self.offset(1));
+        first..first + if self.maps_data_file { self.l1_entries } else { 0 }
+    }
+
     fn end(&self) -> u64 {
-        self.l1() + (self.l1_entries * 8).div_ceil(self.offset(1))
+        self.l2_tables().end
     }
 
     fn bytes(&self) -> Range<u64> {
@@ -160,19 +175,40 @@ impl<'a> EmptyImage<'a> {
     }
 
     /// Makes this the image that the file holds. The tables' place must read as zeros.
-    fn install(&self, file: &Raw) -> io::Result<()> {
-        let per_block = self.refcounts_per_block();
+    fn install(&self, file: &Raw, shredder: &Shredder) -> io::Result<()> {
+        let (per_block, order) =
+            (self.refcounts_per_block(), self.like.fields.refcount_order.get());
         for (slot, block) in self.slots.iter().zip(self.start + self.refcount_table..) {
-            let in_use = |cluster| cluster == 0 || (self.start..self.end()).contains(&cluster);
-            let refcounts: Vec<u8> = (slot * per_block..self.end().min((slot + 1) * per_block))
-                .flat_map(|cluster| if in_use(cluster) { REFCOUNT_ONE } else { [0; 2] })
-                .collect();
-            file.write_at(&refcounts, self.offset(block))?;
+            let counted = slot * per_block..self.end().min((slot + 1) * per_block);
+            let mut refcounts = RefcountBlock::of_length(counted.end - counted.start, order);
+            for cluster in counted.filter(|cluster| *cluster == 0 || *cluster >= self.start) {
+                refcounts.set(cluster % per_block, 1);
+            }
+            file.write_at(&refcounts.bytes, self.offset(block))?;
             file.write_at(&self.offset(block).to_be_bytes(), self.offset(self.start) + slot * 8)?;
         }
-        file.flush().map_err(IoFault::of_last_flush)?;
+        self.map_data_file(file)?;
+        shredder.sync(file)?;
         file.write_at(&self.header(), 0)?;
-        file.flush().map_err(IoFault::of_last_flush)
+        shredder.sync(file)
+    }
+
+    /// Each cluster lies in the data file at the guest's own offset.
+    fn map_data_file(&self, file: &Raw) -> io::Result<()> {
+        let subclusters = self.like.has(EXTENDED_L2).then_some(ALL_ALLOCATED);
+        let entry =
+            |cluster: Range<u64>| [cluster.start | ENTRY_UNSHARED].into_iter().chain(subclusters);
+        let tables = self.l2_tables().map(|table| self.offset(table));
+        let mapped = pieces(0..self.like.size(), self.like.bytes_per_l2());
+        for (table, guest) in tables.clone().zip(mapped) {
+            write_entries(
+                file,
+                table,
+                &Vec::from_iter(pieces(guest, self.offset(1)).flat_map(entry)),
+            )?;
+        }
+        let l1 = Vec::from_iter(tables.map(|table| table | ENTRY_UNSHARED));
+        write_entries(file, self.offset(self.l1()), &l1)
     }
 
     /// One sector, unless the data file has a very long name.
@@ -181,7 +217,7 @@ impl<'a> EmptyImage<'a> {
         let compression_type: &[u8] =
             if self.like.has(ZSTD) { &[COMPRESSION_TYPE_ZSTD, 0, 0, 0, 0, 0, 0, 0] } else { &[] };
         let data_file = self.like.data_file.as_ref().map(|name| name.as_os_str().as_bytes());
-        let autoclear = data_file.map_or(0, |_| old.autoclear_features.get() & DATA_FILE_RAW);
+        let autoclear = if self.like.has_raw_data_file() { DATA_FILE_RAW } else { 0 };
         let fields = Fields {
             magic: MAGIC,
             version: old.version,
@@ -192,8 +228,9 @@ impl<'a> EmptyImage<'a> {
             refcount_table_offset: self.offset(self.start).into(),
             refcount_table_clusters: (self.refcount_table as u32).into(),
             incompatible_features: (old.incompatible_features.get() & !DIRTY).into(),
+            compatible_features: (old.compatible_features.get() & LAZY_REFCOUNTS).into(),
             autoclear_features: autoclear.into(),
-            refcount_order: REFCOUNT_ORDER.into(),
+            refcount_order: old.refcount_order,
             header_length: ((size_of::<Fields>() + compression_type.len()) as u32).into(),
             ..Fields::default()
         };

@@ -70,8 +70,12 @@ impl RefcountBlock {
     }
 
     pub fn empty(header: &Header) -> Self {
-        let bytes = vec![0; header.cluster_bytes() as usize];
-        Self { bytes, bits: 1 << header.fields.refcount_order.get() }
+        Self::of_length(Self::capacity(header), header.fields.refcount_order.get())
+    }
+
+    /// The start of an empty block, with room for so many `counts`.
+    pub fn of_length(counts: u64, order: u32) -> Self {
+        Self { bytes: vec![0; (counts << order).div_ceil(8) as usize], bits: 1 << order }
     }
 
     pub fn read(file: &Raw, header: &Header, offset: u64) -> io::Result<Self> {

@@ -5,21 +5,19 @@ use std::io;
 use std::path::PathBuf;
 
 use serde::Deserialize;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::program::{file_options, qemu_img, run};
 use super::stop::Stop;
+use crate::store::image::backing::{Backing, BackingFormat};
 use crate::store::image::format::Format;
 
 #[derive(Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub struct Info {
     pub virtual_size: u64,
-    pub cluster_size: Option<u64>,
-    pub backing_filename: Option<PathBuf>,
-    pub backing_filename_format: Option<String>,
-    #[serde(default)]
-    format_specific: Value,
+    backing_filename: Option<PathBuf>,
+    backing_filename_format: Option<String>,
 }
 
 impl Info {
@@ -33,7 +31,14 @@ impl Info {
             .map_err(|error| io::Error::other(format!("qemu-img's answer makes no sense: {error}")))
     }
 
-    pub fn is_stream_optimised(&self) -> bool {
-        self.format_specific["data"]["create-type"] == "streamOptimized"
+    /// For an image of `format`.
+    pub fn backing(&self, format: Format) -> Option<Backing> {
+        let stated = self.backing_filename_format.as_ref();
+        let format = match (format, stated.map(|driver| Format::from_qemu(driver.as_bytes()))) {
+            (Format::Vmdk, _) => BackingFormat::Stated(Format::Vmdk),
+            (_, None) => BackingFormat::AnyContainer,
+            (_, Some(known)) => known.map_or(BackingFormat::Unstated, BackingFormat::Stated),
+        };
+        Some(Backing { name: self.backing_filename.clone()?, format })
     }
 }

@@ -9,7 +9,7 @@ mod program;
 mod stop;
 mod vhdx;
 
-pub use blank::{Blank, Shape, Variant, check_written};
+pub use blank::{Blank, check_written};
 pub use export::{Export, Holes, Map};
 pub use info::Info;
 pub use program::{check_installed, file_options};

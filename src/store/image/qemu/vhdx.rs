@@ -4,16 +4,12 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use bytes::Buf;
-
 use crate::base::units::{GIB, MIB};
 use crate::store::blocks::pieces;
-use crate::store::image::padded::{bytes_at, extents_stored_at};
+use crate::store::image::headers::vhdx::block_table_offset;
+use crate::store::image::padded::extents_stored_at;
 use crate::store::{Blocks, Extent};
 
-const REGIONS_AT: u64 = 192 << 10;
-const REGIONS_BYTES: u64 = 64 << 10;
-const TABLE_GUID: &[u8] = b"\x66\x77\xc2\x2d\x23\xf6\x00\x42\x9d\x64\x11\x5e\x9b\xfd\x4a\x08";
 /// After each such part of the disk the table has one entry that is not a block's. This is
 /// the size for 512-byte sectors, the only ones that QEMU opens.
 const CHUNK_BYTES: u64 = 4 * GIB;
@@ -33,12 +29,11 @@ pub struct BlockTable {
 
 impl BlockTable {
     pub fn find(file: Arc<dyn Blocks>, block_bytes: u64) -> io::Result<Self> {
-        let regions = bytes_at(&*file, REGIONS_AT, REGIONS_BYTES)?;
-        let count = (&regions[8..]).get_u32_le() as usize;
-        let mut entries = regions[16..].chunks_exact(32).take(count);
-        let offset = entries.find_map(|entry| Some(entry.strip_prefix(TABLE_GUID)?.get_u64_le()));
         let is_block_size = block_bytes.is_power_of_two() && (MIB..GIB).contains(&block_bytes);
-        match offset.filter(|offset| *offset < file.size() && is_block_size) {
+        match block_table_offset(&*file)
+            .ok()
+            .filter(|offset| *offset < file.size() && is_block_size)
+        {
             Some(offset) => Ok(Self { file, offset, block_bytes }),
             None => Err(io::Error::other("its block allocation table is damaged")),
         }

@@ -61,6 +61,8 @@ fn a_later_verify_sees_what_another_program_wrote_despite_the_locks() {
     for (format, how) in [("qcow2", "qcow2"), ("vdi", "vdi"), ("vmdk", "vmdk")] {
         let vm = Vm::new(format, how);
         vm.scratch.ok(&format!("qemu-img create -f {how} vm/disk 100G"));
+        // Room for the write, since a qcow2 file that grows behind the server cannot be read.
+        vm.scratch.ok("truncate -s +1M vm/disk");
         let _server = vm.serve("");
         vm.scratch.ok(ERASE);
         vm.intrude("-c 'write -P 7 70G 512'");

@@ -66,12 +66,20 @@ impl Vm {
     }
 
     /// What an erase must keep.
-    fn shape(&self) -> [Value; 6] {
+    pub fn shape(&self) -> Vec<Value> {
         let info = self.scratch.ok(&self.qemu("info --output json")).json();
-        let of_format = |key: &str| info["format-specific"]["data"][key].clone();
-        let [a, b, c, d] =
-            ["create-type", "compression-type", "extended-l2", "data-file-raw"].map(of_format);
-        [info["format"].clone(), info["virtual-size"].clone(), a, b, c, d]
+        let options = [
+            "create-type",
+            "compression-type",
+            "extended-l2",
+            "data-file-raw",
+            "refcount-bits",
+            "lazy-refcounts",
+            "compat",
+        ];
+        let options = options.map(|key| &info["format-specific"]["data"][key]);
+        let sizes = ["format", "virtual-size", "cluster-size"].map(|key| &info[key]);
+        sizes.into_iter().chain(options).cloned().collect()
     }
 
     pub fn holds_marker(&self) -> bool {
@@ -80,7 +88,7 @@ impl Vm {
     }
 
     #[track_caller]
-    fn assert_empty(&self) {
+    pub fn assert_empty(&self) {
         // 63 means that the format has no check.
         let check = self.scratch.run(&self.qemu("check"));
         assert!(matches!(check.code, Some(0 | 63)), "{check:#?}");

@@ -108,3 +108,41 @@ fn what_the_keys_do_not_protect_is_refused() {
         assert!(scratch.read("disk") == before);
     }
 }
+
+#[test]
+fn a_volume_that_something_else_has_claimed_too_is_refused() {
+    needs!("cryptsetup", "sfdisk", "mkswap", "wipefs");
+    let swap =
+        "truncate -s 3M s && mkswap s && dd if=s of=disk bs=1k skip=1 seek=1 count=3 conv=notrunc";
+    for options in ["--type luks1", SMALL] {
+        for (claim, name) in [("echo 2048 | sfdisk --wipe never disk", "(dos)"), (swap, "(swap)")] {
+            let scratch = volume(options, 3 * MIB);
+            scratch.ok(claim);
+            scratch.erase_is_refused("disk --method luks-keys", "disk", name);
+        }
+    }
+}
+
+#[test]
+fn a_bad_sector_keeps_no_other_from_being_overwritten() {
+    needs!("cryptsetup", "nbdkit");
+    // In a key slot, and in the padding of the second header.
+    for (options, lba) in [("--type luks1", 100), (SMALL, 33)] {
+        let (scratch, at) = (volume(options, 3 * MIB), lba * 512);
+        let fail =
+            format!("[ $4 -gt {at} -o $(($4 + $3)) -le {at} ] || {{ echo EIO >&2; exit 1; }}");
+        let _server = scratch.nbd_server(&format!(
+            "nbdkit -f -U remote.sock -P ready eval get_size='echo 3M' can_write=: flush=: \
+             pread='{fail}; dd if=disk skip=$4 count=$3 bs=1M iflag=skip_bytes,count_bytes' \
+             pwrite='cat >data; {fail}; dd if=data of=disk seek=$4 bs=1M oflag=seek_bytes conv=notrunc'"
+        ));
+        let ran = scratch.run(&ERASE.replace("disk", "'nbd+unix:///?socket=remote.sock'"));
+        assert_ne!(ran.code, Some(0));
+        assert_eq!(
+            ran.json()["erase"]["unwritable"],
+            serde_json::json!([{"lba": lba, "sectors": 1}])
+        );
+        scratch.patch("disk", at, &[0; 512]);
+        scratch.ok("cmp -n 2M disk /dev/zero");
+    }
+}

@@ -24,6 +24,9 @@ fn recorded(scratch: &Scratch) -> Vec<Change> {
                 let data = hex::decode(data.trim_matches('"').replace("\\x", "")).unwrap();
                 Change::Write(offset.parse().unwrap(), data)
             }
+            ("fallocate", [_, mode, offset, length]) if mode.contains("PUNCH_HOLE") => {
+                Change::Write(offset.parse().unwrap(), vec![0; length.parse().unwrap()])
+            }
             ("ftruncate", [_, length]) => Change::Resize(length.parse().unwrap()),
             ("fdatasync" | "fsync", _) => Change::Sync,
             _ => panic!("cannot replay {call}"),

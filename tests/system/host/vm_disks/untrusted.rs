@@ -57,7 +57,7 @@ fn a_header_that_would_mislead_qemu_is_refused() {
     vm.scratch.patch("vm/disk", 12, &[0; 8]);
     vm.scratch.is_refused("vm/disk --format vmdk", "vm/disk", "only names other files");
     vm.scratch.is_refused("marked --format vmdk", "marked", "not a VMDK image");
-    vm.scratch.is_refused("marked --format vhdx", "marked", "as vhdx: qemu-img says");
+    vm.scratch.is_refused("marked --format vhdx", "marked", "has no vhdx header");
 
     let vm = Vm::new("vhd", "vpc -o subformat=fixed");
     vm.scratch.ok("qemu-img create -f vpc empty 2M && dd if=empty of=vm/disk conv=notrunc");

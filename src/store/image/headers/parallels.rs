@@ -1,0 +1,49 @@
+//! The header of a Parallels expandable image (QEMU's docs/interop/parallels).
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+
+use serde::{Deserialize, Serialize};
+
+use super::fields::{Header, field, le32, not_a};
+use crate::store::Blocks;
+use crate::store::image::flaw::Flaw;
+use crate::store::image::format::Format;
+use crate::store::image::padded::bytes_at;
+use crate::store::image::shape::Variant;
+
+/// Its table counts sectors, and that of the later one clusters.
+const FIRST_MAGIC: &[u8] = b"WithoutFreeSpace";
+const LATER_MAGIC: &[u8] = b"WithouFreSpacExt";
+const GEOMETRY_AT: usize = 20;
+const CLUSTER_SECTORS_AT: usize = 28;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Kept {
+    has_first_magic: bool,
+    #[serde(with = "hex")]
+    geometry: [u8; 8],
+    cluster_sectors: u32,
+}
+
+pub fn read(file: &dyn Blocks) -> Result<Header<Kept>, Flaw> {
+    let head = bytes_at(file, 0, 32)?;
+    let has_first_magic = head.starts_with(FIRST_MAGIC);
+    if !has_first_magic && !head.starts_with(LATER_MAGIC) {
+        return Err(not_a(Format::Parallels));
+    }
+    let (geometry, cluster_sectors) = (field(&head, GEOMETRY_AT), le32(&head, CLUSTER_SECTORS_AT));
+    Ok(Header::of(Kept { has_first_magic, geometry, cluster_sectors }, Variant::Growing))
+}
+
+impl Kept {
+    pub fn options(&self) -> String {
+        format!("cluster_size={}", u64::from(self.cluster_sectors) * 512)
+    }
+
+    pub fn restore(&self, blank: &File) -> io::Result<()> {
+        blank.write_all_at(if self.has_first_magic { FIRST_MAGIC } else { LATER_MAGIC }, 0)?;
+        blank.write_all_at(&self.geometry, GEOMETRY_AT as u64)
+    }
+}
