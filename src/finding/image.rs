@@ -27,7 +27,7 @@ pub enum ImageLimit {
     PartTakenAlone { whole: String, other_parts: String },
     #[display(
         "{file} is one part of {whole}. Not erased and not read, though a guest sees them too: \
-         {other_parts}. Erase each part, or merge them into one file in their own hypervisor."
+         {other_parts}. Erase each part, or merge them into one file."
     )]
     OtherParts { file: String, whole: String, other_parts: String },
     #[display(

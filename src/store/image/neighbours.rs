@@ -1,6 +1,6 @@
 //! Finds out from the files around it that a file is only one part of a disk.
 //!
-//! Nothing here looks into the file itself, whose bytes may be a tenant's.
+//! Nothing here goes by the bytes of a raw file, which may be a tenant's.
 
 use std::fs::{self, File};
 use std::io::{self, Read};
@@ -30,7 +30,7 @@ pub struct Whole {
     /// Completes "one part of …".
     pub name: String,
     pub other_parts: String,
-    /// How to read all of it.
+    /// How to read all of it. Only a raw file is refused, so only that needs one.
     remedy: String,
 }
 
@@ -59,10 +59,11 @@ type Finder = fn(&Path) -> io::Result<Option<Whole>>;
 pub fn whole_of(path: &Path, format: Format) -> io::Result<Option<Whole>> {
     let finders: &[Finder] = match format {
         Format::Raw => &[flat_extent, parallels_part, band, split_vhd, segment],
-        Format::Parallels => &[parallels_part],
-        Format::Vmdk => &[virtualbox_snapshots, vmware_snapshots],
-        Format::Vdi | Format::Vhd => &[virtualbox_snapshots],
-        _ => &[],
+        Format::Parallels => &[parallels_part, cut_image],
+        Format::Vmdk => &[virtualbox_snapshots, vmware_snapshots, cut_image],
+        Format::Vdi => &[virtualbox_snapshots, cut_image],
+        Format::Vhd => &[virtualbox_snapshots],
+        _ => &[cut_image],
     };
     let mut places = vec![path.to_owned()];
     if path.is_symlink() {
@@ -72,6 +73,11 @@ pub fn whole_of(path: &Path, format: Format) -> io::Result<Option<Whole>> {
     let (found, failed): (Vec<_>, _) =
         found.filter_map(io::Result::transpose).partition(io::Result::is_ok);
     found.into_iter().chain(failed).next().transpose()
+}
+
+pub fn is_in_bundle(path: &Path) -> bool {
+    let mut places = [Ok(path.into()), fs::canonicalize(path)].into_iter().flatten();
+    places.any(|place| beside(&place, PARALLELS_DESCRIPTOR.as_ref()).exists())
 }
 
 /// Refuses a folder that is a disk to its own program.
@@ -86,14 +92,18 @@ pub fn check_no_bundle(path: &Path) -> Result<()> {
     Err(Error::refused(format!("{} is a directory that holds {what}", shown(path)), remedy))
 }
 
-/// `None` if there is no such file. It never waits for a FIFO, and reads no device.
 fn small_file(path: &Path) -> io::Result<Option<Vec<u8>>> {
+    start_of(path, MAX_DESCRIPTOR_BYTES)
+}
+
+/// `None` if there is no such file. It never waits for a FIFO, and reads no device.
+fn start_of(path: &Path, length: u64) -> io::Result<Option<Vec<u8>>> {
     if !path.is_file() {
         return Ok(None);
     }
     let file = rustix::fs::open(path, OFlags::NONBLOCK | OFlags::CLOEXEC, Mode::empty())?;
     let mut bytes = Vec::new();
-    File::from(file).take(MAX_DESCRIPTOR_BYTES).read_to_end(&mut bytes).map(|_| Some(bytes))
+    File::from(file).take(length).read_to_end(&mut bytes).map(|_| Some(bytes))
 }
 
 fn is_same(one: &Path, other: &Path) -> bool {
@@ -115,6 +125,18 @@ fn segment(path: &Path) -> io::Result<Option<Whole>> {
     let first = shown(set.paths.first().map_or(path, PathBuf::as_path));
     let remedy = format!("to read all of it, name {first} with --format split");
     Ok(Whole::of("a split raw image", others, remedy))
+}
+
+/// An image that was cut up reads as zeros past its first segment. Whole images that are only
+/// numbered start alike, or are a machine's disks `disk.0` and `disk.1`.
+fn cut_image(path: &Path) -> io::Result<Option<Whole>> {
+    let is_a_machines = path.extension().is_some_and(|it| it.len() == 1);
+    let set = split::segments(path)?.filter(|set| set.is_evident && !is_a_machines);
+    let Some([first, later @ ..]) = set.as_ref().map(|set| &set.paths[..]) else { return Ok(None) };
+    let (Some(second), true) = (later.first(), is_same(first, path)) else { return Ok(None) };
+    let is_cut = start_of(first, 4)? != start_of(second, 4)?;
+    let later = later.iter().map(|it| shown(it)).collect();
+    Ok(Whole::of("an image that was cut into segments", later, "").filter(|_| is_cut))
 }
 
 /// `NAME-flat.vmdk` or `NAME-f001.vmdk`, if it is not all that `NAME.vmdk` lists.

@@ -212,6 +212,17 @@ fn an_image_does_not_pass_for_a_disk_whose_descriptor_lists_more() {
 }
 
 #[test]
+fn the_first_segment_of_a_cut_image_does_not_pass_for_it() {
+    needs!("qemu-img", "qemu-io");
+    let scratch = Scratch::new();
+    scratch.ok("qemu-img create -f qcow2 d 1M && cp d whole.001 && cp d whole.002");
+    scratch.ok("nullproof verify whole.001 --format qcow2");
+    scratch.ok("qemu-io -c 'write 0 64k' d && split -d -b 320k d cut.");
+    let ran = scratch.run("nullproof verify cut.00 --format qcow2").says("cut.01");
+    assert_ne!(ran.code, Some(0));
+}
+
+#[test]
 fn a_block_device_is_the_disk_whatever_it_holds() {
     needs!("root", "losetup");
     let scratch = Scratch::new();
