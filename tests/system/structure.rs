@@ -42,12 +42,13 @@ fn one_function_starts_every_child() {
 
 #[test]
 fn every_dependency_has_a_permissive_licence() {
-    const PERMISSIVE: [&str; 9] = [
+    const PERMISSIVE: [&str; 10] = [
         "MIT",
         "Apache-2.0",
         "BSD-2-Clause",
         "BSD-3-Clause",
         "BSL-1.0",
+        "bzip2-1.0.6",
         "ISC",
         "Unicode-3.0",
         "Unlicense",

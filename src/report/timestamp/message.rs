@@ -4,21 +4,22 @@
 //! file. Its nonce is a digest of the signature. The service signs both, so the token also shows
 //! that the signature existed by then, and cannot have been added after the key was retired.
 
+use cms::cert::x509::spki::AlgorithmIdentifier;
+use cms::content_info::ContentInfo;
+use cms::signed_data::EncapsulatedContentInfo;
+use der::asn1::{AnyRef, Int, ObjectIdentifier, OctetString, OctetStringRef};
+use der::oid::db::rfc5912::{ID_SHA_256, ID_SHA_384, ID_SHA_512};
+use der::{Any, Decode, Encode, SliceReader, Tag, Tagged};
 use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp};
 use sha2::{Digest, Sha256, Sha384, Sha512};
+use x509_tsp::{MessageImprint, TimeStampReq, TimeStampResp, TspVersion};
 
 use crate::report::{Report, Signed};
 
-const BOOLEAN: u8 = 0x01;
-const INTEGER: u8 = 0x02;
-const OCTET_STRING: u8 = 0x04;
-const GENERALIZED_TIME: u8 = 0x18;
-const SEQUENCE: u8 = 0x30;
-const FIRST_EXPLICIT: u8 = 0xA0;
-/// The object identifier 2.16.840.1.101.3.4.2.1, and no parameters.
-const SHA_256: &[u8] = b"\x06\x09\x60\x86\x48\x01\x65\x03\x04\x02\x01\x05\x00";
+/// `id-ct-TSTInfo`.
+const TST_INFO: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.113549.1.9.16.1.4");
 
 /// By how much the clocks of a host and a service may differ without remark.
 const CLOCK_TOLERANCE: SignedDuration = SignedDuration::from_mins(5);
@@ -35,21 +36,23 @@ impl Claim {
     /// Reads `token`, a whole reply. An error reads on from "the token".
     pub fn of(token: &[u8], signed: &Signed) -> Result<Self, &'static str> {
         const DAMAGED: &str = "is no RFC 3161 reply, or is damaged";
-        let reply = fields(nth(token, 0, SEQUENCE).ok_or(DAMAGED)?);
-        let status = reply.first().and_then(|(_, status)| nth(status, 0, INTEGER));
+        let reply = reply(token).ok_or(DAMAGED)?;
         // "Granted", and "granted with modifications".
-        if !matches!(status.ok_or(DAMAGED)?, [0 | 1]) {
+        if reply.status.status as u8 > 1 {
             return Err("is a refusal");
         }
-        let info = reply.get(1).and_then(|(_, content)| Info::within(content)).ok_or(DAMAGED)?;
-        let report = signed.bytes();
-        let is_for_report = info.imprint == &Sha256::digest(report)[..]
-            || info.imprint == &Sha384::digest(report)[..]
-            || info.imprint == &Sha512::digest(report)[..];
-        if !is_for_report {
+        let info = reply.time_stamp_token.as_ref().and_then(Info::within).ok_or(DAMAGED)?;
+        let digest = match info.imprint.hash_algorithm.oid {
+            ID_SHA_256 => Sha256::digest(signed.bytes()).to_vec(),
+            ID_SHA_384 => Sha384::digest(signed.bytes()).to_vec(),
+            ID_SHA_512 => Sha512::digest(signed.bytes()).to_vec(),
+            _ => return Err("names its file by another digest than SHA-256, -384 or -512"),
+        };
+        if info.imprint.hashed_message.as_bytes() != digest {
             return Err("is for another file");
         }
-        Ok(Self { time: info.time, covers_signature: info.nonce == Some(&nonce(signed)) })
+        let covers_signature = info.nonce.is_some_and(|it| it == nonce(signed));
+        Ok(Self { time: info.time, covers_signature })
     }
 
     /// No service can see a report before its run ends. The words read on from "the token".
@@ -64,24 +67,31 @@ impl Claim {
     }
 }
 
-/// The signed message within a whole reply, without the status before it.
-pub(super) fn signed_message(token: &[u8]) -> Option<&[u8]> {
-    let reply = nth(token, 0, SEQUENCE)?;
-    split_field(reply).map(|(_, _, rest)| rest)
+/// Whatever follows it is ignored, as openssl does.
+fn reply(token: &[u8]) -> Option<TimeStampResp<'_>> {
+    TimeStampResp::decode(&mut SliceReader::new(token).ok()?).ok()
 }
 
-/// A `TimeStampReq`, which asks for the service's certificate too.
-pub(super) fn request(signed: &Signed) -> Vec<u8> {
-    // Each of these is under 128 bytes, so its length takes one byte.
-    let field = |tag, body: &[u8]| [&[tag, body.len() as u8], body].concat();
-    let imprint = [field(SEQUENCE, SHA_256), field(OCTET_STRING, &Sha256::digest(signed.bytes()))];
-    let request = [
-        field(INTEGER, &[1]),
-        field(SEQUENCE, &imprint.concat()),
-        field(INTEGER, &nonce(signed)),
-        field(BOOLEAN, &[0xFF]),
-    ];
-    field(SEQUENCE, &request.concat())
+/// The signed message within a whole reply, without the status before it.
+pub(super) fn signed_message(token: &[u8]) -> Option<Vec<u8>> {
+    reply(token)?.time_stamp_token?.to_der().ok()
+}
+
+/// It asks for the service's certificate too.
+pub(super) fn request(signed: &Signed) -> der::Result<Vec<u8>> {
+    let message_imprint = MessageImprint {
+        hash_algorithm: AlgorithmIdentifier { oid: ID_SHA_256, parameters: Some(Any::null()) },
+        hashed_message: OctetString::new(&Sha256::digest(signed.bytes())[..])?,
+    };
+    let request = TimeStampReq {
+        version: TspVersion::V1,
+        message_imprint,
+        req_policy: None,
+        nonce: Some(Int::new(&nonce(signed))?),
+        cert_req: true,
+        extensions: None,
+    };
+    request.to_der()
 }
 
 /// The byte 01h, which makes it a positive integer of fixed length, and 19 bytes of the digest.
@@ -92,58 +102,36 @@ fn nonce(signed: &Signed) -> [u8; 20] {
 }
 
 /// From a `TSTInfo`.
-struct Info<'a> {
-    imprint: &'a [u8],
+struct Info {
+    imprint: MessageImprint,
     time: Timestamp,
-    nonce: Option<&'a [u8]>,
+    nonce: Option<Vec<u8>>,
 }
 
-impl<'a> Info<'a> {
-    /// `content` is a `ContentInfo` that holds `SignedData` (RFC 5652, sections 3 and 5).
-    fn within(content: &'a [u8]) -> Option<Self> {
-        let signed_data = nth(nth(content, 1, FIRST_EXPLICIT)?, 0, SEQUENCE)?;
-        let encapsulated = nth(nth(signed_data, 2, SEQUENCE)?, 1, FIRST_EXPLICIT)?;
-        let info = nth(nth(encapsulated, 0, OCTET_STRING)?, 0, SEQUENCE)?;
-        let time = str::from_utf8(nth(info, 4, GENERALIZED_TIME)?.strip_suffix(b"Z")?).ok()?;
+impl Info {
+    /// `content` holds `SignedData` (RFC 5652, section 5). Only the fields that we need are
+    /// decoded: the crates' own `SignedData` and `TstInfo` refuse what services do send, such as a
+    /// certificate twice, or a time with a fraction of a second.
+    fn within(content: &ContentInfo) -> Option<Self> {
+        let signed_data: Vec<AnyRef> = content.content.decode_as().ok()?;
+        let encapsulated: EncapsulatedContentInfo = signed_data.get(2)?.decode_as().ok()?;
+        let info = encapsulated.econtent.filter(|_| encapsulated.econtent_type == TST_INFO)?;
+        let info =
+            Vec::<AnyRef>::from_der(info.decode_as::<OctetStringRef>().ok()?.as_bytes()).ok()?;
+        let [_version, _policy, imprint, _serial, time, optional @ ..] = &info[..] else {
+            return None;
+        };
+        time.tag().assert_eq(Tag::GeneralizedTime).ok()?;
+        let time = str::from_utf8(time.value().strip_suffix(b"Z")?).ok()?;
         let time = DateTime::strptime("%Y%m%d%H%M%S", time.split('.').next()?).ok()?;
-        // Of the optional fields after the time, only the nonce is an integer.
-        let nonce = fields(info).into_iter().skip(5).find(|(tag, _)| *tag == INTEGER);
+        // Of the optional fields, only the nonce is an integer.
+        let nonce = optional.iter().find(|field| field.tag() == Tag::Integer);
         Some(Self {
-            imprint: nth(nth(info, 2, SEQUENCE)?, 1, OCTET_STRING)?,
+            imprint: imprint.decode_as().ok()?,
             time: TimeZone::UTC.to_timestamp(time).ok()?,
-            nonce: nonce.map(|(_, nonce)| nonce),
+            nonce: nonce.map(|nonce| nonce.value().to_vec()),
         })
     }
-}
-
-/// The contents of the field at `index` of `der`, if it has this tag.
-fn nth(der: &[u8], index: usize, tag: u8) -> Option<&[u8]> {
-    fields(der).get(index).filter(|(found, _)| *found == tag).map(|(_, contents)| *contents)
-}
-
-/// The tag and the contents of each field in a row, up to the first that is malformed.
-fn fields(mut der: &[u8]) -> Vec<(u8, &[u8])> {
-    let next = || {
-        let (tag, contents, rest) = split_field(der)?;
-        der = rest;
-        Some((tag, contents))
-    };
-    std::iter::from_fn(next).collect()
-}
-
-/// The tag and the contents of the first field, and what follows it.
-fn split_field(der: &[u8]) -> Option<(u8, &[u8], &[u8])> {
-    let (&[tag, first], rest) = der.split_first_chunk()?;
-    let (length, rest) = match first {
-        0..=0x7F => (first.into(), rest),
-        0x81..=0x83 => {
-            let (digits, rest) = rest.split_at_checked(usize::from(first - 0x80))?;
-            (digits.iter().fold(0, |length, &digit| length << 8 | usize::from(digit)), rest)
-        }
-        _ => return None,
-    };
-    let (contents, rest) = rest.split_at_checked(length)?;
-    Some((tag, contents, rest))
 }
 
 #[cfg(test)]
@@ -156,7 +144,7 @@ mod tests {
         let signed = example::signed(example::passed());
         let mut rng = fastrand::Rng::with_seed(3);
         for _ in 0..2000 {
-            let mut bytes = request(&signed);
+            let mut bytes = request(&signed).unwrap();
             let index = rng.usize(..bytes.len());
             bytes[index] = rng.u8(..);
             bytes.truncate(rng.usize(..2 * bytes.len()));

@@ -64,8 +64,9 @@ impl Service {
 
     /// The service's reply, if that is an intact token for `signed`. Only two digests are sent.
     fn stamp(&self, signed: &Signed) -> io::Result<Vec<u8>> {
+        let request = request(signed).map_err(io::Error::other)?;
         let post = self.agent().post(&self.0).content_type("application/timestamp-query");
-        let mut response = post.send(request(signed)).map_err(ureq::Error::into_io)?;
+        let mut response = post.send(request).map_err(ureq::Error::into_io)?;
         if !response.status().is_success() {
             return Err(io::Error::other(format!("it answered {}", response.status())));
         }

@@ -50,28 +50,20 @@ impl Authorities {
             return Err(fault);
         }
         let claim = read(token, signed)?;
-        match self.verify_at(token, signed, Timestamp::now()) {
+        match self.verify_at(token, Timestamp::now()) {
             // A token outlives the certificate that it was made under.
-            Err(Distrust::Unconfirmed(_)) => self.verify_at(token, signed, claim.time),
+            Err(Distrust::Unconfirmed(_)) => self.verify_at(token, claim.time),
             verified => verified,
         }
         .map(|()| claim)
     }
 
-    fn verify_at(&self, token: &[u8], signed: &Signed, at: Timestamp) -> Result<(), Distrust> {
-        let roots = self.0.as_bytes();
-        let files =
-            [("-data", signed.bytes()), ("-in", token), ("-CAfile", roots), ("-untrusted", roots)];
-        let arguments = format!("ts -verify -attime {}", at.as_second());
-        let Some(complaint) = openssl(&arguments, &files)? else { return Ok(()) };
-        Err(match complaint.split_once("Verify error:") {
-            Some((_, rest)) => {
-                let why = rest.lines().next().unwrap_or_default().trim();
-                Distrust::Unconfirmed(format!("is from no service that you trust ({why})"))
-            }
-            None if complaint.contains("signature failure") => Distrust::False(ALTERED.into()),
-            None => not_accepted(&complaint),
-        })
+    /// `openssl ts -verify` knows no RSA-PSS. These options make its checks of the signer, and
+    /// [`Claim::of`] makes those of the contents.
+    fn verify_at(&self, token: &[u8], at: Timestamp) -> Result<(), Distrust> {
+        let options = "-cades -purpose timestampsign -no-CApath -no-CAstore";
+        let roots = [("-CAfile", self.0.as_bytes()), ("-certfile", self.0.as_bytes())];
+        verify_message(token, &format!("{options} -attime {}", at.as_second()), &roots)
     }
 }
 
@@ -79,11 +71,19 @@ impl Authorities {
 /// and editing, but anyone can make such a certificate.
 pub fn verify_own_signature(token: &[u8], signed: &Signed) -> Result<Claim, Distrust> {
     let claim = read(token, signed)?;
-    let files = [("-in", signed_message(token).unwrap_or_default())];
-    let arguments = "cms -verify -noverify -binary -inform DER";
-    let Some(complaint) = openssl(arguments, &files)? else { return Ok(claim) };
+    verify_message(token, "-noverify", &[]).map(|()| claim)
+}
+
+fn verify_message(token: &[u8], options: &str, files: &[(&str, &[u8])]) -> Result<(), Distrust> {
+    let message = signed_message(token).unwrap_or_default();
+    let arguments = format!("cms -verify -binary -inform DER {options}");
+    let files = [&[("-in", &message[..])], files].concat();
+    let Some(complaint) = openssl(&arguments, &files)? else { return Ok(()) };
     let says = |words| complaint.contains(words);
-    Err(if says(":verification failure") || says(":content verify error") {
+    Err(if let Some((_, rest)) = complaint.split_once("Verify error:") {
+        let why = rest.lines().next().unwrap_or_default().trim();
+        Distrust::Unconfirmed(format!("is from no service that you trust ({why})"))
+    } else if says(":verification failure") || says(":content verify error") {
         Distrust::False(ALTERED.into())
     } else if says("asn1 encoding routines") {
         Distrust::False("is damaged".into())

@@ -3,11 +3,11 @@
 //! RFC 5915 gives the secret scalar the curve's exact width, and ring insists on that. certtool
 //! writes it as a signed integer, which is a byte longer half of the time, and now and then shorter.
 
+use der::asn1::{AnyRef, BitStringRef};
+use der::{Decode, Encode, Tag, TagNumber, Tagged};
 use rustls::pki_types::PrivateKeyDer;
 
-const OCTET_STRING: u8 = 0x04;
-const SEQUENCE: u8 = 0x30;
-const PUBLIC_KEY: u8 = 0xA1;
+const PUBLIC_KEY: Tag = Tag::ContextSpecific { constructed: true, number: TagNumber::N1 };
 
 /// `key` with its scalar at the right width. Any other key is returned as it is.
 pub fn normalized(key: PrivateKeyDer<'static>) -> PrivateKeyDer<'static> {
@@ -23,54 +23,23 @@ pub fn normalized(key: PrivateKeyDer<'static>) -> PrivateKeyDer<'static> {
 
 /// A version, the scalar, the curve and the public key.
 fn sec1(der: &[u8]) -> Option<Vec<u8>> {
-    let mut fields = sequence(der)?;
-    let (_, mut public) = *fields.iter().find(|(tag, _)| *tag == PUBLIC_KEY)?;
-    // The count of unused bits and the point's form come before its two coordinates.
-    let width = take_element(&mut public)?.1.len().checked_sub(2)? / 2;
-    let (OCTET_STRING, scalar) = *fields.get(1)? else { return None };
+    let mut fields = Vec::<AnyRef>::from_der(der).ok()?;
+    let public = fields.iter().find(|field| field.tag() == PUBLIC_KEY)?;
+    // The point's form comes before its two coordinates.
+    let width = BitStringRef::from_der(public.value()).ok()?.raw_bytes().len().checked_sub(1)? / 2;
+    let scalar = fields.get(1).filter(|field| field.tag() == Tag::OctetString)?.value();
     let digits = &scalar[scalar.iter().take_while(|byte| **byte == 0).count()..];
     let padded = [&vec![0; width.checked_sub(digits.len())?], digits].concat();
-    fields[1].1 = &padded;
-    Some(encode_sequence(&fields))
+    fields[1] = AnyRef::new(Tag::OctetString, &padded).ok()?;
+    fields.to_der().ok()
 }
 
 /// A version, the algorithm, and a SEC 1 key inside an octet string.
 fn pkcs8(der: &[u8]) -> Option<Vec<u8>> {
-    let mut fields = sequence(der)?;
-    let inner = sec1(fields.get(2)?.1)?;
-    fields[2].1 = &inner;
-    Some(encode_sequence(&fields))
-}
-
-/// A DER tag and its contents.
-type Element<'a> = (u8, &'a [u8]);
-
-fn sequence(mut der: &[u8]) -> Option<Vec<Element<'_>>> {
-    let (SEQUENCE, mut rest) = take_element(&mut der)? else { return None };
-    let fields = std::iter::from_fn(|| take_element(&mut rest)).collect();
-    rest.is_empty().then_some(fields)
-}
-
-/// No key on a curve that ring knows has an element of more than 255 bytes.
-fn take_element<'a>(der: &mut &'a [u8]) -> Option<Element<'a>> {
-    let (tag, length, rest) = match *der {
-        [tag, length @ 0..=0x7F, rest @ ..] | [tag, 0x81, length, rest @ ..] => {
-            (*tag, *length, rest)
-        }
-        _ => return None,
-    };
-    let (contents, rest) = rest.split_at_checked(length.into())?;
-    *der = rest;
-    Some((tag, contents))
-}
-
-fn encode_sequence(fields: &[Element]) -> Vec<u8> {
-    encode(&(SEQUENCE, &fields.iter().flat_map(encode).collect::<Vec<_>>()))
-}
-
-fn encode((tag, contents): &Element) -> Vec<u8> {
-    let long_form: &[u8] = if contents.len() < 0x80 { &[] } else { &[0x81] };
-    [&[*tag], long_form, &[contents.len() as u8], contents].concat()
+    let mut fields = Vec::<AnyRef>::from_der(der).ok()?;
+    let inner = sec1(fields.get(2)?.value())?;
+    fields[2] = AnyRef::new(Tag::OctetString, &inner).ok()?;
+    fields.to_der().ok()
 }
 
 #[cfg(test)]
@@ -79,9 +48,11 @@ mod tests {
 
     #[test]
     fn a_long_or_short_scalar_gets_the_width_of_a_coordinate() {
-        let public = encode(&(0x03, &[&[0, 4][..], &[9; 96]].concat()));
+        let public = BitStringRef::from_bytes(&[4; 97]).unwrap().to_der().unwrap();
         let key = |scalar: &[u8]| {
-            encode_sequence(&[(0x02, &[1]), (OCTET_STRING, scalar), (PUBLIC_KEY, &public)])
+            let fields =
+                [(Tag::Integer, &[1][..]), (Tag::OctetString, scalar), (PUBLIC_KEY, &public)];
+            fields.map(|(tag, value)| AnyRef::new(tag, value).unwrap()).to_der().unwrap()
         };
         let padded = |digits: usize| [&[0][..], &vec![0x99; digits]].concat();
         assert_eq!(sec1(&key(&padded(48))), Some(key(&[0x99; 48])));

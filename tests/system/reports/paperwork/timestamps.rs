@@ -143,6 +143,42 @@ fn a_false_time_is_never_shown_as_fine() {
     scratch.ok(&format!("{render} r.html && grep -q 'NOT CREDIBLE' r.html")).says("before the run");
 }
 
+/// `openssl ts` signs in one way only, so `openssl cms` signs its `TSTInfo` again.
+#[test]
+fn a_token_is_judged_alike_under_rsa_pss() {
+    needs!("openssl", "python3");
+    let scratch = erased("", "", 0);
+    let _service = service(&scratch, "http");
+    scratch.ok("echo 'clock_precision_digits = 6' >>tsa.cnf && openssl genrsa -out rsa.key 2048 \
+        && openssl ts -query -data r.json -cert -out query \
+        && openssl ts -reply -config tsa.cnf -queryfile query -token_out -out token \
+        && openssl cms -verify -noverify -binary -inform DER -in token -out info");
+    let check = |root: &str| scratch.run(&format!("{CHECK} --timestamp-ca {root}.pem"));
+    let sign = |usage: &str, options: &str| {
+        scratch.ok(&format!(
+            "openssl req -x509 -key rsa.key -subj /CN=rsa -out rsa.pem -CA service-root.pem \
+             -CAkey service-root.key -addext basicConstraints=CA:FALSE \
+             -addext extendedKeyUsage=critical,{usage} \
+             && openssl cms -sign -binary -nodetach -nosmimecap -in info -outform DER -out token \
+             -signer rsa.pem -inkey rsa.key -keyopt rsa_padding_mode:pss {options} \
+             && openssl ts -reply -token_in -in token -out r.json.tsr"
+        ));
+    };
+    let (as_token, trusted) = ("-econtent_type id-smime-ct-TSTInfo", "service-root");
+    sign("serverAuth", &format!("{as_token} -cades"));
+    check(trusted).exits(4).says("purpose");
+    // It does not name its certificate under the signature.
+    sign("timeStamping", as_token);
+    check(trusted).exits(4);
+    sign("timeStamping", &format!("{as_token} -cades"));
+    check(trusted).exits(0);
+    check("stranger").exits(4).says("no service that you trust");
+    let mut token = scratch.read("r.json.tsr");
+    *token.last_mut().unwrap() ^= 1;
+    scratch.write("r.json.tsr", token);
+    check(trusted).exits(1).says("altered");
+}
+
 #[test]
 fn a_service_that_fails_costs_only_the_token() {
     needs!("openssl", "python3");
