@@ -44,7 +44,7 @@ pub use finding::Unreached;
 pub use library::{Target, check};
 pub use report::{Certificate, Machine, Report, Tool, Verdict};
 pub use sanitize::{Category, Erase, Method, Performer, Technique, WitnessCount};
-pub use store::{DiskFile, FileRole, Format, Kind, Leftovers};
+pub use store::{DiskFile, FileRole, Format, Kind, Leftovers, StoredHashes};
 #[cfg(fuzzing)]
 pub use testing::fuzz::Target as FuzzTarget;
 pub use verify::{Allocated, Finding, FindingKind, Gap, Mode, Pattern, Run, Sample, Verification};

@@ -1,5 +1,6 @@
 //! What went wrong with a transfer or a command, as a kind that callers match on.
 
+use std::ops::Range;
 use std::{fmt, io};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,6 +27,8 @@ pub enum IoFault {
 struct Described {
     fault: IoFault,
     words: String,
+    /// Where the unreadable bytes are known to end.
+    until: Option<u64>,
 }
 
 impl IoFault {
@@ -57,7 +60,21 @@ impl IoFault {
             Self::Unsupported => io::ErrorKind::Unsupported,
             Self::Transport | Self::Media { .. } | Self::Unflushed => io::ErrorKind::Other,
         };
-        io::Error::new(kind, Described { fault: self, words: words.into() })
+        io::Error::new(kind, Described { fault: self, words: words.into(), until: None })
+    }
+
+    /// Bad sectors that a copy is known to lack, so that none of them need be tried.
+    pub fn absent(bytes: Range<u64>, words: &str) -> io::Error {
+        let (fault, until) = (Self::Media { at: Some(bytes.start) }, Some(bytes.end));
+        io::Error::other(Described { fault, words: words.into(), until })
+    }
+
+    /// The bytes of an error that [`Self::absent`] made.
+    pub fn absent_bytes(error: &io::Error) -> Option<Range<u64>> {
+        match error.get_ref()?.downcast_ref()? {
+            &Described { fault: Self::Media { at }, until, .. } => Some(at?..until?),
+            _ => None,
+        }
     }
 
     /// Whether the target is sick, but may still take other writes.

@@ -5,7 +5,7 @@ use super::Health;
 use super::nvme::NvmeDetails;
 use crate::base::{Error, Obstacle, Result, text};
 use crate::finding::{Part, Unreached};
-use crate::store::{DiskFile, Format, Kind, Origin};
+use crate::store::{DiskFile, Format, Kind, Origin, StoredHashes};
 use crate::wire::ata::{Identify, Security};
 
 /// The command set that a drive answers to.
@@ -76,6 +76,9 @@ pub struct Disk {
     /// The parts of the disk that the run did not reach, or that the planned one would not.
     #[serde(default)]
     pub unreached: Vec<Unreached>,
+    /// The hashes of the disk that an evidence file holds; only where it has any.
+    #[serde(default, skip_serializing_if = "StoredHashes::is_empty")]
+    pub stored_hashes: StoredHashes,
     /// The namespace and what else its drive holds; only on an NVMe drive.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub nvme: Option<NvmeDetails>,
@@ -146,6 +149,7 @@ impl Disk {
             files: origin.files.clone(),
             read_only: origin.is_protected,
             unreached: Vec::new(),
+            stored_hashes: origin.stored_hashes.clone(),
             nvme: None,
         }
     }
@@ -178,6 +182,7 @@ impl Disk {
             files: Vec::new(),
             read_only: false,
             unreached: Vec::new(),
+            stored_hashes: StoredHashes::default(),
             nvme: None,
         }
     }

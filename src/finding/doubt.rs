@@ -104,6 +104,11 @@ pub enum Doubt {
     RandomContents,
     #[display("The part that was read before the gap could not be sampled again.")]
     GapNotSampled,
+    #[display(
+        "The set stores the {digest} {stored}, and its disk gives {found}. It is not what the \
+         imager read."
+    )]
+    StoredHashDiffers { digest: String, stored: String, found: String },
 
     // Other hands.
     #[display("A client wrote to the disk during the read-back.")]

@@ -5,6 +5,7 @@
 mod device;
 mod doubt;
 mod drive;
+mod evidence;
 mod failure;
 mod findings;
 mod image;
@@ -15,6 +16,7 @@ mod unreached;
 pub use device::DeviceLimit;
 pub use doubt::{Doubt, SHADOWED};
 pub use drive::{DriveLimit, HiddenSpace, SpaceFate};
+pub use evidence::EvidenceLimit;
 pub use failure::{Failure, Place};
 pub use findings::{Findings, Worded};
 pub use image::ImageLimit;

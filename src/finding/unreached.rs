@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use strum::IntoStaticStr;
 
-use super::{Doubt, DriveLimit, ImageLimit, Limit, StorageLimit};
+use super::{Doubt, DriveLimit, EvidenceLimit, ImageLimit, Limit, StorageLimit};
 
 /// A part of a disk that a run does not reach.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -29,13 +29,15 @@ pub enum Part {
     HiddenArea,
     /// Where the data lay, on storage that puts an overwrite elsewhere.
     OldBlocks,
+    /// What the imager that made a copy could not read.
+    NeverRead,
 }
 
 impl Part {
     /// Whether a guest would see it, so that a read-back alone cannot pass without it.
     pub fn is_in_view(self) -> bool {
         match self {
-            Self::Parent | Self::OtherParts => true,
+            Self::Parent | Self::OtherParts | Self::NeverRead => true,
             Self::OtherFiles | Self::HiddenArea | Self::OldBlocks => false,
         }
     }
@@ -74,6 +76,7 @@ impl Limit {
                 | S::CopyingDevice { .. },
             )
             | Self::EarlierOldBlocks(_) => Part::OldBlocks,
+            Self::Copy(EvidenceLimit::NeverRead { .. }) => Part::NeverRead,
             _ => return None,
         })
     }

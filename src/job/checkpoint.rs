@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 use super::StateDir;
 use crate::base::durable;
 use crate::drive::Disk;
-use crate::store::{Identity, Likeness};
+use crate::store::device::recognition;
+use crate::store::{DriveName, Identity, Kind, Likeness, Origin};
 use crate::verify::{Expected, Fill, Gap, Plan, ReadBack, Run, Tally};
 
 const SCHEMA: &str = "nullproof.checkpoint/1";
@@ -21,7 +22,13 @@ pub struct Checkpoint {
     serial: String,
     /// Tells twins apart. The first release stored none.
     #[serde(default)]
-    pub identity: Option<Identity>,
+    identity: Option<Identity>,
+    /// See [`recognition::marks`]. Earlier releases stored none.
+    #[serde(default)]
+    marks: Option<Vec<String>>,
+    /// Nothing tells its medium from the next one at that address, so it is never continued.
+    #[serde(skip)]
+    is_of_an_address: bool,
     /// Shows a write since the read-back began, where the host keeps track.
     change_stamp: Option<String>,
     read_back: ReadBack,
@@ -48,6 +55,8 @@ impl Checkpoint {
             model: disk.model.clone(),
             serial: disk.serial.clone(),
             identity: None,
+            marks: None,
+            is_of_an_address: false,
             suspects: Vec::new(),
             change_stamp,
             read_back: read_back.clone(),
@@ -57,6 +66,16 @@ impl Checkpoint {
             tally: Tally::with_digests(&plan, &read_back.digest),
             plan,
         }
+    }
+
+    /// Ties it to the medium that is at `origin` now.
+    pub fn made_on(self, origin: &Origin, disk: &Disk) -> Self {
+        // A drive that names itself is known again behind another bridge.
+        let (model, serial, wwn) = (disk.model.clone(), disk.serial.clone(), disk.wwn.clone());
+        let drive = (disk.kind == Kind::Ata).then_some(DriveName { model, serial, wwn });
+        let identity = origin.footprint.own().map(|own| Identity { drive, ..own.identity.clone() });
+        let marks = recognition::marks(origin);
+        Self { identity, is_of_an_address: marks.is_none(), marks, ..self }
     }
 
     pub fn expected(&self) -> Expected {
@@ -78,6 +97,9 @@ impl Checkpoint {
 
     /// The stored read-back that this fresh one can continue instead, or why there is none.
     pub fn find_earlier(&self, state: &StateDir, disk: &Disk) -> Result<Self, String> {
+        if self.is_of_an_address {
+            return Err("nothing tells it from another disk at the same address".into());
+        }
         let stored = durable::load::<Self>(&state.file_for(FOLDER, disk), SCHEMA, MAX_BYTES);
         let mut earlier = stored
             .map_err(|error| format!("its checkpoint cannot be read: {error}"))?
@@ -88,7 +110,7 @@ impl Checkpoint {
         {
             return Err("its identity or size has changed since the checkpoint".into());
         }
-        if earlier.change_stamp != self.change_stamp {
+        if earlier.change_stamp != self.change_stamp || !self.has_marks_of(&earlier) {
             return Err("it has been written to since the checkpoint".into());
         }
         if !self.is_content_with(&earlier) {
@@ -112,12 +134,18 @@ impl Checkpoint {
         Ok(earlier)
     }
 
-    /// A device that has moved may go on, because the part read before is sampled again. A clone
-    /// of a file has the same times, so nothing would show the difference.
+    /// A clone of a file has the same times, and a sample may miss what sets two disks apart.
     fn may_be_twin_of(&self, earlier: &Self) -> bool {
-        let least = if self.change_stamp.is_some() { Likeness::Same } else { Likeness::Maybe };
         let both = self.identity.as_ref().zip(earlier.identity.as_ref());
-        both.is_some_and(|(now, then)| now.likeness(then) < least)
+        both.is_some_and(|(now, then)| now.likeness(then) != Likeness::Same)
+    }
+
+    /// A checkpoint without marks goes on only where its stamp does their work, or none is needed.
+    fn has_marks_of(&self, earlier: &Self) -> bool {
+        match earlier.marks {
+            Some(_) => earlier.marks == self.marks,
+            None => self.change_stamp.is_some() || self.marks.as_ref().is_none_or(Vec::is_empty),
+        }
     }
 
     /// A command with no options takes the earlier run's. Any other must ask for the same.

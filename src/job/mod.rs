@@ -23,6 +23,7 @@ mod request;
 mod runner;
 mod siblings;
 mod state;
+mod stored_hashes;
 mod verify;
 mod witnesses;
 

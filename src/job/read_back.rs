@@ -50,6 +50,7 @@ impl Job<'_> {
         if let Some(data) = record.allocated.as_ref().filter(|data| data.unreadable_bytes > 0) {
             findings.doubt(Doubt::UnreadableData(data.unreadable_bytes));
         }
+        self.compare_stored_hashes(&record, findings);
         match ending {
             Ending::Complete => self.look_beyond_sectors(&mut record, findings),
             Ending::Stopped if stopped_by_watch => findings.limit(Limit::StoppedAtResidue),

@@ -81,12 +81,12 @@ impl Job<'_> {
             .suspecting(&suspects);
         let stamp = writes.and_then(WriteCount::stamp).map(Into::into);
         let times_suffice = writes.and_then(WriteCount::file_times).is_some();
-        let mut start = Checkpoint::new(disk, stamp, asked, plan);
+        let mut start = Checkpoint::new(disk, stamp, asked, plan).made_on(self.disk.origin(), disk);
+        start.tally = self.tally(&start.plan, &asked.digest);
         start.suspects = suspects
             .into_iter()
             .filter(|run| run.range().end <= scope.geometry.sectors())
             .collect();
-        start.identity = self.disk.origin().footprint.own().map(|own| own.identity.clone());
         match options.resume.then(|| start.find_earlier(state, disk)) {
             Some(Ok(earlier)) => {
                 if !earlier.is_like(&start) {
@@ -130,8 +130,7 @@ impl Job<'_> {
         Ok(())
     }
 
-    /// Samples the part that an earlier run read, where nothing else shows a write in the gap, or
-    /// another disk at the same address.
+    /// Samples the part that an earlier run read, where nothing else shows a write in the gap.
     fn recheck(&self, findings: &mut Findings, earlier: &Checkpoint) -> io::Result<()> {
         let whole = earlier.plan.geometry;
         let bytes = whole.byte_range(&(0..earlier.tally.reached(&earlier.plan))).end;

@@ -22,7 +22,7 @@ use medium::Eraser;
 pub use medium::{Closing, Medium, Recovery, Scope, Session, Undo};
 pub use method::{Category, Method, Performer, Technique};
 pub use offer::Offer;
-pub use open::{OpenDisk, open, open_among};
+pub use open::{OpenDisk, open, open_among, open_rescued};
 pub use progress::{EraseEnd, Watcher};
 pub use record::{Erase, WitnessCount};
 pub use request::{Request, Unlock};

@@ -179,6 +179,18 @@ pub fn open_among(
     Ok(OpenDisk { is_evidence: access == Access::Evidence, ..disk })
 }
 
+/// Opens a copy that GNU ddrescue made. Only its bytes count, so no drive is asked for more.
+pub fn open_rescued(
+    target: &OsStr,
+    format: Option<Format>,
+    access: Access,
+    mapfile: &Path,
+) -> Result<OpenDisk> {
+    let copy = store::open(target, format, access)?;
+    let disk = OpenDisk::of_store(store::evidence::with_mapfile(copy, mapfile)?, access)?;
+    Ok(OpenDisk { is_evidence: access == Access::Evidence, ..disk })
+}
+
 fn open_other(store: Arc<dyn Store>, access: Access) -> Result<OpenDisk> {
     match passthrough::open(&store, access) {
         Ok(Some(drive)) => Ok(OpenDisk::of_ata(drive)),

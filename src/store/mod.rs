@@ -3,7 +3,6 @@
 mod access;
 pub mod blocks;
 pub mod device;
-#[allow(dead_code)]
 pub mod evidence;
 mod footprint;
 mod image;
@@ -34,6 +33,6 @@ pub use medium::{Leftovers, Purpose, Store, WriteCount};
 #[cfg(any(test, fuzzing))]
 pub use memory::Memory;
 pub use open::{data_files, open, open_among, remote_addresses};
-pub use origin::{Kind, Origin};
+pub use origin::{Kind, Origin, StoredHashes};
 pub use overwrite::{Contents, Overwrite, OverwriteLog, Overwritten};
 pub use pipeline::Pipeline;

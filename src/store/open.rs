@@ -9,7 +9,7 @@ use super::image::container::Container;
 use super::image::{self, Image, neighbours};
 use super::raw::Raw;
 use super::remote::{Remote, Uri};
-use super::{Access, Blocks, FileRole, Format, MediumId, Store, Sysfs};
+use super::{Access, Blocks, FileRole, Format, MediumId, Store, Sysfs, evidence};
 use crate::base::{Error, Result, units};
 use crate::finding::ImageLimit;
 
@@ -32,6 +32,7 @@ pub fn open_among(
     let (uri, path) = (target.to_str().and_then(Uri::parse).transpose()?, Path::new(target));
     let store: Arc<dyn Store> = match (uri, format.filter(|format| *format != Format::Raw)) {
         (None, None) => Arc::new(open_raw(path, format.is_some(), access)?),
+        (None, Some(format)) if format.is_evidence() => evidence::open(path, format, access)?,
         (None, Some(format)) => Arc::new(Image::open(path, format, access, named)?),
         (Some(uri), None) => Arc::new(Remote::open(&uri, access)?),
         (Some(uri), Some(format)) => {

@@ -23,6 +23,22 @@ pub enum Kind {
     Nbd,
 }
 
+/// The hashes of its disk that an imager put into an evidence file, in hexadecimal.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct StoredHashes {
+    /// The MD5, if there is one.
+    pub md5: Option<String>,
+    /// The SHA-1, if there is one.
+    pub sha1: Option<String>,
+}
+
+impl StoredHashes {
+    pub(crate) fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+}
+
 /// Where a store's bytes live.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Origin {
@@ -48,6 +64,7 @@ pub struct Origin {
     pub wwn: Option<String>,
     /// The files of an image.
     pub files: Vec<DiskFile>,
+    pub stored_hashes: StoredHashes,
     pub sector_size: u32,
     pub physical_sector_size: u32,
     pub rotational: Option<bool>,
@@ -70,6 +87,7 @@ impl Origin {
             footprint: Footprint::of_serial(&serial),
             wwn: None,
             files: Vec::new(),
+            stored_hashes: StoredHashes::default(),
             serial,
             sector_size: 512,
             physical_sector_size: 512,

@@ -80,6 +80,8 @@ pub struct Rescue<'a> {
     areas: u64,
     failures: u64,
     time_lost: Duration,
+    /// What a copy last said that it lacks.
+    absent: Range<u64>,
 }
 
 impl<'a> Rescue<'a> {
@@ -104,6 +106,7 @@ impl<'a> Rescue<'a> {
             areas: 0,
             failures: 0,
             time_lost,
+            absent: 0..0,
         }
     }
 
@@ -128,6 +131,11 @@ impl<'a> Rescue<'a> {
                 continue;
             }
             let Some(bad) = self.first_bad(at..range.end, failure.take(), transfer)? else { break };
+            if self.absent.contains(&bad.start) {
+                at = self.absent.end.min(range.end);
+                extend(&mut missed.bad, bad.start..at);
+                continue;
+            }
             let near = bad.start - at < self.sectors(FIRST_JUMP_BYTES) && self.jump.is_some();
             self.jump_from(bad.end, near);
             at = bad.end;
@@ -284,6 +292,11 @@ impl<'a> Rescue<'a> {
 
     /// `None` if the transfer is worth sending again as it was.
     fn count_failure(&mut self, error: io::Error, took: Duration) -> io::Result<Option<Failure>> {
+        // That costs no time, and tells nothing of the sectors around.
+        if let Some(Range { start, end }) = IoFault::absent_bytes(&error) {
+            self.absent = start / self.sector_size..end.div_ceil(self.sector_size);
+            return Ok(Some(Failure(Some(self.absent.start))));
+        }
         (self.failures, self.time_lost, self.good_run) =
             (self.failures + 1, self.time_lost + took, 0);
         match IoFault::of(&error) {

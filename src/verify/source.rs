@@ -5,12 +5,14 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::Geometry;
 use super::plan::PIECE;
-use crate::store::{Blocks, Kind, Origin, Pipeline};
+use crate::store::{Blocks, Format, Kind, Origin, Pipeline};
 
 /// Enough to keep one disk reading while others of its workers hash.
 const SPINNING_WORKERS: usize = 4;
 /// Each has a buffer of one piece.
 const MOST_WORKERS: usize = 32;
+/// Each also holds the chunks that it unpacks.
+const UNPACKING_WORKERS: usize = 10;
 /// Several disks keep the processors busy between them, so each needs less memory.
 const WORKERS_IN_A_BATCH: usize = 8;
 /// Short transfers over a network take a round trip each, and hardly any memory.
@@ -30,6 +32,8 @@ pub struct Source<'a> {
     pub is_remote: bool,
     /// No read waits, so more threads than cores would only push each other out of the caches.
     pub is_in_memory: bool,
+    /// It is packed in chunks, which each reader unpacks for itself.
+    pub is_packed: bool,
     /// Asked before each transfer in a bad area.
     pub go_on: &'a (dyn Fn() -> bool + Sync),
 }
@@ -42,6 +46,7 @@ impl<'a> From<&'a dyn Blocks> for Source<'a> {
             is_image: false,
             is_remote: false,
             is_in_memory: false,
+            is_packed: false,
             go_on: &|| true,
         }
     }
@@ -63,7 +68,8 @@ impl<'a> Source<'a> {
             _ => false,
         };
         let (is_image, is_remote) = (origin.kind == Kind::Image, origin.kind == Kind::Nbd);
-        Self { spins, is_image, is_remote, go_on, ..blocks.into() }
+        let is_packed = origin.format == Some(Format::Ewf);
+        Self { spins, is_image, is_remote, is_packed, go_on, ..blocks.into() }
     }
 
     /// Runs `work` with a pipeline that suits this disk, and the others that are being read. Most
@@ -79,6 +85,7 @@ impl<'a> Source<'a> {
         let workers = match DISKS_AT_WORK.fetch_add(1, Relaxed) {
             _ if self.spins => SPINNING_WORKERS,
             _ if waits_for_network => SHORT_REMOTE_TRANSFERS,
+            0 if self.is_packed => UNPACKING_WORKERS,
             0 if self.is_in_memory => cores.min(MOST_WORKERS),
             0 if self.is_remote => MOST_WORKERS,
             // One for each core hashes, and the rest keep the disk's queue full meanwhile.

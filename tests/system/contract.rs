@@ -51,7 +51,8 @@ impl Cell {
     /// The only way for a cell not to run.
     fn why_not(&self) -> Option<&'static str> {
         if self.way.actions(self.kind).is_empty() {
-            return self.kind.why_no_auto;
+            let never_erased = "evidence is never erased, and this way does nothing else";
+            return self.kind.is_evidence.then_some(never_erased).or(self.kind.why_no_auto);
         }
         (self.guarantee.why_not)(self.kind, self.way)
     }
@@ -156,6 +157,7 @@ fn run(cells: &[Cell], site: &Site, at_once: usize) {
 #[test]
 fn the_guarantees_hold_on_this_machine() {
     needs!("root", "nbdfuse", "qemu-nbd", "mke2fs", "curl", "tmux", "prlimit", "unshare");
+    needs!("python3");
     // A trial mostly waits for the kernel to attach and detach.
     run(&wanted_cells(false), &Site::Host, 4);
 }

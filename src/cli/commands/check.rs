@@ -11,7 +11,7 @@ use signal_hook::iterator::Signals;
 
 use crate::base::{Error, Result};
 use crate::cli::exit::Exit;
-use crate::cli::flags::{Formats, Global};
+use crate::cli::flags::{Formats, Global, Mapfile};
 use crate::cli::terminal::output;
 use crate::cli::terminal::progress::Progress;
 use crate::cli::terminal::summary;
@@ -19,7 +19,6 @@ use crate::job::check::{CheckStep, Checked, Standing, Trust};
 use crate::job::{self, Job, ReportStore, STOPPING_TIME};
 use crate::report::timestamp::Authorities;
 use crate::report::{Effort, Listing, Signers, Verdict, parse_time};
-use crate::sanitize;
 use crate::store::Access;
 
 /// Check the signature, signer and figures of reports, and optionally a report's disk
@@ -27,6 +26,7 @@ use crate::store::Access;
 #[command(mut_arg("format", |format| {
     format.requires("against").help("The format of that image [default: the report's, except for a copy]")
 }))]
+#[command(mut_arg("mapfile", |mapfile| mapfile.requires("against")))]
 #[command(after_help = "\
 Exit codes:
   0  intact, from a trusted signer, and the run passed
@@ -65,6 +65,8 @@ pub struct Args {
     as_copy: bool,
     #[command(flatten)]
     formats: Formats,
+    #[command(flatten)]
+    mapfile: Mapfile,
     /// Print each result as one line of JSON
     #[arg(long)]
     json: bool,
@@ -132,7 +134,7 @@ impl Args {
         let format = self.formats.of_only(target)?.or(recorded.filter(|_| !self.as_copy));
         let is_evidence = checked.report.as_ref().is_some_and(|report| report.was_evidence());
         let access = if is_evidence { Access::Evidence } else { Access::Read };
-        let disk = sanitize::open(target, format, access)?;
+        let disk = self.mapfile.open(target, format, access)?;
         let (id, reports) = (job::new_id()?, ReportStore::new(global.state()?));
         let (medium, mut compared) = (disk.medium.clone(), checked.clone());
         let progress = Arc::new(Progress::new(&target.to_string_lossy()));

@@ -3,11 +3,11 @@ use std::path::PathBuf;
 
 use crate::base::Result;
 use crate::cli::exit::Exit;
-use crate::cli::flags::{Formats, Global};
+use crate::cli::flags::{Formats, Global, Mapfile};
 use crate::cli::terminal::progress::Progress;
 use crate::cli::terminal::{output, prompt};
 use crate::job::{self, Job, ReportStore};
-use crate::sanitize::{self, Unlock};
+use crate::sanitize::Unlock;
 use crate::store::Access;
 use crate::wire::ata::Credential;
 
@@ -41,6 +41,8 @@ pub struct Args {
     master: bool,
     #[command(flatten)]
     formats: Formats,
+    #[command(flatten)]
+    mapfile: Mapfile,
 }
 
 impl Args {
@@ -48,7 +50,8 @@ impl Args {
         let password = self.password_file.as_deref().map(prompt::password_from).transpose()?;
         let credential = password.map(|password| Credential { password, master: self.master });
         let unlock = Unlock { credential, restore_dco: self.restore_dco };
-        let disk = sanitize::open(&self.target, self.formats.of_only(&self.target)?, Access::Read)?;
+        let disk =
+            self.mapfile.open(&self.target, self.formats.of_only(&self.target)?, Access::Read)?;
         let (reports, progress) =
             (ReportStore::new(global.state()?), Progress::new(&self.target.to_string_lossy()));
         let job = Job { id: job::new_id()?, disk: &disk, reports: &reports, observer: &progress };

@@ -90,6 +90,8 @@ fn rows(disk: &Disk) -> Vec<Row> {
     let mut rows = vec![("Target", disk.location.clone())];
     rows.extend(disk.files.iter().flat_map(file_rows));
     rows.extend([("Drive", drive), ("Model", disk.model.clone()), ("Serial", disk.serial.clone())]);
+    rows.extend(disk.stored_hashes.md5.clone().map(|hash| ("Stored MD5", hash)));
+    rows.extend(disk.stored_hashes.sha1.clone().map(|hash| ("Stored SHA-1", hash)));
     rows.extend(disk.wwn.clone().map(|wwn| ("WWN", wwn)));
     rows.extend(has_drive.then(|| ("Firmware", disk.firmware.clone())));
     // Saved Identify Controller data says nothing of any namespace.

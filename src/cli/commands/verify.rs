@@ -2,7 +2,7 @@ use crate::base::Result;
 use crate::cli::batch::{self, BatchResults, OutputArgs, TargetArgs, overview};
 use crate::cli::exit::Exit;
 use crate::cli::flags::job::JobArgs;
-use crate::cli::flags::{Global, report};
+use crate::cli::flags::{Global, Mapfile, report};
 use crate::cli::terminal::output;
 use crate::job::batch::Batch;
 use crate::job::{JobKind, JobRequest};
@@ -10,15 +10,19 @@ use crate::store::Access;
 
 /// Read disks back from LBA 0 to Native MAX, changing no data
 #[derive(clap::Args)]
+#[command(mut_arg("mapfile", |mapfile| mapfile.conflicts_with("control")))]
 #[command(after_help = "\
 Examples:
   nullproof verify /dev/sdX --mode full
   nullproof verify disk.img --mode sampled --coverage 20 --json
   nullproof verify 'nbd+unix:///disk?socket=nbd.sock' --expect ff
+  nullproof verify exhibit.E01 --format ewf --mode full
   nullproof verify /dev/sdX --resume")]
 pub struct Args {
     #[command(flatten)]
     disks: TargetArgs,
+    #[command(flatten)]
+    mapfile: Mapfile,
     /// Remove a DCO, AMAC or SCSI capacity limit for good, to read what it hides
     #[arg(long)]
     restore_dco: bool,
@@ -50,7 +54,8 @@ impl Args {
         let Self { restore_dco, resume, .. } = self;
         let mut request = JobRequest { restore_dco, resume, ..self.job.request()? };
         request.certificate.erased_by = self.erased_by;
-        let entries = self.disks.entries(&request, JobKind::Verify, results)?;
+        let mut entries = self.disks.entries(&request, JobKind::Verify, results)?;
+        self.mapfile.apply_to(&mut entries)?;
         let reports = self.reports.reports(global, entries.len())?;
         let access = if self.evidence { Access::Evidence } else { Access::Read };
         let batch = Batch::open(&entries, access, &reports)?;

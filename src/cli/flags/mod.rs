@@ -4,8 +4,10 @@ mod format;
 mod global;
 pub mod job;
 pub mod manifest;
+mod mapfile;
 pub mod report;
 pub mod target;
 
 pub use format::Formats;
 pub use global::Global;
+pub use mapfile::Mapfile;

@@ -99,6 +99,7 @@ fn disk(controller: &Controller, location: String) -> Disk {
         files: Vec::new(),
         read_only: false,
         unreached: Vec::new(),
+        stored_hashes: Default::default(),
         nvme: Some(NvmeDetails::of_controller(controller)),
     }
 }

@@ -1,6 +1,7 @@
 //! What the user asks of one disk, before it is opened.
 
 use std::ffi::OsString;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use crate::base::{Error, Obstacle, Result};
@@ -35,6 +36,8 @@ impl Handle {
 pub struct Entry {
     pub target: OsString,
     pub format: Option<Format>,
+    /// GNU ddrescue's map of the target.
+    pub mapfile: Option<PathBuf>,
     /// The server that has the disk.
     pub server: Option<Arc<dyn Server>>,
     /// Other targets that are files of this image, and no disks of their own.
@@ -46,7 +49,8 @@ pub struct Entry {
 
 impl Entry {
     pub fn new(target: OsString, format: Option<Format>, request: JobRequest) -> Self {
-        Self { target, format, server: None, data_files: Vec::new(), serial: None, request }
+        let data_files = Vec::new();
+        Self { target, format, mapfile: None, server: None, data_files, serial: None, request }
     }
 
     pub fn name(&self) -> String {
@@ -75,9 +79,12 @@ impl Entry {
     }
 
     pub fn open(&self, access: Access) -> Result<Handle> {
-        let handle = match &self.server {
-            Some(server) => Handle::Served(server.clone(), self.name()),
-            None => Handle::Direct(sanitize::open_among(
+        let handle = match (&self.server, &self.mapfile) {
+            (Some(server), _) => Handle::Served(server.clone(), self.name()),
+            (None, Some(mapfile)) => {
+                Handle::Direct(sanitize::open_rescued(&self.target, self.format, access, mapfile)?)
+            }
+            (None, None) => Handle::Direct(sanitize::open_among(
                 &self.target,
                 self.format,
                 access,

@@ -9,7 +9,7 @@ use crate::job::read_session::Reading;
 use crate::job::{Job, preflight};
 use crate::report::{Report, Verdict};
 use crate::sanitize::Unlock;
-use crate::verify::{Expected, Fill, Plan, Tally, Verification};
+use crate::verify::{Expected, Fill, Plan, Verification};
 
 /// How a comparison ended, and the sentence for it.
 pub(super) type Outcome = (Standing, String);
@@ -67,8 +67,11 @@ pub(super) fn read(
     let then = &report.verification;
     // Without a fill only the digests count, and they do not depend on what is expected.
     let expected = Expected::Fill(then.expected.parse().unwrap_or_else(|_| Fill::zeros()));
-    let mut tally = Tally::with_digests(plan, &then.sums().into_keys().collect());
-    job.read_back(findings, (plan, &expected), &mut tally, |_| true)
+    let mut tally = job.tally(plan, &then.sums().into_keys().collect());
+    let now = job.read_back(findings, (plan, &expected), &mut tally, |_| true);
+    // These may have been computed only for the hashes that evidence stores.
+    let (md5, sha1) = (then.md5.as_ref().and(now.md5), then.sha1.as_ref().and(now.sha1));
+    Verification { md5, sha1, ..now }
 }
 
 /// Such as `transcript, MD5 and SHA-1`.

@@ -54,6 +54,8 @@ pub(super) fn drive(report: &Report) -> Facts {
         ("Found at", Some(disk.location.clone())),
         ("Data files", files(disk, FileRole::Data)),
         ("Backing files", files(disk, FileRole::Backing)),
+        ("Stored MD5", disk.stored_hashes.md5.clone()),
+        ("Stored SHA-1", disk.stored_hashes.sha1.clone()),
         ("Visible", Some(format!("{}, {}", capacity(disk), units::sectors(disk.visible_sectors)))),
         ("Sector", Some(format!("{} bytes", disk.sector_size))),
         ("Hidden", hidden),

@@ -29,6 +29,7 @@ impl Survey {
             profile: traits.profile.clone(),
             wwn: traits.origin.wwn.clone(),
             read_only: traits.origin.is_protected,
+            stored_hashes: traits.origin.stored_hashes.clone(),
             files: link.drive.store().files(),
             ..Disk::from_identify(&identify, link.drive.location())
         };

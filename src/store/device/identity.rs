@@ -118,6 +118,12 @@ pub fn serial_of_port(disk: &Sysfs) -> String {
     derived_serial("DEV", &format!("{} {size} {unit}", disk.folder().display()))
 }
 
+/// Whether [`of_disk`] tells it from the next disk in its port. A card has only its reader's serial.
+pub fn is_named(disk: &Sysfs) -> bool {
+    let is_fixed = disk.flag("removable") != Some(true);
+    disk.is_on_usb() || wwn(disk).is_some() || is_fixed && label(disk).is_some()
+}
+
 fn label(disk: &Sysfs) -> Option<String> {
     disk.text("serial")
         .or_else(|| disk.text("device/serial"))

@@ -7,10 +7,11 @@ pub mod holder;
 pub mod identity;
 pub mod inquiry;
 pub mod layers;
-mod locks;
+pub mod locks;
 mod medium_id;
 mod origin;
 pub mod partitions;
+pub mod recognition;
 pub mod sysfs;
 pub mod thin;
 

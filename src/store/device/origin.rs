@@ -24,6 +24,7 @@ pub fn origin(claim: &Claim) -> io::Result<Origin> {
         footprint: claim.footprint.clone(),
         wwn: None,
         files: Vec::new(),
+        stored_hashes: Default::default(),
         sector_size: 512,
         physical_sector_size: 512,
         rotational: None,

@@ -28,16 +28,27 @@ pub enum Format {
     Qed,
     /// The format of Parallels Desktop and Virtuozzo.
     Parallels,
+    /// Expert Witness evidence, E01 or Ex01, named by its first segment. It is never written.
+    #[value(alias = "e01", alias = "ex01")]
+    Ewf,
+    /// A raw image in segments, named by the first. It is never written.
+    Split,
 }
 
 impl Format {
+    /// Whether it is only ever read.
+    pub(crate) fn is_evidence(self) -> bool {
+        matches!(self, Self::Ewf | Self::Split)
+    }
+
     /// The name of QEMU's driver.
     pub(crate) fn in_qemu(self) -> String {
         if self == Self::Vhd { "vpc".into() } else { self.to_string() }
     }
 
     pub(crate) fn from_qemu(driver: &[u8]) -> Option<Self> {
-        Self::value_variants().iter().copied().find(|format| format.in_qemu().as_bytes() == driver)
+        let known = Self::value_variants().iter().filter(|format| !format.is_evidence());
+        known.copied().find(|format| format.in_qemu().as_bytes() == driver)
     }
 }
 

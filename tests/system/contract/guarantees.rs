@@ -7,7 +7,8 @@ use serde_json::{Value, json};
 use super::Cell;
 use super::kinds::Kind;
 use super::medium::{MIDDLE, Moment, SECTORS};
-use super::trial::{Outcome, SCRIPTS, Site, Trial};
+use super::storage::SCRIPTS;
+use super::trial::{Outcome, Site, Trial};
 use super::ways::Action::{self, Erase, Verify};
 use super::ways::Way;
 
@@ -212,7 +213,8 @@ fn a_kill_loses_nothing_and_locks_nothing(cell: &Cell, site: &Site) {
         trial.ok("signal KILL $(worker)");
         trial.medium().resume();
         // Its children take a moment to follow it, and hold the disk until then.
-        trial.ok("end $(worker); end order; await nullproof recover $target $format");
+        let claim = if cell.kind.is_evidence { "dump --lba 0" } else { "recover" };
+        trial.ok(&format!("end $(worker); end order; await nullproof {claim} $target $format"));
 
         let disk = trial.inspect();
         for field in ["serial", "visible_sectors", "security"] {
@@ -234,12 +236,16 @@ fn without_consent_nothing_changes(cell: &Cell, site: &Site) {
     let (file, disk) = (trial.backing_file(), trial.inspect());
     trial.medium().forget();
     trial.open();
+    if cell.kind.is_evidence && cell.way.erase.is_some() {
+        assert_eq!(trial.finish(Erase).code, Outcome::REFUSED, "no consent erases evidence");
+    }
     trial.set("serial", "WRONG");
     for action in cell.actions() {
         assert_eq!(trial.finish(action).code, if action == Erase { Outcome::REFUSED } else { 1 });
     }
     for line in cell.way.looks {
-        trial.ok(line);
+        let is_refused = cell.kind.is_evidence && line.contains("--dry-run");
+        trial.run(line).exits(if is_refused { Outcome::REFUSED } else { 0 });
     }
     trial.close();
     assert!(trial.medium().record().is_unwritten() && trial.backing_file() == file);

@@ -5,7 +5,8 @@
 
 pub struct Kind {
     pub name: &'static str,
-    /// Turns the sectors in the file `plain` into the file `$name.img`.
+    /// Turns the sectors in the file `plain` into the file `$name.img`. Of a set of files
+    /// `$name.*`, that is a second name for the first. `$scripts` is this folder.
     pub pack: &'static str,
     /// Makes a disk of `fs/$name.img`, at `path`.
     pub attach: &'static str,
@@ -25,6 +26,8 @@ pub struct Kind {
     pub erases_itself: bool,
     /// Whether it is behind a server, which shows neither its other users nor which disk it has.
     pub is_remote: bool,
+    /// Whether it is never written, so that every erase of it is refused.
+    pub is_evidence: bool,
 }
 
 const IMAGE: Kind = Kind {
@@ -40,6 +43,7 @@ const IMAGE: Kind = Kind {
     why_no_auto: None,
     erases_itself: false,
     is_remote: false,
+    is_evidence: false,
 };
 
 const DEVICE: Kind = Kind { path: "$name", target: "disk", ..IMAGE };
@@ -79,6 +83,24 @@ pub const KINDS: &[Kind] = &[
         target: "nbd+unix:///?socket=disk",
         is_remote: true,
         ..DEVICE
+    },
+    Kind {
+        name: "split",
+        pack: "split -d -b 2M plain $name. && ln $name.00 $name.img",
+        path: "fs/$name.00",
+        target: "fs/disk.00",
+        format: Some("split"),
+        is_evidence: true,
+        ..IMAGE
+    },
+    Kind {
+        name: "ewf",
+        pack: "python3 \"$scripts/pack_ex01.py\" plain $name && ln $name.Ex01 $name.img",
+        path: "fs/$name.Ex01",
+        target: "fs/disk.Ex01",
+        format: Some("ewf"),
+        is_evidence: true,
+        ..IMAGE
     },
     Kind {
         name: "ata",

@@ -42,6 +42,11 @@ pub fn find_sectors(bytes: &[u8], disk: &str) -> Vec<usize> {
     (0..SECTORS).map(|lba| places[&marked_sector(disk, lba)[..48]]).collect()
 }
 
+/// The same for the first sector of `disk` alone.
+pub fn first_sector(bytes: &[u8]) -> usize {
+    bytes.chunks(512).position(|sector| sector == &MARKED_DISKS[0][..512]).unwrap()
+}
+
 /// A point in a run, as the medium sees it.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Moment {

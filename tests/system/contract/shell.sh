@@ -2,7 +2,7 @@
 # What the contract suite's commands can call, on this machine and in a guest alike. They run in
 # the folder of one trial, whose file `variables` describes the disk.
 # shellcheck disable=SC2154 # Those variables.
-# shellcheck disable=SC2086 # `launch` and `format` are empty or whole words.
+# shellcheck disable=SC2086 # `launch`, `format` and `read_only` are empty or whole words.
 set -f -a
 # shellcheck disable=SC1091
 source ./variables
@@ -84,7 +84,7 @@ hold_served_disk() { exec 9<"$(served_folder)/disk" && touch attached && exec sl
 
 serve() {
   mkdir mnt && at_end umount --lazy mnt
-  start worker $launch nullproof serve "vm=$target" $format --fuse mnt --control ctl.sock
+  start worker $launch nullproof serve "vm=$target" $format $read_only --fuse mnt --control ctl.sock
   await eval 'test -S ctl.sock || has_ended worker'
   ! has_ended worker
 }

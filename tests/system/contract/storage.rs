@@ -7,8 +7,10 @@ use std::sync::{Arc, LazyLock};
 use parking_lot::Mutex;
 
 use super::kinds::Kind;
-use super::medium::{Layout, MARKED_DISKS, Medium, SECTORS, find_sectors};
+use super::medium::{Layout, MARKED_DISKS, Medium, SECTORS, find_sectors, first_sector};
 use crate::support::{Mount, Process, Scratch, wait_for};
+
+pub const SCRIPTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/system/contract");
 
 /// The file system of a kind, and where the disk's first sector is in its file.
 fn template(kind: &Kind) -> (Layout, usize) {
@@ -17,13 +19,14 @@ fn template(kind: &Kind) -> (Layout, usize) {
         let scratch = Scratch::new();
         for (name, marks) in ["disk", "other"].into_iter().zip(&*MARKED_DISKS) {
             scratch.write("plain", marks);
-            scratch.ok(&format!("name={name}; {} && mkdir -p fs && mv $name.img fs", kind.pack));
+            let pack = format!("name={name} scripts='{SCRIPTS}'; {}", kind.pack);
+            scratch.ok(&format!("{pack} && mkdir -p fs && mv $name.* fs"));
         }
         scratch
             .ok("mke2fs -q -t ext4 -b 4096 -O ^has_journal -E lazy_itable_init=0 -d fs ext4 16M");
         let bytes = scratch.read("ext4");
         let [disk, other] = ["disk", "other"].map(|name| find_sectors(&bytes, name));
-        let offset = find_sectors(&scratch.read("fs/disk.img"), "disk")[0] * 512;
+        let offset = first_sector(&scratch.read("fs/disk.img")) * 512;
         (Layout { bytes, disk, other }, offset)
     };
     MADE.lock().entry(kind.name).or_insert_with(make).clone()

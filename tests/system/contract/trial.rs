@@ -10,12 +10,10 @@ use serde_json::Value;
 use super::Cell;
 use super::kinds::KINDS;
 use super::medium::{Medium, Moment, SECTORS};
-use super::storage::{SOCKET, Storage};
+use super::storage::{SCRIPTS, SOCKET, Storage};
 use super::ways::Action;
 use crate::guest::machine::{Guest, System};
 use crate::support::{Ran, Scratch};
-
-pub const SCRIPTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/system/contract");
 
 fn test_program() -> String {
     std::env::current_exe().unwrap().display().to_string()
@@ -128,6 +126,7 @@ impl<'a, 'b> Trial<'a, 'b> {
             ("path", kind.path.replace("$name", "disk")),
             ("other_path", kind.path.replace("$name", "other")),
             ("format", kind.format.map(|it| format!("--format={it}")).unwrap_or_default()),
+            ("read_only", if kind.is_evidence { "--read-only" } else { "" }.into()),
             ("method", kind.why_no_auto.map_or("auto", |_| "overwrite").into()),
             ("sectors", SECTORS.to_string()),
             ("offset", if kind.path == "$name" { 0 } else { trial.storage.offset }.to_string()),

@@ -41,7 +41,8 @@ impl Way {
 
     /// What it can do to such a disk, the erase first.
     pub fn actions(&self, kind: &Kind) -> Vec<Action> {
-        let can_erase = self.erase.is_some() && (self.names_method || kind.why_no_auto.is_none());
+        let has_method = self.names_method || kind.why_no_auto.is_none();
+        let can_erase = self.erase.is_some() && has_method && !kind.is_evidence;
         [(Action::Erase, can_erase), (Action::Verify, self.verify.is_some())]
             .into_iter()
             .filter_map(|(action, can)| can.then_some(action))

@@ -89,8 +89,8 @@ fn a_vm_disk_passes_from_tenant_to_tenant() {
 }
 
 #[test]
-fn a_lab_finds_hidden_data_and_attests_a_blank_disk() {
-    needs!("ssh-keygen", "script");
+fn a_lab_finds_hidden_data_and_attests_a_blank_disk_and_an_e01() {
+    needs!("ssh-keygen", "script", "ewfacquire", "pdftotext");
     let scratch = Scratch::new();
     follow(&scratch, &page("docs/guide-lab.md"), &[], "");
 
@@ -99,6 +99,14 @@ fn a_lab_finds_hidden_data_and_attests_a_blank_disk() {
     let zeros = scratch.ok("head -c 8M /dev/zero | sha256sum").stdout;
     assert_eq!(scratch.json("blank.json")["verification"]["sha256"], zeros[..64]);
     scratch.ok("nullproof check blank.pdf --signers allowed_signers").says("lab@example.org");
+
+    let finding = scratch.json("finding.json");
+    assert_eq!(finding["reason_codes"], serde_json::json!(["residue"]));
+    for digest in ["md5", "sha1", "sha256"] {
+        let sum = scratch.ok(&format!("{digest}sum seized.img")).stdout;
+        assert_eq!(finding["verification"][digest], sum.split(' ').next().unwrap());
+    }
+    scratch.ok("pdftotext finding.pdf -").says("DBAN").says("Stored MD5");
 }
 
 fn pages() -> Vec<PathBuf> {

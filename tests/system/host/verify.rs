@@ -96,29 +96,18 @@ fn unreadable_sectors_are_listed_and_residue_beyond_them_is_still_found() {
     assert_eq!(verify(&scratch, "", 1)["residue"][0]["lba"], 2050);
 }
 
-/// A read-back that is cut short at the same place whatever the machine's speed: the server under
-/// it stalls at 16 MiB until the file `go` exists.
 #[test]
 fn a_resumed_read_back_gives_the_same_digest_and_records_the_gap() {
-    needs!("nbdkit", "b3sum");
+    needs!("b3sum");
     let scratch = blank(64 * MIB);
     scratch.patch("d.img", 700, b"before the gap");
-    let stall = "if [ $4 -ge 16777216 ] && [ ! -e go ]; then touch stalled; sleep 0.3; fi";
-    let _server = scratch.serve_by_script(stall, ":");
-    let target = "'nbd+unix:///?socket=s'";
     for signal in [Signal::INT, Signal::KILL] {
-        scratch.ok("rm -f go stalled");
         let mut first =
-            scratch.spawn(&format!("nullproof verify {target} --digest md5,sha1 >/dev/null 2>&1"));
-        wait_for("a checkpoint", || {
-            scratch.path("stalled").exists()
-                && scratch.run("ls state/checkpoints/*.json").code == Some(0)
-        });
+            scratch.spawn("nullproof verify d.img --rate 2M --digest md5,sha1 >/dev/null 2>&1");
+        wait_for("a checkpoint", || scratch.run("ls state/checkpoints/*.json").code == Some(0));
         first.signal(signal);
         assert_ne!(first.wait(), Some(0));
-        scratch.write("go", "");
-        let report =
-            scratch.run(&format!("nullproof verify {target} --resume --json")).exits(1).json();
+        let report = scratch.run("nullproof verify d.img --resume --json").exits(1).json();
         let resumed = &report["verification"];
         assert_eq!(
             (&resumed["blake3"], &resumed["residue_bytes"]),
@@ -150,22 +139,4 @@ fn a_checkpoint_is_not_used_after_the_image_has_changed() {
         .run("nullproof verify d.img --mode full --resume --fail-fast")
         .exits(1)
         .says("has been written to");
-}
-
-#[test]
-fn a_resumed_read_back_notices_another_disk_at_the_same_address() {
-    needs!("nbdkit");
-    let scratch = blank(64 * MIB);
-    let _server = scratch.serve_by_script(
-        "[ $4 -lt 16777216 ] || [ $3 -lt 65536 ] || [ -e go ] || { touch stalled; sleep 0.3; }",
-        ":",
-    );
-    let verify = "nullproof verify 'nbd+unix:///?socket=s'";
-    let mut first = scratch.spawn(&format!("{verify} >/dev/null 2>&1"));
-    wait_for("the stall", || scratch.path("stalled").exists());
-    first.signal(Signal::INT);
-    assert_eq!(first.wait(), Some(4));
-    scratch.write("go", "");
-    scratch.patch("d.img", 512, b"another disk's partition table");
-    scratch.run(&format!("{verify} --resume")).exits(1).says("read before the gap now has residue");
 }
