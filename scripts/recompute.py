@@ -67,8 +67,8 @@ def sample_runs(seed: bytes, n: int, m: int, sample: dict[str, Any]) -> list[Spa
         sys.exit("the sample's shape does not follow from the scope")
     spans = [(max(0, e - m), min(n, e + m)) for e in [0, n, *sample["boundaries"]]]
     spans += [(w, w + 1) for w in sample["witness_lbas"]]
-    listed = sample.get("suspects", []) + sample.get("labels", [])
-    spans += [(run["lba"], run["lba"] + run["sectors"]) for run in listed]
+    suspects = sample.get("suspects", [])
+    spans += [(run["lba"], run["lba"] + run["sectors"]) for run in suspects]
     stream = keyed_hash(seed, b"nullproof plan 1", 16 * s)
     for subsection, (first, second) in enumerate(struct.iter_unpack("<QQ", stream)):
         a, b = first % k, second % (k - 1)

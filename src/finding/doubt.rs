@@ -96,6 +96,8 @@ pub enum Doubt {
     UnreadableUncleared,
     #[display("Could not read {} of the image's allocated data.", units::bytes(*_0))]
     UnreadableData(u64),
+    #[display("Could not read {} beyond the sample's plan, such as the places of labels.", units::sectors(*_0))]
+    UnreadableBeyondPlan(u64),
     #[display("The container file could not be read back: {_0}.")]
     UnreadableContainer(String),
     #[display(

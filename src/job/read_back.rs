@@ -49,6 +49,8 @@ impl Job<'_> {
         }
         if let Some(data) = record.allocated.as_ref().filter(|data| data.unreadable_bytes > 0) {
             findings.doubt(Doubt::UnreadableData(data.unreadable_bytes));
+        } else if tally.unreadable_beyond_plan() > 0 {
+            findings.doubt(Doubt::UnreadableBeyondPlan(tally.unreadable_beyond_plan()));
         }
         self.compare_stored_hashes(&record, findings);
         match ending {

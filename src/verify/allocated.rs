@@ -1,10 +1,11 @@
-//! What a sample of an image reads beyond its plan. A thin image can hold all its data in a few
-//! extents that any even sample would miss, and its map says where they are.
+//! What a sample reads beyond its plan. A thin image can hold all its data in a few extents that
+//! any even sample would miss, and its map says where they are. On a disk without a map, only the
+//! places of labels stand out. None of this is in the transcript, which every release recomputes.
 
 use std::iter;
 use std::ops::Range;
 
-use super::Plan;
+use super::{Plan, Run};
 use crate::base::units::GIB;
 use crate::store::Blocks;
 
@@ -20,7 +21,9 @@ pub enum Part {
 }
 
 pub struct AllocatedData<'a> {
-    image: &'a dyn Blocks,
+    /// `None` for a disk without a map.
+    pub image: Option<&'a dyn Blocks>,
+    labels: &'a [Run],
     plan: &'a Plan,
     pub sectors: u64,
     /// How much of it is to be read, from 0 to 1.
@@ -29,12 +32,12 @@ pub struct AllocatedData<'a> {
 
 impl<'a> AllocatedData<'a> {
     /// `None` if the plan reads everything.
-    pub fn find(image: &'a dyn Blocks, plan: &'a Plan) -> Option<Self> {
-        let slots = plan.sample.as_ref()?.slots_per_subsection;
-        let mut data = Self { image, plan, sectors: 0, share: 1.0 };
+    pub fn find(image: Option<&'a dyn Blocks>, plan: &'a Plan) -> Option<Self> {
+        let sample = plan.sample.as_ref()?;
+        let mut data = Self { image, labels: &sample.labels, plan, sectors: 0, share: 1.0 };
         data.sectors = data.runs().map(|run| run.end - run.start).sum();
         if data.sectors * u64::from(plan.geometry.sector_size) > READ_ALL_UP_TO {
-            data.share = 2.0 / slots as f64;
+            data.share = 2.0 / sample.slots_per_subsection as f64;
         }
         Some(data)
     }
@@ -44,7 +47,7 @@ impl<'a> AllocatedData<'a> {
         let (geometry, mut at) = (self.plan.geometry, 0);
         let batches = iter::from_fn(move || {
             let rest = Some(at..geometry.bytes).filter(|rest| !rest.is_empty())?;
-            let extents = self.image.extents(rest.clone(), EXTENT_BATCH).unwrap_or_default();
+            let extents = self.image?.extents(rest.clone(), EXTENT_BATCH).unwrap_or_default();
             let Some(end) = extents.last().map(|last| last.range.end).filter(|end| *end > at)
             else {
                 at = rest.end;
@@ -54,11 +57,17 @@ impl<'a> AllocatedData<'a> {
             Some(extents.into_iter().filter(|it| !it.hole).map(|it| it.range).collect())
         });
         let (size, mut reached) = (u64::from(geometry.sector_size), 0);
-        batches.flatten().map(move |bytes| {
+        let mapped = batches.flatten().map(move |bytes| {
             let start = reached.max(bytes.start / size);
             reached = bytes.end.div_ceil(size);
             start..reached
-        })
+        });
+        mapped.chain(self.labels.iter().filter(|_| self.image.is_none()).map(Run::range))
+    }
+
+    fn has_label(&self, sectors: &Range<u64>) -> bool {
+        let next = self.labels.partition_point(|label| label.range().end <= sectors.start);
+        self.labels.get(next).is_some_and(|label| label.lba < sectors.end)
     }
 
     /// The allocated data in pieces, each wholly inside or outside the plan.
@@ -94,7 +103,7 @@ impl<'a> AllocatedData<'a> {
             let (Part::Planned(sectors) | Part::Added(sectors)) = part;
             seen += sectors.end - sectors.start;
             let is_due = (read as f64) < self.share * seen as f64 + lead;
-            let is_read = is_due || matches!(part, Part::Planned(_));
+            let is_read = is_due || matches!(part, Part::Planned(_)) || self.has_label(sectors);
             if is_read {
                 (read, lead) = (read + sectors.end - sectors.start, draw_lead());
             }

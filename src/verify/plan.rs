@@ -137,6 +137,7 @@ impl Plan {
                 && sample.boundaries.iter().chain(&sample.witness_lbas).all(|&lba| lba < sectors)
                 && sample.suspects.len() <= Verification::MAX_RUNS
                 && sample.labels.len() <= MAX_LABELS
+                && sample.labels.is_sorted_by(|label, next| label.range().end <= next.lba)
                 && sample
                     .suspects
                     .iter()
@@ -229,7 +230,7 @@ impl Plan {
         let mut runs: Vec<_> = edges
             .map(|lba| lba.saturating_sub(margin)..sectors.min(lba + margin))
             .chain(sample.witness_lbas.iter().map(|&lba| lba..lba + 1))
-            .chain(sample.suspects.iter().chain(&sample.labels).map(Run::range))
+            .chain(sample.suspects.iter().map(Run::range))
             .collect();
         runs.sort_by_key(|run| run.start);
         runs

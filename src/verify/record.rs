@@ -176,7 +176,8 @@ pub struct Sample {
     /// Where an earlier run on this disk found residue or unreadable sectors. All are read.
     #[serde(default)]
     pub suspects: Vec<Run>,
-    /// Where volume managers keep labels, on the disk and in its partitions. All are read.
+    /// Where volume managers keep labels, on the disk and in its partitions. Unless they are
+    /// holes, all are read, beyond the plan and its transcript.
     #[serde(default)]
     pub labels: Vec<Run>,
 }

@@ -43,7 +43,7 @@ pub fn scan<'a>(
     let source = source.into();
     let Some(planned) = plan.count_sectors(|_| (source.go_on)()) else { return Ending::Stopped };
     let reader = Reader::new(source, plan, expected, planned);
-    let allocated = source.is_image.then(|| AllocatedData::find(source.blocks, plan)).flatten();
+    let allocated = AllocatedData::find(source.is_image.then_some(source.blocks), plan);
     tally.expect(planned, allocated.as_ref());
     let (geometry, reached) = (plan.geometry, tally.reached(plan));
     let pieces = pieces(plan, allocated.as_ref()).skip_while(|piece| piece.sectors.start < reached);

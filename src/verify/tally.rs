@@ -119,7 +119,8 @@ impl Tally {
             }
         }
         self.sectors_to_try = planned + beyond;
-        self.allocated = data.map(|data| (data.sectors, within + beyond));
+        let of_image = data.filter(|data| data.image.is_some());
+        self.allocated = of_image.map(|data| (data.sectors, within + beyond));
         // A checkpoint from before the census has only the first runs to count.
         if self.census.totals.is_empty() {
             for Finding { kind, detail, sectors, .. } in self.findings.clone() {
@@ -131,6 +132,11 @@ impl Tally {
     /// Sectors of the plan that have been tried, readable or not.
     pub fn sectors_done(&self) -> u64 {
         self.sectors_done
+    }
+
+    /// Sectors beyond the plan that could not be read.
+    pub fn unreadable_beyond_plan(&self) -> u64 {
+        self.added.unreadable
     }
 
     /// The bytes that have been tried, and the bytes to try.

@@ -246,7 +246,7 @@ fn much_allocated_data_is_read_to_at_least_the_stated_share() {
     let medium = Flaky(Memory::new(Vec::new()), |_| None);
     let geometry = Geometry { sector_size: 512, bytes: 100 << 30 };
     let plan = Plan::new(geometry, Mode::Sampled, Coverage::default(), Seed([7; 32]));
-    let data = AllocatedData::find(&medium, &plan).unwrap();
+    let data = AllocatedData::find(Some(&medium), &plan).unwrap();
     let mut read = 0;
     for Part::Planned(sectors) | Part::Added(sectors) in data.chosen() {
         read += sectors.end - sectors.start;
