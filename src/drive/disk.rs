@@ -70,6 +70,9 @@ pub struct Disk {
     /// The files of an image.
     #[serde(default)]
     pub files: Vec<DiskFile>,
+    /// The serials of the other media that hold its bytes: a partition's disk, or an image's extents.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub lies_on: Vec<String>,
     /// The kernel or the server shows it as write-protected, or the run treated it as evidence.
     #[serde(default)]
     pub read_only: bool,
@@ -147,6 +150,7 @@ impl Disk {
             health: None,
             volume: false,
             files: origin.files.clone(),
+            lies_on: origin.lies_on(),
             read_only: origin.is_protected,
             unreached: Vec::new(),
             stored_hashes: origin.stored_hashes.clone(),
@@ -180,6 +184,7 @@ impl Disk {
             health: None,
             volume: false,
             files: Vec::new(),
+            lies_on: Vec::new(),
             read_only: false,
             unreached: Vec::new(),
             stored_hashes: StoredHashes::default(),

@@ -41,6 +41,11 @@ pub enum Limit {
          evidence than a known fill."
     )]
     JudgedByFingerprints,
+    #[display(
+        "Writes of {} were sent and not waited for. They may have landed, and are not counted.",
+        crate::base::units::bytes(*_0)
+    )]
+    WritesUnanswered(u64),
     #[display("The kernel still shows the disk's old partitions: {_0}.")]
     StalePartitions(String),
     #[display("The image's blocks were not freed: {_0}.")]

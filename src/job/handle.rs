@@ -15,6 +15,8 @@ use crate::sanitize::Medium;
 
 /// How long a job that was asked to stop gets to do so. After that its report is filed without it.
 pub const STOPPING_TIME: Duration = Duration::from_secs(4);
+/// How long a stop waits for a report that is being filed.
+const FILING_TIME: Duration = Duration::from_secs(3);
 const TICK: Duration = Duration::from_millis(50);
 
 /// A job's report, or its refusal.
@@ -87,8 +89,8 @@ pub struct JobHandle {
     pub(super) progress: Mutex<JobProgress>,
     pub(super) so_far: Mutex<Option<SoFar>>,
     pub(super) cancelled: AtomicBool,
-    /// Someone has begun to file the job's one report.
-    is_claimed: AtomicBool,
+    /// When someone began to file the job's one report.
+    claimed: OnceLock<Instant>,
     pub(super) admitted: OnceLock<()>,
     /// Known as soon as the report is filed, which may be long before the disk is free.
     pub(super) outcome: OnceLock<JobResult>,
@@ -111,7 +113,7 @@ impl JobHandle {
         medium: &Arc<dyn Medium>,
         surroundings: &Arc<Surroundings>,
     ) -> Self {
-        let (progress, so_far, cancelled, is_claimed, is_released, admitted, outcome) =
+        let (progress, so_far, cancelled, claimed, is_released, admitted, outcome) =
             Default::default();
         let (medium, surroundings) = (Arc::downgrade(medium), Arc::downgrade(surroundings));
         Self {
@@ -121,7 +123,7 @@ impl JobHandle {
             progress,
             so_far,
             cancelled,
-            is_claimed,
+            claimed,
             admitted,
             outcome,
             ending: Once::new(),
@@ -181,7 +183,7 @@ impl JobHandle {
 
     /// Ends the job in its place if it does not, as when a call waits in the kernel for a disk that
     /// hangs. Its thread writes nothing new if it ever goes on, since it has been asked to stop.
-    fn see_to_stop(&self) {
+    fn see_to_stop(self: &Arc<Self>) {
         let (mut deadline, mut has_told) = (Instant::now() + STOPPING_TIME, false);
         while self.result().is_none() {
             std::thread::sleep(TICK);
@@ -199,23 +201,37 @@ impl JobHandle {
         }
     }
 
-    fn abandon(&self) {
+    fn abandon(self: &Arc<Self>) {
         let Some(surroundings) = self.surroundings.upgrade() else { return };
         if self.claim() {
-            let so_far = self.so_far.lock().take();
-            let result = so_far.ok_or_else(stopped_early).map(|SoFar { mut draft, .. }| {
-                draft.findings.doubt(Doubt::DiskHung);
-                draft.findings.limit(Limit::RecordEndsAtStep);
-                Arc::new(surroundings.reports.file(draft, &|| false))
-            });
-            let _ = self.outcome.set(result);
+            // The state folder may hang with the disk.
+            let (job, reports) = (self.clone(), surroundings.reports.clone());
+            let filing = std::thread::Builder::new().spawn(move || job.file_so_far(&reports));
+            if filing.is_err() {
+                self.file_so_far(&surroundings.reports);
+            }
+        } else if self.claimed.get().is_some_and(|since| since.elapsed() > FILING_TIME) {
+            let _ = self.outcome.set(Err(Error::inconclusive(
+                "the run was stopped while the place for its report did not answer",
+                "once that answers, look in `nullproof history`, and run `nullproof recover` after an erase",
+            )));
         }
         self.outcome.get().inspect(|result| self.end(&*surroundings.supervisor, result));
     }
 
+    fn file_so_far(&self, reports: &ReportStore) {
+        let so_far = self.so_far.lock().take();
+        let result = so_far.ok_or_else(stopped_early).map(|SoFar { mut draft, .. }| {
+            draft.findings.doubt(Doubt::DiskHung);
+            draft.findings.limit(Limit::RecordEndsAtStep);
+            Arc::new(reports.file(draft, &|| false))
+        });
+        let _ = self.outcome.set(result);
+    }
+
     /// Whether the caller is the one to give the job its outcome.
     pub(super) fn claim(&self) -> bool {
-        !self.is_claimed.swap(true, SeqCst)
+        self.claimed.set(Instant::now()).is_ok()
     }
 
     pub(super) fn end(&self, supervisor: &dyn Supervisor, result: &JobResult) {

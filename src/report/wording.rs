@@ -93,7 +93,12 @@ impl Report {
 }
 
 impl Erase {
-    /// False in a report from before `technique`, which lacks `examined` too.
+    pub(crate) fn leave_sending_unknown(&mut self) {
+        self.witnesses.examined = None;
+    }
+
+    /// False in a report from before `technique`, which lacks `examined` too, and in that of a run
+    /// that was killed about when it sent its erase.
     pub(super) fn sending_is_recorded(&self) -> bool {
         self.witnesses.examined.is_some()
     }

@@ -170,7 +170,10 @@ impl<'a> Erasure<'a> {
         self.was_sent |= match end {
             EraseEnd::Done => true,
             EraseEnd::Unsent(_) => false,
-            _ => !self.offer.cancellable || self.store.overwrite_log().read().bytes > 0,
+            _ => {
+                let Overwritten { bytes, unanswered, .. } = self.store.overwrite_log().read();
+                !self.offer.cancellable || bytes + unanswered > 0
+            }
         };
     }
 

@@ -6,6 +6,7 @@ use std::os::unix::fs::FileTypeExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 
+use rustix::fs::{Mode, OFlags, Stat, fstat, lstat, open};
 use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType, sockopt};
 
 use crate::base::{Error, Result};
@@ -13,12 +14,26 @@ use crate::sys::activation;
 
 const BACKLOG: i32 = 1024;
 
-/// Removes the socket's file when dropped.
-pub struct SocketFile(PathBuf);
+/// Removes the socket's file when dropped, unless another file has taken its name.
+pub struct SocketFile {
+    path: PathBuf,
+    /// While this is open, no other file gets its inode's number.
+    inode: OwnedFd,
+}
+
+impl SocketFile {
+    fn at(path: &Path) -> io::Result<Self> {
+        let inode = open(path, OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty())?;
+        Ok(Self { path: path.into(), inode })
+    }
+}
 
 impl Drop for SocketFile {
     fn drop(&mut self) {
-        let _ = std::fs::remove_file(&self.0);
+        let identity = |stat: Stat| (stat.st_dev, stat.st_ino);
+        if fstat(&self.inode).map(identity) == lstat(&self.path).map(identity) {
+            let _ = std::fs::remove_file(&self.path);
+        }
     }
 }
 
@@ -32,7 +47,7 @@ pub fn listen(path: &Path) -> Result<(tokio::net::UnixListener, SocketFile)> {
 
 /// Listens on `path` with mode 0600. It replaces the socket of a dead server, and nothing else.
 pub fn bind(path: &Path) -> Result<(UnixListener, SocketFile)> {
-    let attempt = || -> io::Result<UnixListener> {
+    let attempt = || -> io::Result<_> {
         remove_stale(path)?;
         let socket = rustix::net::socket_with(
             AddressFamily::UNIX,
@@ -41,13 +56,12 @@ pub fn bind(path: &Path) -> Result<(UnixListener, SocketFile)> {
             None,
         )?;
         // Set before the file exists, so that there is no moment when others can connect.
-        rustix::fs::fchmod(&socket, rustix::fs::Mode::from_raw_mode(0o600))?;
+        rustix::fs::fchmod(&socket, Mode::from_raw_mode(0o600))?;
         rustix::net::bind(&socket, &SocketAddrUnix::new(path)?)?;
         rustix::net::listen(&socket, BACKLOG)?;
-        Ok(socket.into())
+        Ok((socket.into(), SocketFile::at(path)?))
     };
-    let listener = attempt().map_err(|error| cannot_listen(path, &error))?;
-    Ok((listener, SocketFile(path.into())))
+    attempt().map_err(|error| cannot_listen(path, &error))
 }
 
 /// Listening sockets from socket activation: those named `control` and `metrics`, and the rest.

@@ -65,6 +65,9 @@ pub struct Region {
     pub at: Option<u64>,
     /// All of the target is in this region.
     pub sole: bool,
+    /// It is a data file of an image: all of it is the target's, though not at a known offset.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_data_file: bool,
 }
 
 impl Region {
@@ -75,18 +78,22 @@ impl Region {
         }
     }
 
+    /// Whether every byte of the range is the target's.
+    fn is_filled(&self) -> bool {
+        self.at.is_some() || self.is_data_file
+    }
+
     /// Two targets that each lie somewhere within a pool are kept apart by that pool.
     fn meets(&self, other: &Self, least: Likeness) -> bool {
         self.likeness(other) >= least
             && self.range.start.max(other.range.start) < self.range.end.min(other.range.end)
-            && self.at.or(other.at).is_some()
+            && (self.is_filled() || other.is_filled())
     }
 
-    /// Whether every byte of the target that `other` belongs to is a byte of this region.
-    pub fn covers(&self, other: &Self) -> bool {
+    /// Whether every byte of `other` is a byte of the target that this region belongs to.
+    fn covers(&self, other: &Self) -> bool {
         self.likeness(other) == Likeness::Same
-            && self.at.is_some()
-            && other.sole
+            && self.is_filled()
             && self.range.start <= other.range.start
             && other.range.end <= self.range.end
     }
@@ -100,7 +107,14 @@ impl Footprint {
     /// A medium that lies on no other, and is known by its serial alone.
     pub fn of_serial(serial: &str) -> Self {
         let identity = Identity { serial: serial.into(), ..Identity::default() };
-        Self(vec![Region { identity, medium: None, range: EVERYTHING, at: Some(0), sole: true }])
+        Self(vec![Region {
+            identity,
+            medium: None,
+            range: EVERYTHING,
+            at: Some(0),
+            sole: true,
+            is_data_file: false,
+        }])
     }
 
     pub fn own(&self) -> Option<&Region> {
@@ -131,7 +145,12 @@ impl Footprint {
     }
 
     pub fn covers(&self, other: &Self) -> bool {
-        self.0.iter().any(|own| other.0.iter().any(|theirs| own.covers(theirs)))
+        let is_covered = |theirs: &Region| self.0.iter().any(|own| own.covers(theirs));
+        other.0.iter().filter(|it| it.sole).any(is_covered) && other.data_files().all(is_covered)
+    }
+
+    pub fn data_files(&self) -> impl Iterator<Item = &Region> {
+        self.0.iter().filter(|region| region.is_data_file)
     }
 
     /// The ranges of this target that hold, or may hold, the `bytes` of `other`.
@@ -181,6 +200,7 @@ mod tests {
             range,
             at,
             sole: true,
+            is_data_file: false,
         });
         footprint
     }

@@ -1,5 +1,6 @@
 //! What a target is, and where its bytes live.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use schemars::JsonSchema;
@@ -94,6 +95,14 @@ impl Origin {
             rotational: None,
             is_protected: false,
         }
+    }
+
+    /// The serials of the other media that hold its bytes.
+    pub fn lies_on(&self) -> Vec<String> {
+        let mut serials = self.footprint.0.iter().map(|region| &region.identity.serial);
+        let own = serials.next();
+        let others: BTreeSet<_> = serials.filter(|serial| Some(*serial) != own).collect();
+        others.into_iter().cloned().collect()
     }
 
     /// Whether the two targets share any bytes.

@@ -29,6 +29,8 @@ pub enum Contents<'a> {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Overwritten {
     pub bytes: u64,
+    /// Bytes that were sent and never answered, and so may have been written too.
+    pub unanswered: u64,
     /// Byte ranges that could not be written.
     pub unwritable: Vec<Range<u64>>,
     /// Some of it was seen to land in other blocks than the old ones.
@@ -51,6 +53,12 @@ impl OverwriteLog {
     /// Paces overwrites where they happen, which under an emulated drive is out of a job's reach.
     pub fn limit_rate(&self, rate: Option<u64>) {
         self.rate.store(rate.unwrap_or(0), Relaxed);
+    }
+
+    /// Readies this log for a part of the overwrite that `whole` adds up.
+    pub fn begin_part_of(&self, whole: &Self) {
+        self.clear();
+        self.rate.store(whole.rate.load(Relaxed), Relaxed);
     }
 
     pub fn wrote(&self, bytes: u64) {
@@ -120,7 +128,11 @@ impl Overwrite<'_> {
         if let Contents::Generated(generate) = self.contents {
             generate(bytes.start, data);
         }
-        (self.write)(data, bytes.start).map(|()| self.log.wrote(data.len() as u64))
+        let written = (self.write)(data, bytes.start);
+        if written.as_ref().is_err_and(|error| IoFault::of(error) == IoFault::Stopped) {
+            self.log.written.lock().unanswered += data.len() as u64;
+        }
+        written.map(|()| self.log.wrote(data.len() as u64))
     }
 }
 

@@ -15,6 +15,7 @@ mod images;
 mod kills;
 mod lab;
 mod many_disks;
+mod meanwhile;
 mod old_blocks;
 mod once;
 mod other_writers;

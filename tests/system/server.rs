@@ -4,5 +4,6 @@ mod control;
 mod fuse;
 pub mod live_server;
 mod nbd;
+mod neighbours;
 mod openapi;
 mod tls;

@@ -97,6 +97,7 @@ fn disk(controller: &Controller, location: String) -> Disk {
         health: None,
         volume: false,
         files: Vec::new(),
+        lies_on: Vec::new(),
         read_only: false,
         unreached: Vec::new(),
         stored_hashes: Default::default(),

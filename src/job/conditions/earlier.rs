@@ -1,7 +1,8 @@
 //! The erases that are on record, by serial. The history is audited once, and then followed as it
 //! grows, so that a batch does not read it for each of its disks.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
 use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
@@ -22,6 +23,8 @@ pub struct EarlierErase {
     pub location: String,
     /// `None` if it covered only the keys.
     pub bytes: Option<u64>,
+    /// It was of another disk, which lay on this one.
+    pub was_of_a_part: bool,
     /// It may have been moved away since.
     pub report: PathBuf,
 }
@@ -68,20 +71,21 @@ impl Record {
 
     fn take_entries(&mut self, from: usize) {
         for run in self.audit.entries[from..].iter().map(|entry| &entry.run) {
-            if let Some(erase) = EarlierErase::of(run, report_of(&self.state, run)) {
-                self.by_serial.entry(run.serial.clone()).or_default().push(erase);
+            for (serial, erase) in EarlierErase::of(run, &report_of(&self.state, run)) {
+                self.by_serial.entry(serial).or_default().push(erase);
             }
         }
     }
 
     fn take_reports(&mut self, folder: &Path) -> Result<()> {
-        let paths = folder.metadata().and_then(|_| reports_in(folder)).map_err(|error| {
+        let listed = folder.metadata().and_then(|_| reports_named_in(folder));
+        let paths = listed.map_err(|error| {
             Error::refused(format!("cannot list {}: {error}", folder.display()), "check its name")
         })?;
         for path in paths {
             let run = Summary::of(&Signed::read(&path)?);
-            if let Some(erase) = EarlierErase::of(&run, path) {
-                let erases = self.by_serial.entry(run.serial).or_default();
+            for (serial, erase) in EarlierErase::of(&run, &path) {
+                let erases = self.by_serial.entry(serial).or_default();
                 let earlier = erases.iter().rposition(|it| it.finished < erase.finished);
                 erases.insert(earlier.map_or(0, |index| index + 1), erase);
             }
@@ -91,15 +95,30 @@ impl Record {
 }
 
 impl EarlierErase {
-    /// `None` for a read-back alone.
-    fn of(run: &Summary, report: PathBuf) -> Option<Self> {
-        Some(Self {
+    /// The erase under each serial that it bears on. None for a read-back alone.
+    fn of(run: &Summary, report: &Path) -> Vec<(String, Self)> {
+        let Some(method) = run.method else { return Vec::new() };
+        let under = |serial: &String| Self {
             finished: run.finished.clone(),
             verdict: run.verdict,
             model: run.model.clone(),
             location: run.location.clone(),
-            bytes: (run.method? != Method::LuksKeys).then_some(run.bytes_in_scope),
-            report,
-        })
+            bytes: (method != Method::LuksKeys).then_some(run.bytes_in_scope),
+            was_of_a_part: *serial != run.serial,
+            report: report.into(),
+        };
+        [&run.serial].into_iter().chain(&run.lies_on).map(|it| (it.clone(), under(it))).collect()
     }
+}
+
+/// Also a report of which only the signature is left, so that reading it fails.
+fn reports_named_in(folder: &Path) -> io::Result<BTreeSet<PathBuf>> {
+    let mut paths = BTreeSet::from_iter(reports_in(folder)?);
+    for entry in folder.read_dir()? {
+        let path = entry?.path();
+        if path.as_os_str().as_encoded_bytes().ends_with(b".json.sig") {
+            paths.insert(path.with_extension(""));
+        }
+    }
+    Ok(paths)
 }

@@ -30,14 +30,21 @@ pub fn check_is_first(
         return Err(not_passed(disk, why).because(Obstacle::Quarantined));
     }
     let erases = |serial| erases_of(state, folders, serial).map_err(|it| unknown(disk, it.cause()));
-    for erase in erases(&disk.serial)?.iter().rev() {
+    let (of_parts, own): (Vec<_>, Vec<_>) =
+        erases(&disk.serial)?.into_iter().partition(|erase| erase.was_of_a_part);
+    for erase in own.iter().rev() {
         if !was_of_a_twin(erase, disk).map_err(|it| unknown(disk, it.cause()))? {
             return Err(after(erase, origin, disk));
         }
     }
+    if let Some(EarlierErase { location, .. }) = of_parts.last() {
+        let cause =
+            format!("{} shares bytes with {location}, which was erased before", disk.serial);
+        return Err(Error::refused(cause, BY_HAND));
+    }
     let beneath = origin.footprint.0.iter().map(|region| &region.identity.serial);
     for other in beneath.chain(&origin.partitions).filter(|it| **it != disk.serial) {
-        if !erases(other)?.is_empty() {
+        if erases(other)?.iter().any(|erase| !erase.was_of_a_part) {
             let cause =
                 format!("{} shares bytes with {other}, which was erased before", disk.serial);
             return Err(Error::refused(cause, BY_HAND));

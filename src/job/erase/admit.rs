@@ -91,7 +91,11 @@ impl EraseRun<'_> {
         recover::file_unfinished(&job.reports.in_state_only(), &mut self.earlier)?;
         Checkpoint::remove(state, self.erasure.found()).map_err(|error| state.unusable(error))?;
         // This quarantines the disk until the run has passed.
-        self.snapshot().keep(job).map_err(|error| state.unusable(error))?;
+        if let Err(error) = self.snapshot().keep(job) {
+            // The entry can be in place though it could not be synced.
+            self.take_back_journal();
+            return Err(state.unusable(error));
+        }
         Ok(unlocked)
     }
 

@@ -30,15 +30,18 @@ impl<'a> EraseRun<'a> {
         if !self.record().unwritable.is_empty() {
             self.draft.findings.fail(Failure::UnwritableSectors);
         }
-        self.note_moved_blocks();
+        self.note_overwrite();
         self.journal_progress();
         Ok((sent, settled))
     }
 
-    /// Only the overwrite itself shows some cases, such as a snapshot taken since the plan.
-    fn note_moved_blocks(&mut self) {
-        let is_known = self.draft.unfinished().disk.keeps_old_blocks();
-        if !is_known && self.job.disk.store().overwrite_log().read().has_moved {
+    fn note_overwrite(&mut self) {
+        let written = self.job.disk.store().overwrite_log().read();
+        if written.unanswered > 0 {
+            self.draft.findings.limit(Limit::WritesUnanswered(written.unanswered));
+        }
+        // Only the overwrite itself shows some cases, such as a snapshot taken since the plan.
+        if written.has_moved && !self.draft.unfinished().disk.keeps_old_blocks() {
             self.draft.findings.limit(StorageLimit::ExtentsMoved);
             self.note_old_blocks();
         }
@@ -49,11 +52,7 @@ impl<'a> EraseRun<'a> {
         let flushed = self.job.drop_caches("before the erase", &mut Findings::default());
         let sent = flushed.map_or_else(Sent::nothing, |()| self.send(ready));
         if let Some(error) = sent.end.error().filter(|_| sent.end.erased_nothing()) {
-            if let Err(error) = self.save(self.earlier.clone()) {
-                tracing::warn!(
-                    "cannot take back the journal entry, so the disk stays quarantined: {error}"
-                );
-            }
+            self.take_back_journal();
             let is_stopped = IoFault::of(error) == IoFault::Stopped;
             return Err(if is_stopped { stopped_early() } else { self.erasure.refusal(error) });
         }
@@ -91,7 +90,7 @@ impl<'a> EraseRun<'a> {
         }
         let witness_lbas = self.evidence.witnesses.as_ref().map_or(&[][..], |it| &it.lbas);
         let ready = self.erasure.planted(prepared, witness_lbas);
-        self.journal_progress();
+        self.journal_before_sending();
         job.drop_caches("before the erase", &mut self.draft.findings)?;
         Ok(self.send(ready))
     }

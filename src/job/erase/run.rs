@@ -87,6 +87,22 @@ impl EraseRun<'_> {
         self.snapshot().keep_or_warn(self.job);
     }
 
+    /// Before the erasing step, a killed run's record must not say that nothing was sent.
+    pub fn journal_before_sending(&self) {
+        let mut snapshot = self.snapshot();
+        snapshot.so_far.draft.report.erase.iter_mut().for_each(Erase::leave_sending_unknown);
+        snapshot.keep_or_warn(self.job);
+    }
+
+    /// For a run that is refused after all.
+    pub fn take_back_journal(&self) {
+        if let Err(error) = self.save(self.earlier.clone()) {
+            tracing::warn!(
+                "cannot take back the journal entry, so the disk may stay quarantined: {error}"
+            );
+        }
+    }
+
     pub fn save(&self, journal: Journal) -> io::Result<()> {
         journal.save(&self.job.reports.state, self.job.disk.origin(), self.erasure.found())
     }

@@ -46,7 +46,10 @@ impl Subject {
 
     fn path(&self, state: &StateDir) -> PathBuf {
         let identity = self.footprint.own().map(|own| (&own.identity, &own.range));
-        let hash = blake3::hash(&serde_json::to_vec(&identity).unwrap_or_default()).to_hex();
+        let mut name = serde_json::to_vec(&identity).unwrap_or_default();
+        // A descriptor that is erased as raw bytes must not take over the journal of its image.
+        self.footprint.data_files().for_each(|file| name.extend(file.identity.serial.bytes()));
+        let hash = blake3::hash(&name).to_hex();
         state.path().join(FOLDER).join(format!("{}.{}.json", self.key, &hash[..12]))
     }
 

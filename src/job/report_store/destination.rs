@@ -65,9 +65,7 @@ impl Destination {
                 if Rendering::of_path(path).is_some() {
                     Rendering::check_available()?;
                 }
-                let companions = [Signed::signature_path(path), Signed::token_path(path)];
-                (std::iter::once(path).chain(&companions))
-                    .try_for_each(|file| check_replaceable(file, image))
+                check_all_replaceable(path, image)
                     .and_then(|()| state::probe(durable::folder_of(path)))
                     .map_err(|error| unwritable(path, &error))
             }
@@ -136,6 +134,15 @@ pub(super) fn unwritable(path: &Path, error: &io::Error) -> Error {
     Error::refused(cause, "make that place writable, or choose another")
 }
 
+/// The copy at `path`, and the signature and the token beside it.
+pub(super) fn check_all_replaceable(path: &Path, image: Option<&Path>) -> io::Result<()> {
+    check_replaceable(path, image)?;
+    [Signed::signature_path(path), Signed::token_path(path)].iter().try_for_each(|companion| {
+        let name = companion.display();
+        check_replaceable(companion, image).map_err(|it| io::Error::other(format!("{name}: {it}")))
+    })
+}
+
 pub(super) fn check_replaceable(path: &Path, image: Option<&Path>) -> io::Result<()> {
     let existing = match std::fs::metadata(path) {
         Err(error)
@@ -164,10 +171,11 @@ pub(super) fn check_replaceable(path: &Path, image: Option<&Path>) -> io::Result
 
 /// A forgotten argument easily makes a disk or a key the value of `--report`.
 fn could_be_ours(path: &Path) -> bool {
-    let named_so =
-        [".json", ".json.sig", ".tsr"].iter().any(|end| path.to_string_lossy().ends_with(end));
+    const DER_SEQUENCE: u8 = 0x30;
+    let ends_in = |end| path.extension().is_some_and(|it| it == end);
     durable::read_limited(path, Signed::MAX_BYTES).is_ok_and(|bytes| {
-        named_so
+        ends_in("json") && bytes.trim_ascii_start().starts_with(b"{")
+            || ends_in("tsr") && bytes.starts_with(&[DER_SEQUENCE])
             || Rendering::of_path(path).is_some() && Rendering::is_ours(&bytes)
             || bytes.starts_with(b"-----BEGIN SSH SIGNATURE-----")
             || durable::parse_versioned::<Report>(&bytes, Report::SCHEMA).is_ok()

@@ -198,6 +198,8 @@ impl ReportStore {
         };
         let copy = self.destination.path_for(&signed.report);
         let copy = copy.filter(|path| worked(path, self.destination.check_still_there()));
+        // Anything may have taken the name since the run began.
+        let copy = copy.filter(|path| worked(path, destination::check_all_replaceable(path, None)));
         let own_rendering = copy.as_deref().and_then(Rendering::of_path);
         // Before the timestamp, which may keep us waiting.
         let copy = copy.filter(|path| own_rendering.is_some() || worked(path, signed.write(path)));

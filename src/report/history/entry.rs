@@ -64,6 +64,8 @@ pub struct Summary {
     pub model: String,
     pub serial: String,
     pub location: String,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub lies_on: Vec<String>,
     pub bytes_in_scope: u64,
     pub operator: Option<String>,
     pub asset_tag: Option<String>,
@@ -134,6 +136,7 @@ impl Summary {
             model: report.disk.model.clone(),
             serial: report.disk.serial.clone(),
             location: report.disk.location.clone(),
+            lies_on: report.disk.lies_on.clone(),
             bytes_in_scope: report.verification.bytes_in_scope,
             operator: report.certificate.operator.clone(),
             asset_tag: report.certificate.asset_tag.clone(),

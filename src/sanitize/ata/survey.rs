@@ -28,6 +28,7 @@ impl Survey {
             emulated: traits.emulated,
             profile: traits.profile.clone(),
             wwn: traits.origin.wwn.clone(),
+            lies_on: traits.origin.lies_on(),
             read_only: traits.origin.is_protected,
             stored_hashes: traits.origin.stored_hashes.clone(),
             files: link.drive.store().files(),

@@ -18,13 +18,16 @@ use serde::{Deserialize, Serialize};
 use super::{AddRequest, AtaReply, AtaRequest, RemoveRequest};
 use crate::base::{Error, Result};
 use crate::drive::Disk;
-use crate::job::{Event, JobRequest, Proposal, StoredReport};
+use crate::job::{Event, JobRequest, Proposal, STOPPING_TIME, StoredReport};
 use crate::wire::ata::{Command, Registers, Transfer};
 
 const MAX_ANSWER: usize = 8 << 20;
 /// How long a busy server is asked again, unless a job depends on it.
 const PATIENCE: Duration = Duration::from_secs(3);
 const PAUSE: Duration = Duration::from_millis(100);
+
+/// The server has left a request unanswered after a stop, so nobody waits for it any longer.
+static IS_HUNG: AtomicBool = AtomicBool::new(false);
 
 /// One disk of a running server.
 pub struct Client {
@@ -130,7 +133,7 @@ impl Client {
     /// Hands over the job's events until it ends, then gives its report.
     pub fn follow(&self, job: &str, on_event: impl Fn(Event)) -> Result<StoredReport> {
         // From here on the disk may have changed, so no failure to reach the server is a refusal.
-        let followed = self.runtime.block_on(async {
+        let followed = self.unless_hung(false, async {
             let route = format!("/v1/jobs/{job}/events");
             let mut body = self
                 .open(Method::GET, &route, Vec::new())
@@ -164,7 +167,28 @@ impl Client {
     }
 
     fn call(&self, method: Method, route: &str, body: Vec<u8>) -> Result<Bytes> {
-        self.runtime.block_on(async { collect(self.open(method, route, body).await?).await })
+        self.unless_hung(true, async { collect(self.open(method, route, body).await?).await })
+    }
+
+    /// Runs `request`. If it `is_brief`, the server gets little time for it once there is a stop.
+    fn unless_hung<T>(
+        &self,
+        is_brief: bool,
+        request: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        let watch = async {
+            let mut waited = Duration::ZERO;
+            while !IS_HUNG.fetch_or(waited > STOPPING_TIME, SeqCst) {
+                tokio::time::sleep(PAUSE).await;
+                waited += PAUSE * u32::from(is_brief && self.stopping.load(SeqCst));
+            }
+        };
+        self.runtime.block_on(async {
+            tokio::select! {
+                answer = request => answer,
+                () = watch => Err(lost("it does not answer")),
+            }
+        })
     }
 
     /// Sends a request, and gives the body of a successful answer.

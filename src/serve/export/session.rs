@@ -6,8 +6,9 @@ use std::sync::Arc;
 use super::served_disk::Facts;
 use super::{Answer, Export};
 use crate::base::{Error, Result};
-use crate::job::JobKind;
+use crate::job::{self, JobKind};
 use crate::serve::gate::{Client, Front, Permit};
+use crate::store::Kind;
 use crate::wire::ata::Command;
 
 /// Dropping it detaches the client.
@@ -18,11 +19,24 @@ pub struct Session {
 
 impl Export {
     pub fn attach(self: &Arc<Self>, front: Front, peer: String) -> Result<Session> {
+        self.heed_others_quarantine();
         let mut facts = self.facts.lock();
         self.check_welcome(&facts, front)?;
         let client = Arc::new(Client::new(front, peer));
         facts.clients.push(client.clone());
         Ok(Session { export: self.clone(), client })
+    }
+
+    /// No lock keeps another run from erasing a remote export while it is served.
+    fn heed_others_quarantine(&self) {
+        if self.origin.kind == Kind::Nbd
+            && self.policy.quarantine
+            && let Some(_channel) = self.channel.try_lock()
+            && self.running_job().is_none()
+            && job::is_quarantined(&self.policy.reports.state, &self.origin, &self.disk())
+        {
+            self.gate.change(|gate| gate.quarantined = true);
+        }
     }
 
     /// Refuses as [`Self::attach`] would now.

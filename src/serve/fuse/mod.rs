@@ -8,7 +8,7 @@ mod mount_point;
 mod node;
 mod tree;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use fuser::{BackgroundSession, Config, MountOption, Session};
@@ -21,8 +21,26 @@ use filesystem::Mounted;
 use mount_point::NAME;
 use tree::Tree;
 
+pub struct Mount {
+    folder: PathBuf,
+    session: Option<BackgroundSession>,
+}
+
+impl Drop for Mount {
+    fn drop(&mut self) {
+        // A session unmounts by name, which would hit whatever lies on top.
+        if matches!(mount_point::is_our_mount(&self.folder), Ok(false)) {
+            tracing::warn!(
+                "{} no longer shows our mount, so it is left alone",
+                self.folder.display()
+            );
+            std::mem::forget(self.session.take());
+        }
+    }
+}
+
 /// Mounts the disks on `folder`, until the result is dropped.
-pub fn mount(folder: &Path, exports: &Arc<Exports>, runtime: &Handle) -> Result<BackgroundSession> {
+pub fn mount(folder: &Path, exports: &Arc<Exports>, runtime: &Handle) -> Result<Mount> {
     mount_point::prepare(folder)?;
     let mut config = Config::default();
     config.n_threads = Some(THREADS);
@@ -46,5 +64,5 @@ pub fn mount(folder: &Path, exports: &Arc<Exports>, runtime: &Handle) -> Result<
         )
     })?;
     tracing::info!("FUSE on {}", folder.display());
-    Ok(mounted)
+    Ok(Mount { folder: folder.into(), session: Some(mounted) })
 }

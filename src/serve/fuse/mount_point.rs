@@ -37,7 +37,7 @@ pub fn prepare(folder: &Path) -> Result<()> {
     })
 }
 
-fn is_our_mount(folder: &Path) -> io::Result<bool> {
+pub fn is_our_mount(folder: &Path) -> io::Result<bool> {
     // A dead mount still answers from the kernel's cache.
     let id = statx(CWD, folder, AtFlags::STATX_DONT_SYNC, StatxFlags::MNT_ID)?.stx_mnt_id;
     let (start, kind) = (format!("{id} "), format!(" - fuse {NAME} "));

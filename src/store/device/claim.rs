@@ -157,10 +157,11 @@ impl Claim {
         }
     }
 
-    /// A loop device can get another offset, and a mapped device another table. The members of an
-    /// array, and the paths to a disk, may come and go.
+    /// A loop device can get another offset or be outgrown by its file, and a mapped device can get
+    /// another table. The members of an array, and the paths to a disk, may come and go.
     fn lies_as_before(&self, now: &Footprint) -> bool {
-        let place = |region: &Region| (region.medium, region.range.start, region.at);
+        let place =
+            |region: &Region| (region.medium, region.range.start, region.at, is_all(region));
         let mut fixed = self.footprint.0.iter().filter(|it| it.at.is_some() || it.sole);
         fixed.all(|then| now.0.iter().any(|now| place(now) == place(then)))
     }

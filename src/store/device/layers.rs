@@ -77,7 +77,10 @@ impl Node {
         layers: &mut Vec<(Node, Region)>,
     ) {
         let (identity, medium) = (self.identity(0), Some(self.medium));
-        layers.push((self.clone(), Region { identity, medium, range: range.clone(), at, sole }));
+        layers.push((
+            self.clone(),
+            Region { identity, medium, range: range.clone(), at, sole, is_data_file: false },
+        ));
         let mut steps = self.steps_down();
         steps.retain(|step| depth < MAX_DEPTH && !shifted(&range, &step.window, 0).is_empty());
         let sole = sole && steps.len() == 1;

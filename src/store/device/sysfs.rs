@@ -36,7 +36,23 @@ impl Sysfs {
         if disks.is_empty() && !is_sysfs() {
             inquiry::required::<()>(folder, Err(io::Error::other("sysfs is not mounted there")));
         }
+        disks.iter().for_each(|disk| disk.check_listed_in(folder));
         disks
+    }
+
+    /// The kernel takes a device off its lists before it removes the device's folder. So one that
+    /// is listed and has no size is hidden from us, as a container may have it.
+    fn check_listed_in(&self, list: &Path) {
+        let link = list.join(self.name());
+        if !self.has("size") && link.is_symlink() && !link.join("size").exists() {
+            inquiry::required::<()>(&link, Err(io::Error::other("its folder is hidden")));
+        }
+    }
+
+    fn devices(&self, list: &str) -> Vec<Self> {
+        let devices = self.entries(list);
+        devices.iter().for_each(|device| device.check_listed_in(&self.0.join(list)));
+        devices
     }
 
     pub fn folder(&self) -> &Path {
@@ -115,12 +131,12 @@ impl Sysfs {
 
     /// The devices built on top of this one.
     pub fn holders(&self) -> Vec<Self> {
-        self.entries("holders")
+        self.devices("holders")
     }
 
     /// The devices that this one is built on.
     pub fn members(&self) -> Vec<Self> {
-        self.entries("slaves")
+        self.devices("slaves")
     }
 
     pub fn is_scsi(&self) -> bool {

@@ -135,7 +135,12 @@ impl Layer {
     pub fn footprint(&self) -> Footprint {
         let mut footprint = self.file.origin().footprint.clone();
         let of_data = self.files().skip(1).flat_map(|file| file.origin().footprint.0.clone());
-        footprint.0.extend(of_data.map(|region| Region { at: None, sole: false, ..region }));
+        footprint.0.extend(of_data.map(|region| Region {
+            at: None,
+            sole: false,
+            is_data_file: region.at.is_some(),
+            ..region
+        }));
         footprint
     }
 

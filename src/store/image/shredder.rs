@@ -103,7 +103,7 @@ impl<'a> Shredder<'a> {
 
     /// Writing and reading each count as half of the work.
     fn destroy_with(&self, file: &Raw, range: Range<u64>, progress: Progress) -> io::Result<()> {
-        file.overwrite_log().clear();
+        file.overwrite_log().begin_part_of(self.log);
         let ended =
             file.overwrite(range.clone(), Contents::Zeros, &|done, all| progress(done, 2 * all));
         let written = file.overwrite_log().read().bytes;

@@ -239,7 +239,10 @@ impl Raw {
             total += run.map(|run| run.end - run.start)?;
             IoFault::unless_stopped(index % EXTENT_BATCH != 0 || progress(0, self.size()))?;
         }
-        let write = &|data: &[u8], offset| self.write_through(data, offset);
+        let write = &|data: &[u8], offset| {
+            // A write past the end of a file that was cut short would hide that it was.
+            self.check_size().and_then(|()| self.write_through(data, offset))
+        };
         Overwrite {
             contents,
             total,
@@ -256,6 +259,10 @@ impl Raw {
     /// moment. Cutting it back frees them, so that waits until they all hold zeros.
     fn overwrite_past_end(&self) -> io::Result<()> {
         if matches!(self.allocation, Allocation::Mapped(_)) {
+            let length = seek(self.file(), SeekFrom::End(0))?;
+            if length != self.size() {
+                return Err(blocks::resized(self.size(), length));
+            }
             let block = rustix::fs::fstatvfs(self.file())?.f_frsize.clamp(1, 4096);
             let past_end = self.size().next_multiple_of(block)..END_OF_ANY_FILE;
             if self.overwrite_runs(past_end, Contents::Zeros, &|_, _| true)? > 0 {

@@ -54,6 +54,7 @@ pub const KINDS: &[Kind] = &[
         name: "emulated",
         attach: "nullproof emulate fs/$name.img --hpa 1024",
         hidden_sectors: 1024,
+        erases_itself: true,
         ..IMAGE
     },
     Kind {

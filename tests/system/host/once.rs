@@ -103,3 +103,22 @@ fn an_address_is_no_serial() {
     scratch.ok(&format!("{ONCE} '{uri}'"));
     scratch.run(&format!("{ONCE} '{uri}'")).exits(3).says("cannot be known");
 }
+
+#[test]
+fn an_erased_part_counts_after_its_device_has_gone() {
+    needs!("root");
+    let scratch = Scratch::new();
+    scratch.marked_image("d", 3 * MIB);
+    let parts = ["0", "1M"].map(|at| scratch.attach("d", &format!("--offset {at} --sizelimit 1M")));
+    parts.iter().for_each(|part| drop(scratch.ok(&format!("nullproof erase {part} --once --yes"))));
+    drop(parts);
+    scratch.run("nullproof erase d --once --yes").exits(3).says("was erased before");
+}
+
+#[test]
+fn a_signature_without_its_report_may_be_of_this_disk() {
+    let scratch = Scratch::new();
+    scratch.marked_image("d", MIB);
+    scratch.ok("nullproof erase d --yes --state-dir other --report-dir kept; rm kept/*.json");
+    scratch.run("nullproof erase d --once --earlier-reports kept --yes").exits(3);
+}
