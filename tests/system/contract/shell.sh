@@ -118,9 +118,9 @@ open_view() {
   await view -N new-session -d -x 120 -y 24 "source ${BASH_SOURCE[0]}; run_view"
   await test -s worker.pid
   at_end end worker
-  await eval 'has_ended worker || shows "\[.\] .*[0-9] MiB|in use|refused"'
+  await eval 'has_ended worker || shows "\[.\] .*[0-9] MiB|in use|lacks method|refused"'
   view send-keys Space S
-  await eval 'has_ended worker || shows "erase 1 disk|Refused|in use|refused"'
+  await eval 'has_ended worker || shows "erase 1 disk|Refused|in use|lacks method|refused"'
   shows 'erase 1 disk'
 }
 run_view() {
