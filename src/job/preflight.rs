@@ -85,10 +85,11 @@ pub fn propose(
     let mode = options.read_back.mode.for_size(offer.bytes);
     let findings = erase_limits(open, &erasure, &journal);
     let disk = Disk { unreached: findings.unreached(), ..disk.clone() };
-    let (old_blocks, limits): (Vec<_>, _) =
-        findings.limits.iter().partition(|limit| limit.part() == Some(Part::OldBlocks));
+    let keeps_data =
+        |limit: &&Limit| matches!(limit.part(), Some(Part::OldBlocks | Part::OtherParts));
+    let (kept, limits): (Vec<_>, _) = findings.limits.iter().partition(keeps_data);
     let warnings: Vec<_> =
-        old_blocks.iter().map(ToString::to_string).chain(offer.warnings.clone()).collect();
+        kept.iter().map(ToString::to_string).chain(offer.warnings.clone()).collect();
     Ok(Proposal {
         category: Rule::earned(offer.method, &disk),
         unreached: disk.unreached.clone(),

@@ -82,8 +82,8 @@ impl<'a> Guest<'a> {
         let listener = UnixListener::bind(scratch.path("shell.sock")).unwrap();
         listener.set_nonblocking(true).unwrap();
         let mut qemu = scratch.spawn(&format!(
-            "{EMULATOR} -M q35,memory-backend=m -m 512 -nodefaults -no-reboot \
-             -display none -object memory-backend-memfd,id=m,size=512M,share=on \
+            "{EMULATOR} -M q35,memory-backend=m -m 1024 -nodefaults -no-reboot \
+             -display none -object memory-backend-memfd,id=m,size=1024M,share=on \
              -kernel '{files}/vmlinuz' -initrd '{files}/initramfs' \
              -append 'console=ttyS0 loglevel=5 panic=-1 mitigations=off no_timer_check \
                       cryptomgr.notests scsi_mod.scan=sync' \
