@@ -149,11 +149,8 @@ fn a_bad_chunk_is_unreadable_and_the_rest_is_judged() {
         let scratch = blank_disk(MIB / 2);
         acquire(&scratch, "ev", &format!("-c {compression}"));
         let chunk = body_of(&scratch.read("ev.E01"), "sectors");
-        scratch.patch("ev.E01", chunk as u64 + 20, b"x");
-        // libewf takes a chunk that does not inflate for zeros, which the stored hash then confirms.
-        if compression == "none" {
-            scratch.run("ewfverify -q ev.E01").says("at sector(s): 0 - 63");
-        }
+        scratch.patch("ev.E01", chunk as u64 + 2, b"x");
+        scratch.run("ewfverify -q ev.E01").says("at sector(s): 0 - 63");
         let read = verify(&scratch, "ev.E01").exits(4).json()["verification"].take();
         assert_eq!(read["unreadable"], json!([{"lba": 0, "sectors": 64}]));
         assert_eq!(read["sectors_read"], 1024 - 64);
@@ -278,7 +275,9 @@ fn a_tebibyte_takes_under_64_mib() {
     let report = scratch.ok(&format!("python3 peak.py {verify}")).json();
     assert_eq!(report["verification"]["bytes_in_scope"], 1_u64 << 40);
     assert!(has_code(&report, "no-stored-hash"));
-    assert!(scratch.json("peak").as_u64().unwrap() < 64 << 10);
+    let peak = scratch.json("peak").as_u64().unwrap();
+    eprintln!("peak: {peak} KiB");
+    assert!(peak < 64 << 10);
 }
 
 #[test]
