@@ -93,6 +93,11 @@ pub enum Limit {
          after it, shows that the disk was neither written to nor swapped."
     )]
     GapShownBySample,
+    #[display(
+        "The read-back was resumed after a gap, but only an address names this disk. So nothing \
+         that was read before the gap counts, and all of it was read again."
+    )]
+    GapReadAgain,
 
     // Earlier runs, and the record itself.
     #[display(

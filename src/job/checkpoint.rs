@@ -26,12 +26,12 @@ pub struct Checkpoint {
     /// See [`recognition::marks`]. Earlier releases stored none.
     #[serde(default)]
     marks: Option<Vec<String>>,
-    /// Nothing tells its medium from the next one at that address, so it is never continued.
+    /// Nothing tells its medium from the next one at that address, so no earlier reading counts.
     #[serde(skip)]
-    is_of_an_address: bool,
+    pub is_of_an_address: bool,
     /// Shows a write since the read-back began, where the host keeps track.
     change_stamp: Option<String>,
-    read_back: ReadBack,
+    pub read_back: ReadBack,
     /// What earlier runs found wrong, which a sample must read.
     #[serde(skip)]
     pub suspects: Vec<Run>,
@@ -97,9 +97,6 @@ impl Checkpoint {
 
     /// The stored read-back that this fresh one can continue instead, or why there is none.
     pub fn find_earlier(&self, state: &StateDir, disk: &Disk) -> Result<Self, String> {
-        if self.is_of_an_address {
-            return Err("nothing tells it from another disk at the same address".into());
-        }
         let stored = durable::load::<Self>(&state.file_for(FOLDER, disk), SCHEMA, MAX_BYTES);
         let mut earlier = stored
             .map_err(|error| format!("its checkpoint cannot be read: {error}"))?

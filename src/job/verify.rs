@@ -87,13 +87,19 @@ impl Job<'_> {
             .into_iter()
             .filter(|run| run.range().end <= scope.geometry.sectors())
             .collect();
+        let reads_again = start.is_of_an_address;
         match options.resume.then(|| start.find_earlier(state, disk)) {
             Some(Ok(earlier)) => {
                 if !earlier.is_like(&start) {
                     tracing::warn!("{} goes on with the options of the earlier run", disk.location);
                 }
                 start = earlier;
-                if !times_suffice {
+                if reads_again {
+                    let why = "nothing tells it from another disk at the same address";
+                    tracing::warn!("reading {} from the start: {why}", disk.location);
+                    start.tally = self.tally(&start.plan, &start.read_back.digest);
+                    start.started.clone_from(&report.started);
+                } else if !times_suffice {
                     self.recheck(findings, &start)?;
                 }
             }
@@ -119,10 +125,10 @@ impl Job<'_> {
             tracing::warn!("cannot remove a checkpoint: {error}");
         }
         if !start.gaps.is_empty() {
-            findings.limit(if times_suffice {
-                Limit::GapShownByTimes
-            } else {
-                Limit::GapShownBySample
+            findings.limit(match (reads_again, times_suffice) {
+                (true, _) => Limit::GapReadAgain,
+                (_, true) => Limit::GapShownByTimes,
+                _ => Limit::GapShownBySample,
             });
             report.started = start.started;
             report.verification.gaps = start.gaps;

@@ -26,7 +26,7 @@ fn interrupt(scratch: &Scratch, target: &str) {
 #[track_caller]
 fn assert_starts_over(scratch: &Scratch, target: &str, why: &str) {
     let ran = scratch.run(&format!("nullproof verify {target} --resume --json")).exits(1).says(why);
-    assert_eq!(ran.json()["verification"]["gaps"], serde_json::json!([]));
+    assert!(!ran.stdout.contains("gap-shown"), "{}", ran.stdout);
 }
 
 #[test]
@@ -35,6 +35,9 @@ fn an_nbd_address_names_no_medium() {
     let (scratch, target) = (exhibits(), "'nbd+unix:///?socket=s'");
     scratch.ok("cp a.img d.img");
     let _server = scratch.serve_by_script(":", ":");
+    interrupt(&scratch, target);
+    let report = scratch.ok(&format!("nullproof verify {target} --resume --json")).json();
+    assert!(report["verification"]["gaps"][0].is_object());
     interrupt(&scratch, target);
     scratch.ok("cp b.img d.img");
     assert_starts_over(&scratch, target, "same address");
