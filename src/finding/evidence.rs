@@ -23,6 +23,11 @@ pub enum EvidenceLimit {
     )]
     StoredHashNotCompared,
     #[display(
+        "The imager gave the set no identifier. Only a stored hash, in a read of every sector, can \
+         show that all its segments are from one acquisition."
+    )]
+    SegmentsUntied,
+    #[display(
         "{source} shows that the imager did not read {} bytes, the first at LBA {first}. Whatever \
          the copy holds there is not the disk's.",
         units::count(*bytes)

@@ -5,10 +5,12 @@ use std::io;
 use serde::{Deserialize, Serialize};
 
 use super::StateDir;
-use crate::base::durable;
+use crate::base::{self, Error, durable};
 use crate::drive::Disk;
+use crate::report::Certificate;
+use crate::sanitize::OpenDisk;
 use crate::store::device::recognition;
-use crate::store::{DriveName, Identity, Kind, Likeness, Origin};
+use crate::store::{DriveName, Identity, Kind, Likeness};
 use crate::verify::{Expected, Fill, Gap, Plan, ReadBack, Run, Tally};
 
 const SCHEMA: &str = "nullproof.checkpoint/1";
@@ -32,6 +34,13 @@ pub struct Checkpoint {
     /// Shows a write since the read-back began, where the host keeps track.
     change_stamp: Option<String>,
     pub read_back: ReadBack,
+    /// These two are as in [`OpenDisk`].
+    #[serde(default)]
+    is_evidence: bool,
+    #[serde(default)]
+    mapfile: Option<String>,
+    #[serde(default)]
+    pub certificate: Certificate,
     /// What earlier runs found wrong, which a sample must read.
     #[serde(skip)]
     pub suspects: Vec<Run>,
@@ -60,22 +69,45 @@ impl Checkpoint {
             suspects: Vec::new(),
             change_stamp,
             read_back: read_back.clone(),
-            started: crate::base::now(),
-            stopped: crate::base::now(),
+            is_evidence: false,
+            mapfile: None,
+            certificate: Certificate::default(),
+            started: base::now(),
+            stopped: base::now(),
             gaps: Vec::new(),
             tally: Tally::with_digests(&plan, &read_back.digest),
             plan,
         }
     }
 
-    /// Ties it to the medium that is at `origin` now.
-    pub fn made_on(self, origin: &Origin, disk: &Disk) -> Self {
+    /// Ties it to the medium that is `open` now.
+    pub fn made_on(self, open: &OpenDisk, disk: &Disk) -> Self {
+        let (origin, is_evidence, mapfile) =
+            (open.origin(), open.is_evidence, open.mapfile.clone());
         // A drive that names itself is known again behind another bridge.
         let (model, serial, wwn) = (disk.model.clone(), disk.serial.clone(), disk.wwn.clone());
         let drive = (disk.kind == Kind::Ata).then_some(DriveName { model, serial, wwn });
         let identity = origin.footprint.own().map(|own| Identity { drive, ..own.identity.clone() });
         let marks = recognition::marks(origin);
-        Self { identity, is_of_an_address: marks.is_none(), marks, ..self }
+        Self { identity, is_of_an_address: marks.is_none(), marks, is_evidence, mapfile, ..self }
+    }
+
+    /// Refuses to resume without a flag that kept the earlier run from a change or a false pass.
+    /// Those cannot be taken over, since they decide how the disk is opened.
+    pub fn check_same_care(state: &StateDir, open: &OpenDisk, disk: &Disk) -> base::Result<()> {
+        let flag = match Self::load(state, disk) {
+            Ok(Some(earlier)) if earlier.is_evidence && !open.is_evidence => "--evidence",
+            Ok(Some(earlier)) if earlier.mapfile.is_some() && open.mapfile.is_none() => "--mapfile",
+            _ => return Ok(()),
+        };
+        Err(Error::refused(
+            format!("the read-back of {} was begun with {flag}", disk.location),
+            format!("give {flag} again, or leave out --resume to start over without it"),
+        ))
+    }
+
+    fn load(state: &StateDir, disk: &Disk) -> io::Result<Option<Self>> {
+        durable::load(&state.file_for(FOLDER, disk), SCHEMA, MAX_BYTES)
     }
 
     pub fn expected(&self) -> Expected {
@@ -97,8 +129,7 @@ impl Checkpoint {
 
     /// The stored read-back that this fresh one can continue instead, or why there is none.
     pub fn find_earlier(&self, state: &StateDir, disk: &Disk) -> Result<Self, String> {
-        let stored = durable::load::<Self>(&state.file_for(FOLDER, disk), SCHEMA, MAX_BYTES);
-        let mut earlier = stored
+        let mut earlier = Self::load(state, disk)
             .map_err(|error| format!("its checkpoint cannot be read: {error}"))?
             .ok_or("it has no checkpoint")?;
         if (&earlier.model, &earlier.serial, earlier.plan.geometry)
@@ -110,7 +141,9 @@ impl Checkpoint {
         if earlier.change_stamp != self.change_stamp || !self.has_marks_of(&earlier) {
             return Err("it has been written to since the checkpoint".into());
         }
-        if !self.is_content_with(&earlier) {
+        if !self.is_content_with(&earlier)
+            || (self.is_evidence, &self.mapfile) != (earlier.is_evidence, &earlier.mapfile)
+        {
             return Err("its checkpoint was made with other options".into());
         }
         let suspects = |it: &Self| it.plan.sample.as_ref().map(|sample| sample.suspects.clone());
@@ -125,7 +158,7 @@ impl Checkpoint {
         let stopped = earlier.stopped.clone();
         earlier.gaps.push(Gap {
             stopped,
-            resumed: crate::base::now(),
+            resumed: base::now(),
             sectors_done: earlier.tally.sectors_done(),
         });
         Ok(earlier)
@@ -154,7 +187,7 @@ impl Checkpoint {
 
     /// Stores the read-back as far as `tally`. A failure only costs the chance to resume.
     pub fn save(&self, state: &StateDir, disk: &Disk, tally: &Tally) {
-        let current = Self { tally: tally.clone(), stopped: crate::base::now(), ..self.clone() };
+        let current = Self { tally: tally.clone(), stopped: base::now(), ..self.clone() };
         if let Err(error) = state
             .folder(FOLDER)
             .and_then(|_| durable::save(&state.file_for(FOLDER, disk), &current))

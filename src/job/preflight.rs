@@ -114,7 +114,7 @@ pub(super) fn plan<'a>(
 ) -> Result<Erasure<'a>> {
     check_unused(open.origin())?;
     let erasure = open.plan(&options.request)?;
-    options.conditions.check(&reports.state, open.origin(), erasure.found())?;
+    options.conditions.check(&reports.state, open.origin(), &erasure)?;
     reports.check(open.origin())?;
     Journal::check_writable(&reports.state)?;
     check_spares_state(open.origin(), &reports.state)?;

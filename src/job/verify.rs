@@ -33,6 +33,9 @@ impl Job<'_> {
         let options = &VerifyOptions { read_back: options.read_back.settled()?, ..options.clone() };
         self.reports.check(self.disk.origin())?;
         let mut session = self.disk.session(&options.unlock)?;
+        if options.resume {
+            Checkpoint::check_same_care(&self.reports.state, self.disk, session.found())?;
+        }
         self.reports.prepare()?;
         let mut draft = self.draft(session.found(), &options.read_back)?;
         draft.findings = preflight::read_limits(self.disk, &*session);
@@ -81,7 +84,7 @@ impl Job<'_> {
             .suspecting(&suspects);
         let stamp = writes.and_then(WriteCount::stamp).map(Into::into);
         let times_suffice = writes.and_then(WriteCount::file_times).is_some();
-        let mut start = Checkpoint::new(disk, stamp, asked, plan).made_on(self.disk.origin(), disk);
+        let mut start = Checkpoint::new(disk, stamp, asked, plan).made_on(self.disk, disk);
         start.tally = self.tally(&start.plan, &asked.digest);
         start.suspects = suspects
             .into_iter()
@@ -106,6 +109,11 @@ impl Job<'_> {
             Some(Err(cause)) => tracing::warn!("reading {} from the start: {cause}", disk.location),
             None => {}
         }
+
+        // What the operator stated at first still holds, unless it is stated anew.
+        let stated = report.certificate.clone().over(&start.certificate);
+        report.certificate = stated.map_err(io::Error::other)?;
+        start.certificate = report.certificate.clone();
 
         let mut due = Instant::now() + FIRST_CHECKPOINT;
         let watch = |tally: &Tally| {

@@ -27,6 +27,8 @@ pub struct OpenDisk {
     barriers: Vec<Barrier>,
     /// It was opened with [`Access::Evidence`].
     pub is_evidence: bool,
+    /// A digest of what its mapfile leaves out, if it was opened with one.
+    pub mapfile: Option<String>,
     /// What clients reach: the medium's own ATA drive, or else the front.
     pub ata: Arc<dyn Drive>,
     /// Answers clients' ATA commands for a medium that takes none. It never describes the disk.
@@ -36,7 +38,7 @@ pub struct OpenDisk {
 impl OpenDisk {
     pub fn of_ata(drive: Arc<dyn Drive>) -> Self {
         let (medium, barriers) = (Arc::new(Ata(drive.clone())), Vec::new());
-        Self { medium, barriers, is_evidence: false, ata: drive, front: None }
+        Self { medium, barriers, is_evidence: false, mapfile: None, ata: drive, front: None }
     }
 
     /// An image is an ATA disk. Any other store is overwritten by the host.
@@ -64,7 +66,14 @@ impl OpenDisk {
     ) -> Result<Self> {
         let front = emulate::front(node, access)?;
         let (medium, barriers) = (Arc::new(medium), Vec::new());
-        Ok(Self { medium, barriers, is_evidence: false, ata: front.clone(), front: Some(front) })
+        Ok(Self {
+            medium,
+            barriers,
+            is_evidence: false,
+            mapfile: None,
+            ata: front.clone(),
+            front: Some(front),
+        })
     }
 
     fn with(mut self, barrier: impl Into<Option<Barrier>>) -> Self {
@@ -187,8 +196,9 @@ pub fn open_rescued(
     mapfile: &Path,
 ) -> Result<OpenDisk> {
     let copy = store::open(target, format, access)?;
-    let disk = OpenDisk::of_store(store::evidence::with_mapfile(copy, mapfile)?, access)?;
-    Ok(OpenDisk { is_evidence: access == Access::Evidence, ..disk })
+    let (rescued, digest) = store::evidence::with_mapfile(copy, mapfile)?;
+    let disk = OpenDisk::of_store(rescued, access)?;
+    Ok(OpenDisk { is_evidence: access == Access::Evidence, mapfile: Some(digest), ..disk })
 }
 
 fn open_other(store: Arc<dyn Store>, access: Access) -> Result<OpenDisk> {

@@ -83,6 +83,10 @@ impl Region {
         self.at.is_some() || self.is_data_file
     }
 
+    pub fn is_all_of_medium(&self) -> bool {
+        self.is_filled() && self.range == EVERYTHING
+    }
+
     /// Two targets that each lie somewhere within a pool are kept apart by that pool.
     fn meets(&self, other: &Self, least: Likeness) -> bool {
         self.likeness(other) >= least

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 
 use super::StateDir;
 use crate::base::Result;
-use crate::drive::Disk;
+use crate::sanitize::Erasure;
 use crate::store::Origin;
 
 #[derive(Clone, Debug, Default)]
@@ -23,12 +23,13 @@ pub struct Conditions {
 
 impl Conditions {
     /// Refuses a disk that does not meet them. It changes nothing.
-    pub(super) fn check(&self, state: &StateDir, origin: &Origin, disk: &Disk) -> Result<()> {
+    pub(super) fn check(&self, state: &StateDir, origin: &Origin, erasure: &Erasure) -> Result<()> {
+        let disk = erasure.found();
         if self.own_serial {
             serial::check_is_its_own(origin, disk)?;
         }
         if self.once {
-            once::check_is_first(state, &self.earlier_reports, origin, disk)?;
+            once::check_is_first(state, &self.earlier_reports, origin, erasure.offer(), disk)?;
         }
         Ok(())
     }

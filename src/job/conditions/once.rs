@@ -10,6 +10,7 @@ use crate::drive::Disk;
 use crate::job::StateDir;
 use crate::job::journal::Journal;
 use crate::report::{Signed, Verdict};
+use crate::sanitize::Offer;
 use crate::store::{Origin, footprint_at};
 
 const BY_HAND: &str = "if it is to be erased, do that without --once";
@@ -18,6 +19,7 @@ pub fn check_is_first(
     state: &StateDir,
     folders: &[PathBuf],
     origin: &Origin,
+    offer: &Offer,
     disk: &Disk,
 ) -> Result<()> {
     // First the journal, which keeps an erase until the history has it.
@@ -34,7 +36,7 @@ pub fn check_is_first(
         erases(&disk.serial)?.into_iter().partition(|erase| erase.was_of_a_part);
     for erase in own.iter().rev() {
         if !was_of_a_twin(erase, disk).map_err(|it| unknown(disk, it.cause()))? {
-            return Err(after(erase, origin, disk));
+            return Err(after(erase, offer, origin, disk));
         }
     }
     if let Some(EarlierErase { location, .. }) = of_parts.last() {
@@ -42,9 +44,11 @@ pub fn check_is_first(
             format!("{} shares bytes with {location}, which was erased before", disk.serial);
         return Err(Error::refused(cause, BY_HAND));
     }
-    let beneath = origin.footprint.0.iter().map(|region| &region.identity.serial);
-    for other in beneath.chain(&origin.partitions).filter(|it| **it != disk.serial) {
-        if erases(other)?.iter().any(|erase| !erase.was_of_a_part) {
+    // Two parts of a medium may lie apart, unless one of them is all of it.
+    let beneath = origin.footprint.0.iter().map(|it| (&it.identity.serial, it.is_all_of_medium()));
+    let partitions = origin.partitions.iter().map(|serial| (serial, true));
+    for (other, is_all) in beneath.chain(partitions).filter(|(it, _)| **it != disk.serial) {
+        if erases(other)?.iter().any(|erase| is_all || !erase.was_of_a_part) {
             let cause =
                 format!("{} shares bytes with {other}, which was erased before", disk.serial);
             return Err(Error::refused(cause, BY_HAND));
@@ -60,9 +64,12 @@ fn was_of_a_twin(erase: &EarlierErase, disk: &Disk) -> Result<bool> {
 }
 
 /// Why `disk` is left alone after an `erase` under its serial.
-fn after(erase: &EarlierErase, origin: &Origin, disk: &Disk) -> Error {
+fn after(erase: &EarlierErase, offer: &Offer, origin: &Origin, disk: &Disk) -> Error {
     if erase.verdict != Verdict::Passed {
         return not_passed(disk, &format!("its last erase ended as {}", erase.verdict));
+    }
+    if erase.bytes.is_none() && offer.first_bytes().is_none() {
+        return not_passed(disk, "its last erase destroyed only its LUKS keys");
     }
     if let Some(doubt) = why_perhaps_another(erase, origin, disk) {
         return unknown(disk, &format!("an erase under that serial passed, but {doubt}"));

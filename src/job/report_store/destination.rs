@@ -177,7 +177,7 @@ fn could_be_ours(path: &Path) -> bool {
         ends_in("json") && bytes.trim_ascii_start().starts_with(b"{")
             || ends_in("tsr") && bytes.starts_with(&[DER_SEQUENCE])
             || Rendering::of_path(path).is_some() && Rendering::is_ours(&bytes)
-            || bytes.starts_with(b"-----BEGIN SSH SIGNATURE-----")
+            || String::from_utf8_lossy(&bytes).trim_start().starts_with("-----BEGIN SSH SIGNATURE")
             || durable::parse_versioned::<Report>(&bytes, Report::SCHEMA).is_ok()
     })
 }

@@ -1,6 +1,13 @@
 //! What each file system is known to keep to. Of one that is not listed, nothing is trusted.
 
+use std::ffi::OsStr;
 use std::fs::File;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use rustix::fs::{AtFlags, Mode, OFlags, StatxFlags, fstatvfs, statx};
+
+use super::holder::table;
 
 #[derive(Clone, Copy)]
 pub struct FileSystem {
@@ -111,6 +118,23 @@ impl FileSystem {
 
 /// What the file system that holds `file` has left for anyone.
 pub fn free_bytes(file: &File) -> Option<u64> {
-    let stat = rustix::fs::fstatvfs(file).ok()?;
+    let stat = fstatvfs(file).ok()?;
     Some(stat.f_bavail.saturating_mul(stat.f_frsize))
+}
+
+/// The folder in which overlayfs stores what is written to `file`. `None` elsewhere, and where that
+/// folder is out of sight, as from inside a container.
+pub fn upper_layer(file: &File) -> Option<File> {
+    FileSystem::of(file).is_overlay().then_some(())?;
+    let mount = statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::MNT_ID).ok()?.stx_mnt_id;
+    let mounts = table("/proc/self/mountinfo");
+    let is_own = |id: &PathBuf| *id.as_os_str() == *mount.to_string();
+    let options = mounts.iter().find(|row| row.first().is_some_and(is_own))?.last()?;
+    let mut options = options.as_os_str().as_bytes().split(|byte| *byte == b',');
+    let path = OsStr::from_bytes(options.find_map(|it| it.strip_prefix(b"upperdir="))?);
+    let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
+    let folder = File::from(rustix::fs::open(path, flags, Mode::empty()).ok()?);
+    // The path is as the mount's maker saw it. overlayfs gives its upper layer's sizes as its own.
+    let sizes = |of: &File| fstatvfs(of).ok().map(|it| (it.f_frsize, it.f_blocks));
+    (sizes(&folder) == sizes(file)).then_some(folder)
 }

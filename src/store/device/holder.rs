@@ -195,7 +195,7 @@ pub fn process_with(medium: MediumId) -> Option<String> {
 }
 
 /// The rows and fields of a table in /proc.
-fn table(path: &str) -> Vec<Vec<PathBuf>> {
+pub(super) fn table(path: &str) -> Vec<Vec<PathBuf>> {
     let fields = |row: &[u8]| {
         row.split(u8::is_ascii_whitespace).filter(|field| !field.is_empty()).map(unescape).collect()
     };

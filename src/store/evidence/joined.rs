@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::files::{Files, missing_segment, not_the_first};
 use super::set::{Layout, Read, Set};
-use super::split::segments;
+use super::split::{Segments, segments};
 use crate::base::{Error, Result, units};
 use crate::finding::EvidenceLimit;
 use crate::store::device::claim::{cannot_open, shown};
@@ -19,7 +19,8 @@ struct Joined(Vec<u64>);
 pub fn open(path: &Path, access: Access) -> Result<Arc<dyn Store>> {
     let (mut files, first) = Files::open(path, access)?;
     let unlisted = |error| cannot_open(&format!("the folder of {}", shown(path)), &error);
-    let set = segments(path).map_err(unlisted)?.ok_or_else(|| {
+    let (path, set) = &fullest_set(path).map_err(unlisted)?;
+    let set = set.as_ref().ok_or_else(|| {
         Error::refused(
             format!("{} is not named like a segment of a split image", shown(path)),
             "name the first segment, such as disk.001, disk.aa or disk.1of5; or leave out --format",
@@ -44,6 +45,18 @@ pub fn open(path: &Path, access: Access) -> Result<Arc<dyn Store>> {
     let remarks = Vec::from_iter(last.map(|last| EvidenceLimit::LastSegmentAssumed(shown(last))));
     (files.origin.format, files.origin.model) = (Some(Format::Split), "split raw image".into());
     Ok(Arc::new(Set::new(files, Joined(ends.collect()), remarks)))
+}
+
+/// The other segments lie beside a link, or beside the file that it leads to.
+fn fullest_set(path: &Path) -> io::Result<(PathBuf, Option<Segments>)> {
+    let near = (path.to_owned(), segments(path)?);
+    if !path.is_symlink() {
+        return Ok(near);
+    }
+    let file = path.canonicalize()?;
+    let far = segments(&file)?;
+    let count = |set: &Option<Segments>| set.as_ref().map_or(0, |set| set.paths.len());
+    Ok(if count(&far) > count(&near.1) { (file, far) } else { near })
 }
 
 /// A segment that was cut short would hide its end, and move all that follows. `split -n` gives

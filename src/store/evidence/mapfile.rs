@@ -18,8 +18,8 @@ const LONGEST_LINE: u64 = 64 << 10;
 /// Where the last area ends if ddrescue does not know the size of its input.
 const NO_END: u64 = i64::MAX as u64;
 
-/// `copy` without what the mapfile at `path` does not show as rescued.
-pub fn with_mapfile(copy: Arc<dyn Store>, path: &Path) -> Result<Arc<dyn Store>> {
+/// `copy` without what the mapfile at `path` does not show as rescued, and a digest of those areas.
+pub fn with_mapfile(copy: Arc<dyn Store>, path: &Path) -> Result<(Arc<dyn Store>, String)> {
     let name = shown(path);
     let file = File::open(path).map_err(|error| error.to_string());
     let unread = file.and_then(|file| unread_areas(BufReader::new(file), copy.size()));
@@ -28,7 +28,12 @@ pub fn with_mapfile(copy: Arc<dyn Store>, path: &Path) -> Result<Arc<dyn Store>>
         Error::refused(format!("cannot use the mapfile {name}: {why}"), remedy)
     })?;
     let remark = EvidenceLimit::MapfileBelieved(name.clone());
-    Ok(unread::without(copy, unread, format!("The mapfile {name}"), Some(remark)))
+    let mut digest = blake3::Hasher::new();
+    for area in &unread {
+        digest.update([area.start, area.end].map(u64::to_le_bytes).as_flattened());
+    }
+    let rescued = unread::without(copy, unread, format!("The mapfile {name}"), Some(remark));
+    Ok((rescued, digest.finalize().to_string()))
 }
 
 /// Also what the map leaves out of a copy of `size` bytes, and what it lists past that.

@@ -88,7 +88,13 @@ impl Folder<'_> {
         let starts = counters[0] == first;
         let is_usual = match prefix.ends_with(b".") {
             true => is_padded || starts && extension.is_empty(),
-            false => is_padded && extension.is_empty() && (prefix == b"x" || is_part(prefix)),
+            // What `split -d` adds to a file's name, as in `disk.img00`, starts at zero.
+            false => {
+                let follows_a_name = prefix.contains(&b'.') && number(counters[0]) == Some(0);
+                is_padded
+                    && extension.is_empty()
+                    && (prefix == b"x" || is_part(prefix) || follows_a_name)
+            }
         };
         let set = series.set(first, &counters);
         Some(Segments { is_evident: is_usual && counters.len() > 1, ..set })
@@ -177,12 +183,20 @@ impl<'a> Series<'a> {
         if is_due { [&next[..], &[self.digits[0]; 2]].concat() } else { next }
     }
 
+    /// A copy through FAT or Windows may have changed the case of some names.
+    fn has_in_another_case(&self, counter: &[u8]) -> bool {
+        let name = [self.prefix, counter, self.extension].concat();
+        self.folder.names.iter().any(|other| other.eq_ignore_ascii_case(&name))
+    }
+
     fn set(&self, first: Vec<u8>, counters: &[&[u8]]) -> Segments {
         let is_gap =
             |pair: &&[&[u8]]| self.after(pair[0]) != pair[1] && self.widened(pair[0]) != pair[1];
         let missing = match counters.first() {
             Some(lowest) if **lowest == first => {
-                counters.windows(2).find(is_gap).map(|pair| self.after(pair[0]))
+                let gap = counters.windows(2).find(is_gap).map(|pair| self.after(pair[0]));
+                let next = counters.last().map(|last| self.after(last));
+                gap.or(next.filter(|next| self.has_in_another_case(next)))
             }
             _ => Some(first),
         };
@@ -238,6 +252,8 @@ mod tests {
             ("xab xaa xac", "xaa xab xac"),
             ("d.aaa d.aab d.txt d.raw", "d.aaa d.aab"),
             ("d.2of2 d.1of2", "d.1of2 d.2of2"),
+            ("d.img_00 d.img_01", "d.img_00 d.img_01"),
+            ("d.img01 d.img00", "d.img00 d.img01"),
         ] {
             assert_eq!(found(names), set);
         }
@@ -252,6 +268,7 @@ mod tests {
             ("d.ab d.ac", "d.ab d.ac -d.aa"),
             ("d.1of3 d.2of3", "d.1of3 d.2of3 -d.3of3"),
             ("x00 x0a", "x00 x0a -x01"),
+            ("d.01.dd d.02.dd d.03.DD", "d.01.dd d.02.dd -d.03.dd"),
         ] {
             assert_eq!(found(names), set);
         }

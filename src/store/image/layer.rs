@@ -13,6 +13,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use super::backing::beside;
 use super::flaw::AS_RAW_FILES;
 use super::format::{DiskFile, FileRole, Format};
+use super::headers::truncation::{check_whole, cut_short};
 use super::layout::{Layout, cannot_open_as, only_names_other_files};
 use super::neighbours::check_no_bundle;
 use super::padded::bytes_at;
@@ -95,6 +96,30 @@ impl Layer {
             return Err(Error::refused(cause, AS_RAW_FILES));
         }
         Ok(())
+    }
+
+    /// Refuses an image that lacks the end of a file, which would read as zeros.
+    pub fn check_whole(&self) -> Result<()> {
+        match &self.layout {
+            Layout::SingleFile(image) if !image.is_unfinished => {
+                check_whole(&*self.file, self.format).map_err(|flaw| flaw.refusal(&self.path))
+            }
+            Layout::Descriptor(descriptor) => {
+                descriptor.extents.iter().zip(&self.data).try_for_each(|(line, file)| {
+                    let holds = |start: u64| match start.saturating_add(line.bytes) <= file.size() {
+                        true => Ok(()),
+                        false => Err(cut_short()),
+                    };
+                    let whole = match line.kind {
+                        ExtentKind::Sparse => check_whole(&**file, self.format),
+                        ExtentKind::Flat(sector) => holds(sector.saturating_mul(512)),
+                        ExtentKind::Vmfs => holds(0),
+                    };
+                    whole.map_err(|flaw| flaw.refusal(file.origin().location.as_ref()))
+                })
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Fails unless the headers still describe the disk that was opened. QEMU is asked only with a

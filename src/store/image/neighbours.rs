@@ -55,7 +55,8 @@ impl Whole {
 
 type Finder = fn(&Path) -> io::Result<Option<Whole>>;
 
-/// For a file at `path` that is taken as `format`. An error means that it cannot be told.
+/// For a file at `path` that is taken as `format`. An error means that it cannot be told: with
+/// `InvalidData`, because a file that lists parts cannot be read.
 pub fn whole_of(path: &Path, format: Format) -> io::Result<Option<Whole>> {
     let finders: &[Finder] = match format {
         Format::Raw => &[flat_extent, parallels_part, band, split_vhd, segment],
@@ -75,11 +76,6 @@ pub fn whole_of(path: &Path, format: Format) -> io::Result<Option<Whole>> {
     found.into_iter().chain(failed).next().transpose()
 }
 
-pub fn is_in_bundle(path: &Path) -> bool {
-    let mut places = [Ok(path.into()), fs::canonicalize(path)].into_iter().flatten();
-    places.any(|place| beside(&place, PARALLELS_DESCRIPTOR.as_ref()).exists())
-}
-
 /// Refuses a folder that is a disk to its own program.
 pub fn check_no_bundle(path: &Path) -> Result<()> {
     let (what, remedy) = if path.join(PARALLELS_DESCRIPTOR).is_file() {
@@ -93,7 +89,12 @@ pub fn check_no_bundle(path: &Path) -> Result<()> {
 }
 
 fn small_file(path: &Path) -> io::Result<Option<Vec<u8>>> {
-    start_of(path, MAX_DESCRIPTOR_BYTES)
+    start_of(path, MAX_DESCRIPTOR_BYTES).map_err(|error| unreadable(path, &error))
+}
+
+fn unreadable(list: &Path, why: &dyn std::error::Error) -> io::Error {
+    let text = format!("{}: {}", shown(list), printable(&why.to_string()));
+    io::Error::new(io::ErrorKind::InvalidData, text)
 }
 
 /// `None` if there is no such file. It never waits for a FIFO, and reads no device.
@@ -110,10 +111,18 @@ fn is_same(one: &Path, other: &Path) -> bool {
     MediumId::at(one).is_some_and(|medium| Some(medium) == MediumId::at(other))
 }
 
+/// Whether a list in `folder` means the file at `path` by `name`. A machine that was moved, or came
+/// from Windows, still has its old paths, in any case of letters.
+fn is_listed_as(folder: &Path, name: &str, path: &Path) -> bool {
+    let listed = folder.join(name.replace('\\', "/"));
+    let last = |path: &Path| path.file_name().map(|it| it.to_string_lossy().to_lowercase());
+    is_same(&listed, path) || !listed.exists() && last(&listed) == last(path)
+}
+
 fn with_extension(folder: &Path, extension: &str) -> io::Result<Vec<PathBuf>> {
     let paths = fs::read_dir(folder)?.map(|entry| Ok(entry?.path()));
     let mut paths = paths.collect::<io::Result<Vec<_>>>()?;
-    paths.retain(|path| path.extension().is_some_and(|it| it == extension));
+    paths.retain(|path| path.extension().is_some_and(|it| it.eq_ignore_ascii_case(extension)));
     Ok(paths)
 }
 
@@ -139,7 +148,8 @@ fn cut_image(path: &Path) -> io::Result<Option<Whole>> {
     Ok(Whole::of("an image that was cut into segments", later, "").filter(|_| is_cut))
 }
 
-/// `NAME-flat.vmdk` or `NAME-f001.vmdk`, if it is not all that `NAME.vmdk` lists.
+/// `NAME-flat.vmdk` or `NAME-f001.vmdk`, if it is not all that `NAME.vmdk` lists, or that disk has
+/// snapshots.
 fn flat_extent(path: &Path) -> io::Result<Option<Whole>> {
     let name = path.file_name().unwrap_or_default().to_string_lossy();
     let Some((stem, _)) = name.strip_suffix(".vmdk").and_then(|it| it.rsplit_once('-')) else {
@@ -151,9 +161,15 @@ fn flat_extent(path: &Path) -> io::Result<Option<Whole>> {
     };
     let extents = descriptor.extents.iter().map(|line| beside(path, line.name.as_ref()));
     let (own, others): (Vec<_>, Vec<_>) = extents.partition(|extent| is_same(extent, path));
+    if own.is_empty() {
+        return Ok(None);
+    }
     let remedy = format!("name {} with --format vmdk", shown(&place));
-    let whole = Whole::of("a VMDK disk", others.iter().map(|it| shown(it)).collect(), remedy);
-    Ok(whole.filter(|_| !own.is_empty()))
+    let whole = match Whole::of("a VMDK disk", others.iter().map(|it| shown(it)).collect(), "") {
+        None => vmware_snapshots(&place)?.or(virtualbox_snapshots(&place)?),
+        whole => whole,
+    };
+    Ok(whole.map(|whole| Whole { remedy, ..whole }))
 }
 
 /// Virtual PC goes on in `NAME.v01` where the host's files cannot be long enough.
@@ -181,9 +197,7 @@ fn band(path: &Path) -> io::Result<Option<Whole>> {
 fn from_xml<T>(path: &Path, read: impl Fn(Node) -> Option<T>) -> io::Result<Option<T>> {
     let Some(bytes) = small_file(path)? else { return Ok(None) };
     let text = String::from_utf8_lossy(&bytes);
-    let document = Document::parse(&text).map_err(|error| {
-        io::Error::other(format!("{}: {}", shown(path), printable(&error.to_string())))
-    })?;
+    let document = Document::parse(&text).map_err(|error| unreadable(path, &error))?;
     Ok(read(document.root()))
 }
 
@@ -197,11 +211,9 @@ fn parallels_part(path: &Path) -> io::Result<Option<Whole>> {
     let place = beside(path, PARALLELS_DESCRIPTOR.as_ref());
     from_xml(&place, |root| {
         let texts = |name| tags(root, name).filter_map(|node| Some(node.text()?.trim()));
-        // A bundle that was moved may still list its own files under their old paths.
-        let (own, others): (Vec<_>, Vec<_>) = texts("File").partition(|file| {
-            let listed = beside(path, file.as_ref());
-            is_same(&listed, path) || !listed.exists() && listed.file_name() == path.file_name()
-        });
+        let folder = beside(path, ".".as_ref());
+        let (own, others): (Vec<_>, Vec<_>) =
+            texts("File").partition(|file| is_listed_as(&folder, file, path));
         let is_nil = |id: &str| !id.contains(|it: char| it != '0' && it.is_ascii_hexdigit());
         let parents = texts("ParentGUID").filter(|id| !is_nil(id) && others.is_empty());
         let parents = parents.map(|id| format!("the parent {}", printable(id)));
@@ -220,7 +232,7 @@ fn virtualbox_snapshots(path: &Path) -> io::Result<Option<Whole>> {
     for settings in with_extension(machine, "vbox")? {
         let found = from_xml(&settings, |root| {
             let location = |disk: Node| Some(disk.attribute("location")?.replace('\\', "/"));
-            let is_own = |it: String| is_same(&machine.join(it), path);
+            let is_own = |it: String| is_listed_as(machine, &it, path);
             let own = tags(root, "HardDisk").find(|disk| location(*disk).is_some_and(is_own))?;
             let later = tags(own, "HardDisk").skip(1).filter_map(location);
             let name = format!("a disk with snapshots that {} lists", shown(&settings));
@@ -235,13 +247,26 @@ fn virtualbox_snapshots(path: &Path) -> io::Result<Option<Whole>> {
 
 /// A `.vmsd` file names each disk that a snapshot has frozen, and not where later writes go.
 fn vmware_snapshots(path: &Path) -> io::Result<Option<Whole>> {
-    for list in with_extension(&beside(path, ".".as_ref()), "vmsd")? {
+    let folder = beside(path, ".".as_ref());
+    for list in with_extension(&folder, "vmsd")? {
         let text = Text::decode(&small_file(&list)?.unwrap_or_default());
         let mut frozen = text.pairs().filter(|(key, _)| key.ends_with(".fileName"));
-        if frozen.any(|(_, name)| is_same(&beside(path, name.as_ref()), path)) {
+        if frozen.any(|(_, name)| is_listed_as(&folder, &unescaped(name), path)) {
             let name = format!("a disk with snapshots that {} lists", shown(&list));
             return Ok(Whole::of(name, vec!["the delta disks that were made after it".into()], ""));
         }
     }
     Ok(None)
+}
+
+/// VMware writes a character that has a meaning in its files as `|` and two hexadecimal digits.
+fn unescaped(value: &str) -> String {
+    let mut pieces = value.split('|');
+    let start = pieces.next().unwrap_or_default().to_owned();
+    pieces.fold(start, |text, piece| {
+        match piece.split_at_checked(2).map(|(code, rest)| (u8::from_str_radix(code, 16), rest)) {
+            Some((Ok(code), rest)) => format!("{text}{}{rest}", char::from(code)),
+            _ => format!("{text}|{piece}"),
+        }
+    })
 }

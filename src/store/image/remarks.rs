@@ -66,10 +66,7 @@ pub fn of_neighbours<'a>(layers: impl Iterator<Item = &'a Layer>) -> Vec<ImageLi
             Ok(whole) => whole.map(|Whole { name: whole, other_parts, .. }| {
                 ImageLimit::OtherParts { file: shown(&layer.path), whole, other_parts }
             }),
-            // Without its descriptor, nothing says that a Parallels image is all of its disk.
-            Err(error)
-                if layer.format == Format::Parallels && neighbours::is_in_bundle(&layer.path) =>
-            {
+            Err(error) if error.kind() == io::ErrorKind::InvalidData => {
                 Some(ImageLimit::DescriptorUnreadable(error.to_string()))
             }
             Err(error) => Some(ImageLimit::NeighboursUnknown(error.to_string())),

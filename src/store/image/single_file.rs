@@ -12,7 +12,7 @@ use super::backing::Backing;
 use super::container::UNFINISHED_MAGIC;
 use super::flaw::{AS_RAW_FILES, Flaw};
 use super::format::Format;
-use super::headers::{self, Kept, vhd, vhdx};
+use super::headers::{self, Kept, truncation, vhd, vhdx};
 use super::padded::bytes_at;
 use super::qemu::{Info, Stop};
 use super::shape::{Shape, Variant};
@@ -101,9 +101,13 @@ fn why_unopened(file: &Raw, format: Format, error: &io::Error) -> Flaw {
              file, pass --format raw",
         );
     }
+    if truncation::is_cause_of_refusal(file, format) {
+        return truncation::cut_short();
+    }
     Flaw::new(
-        format!("has a {format} header, but cannot be opened as {format}: {error}"),
-        "check it with `qemu-img check`; to destroy it, erase each of its files with --format raw",
+        format!("has a {format} header, but is damaged and cannot be opened as {format}: {error}"),
+        "copy it again, or mend a copy with the program that made it; to destroy it, erase each of \
+         its files with --format raw",
     )
 }
 

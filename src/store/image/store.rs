@@ -42,7 +42,7 @@ pub struct Image {
     state: RwLock<State>,
     overwrite_log: OverwriteLog,
     stop: Stop,
-    /// What the files around it said when it was opened.
+    /// What the files around it said when it was opened, for when it has moved away from them.
     other_parts: Vec<ImageLimit>,
 }
 
@@ -83,6 +83,9 @@ impl Image {
         for layer in [&top].into_iter().chain(&below) {
             if layer.layout.needs_qemu() && access != Access::Inspect {
                 qemu::check_installed(&layer.path)?;
+            }
+            if is_read {
+                layer.check_whole()?;
             }
         }
         let stop = Stop::default();
@@ -409,7 +412,13 @@ impl Store for Image {
     fn limits(&self, purpose: Purpose) -> Vec<Limit> {
         let state = self.state.read();
         let mut limits = remarks::of_image(&state.top, &state.survey, purpose);
-        limits.extend(self.other_parts.iter().cloned().map(Limit::from));
+        // A snapshot may have been taken, or merged, while the disk was served.
+        let is_in_place = |layer: &Layer| MediumId::at(&layer.path) == layer.file.origin().medium;
+        let other_parts = match state.layers().all(is_in_place) {
+            true => remarks::of_neighbours(state.layers()),
+            false => self.other_parts.clone(),
+        };
+        limits.extend(other_parts.into_iter().map(Limit::from));
         let below = state.below.iter().flat_map(Layer::files).filter(|_| purpose != Purpose::Erase);
         for limit in below.flat_map(Raw::limits_of_reading).map(Limit::from) {
             if !limits.contains(&limit) {

@@ -17,7 +17,7 @@ const NO_UUID: &str = "00000000-0000-0000-0000-000000000000";
 type Fits = fn(&str) -> bool;
 
 /// The keys that an erase keeps. A note stores their values in this order, so add at the end.
-const KEPT: [(&str, Fits); 18] = [
+const KEPT: [(&str, Fits); 20] = [
     (ENCODING, |label| encoding(label).is_some()),
     (ADAPTER, |name| ADAPTERS.iter().any(|known| known.eq_ignore_ascii_case(name))),
     ("ddb.virtualHWVersion", is_number),
@@ -36,6 +36,8 @@ const KEPT: [(&str, Fits); 18] = [
     ("ddb.uuid.modification", is_uuid),
     (PARENT_UUID, is_uuid),
     ("ddb.uuid.parentmodification", is_uuid),
+    ("ddb.logicalSectorSize", is_number),
+    ("ddb.physicalSectorSize", is_number),
 ];
 
 fn is_number(text: &str) -> bool {
@@ -70,8 +72,9 @@ impl Text {
         }
     }
 
+    /// VMware's other files put a dot before the key.
     pub fn encoding(&self) -> Option<&str> {
-        self.value(ENCODING)
+        self.value(ENCODING).or(self.value(".encoding"))
     }
 
     fn lines(&self) -> impl Iterator<Item = &str> {

@@ -11,7 +11,7 @@ use xxhash_rust::xxh3::Xxh3;
 use super::allocation::mapped;
 use crate::base::text::printable;
 use crate::finding::StorageLimit;
-use crate::store::device::file_system::{FileSystem, Placement};
+use crate::store::device::file_system::{FileSystem, Placement, upper_layer};
 use crate::store::device::sysfs::Sysfs;
 use crate::store::device::{MediumId, inquiry};
 use crate::sys::{device_mapper, overlay};
@@ -52,13 +52,16 @@ impl Extents {
 
     /// The most that an overwrite of these extents takes in new blocks. It keeps at least `shared`.
     pub fn new_bytes(&self, file: &File) -> u64 {
-        if copies_on_write(file) { self.allocated } else { self.shared + self.compressed }
+        match copies_on_write(file, upper_layer(file).as_ref().unwrap_or(file)) {
+            true => self.allocated,
+            false => self.shared + self.compressed,
+        }
     }
 }
 
 /// Btrfs and bcachefs write in place to a file that was made with `chattr +C`.
-fn copies_on_write(file: &File) -> bool {
-    FileSystem::of(file).placement == Placement::CopyOnWrite && !has_flag(file, IFlags::NOCOW)
+fn copies_on_write(file: &File, host: &File) -> bool {
+    FileSystem::of(host).placement == Placement::CopyOnWrite && !has_flag(file, IFlags::NOCOW)
 }
 
 fn has_flag(file: &File, flag: IFlags) -> bool {
@@ -90,9 +93,11 @@ pub fn of_device(device: &Sysfs) -> Option<StorageLimit> {
 }
 
 fn of_file_at(file: &File, depth: u32) -> Vec<StorageLimit> {
-    let system = FileSystem::of(file);
-    let mut limits =
-        Vec::from_iter(copies_on_write(file).then_some(StorageLimit::CopyOnWrite(system.name)));
+    let upper = upper_layer(file);
+    // Something on the file system that stores the file.
+    let host = upper.as_ref().unwrap_or(file);
+    let copying = StorageLimit::CopyOnWrite(FileSystem::of(host).name);
+    let mut limits = Vec::from_iter(copies_on_write(file, host).then_some(copying));
     match Extents::of(file, WHOLE_FILE) {
         Ok(Extents { shared, compressed, .. }) => {
             limits.extend((shared > 0).then_some(StorageLimit::SharedExtents(shared)));
@@ -100,14 +105,14 @@ fn of_file_at(file: &File, depth: u32) -> Vec<StorageLimit> {
         }
         Err(error) => limits.push(StorageLimit::ExtentsUnlisted(error.to_string())),
     }
-    if system.is_overlay() {
+    if FileSystem::of(file).is_overlay() {
         let answer = overlay::has_lower_file(file).ok();
         let lower = StorageLimit::LowerLayer { is_certain: answer.is_some() };
         limits.extend((answer != Some(false)).then_some(lower));
     }
-    if let Ok(host) = file.metadata().map(|it| Sysfs::of(it.dev())) {
-        limits.extend(journals_data(file, &host).then_some(StorageLimit::DataJournal));
-        limits.extend(beneath(&host, depth));
+    if let Ok(device) = host.metadata().map(|it| Sysfs::of(it.dev())) {
+        limits.extend(journals_data(file, host, &device).then_some(StorageLimit::DataJournal));
+        limits.extend(beneath(&device, depth));
     }
     limits
 }
@@ -134,10 +139,10 @@ fn beneath(device: &Sysfs, depth: u32) -> Vec<StorageLimit> {
 }
 
 /// By `chattr +j`, or by a mount option. Only /proc/fs lists one that the superblock sets.
-fn journals_data(file: &File, host: &Sysfs) -> bool {
-    let options = fs::read_to_string(format!("/proc/fs/ext4/{}/options", host.name()));
+fn journals_data(file: &File, host: &File, device: &Sysfs) -> bool {
+    let options = fs::read_to_string(format!("/proc/fs/ext4/{}/options", device.name()));
     options.is_ok_and(|options| options.lines().any(|option| option == "data=journal"))
-        || FileSystem::of(file).is_ext() && has_flag(file, IFlags::JOURNALING)
+        || FileSystem::of(host).is_ext() && has_flag(file, IFlags::JOURNALING)
 }
 
 /// A digest of where the bytes of `range` lie on the file system's device, however its extents

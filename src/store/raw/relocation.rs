@@ -31,11 +31,14 @@ impl<'a> Relocation<'a> {
         // Any other fill goes into the holes too, which changes the map without moving anything.
         let is_comparable = may_move && matches!(contents, Contents::Zeros);
         let before = is_comparable.then(|| placement(file, range.clone()).ok()).flatten();
-        let new_bytes = match system.is_ext() || !file.metadata()?.is_file() {
-            true => 0,
-            false => Extents::of(file, range.clone())?.new_bytes(file),
+        let floor = if system.is_ext() || !file.metadata()?.is_file() {
+            0
+        } else if system.is_overlay() && file_system::upper_layer(file).is_none() {
+            // It may copy on write, which then shows as room that dwindles.
+            FLOOR_BYTES.min(file_system::free_bytes(file).unwrap_or(0) / 2)
+        } else {
+            FLOOR_BYTES.min(Extents::of(file, range.clone())?.new_bytes(file) / 4)
         };
-        let floor = FLOOR_BYTES.min(new_bytes / 4);
         Ok(Self { file, range, before, floor, ran_out: AtomicBool::new(false) })
     }
 

@@ -160,13 +160,18 @@ fn token(bytes: &[u8]) -> Option<()> {
 fn tokens() -> Vec<Vec<u8>> {
     let field = |tag: u8, parts: &[&[u8]]| {
         let body = parts.concat();
-        [vec![tag, 0x81, body.len() as u8], body].concat()
+        let long_form = if body.len() < 0x80 { &[][..] } else { &[0x81] };
+        [&[tag], long_form, &[body.len() as u8], &body].concat()
     };
+    let oid = |text| field(6, &[der::asn1::ObjectIdentifier::new_unwrap(text).as_bytes()]);
+    let [sha256, tst_info, signed_data] =
+        ["2.16.840.1.101.3.4.2.1", "1.2.840.113549.1.9.16.1.4", "1.2.840.113549.1.7.2"].map(oid);
     let zero: &[u8] = &[2, 1, 0];
-    let imprint = field(0x30, &[zero, &field(4, &[&Sha256::digest(SIGNED.bytes())])]);
+    let digest = field(4, &[&Sha256::digest(SIGNED.bytes())]);
+    let imprint = field(0x30, &[&field(0x30, &[&sha256]), &digest]);
     let info =
         field(0x30, &[zero, zero, &imprint, zero, &field(0x18, &[b"20300101000000.5Z"]), zero]);
-    let encapsulated = field(0x30, &[zero, &field(0xA0, &[&field(4, &[&info])])]);
-    let content = field(0x30, &[zero, &field(0xA0, &[&field(0x30, &[zero, zero, &encapsulated])])]);
-    vec![field(0x30, &[&field(0x30, &[zero]), &content])]
+    let encapsulated = field(0x30, &[&tst_info, &field(0xA0, &[&field(4, &[&info])])]);
+    let body = field(0xA0, &[&field(0x30, &[zero, zero, &encapsulated])]);
+    vec![field(0x30, &[&field(0x30, &[zero]), &field(0x30, &[&signed_data, &body])])]
 }

@@ -346,3 +346,19 @@ fn what_ddrescue_could_not_read_is_unreadable() {
         .ok("truncate -s 1M d.img && printf '0 ?\\n0 0x100000 +\\n0x100000 0x300000 ?\\n' >d.map");
     scratch.run(verify).exits(4).says("3,145,728 bytes");
 }
+
+#[test]
+fn a_link_to_the_first_segment_leads_to_the_others() {
+    let scratch = blank_disk(MIB);
+    scratch.patch("disk.dd", MIB - 4, b"data");
+    scratch.ok("mkdir set && split -d -n 2 disk.dd set/d. && ln -s set/d.00 d.00");
+    scratch.run("nullproof verify d.00 --format split").exits(1);
+}
+
+#[test]
+fn a_set_without_an_identifier_says_that_nothing_ties_its_segments() {
+    needs!("ewfacquire");
+    let scratch = blank_disk(2 * MIB);
+    acquire(&scratch, "ev", "-c none -f encase4");
+    assert!(has_code(&verify(&scratch, "ev.E01").exits(0).json(), "segments-untied"));
+}

@@ -138,6 +138,21 @@ fn a_lower_layer_is_never_copied_up_or_called_clear() {
 }
 
 #[test]
+fn an_overlay_keeps_what_its_upper_layer_keeps() {
+    needs!("root", "mkfs.ext4", "mkfs.btrfs");
+    for (make, options, code) in [
+        ("mkfs.ext4 -q", "-o data=journal", "data-journal"),
+        ("mkfs.btrfs -q", "", "copy-on-write"),
+    ] {
+        let scratch = Scratch::new();
+        let _host = scratch.file_system(make, options);
+        let _overlay = scratch.overlay();
+        scratch.marked_image("both/d", MIB);
+        assert!(codes(&scratch.erase_for_category("both/d")).contains(&code));
+    }
+}
+
+#[test]
 fn a_file_system_that_writes_in_place_may_lie_on_one_that_does_not() {
     needs!("root", "mkfs.btrfs", "mkfs.ext4");
     let scratch = Scratch::new();

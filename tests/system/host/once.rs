@@ -116,6 +116,26 @@ fn an_erased_part_counts_after_its_device_has_gone() {
 }
 
 #[test]
+fn an_erased_extent_counts_under_a_new_descriptor() {
+    needs!("qemu-img", "qemu-nbd");
+    let scratch = Scratch::new();
+    scratch.ok("qemu-img create -f vmdk -o subformat=monolithicFlat d.vmdk 1M");
+    scratch.ok(&format!("{ONCE} d.vmdk --format vmdk && sed -i s/ide/lsilogic/ d.vmdk"));
+    scratch.run(&format!("{ONCE} d.vmdk --format vmdk")).exits(3).says("was erased before");
+}
+
+#[test]
+fn destroyed_keys_do_not_count_as_an_erase_of_the_whole_disk() {
+    needs!("cryptsetup");
+    let scratch = Scratch::new();
+    scratch.sparse_image("d", 8 * MIB);
+    scratch
+        .ok("echo -n pw | cryptsetup luksFormat -q --type luks1 --pbkdf-force-iterations 1000 d -");
+    scratch.ok(&format!("{ONCE} d --method luks-keys"));
+    scratch.run(&format!("{ONCE} d")).exits(3).says("only its LUKS keys");
+}
+
+#[test]
 fn a_signature_without_its_report_may_be_of_this_disk() {
     let scratch = Scratch::new();
     scratch.marked_image("d", MIB);

@@ -71,7 +71,9 @@ fn a_stopped_or_killed_erase_signs_what_it_saw() {
             assert_eq!(scratch.json("r.json")["certificate"]["operator"], "Day shift");
         }
         let erase = &scratch.json("r.json")["erase"];
-        assert_eq!(erase["witnesses"]["examined"], 0);
+        // The journal of a killed run does not say how far its witnesses were read.
+        let examined = erase["witnesses"]["examined"].as_u64();
+        assert_eq!(examined, (signal == Signal::TERM).then_some(0));
         assert!(
             erase["witnesses"]["planted"].as_u64() > Some(250)
                 && !scratch.holds("log", ", 0 survived")

@@ -87,3 +87,20 @@ fn a_file_is_not_taken_for_its_twin_in_a_cloned_file_system() {
     let _mount = scratch.mount("-o ro,loop fs.img", "mnt");
     assert_starts_over(&scratch, "mnt/d.img", "from the start");
 }
+
+#[test]
+fn what_guarded_the_earlier_run_is_not_dropped() {
+    let scratch = exhibits();
+    scratch.write("map", "0 +\n0 0x1f00000 +\n0x1f00000 0x100000 -\n");
+    interrupt(&scratch, "a.img --mapfile map");
+    scratch.run("nullproof verify a.img --resume").exits(3).says("begun with --mapfile");
+    scratch.write("map", "0 +\n0 512 -\n512 0x1fffe00 +\n");
+    let ran = scratch.run("nullproof verify a.img --resume --mapfile map --json");
+    assert_eq!(ran.exits(4).says("from the start").json()["verification"]["unreadable_sectors"], 1);
+
+    interrupt(&scratch, "a.img --evidence --erased-by DBAN");
+    scratch.run("nullproof verify a.img --resume").exits(3).says("begun with --evidence");
+    let report = scratch.ok("nullproof verify a.img --resume --evidence --json").json();
+    assert!(report["verification"]["gaps"][0].is_object());
+    assert_eq!(report["certificate"]["erased_by"], "DBAN");
+}

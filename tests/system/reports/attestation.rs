@@ -195,6 +195,7 @@ fn a_trusted_signature_does_not_save_a_lie() {
         let read = &mut report["verification"];
         (read["residue"], read["map"]) = (json!([]), json!(".".repeat(200)));
         (read["residue_sectors"], read["residue_bytes"]) = (json!(0), json!(0));
+        read.as_object_mut().unwrap().retain(|name, _| name != "totals" && name != "patterns");
     });
     for line in [CHECK, "nullproof render r.json --output c.html"] {
         scratch.run(line).exits(1).says("digests are not those of a disk of zeros");

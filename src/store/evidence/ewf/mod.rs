@@ -60,6 +60,8 @@ pub fn open(first: &Path, access: Access) -> Result<Arc<dyn Store>> {
     origin.stored_hashes = index.hashes;
     let mut remarks = vec![EvidenceLimit::AcquiredDiskOnly];
     remarks.extend(origin.stored_hashes.is_empty().then_some(EvidenceLimit::NoStoredHash));
+    let is_untied = files.count() > 1 && media.set == [0; 2];
+    remarks.extend(is_untied.then_some(EvidenceLimit::SegmentsUntied));
     let set = Set::new(files, Disk::new(media, index.tables), remarks);
     Ok(unread::without(Arc::new(set), index.unread, "The set's list of read errors".into(), None))
 }

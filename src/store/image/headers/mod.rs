@@ -6,6 +6,7 @@
 mod fields;
 mod parallels;
 mod qed;
+pub mod truncation;
 mod vdi;
 pub mod vhd;
 pub mod vhdx;

@@ -6,7 +6,8 @@ use std::os::unix::fs::FileExt;
 
 use serde::{Deserialize, Serialize};
 
-use super::fields::{Header, field, le32, not_a};
+use super::fields::{Header, field, le32, le64, not_a};
+use super::truncation::Table;
 use crate::store::Blocks;
 use crate::store::image::flaw::Flaw;
 use crate::store::image::format::Format;
@@ -18,6 +19,9 @@ const FIRST_MAGIC: &[u8] = b"WithoutFreeSpace";
 const LATER_MAGIC: &[u8] = b"WithouFreSpacExt";
 const GEOMETRY_AT: usize = 20;
 const CLUSTER_SECTORS_AT: usize = 28;
+const ENTRIES_AT: usize = 32;
+const SECTORS_AT: usize = 36;
+const TABLE_AT: u64 = 64;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Kept {
@@ -35,6 +39,19 @@ pub fn read(file: &dyn Blocks) -> Result<Header<Kept>, Flaw> {
     }
     let (geometry, cluster_sectors) = (field(&head, GEOMETRY_AT), le32(&head, CLUSTER_SECTORS_AT));
     Ok(Header::of(Kept { has_first_magic, geometry, cluster_sectors }, Variant::Growing))
+}
+
+pub fn is_whole(file: &dyn Blocks) -> io::Result<bool> {
+    let head = bytes_at(file, 0, TABLE_AT)?;
+    let block_bytes = u64::from(le32(&head, CLUSTER_SECTORS_AT)) * 512;
+    let (unit, sectors) = match head.starts_with(FIRST_MAGIC) {
+        true => (512, le32(&head, SECTORS_AT).into()),
+        false => (block_bytes, le64(&head, SECTORS_AT)),
+    };
+    let listed = block_bytes.saturating_mul(le32(&head, ENTRIES_AT).into());
+    let disk_bytes = listed.min(sectors.saturating_mul(512));
+    let table = Table { at: TABLE_AT, entry_bytes: 4, block_bytes, disk_bytes };
+    table.fits(file, |entry| (entry != 0).then(|| entry.saturating_mul(unit)))
 }
 
 impl Kept {

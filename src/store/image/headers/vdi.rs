@@ -7,6 +7,7 @@ use std::os::unix::fs::FileExt;
 use serde::{Deserialize, Serialize};
 
 use super::fields::{Header, field, guid_text, le32, le64, not_a};
+use super::truncation::Table;
 use crate::store::Blocks;
 use crate::store::image::backing::Backing;
 use crate::store::image::flaw::{AS_RAW_FILES, Flaw};
@@ -18,6 +19,8 @@ const SIGNATURE_AT: usize = 0x40;
 const VERSION_AT: usize = 0x44;
 const HEADER_BYTES_AT: usize = 0x48;
 const TYPE_AT: usize = 0x4C;
+const MAP_AT: usize = 0x154;
+const DATA_AT: usize = 0x158;
 const GEOMETRY_AT: usize = 0x15C;
 const SIZE_AT: usize = 0x170;
 const BLOCK_BYTES_AT: usize = 0x178;
@@ -30,6 +33,8 @@ const PARENT_UUIDS_AT: [usize; 2] = [0x1A8, 0x1B8];
 const BIOS_GEOMETRY_AT: usize = 0x1C8;
 const LONG_HEADER_BYTES: u32 = 0x190;
 
+/// This entry of the map, and the one above it, stand for a block that is not stored.
+const DISCARDED: u64 = 0xFFFF_FFFE;
 const STATIC: u32 = 2;
 /// Undo and differencing images.
 const WITH_PARENT: [u32; 2] = [3, 4];
@@ -74,6 +79,14 @@ pub fn read(file: &dyn Blocks) -> Result<Header<Kept>, Flaw> {
         parent: uuid.map(|uuid| Backing::by_id("UUID", guid_text(uuid))),
         size: uuid.map(|_| le64(&head, SIZE_AT)),
     })
+}
+
+pub fn is_whole(file: &dyn Blocks) -> io::Result<bool> {
+    let head = bytes_at(file, 0, 512)?;
+    let [at, data, block_bytes] =
+        [MAP_AT, DATA_AT, BLOCK_BYTES_AT].map(|at| le32(&head, at).into());
+    let map = Table { at, entry_bytes: 4, block_bytes, disk_bytes: le64(&head, SIZE_AT) };
+    map.fits(file, |block| (block < DISCARDED).then(|| data + block * block_bytes))
 }
 
 impl Kept {

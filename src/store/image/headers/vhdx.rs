@@ -7,6 +7,7 @@ use std::os::unix::fs::FileExt;
 use serde::{Deserialize, Serialize};
 
 use super::fields::{self, Header, field, guid_text, le32, le64, not_a, utf16};
+use super::truncation::Table;
 use crate::store::Blocks;
 use crate::store::image::backing::{Backing, BackingFormat};
 use crate::store::image::flaw::{AS_RAW_FILES, Flaw};
@@ -73,6 +74,16 @@ fn item(source: Source, guid: &str) -> io::Result<(u64, u64)> {
 
 pub fn block_table_offset(file: &dyn Blocks) -> io::Result<u64> {
     region(&|at, length| bytes_at(file, at, length), BLOCK_TABLE)
+}
+
+/// The entries of sector bitmaps are left among those of blocks, so the last few go unseen.
+pub fn is_whole(file: &dyn Blocks) -> io::Result<bool> {
+    const PRESENT: u64 = 6;
+    let source: Source = &|at, length| bytes_at(file, at, length);
+    let value = |guid| source(item(source, guid)?.0, 8);
+    let (block_bytes, disk_bytes) = (le32(&value(PARAMETERS)?, 0).into(), le64(&value(SIZE)?, 0));
+    let table = Table { at: block_table_offset(file)?, entry_bytes: 8, block_bytes, disk_bytes };
+    table.fits(file, |entry| (entry & 7 == PRESENT).then_some(entry >> 20 << 20))
 }
 
 fn current_header(file: &dyn Blocks) -> io::Result<Vec<u8>> {

@@ -8,6 +8,7 @@ use std::os::unix::fs::FileExt;
 use serde::{Deserialize, Serialize};
 
 use super::fields::{self, Header, le32, le64};
+use super::truncation::Table;
 use crate::base::random_bytes;
 use crate::store::Blocks;
 use crate::store::image::flaw::Flaw;
@@ -19,6 +20,7 @@ use crate::store::image::vmdk_text::{Settings, Text};
 const HEADER_BYTES: u64 = 44;
 const FLAGS_AT: usize = 8;
 const ZEROED_GRAINS: u32 = 1 << 2;
+const COMPRESSED: u32 = 1 << 16;
 const TEXT_SECTOR_AT: usize = 28;
 const TEXT_SECTORS_AT: usize = 36;
 const STREAM_OPTIMISED: &str = "streamOptimized";
@@ -57,6 +59,31 @@ pub fn read(file: &dyn Blocks) -> Result<Header<Kept>, Flaw> {
     };
     let kept = Kept { settings: text.settings(), ..Kept::of_extent(file)? };
     Ok(Header { parent: text.parent(), ..Header::of(kept, variant) })
+}
+
+/// For a sparse file, also as an extent. A compressed grain that is cut short fails to unpack.
+pub fn is_whole(file: &dyn Blocks) -> io::Result<bool> {
+    let head = bytes_at(file, 0, 64)?;
+    let short = |at| u64::from(le32(&head, at));
+    // The capacity, a grain and the directory's place, in sectors; and the grains of one table.
+    let (sectors, grains) = match &head[..4] {
+        b"KDMV" => ([12, 20, 56].map(|at| le64(&head, at)), short(44)),
+        b"COWD" => ([12, 16, 20].map(short), 4096),
+        _ => return Ok(true),
+    };
+    // The directory of a stream is in its footer, without which QEMU refuses it.
+    if sectors[2] == u64::MAX {
+        return Ok(true);
+    }
+    let is_packed = head.starts_with(b"KDMV") && le32(&head, FLAGS_AT) & COMPRESSED != 0;
+    let [disk_bytes, grain_bytes, at] = sectors.map(|it| it.saturating_mul(512));
+    let block_bytes = grain_bytes.saturating_mul(grains);
+    Table { at, entry_bytes: 4, block_bytes, disk_bytes }.all(file, |sector, disk_bytes| {
+        let table =
+            Table { at: sector * 512, entry_bytes: 4, block_bytes: grain_bytes, disk_bytes };
+        // The entry 1 stands for a grain of zeros.
+        Ok(sector == 0 || table.fits(file, |it| (it > 1 && !is_packed).then_some(it * 512))?)
+    })
 }
 
 impl Kept {

@@ -77,6 +77,9 @@ pub fn failure(program: &str, Ended { status, complaint }: &Ended) -> io::Error 
     let last = last.unwrap_or(complaint.trim());
     let reason = last.rsplit_once("}': ").map_or(last, |(_, reason)| reason);
     let reason = reason.trim_start_matches(program).trim_start_matches(": ");
+    // Nor does the descriptor's number.
+    let unnamed = reason.strip_prefix("Could not open '/proc/").and_then(|it| it.split_once("': "));
+    let reason = unnamed.map_or(reason, |(_, reason)| reason);
     let reason = printable(&reason.chars().take(MAX_COMPLAINT_CHARS).collect::<String>());
     io::Error::other(match status.code() {
         Some(_) => format!("{program} says: {reason}"),

@@ -105,7 +105,8 @@ fn an_erase_does_not_cut_off_what_another_program_adds_to_a_file() {
     wait_for("the overwrite", || vm.scratch.run(is_begun).code == Some(0));
     vm.scratch.ok("echo more >>vm/disk");
     assert_ne!(erase.wait(), Some(0));
-    assert!(vm.scratch.holds("log", "something else"));
+    // The overwrite notices, or the step that would cut the file.
+    vm.scratch.ok("grep -E 'its size changed|something else' log && grep -aq more vm/disk");
 }
 
 #[test]

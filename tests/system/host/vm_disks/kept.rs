@@ -84,7 +84,8 @@ fn a_vmdk_keeps_its_settings_and_no_free_text() {
     let lines = format!(
         "ddb.uuid.image = \"{UUID}\"\nddb.uuid.modification = \"{UUID}\"\n\
          ddb.uuid = \"60 00 C2 9a 01 02 03 04-05 06 07 08 09 0a 0b 0c\"\n\
-         ddb.geometry.biosHeads = \"64\"\nddb.thinProvisioned = \"1\"\n"
+         ddb.geometry.biosHeads = \"64\"\nddb.thinProvisioned = \"1\"\n\
+         ddb.physicalSectorSize = \"4096\"\n"
     );
     for (how, sparse) in [
         ("vmdk -o adapter_type=lsilogic,hwversion=14,zeroed_grain=on", Some("vm/disk")),

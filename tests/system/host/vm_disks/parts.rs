@@ -182,6 +182,8 @@ fn an_extent_is_a_disk_only_if_it_is_all_of_one() {
     let scratch = Scratch::new();
     scratch.ok("qemu-img create -f vmdk -o subformat=monolithicFlat d.vmdk 1M");
     scratch.ok("nullproof verify d-flat.vmdk");
+    scratch.write("m.vmsd", "snapshot0.disk0.fileName = \"d.vmdk\"");
+    scratch.is_refused("d-flat.vmdk", "d-flat.vmdk", "delta disks");
     scratch.ok("qemu-img create -f vmdk -o subformat=twoGbMaxExtentSparse s.vmdk 3G");
     scratch.is_refused("s-s001.vmdk --format vmdk", "s-s001.vmdk", "one extent");
 }
@@ -196,7 +198,10 @@ fn an_image_does_not_pass_for_a_disk_whose_descriptor_lists_more() {
         ("parallels", "DiskDescriptor.xml", parallels("<ParentGUID>{7}</ParentGUID>"), "{7}"),
         ("parallels", "DiskDescriptor.xml", parallels("<"), "cannot be read"),
         ("vdi", "m.vbox", child.into(), "Snapshots/later"),
+        ("vdi", "m.vbox", child.replacen("disk", r"C:\VMs\Disk", 1), "Snapshots/later"),
+        ("vdi", "m.vbox", child[..60].into(), "cannot be read"),
         ("vmdk", "m.vmsd", "snapshot0.disk0.fileName = \"disk\"".into(), "delta disks"),
+        ("vmdk", "m.vmsd", "snapshot0.disk0.fileName = \"/vmfs/d|69sk\"".into(), "delta disks"),
     ] {
         let vm = Vm::new(format, format);
         vm.scratch.write(&format!("vm/{descriptor}"), text);
@@ -209,6 +214,38 @@ fn an_image_does_not_pass_for_a_disk_whose_descriptor_lists_more() {
     vm.erase();
     vm.scratch.ok(&vm.command("verify"));
     vm.scratch.run("nullproof verify vm").exits(3).says("Parallels disk");
+}
+
+#[test]
+fn a_server_sees_a_snapshot_come_and_go() {
+    needs!("qemu-img", "qemu-nbd");
+    let scratch = Scratch::new();
+    scratch.ok("qemu-img create -f vmdk d.vmdk 1M");
+    let (_server, verify) =
+        (scratch.serve("d=d.vmdk --format vmdk"), "nullproof verify d --control");
+    scratch.write("m.vmsd", "snapshot0.disk0.fileName = \"d.vmdk\"");
+    scratch.run(&format!("{verify} ctl.sock")).exits(4).says("delta disks");
+    scratch.ok(&format!("rm m.vmsd && {verify} ctl.sock"));
+}
+
+#[test]
+fn what_an_image_has_lost_at_its_end_is_not_taken_for_zeros() {
+    needs!("qemu-img", "qemu-nbd", "qemu-io");
+    for (format, how, file) in [
+        ("vdi", "vdi", "d"),
+        ("parallels", "parallels", "d"),
+        ("vmdk", "vmdk", "d"),
+        ("vmdk", "vmdk -o subformat=twoGbMaxExtentSparse", "d-s001"),
+        ("vmdk", "vmdk -o subformat=monolithicFlat", "d-flat"),
+        ("vhd", "vpc", "d"),
+        ("vhdx", "vhdx -o block_size=1M", "d"),
+    ] {
+        let scratch = Scratch::new();
+        let driver = how.split(' ').next().unwrap();
+        scratch.ok(&format!("qemu-img create -f {how} d 2M"));
+        scratch.ok(&format!("qemu-io -f {driver} -c 'write 1M 1M' d && truncate -s -1M {file}"));
+        scratch.run(&format!("nullproof verify d --format {format}")).exits(3).says("is cut short");
+    }
 }
 
 #[test]
