@@ -43,7 +43,7 @@ pub use drive::{CommandRecord, Disk, Health, HealthStatus, Protocol};
 pub use finding::Unreached;
 pub use library::{Target, check};
 pub use report::{Certificate, Machine, Report, Tool, Verdict};
-pub use sanitize::{Category, Erase, Method, Performer, Technique, WitnessCount};
+pub use sanitize::{Category, DiskKey, Erase, Method, Performer, Technique, WitnessCount};
 pub use store::{DiskFile, FileRole, Format, Kind, Leftovers, StoredHashes};
 #[cfg(fuzzing)]
 pub use testing::fuzz::Target as FuzzTarget;

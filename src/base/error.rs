@@ -27,7 +27,7 @@ pub enum ErrorKind {
 pub enum Obstacle {
     /// The disk is mounted, or something else holds it.
     InUse,
-    /// The drive is running an earlier command.
+    /// The drive is running an earlier command, or the server a job.
     Busy,
     /// The drive takes no such command until it has lost power.
     Frozen,
@@ -47,6 +47,28 @@ pub enum Obstacle {
     NoRoom,
     /// The disk is to be erased only once, and an earlier erase of it passed.
     ErasedBefore,
+    /// A server's disk has clients.
+    Attached,
+    /// The disk is served read-only.
+    ReadOnly,
+    /// There is no such file, disk or job.
+    NotFound,
+    /// The name, the file or the socket belongs to something else.
+    Taken,
+    /// The disk is no longer the one that was opened or added: it was resized or replaced.
+    Changed,
+    /// The name does not return by itself, since its tenant may have left.
+    Retired,
+    /// The server is stopping, or the disk is being removed.
+    Stopping,
+    /// The key of an encrypted disk cannot be had.
+    KeyMissing,
+    /// The disk is not known to be erased.
+    NotErased,
+    /// The image reaches a file that no client may see.
+    Forbidden,
+    /// None of these. Only a server gives it.
+    Other,
 }
 
 /// A cause, and what the user can do about it.
@@ -72,6 +94,13 @@ impl Error {
 
     pub(crate) fn because(self, obstacle: Obstacle) -> Self {
         Self { obstacle: Some(obstacle), ..self }
+    }
+
+    /// Gives a refusal this obstacle, unless it has one.
+    #[cfg(feature = "server")]
+    pub(crate) fn or_because(self, obstacle: Obstacle) -> Self {
+        let obstacle = self.obstacle.or((self.kind == ErrorKind::Refused).then_some(obstacle));
+        Self { obstacle, ..self }
     }
 
     pub(crate) fn failed(cause: impl Into<String>, remedy: impl Into<String>) -> Self {

@@ -28,3 +28,7 @@ pub fn random_bytes<const N: usize>() -> std::io::Result<[u8; N]> {
 pub fn now() -> String {
     format!("{:.0}", jiff::Timestamp::now())
 }
+
+pub fn host_name() -> String {
+    rustix::system::uname().nodename().to_string_lossy().into_owned()
+}

@@ -12,7 +12,7 @@ use super::commands::render;
 #[cfg(feature = "tui")]
 use super::commands::tui;
 #[cfg(feature = "server")]
-use super::commands::{add, demo, remove, serve};
+use super::commands::{add, create, demo, export_key, remove, serve};
 use super::commands::{
     ata, check, dump, emulate, erase, history, inspect, list, manual, recover, release, verify,
 };
@@ -65,6 +65,10 @@ enum Command {
     #[cfg(feature = "server")]
     Add(add::Args),
     #[cfg(feature = "server")]
+    Create(create::Args),
+    #[cfg(feature = "server")]
+    ExportKey(export_key::Args),
+    #[cfg(feature = "server")]
     Remove(remove::Args),
     Release(release::Args),
     Recover(Box<recover::Args>),
@@ -115,6 +119,10 @@ impl Cli {
             Command::Serve(args) => args.run(global),
             #[cfg(feature = "server")]
             Command::Add(args) => args.run(),
+            #[cfg(feature = "server")]
+            Command::Create(args) => args.run(),
+            #[cfg(feature = "server")]
+            Command::ExportKey(args) => args.run(),
             #[cfg(feature = "server")]
             Command::Remove(args) => args.run(),
             Command::Release(args) => args.run(global),

@@ -73,6 +73,9 @@ pub struct Disk {
     /// The serials of the other media that hold its bytes: a partition's disk, or an image's extents.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub lies_on: Vec<String>,
+    /// The name under which a server had it; only for a served disk.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub served_as: Option<String>,
     /// The kernel or the server shows it as write-protected, or the run treated it as evidence.
     #[serde(default)]
     pub read_only: bool,
@@ -151,6 +154,7 @@ impl Disk {
             volume: false,
             files: origin.files.clone(),
             lies_on: origin.lies_on(),
+            served_as: None,
             read_only: origin.is_protected,
             unreached: Vec::new(),
             stored_hashes: origin.stored_hashes.clone(),
@@ -185,6 +189,7 @@ impl Disk {
             volume: false,
             files: Vec::new(),
             lies_on: Vec::new(),
+            served_as: None,
             read_only: false,
             unreached: Vec::new(),
             stored_hashes: StoredHashes::default(),

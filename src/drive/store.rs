@@ -11,7 +11,7 @@ use parking_lot::{Mutex, RwLock};
 use super::writes::WriteCounter;
 use crate::base::IoFault;
 use crate::finding::{DeviceLimit, Limit};
-use crate::store::blocks::{check_range, check_writable, span, write_plain_zeros};
+use crate::store::blocks::{check_range, check_writable, span, write_plain_zeros, zero_data};
 use crate::store::{
     Access, Blocks, Contents, DiskFile, Leftovers, Origin, Overwrite, OverwriteLog, Progress,
     Purpose, Store, WriteCount, Zeroing,
@@ -183,7 +183,7 @@ impl<P: SectorIo> Blocks for DriveStore<P> {
             return Err(IoFault::Unsupported.error("the zeros would have to be written"));
         }
         check_range(&range, self.size())?;
-        write_plain_zeros(self, range)
+        if how.allocate { write_plain_zeros(self, range) } else { zero_data(self, range) }
     }
 
     fn flush(&self) -> io::Result<()> {

@@ -3,7 +3,7 @@
 use derive_more::{Display, From};
 use strum::{IntoStaticStr, VariantNames};
 
-use super::{DeviceLimit, DriveLimit, EvidenceLimit, ImageLimit, StorageLimit};
+use super::{DeviceLimit, DriveLimit, EvidenceLimit, ImageLimit, KeyLimit, StorageLimit};
 
 #[derive(Clone, Debug, PartialEq, Display, From, IntoStaticStr)]
 #[strum(serialize_all = "kebab-case")]
@@ -23,6 +23,9 @@ pub enum Limit {
     #[from]
     #[strum(transparent)]
     Copy(EvidenceLimit),
+    #[from]
+    #[strum(transparent)]
+    Key(KeyLimit),
 
     // The erase.
     #[display("This erase is the host's work, not that of a drive's firmware.")]

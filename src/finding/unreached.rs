@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use strum::IntoStaticStr;
 
-use super::{Doubt, DriveLimit, EvidenceLimit, ImageLimit, Limit, StorageLimit};
+use super::{Doubt, DriveLimit, EvidenceLimit, ImageLimit, KeyLimit, Limit, StorageLimit};
 
 /// A part of a disk that a run does not reach.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -31,6 +31,8 @@ pub enum Part {
     OldBlocks,
     /// What the imager that made a copy could not read.
     NeverRead,
+    /// A key that opens copies of the disk, and that outlasts the erase.
+    Key,
 }
 
 impl Part {
@@ -38,7 +40,7 @@ impl Part {
     pub fn is_in_view(self) -> bool {
         match self {
             Self::Parent | Self::OtherParts | Self::NeverRead => true,
-            Self::OtherFiles | Self::HiddenArea | Self::OldBlocks => false,
+            Self::OtherFiles | Self::HiddenArea | Self::OldBlocks | Self::Key => false,
         }
     }
 
@@ -75,10 +77,19 @@ impl Limit {
                 | S::DataJournal
                 | S::CopyingDevice { .. },
             )
+            | Self::Key(KeyLimit::CiphertextNotOverwritten)
             | Self::EarlierOldBlocks(_) => Part::OldBlocks,
+            Self::Key(KeyLimit::KeyCopyMaySurvive(_) | KeyLimit::KeyKept) => Part::Key,
             Self::Copy(EvidenceLimit::NeverRead { .. }) => Part::NeverRead,
             _ => return None,
         })
+    }
+
+    /// Whether it tells of blocks that an overwrite of a file would miss.
+    pub fn is_of_overwriting(&self) -> bool {
+        use StorageLimit::{FreedBlocks, HolesFilled, InMemory};
+        matches!(self, Self::Storage(FreedBlocks(_) | InMemory(_) | HolesFilled(_)))
+            || self.part() == Some(Part::OldBlocks)
     }
 }
 

@@ -20,6 +20,8 @@ pub struct Draft {
     /// Its verdict and reasons are not yet settled, and `findings` add to its limits.
     pub report: Report,
     pub findings: Findings,
+    /// Kept apart, since each new look at the disk replaces the report's.
+    served_as: Option<String>,
     /// The start by the wall clock, and by one that nobody can set.
     began: (Timestamp, Duration),
 }
@@ -28,7 +30,8 @@ impl Draft {
     /// Goes on from the report of a run that has not ended.
     pub fn of(mut report: Report) -> Self {
         report.limit_codes.resize(report.limits.len(), UNCODED.into());
-        Self { report, findings: Findings::default(), began: (Timestamp::now(), since_boot()) }
+        let (served_as, began) = (report.disk.served_as.clone(), (Timestamp::now(), since_boot()));
+        Self { report, findings: Findings::default(), served_as, began }
     }
 
     pub fn close(&mut self, closing: Closing) {
@@ -52,6 +55,7 @@ impl Draft {
         let mut report = self.report.clone();
         add_limits(&mut report, &self.findings.limits);
         report.disk.unreached.extend(self.findings.unreached());
+        report.disk.served_as.clone_from(&self.served_as);
         report.disk.read_only |= report.was_evidence();
         report
     }

@@ -45,6 +45,9 @@ pub trait Supervisor: Send + Sync + 'static {
         false
     }
 
+    /// The job has sent its last command, and has only its report left to store.
+    fn filing(&self) {}
+
     /// The job has let go of its disk. If that hung, this comes after [`Self::ending`].
     fn released(&self, _job: &JobHandle, _result: &JobResult) {}
 
@@ -72,8 +75,6 @@ impl JobProgress {
                 (self.latest, self.counted_from) = (None, None);
             }
             Event::Progress { bytes_done, .. } => {
-                // One step can count twice: the guest's view, then its container file.
-                self.counted_from.take_if(|(_, from)| *from > bytes_done);
                 self.counted_from.get_or_insert((Instant::now(), bytes_done));
                 self.latest = Some(event);
             }

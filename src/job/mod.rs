@@ -27,7 +27,7 @@ mod stored_hashes;
 mod verify;
 mod witnesses;
 
-pub use conditions::Conditions;
+pub use conditions::{Conditions, fill_of_last_erase};
 use context::stopped_early;
 pub use context::{Job, new_id};
 pub use events::{Event, Observer, SoFar, Step};
@@ -37,6 +37,6 @@ pub use preflight::{EraseOptions, Proposal, propose};
 pub use recover::{forget_checkpoint, recover, release};
 pub use report_store::{Destination, ReportStore, Signing, StoredReport, history};
 pub use request::{JobRequest, check_rate, read_password};
-pub use runner::{JobOrder, Runner, Work};
+pub use runner::{JobOrder, MAX_ENDED_JOBS, Runner, Work};
 pub use state::{StateDir, disk_key};
 pub use verify::VerifyOptions;

@@ -85,8 +85,9 @@ pub fn propose(
     let mode = options.read_back.mode.for_size(offer.bytes);
     let findings = erase_limits(open, &erasure, &journal);
     let disk = Disk { unreached: findings.unreached(), ..disk.clone() };
-    let keeps_data =
-        |limit: &&Limit| matches!(limit.part(), Some(Part::OldBlocks | Part::OtherParts));
+    let keeps_data = |limit: &&Limit| {
+        matches!(limit.part(), Some(Part::OldBlocks | Part::OtherParts | Part::Key))
+    };
     let (kept, limits): (Vec<_>, _) = findings.limits.iter().partition(keeps_data);
     let warnings: Vec<_> =
         kept.iter().map(ToString::to_string).chain(offer.warnings.clone()).collect();
@@ -192,7 +193,11 @@ pub(super) fn no_room(reports: &ReportStore, needed: u64) -> Error {
 
 /// What the erase cannot show, whatever its result.
 pub(super) fn erase_limits(open: &OpenDisk, erasure: &Erasure, earlier: &Journal) -> Findings {
-    let own = [erasure.limits(), open.store().limits(Purpose::Erase), erasure.session().limits()];
+    let mut of_store = open.store().limits(Purpose::Erase);
+    if erasure.offer().rests_on_key {
+        of_store.retain(|limit| !limit.is_of_overwriting());
+    }
+    let own = [erasure.limits(), of_store, erasure.session().limits()];
     let mut findings = Findings::of_limits(own.concat());
     // An overwrite ends the sharing of extents, for one, and leaves no other sign of it.
     let is_new = |sentence: &&String| !own.iter().flatten().any(|it| it.to_string() == **sentence);

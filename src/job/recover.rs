@@ -7,7 +7,7 @@ use super::{ReportStore, StateDir, StoredReport, new_id};
 use crate::base::{Error, Result};
 use crate::drive::Disk;
 use crate::finding::{Doubt, Limit};
-use crate::report::Report;
+use crate::report::{History, Report, Summary};
 use crate::sanitize::{OpenDisk, Recovery};
 use crate::store::Origin;
 
@@ -63,11 +63,14 @@ pub(super) fn file_unfinished(
     Ok(Some(reports.file(draft, &|| true)))
 }
 
-/// Lifts a quarantine. Says whether there was one.
+/// Lifts a quarantine, once that is in the history. Says whether there was one.
 pub fn release(state: &StateDir, origin: &Origin, disk: &Disk) -> Result<bool> {
     let journal = Journal::load(state, origin, disk)?;
     let quarantined = journal.quarantined;
     if quarantined {
+        History::of_state(state.path())
+            .append(Summary::of_release(new_id()?, disk))
+            .map_err(|error| state.unusable(error))?;
         journal.lift(state, origin, disk, Lift::Released).map_err(|error| state.unusable(error))?;
     }
     Ok(quarantined)

@@ -48,6 +48,9 @@ pub struct JobRequest {
     pub with: Vec<String>,
     /// The most bytes a second that the host reads or writes.
     pub rate: Option<u64>,
+    /// Stop serving the disk once its erase has ended, whatever the verdict.
+    #[serde(skip_serializing_if = "Not::not")]
+    pub remove: bool,
     pub restore_dco: bool,
     pub resume: bool,
     /// Where the server writes a copy of the report.
@@ -112,6 +115,7 @@ impl JobRequest {
                 ("keep_dco", self.keep_dco),
                 ("method", method),
                 ("once", self.once),
+                ("remove", self.remove),
                 ("require_serials", self.require_serials),
                 ("with", !self.with.is_empty()),
             ],

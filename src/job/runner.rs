@@ -15,11 +15,11 @@ use super::{
     EraseOptions, Event, Job, JobHandle, JobKind, Observer, ReportStore, SoFar, Step, StoredReport,
     Supervisor, VerifyOptions, new_id,
 };
-use crate::base::{Error, Result};
+use crate::base::{Error, Obstacle, Result};
 use crate::sanitize::OpenDisk;
 
 /// Ended jobs that can still be asked about. Their reports stay in the state folder.
-const MAX_ENDED_JOBS: usize = 256;
+pub const MAX_ENDED_JOBS: usize = 256;
 /// How often a throttled job looks whether it should stop.
 const THROTTLE_STEP: Duration = Duration::from_millis(50);
 
@@ -55,6 +55,7 @@ impl Runner {
         let thread = std::thread::Builder::new().name("job".into());
         thread.spawn(move || run(&job, disk, &work, rate, &around)).map_err(|error| {
             Error::refused(format!("cannot start a thread: {error}"), "try again later")
+                .because(Obstacle::Busy)
         })?;
         self.add(handle.clone());
         Ok(handle)
@@ -100,7 +101,8 @@ fn run(
     let (awake, supervisor) = (Inhibitor::hold(), &*around.supervisor);
     supervisor.starting();
     disk.store().overwrite_log().limit_rate(rate);
-    let observer = Relay { handle, supervisor, rate, may_file: OnceLock::new() };
+    let observer =
+        Relay { handle, supervisor, rate, may_file: OnceLock::new(), count: Mutex::default() };
     let job =
         Job { id: handle.id.clone(), disk: &disk, reports: &around.reports, observer: &observer };
     // Even a bug must not leave anyone waiting for ever.
@@ -127,6 +129,34 @@ struct Relay<'a> {
     supervisor: &'a dyn Supervisor,
     rate: Option<u64>,
     may_file: OnceLock<bool>,
+    count: Mutex<StepCount>,
+}
+
+/// Joins the counts of one step, such as a guest's view and then its container, so that progress
+/// never runs backwards.
+#[derive(Default)]
+struct StepCount {
+    /// The bytes of the counts that have ended.
+    earlier: u64,
+    done: u64,
+    total: u64,
+}
+
+impl StepCount {
+    fn join(&mut self, event: Event) -> Event {
+        let Event::Progress { bytes_done: done, bytes_total: total } = event else {
+            if matches!(event, Event::Step { .. }) {
+                *self = Self::default();
+            }
+            return event;
+        };
+        // Threads that share one count may also overtake each other.
+        if done < self.done && (total != self.total || self.done >= total) {
+            self.earlier += std::mem::take(&mut self.done);
+        }
+        (self.done, self.total) = (self.done.max(done), total);
+        Event::Progress { bytes_done: self.earlier + self.done, bytes_total: self.earlier + total }
+    }
 }
 
 impl Relay<'_> {
@@ -151,8 +181,11 @@ impl Relay<'_> {
 
 impl Observer for Relay<'_> {
     fn event(&self, event: Event) {
+        let mut count = self.count.lock();
+        let event = count.join(event);
         self.supervisor.event(self.handle, event);
         self.handle.progress.lock().record(event);
+        drop(count);
         let _ = self.handle.admitted.set(());
         if let Event::Progress { bytes_done, .. } = event {
             self.throttle(bytes_done);
@@ -172,6 +205,7 @@ impl Observer for Relay<'_> {
     }
 
     fn may_file(&self) -> bool {
+        self.supervisor.filing();
         *self.may_file.get_or_init(|| self.handle.claim())
     }
 

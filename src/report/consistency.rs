@@ -82,6 +82,10 @@ impl Report {
                 "it lists commands that its target cannot take",
             ),
             (
+                erase.key.is_some() == (erase.method == Method::DiskKey),
+                "its key does not fit its method",
+            ),
+            (
                 erase.category == earned || is_unknown && passed,
                 "its category is not the one that its run earns",
             ),

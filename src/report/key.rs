@@ -78,6 +78,12 @@ impl Key {
         self.0.public_key()
     }
 
+    /// As an `allowed_signers` file lists it.
+    pub fn signers_line(&self) -> io::Result<String> {
+        let public = self.public().to_openssh().map_err(io::Error::other)?;
+        Ok(format!("nullproof namespaces=\"{NAMESPACE}\" {public}"))
+    }
+
     /// The armoured SSH signature of `message`.
     pub(super) fn sign(&self, message: &[u8]) -> ssh_key::Result<String> {
         self.0.sign(NAMESPACE, HashAlg::Sha512, message)?.to_pem(LineEnding::LF)
@@ -93,7 +99,7 @@ impl Key {
         if is_new || !signers.exists() {
             // Earlier keys stay listed, since their reports still need checking.
             let earlier = read_user_file(signers).unwrap_or_default();
-            let own = format!("nullproof namespaces=\"{NAMESPACE}\" {public}");
+            let own = self.signers_line()?;
             let lines = earlier.lines().filter(|line| *line != own).chain([&*own, ""]);
             durable::replace(signers, lines.collect::<Vec<_>>().join("\n").as_bytes(), SHARED)?;
         }

@@ -20,7 +20,9 @@ mod wording;
 
 pub use certificate::Certificate;
 pub use folder::Listing;
-pub use history::{Audit, Dialect, Entry, Filter, History, Summary, reports_in, write_csv};
+pub use history::{
+    Audit, Dialect, Entry, Filter, History, Occurrence, Summary, reports_in, write_csv,
+};
 pub use key::Key;
 pub use machine::Machine;
 pub use recompute::{Effort, Recomputed, recompute};

@@ -13,7 +13,8 @@ use serde::{Deserialize, Serialize};
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Method {
-    /// The strongest erase that a real drive offers; `security` on an image, else `overwrite`.
+    /// The strongest erase that a real drive offers; `disk-key` on an encrypted image, `security` on
+    /// any other, else `overwrite`.
     #[default]
     Auto,
     /// SECURITY ERASE UNIT (F4h).
@@ -38,6 +39,8 @@ pub enum Method {
     ScsiFormat,
     /// Zeros over a LUKS volume's headers and key slots; the ciphertext stays.
     LuksKeys,
+    /// Destroys the key of a disk that `create --encrypt` made, and leaves it empty under a new one.
+    DiskKey,
 }
 
 /// What physically happens to the data.

@@ -3,6 +3,7 @@
 
 pub mod ata;
 mod barrier;
+mod disk_key;
 mod guest;
 mod host;
 mod luks;
@@ -24,7 +25,7 @@ pub use method::{Category, Method, Performer, Technique};
 pub use offer::Offer;
 pub use open::{OpenDisk, open, open_among, open_rescued};
 pub use progress::{EraseEnd, Watcher};
-pub use record::{Erase, WitnessCount};
+pub use record::{DiskKey, Erase, WitnessCount};
 pub use request::{Request, Unlock};
 pub use rules::{Leaves, RULES, Rule};
 pub use steps::{Erasure, Ready, Sent, Settled, Unlocked, Writable};

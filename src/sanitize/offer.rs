@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Leaves, Method, Rule};
+use super::{DiskKey, Leaves, Method, Rule};
 use crate::drive::Disk;
 use crate::finding::Limit;
 use crate::store::MediumId;
@@ -25,6 +25,10 @@ pub struct Offer {
     pub estimate: Option<Duration>,
     /// The drive has a password that stands in the way, and none was given.
     pub needs_password: bool,
+    /// The key that it destroys.
+    pub key: Option<DiskKey>,
+    /// That alone makes the old data unreadable, wherever its blocks lie.
+    pub rests_on_key: bool,
     /// For the plan: what comes before the witnesses.
     pub preparation: Vec<String>,
     /// For the plan: what destroys the data.
@@ -47,6 +51,8 @@ impl Offer {
             bytes,
             estimate: None,
             needs_password: false,
+            key: None,
+            rests_on_key: false,
             preparation: Vec::new(),
             destruction,
             limits: Vec::new(),

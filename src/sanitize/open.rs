@@ -1,5 +1,6 @@
 //! An open disk: one medium, and the erase methods that it offers.
 
+use std::any::Any;
 use std::ffi::OsStr;
 use std::path::Path;
 use std::sync::Arc;
@@ -10,15 +11,16 @@ use super::guest::GuestOrder;
 use super::host::Host;
 use super::nvme::Nvme;
 use super::scsi::Scsi;
-use super::{Erasure, Medium, Method, Recovery, Request, Session, Undo, Unlock, luks};
+use super::{Erasure, Medium, Method, Recovery, Request, Session, Undo, Unlock, disk_key, luks};
 use crate::base::{Error, Obstacle, Result};
 use crate::drive::Disk;
 use crate::drive::ata::{Drive, passthrough};
 use crate::drive::nvme::{self, Opened};
 use crate::drive::scsi;
 use crate::emulate::ata::{self as emulate, Emulated};
-use crate::finding::{Doubt, Limit};
+use crate::finding::{Doubt, KeyLimit, Limit};
 use crate::store::device::thin::DeviceOverwrite;
+use crate::store::encrypted::Encrypted;
 use crate::store::{self, Access, Format, Kind, MediumId, Origin, Store};
 
 #[derive(Clone)]
@@ -93,6 +95,11 @@ impl OpenDisk {
         self.medium.describe()
     }
 
+    /// `None` for any other disk.
+    pub fn encrypted(&self) -> Option<&Encrypted> {
+        (self.store() as &dyn Any).downcast_ref()
+    }
+
     /// What a block device says of itself, for `drive::inventory::list`. It changes nothing.
     pub fn describe_device(node: &Path) -> Result<Disk> {
         open(node.as_os_str(), Some(Format::Raw), Access::Inspect)?.describe()
@@ -134,11 +141,25 @@ impl OpenDisk {
             let guest = GuestOrder::new(front, order, &mut offer)?;
             return Ok(Erasure::new((offer, eraser), self.store(), Some(guest)));
         }
+        match (self.encrypted(), request.method) {
+            (Some(image), Method::Auto | Method::DiskKey) if request.order.is_none() => {
+                let eraser = disk_key::eraser(&*self.medium, image, request)?;
+                return Ok(Erasure::new(eraser, self.store(), None));
+            }
+            (None, Method::DiskKey) => {
+                let cause = "disk-key is for a disk that `nullproof create --encrypt` made";
+                let refusal = Error::refused(cause, "leave out --method and --format");
+                return Err(refusal.because(Obstacle::Unsupported));
+            }
+            _ => {}
+        }
         self.barriers.iter().try_for_each(|barrier| barrier.check(request.method))?;
         let (mut offer, eraser) = match request.method {
             Method::LuksKeys => luks::eraser(&*self.medium)?,
             _ => self.medium.eraser(request)?,
         };
+        let has_key = self.origin().image.as_deref().is_some_and(store::encrypted::is_labelled);
+        offer.limits.extend(has_key.then(|| KeyLimit::KeyKept.into()));
         // Whatever command an image's drive gets, the host overwrites its files.
         if self.origin().kind == Kind::Image && offer.first_bytes().is_none() {
             offer.warnings.extend(DeviceOverwrite::plan(self.store())?.warnings);

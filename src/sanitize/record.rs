@@ -41,6 +41,21 @@ pub struct Erase {
     /// Up to 1,000 runs that cover every sector that the host could not overwrite.
     #[serde(default)]
     pub unwritable: Vec<Run>,
+    /// The key that `disk-key` was to destroy; only for that method.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key: Option<DiskKey>,
+}
+
+/// The key of an encrypted image.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct DiskKey {
+    /// A digest of the key, which tells nothing of it.
+    pub id: String,
+    /// The file that held it.
+    pub location: String,
+    /// Whether `export-key` ever gave it away.
+    pub exported: bool,
 }
 
 /// The fate of the witnesses.

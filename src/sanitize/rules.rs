@@ -80,6 +80,7 @@ impl Rule {
         let (performer, technique, leaves, reaches_spare, purges): (_, _, _, _, &[_]) = match method
         {
             M::LuksKeys => (Host, CryptoErase, KeysGone, false, &[]),
+            M::DiskKey => (Host, CryptoErase, zeros, false, &[]),
             _ if class == Plain => (Host, Overwrite, zeros, false, &[]),
             M::Overwrite => (Host, Overwrite, zeros, false, &[]),
             M::Auto | M::Security | M::FormatUnit | M::ScsiFormat => {

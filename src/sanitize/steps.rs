@@ -172,7 +172,8 @@ impl<'a> Erasure<'a> {
             EraseEnd::Unsent(_) => false,
             _ => {
                 let Overwritten { bytes, unanswered, .. } = self.store.overwrite_log().read();
-                !self.offer.cancellable || bytes + unanswered > 0
+                // A change of key does its work without an overwrite.
+                !self.offer.cancellable || self.offer.key.is_some() || bytes + unanswered > 0
             }
         };
     }
@@ -204,7 +205,8 @@ impl<'a> Erasure<'a> {
         let Overwritten { bytes, unwritable, .. } = self.store.overwrite_log().read();
         let in_sectors =
             |bytes: std::ops::Range<u64>| (bytes.start / size..bytes.end.div_ceil(size)).into();
-        let writes_sectors = matches!(method, Method::Overwrite | Method::LuksKeys);
+        let writes_sectors =
+            matches!(method, Method::Overwrite | Method::LuksKeys | Method::DiskKey);
         Erase {
             method,
             performed_by: rule.performer,
@@ -218,6 +220,7 @@ impl<'a> Erasure<'a> {
             requested_method: (!self.offer.intercepted).then_some(requested),
             bytes_overwritten: (rule.performer == Performer::Host || bytes > 0).then_some(bytes),
             unwritable: merge_runs(unwritable.into_iter().map(in_sectors).collect()),
+            key: self.offer.key.clone(),
         }
     }
 }

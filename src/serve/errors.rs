@@ -1,6 +1,6 @@
 //! Refusals that several parts of the server give.
 
-use crate::base::Error;
+use crate::base::{Error, Obstacle};
 
 pub fn cannot_start(error: std::io::Error) -> Error {
     Error::refused(
@@ -11,4 +11,5 @@ pub fn cannot_start(error: std::io::Error) -> Error {
 
 pub fn stopping() -> Error {
     Error::refused("the server is stopping", "try again once it is back")
+        .because(Obstacle::Stopping)
 }

@@ -2,17 +2,24 @@
 
 use std::io;
 use std::ops::Range;
-use std::sync::Arc;
+use std::os::fd::OwnedFd;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Weak};
 
 use parking_lot::{Condvar, MappedRwLockReadGuard, Mutex, RwLock, RwLockReadGuard};
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 
 use super::failure_log::FailureLog;
+use super::unsaved::Unsaved;
+use super::write_order::WriteOrder;
 use crate::drive::ata::Drive;
+use crate::store::blocks::span;
 use crate::store::{Extent, Zeroing};
+
+/// Counts from 1.
+static NEXT_CLIENT: AtomicU64 = AtomicU64::new(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(test, derive(schemars::JsonSchema))]
@@ -25,7 +32,10 @@ pub enum Front {
 
 /// An attached client.
 pub(super) struct Client {
+    pub number: u64,
     pub attachment: Attachment,
+    /// Its connection, if it has one.
+    pub socket: Weak<OwnedFd>,
     revoked: AtomicBool,
     notice: Notify,
     /// Runs once the client is revoked, before the erase goes on.
@@ -42,8 +52,10 @@ pub struct Attachment {
 }
 
 impl Client {
-    pub(super) fn new(front: Front, peer: String) -> Self {
+    pub(super) fn new(front: Front, peer: String, socket: Weak<OwnedFd>) -> Self {
         Self {
+            number: NEXT_CLIENT.fetch_add(1, Relaxed),
+            socket,
             attachment: Attachment { front, peer, since: crate::base::now() },
             revoked: false.into(),
             notice: Notify::new(),
@@ -63,7 +75,18 @@ impl Client {
     }
 }
 
+/// Who writes, and whether it may wait for its turn.
 #[derive(Clone, Copy)]
+pub(super) struct Writer {
+    client: u64,
+    may_wait: bool,
+}
+
+impl Writer {
+    pub const NO_CLIENT: Self = Self { client: 0, may_wait: true };
+}
+
+#[derive(Clone, Copy, PartialEq)]
 pub(super) struct State {
     /// A job needs the drive to itself. Clients wait.
     pub paused: bool,
@@ -88,6 +111,9 @@ pub(super) struct Gate {
     /// A copy that can be read while a change waits for requests in flight.
     published: Mutex<State>,
     changed: Condvar,
+    pub order: WriteOrder,
+    /// Only for a disk that can have such writes.
+    unsaved: Option<Unsaved>,
     pub bytes_read: AtomicU64,
     /// Counts zeroed ranges too, and counts before the write, so it shows any change.
     pub bytes_written: AtomicU64,
@@ -104,6 +130,7 @@ impl Gate {
         read_only: bool,
         punch_holes: bool,
         quarantined: bool,
+        unsaved: Option<Unsaved>,
     ) -> Self {
         let state = State { paused: false, quarantined, stopping: false, size: drive.size() };
         Self {
@@ -112,6 +139,8 @@ impl Gate {
             guarded: RwLock::new(Guarded { state, drive: Some(drive) }),
             published: Mutex::new(state),
             changed: Condvar::new(),
+            order: WriteOrder::default(),
+            unsaved,
             bytes_read: 0.into(),
             bytes_written: 0.into(),
             errors: FailureLog::new(name),
@@ -123,17 +152,72 @@ impl Gate {
         *self.published.lock()
     }
 
-    /// Waits for the requests in flight, then changes the state.
-    pub fn change(&self, change: impl FnOnce(&mut State)) {
+    /// Waits for the requests in flight, then changes the state. New requests wait with it, so it
+    /// does neither if nothing would change.
+    pub fn change(&self, change: impl Fn(&mut State)) {
+        let now = self.state();
+        let mut wanted = now;
+        change(&mut wanted);
+        if wanted == now {
+            return;
+        }
         let state = &mut self.guarded.write().state;
         change(state);
         *self.published.lock() = *state;
         self.changed.notify_all();
     }
 
-    /// Waits for the requests in flight, then lets go of the drive for good.
-    pub fn close(&self) {
-        self.guarded.write().drive = None;
+    /// Waits for the requests in flight, then lets go of the drive, and takes this one.
+    pub fn hold(&self, drive: Option<Arc<dyn Drive>>) {
+        self.guarded.write().drive = drive;
+    }
+
+    /// Runs a write to `range` in its turn. Every write by any front goes through here.
+    pub fn write<T>(
+        &self,
+        drive: &dyn Drive,
+        Writer { client, may_wait }: Writer,
+        range: Range<u64>,
+        write: impl FnOnce() -> io::Result<T>,
+    ) -> io::Result<T> {
+        let length = range.end.saturating_sub(range.start);
+        let _turn = self.order.take_turn(client, range, may_wait)?;
+        self.bytes_written.fetch_add(length, Relaxed);
+        let written = uncount_if_deferred(write(), &self.bytes_written, length)?;
+        // One that did not wait has changed no table.
+        let unsaved = self.unsaved.as_ref().filter(|_| may_wait);
+        unsaved.map_or(Ok(()), |it| it.after_write(drive.store())).map(|()| written)
+    }
+
+    /// Runs a client's flush, which fails if a kill has lost what it would cover.
+    pub fn flush<T>(
+        &self,
+        drive: &dyn Drive,
+        flush: impl FnOnce() -> io::Result<T>,
+    ) -> io::Result<T> {
+        let flushed = flush()?;
+        let Some(unsaved) = &self.unsaved else { return Ok(flushed) };
+        let told = unsaved.tell_loss();
+        unsaved.after_flush(drive.store());
+        told.map(|()| flushed)
+    }
+
+    /// A flush of our own.
+    pub fn save(&self, drive: &dyn Drive) -> io::Result<()> {
+        drive.flush()?;
+        self.unsaved.iter().for_each(|unsaved| unsaved.after_flush(drive.store()));
+        Ok(())
+    }
+
+    /// The same, only if there are unsaved writes. Whatever has paused the gate flushes too.
+    pub fn save_unless_paused(&self) -> io::Result<()> {
+        let guarded = self.unsaved.as_ref().map(|_| self.guarded.read());
+        let drive = guarded.as_ref().filter(|it| !it.state.paused).and_then(|it| it.drive.as_ref());
+        drive.filter(|it| it.store().has_unsaved_writes()).map_or(Ok(()), |it| self.save(&**it))
+    }
+
+    pub fn forget_unsaved(&self) {
+        self.unsaved.iter().for_each(Unsaved::forget);
     }
 
     /// Cuts a client off for good. Pause the gate first, so that it has nothing in flight.
@@ -181,7 +265,8 @@ impl Gate {
             Err(io::Error::new(io::ErrorKind::PermissionDenied, "the disk is quarantined"))
         } else {
             let drive = RwLockReadGuard::try_map(guarded, |guarded| guarded.drive.as_ref());
-            Ok(Permit { gate: self, drive: drive.map_err(|_| ended())?, size: state.size })
+            let (drive, client) = (drive.map_err(|_| ended())?, client.number);
+            Ok(Permit { gate: self, drive, client, size: state.size })
         }
     }
 
@@ -195,6 +280,7 @@ impl Gate {
 pub struct Permit<'a> {
     gate: &'a Gate,
     drive: MappedRwLockReadGuard<'a, Arc<dyn Drive>>,
+    client: u64,
     size: u64,
 }
 
@@ -206,10 +292,8 @@ impl Permit<'_> {
     }
 
     pub fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        let length = data.len() as u64;
-        let written =
-            self.for_writing(offset, length).and_then(|drive| drive.write_at(data, offset));
-        self.logged("write", offset, length, written)
+        let written = self.write(span(offset, data), true, |drive| drive.write_at(data, offset));
+        self.logged("write", offset, data.len() as u64, written)
     }
 
     /// [`Self::read_at`], or `WouldBlock` if that might have to wait for a device. It logs
@@ -222,9 +306,7 @@ impl Permit<'_> {
 
     /// [`Self::write_at`], on the same terms.
     pub fn write_now(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        let length = data.len() as u64;
-        let result = self.for_writing(offset, length)?.write_now(data, offset);
-        uncount_if_deferred(result, &self.gate.bytes_written, length)
+        self.write(span(offset, data), false, |drive| drive.write_now(data, offset))
     }
 
     /// See [`crate::store::Store::uses_page_cache`].
@@ -240,7 +322,7 @@ impl Permit<'_> {
     pub fn write_zeroes(&self, range: Range<u64>, how: Zeroing) -> io::Result<()> {
         let how = Zeroing { punch: self.gate.punch_holes && !how.allocate, ..how };
         let (offset, length) = (range.start, range.end.saturating_sub(range.start));
-        match self.for_writing(offset, length).and_then(|drive| drive.write_zeroes(range, how)) {
+        match self.write(range.clone(), true, |drive| drive.write_zeroes(range, how)) {
             Err(error) if how.fast_only && error.kind() == io::ErrorKind::Unsupported => Err(error),
             zeroed => self.logged("zeroing", offset, length, zeroed),
         }
@@ -254,7 +336,7 @@ impl Permit<'_> {
     pub fn flush(&self) -> io::Result<()> {
         let note =
             |error: &_| self.gate.errors.note(format_args!("a client's flush failed: {error}"));
-        self.drive.flush().inspect_err(note)
+        self.gate.flush(&**self.drive, || self.drive.flush()).inspect_err(note)
     }
 
     pub fn extents(&self, range: Range<u64>, limit: usize) -> io::Result<Vec<Extent>> {
@@ -289,16 +371,25 @@ impl Permit<'_> {
         self.within(offset, length).inspect(|_| _ = self.gate.bytes_read.fetch_add(length, Relaxed))
     }
 
-    fn for_writing(&self, offset: u64, length: u64) -> io::Result<&dyn Drive> {
+    fn write(
+        &self,
+        range: Range<u64>,
+        may_wait: bool,
+        write: impl FnOnce(&dyn Drive) -> io::Result<()>,
+    ) -> io::Result<()> {
         if self.gate.read_only {
             return Err(io::ErrorKind::ReadOnlyFilesystem.into());
         }
-        self.within(offset, length)
-            .inspect(|_| _ = self.gate.bytes_written.fetch_add(length, Relaxed))
+        let drive = self.within(range.start, range.end.saturating_sub(range.start))?;
+        self.gate.write(drive, Writer { client: self.client, may_wait }, range, || write(drive))
     }
 }
 
-fn uncount_if_deferred(result: io::Result<()>, counter: &AtomicU64, length: u64) -> io::Result<()> {
+fn uncount_if_deferred<T>(
+    result: io::Result<T>,
+    counter: &AtomicU64,
+    length: u64,
+) -> io::Result<T> {
     if result.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock) {
         counter.fetch_sub(length, Relaxed);
     }

@@ -11,6 +11,10 @@ pub mod scsi;
 mod server;
 mod socket;
 mod tcp;
+mod threads;
+mod unsaved;
+mod write_order;
 
 pub use export::{DiskSpec, Export, Exports, Policy, Status, name};
 pub use server::{Config, Server};
+pub use socket::SocketAccess;

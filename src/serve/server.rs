@@ -8,7 +8,8 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::errors::cannot_start;
 use super::export::{MAX_DISKS, THREADS_PER_DISK};
-use super::{DiskSpec, Exports, Policy, control, fuse, nbd, scsi, socket, tcp};
+use super::socket::SocketAccess;
+use super::{DiskSpec, Exports, Policy, control, fuse, nbd, scsi, socket, tcp, threads};
 use crate::base::{Error, Result};
 use crate::job::Destination;
 
@@ -46,7 +47,9 @@ impl Server {
             .build()
             .map_err(cannot_start)?;
         let mut fronts: Vec<Box<dyn Send>> = Vec::new();
-        if let Some(running) = nbd::start(&config.nbd, inherited.nbd, &exports)? {
+        runtime.spawn(threads::keep_one_ready());
+        let can_add = !inherited.control.is_empty() || config.control.is_some();
+        if let Some(running) = nbd::start(&config.nbd, inherited.nbd, &exports, can_add)? {
             fronts.push(Box::new(running));
         }
         if let Some(folder) = &config.fuse {
@@ -56,7 +59,7 @@ impl Server {
         if let Some(path) = &config.vhost_scsi {
             fronts.push(Box::new(scsi::start(path, exports.clone())?));
         }
-        if fronts.is_empty() && inherited.control.is_empty() && config.control.is_none() {
+        if fronts.is_empty() {
             let remedy = "give --socket, --listen, --fuse, --vhost-scsi or --control";
             return Err(Error::usage("nobody could reach the disks", remedy));
         }
@@ -68,7 +71,7 @@ impl Server {
             ));
         }
         if let Some(path) = &config.control {
-            let (listener, file) = socket::listen(path)?;
+            let (listener, file) = socket::listen(path, &SocketAccess::OWNER)?;
             fronts.push(Box::new(file));
             tokio::spawn(control::serve(listener, control::routes(exports.clone())));
             tracing::info!("control channel on {}", path.display());
@@ -103,6 +106,7 @@ impl Server {
     /// Ends jobs and sessions, and fails if written data could not be made durable.
     pub fn stop(self) -> Result<()> {
         let closed = self.exports.close();
+        control::let_followers_finish();
         drop(self.fronts);
         self.runtime.shutdown_timeout(std::time::Duration::from_secs(1));
         closed
@@ -116,12 +120,11 @@ fn open(config: &Config) -> Result<(socket::Inherited, Arc<Exports>)> {
         let remedy = "name a TARGET, or give --control so that `nullproof add` can";
         return Err(Error::usage("there is no disk to serve", remedy));
     }
-    let exports = Arc::new(Exports::open(&config.disks, config.policy.clone())?);
+    let exports = Exports::open(&config.disks, config.policy.clone(), control.as_deref())?;
     // Only now and never again: a folder that vanishes later is a share that was unmounted.
-    if matches!(config.policy.reports.destination, Destination::Folder(_)) {
+    if matches!(config.policy.reports.archive, Destination::Folder(_)) {
         config.policy.reports.prepare()?;
     }
-    control.map_or(Ok(()), |control| exports.restore(&control))?;
     Ok((inherited, exports))
 }
 

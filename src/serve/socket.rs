@@ -1,4 +1,4 @@
-//! Unix sockets that only their owner can reach.
+//! Unix sockets that only those can reach who are meant to.
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -6,13 +6,25 @@ use std::os::unix::fs::FileTypeExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{Mode, OFlags, Stat, fstat, lstat, open};
+use rustix::fs::{AtFlags, FileType, Gid, Mode, OFlags, Stat, chownat, fstat, lstat, open};
 use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType, sockopt};
 
-use crate::base::{Error, Result};
+use crate::base::{Error, Obstacle, Result};
 use crate::sys::activation;
+use crate::sys::child::path_of;
 
 const BACKLOG: i32 = 1024;
+
+/// Who may connect.
+#[derive(Clone, Copy)]
+pub struct SocketAccess {
+    pub mode: u32,
+    pub group: Option<u32>,
+}
+
+impl SocketAccess {
+    pub const OWNER: Self = Self { mode: 0o600, group: None };
+}
 
 /// Removes the socket's file when dropped, unless another file has taken its name.
 pub struct SocketFile {
@@ -26,6 +38,21 @@ impl SocketFile {
         let inode = open(path, OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty())?;
         Ok(Self { path: path.into(), inode })
     }
+
+    /// By the descriptor, since the folder may be another user's.
+    fn open_to(&self, access: &SocketAccess) -> io::Result<()> {
+        let stat = fstat(&self.inode)?;
+        if FileType::from_raw_mode(stat.st_mode) != FileType::Socket {
+            return Err(io::Error::other("another file has taken its place"));
+        }
+        if let Some(group) = access.group {
+            chownat(&self.inode, "", None, Some(Gid::from_raw(group)), AtFlags::EMPTY_PATH)?;
+        }
+        if stat.st_mode & 0o777 != access.mode {
+            rustix::fs::chmod(path_of(&self.inode), Mode::from_raw_mode(access.mode))?;
+        }
+        Ok(())
+    }
 }
 
 impl Drop for SocketFile {
@@ -38,15 +65,21 @@ impl Drop for SocketFile {
 }
 
 /// [`bind`], for tokio. Call it inside the runtime.
-pub fn listen(path: &Path) -> Result<(tokio::net::UnixListener, SocketFile)> {
-    let (listener, file) = bind(path)?;
-    let listener =
-        listener.set_nonblocking(true).and_then(|()| tokio::net::UnixListener::from_std(listener));
-    Ok((listener.map_err(|error| cannot_listen(path, &error))?, file))
+pub fn listen(
+    path: &Path,
+    access: &SocketAccess,
+) -> Result<(tokio::net::UnixListener, SocketFile)> {
+    let (listener, file) = bind(path, access)?;
+    Ok((register(listener).map_err(|error| cannot_listen(path, &error))?, file))
 }
 
-/// Listens on `path` with mode 0600. It replaces the socket of a dead server, and nothing else.
-pub fn bind(path: &Path) -> Result<(UnixListener, SocketFile)> {
+/// Call it inside the runtime.
+pub fn register(listener: UnixListener) -> io::Result<tokio::net::UnixListener> {
+    listener.set_nonblocking(true).and_then(|()| tokio::net::UnixListener::from_std(listener))
+}
+
+/// Listens on `path`. It replaces the socket of a dead server, and nothing else.
+pub fn bind(path: &Path, access: &SocketAccess) -> Result<(UnixListener, SocketFile)> {
     let attempt = || -> io::Result<_> {
         remove_stale(path)?;
         let socket = rustix::net::socket_with(
@@ -58,8 +91,10 @@ pub fn bind(path: &Path) -> Result<(UnixListener, SocketFile)> {
         // Set before the file exists, so that there is no moment when others can connect.
         rustix::fs::fchmod(&socket, Mode::from_raw_mode(0o600))?;
         rustix::net::bind(&socket, &SocketAddrUnix::new(path)?)?;
+        let file = SocketFile::at(path)?;
+        file.open_to(access)?;
         rustix::net::listen(&socket, BACKLOG)?;
-        Ok((socket.into(), SocketFile::at(path)?))
+        Ok((socket.into(), file))
     };
     attempt().map_err(|error| cannot_listen(path, &error))
 }
@@ -119,10 +154,10 @@ pub fn cannot_inherit(error: io::Error) -> Error {
 fn remove_stale(path: &Path) -> io::Result<()> {
     let Ok(existing) = std::fs::symlink_metadata(path) else { return Ok(()) };
     if !existing.file_type().is_socket() {
-        return Err(io::Error::other("a file that is no socket is in the way"));
+        return Err(taken("a file that is no socket is in the way"));
     }
     match UnixStream::connect(path) {
-        Ok(_) => Err(io::Error::other("another server is listening there")),
+        Ok(_) => Err(taken("another server is listening there")),
         Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => {
             std::fs::remove_file(path)
         }
@@ -130,7 +165,16 @@ fn remove_stale(path: &Path) -> io::Result<()> {
     }
 }
 
+fn taken(why: &str) -> io::Error {
+    io::Error::new(io::ErrorKind::AddrInUse, why)
+}
+
 fn cannot_listen(path: &Path, error: &io::Error) -> Error {
     let remedy = "choose a free path of under 108 bytes in a folder that you can write to";
-    Error::refused(format!("cannot listen on {}: {error}", path.display()), remedy)
+    let refusal = Error::refused(format!("cannot listen on {}: {error}", path.display()), remedy);
+    if error.kind() == io::ErrorKind::AddrInUse {
+        refusal.because(Obstacle::Taken)
+    } else {
+        refusal
+    }
 }

@@ -80,6 +80,11 @@ pub trait Blocks: Send + Sync {
     /// the kernel drops the pages that it could not write.
     fn flush(&self) -> io::Result<()>;
 
+    /// Whether a finished write is known to this process alone, so that a kill would lose it.
+    fn has_unsaved_writes(&self) -> bool {
+        false
+    }
+
     /// Describes the start of `range` with one to `limit` adjacent extents, none past its end.
     /// When in doubt a range is data.
     fn extents(&self, range: Range<u64>, _limit: usize) -> io::Result<Vec<Extent>> {
@@ -127,6 +132,27 @@ pub fn write_plain_zeros(blocks: &dyn Blocks, range: Range<u64>) -> io::Result<(
     pieces(range, PIECE_BYTES).try_for_each(|piece| {
         blocks.write_at(&zeros[..(piece.end - piece.start) as usize], piece.start)
     })
+}
+
+/// Zeroes what in `range` does not read as zeros, so that thin storage beneath gives no new block.
+pub fn zero_data(blocks: &dyn Blocks, range: Range<u64>) -> io::Result<()> {
+    const PAGE: u64 = 4096;
+    let mut buffer = vec![0; (range.end - range.start).min(PIECE_BYTES) as usize];
+    for piece in pieces(range, PIECE_BYTES) {
+        let within =
+            |it: &Range<u64>| (it.start - piece.start) as usize..(it.end - piece.start) as usize;
+        // A write may well mend what cannot be read.
+        let is_read = blocks.read_at(&mut buffer[within(&piece)], piece.start).is_ok();
+        let mut runs = Vec::new();
+        for page in pieces(piece.clone(), PAGE) {
+            let is_blank = is_read && is_zeros(&buffer[within(&page)]);
+            Extent::append(&mut runs, page, is_blank);
+        }
+        runs.into_iter()
+            .filter(|it| !it.hole)
+            .try_for_each(|it| write_plain_zeros(blocks, it.range))?;
+    }
+    Ok(())
 }
 
 /// Makes a failed flush final. Flushes take turns, because the kernel tells only one of several

@@ -1,5 +1,6 @@
 //! What every store can do beyond reading and writing.
 
+use std::any::Any;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
@@ -85,7 +86,7 @@ impl WriteCount {
 
 /// What a verdict needs of the bytes of any disk. No method has a default, so that no kind of disk
 /// can lack a guarantee in silence.
-pub trait Store: Blocks {
+pub trait Store: Blocks + Any {
     fn origin(&self) -> &Origin;
 
     /// An image's files as they are now. Serving makes them grow, and an erase drops some.

@@ -3,6 +3,7 @@
 mod access;
 pub mod blocks;
 pub mod device;
+pub mod encrypted;
 pub mod evidence;
 mod footprint;
 mod image;

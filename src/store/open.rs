@@ -9,7 +9,7 @@ use super::image::container::Container;
 use super::image::{self, Image, neighbours};
 use super::raw::Raw;
 use super::remote::{Remote, Uri};
-use super::{Access, Blocks, FileRole, Format, MediumId, Store, Sysfs, evidence};
+use super::{Access, Blocks, FileRole, Format, MediumId, Store, Sysfs, encrypted, evidence};
 use crate::base::{Error, Result, units};
 use crate::finding::ImageLimit;
 
@@ -30,8 +30,11 @@ pub fn open_among(
     named: &[MediumId],
 ) -> Result<Arc<dyn Store>> {
     let (uri, path) = (target.to_str().and_then(Uri::parse).transpose()?, Path::new(target));
+    let is_encrypted = || uri.is_none() && encrypted::is_labelled(path);
+    let format = format.or_else(|| is_encrypted().then_some(Format::Encrypted));
     let store: Arc<dyn Store> = match (uri, format.filter(|format| *format != Format::Raw)) {
         (None, None) => Arc::new(open_raw(path, format.is_some(), access)?),
+        (None, Some(Format::Encrypted)) => Arc::new(encrypted::open(path, None, access)?),
         (None, Some(format)) if format.is_evidence() => evidence::open(path, format, access)?,
         (None, Some(format)) => Arc::new(Image::open(path, format, access, named)?),
         (Some(uri), None) => Arc::new(Remote::open(&uri, access)?),

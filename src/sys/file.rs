@@ -121,12 +121,17 @@ pub enum Span {
 
 /// Takes a lock that lasts until `file` closes, or fails with `WouldBlock`.
 pub fn lock(file: &File, lock: Lock, span: Span) -> io::Result<()> {
-    lock_call(file, libc::F_OFD_SETLK, lock, span).map(drop)
+    lock_call(file, libc::F_OFD_SETLK, Some(lock), span).map(drop)
+}
+
+pub fn unlock(file: &File, span: Span) -> io::Result<()> {
+    lock_call(file, libc::F_OFD_SETLK, None, span).map(drop)
 }
 
 /// Whether someone else's lock stands in the way of this one.
 pub fn lock_conflicts(file: &File, lock: Lock, span: Span) -> io::Result<bool> {
-    Ok(lock_call(file, libc::F_OFD_GETLK, lock, span)?.l_type != libc::F_UNLCK as libc::c_short)
+    Ok(lock_call(file, libc::F_OFD_GETLK, Some(lock), span)?.l_type
+        != libc::F_UNLCK as libc::c_short)
 }
 
 /// Fails with `WouldBlock` if the file is open elsewhere, also in the kernel or in another
@@ -148,12 +153,18 @@ pub fn check_not_open_elsewhere(file: &File, lock: Lock) -> io::Result<()> {
     Ok(())
 }
 
-fn lock_call(file: &File, call: libc::c_int, lock: Lock, span: Span) -> io::Result<libc::flock> {
+fn lock_call(
+    file: &File,
+    call: libc::c_int,
+    lock: Option<Lock>,
+    span: Span,
+) -> io::Result<libc::flock> {
     // SAFETY: `flock` holds only integers, for which zero is valid.
     let mut request: libc::flock = unsafe { std::mem::zeroed() };
     request.l_type = match lock {
-        Lock::Shared => libc::F_RDLCK,
-        Lock::Exclusive => libc::F_WRLCK,
+        Some(Lock::Shared) => libc::F_RDLCK,
+        Some(Lock::Exclusive) => libc::F_WRLCK,
+        None => libc::F_UNLCK,
     } as libc::c_short;
     if let Span::Byte(offset) = span {
         (request.l_start, request.l_len) = (offset.into(), 1);

@@ -19,7 +19,7 @@ Examples:
   nullproof erase /dev/sdX --dry-run
   nullproof erase disk.img --yes --report report.json
   nullproof erase vm.qcow2 --format qcow2 --mode full
-  nullproof erase --control ctl.sock vm --confirm SERIAL --detach
+  nullproof erase --control ctl.sock vm --confirm SERIAL --detach --remove
   nullproof erase --manifest disks.csv --report-dir reports --render pdf")]
 pub struct Args {
     #[command(flatten)]
@@ -37,6 +37,9 @@ pub struct Args {
     /// Cut off the clients attached to a served disk
     #[arg(long)]
     detach: bool,
+    /// Retire the served disk's name in the same step, whatever the verdict
+    #[arg(long, requires = "control")]
+    remove: bool,
     #[command(flatten)]
     output: OutputArgs,
     #[command(flatten)]
@@ -55,6 +58,7 @@ impl Args {
     fn erase(self, global: &Global, results: &mut BatchResults) -> Result<()> {
         let request = self.erase.added_to(JobRequest {
             detach: self.detach,
+            remove: self.remove,
             earlier_reports: self.earlier_reports,
             require_serials: self.disks.manifest.require_serials,
             ..self.job.request()?

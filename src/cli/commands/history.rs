@@ -3,7 +3,7 @@ use crate::cli::exit::Exit;
 use crate::cli::flags::Global;
 use crate::cli::terminal::output;
 use crate::job;
-use crate::report::{Dialect, Entry, Filter, write_csv};
+use crate::report::{Dialect, Entry, Filter, Occurrence, write_csv};
 use crate::sanitize::Method;
 use crate::verify::Mode;
 
@@ -76,7 +76,9 @@ fn print_table(entries: &[Entry]) {
         let technique = match (entry.technique(), run.method) {
             (None, None) => "verify".into(),
             (None, Some(_)) => "unknown".into(),
-            (Some(technique), Some(Method::LuksKeys)) => format!("{technique} (luks-keys)"),
+            (Some(technique), Some(method @ (Method::LuksKeys | Method::DiskKey))) => {
+                format!("{technique} ({method})")
+            }
             (Some(technique), _) => technique.to_string(),
         };
         let read = entry.details().map_or("unknown".into(), |details| match details.mode {
@@ -84,15 +86,19 @@ fn print_table(entries: &[Entry]) {
             _ if details.coverage < 100.0 => format!("{}%", details.coverage),
             _ => "full".into(),
         });
+        let [verdict, technique, read, report] = match run.event {
+            Some(Occurrence::Release) => ["released", "-", "-", "-"].map(String::from),
+            None => [run.verdict.to_string(), technique, read, run.id.clone()],
+        };
         vec![
             entry.number.to_string(),
             run.finished.clone(),
-            run.verdict.to_string(),
+            verdict,
             technique,
             read,
             run.serial.clone(),
             run.asset_tag.clone().unwrap_or("-".into()),
-            run.id.clone(),
+            report,
             run.location.clone(),
         ]
     };

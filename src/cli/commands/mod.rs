@@ -5,10 +5,14 @@ pub mod add;
 pub mod ata;
 pub mod check;
 #[cfg(feature = "server")]
+pub mod create;
+#[cfg(feature = "server")]
 pub mod demo;
 pub mod dump;
 pub mod emulate;
 pub mod erase;
+#[cfg(feature = "server")]
+pub mod export_key;
 pub mod history;
 pub mod inspect;
 pub mod list;

@@ -1,13 +1,16 @@
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::fs::DirBuilder;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use crate::base::Result;
+use crate::base::{Error, Result, durable};
 use crate::cli::exit::Exit;
 use crate::cli::flags::job::ReadBackArgs;
 use crate::cli::flags::report;
 use crate::cli::flags::{Formats, Global};
-use crate::serve::{Config, DiskSpec, Policy, Server, name, nbd};
+use crate::job::ReportStore;
+use crate::serve::{Config, DiskSpec, Policy, Server, SocketAccess, name, nbd};
 
 /// Serve disks to clients, and erase them on command
 #[derive(clap::Args)]
@@ -24,9 +27,18 @@ pub struct Args {
     disks: Vec<OsString>,
     #[command(flatten)]
     formats: Formats,
-    /// Serve NBD on this Unix socket, which only you can reach
+    /// Serve NBD on this Unix socket
     #[arg(long, value_name = "PATH")]
     socket: Option<PathBuf>,
+    /// The permissions of the sockets for clients, in octal [default: 600, or 660 with a group]
+    #[arg(long, value_name = "MODE", value_parser = parse_mode)]
+    socket_mode: Option<u32>,
+    /// The group of those sockets, by its name in /etc/group or by its number
+    #[arg(long, value_name = "GROUP", value_parser = parse_group)]
+    socket_group: Option<u32>,
+    /// Keep the keys of encrypted disks in this folder, which no backup should hold
+    #[arg(long, value_name = "DIR")]
+    key_dir: Option<PathBuf>,
     /// Serve NBD over TCP on HOST[:PORT], or on a PORT of loopback; may be repeated
     #[arg(long, value_name = "ADDR")]
     listen: Vec<String>,
@@ -81,20 +93,29 @@ impl Args {
         self.formats.check(&names.collect::<Vec<_>>())?;
         let spec = |(name, target): (String, OsString)| {
             let format = self.formats.of(&[name.as_ref(), &target])?;
-            Ok(DiskSpec { name, target, format, read_only: false })
+            Ok(DiskSpec { name, target, format, ..DiskSpec::default() })
         };
         disks.into_iter().map(spec).collect()
     }
 
     pub fn config(self, global: &Global) -> Result<Config> {
         let disks = self.disks()?;
+        let secrets = [self.reports.secrets(), Vec::from_iter(self.tls_certificates.clone())];
+        let mut reports = self.reports.reports(global, usize::MAX)?;
+        let archive = std::mem::take(&mut reports.destination);
+        let mode =
+            self.socket_mode.unwrap_or(if self.socket_group.is_some() { 0o660 } else { 0o600 });
         let policy = Policy {
             read_only: self.read_only,
             punch_holes: self.punch_holes,
             quarantine: !self.no_quarantine,
             allow_bridge: self.allow_bridge,
             read_back: self.read_back.into(),
-            reports: self.reports.reports(global, usize::MAX)?,
+            reports: ReportStore { archive, ..reports },
+            key_dir: self.key_dir.as_deref().map(key_folder).transpose()?,
+            secrets: secrets.concat(),
+            socket_access: SocketAccess { mode, group: self.socket_group },
+            own_socket: None,
         };
         let polling = Duration::from_micros(self.poll.into());
         let Self { socket, listen, tls_certificates, insecure, fuse, .. } = self;
@@ -109,4 +130,29 @@ impl Args {
             vhost_scsi: self.vhost_scsi,
         })
     }
+}
+
+/// It is made if it is missing, for this user alone.
+fn key_folder(path: &Path) -> Result<PathBuf> {
+    let made = DirBuilder::new().recursive(true).mode(0o700).create(path);
+    made.and_then(|()| durable::sync_folder_of(path)).and_then(|()| path.canonicalize()).map_err(
+        |error| {
+            let cause = format!("cannot keep keys in {}: {error}", path.display());
+            Error::refused(cause, "name a folder that the server can write to")
+        },
+    )
+}
+
+fn parse_mode(typed: &str) -> Result<u32, &'static str> {
+    let mode = u32::from_str_radix(typed, 8).ok().filter(|mode| *mode <= 0o777);
+    mode.ok_or("write it in octal, such as 660")
+}
+
+/// A static program has no other source of groups than the file.
+fn parse_group(typed: &str) -> Result<u32, &'static str> {
+    let groups = std::fs::read_to_string("/etc/group").unwrap_or_default();
+    let line = groups.lines().find(|line| line.split(':').next() == Some(typed));
+    let number = line.and_then(|line| line.split(':').nth(2)).unwrap_or(typed);
+    let number = number.parse().ok().filter(|number| *number != u32::MAX);
+    number.ok_or("/etc/group has no such group; give its number, which `getent group` shows")
 }

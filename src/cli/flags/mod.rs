@@ -1,5 +1,7 @@
 //! Flags that several commands share.
 
+#[cfg(feature = "server")]
+pub mod addition;
 mod format;
 mod global;
 pub mod job;

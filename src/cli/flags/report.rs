@@ -53,6 +53,12 @@ pub struct Args {
 }
 
 impl Args {
+    /// The files of the key that signs, if one is named.
+    #[cfg(feature = "server")]
+    pub fn secrets(&self) -> Vec<PathBuf> {
+        self.key.iter().chain(&self.passphrase_file).cloned().collect()
+    }
+
     /// How to file the reports of a run on this many disks.
     pub fn reports(self, global: &Global, disks: usize) -> Result<ReportStore> {
         let destination = match (self.report, self.report_dir) {

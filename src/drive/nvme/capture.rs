@@ -98,6 +98,7 @@ fn disk(controller: &Controller, location: String) -> Disk {
         volume: false,
         files: Vec::new(),
         lies_on: Vec::new(),
+        served_as: None,
         read_only: false,
         unreached: Vec::new(),
         stored_hashes: Default::default(),

@@ -25,6 +25,8 @@ pub struct EarlierErase {
     pub bytes: Option<u64>,
     /// It was of another disk, which lay on this one.
     pub was_of_a_part: bool,
+    /// A later read-back found data.
+    pub is_refuted: bool,
     /// It may have been moved away since.
     pub report: PathBuf,
 }
@@ -74,6 +76,10 @@ impl Record {
             for (serial, erase) in EarlierErase::of(run, &report_of(&self.state, run)) {
                 self.by_serial.entry(serial).or_default().push(erase);
             }
+            if run.method.is_none() && run.verdict == Verdict::Failed {
+                let last = self.by_serial.get_mut(&run.serial).and_then(|it| it.last_mut());
+                last.into_iter().for_each(|erase| erase.is_refuted = true);
+            }
         }
     }
 
@@ -105,6 +111,7 @@ impl EarlierErase {
             location: run.location.clone(),
             bytes: (method != Method::LuksKeys).then_some(run.bytes_in_scope),
             was_of_a_part: *serial != run.serial,
+            is_refuted: false,
             report: report.into(),
         };
         [&run.serial].into_iter().chain(&run.lies_on).map(|it| (it.clone(), under(it))).collect()

@@ -1,10 +1,13 @@
 //! What the user demands of a disk before it may be erased. Every way in passes through here.
 
 mod earlier;
+mod erased;
 mod once;
 mod serial;
 
 use std::path::PathBuf;
+
+pub use erased::fill_of_last_erase;
 
 use super::StateDir;
 use crate::base::Result;

@@ -58,7 +58,7 @@ pub fn check_is_first(
 }
 
 /// Only a World Wide Name shows for sure that two disks with one serial are two.
-fn was_of_a_twin(erase: &EarlierErase, disk: &Disk) -> Result<bool> {
+pub fn was_of_a_twin(erase: &EarlierErase, disk: &Disk) -> Result<bool> {
     let Some(own) = &disk.wwn else { return Ok(false) };
     Ok(Signed::read(&erase.report)?.report.disk.wwn.is_some_and(|theirs| theirs != *own))
 }
@@ -81,7 +81,7 @@ fn after(erase: &EarlierErase, offer: &Offer, origin: &Origin, disk: &Disk) -> E
     Error::refused(cause, BY_HAND).because(Obstacle::ErasedBefore)
 }
 
-fn why_perhaps_another(then: &EarlierErase, origin: &Origin, disk: &Disk) -> Option<String> {
+pub fn why_perhaps_another(then: &EarlierErase, origin: &Origin, disk: &Disk) -> Option<String> {
     let sectors = then.bytes.map(|bytes| bytes.div_ceil(disk.sector_size.max(1).into()));
     // An image has another model through a loop device, or after `emulate`.
     let is_real_drive = disk.protocol.is_some() && !disk.emulated;

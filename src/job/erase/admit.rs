@@ -3,7 +3,7 @@
 use std::fs::File;
 
 use super::run::EraseRun;
-use crate::base::{Error, Result, text};
+use crate::base::{Error, Obstacle, Result, text};
 use crate::finding::{Doubt, Limit};
 use crate::job::checkpoint::Checkpoint;
 use crate::job::draft::UNCODED;
@@ -42,6 +42,7 @@ impl Job<'_> {
             let cause =
                 format!("{} is no longer the disk that was planned: {error}", origin.location);
             Error::refused(cause, "check what is there now, and run the erase again")
+                .because(Obstacle::Changed)
         })?;
         self.reports.prepare()?;
         let earlier = Journal::load(state, origin, erasure.found())?;

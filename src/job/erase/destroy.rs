@@ -41,7 +41,8 @@ impl<'a> EraseRun<'a> {
             self.draft.findings.limit(Limit::WritesUnanswered(written.unanswered));
         }
         // Only the overwrite itself shows some cases, such as a snapshot taken since the plan.
-        if written.has_moved && !self.draft.unfinished().disk.keeps_old_blocks() {
+        let matters = written.has_moved && !self.erasure.offer().rests_on_key;
+        if matters && !self.draft.unfinished().disk.keeps_old_blocks() {
             self.draft.findings.limit(StorageLimit::ExtentsMoved);
             self.note_old_blocks();
         }

@@ -64,12 +64,13 @@ impl EraseRun<'_> {
         }
     }
 
-    /// Frees an image's blocks: all of them on request, and always the holes that witnesses filled.
+    /// Frees an image's blocks: all of them on request or after a change of key, and always the
+    /// holes that witnesses filled.
     fn give_back_blocks(&mut self) {
         let (store, read) = (self.job.disk.store(), &self.draft.report.verification);
         let freed = if read.expected != "00" {
             Err(io::Error::other("that would replace the verified fill with zeros"))
-        } else if self.options.reclaim {
+        } else if self.options.reclaim || self.erasure.offer().key.is_some() {
             store.reclaim(0..read.bytes_in_scope)
         } else {
             let mut holes = self.evidence.witnesses.iter().flat_map(|it| &it.filled_holes);

@@ -1,6 +1,7 @@
 //! Files a report: first in the state folder, which decides whether it is on record, then for the
 //! user.
 
+use std::collections::HashMap;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -24,6 +25,10 @@ pub struct ReportStore {
     pub state: StateDir,
     pub certificate: Certificate,
     pub destination: Destination,
+    /// A server's folder, which gets every report, whatever its `destination`.
+    pub archive: Destination,
+    /// The disk's name in that server.
+    pub served_as: Option<String>,
     /// The certificates to draw beside the user's copy.
     pub renderings: Vec<Rendering>,
     pub signing: Signing,
@@ -48,9 +53,23 @@ pub struct StoredReport {
 impl ReportStore {
     /// Files in `state` alone, under its key, with nothing stated by people.
     pub fn new(state: StateDir) -> Self {
-        let (certificate, destination, renderings, signing, timestamps, prepared) =
-            Default::default();
-        Self { state, certificate, destination, renderings, signing, timestamps, prepared }
+        Self {
+            state,
+            certificate: Certificate::default(),
+            destination: Destination::Nowhere,
+            archive: Destination::Nowhere,
+            served_as: None,
+            renderings: Vec::new(),
+            signing: Signing::default(),
+            timestamps: None,
+            prepared: Arc::default(),
+        }
+    }
+
+    /// The line of an `allowed_signers` file that trusts its key.
+    pub fn signer(&self) -> Result<String> {
+        let key = self.signing.key(&self.state)?;
+        key.signers_line().map_err(|error| self.state.unusable(error))
     }
 
     pub(in crate::job) fn in_state_only(&self) -> Self {
@@ -61,7 +80,7 @@ impl ReportStore {
     pub(in crate::job) fn check(&self, origin: &Origin) -> Result<()> {
         let (folder, image) = (self.state.path().join(FOLDER), origin.image.as_deref());
         state::probe_nearest(&folder).map_err(|error| self.state.unusable(error))?;
-        self.destination.check(image)?;
+        self.destination.check(image).and(self.archive.check(image))?;
         if !self.renderings.is_empty() {
             Rendering::check_available()?;
         }
@@ -82,7 +101,7 @@ impl ReportStore {
             .and_then(|_| History::of_state(self.state.path()).check_writable())
             .map_err(|error| self.state.unusable(error))?;
         self.prepared.store(true, Relaxed);
-        self.destination.prepare()?;
+        self.destination.prepare().and(self.archive.prepare())?;
         self.signing.key(&self.state).map(drop)
     }
 
@@ -95,7 +114,7 @@ impl ReportStore {
         let recorded = self.sign(&stored).and_then(|signed| {
             // The entry is made once the report has its room, and before it has its name. So a kill
             // leaves no report without an entry, and a full disk no entry without a report.
-            Ok((self.write_in_state(&signed, || history.append(&signed))?, signed))
+            Ok((self.write_in_state(&signed, || history.append(Summary::of(&signed)))?, signed))
         });
         let (in_state, signed) = match recorded {
             Ok((path, signed)) => (Some(path), signed),
@@ -104,7 +123,7 @@ impl ReportStore {
                 stored = StoredReport::unsigned(draft.conclude());
                 let Ok(signed) = self.sign(&stored) else { return stored };
                 // Each place that still works gets the corrected report.
-                let _ = history.append(&signed);
+                let _ = history.append(Summary::of(&signed));
                 (self.write_in_state(&signed, || Ok(())).ok(), signed)
             }
         };
@@ -161,9 +180,17 @@ impl ReportStore {
 
     /// Whether the run `id` has its report in the state folder.
     pub(in crate::job) fn has(&self, id: &str) -> bool {
-        let ending = format!("-{}.json", text::file_name_part(id));
-        let mut files = self.state.path().join(FOLDER).read_dir().into_iter().flatten().flatten();
-        files.any(|file| file.file_name().to_string_lossy().ends_with(&ending))
+        self.by_id().contains_key(&text::file_name_part(id))
+    }
+
+    /// The reports in the state folder, by the ids of their runs.
+    pub fn by_id(&self) -> HashMap<String, PathBuf> {
+        let files = self.state.path().join(FOLDER).read_dir().into_iter().flatten().flatten();
+        let with_id = |path: PathBuf| {
+            let (_, id) = path.file_name()?.to_str()?.strip_suffix(".json")?.rsplit_once('-')?;
+            Some((id.to_owned(), path))
+        };
+        files.filter_map(|file| with_id(file.path())).collect()
     }
 
     fn write_in_state(
@@ -196,32 +223,39 @@ impl ReportStore {
             tracing::warn!("cannot write {path:?}: {error}{stale}; {safe}");
             false
         };
-        let copy = self.destination.path_for(&signed.report);
-        let copy = copy.filter(|path| worked(path, self.destination.check_still_there()));
-        // Anything may have taken the name since the run began.
-        let copy = copy.filter(|path| worked(path, destination::check_all_replaceable(path, None)));
-        let own_rendering = copy.as_deref().and_then(Rendering::of_path);
+        let write = |place: &Destination| {
+            let copy = place.path_for(&signed.report);
+            let copy = copy.filter(|path| worked(path, place.check_still_there()));
+            // Anything may have taken the name since the run began.
+            let copy = copy.filter(|it| worked(it, destination::check_all_replaceable(it, None)));
+            copy.filter(|path| {
+                Rendering::of_path(path).is_some() || worked(path, signed.write(path))
+            })
+        };
         // Before the timestamp, which may keep us waiting.
-        let copy = copy.filter(|path| own_rendering.is_some() || worked(path, signed.write(path)));
+        let mut copies =
+            Vec::from_iter([&self.destination, &self.archive].into_iter().flat_map(write));
 
         signed.token = self.timestamp(&signed, go_on);
-        for path in in_state.into_iter().chain(copy.as_deref().filter(|_| own_rendering.is_none()))
-        {
+        let as_json =
+            copies.iter().map(PathBuf::as_path).filter(|it| Rendering::of_path(it).is_none());
+        for path in in_state.into_iter().chain(as_json) {
             worked(&Signed::token_path(path), signed.write_token(path));
         }
 
-        let copy = copy?;
-        let draw = |rendering: Rendering| {
-            let path = certificate_path(&copy, rendering);
-            worked(
-                &path,
-                check_replaceable(&path, None).and_then(|()| rendering.write_for(&signed, &path)),
-            )
-        };
-        for &rendering in self.renderings.iter().filter(|&&it| Some(it) != own_rendering) {
-            draw(rendering);
-        }
-        own_rendering.is_none_or(draw).then(|| copy.clone())
+        copies.retain(|copy| {
+            let own_rendering = Rendering::of_path(copy);
+            let draw = |rendering: Rendering| {
+                let path = certificate_path(copy, rendering);
+                let free = check_replaceable(&path, None);
+                worked(&path, free.and_then(|()| rendering.write_for(&signed, &path)))
+            };
+            for &rendering in self.renderings.iter().filter(|&&it| Some(it) != own_rendering) {
+                draw(rendering);
+            }
+            own_rendering.is_none_or(draw)
+        });
+        copies.into_iter().next()
     }
 
     fn timestamp(&self, signed: &Signed, go_on: &dyn Fn() -> bool) -> Option<Vec<u8>> {

@@ -4,6 +4,8 @@ use std::io;
 
 use serde::{Deserialize, Serialize};
 
+use crate::base;
+use crate::drive::Disk;
 use crate::report::{Report, Signed, Verdict};
 use crate::sanitize::{Category, Method, Performer, Technique};
 use crate::verify::Mode;
@@ -73,9 +75,20 @@ pub struct Summary {
     pub host: String,
     pub signer: String,
     pub report_blake3: String,
+    /// Only in an entry that is no run, and has no report.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub event: Option<Occurrence>,
     /// `None` in an entry from before these fields.
     #[serde(flatten)]
     pub details: Option<Details>,
+}
+
+/// What the history keeps beside runs.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Occurrence {
+    /// A quarantine was lifted without an erase.
+    Release,
 }
 
 /// The fields that were added to a summary after the first release.
@@ -144,7 +157,35 @@ impl Summary {
             host: report.host.clone(),
             signer: signed.fingerprint(),
             report_blake3: signed.digest(),
+            event: None,
             details: Some(Details::of(report)),
+        }
+    }
+
+    /// To a program that knows no events, it shows nothing about the disk.
+    pub fn of_release(id: String, disk: &Disk) -> Self {
+        Self {
+            id,
+            started: base::now(),
+            finished: base::now(),
+            verdict: Verdict::Inconclusive,
+            method: None,
+            performed_by: None,
+            category: None,
+            emulated: disk.emulated,
+            model: disk.model.clone(),
+            serial: disk.serial.clone(),
+            location: disk.location.clone(),
+            lies_on: disk.lies_on.clone(),
+            bytes_in_scope: 0,
+            operator: None,
+            asset_tag: None,
+            case_number: None,
+            host: base::host_name(),
+            signer: String::new(),
+            report_blake3: String::new(),
+            event: Some(Occurrence::Release),
+            details: None,
         }
     }
 }

@@ -24,7 +24,7 @@ enum Cell<'a> {
 type Column = (&'static str, for<'a> fn(&'a Entry) -> Cell<'a>);
 
 /// Scripts count on this order, so new columns go at the end.
-const COLUMNS: [Column; 32] = [
+const COLUMNS: [Column; 33] = [
     ("number", |entry| value(entry.number)),
     ("id", |entry| text(&entry.run.id)),
     ("started", |entry| text(&entry.run.started)),
@@ -57,6 +57,7 @@ const COLUMNS: [Column; 32] = [
     ("md5", |entry| stated(entry, |details| &details.md5)),
     ("sha1", |entry| stated(entry, |details| &details.sha1)),
     ("sha256", |entry| stated(entry, |details| &details.sha256)),
+    ("event", |entry| word(entry.run.event)),
 ];
 
 fn text(text: &str) -> Cell<'_> {

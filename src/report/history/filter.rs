@@ -39,7 +39,8 @@ impl Filter {
     pub fn admits(&self, entry: &Entry) -> bool {
         let finished = || entry.run.finished.parse::<Timestamp>().ok();
         let customer = entry.details().and_then(|details| details.customer.as_deref());
-        (self.verdict.is_empty() || self.verdict.contains(&entry.run.verdict))
+        let is_run = entry.run.event.is_none();
+        (self.verdict.is_empty() || is_run && self.verdict.contains(&entry.run.verdict))
             && names(&self.customer, customer)
             && names(&self.case_number, entry.run.case_number.as_deref())
             && self.since.is_none_or(|since| finished().is_some_and(|time| time >= since.first))

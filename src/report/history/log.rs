@@ -7,7 +7,6 @@ use std::path::{Path, PathBuf};
 
 use super::entry::{Entry, HEAD_SCHEMA, Head, Summary};
 use crate::base::durable;
-use crate::report::Signed;
 
 /// Above an entry with every field at its limit and escaped.
 pub(super) const MAX_LINE: u64 = 1 << 20;
@@ -28,7 +27,7 @@ impl History {
     }
 
     /// Adds the whole entry, or fails and leaves none of it.
-    pub fn append(&self, signed: &Signed) -> io::Result<()> {
+    pub fn append(&self, run: Summary) -> io::Result<()> {
         let mut log = self.open_to_append()?;
         log.lock()?;
         let logged =
@@ -36,7 +35,7 @@ impl History {
         let (head, length) = (self.usable_head()?, log.metadata()?.len());
         // Going on from a head that is ahead of the log keeps a removal visible for good.
         let end = head.as_ref().filter(|head| head.number >= logged.number).unwrap_or(&logged);
-        let entry = Entry::after(end, Summary::of(signed))?;
+        let entry = Entry::after(end, run)?;
         let added = (log.write_all(&entry.line()?))
             .and_then(|()| log.sync_all())
             .and_then(|()| durable::save(&self.head, &Head::at(&entry)));

@@ -12,7 +12,7 @@ mod log;
 mod tests;
 
 pub use audit::{Audit, reports_in};
-pub use entry::{Entry, Summary};
+pub use entry::{Entry, Occurrence, Summary};
 pub use export::{Dialect, write_csv};
 pub use filter::Filter;
 pub use log::History;

@@ -20,7 +20,7 @@ impl Bench {
 
     fn file(&self, id: &str) {
         let signed = example::signed(Report { id: id.into(), ..example::passed() });
-        self.history.append(&signed).unwrap();
+        self.history.append(Summary::of(&signed)).unwrap();
         signed.write(&self.state.path().join(format!("{id}.json"))).unwrap();
     }
 
@@ -63,13 +63,13 @@ fn an_append_cut_off_at_any_point_raises_no_alarm() {
     let bench = Bench::with_runs(1);
     let (before, head) = (bench.log().len(), fs::read(&bench.history.head).unwrap());
     let signed = example::signed(example::passed());
-    bench.history.append(&signed).unwrap();
+    bench.history.append(Summary::of(&signed)).unwrap();
     let log = bench.log();
     for length in (before..log.len()).step_by(97).chain([log.len() - 1, log.len()]) {
         fs::write(&bench.history.log, &log[..length]).unwrap();
         fs::write(&bench.history.head, &head).unwrap();
         assert_eq!(bench.problems(), [""; 0]);
-        bench.history.append(&signed).unwrap();
+        bench.history.append(Summary::of(&signed)).unwrap();
         assert_eq!(bench.problems(), [""; 0]);
         assert_eq!(bench.lines().len(), if length < log.len() - 1 { 2 } else { 3 });
     }
@@ -140,7 +140,7 @@ fn an_append_that_fails_leaves_nothing() {
     let bench = Bench::with_runs(2);
     let (log, signed) = (bench.log(), example::signed(example::passed()));
     let head = bench.state.path().join("no such folder/history.head");
-    assert!(History { log: bench.history.log.clone(), head }.append(&signed).is_err());
+    assert!(History { log: bench.history.log.clone(), head }.append(Summary::of(&signed)).is_err());
     assert_eq!((bench.log(), bench.problems()), (log, vec![]));
 }
 
@@ -150,7 +150,7 @@ fn a_head_that_cannot_be_read_is_not_replaced() {
     fs::remove_file(&bench.history.head).unwrap();
     std::os::unix::fs::symlink("unmounted", &bench.history.head).unwrap();
     assert!(bench.history.check_writable().is_err());
-    assert!(bench.history.append(&example::signed(example::passed())).is_err());
+    assert!(bench.history.append(Summary::of(&example::signed(example::passed()))).is_err());
     assert!(bench.history.head.is_symlink() && bench.lines().len() == 1);
 }
 

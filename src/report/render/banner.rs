@@ -75,6 +75,9 @@ fn kind_of_pass(report: &Report) -> (Option<&'static str>, &'static str) {
             "KEYS DESTROYED",
             "Anyone with a copy of the header or of the volume key can still decrypt it.",
         ),
+        _ if erase.method == Method::DiskKey => {
+            ("KEY DESTROYED", "A copy of the key would still open old copies of the image.")
+        }
         Performer::Host if report.disk.profile.is_some() => {
             ("EMULATED DRIVE", "No drive firmware took part.")
         }

@@ -39,6 +39,10 @@ impl Rendering {
         self.write(&Sheet::unchecked(std::slice::from_ref(signed)), path)
     }
 
+    pub fn pdf_for(signed: &Signed) -> io::Result<Vec<u8>> {
+        pdf(&Sheet::unchecked(std::slice::from_ref(signed))).map(|(bytes, _)| bytes)
+    }
+
     /// Whether `file` is, byte for byte, the PDF that these reports give here and now.
     pub fn is_pdf_of(reports: &[Signed], file: &[u8]) -> bool {
         pdf(&Sheet::unchecked(reports)).is_ok_and(|(drawn, _)| drawn == file)

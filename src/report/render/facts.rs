@@ -4,7 +4,7 @@ use super::part::{Facts, given};
 use crate::base::units;
 use crate::drive::{Disk, Health, Protocol};
 use crate::report::Report;
-use crate::sanitize::{Category, Erase, Method, Performer};
+use crate::sanitize::{Category, DiskKey, Erase, Method, Performer};
 use crate::store::{DiskFile, FileRole, Kind};
 use crate::verify::{Allocated, Fill, Finding, Run, Verification};
 
@@ -52,6 +52,7 @@ pub(super) fn drive(report: &Report) -> Facts {
         ("Firmware", protocol(disk).map(|_| disk.firmware.clone())),
         ("Type", Some(kind(disk))),
         ("Found at", Some(disk.location.clone())),
+        ("Served as", disk.served_as.clone()),
         ("Data files", files(disk, FileRole::Data)),
         ("Backing files", files(disk, FileRole::Backing)),
         ("Stored MD5", disk.stored_hashes.md5.clone()),
@@ -215,15 +216,22 @@ fn erase(report: &Report, erase: &Erase) -> Facts {
         ),
         ("Done by", is_sent.then(|| performer.into())),
         ("Overwritten", erase.bytes_overwritten.map(overwritten)),
+        ("Key", erase.key.as_ref().map(key)),
         ("Category", Some(category)),
         ("Witnesses", report.witness_summary()),
     ])
+}
+
+fn key(key: &DiskKey) -> String {
+    let exported = if key.exported { "exported" } else { "never exported" };
+    format!("{}, in {}; {exported}", key.id, key.location)
 }
 
 fn method_name(report: &Report, method: Method) -> &'static str {
     let protocol = protocol(&report.disk);
     match method {
         Method::LuksKeys => "zeros over the LUKS headers and key slots",
+        Method::DiskKey => "a change of the disk's key",
         _ if protocol.is_none() && !expects_zeros(report) => "an overwrite",
         _ if protocol.is_none() => "one pass of zeros",
         Method::Overwrite => "one pass of zeros",

@@ -50,6 +50,10 @@ impl Rendering {
         Self::check_available().map_err(std::io::Error::other)
     }
 
+    pub fn pdf_for(_: &crate::report::Signed) -> std::io::Result<Vec<u8>> {
+        Self::check_available().map(|()| Vec::new()).map_err(std::io::Error::other)
+    }
+
     pub fn is_pdf_of(_: &[crate::report::Signed], _: &[u8]) -> bool {
         false
     }

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use axum::http::StatusCode;
 
 use super::reply::{Failure, Reply};
+use crate::base::Obstacle;
 use crate::job::batch::{jobs_that_fit, too_few_descriptors};
 use crate::serve::Exports;
 
@@ -22,13 +23,14 @@ impl Admission {
     /// Answers 503 if other jobs have to end first, and refuses if that would not be enough.
     pub fn of_job(exports: &Exports) -> Reply<Self> {
         let (asking, admission) = (UNANSWERED.fetch_add(1, SeqCst), Self(()));
-        let others = asking + exports.jobs.all().iter().filter(|it| it.result().is_none()).count();
+        let others =
+            asking + exports.jobs.runner.all().iter().filter(|it| it.result().is_none()).count();
         match others {
             _ if others < jobs_that_fit(REOPENED) => Ok(admission),
             0 => Err(too_few_descriptors("a job in this server").into()),
             _ => Err(Failure(
                 StatusCode::SERVICE_UNAVAILABLE,
-                too_few_descriptors("one more job in this server"),
+                too_few_descriptors("one more job in this server").or_because(Obstacle::Busy),
             )),
         }
     }

@@ -15,7 +15,7 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{AddRequest, AtaReply, AtaRequest, RemoveRequest};
+use super::{AddRequest, AtaReply, AtaRequest, KeyReply, KeyRequest, RemoveRequest};
 use crate::base::{Error, Result};
 use crate::drive::Disk;
 use crate::job::{Event, JobRequest, Proposal, STOPPING_TIME, StoredReport};
@@ -61,8 +61,12 @@ impl Client {
     }
 
     /// Has the server open a disk under this name.
-    pub fn add(&self, request: &AddRequest) -> Result<()> {
-        self.call(Method::PUT, &self.disk_route, encode(request)?).map(drop)
+    pub fn add(&self, request: &AddRequest) -> Result<Disk> {
+        Ok(parse::<Status>(&self.call(Method::PUT, &self.disk_route, encode(request)?)?)?.disk)
+    }
+
+    pub fn export_key(&self, request: &KeyRequest) -> Result<KeyReply> {
+        self.post("export-key", request)
     }
 
     pub fn remove(&self, request: &RemoveRequest) -> Result<()> {

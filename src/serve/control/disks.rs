@@ -4,22 +4,55 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::body::Bytes;
-use axum::extract::rejection::BytesRejection;
-use axum::extract::{Path, State};
+use axum::extract::{FromRequest, Path, Request, State};
 use axum::http::{StatusCode, Uri};
 use axum::response::IntoResponse;
+use serde::Serialize;
 use serde_json::{Value, json};
+use zeroize::Zeroizing;
 
 use super::admission::Admission;
+use super::http::STALL_TIME;
 use super::reply::{Failure, Reply, blocking};
-use super::request::{self, AddRequest, AtaReply, AtaRequest, RemoveRequest};
-use crate::base::Error;
+use super::request::{self, AddRequest, AtaReply, AtaRequest, KeyReply, KeyRequest, RemoveRequest};
+use crate::base::{Error, Obstacle};
 use crate::job::JobHandle;
+use crate::serve::export::{Cutting, choices};
 use crate::serve::{DiskSpec, Export, Exports, Status};
 use crate::wire::ata::{Registers, Transfer};
 
 type Server = State<Arc<Exports>>;
-type Body = Result<Bytes, BytesRejection>;
+
+/// A whole body that came in time.
+pub struct Body(Bytes);
+
+impl<S: Send + Sync> FromRequest<S> for Body {
+    type Rejection = Failure;
+
+    async fn from_request(request: Request, state: &S) -> Reply<Self> {
+        let Ok(body) = tokio::time::timeout(STALL_TIME, Bytes::from_request(request, state)).await
+        else {
+            let error = Error::usage("the request's body did not come", "send it at once");
+            return Err(Failure(StatusCode::REQUEST_TIMEOUT, error));
+        };
+        let remedy = format!("send at most {} bytes", request::MAX_BODY);
+        body.map(Self).map_err(|it| Failure(it.status(), Error::usage(it.body_text(), remedy)))
+    }
+}
+
+/// A name that was served before, and why it is not now.
+#[derive(Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+pub struct Missing {
+    name: String,
+    #[serde(flatten)]
+    why: Error,
+}
+
+pub async fn missing(State(exports): Server) -> Json<Vec<Missing>> {
+    let entry = |(name, why): (_, Error)| Missing { name, why: why.or_because(Obstacle::Other) };
+    Json(exports.missing().into_iter().map(entry).collect())
+}
 
 pub async fn list(State(exports): Server) -> Json<Vec<Status>> {
     Json(exports.all().iter().map(|export| export.status()).collect())
@@ -30,9 +63,19 @@ pub async fn show(State(exports): Server, Path(name): Path<String>) -> Reply<Jso
 }
 
 pub async fn add(State(exports): Server, Path(name): Path<String>, body: Body) -> Reply {
-    let AddRequest { target, format, read_only } = request::parse(&bytes(body)?)?;
-    let disk = DiskSpec { name, target: target.into(), format, read_only };
-    let (export, is_new) = blocking(move || exports.add(disk)).await?;
+    let AddRequest { target, format, read_only, size, encrypt, socket, require_erased } =
+        request::parse(&body.0)?;
+    if encrypt && size.is_none() || require_erased && size.is_some() {
+        let cause = "encrypt is for a new disk, and require_erased for one that exists";
+        return Err(Error::usage(cause, "give a size to make a new one, and none otherwise").into());
+    }
+    let _admission = require_erased.then(|| Admission::of_job(&exports)).transpose()?;
+    let disk = DiskSpec { name, target: target.into(), format, read_only, socket };
+    let (export, is_new) = blocking(move || match size {
+        Some(size) => exports.create(disk, size, encrypt).map(|export| (export, true)),
+        None => exports.add(disk, require_erased),
+    })
+    .await?;
     let status = if is_new { StatusCode::CREATED } else { StatusCode::OK };
     Ok((status, Json(export.status())).into_response())
 }
@@ -43,7 +86,7 @@ pub async fn remove(
     uri: Uri,
     body: Body,
 ) -> Reply<Json<Value>> {
-    let RemoveRequest { detach } = RemoveRequest::parse(&bytes(body)?, uri.query())?;
+    let RemoveRequest { detach } = RemoveRequest::parse(&body.0, uri.query())?;
     let remove = move || {
         Ok(exports.remove(&name, detach)?.then_some(()).ok_or_else(|| unknown(&exports, &name)))
     };
@@ -51,7 +94,7 @@ pub async fn remove(
 }
 
 pub async fn erase(State(exports): Server, Path(name): Path<String>, body: Body) -> Reply {
-    let (export, request) = (find(&exports, &name)?, request::parse_job(&bytes(body)?)?);
+    let (export, request) = (find(&exports, &name)?, request::parse_job(&body.0)?);
     let (mut options, reports) =
         (request.erase_options()?, request.reports(&export.policy().reports)?);
     for other in &request.with {
@@ -66,19 +109,18 @@ pub async fn erase(State(exports): Server, Path(name): Path<String>, body: Body)
     }
     let remedy =
         format!("send {{\"confirm\": SERIAL}}, with the serial that GET /v1/disks/{name} shows");
-    let serial =
-        request.confirm.ok_or_else(|| Error::refused("the erase is not confirmed", remedy))?;
+    let unconfirmed = Error::refused("the erase is not confirmed", remedy);
+    let serial = request.confirm.ok_or(unconfirmed.because(Obstacle::NotConfirmed))?;
+    let cutting = Cutting { detach: request.detach, remove: request.remove };
     let _admission = Admission::of_job(&exports)?;
     accepted(
-        blocking(move || {
-            export.start_erase(options, serial, request.detach, reports, request.rate)
-        })
-        .await?,
+        blocking(move || export.start_erase(options, serial, cutting, reports, request.rate))
+            .await?,
     )
 }
 
 pub async fn verify(State(exports): Server, Path(name): Path<String>, body: Body) -> Reply {
-    let (export, request) = (find(&exports, &name)?, request::parse_job(&bytes(body)?)?);
+    let (export, request) = (find(&exports, &name)?, request::parse_job(&body.0)?);
     let (options, reports) =
         (request.verify_options()?, request.reports(&export.policy().reports)?);
     let _admission = Admission::of_job(&exports)?;
@@ -88,6 +130,21 @@ pub async fn verify(State(exports): Server, Path(name): Path<String>, body: Body
 pub async fn release(State(exports): Server, Path(name): Path<String>) -> Reply<Json<Value>> {
     let export = find(&exports, &name)?;
     Ok(Json(json!({ "released": blocking(move || export.release()).await? })))
+}
+
+pub async fn export_key(
+    State(exports): Server,
+    Path(name): Path<String>,
+    body: Body,
+) -> Reply<Json<KeyReply>> {
+    let (export, KeyRequest { passphrases }) = (find(&exports, &name)?, request::parse(&body.0)?);
+    let decode = |it: String| hex::decode(&*Zeroizing::new(it)).map(Zeroizing::new);
+    let passphrases = passphrases.into_iter().map(decode).collect::<Result<Vec<_>, _>>();
+    let passphrases = passphrases.map_err(|_| {
+        Error::usage("a passphrase is not hexadecimal", "send its bytes as hexadecimal")
+    })?;
+    let key = blocking(move || export.export_key(&passphrases)).await?;
+    Ok(Json(KeyReply { header: hex::encode(key.header), why_unfilled: key.why_unfilled }))
 }
 
 pub async fn power_cycle(State(exports): Server, Path(name): Path<String>) -> Reply<Json<Status>> {
@@ -102,7 +159,7 @@ pub async fn ata(
 ) -> Reply<Json<AtaReply>> {
     let export = find(&exports, &name)?;
     let (command, transfer, mut data) =
-        request::parse::<AtaRequest>(&bytes(body)?)?.decode(export.disk().sector_size)?;
+        request::parse::<AtaRequest>(&body.0)?.decode(export.disk().sector_size)?;
     blocking(move || {
         let answer = export.ata(command, &mut data)?;
         let Registers { status, error, count, lba } = answer.registers;
@@ -125,23 +182,16 @@ fn find(exports: &Exports, name: &str) -> Reply<Arc<Export>> {
 }
 
 fn unknown(exports: &Exports, name: &str) -> Failure {
-    match exports.missing().into_iter().find(|(missing, _)| missing == name) {
-        Some((_, why)) => Failure::not_found(
+    match exports.missing().get(name) {
+        Some(why) => Failure::not_found(
             format!("{name} did not return when the server started: {}", why.cause()),
             "add it again, or remove it",
         ),
         None => Failure::not_found(
             format!("the server has no disk named {name:?}"),
-            exports.choices("it serves"),
+            choices(&exports.all(), "it serves"),
         ),
     }
-}
-
-fn bytes(body: Body) -> Reply<Bytes> {
-    let remedy = format!("send at most {} bytes", request::MAX_BODY);
-    body.map_err(|rejection| {
-        Failure(rejection.status(), Error::usage(rejection.body_text(), remedy))
-    })
 }
 
 fn accepted(job: Arc<JobHandle>) -> Reply {

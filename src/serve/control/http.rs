@@ -10,9 +10,11 @@ use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::Semaphore;
 
+use super::stalls::Impatient;
+
 const MAX_CONNECTIONS: usize = 256;
-/// How long a connection may take over a request's head, or sit idle.
-const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a connection may take over a request's head or body, sit idle, or leave an answer unread.
+pub const STALL_TIME: Duration = Duration::from_secs(10);
 /// How long a connection past the limit is kept, to be told so.
 const REFUSAL_TIME: Duration = Duration::from_millis(500);
 
@@ -26,9 +28,12 @@ pub async fn serve(mut listener: impl Listener, routes: Router) {
         };
         let connection = hyper::server::conn::http1::Builder::new()
             .timer(TokioTimer::new())
-            .header_read_timeout(HEAD_TIMEOUT)
+            .header_read_timeout(STALL_TIME)
             .half_close(true)
-            .serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes.clone()));
+            .serve_connection(
+                TokioIo::new(Impatient::new(stream, STALL_TIME)),
+                TowerToHyperService::new(routes.clone()),
+            );
         tokio::spawn(async move {
             if let Err(error) = connection.await {
                 tracing::debug!("control connection ended: {error}");

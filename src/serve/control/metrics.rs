@@ -1,13 +1,14 @@
 //! Prometheus text. Disk names hold no character that would need escaping.
 
 use std::sync::Arc;
-use std::time::UNIX_EPOCH;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use axum::extract::State;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 use serde::Serialize;
 
+use self::Samples::{Now, Totals};
 use crate::job::Event;
 use crate::serve::export::Counters;
 use crate::serve::{Export, Exports, Status};
@@ -51,41 +52,59 @@ fn label(name: &str, value: impl Serialize) -> String {
 }
 
 /// A metric's samples for one disk: further labels, and the value.
-type Samples = fn(&Reading) -> Vec<(String, u64)>;
+enum Samples {
+    Now(fn(&Reading) -> Vec<(String, u64)>),
+    /// These go on for the disks that were removed, together and under the empty name.
+    Totals(fn(&Counters) -> Vec<(String, u64)>),
+}
 
 const METRICS: [(&str, &str, &str, Samples); 11] = [
-    ("disk_size_bytes", "gauge", "Bytes that clients can reach.", |disk| one(disk.status.size)),
-    ("disk_quarantined", "gauge", "1 if the disk is withheld.", |disk| {
-        one(disk.status.quarantined.into())
-    }),
-    ("clients", "gauge", "Attached clients.", |disk| one(disk.status.clients.len() as u64)),
-    ("jobs_running", "gauge", "Jobs under way.", |disk| one(disk.status.job.is_some().into())),
-    ("read_bytes_total", "counter", "Bytes that clients read.", |disk| {
-        one(disk.counters.bytes_read)
-    }),
-    ("written_bytes_total", "counter", "Bytes that clients wrote or zeroed.", |disk| {
-        one(disk.counters.bytes_written)
-    }),
-    ("io_errors_total", "counter", "Requests of clients that the disk failed.", |disk| {
-        one(disk.counters.io_errors)
-    }),
-    ("jobs_total", "counter", "Jobs that ended with a report.", |disk| {
-        let counts = disk.counters.verdicts.iter();
-        counts.map(|(verdict, count)| (label("verdict", verdict), *count)).collect()
-    }),
-    ("job_progress_bytes", "gauge", "Bytes done in the running job's step.", |disk| {
-        disk.of_job(|progress| progress.bytes_done)
-    }),
-    ("job_step_size_bytes", "gauge", "Bytes that the step covers; 0 if unknown.", |disk| {
-        disk.of_job(|progress| progress.bytes_total)
-    }),
-    ("last_success_timestamp_seconds", "gauge", "When a job last passed.", |disk| {
-        let passes = disk.counters.passed.iter().map(|(kind, time)| {
-            (label("action", kind), time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs())
-        });
-        passes.collect()
-    }),
+    ("disk_size_bytes", "gauge", "Bytes that clients can reach.", Now(|it| one(it.status.size))),
+    (
+        "disk_quarantined",
+        "gauge",
+        "1 if the disk is withheld.",
+        Now(|it| one(it.status.quarantined.into())),
+    ),
+    ("clients", "gauge", "Attached clients.", Now(|it| one(it.status.clients.len() as u64))),
+    ("jobs_running", "gauge", "Jobs under way.", Now(|it| one(it.status.job.is_some().into()))),
+    ("read_bytes_total", "counter", "Bytes that clients read.", Totals(|it| one(it.bytes_read))),
+    (
+        "written_bytes_total",
+        "counter",
+        "Bytes that clients wrote or zeroed.",
+        Totals(|it| one(it.bytes_written)),
+    ),
+    (
+        "io_errors_total",
+        "counter",
+        "Requests of clients that the disk failed.",
+        Totals(|it| one(it.io_errors)),
+    ),
+    ("jobs_total", "counter", "Jobs that ended with a report.", Totals(verdicts)),
+    (
+        "job_progress_bytes",
+        "gauge",
+        "Bytes done in the running job's step.",
+        Now(|it| it.of_job(|job| job.bytes_done)),
+    ),
+    (
+        "job_step_size_bytes",
+        "gauge",
+        "Bytes that the step covers; 0 if unknown.",
+        Now(|it| it.of_job(|job| job.bytes_total)),
+    ),
+    ("last_success_timestamp_seconds", "gauge", "When a job last passed.", Totals(passes)),
 ];
+
+fn verdicts(counters: &Counters) -> Vec<(String, u64)> {
+    counters.verdicts.iter().map(|(verdict, count)| (label("verdict", verdict), *count)).collect()
+}
+
+fn passes(counters: &Counters) -> Vec<(String, u64)> {
+    let seconds = |time: &SystemTime| time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+    counters.passed.iter().map(|(kind, time)| (label("action", kind), seconds(time))).collect()
+}
 
 fn one(value: u64) -> Vec<(String, u64)> {
     vec![(String::new(), value)]
@@ -96,20 +115,26 @@ fn heading(name: &str, kind: &str, help: &str) -> String {
 }
 
 pub async fn show(State(exports): State<Arc<Exports>>) -> impl IntoResponse {
-    let disks: Vec<_> = exports.all().iter().map(Reading::of).collect();
+    let (disks, removed) = exports.all_and_removed();
+    let disks = Vec::from_iter(disks.iter().map(Reading::of));
     let mut text = String::new();
     for (name, kind, help, samples) in METRICS {
         text += &heading(name, kind, help);
-        for disk in &disks {
-            for (labels, value) in samples(disk) {
-                text +=
-                    &format!("nullproof_{name}{{disk=\"{}\"{labels}}} {value}\n", disk.status.name);
+        let mut add = |disk: &str, samples: Vec<(String, u64)>| {
+            for (labels, value) in samples {
+                text += &format!("nullproof_{name}{{disk=\"{disk}\"{labels}}} {value}\n");
+            }
+        };
+        match samples {
+            Now(of) => disks.iter().for_each(|disk| add(&disk.status.name, of(disk))),
+            Totals(of) => {
+                disks.iter().for_each(|disk| add(&disk.status.name, of(&disk.counters)));
+                removed.iter().for_each(|sum| add("", of(sum)));
             }
         }
     }
-    text +=
-        &heading("disk_missing", "gauge", "1 for an added disk that did not return at the start.");
-    for (name, _) in exports.missing() {
+    text += &heading("disk_missing", "gauge", "1 for a name that did not return at the start.");
+    for name in exports.missing().keys() {
         text += &format!("nullproof_disk_missing{{disk=\"{name}\"}} 1\n");
     }
     ([(CONTENT_TYPE, "text/plain; version=0.0.4")], text)

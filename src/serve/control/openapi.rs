@@ -3,11 +3,13 @@
 use schemars::generate::SchemaSettings;
 use serde_json::{Value, json};
 
+use super::disks::Missing;
 use super::job_status::JobStatus;
-use super::{AddRequest, AtaReply, AtaRequest, RemoveRequest};
+use super::{AddRequest, AtaReply, AtaRequest, KeyReply, KeyRequest, RemoveRequest};
 use crate::base::Error;
 use crate::job::JobRequest;
 use crate::job::{Event, Proposal};
+use crate::report::Tool;
 use crate::serve::Status;
 
 fn content(media_type: &str, description: &str, schema: &Value) -> Value {
@@ -31,6 +33,13 @@ fn document() -> Value {
         types.subschema_for::<RemoveRequest>(),
     ]
     .map(Value::from);
+    let [passphrases, key, missing, tool] = [
+        types.subschema_for::<KeyRequest>(),
+        types.subschema_for::<KeyReply>(),
+        types.subschema_for::<Missing>(),
+        types.subschema_for::<Tool>(),
+    ]
+    .map(Value::from);
     let answer = |description, schema: &Value| content("application/json", description, schema);
     let text = |description| content("text/plain", description, &json!({ "type": "string" }));
     let object = |field: &str, kind: &str| json!({ "type": "object", "required": [field], "properties": { field: { "type": kind } } });
@@ -47,7 +56,7 @@ fn document() -> Value {
         ("get /v1/disks/{name}", "Show a disk", None, json!({ "200": answer("The disk.", &disk) })),
         (
             "put /v1/disks/{name}",
-            "Serve another disk, also after a restart",
+            "Serve another disk, also after a restart; with `size`, make it first",
             Some(&addition),
             json!({ "200": answer("It was served already.", &disk), "201": answer("The disk.", &disk) }),
         ),
@@ -86,6 +95,36 @@ fn document() -> Value {
             "Send an ATA command",
             Some(&command),
             json!({ "200": answer("The drive's answer.", &registers) }),
+        ),
+        (
+            "post /v1/disks/{name}/export-key",
+            "Export an encrypted disk's key",
+            Some(&passphrases),
+            json!({ "200": answer("The key, in a LUKS header.", &key) }),
+        ),
+        (
+            "get /v1/missing",
+            "List the names that did not return at this start",
+            None,
+            json!({ "200": answer("The names.", &json!({ "type": "array", "items": missing })) }),
+        ),
+        (
+            "get /v1/jobs/{id}/certificate",
+            "Fetch the report as a certificate",
+            None,
+            json!({ "200": content("application/pdf", "It has the report attached.", &json!({})) }),
+        ),
+        (
+            "get /v1/signers",
+            "Fetch the server's public key",
+            None,
+            json!({ "200": text("An allowed_signers file.") }),
+        ),
+        (
+            "get /v1/version",
+            "Show the version",
+            None,
+            json!({ "200": answer("The program.", &tool) }),
         ),
         (
             "get /v1/jobs",
@@ -134,7 +173,7 @@ fn document() -> Value {
         }
     }
     let failure = answer(
-        "400 or 413: a bad request. 404: no such disk or job. 409: refused, with nothing changed. 503: busy, so ask again.",
+        "400, 408 or 413: a bad request. 404: no such disk or job. 409: refused, with nothing changed. 503: busy, so ask again.",
         &error,
     );
     json!({

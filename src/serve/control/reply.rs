@@ -4,7 +4,7 @@ use axum::Json;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 
-use crate::base::{Error, ErrorKind, Result};
+use crate::base::{Error, ErrorKind, Obstacle, Result};
 
 pub type Reply<T = Response> = Result<T, Failure>;
 
@@ -12,7 +12,7 @@ pub struct Failure(pub StatusCode, pub Error);
 
 impl Failure {
     pub fn not_found(cause: impl Into<String>, remedy: impl Into<String>) -> Self {
-        Self(StatusCode::NOT_FOUND, Error::refused(cause, remedy))
+        Self(StatusCode::NOT_FOUND, Error::refused(cause, remedy).because(Obstacle::NotFound))
     }
 }
 
@@ -29,7 +29,7 @@ impl From<Error> for Failure {
 
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
-        (self.0, Json(self.1)).into_response()
+        (self.0, Json(self.1.or_because(Obstacle::Other))).into_response()
     }
 }
 
@@ -41,5 +41,11 @@ pub async fn blocking<T: Send + 'static>(
     let ended = |error| {
         Error::inconclusive(format!("the request did not finish: {error}"), "see the server's log")
     };
-    Ok(tokio::task::spawn_blocking(work).await.map_err(ended)??)
+    let (done, result) = tokio::sync::oneshot::channel();
+    std::thread::Builder::new().spawn(move || drop(done.send(work()))).map_err(|error| {
+        let cause = format!("the server cannot start a thread: {error}");
+        Error::refused(cause, "raise its limit on threads, or try again later")
+            .because(Obstacle::Busy)
+    })?;
+    Ok(result.await.map_err(ended)??)
 }

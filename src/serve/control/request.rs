@@ -1,5 +1,7 @@
 //! The bodies of requests, shared by the server and its client.
 
+use std::path::PathBuf;
+
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -39,7 +41,7 @@ pub(super) fn parse_job(body: &[u8]) -> Result<JobRequest> {
 }
 
 /// A disk to serve.
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 #[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct AddRequest {
@@ -49,6 +51,37 @@ pub struct AddRequest {
     pub format: Option<Format>,
     #[serde(default)]
     pub read_only: bool,
+    /// Make the image first, with this many bytes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub size: Option<u64>,
+    /// With `size`: make it encrypted.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub encrypt: bool,
+    /// Serve it over NBD on this socket alone.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub socket: Option<PathBuf>,
+    /// Refuse it unless its last erase passed and a read-back agrees.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub require_erased: bool,
+}
+
+/// What is to open the header of an exported key.
+#[derive(Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+#[serde(deny_unknown_fields)]
+pub struct KeyRequest {
+    /// One to eight, each in hexadecimal.
+    pub passphrases: Vec<String>,
+}
+
+/// An exported key.
+#[derive(Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+pub struct KeyReply {
+    /// A detached LUKS1 header, in hexadecimal.
+    pub header: String,
+    /// Why other programs read the disk's unwritten space as noise, if they do.
+    pub why_unfilled: Option<String>,
 }
 
 /// How to stop serving a disk.

@@ -9,7 +9,7 @@ use axum::routing::{get, post};
 
 use super::reply::Failure;
 use super::request::MAX_BODY;
-use super::{disks, jobs, metrics};
+use super::{about, disks, jobs, metrics};
 use crate::base::Error;
 use crate::serve::Exports;
 
@@ -22,11 +22,16 @@ pub fn routes(exports: Arc<Exports>) -> Router {
         .route("/v1/disks/{name}/release", post(disks::release))
         .route("/v1/disks/{name}/power-cycle", post(disks::power_cycle))
         .route("/v1/disks/{name}/ata", post(disks::ata))
+        .route("/v1/disks/{name}/export-key", post(disks::export_key))
+        .route("/v1/missing", get(disks::missing))
         .route("/v1/jobs", get(jobs::list))
         .route("/v1/jobs/{id}", get(jobs::show).delete(jobs::cancel))
         .route("/v1/jobs/{id}/events", get(jobs::events))
         .route("/v1/jobs/{id}/report", get(jobs::report))
         .route("/v1/jobs/{id}/signature", get(jobs::signature))
+        .route("/v1/jobs/{id}/certificate", get(jobs::certificate))
+        .route("/v1/signers", get(about::signers))
+        .route("/v1/version", get(about::version))
         .route("/metrics", get(metrics::show))
         .fallback(async || Failure::not_found("there is no such route", "see docs/control.md"))
         .method_not_allowed_fallback(async || {

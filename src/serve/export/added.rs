@@ -1,17 +1,17 @@
 //! The record of the disks that were added to a running server, by which they return at its next
 //! start. Servers may share a state folder, so each record belongs to one control socket.
 
-use std::collections::BTreeMap;
+use std::collections::HashSet;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
 use super::DiskSpec;
-use crate::base::units::MIB;
-use crate::base::{Error, Result, durable};
+use crate::base::units::{self, MIB};
+use crate::base::{Error, Obstacle, Result, durable};
 use crate::job::StateDir;
-use crate::store::Format;
+use crate::store::{Format, Kind, Origin};
 
 const SCHEMA: &str = "nullproof.served/1";
 const FOLDER: &str = "served";
@@ -27,13 +27,61 @@ pub struct AddedDisk {
     pub read_only: bool,
     /// After a reboot the same path may lead to another disk.
     pub serial: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub socket: Option<PathBuf>,
+    /// The first release stored none.
+    #[serde(default)]
+    pub shape: Option<Shape>,
+    /// Why it returns only by a new `add`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub retired: Option<String>,
+}
+
+/// What else must be as it was. A file keeps its serial when another image is written over it.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Shape {
+    /// Only of an image.
+    size: Option<u64>,
+    /// The serials of an image's other files.
+    files: Vec<String>,
+}
+
+impl Shape {
+    pub fn of(origin: &Origin, size: u64) -> Self {
+        let files = if origin.files.len() > 1 { origin.beneath.clone() } else { Vec::new() };
+        Self { size: (origin.kind == Kind::Image).then_some(size), files }
+    }
 }
 
 impl AddedDisk {
     pub fn spec(&self) -> DiskSpec {
-        let Self { name, target, format, read_only, .. } = self.clone();
-        DiskSpec { name, target: target.into(), format, read_only }
+        let Self { name, target, format, read_only, socket, .. } = self.clone();
+        DiskSpec { name, target: target.into(), format, read_only, socket }
     }
+
+    /// Why the disk that is `now` at its target is not the one that was added.
+    pub fn difference(&self, now: &Self) -> Option<String> {
+        let target = &self.target;
+        if now.serial != self.serial {
+            let (then, now) = (&self.serial, &now.serial);
+            return Some(format!("{target} is now another disk, with serial {now} for {then}"));
+        }
+        let (then, now) = self.shape.as_ref().zip(now.shape.as_ref())?;
+        match then.size.zip(now.size).filter(|(then, now)| then != now) {
+            Some((then, now)) => {
+                let (then, now) = (units::count(then), units::count(now));
+                Some(format!("{target} was added with {then} bytes, and now has {now}"))
+            }
+            // An erase cuts the tie to a backing file, so there may be fewer.
+            None => (!now.files.iter().all(|file| then.files.contains(file)))
+                .then(|| format!("{target} now reaches a file that it did not when it was added")),
+        }
+    }
+}
+
+/// The refusal for a name that does not return by itself.
+pub fn retired(why: &str) -> Error {
+    Error::refused(why, "add it again if it is still the same tenant's").because(Obstacle::Retired)
 }
 
 #[derive(Serialize, Deserialize)]
@@ -48,9 +96,8 @@ struct Stored {
 #[derive(Default)]
 pub struct AddedDisks {
     place: Option<Place>,
+    /// The oldest first.
     disks: Vec<AddedDisk>,
-    /// Why some of them are not being served, by name.
-    pub missing: BTreeMap<String, Error>,
 }
 
 struct Place {
@@ -59,24 +106,35 @@ struct Place {
     file: PathBuf,
 }
 
+/// The canonical path of a control socket, and a name for the files that belong to it.
+pub fn key_of(control: &Path) -> (PathBuf, String) {
+    let folder = durable::folder_of(control);
+    let folder = folder.canonicalize().unwrap_or_else(|_| folder.into());
+    let control = folder.join(control.file_name().unwrap_or_default());
+    let key = blake3::hash(control.as_os_str().as_bytes()).to_hex()[..16].into();
+    (control, key)
+}
+
 impl AddedDisks {
     pub fn load(state: &StateDir, control: &Path) -> Result<Self> {
-        let folder = durable::folder_of(control);
-        let folder = folder.canonicalize().unwrap_or_else(|_| folder.into());
-        let control = folder.join(control.file_name().unwrap_or_default());
-        let key = blake3::hash(control.as_os_str().as_bytes()).to_hex();
-        let file = state.path().join(FOLDER).join(format!("{}.json", &key[..16]));
+        let (control, key) = key_of(control);
+        let file = state.path().join(FOLDER).join(format!("{key}.json"));
         let stored = durable::load::<Stored>(&file, SCHEMA, MAX_BYTES).map_err(|error| {
             Error::refused(
                 format!("cannot read the list of added disks in {}: {error}", file.display()),
                 "restore that file, or delete it and add the disks again",
             )
         })?;
-        Ok(Self {
-            place: Some(Place { state: state.clone(), control, file }),
-            disks: stored.map(|stored| stored.disks).unwrap_or_default(),
-            missing: BTreeMap::new(),
-        })
+        let mut disks = stored.map(|stored| stored.disks).unwrap_or_default();
+        // The first release let an absent disk keep its name when it was added under another.
+        let mut written_later = HashSet::new();
+        for disk in disks.iter_mut().rev().filter(|disk| disk.shape.is_none()) {
+            if written_later.contains(&disk.serial) {
+                disk.retired.get_or_insert("its disk has since been added as another".into());
+            }
+            written_later.extend((!disk.read_only).then(|| disk.serial.clone()));
+        }
+        Ok(Self { place: Some(Place { state: state.clone(), control, file }), disks })
     }
 
     pub fn all(&self) -> &[AddedDisk] {
@@ -87,22 +145,44 @@ impl AddedDisks {
         self.disks.iter().find(|disk| disk.name == name)
     }
 
-    /// Records what `name` now stands for, durably or not at all.
+    /// Records what `name` now stands for. Any other name loses its claim to the same socket.
     pub fn set(&mut self, name: &str, disk: Option<AddedDisk>) -> Result<()> {
-        let others = self.disks.iter().filter(|other| other.name != name).cloned();
-        let disks: Vec<_> = others.chain(disk).collect();
+        self.change(|disks| {
+            disks.retain(|other| other.name != name);
+            let socket = disk.as_ref().and_then(|disk| disk.socket.as_ref());
+            for other in
+                disks.iter_mut().filter(|it| socket.is_some() && it.socket.as_ref() == socket)
+            {
+                other.retired = Some(format!("its socket has since been given to {name}"));
+            }
+            disks.extend(disk);
+        })
+    }
+
+    pub fn retire(&mut self, name: &str, why: &str) -> Result<()> {
+        self.change(|disks| {
+            let named = disks.iter_mut().filter(|disk| disk.name == name);
+            named.for_each(|disk| _ = disk.retired.get_or_insert(why.into()));
+        })
+    }
+
+    /// Changes the list, durably or not at all.
+    pub fn change(&mut self, change: impl FnOnce(&mut Vec<AddedDisk>)) -> Result<()> {
+        let mut disks = self.disks.clone();
+        change(&mut disks);
         if let Some(place) = self.place.as_ref().filter(|_| disks != self.disks) {
-            place.save(&disks).map_err(|error| {
-                Error::refused(
-                    format!("cannot record the change in {}: {error}", place.file.display()),
-                    "make the server's state folder writable, and free some space",
-                )
-            })?;
+            place.save(&disks).map_err(|error| cannot_record(&place.file, &error))?;
         }
         self.disks = disks;
-        self.missing.remove(name);
         Ok(())
     }
+}
+
+pub fn cannot_record(file: &Path, error: &std::io::Error) -> Error {
+    Error::refused(
+        format!("cannot record the change in {}: {error}", file.display()),
+        "make the server's state folder writable, and free some space",
+    )
 }
 
 impl Place {

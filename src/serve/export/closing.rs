@@ -26,6 +26,30 @@ impl Export {
         self.facts.lock().closed = false;
     }
 
+    /// Lets go of the disk and takes what `open` gives in its place, while clients wait. If that
+    /// fails, the disk is gone.
+    pub(super) fn reopen(&self, open: impl FnOnce() -> Result<OpenDisk>) -> Result<()> {
+        let _channel = self.idle_channel()?;
+        self.gate.change(|gate| gate.paused = true);
+        let flushed = self.open().and_then(|old| {
+            let unflushed = |error| format!("cannot flush {}: {error}", self.name);
+            self.gate
+                .save(&*old.ata)
+                .map_err(|it| Error::refused(unflushed(it), "check its storage"))
+        });
+        let reopened = flushed.and_then(|()| {
+            *self.open.lock() = None;
+            self.gate.hold(None);
+            let new = open().inspect_err(|_| self.facts.lock().closed = true)?;
+            self.gate.hold(Some(new.ata.clone()));
+            *self.open.lock() = Some(new);
+            self.refresh(true);
+            Ok(())
+        });
+        self.gate.change(|gate| gate.paused = false);
+        reopened
+    }
+
     /// Turns new clients and jobs away, and asks a running job to stop.
     pub(super) fn begin_shutdown(&self) -> Option<Arc<JobHandle>> {
         let mut facts = self.facts.lock();
@@ -52,14 +76,14 @@ impl Export {
 
     fn cut_off_and_flush(&self, open: &OpenDisk, stopping: bool) -> Result<()> {
         self.gate.change(|gate| gate.stopping |= stopping);
-        self.gate.close();
+        self.gate.hold(None);
         self.revoke_clients(None);
         let _no_command_is_under_way = self.channel.lock();
         *self.open.lock() = None;
         if self.counters().bytes_written == 0 || self.disk().security.locked {
             return Ok(());
         }
-        open.ata.flush().map_err(|error| {
+        self.gate.save(&*open.ata).map_err(|error| {
             Error::failed(
                 format!("cannot flush {}, which is no longer served: {error}", self.name),
                 "writes that no client flushed may be lost; check the storage",

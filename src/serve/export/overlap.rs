@@ -2,7 +2,7 @@
 //! other disk's clients could write during it, or read what a quarantine withholds.
 
 use super::DiskSpec;
-use crate::base::{Error, Result};
+use crate::base::{Error, Obstacle, Result};
 use crate::store::{self, Access, Origin};
 
 /// Where a disk's bytes are, as far as that is known.
@@ -36,17 +36,24 @@ impl Whereabouts {
         }
     }
 
+    /// Two disks that share bytes share one of these.
+    pub fn keys(&self) -> impl Iterator<Item = &String> {
+        let regions = self.origin.iter().flat_map(|origin| &origin.footprint.0);
+        regions.map(|region| &region.identity.serial).chain(&self.addresses)
+    }
+
     pub fn check_apart_from(&self, other: &Self) -> Result<()> {
         let origins = self.origin.as_ref().zip(other.origin.as_ref());
         let shares = origins.is_some_and(|(own, theirs)| own.overlaps(theirs))
             || self.addresses.iter().any(|address| other.addresses.contains(address));
-        if !shares || self.read_only && other.read_only {
+        if !shares || self.name == other.name || self.read_only && other.read_only {
             return Ok(());
         }
         Err(Error::refused(
             format!("{} shares bytes with {}, so it is in use already", self.name, other.name),
             "serve only one of them",
-        ))
+        )
+        .because(Obstacle::InUse))
     }
 }
 

@@ -1,6 +1,9 @@
 //! The options that a disk is served with.
 
+use std::path::PathBuf;
+
 use crate::job::ReportStore;
+use crate::serve::socket::SocketAccess;
 use crate::verify::ReadBack;
 
 /// How a server treats a disk.
@@ -16,12 +19,30 @@ pub struct Policy {
     /// The read-back after an intercepted erase.
     pub read_back: ReadBack,
     pub reports: ReportStore,
+    /// Holds the keys of encrypted disks. It is canonical.
+    pub key_dir: Option<PathBuf>,
+    /// Further files and folders that no disk may reach.
+    pub secrets: Vec<PathBuf>,
+    /// Who may connect to the sockets for clients.
+    pub socket_access: SocketAccess,
+    /// Of this disk alone.
+    pub own_socket: Option<PathBuf>,
 }
 
 #[cfg(any(test, fuzzing))]
 impl Policy {
     pub fn plain(reports: ReportStore) -> Self {
-        let (read_only, punch_holes, allow_bridge, read_back) = Default::default();
-        Self { read_only, punch_holes, quarantine: true, allow_bridge, read_back, reports }
+        Self {
+            read_only: false,
+            punch_holes: false,
+            quarantine: true,
+            allow_bridge: false,
+            read_back: ReadBack::default(),
+            reports,
+            key_dir: None,
+            secrets: Vec::new(),
+            socket_access: SocketAccess::OWNER,
+            own_socket: None,
+        }
     }
 }

@@ -4,14 +4,14 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use super::Export;
-use super::run::Interception;
-use crate::base::{Error, Result};
+use super::run::{Cutting, Interception};
+use crate::base::{Error, Obstacle, Result};
 use crate::drive::ata::{COMMAND_TIMEOUT, Drive};
 use crate::job::{EraseOptions, Event, Step, Work};
 use crate::job::{JobHandle, JobKind};
 use crate::sanitize::Request;
 use crate::sanitize::ata::Order;
-use crate::serve::gate::Client;
+use crate::serve::gate::{Client, Writer};
 use crate::wire::ata::{Command, Registers, Sanitize, SanitizeStatus};
 
 /// How long a command waits for the read-back of an erase that a client has just had answered.
@@ -49,7 +49,8 @@ impl Export {
         }
         let mut channel = self.idle_channel()?;
         if client.is_some_and(|client| client.is_revoked()) {
-            return Err(Error::refused("an erase ended this session", "attach again"));
+            return Err(Error::refused("an erase ended this session", "attach again")
+                .because(Obstacle::Retired));
         }
         let prepared = std::mem::take(&mut channel.prepared);
         let drive = self.open()?.ata;
@@ -80,7 +81,8 @@ impl Export {
             early_answer: in_background.then(|| sanitizing(0)),
         };
         let order = self.order(work, self.policy.reports.clone())?;
-        let job = self.launch(order, true, Some(interception))?;
+        let job =
+            self.launch(order, Cutting { detach: true, remove: false }, Some(interception))?;
         drop(channel);
         let registers = *answer.wait();
         let changed_nothing = registers.aborted() && job.wait().is_err();
@@ -114,8 +116,8 @@ impl Export {
     }
 
     fn check_permitted(&self, drive: &dyn Drive, command: Command) -> Result<()> {
-        let refuse = |cause: &str, remedy: &str| {
-            Err(Error::refused(format!("{} {cause}", command.name()), remedy))
+        let refuse = |cause: &str, remedy: &str, obstacle| {
+            Err(Error::refused(format!("{} {cause}", command.name()), remedy).because(obstacle))
         };
         let unlisted = matches!(
             command,
@@ -125,15 +127,21 @@ impl Export {
             refuse(
                 "is not forwarded to a real drive",
                 "see docs/control.md for the commands that are",
+                Obstacle::Unsupported,
             )
         } else if self.policy.read_only && !only_looks(command) && command != Command::Unlock {
-            refuse("would change a disk that is served read-only", "serve it without --read-only")
+            refuse(
+                "would change a disk that is served read-only",
+                "serve it without --read-only",
+                Obstacle::ReadOnly,
+            )
         } else if self.gate.state().quarantined
             && matches!(command, Command::Read { .. } | Command::Write { .. })
         {
             refuse(
                 "is refused while the disk is quarantined",
                 "erase it again, or run `nullproof release`",
+                Obstacle::Quarantined,
             )
         } else if (command.erases() || command == Command::SetPassword) && !self.policy.allow_bridge
         {
@@ -144,7 +152,22 @@ impl Export {
     }
 
     fn forward(&self, drive: &dyn Drive, command: Command, data: &mut [u8]) -> Result<Registers> {
-        let registers = drive.execute(&command, data, COMMAND_TIMEOUT).map_err(|error| {
+        let length = data.len() as u64;
+        let mut execute = || drive.execute(&command, data, COMMAND_TIMEOUT);
+        let answer = match command {
+            Command::Write { lba, .. } => {
+                let offset = lba.saturating_mul(self.identify().sector_size().into());
+                self.gate.write(
+                    drive,
+                    Writer::NO_CLIENT,
+                    offset..offset.saturating_add(length),
+                    execute,
+                )
+            }
+            Command::Flush(_) => self.gate.flush(drive, execute),
+            _ => execute(),
+        };
+        let registers = answer.map_err(|error| {
             Error::inconclusive(
                 format!("the drive did not answer {}: {error}", command.name()),
                 "check its connection",

@@ -2,11 +2,12 @@
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Once, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
 
 use super::Export;
-use crate::base::{Error, ErrorKind, Result};
+use crate::base::{Error, ErrorKind, Obstacle, Result};
+use crate::drive::{Disk, Protocol};
 use crate::job::{
     self, EraseOptions, Event, JobHandle, JobKind, JobOrder, JobResult, Proposal, ReportStore,
     Step, Supervisor, VerifyOptions, Work,
@@ -17,6 +18,15 @@ use crate::serve::gate::Client;
 use crate::wire::ata::Registers;
 
 const LEAVING_TIME: Duration = Duration::from_millis(500);
+
+/// Whom a job may cut off.
+#[derive(Clone, Copy, Default)]
+pub struct Cutting {
+    /// Attached clients are no obstacle.
+    pub detach: bool,
+    /// The name goes with the erase.
+    pub remove: bool,
+}
 
 /// An erase that a client ordered with an ATA command.
 pub(super) struct Interception {
@@ -47,14 +57,21 @@ impl Export {
         self: &Arc<Self>,
         options: EraseOptions,
         serial: String,
-        detach: bool,
+        cutting: Cutting,
         reports: ReportStore,
         rate: Option<u64>,
     ) -> Result<Arc<JobHandle>> {
         self.disk().confirm(&serial)?;
-        self.let_clients_leave(detach);
+        self.let_clients_leave(cutting.detach);
         let work = Work::Erase { options, confirmed_serial: serial };
-        self.start(JobOrder { rate, ..self.order(work, reports)? }, detach)
+        self.start(JobOrder { rate, ..self.order(work, reports)? }, cutting).map_err(|error| {
+            if error.obstacle() != Some(Obstacle::Changed) {
+                return error;
+            }
+            let remedy = "if it has grown, add it again under its name; otherwise remove it, and \
+                add what is there now";
+            Error::refused(error.cause(), remedy).because(Obstacle::Changed)
+        })
     }
 
     /// Starts a read-back. Clients carry on, but a write during it makes it inconclusive.
@@ -71,23 +88,27 @@ impl Export {
                     self.name
                 ),
                 "leave that option out, or serve the disk without --read-only",
-            ));
+            )
+            .because(Obstacle::ReadOnly));
         }
         let tracks_writes =
             self.open()?.store().writes_by_others().is_ok_and(|it| it.file_times().is_some());
         let options =
             VerifyOptions { resumable: tracks_writes || self.policy.read_only, ..options };
-        self.start(JobOrder { rate, ..self.order(Work::Verify(options), reports)? }, true)
+        self.start(
+            JobOrder { rate, ..self.order(Work::Verify(options), reports)? },
+            Cutting::default(),
+        )
     }
 
     pub(super) fn order(&self, work: Work, reports: ReportStore) -> Result<JobOrder> {
         Ok(JobOrder { name: self.name.clone(), disk: self.open()?, reports, work, rate: None })
     }
 
-    fn start(self: &Arc<Self>, order: JobOrder, detach: bool) -> Result<Arc<JobHandle>> {
+    fn start(self: &Arc<Self>, order: JobOrder, cutting: Cutting) -> Result<Arc<JobHandle>> {
         let mut channel = self.idle_channel()?;
         channel.prepared = false;
-        let job = self.launch(order, detach, None)?;
+        let job = self.launch(order, cutting, None)?;
         drop(channel);
         job.wait_for_admission().map(|()| job)
     }
@@ -105,7 +126,8 @@ impl Export {
             return Err(Error::refused(
                 format!("{} is served read-only", self.name),
                 "serve it without --read-only",
-            ));
+            )
+            .because(Obstacle::ReadOnly));
         }
         self.check_unattached(detach, clients)
     }
@@ -117,16 +139,17 @@ impl Export {
                 self.name,
                 if clients == 1 { "" } else { "s" }
             );
-            return Err(Error::refused(cause, "disconnect them, or cut them off with --detach"));
+            let remedy = "disconnect them, or cut them off with --detach";
+            return Err(Error::refused(cause, remedy).because(Obstacle::Attached));
         }
         Ok(())
     }
 
-    /// Starts a job. With `detach`, attached clients are no obstacle. Hold the channel.
+    /// Starts a job. Hold the channel.
     pub(super) fn launch(
         self: &Arc<Self>,
         order: JobOrder,
-        detach: bool,
+        cutting: Cutting,
         interception: Option<Interception>,
     ) -> Result<Arc<JobHandle>> {
         let (mut facts, kind) = (self.facts.lock(), order.work.kind());
@@ -134,20 +157,29 @@ impl Export {
             return Err(self.gone());
         }
         if kind == JobKind::Erase {
-            self.check_erasable(detach, facts.clients.len())?;
+            self.check_erasable(cutting.detach, facts.clients.len())?;
         }
         let answer = interception.as_ref().map(|it| it.answer.clone());
-        let keeper =
-            Gatekeeper { export: self.clone(), kind, interception, written_before: 0.into() };
-        let handle = self.jobs.start(order, keeper)?;
+        let keeper = Gatekeeper {
+            export: self.clone(),
+            kind,
+            removes: cutting.remove,
+            pauses: kind == JobKind::Erase || may_move_limits(&facts.disk, &order.work),
+            interception,
+            written_before: 0.into(),
+            announced: Once::new(),
+        };
+        let handle = self.jobs.runner.start(order, keeper)?;
         (facts.job, facts.answer) = (Some(handle.clone()), answer);
         Ok(handle)
     }
 
     /// Opens the gate again, unless an erase did not pass.
     fn take_result(&self, job: &JobHandle, result: &JobResult, intercepted: bool) {
-        let refused = result.as_ref().is_err_and(|error| error.kind() != ErrorKind::Inconclusive);
-        let erased = job.kind == JobKind::Erase && !refused;
+        let erased = job.kind == JobKind::Erase && !is_refusal(result);
+        if erased {
+            self.gate.forget_unsaved();
+        }
         if erased
             && !intercepted
             && let Ok(OpenDisk { front: Some(front), .. }) = self.open()
@@ -192,29 +224,80 @@ impl Export {
     }
 }
 
+fn is_refusal(result: &JobResult) -> bool {
+    result.as_ref().is_err_and(|error| error.kind() != ErrorKind::Inconclusive)
+}
+
+/// Limits move by pairs of commands that client I/O would split. No other read-back holds it up.
+fn may_move_limits(disk: &Disk, work: &Work) -> bool {
+    let all = Some(disk.visible_sectors);
+    let hides = (disk.native_sectors, disk.factory_sectors) != (all, all);
+    matches!(work, Work::Verify(options) if options.unlock.restore_dco)
+        || disk.protocol == Some(Protocol::Ata) && hides
+}
+
 struct Gatekeeper {
     export: Arc<Export>,
     kind: JobKind,
+    removes: bool,
+    /// Clients must wait during some of the job.
+    pauses: bool,
     interception: Option<Interception>,
     written_before: AtomicU64,
+    announced: Once,
+}
+
+impl Gatekeeper {
+    /// A client that was cut off reconnects after a restart, and would write what it has cached.
+    fn retire_name(&self, spared: Option<&Arc<Client>>) {
+        let export = &self.export;
+        let is_cut_off = |client: &Arc<Client>| spared.is_none_or(|it| !Arc::ptr_eq(it, client));
+        let cuts_off = export.facts.lock().clients.iter().any(is_cut_off);
+        let why = (!self.removes).then_some("an erase has cut its clients off");
+        if (self.removes || cuts_off)
+            && let Some(Err(error)) = export.owner.upgrade().map(|it| it.retire(&export.name, why))
+        {
+            tracing::error!("{} may return at the next start: {}", export.name, error.cause());
+        }
+    }
 }
 
 impl Supervisor for Gatekeeper {
     fn starting(&self) {
-        self.export.gate.change(|gate| gate.paused = true);
-        self.written_before.store(self.export.gate.bytes_written.load(Relaxed), Relaxed);
+        let gate = &self.export.gate;
+        gate.change(|gate| gate.paused = self.pauses);
+        self.written_before.store(gate.bytes_written.load(Relaxed), Relaxed);
+        gate.order.wait_for_earlier();
     }
 
-    fn event(&self, _: &Arc<JobHandle>, event: Event) {
-        // Around the reading itself, limits move by pairs of commands that client I/O would split.
+    fn event(&self, job: &Arc<JobHandle>, event: Event) {
+        self.announced.call_once(|| {
+            let (kind, disk) = (self.kind, &self.export);
+            tracing::info!(
+                disk = disk.name,
+                job = job.id,
+                ?kind,
+                serial = disk.disk().serial,
+                "started"
+            );
+            disk.jobs.note_start(job);
+        });
         if let (JobKind::Verify, Event::Step { step }) = (self.kind, event) {
-            self.export.gate.change(|gate| gate.paused = step != Step::Verify);
+            self.export.gate.change(|gate| gate.paused = self.pauses && step != Step::Verify);
+        }
+    }
+
+    fn filing(&self) {
+        if self.kind == JobKind::Verify {
+            self.export.gate.change(|gate| gate.paused = false);
         }
     }
 
     fn committed(&self) {
         let interception = self.interception.as_ref();
-        self.export.revoke_clients(interception.and_then(|it| it.issuer.as_ref()));
+        let issuer = interception.and_then(|it| it.issuer.as_ref());
+        self.retire_name(issuer);
+        self.export.revoke_clients(issuer);
         if let Some(Interception { answer, early_answer: Some(registers), .. }) = interception {
             let _ = answer.set(*registers);
         }
@@ -225,7 +308,16 @@ impl Supervisor for Gatekeeper {
     }
 
     fn released(&self, job: &JobHandle, result: &JobResult) {
+        let removes = self.removes && !is_refusal(result);
+        // Before the gate opens, so that no client gets in between.
+        self.export.facts.lock().closed |= removes;
         self.export.take_result(job, result, self.interception.is_some());
+        if let Some(owner) = self.export.owner.upgrade().filter(|_| removes) {
+            self.retire_name(None);
+            if let Err(error) = owner.let_go(&self.export) {
+                tracing::warn!("{}", error.cause());
+            }
+        }
     }
 
     fn ending(&self, _: &JobResult) {

@@ -1,7 +1,8 @@
 //! A served disk: its state, its clients, and the jobs and ATA commands that it takes.
 
+use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::SystemTime;
 
 use parking_lot::{Mutex, MutexGuard};
@@ -9,18 +10,29 @@ use serde::Serialize;
 use tokio::sync::Semaphore;
 
 use super::Policy;
-use crate::base::{Error, Result};
+use super::job_log::Jobs;
+use crate::base::{Error, Obstacle, Result};
 use crate::drive::Disk;
 use crate::drive::ata::Link;
-use crate::job::{self, JobHandle, JobKind, Runner, StoredReport};
+use crate::job::{self, JobHandle, JobKind, StoredReport};
 use crate::report::Verdict;
 use crate::sanitize::OpenDisk;
 use crate::serve::gate::{Attachment, Client, Gate};
-use crate::store::Origin;
+use crate::serve::unsaved::Unsaved;
+use crate::store::{Format, Origin};
 use crate::wire::ata::{Identify, Registers};
 
 /// Threads that wait for one disk. Each disk has its own, so a hung one holds up no other.
 pub const THREADS_PER_DISK: usize = 64;
+
+/// The server that a disk belongs to.
+pub(super) trait Owner: Send + Sync {
+    /// Keeps `name` from returning at the next start. With a reason it is then listed as missing.
+    fn retire(&self, name: &str, why: Option<&str>) -> Result<()>;
+
+    /// Closes a disk that takes no more clients and jobs, and frees its name.
+    fn let_go(&self, export: &Export) -> Result<()>;
+}
 
 pub struct Export {
     pub(super) name: String,
@@ -33,7 +45,8 @@ pub struct Export {
     pub threads: Arc<Semaphore>,
     pub(super) gate: Gate,
     pub(super) policy: Policy,
-    pub(super) jobs: Arc<Runner>,
+    pub(super) jobs: Arc<Jobs>,
+    pub(super) owner: Weak<dyn Owner>,
     /// Held to send the drive commands, or to start a job. Take it before `facts`.
     pub(super) channel: Mutex<Channel>,
     /// Held only for moments.
@@ -80,6 +93,8 @@ pub struct Status {
     pub read_only: bool,
     /// Bytes that clients can reach.
     pub size: u64,
+    /// The socket that reaches it alone, if it has one.
+    pub socket: Option<PathBuf>,
     pub disk: Disk,
     pub clients: Vec<Attachment>,
     /// The job that is running.
@@ -89,6 +104,7 @@ pub struct Status {
 }
 
 /// Totals since the server started.
+#[derive(Clone, Default)]
 pub struct Counters {
     pub bytes_read: u64,
     pub bytes_written: u64,
@@ -97,13 +113,34 @@ pub struct Counters {
     pub passed: Vec<(JobKind, SystemTime)>,
 }
 
+impl Counters {
+    pub fn add(&mut self, other: &Self) {
+        self.bytes_read += other.bytes_read;
+        self.bytes_written += other.bytes_written;
+        self.io_errors += other.io_errors;
+        for (verdict, count) in &other.verdicts {
+            match self.verdicts.iter_mut().find(|(own, _)| own == verdict) {
+                Some((_, sum)) => *sum += count,
+                None => self.verdicts.push((*verdict, *count)),
+            }
+        }
+        for (kind, time) in &other.passed {
+            match self.passed.iter_mut().find(|(own, _)| own == kind) {
+                Some((_, last)) => *last = *time.max(last),
+                None => self.passed.push((*kind, *time)),
+            }
+        }
+    }
+}
+
 impl Export {
     pub(super) fn new(
         name: &str,
         number: u32,
         open: OpenDisk,
         policy: Policy,
-        jobs: Arc<Runner>,
+        jobs: Arc<Jobs>,
+        owner: Weak<dyn Owner>,
     ) -> Result<Arc<Self>> {
         let (disk, identify) = look(&open)?;
         let origin = open.origin().clone();
@@ -132,6 +169,8 @@ impl Export {
             passed: Vec::new(),
             closed: false,
         };
+        let has_tables = origin.format == Some(Format::Qcow2) && !policy.read_only;
+        let unsaved = has_tables.then(|| Unsaved::of(state, name, &origin.serial));
         Ok(Arc::new(Self {
             name: name.into(),
             gate: Gate::new(
@@ -140,6 +179,7 @@ impl Export {
                 policy.read_only,
                 policy.punch_holes,
                 quarantined,
+                unsaved,
             ),
             number,
             origin,
@@ -147,6 +187,7 @@ impl Export {
             threads: Semaphore::new(THREADS_PER_DISK).into(),
             policy,
             jobs,
+            owner,
             channel: Mutex::default(),
             facts: Mutex::new(facts),
         }))
@@ -171,12 +212,13 @@ impl Export {
 
     pub(super) fn gone(&self) -> Error {
         let cause = format!("{} is being removed, or the server is stopping", self.name);
-        Error::refused(cause, "try again once it is back")
+        Error::refused(cause, "try again once it is back").because(Obstacle::Stopping)
     }
 
     /// Whether the server has let go of the disk.
     pub fn is_removed(&self) -> bool {
-        self.open.lock().is_none()
+        let is_closed = self.facts.lock().closed;
+        is_closed && self.open.lock().is_none()
     }
 
     pub fn running_job(&self) -> Option<Arc<JobHandle>> {
@@ -220,7 +262,8 @@ impl Export {
             quarantined: gate.quarantined,
             read_only: self.policy.read_only,
             size: gate.size,
-            disk: facts.disk.clone(),
+            socket: self.policy.own_socket.clone(),
+            disk: Disk { served_as: Some(self.name.clone()), ..facts.disk.clone() },
             clients: facts.clients.iter().map(|client| client.attachment.clone()).collect(),
             job: facts.running().map(|job| job.id.clone()),
             last_verdict: facts.last_report.as_ref().map(|stored| stored.report.verdict),
@@ -241,6 +284,9 @@ impl Export {
         let released = job::release(&self.policy.reports.state, &self.origin, &self.disk())?
             | self.gate.state().quarantined;
         self.gate.change(|gate| gate.quarantined = false);
+        if released {
+            tracing::warn!("{} is released from its quarantine, without an erase", self.name);
+        }
         Ok(released)
     }
 
@@ -263,7 +309,8 @@ impl Export {
             Some(job) => Err(Error::refused(
                 format!("{} is busy with job {}", self.name, job.id),
                 "wait for it to end",
-            )),
+            )
+            .because(Obstacle::Busy)),
             None if facts.closed => Err(self.gone()),
             None => Ok(()),
         }

@@ -1,11 +1,14 @@
 //! One client's attachment to a disk.
 
 use std::io;
-use std::sync::Arc;
+use std::os::fd::OwnedFd;
+use std::sync::{Arc, Weak};
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::served_disk::Facts;
 use super::{Answer, Export};
-use crate::base::{Error, Result};
+use crate::base::{Error, Obstacle, Result};
 use crate::job::{self, JobKind};
 use crate::serve::gate::{Client, Front, Permit};
 use crate::store::Kind;
@@ -19,12 +22,39 @@ pub struct Session {
 
 impl Export {
     pub fn attach(self: &Arc<Self>, front: Front, peer: String) -> Result<Session> {
+        self.attach_by(Weak::new(), front, peer)
+    }
+
+    /// For a client whose `socket` shows when it has gone.
+    pub fn attach_by(
+        self: &Arc<Self>,
+        socket: Weak<OwnedFd>,
+        front: Front,
+        peer: String,
+    ) -> Result<Session> {
         self.heed_others_quarantine();
         let mut facts = self.facts.lock();
         self.check_welcome(&facts, front)?;
-        let client = Arc::new(Client::new(front, peer));
+        self.note_hang_ups(&facts.clients);
+        let client = Arc::new(Client::new(front, peer, socket));
         facts.clients.push(client.clone());
         Ok(Session { export: self.clone(), client })
+    }
+
+    /// A connection that waits for storage reads no further, and so misses its own end. Its client
+    /// may be the one that is coming back now.
+    fn note_hang_ups(&self, clients: &[Arc<Client>]) {
+        let open = Vec::from_iter(clients.iter().filter_map(|it| Some((it, it.socket.upgrade()?))));
+        let mut sockets =
+            Vec::from_iter(open.iter().map(|(_, it)| PollFd::new(it, PollFlags::RDHUP)));
+        let _ = rustix::io::retry_on_intr(|| poll(&mut sockets, Some(&Timespec::default())));
+        let gone = open.iter().zip(&sockets).filter(|(_, socket)| !socket.revents().is_empty());
+        gone.for_each(|((client, _), _)| self.gate.order.note_hang_up(client.number));
+    }
+
+    /// Puts in the file whatever a kill would otherwise lose, where a raw image would keep it.
+    pub fn save(&self) -> io::Result<()> {
+        self.gate.save_unless_paused()
     }
 
     /// No lock keeps another run from erasing a remote export while it is served.
@@ -53,12 +83,14 @@ impl Export {
             return Err(Error::refused(
                 format!("{} is being erased", self.name),
                 "connect again when that has ended",
-            ));
+            )
+            .because(Obstacle::Busy));
         }
         if self.gate.state().quarantined && front != Front::Scsi {
             let cause =
                 format!("{} is quarantined, because its last erase did not pass", self.name);
-            return Err(Error::refused(cause, "erase it again, or run `nullproof release`"));
+            let remedy = "erase it again, or run `nullproof release`";
+            return Err(Error::refused(cause, remedy).because(Obstacle::Quarantined));
         }
         Ok(())
     }
@@ -78,6 +110,11 @@ impl Session {
     /// The same, but fails with `WouldBlock` instead of waiting.
     pub fn try_enter(&self) -> io::Result<Permit<'_>> {
         self.export.gate.try_enter(&self.client)
+    }
+
+    /// The client has sent its last request.
+    pub fn note_hang_up(&self) {
+        self.export.gate.order.note_hang_up(self.client.number);
     }
 
     /// Whether an erase or a shutdown has ended this session for good.
@@ -104,5 +141,6 @@ impl Session {
 impl Drop for Session {
     fn drop(&mut self) {
         self.export.facts.lock().clients.retain(|client| !Arc::ptr_eq(client, &self.client));
+        self.export.gate.order.forget(self.client.number);
     }
 }

@@ -52,9 +52,13 @@ fn start(export: &Arc<Export>, bytes: &[u8]) -> Result<()> {
     let request = JobRequest { read_back: policy.read_back.clone(), ..JobRequest::default() };
     let reports = policy.reports.clone();
     match Order::parse(bytes) {
-        Some(Order::Erase { serial }) => {
-            export.start_erase(request.erase_options()?, serial.into(), false, reports, None)
-        }
+        Some(Order::Erase { serial }) => export.start_erase(
+            request.erase_options()?,
+            serial.into(),
+            Default::default(),
+            reports,
+            None,
+        ),
         Some(Order::Verify) => export.start_verify(request.verify_options()?, reports, None),
         None => Err(Error::usage("the order is unknown", "write `erase SERIAL` or `verify`")),
     }

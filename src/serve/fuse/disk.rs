@@ -58,6 +58,10 @@ impl OpenDisk {
         self.with_pass(|pass| pass.flush())
     }
 
+    pub fn close(&self) -> Result<(), Errno> {
+        self.0.export().save().map_err(errno)
+    }
+
     pub fn fallocate(&self, offset: u64, length: u64, mode: i32) -> Result<(), Errno> {
         let fit = self.clip(offset, length);
         if fit < length && mode & FALLOC_FL_KEEP_SIZE == 0 {

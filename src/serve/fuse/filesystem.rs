@@ -211,6 +211,12 @@ impl Filesystem for Mounted {
         self.dispatcher.hand_over(&export, move || write(&data));
     }
 
+    /// The kernel sends this at each `close`, and passes no `sync` on.
+    fn flush(&self, _: &Request, _: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        let Some(disk) = self.disk(handle) else { return reply.ok() };
+        self.on_disk(&disk, move |disk| answer!(reply, disk.close(), () => reply.ok()));
+    }
+
     fn fsync(&self, _: &Request, _: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
         let Some(disk) = self.disk(handle) else { return reply.ok() };
         self.on_disk(&disk, move |disk| answer!(reply, disk.sync(), () => reply.ok()));

@@ -1,25 +1,35 @@
 //! Option haggling, up to the moment when a client has a disk.
 
 use std::io;
-use std::sync::Arc;
+use std::os::fd::OwnedFd;
+use std::sync::{Arc, Weak};
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio_rustls::TlsAcceptor;
 
 use super::connection::Stream;
-use super::limits::{MAX_CONNECTIONS, MAX_OPTION_BYTES};
-use crate::serve::export::Session;
+use super::limits::MAX_OPTION_BYTES;
+use crate::serve::export::{Session, choices};
 use crate::serve::gate::Front;
 use crate::serve::{Export, Exports};
 use crate::wire::nbd::option::{
     self, ALLOCATION_ID, Answer, Ask, ClientFlags, Denial, GREETING, Refusal, Terms, code,
 };
 
+/// The other end of a connection.
+#[derive(Default)]
+pub struct Peer {
+    pub name: String,
+    pub socket: Weak<OwnedFd>,
+    /// The number of the disk whose own socket it came by.
+    pub only: Option<u32>,
+    /// The limit on connections that it is over. It is then only told so.
+    pub over_limit: Option<usize>,
+}
+
 pub struct Handshake<'a> {
     exports: &'a Exports,
-    peer: &'a str,
-    /// The server is full, and only says so.
-    unwelcome: bool,
+    peer: &'a Peer,
     /// TLS that is required and has not begun. Until it has, no option sets any state.
     tls: Option<&'a TlsAcceptor>,
     encrypted: bool,
@@ -36,21 +46,8 @@ enum Next {
 }
 
 impl<'a> Handshake<'a> {
-    pub fn new(
-        exports: &'a Exports,
-        tls: Option<&'a TlsAcceptor>,
-        peer: &'a str,
-        unwelcome: bool,
-    ) -> Self {
-        Self {
-            exports,
-            peer,
-            unwelcome,
-            tls,
-            encrypted: false,
-            structured: false,
-            allocation_for: None,
-        }
+    pub fn new(exports: &'a Exports, tls: Option<&'a TlsAcceptor>, peer: &'a Peer) -> Self {
+        Self { exports, peer, tls, encrypted: false, structured: false, allocation_for: None }
     }
 
     /// `None` if the client leaves without a disk. Reads are unbuffered, so that no byte sent in
@@ -121,7 +118,7 @@ impl<'a> Handshake<'a> {
                 answer.info(export.name(), &self.terms(&export));
             }
             Ask::Abort => next = Next::Close,
-            Ask::List => self.exports.all().iter().for_each(|export| answer.listed(export.name())),
+            Ask::List => self.reachable().iter().for_each(|export| answer.listed(export.name())),
             Ask::StartTls => {
                 let off = || match self.encrypted {
                     true => Denial::Invalid.because("TLS has begun already"),
@@ -155,26 +152,35 @@ impl<'a> Handshake<'a> {
         Ok(())
     }
 
+    fn reachable(&self) -> Vec<Arc<Export>> {
+        let own = |number| Vec::from_iter(self.exports.numbered(number));
+        self.peer.only.map_or_else(|| self.exports.shared(), own)
+    }
+
     fn find(&self, name: &str) -> Result<Arc<Export>, Refusal> {
-        self.exports.find(name).ok_or_else(|| {
-            Denial::Unknown.because(format!(
-                "no disk is named {name:?}; {}",
-                self.exports.choices("choose from:")
-            ))
+        let found = match self.peer.only {
+            Some(own) => {
+                self.exports.numbered(own).filter(|it| name.is_empty() || it.name() == name)
+            }
+            None => self.exports.find(name).filter(|it| it.policy().own_socket.is_none()),
+        };
+        found.ok_or_else(|| {
+            let choices = choices(&self.reachable(), "choose from:");
+            Denial::Unknown.because(format!("no disk is named {name:?}; {choices}"))
         })
     }
 
     fn find_welcoming(&self, name: &str) -> Result<Arc<Export>, Refusal> {
-        if self.unwelcome {
-            let why = format!("the server has its limit of {MAX_CONNECTIONS} connections");
+        if let Some(limit) = self.peer.over_limit {
+            let why = format!("the server has its limit of {limit} connections");
             return Err(Denial::Policy.because(why));
         }
         self.find(name)
     }
 
     fn attach(&self, name: &str) -> Result<(Session, Terms), Refusal> {
-        let export = self.find_welcoming(name)?;
-        let session = export.attach(Front::Nbd, self.peer.into()).map_err(policy)?;
+        let (export, Peer { name, socket, .. }) = (self.find_welcoming(name)?, self.peer);
+        let session = export.attach_by(socket.clone(), Front::Nbd, name.clone()).map_err(policy)?;
         Ok((session, self.terms(&export)))
     }
 

@@ -5,6 +5,8 @@ use std::time::Duration;
 use crate::wire::nbd::option::MAX_PAYLOAD_BYTES;
 
 pub const MAX_CONNECTIONS: usize = 1024;
+/// On the socket of one disk. These do not count among the others.
+pub const MAX_OWN_CONNECTIONS: usize = 64;
 /// Connections past the limit that are kept just long enough to be told why they are refused.
 pub const MAX_REFUSALS: usize = 32;
 /// From `accept` to the choice of a disk, TLS included.

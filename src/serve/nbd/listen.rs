@@ -2,7 +2,7 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::time::Duration;
 
 use rustix::net::sockopt;
@@ -30,6 +30,14 @@ pub enum Accepted {
 }
 
 impl Accepted {
+    /// A second descriptor, which shows when the client has gone.
+    pub fn watch(&self) -> io::Result<OwnedFd> {
+        match self {
+            Self::Unix(stream) => stream.as_fd().try_clone_to_owned(),
+            Self::Tcp(stream) => stream.as_fd().try_clone_to_owned(),
+        }
+    }
+
     /// Gives it to the runtime of the calling task.
     pub fn register(self) -> io::Result<Stream> {
         Ok(match self {

@@ -27,13 +27,14 @@ use tokio_rustls::TlsAcceptor;
 
 use super::Exports;
 use super::errors::cannot_start;
-use super::export::{MAX_DISKS, THREADS_PER_DISK};
+use super::export::{MAX_DISKS, OwnSocket, THREADS_PER_DISK};
 use super::socket::{self, SocketFile};
 use crate::base::Result;
 use budget::Budget;
 use connection::Stream;
 use handshake::Handshake;
-use limits::{HANDSHAKE_TIME, MAX_CONNECTIONS, MAX_REFUSALS};
+pub use handshake::Peer;
+use limits::{HANDSHAKE_TIME, MAX_CONNECTIONS, MAX_OWN_CONNECTIONS, MAX_REFUSALS};
 use listen::{Accepted, Listener, Reach};
 use transmit::Transmission;
 use workers::{Dispatcher, Workers};
@@ -79,14 +80,16 @@ impl Drop for Running {
     }
 }
 
-/// Listens as `config` says, and on the `inherited` sockets. `None` if that is nowhere.
+/// Listens as `config` says, on the `inherited` sockets, and on those of the disks that anyone
+/// `can_add`. `None` if that is nowhere.
 pub fn start(
     config: &Config,
     inherited: Vec<OwnedFd>,
     exports: &Arc<Exports>,
+    can_add: bool,
 ) -> Result<Option<Running>> {
     let tls = config.tls_certificates.as_deref().map(tls::acceptor).transpose()?;
-    if config.socket.is_none() && config.listen.is_empty() && inherited.is_empty() {
+    if config.socket.is_none() && config.listen.is_empty() && inherited.is_empty() && !can_add {
         return Ok(None);
     }
     let workers = Workers::start(THREADS_PER_DISK * MAX_DISKS).map_err(cannot_start)?;
@@ -101,7 +104,7 @@ pub fn start(
         listeners.extend(Listener::bind_tcp(name, config.reach())?);
     }
     if let Some(path) = &config.socket {
-        let (listener, file) = socket::listen(path)?;
+        let (listener, file) = socket::listen(path, &exports.policy().socket_access)?;
         listeners.push(Listener::Unix(listener));
         socket_file = Some(file);
     }
@@ -109,38 +112,82 @@ pub fn start(
     let dispatcher = Arc::new(workers.dispatcher());
     for listener in listeners {
         tracing::info!("NBD on {}", listener.address().map_err(cannot_start)?);
-        tokio::spawn(server.clone().accept_all(listener, dispatcher.clone()));
+        tokio::spawn(server.clone().accept_all(
+            listener,
+            server.shared.clone(),
+            dispatcher.clone(),
+        ));
     }
+    tokio::spawn(server.clone().accept_on_own_sockets(dispatcher));
     drop(context);
-    Ok(Some(Running { workers, seats: server.seats.clone(), _socket_file: socket_file }))
+    Ok(Some(Running { workers, seats: server.shared.seats.clone(), _socket_file: socket_file }))
+}
+
+/// What the clients of some sockets reach, and how many of them may be connected.
+#[derive(Clone)]
+struct Entrance {
+    only: Option<u32>,
+    limit: usize,
+    seats: Arc<Semaphore>,
+}
+
+impl Entrance {
+    fn new(only: Option<u32>, limit: usize) -> Self {
+        Self { only, limit, seats: Arc::new(Semaphore::new(limit)) }
+    }
 }
 
 pub struct Server {
     exports: Arc<Exports>,
     tls: Option<TlsAcceptor>,
     pub budget: Budget,
-    seats: Arc<Semaphore>,
+    shared: Entrance,
     refusals: Arc<Semaphore>,
     polling: Duration,
 }
 
 impl Server {
     pub fn new(exports: Arc<Exports>, tls: Option<TlsAcceptor>, polling: Duration) -> Self {
-        let permits = |count| Arc::new(Semaphore::new(count));
         Self {
             polling,
             exports,
             tls,
             budget: Budget::new(),
-            seats: permits(MAX_CONNECTIONS),
-            refusals: permits(MAX_REFUSALS),
+            shared: Entrance::new(None, MAX_CONNECTIONS),
+            refusals: Arc::new(Semaphore::new(MAX_REFUSALS)),
         }
     }
 
-    async fn accept_all(self: Arc<Self>, listener: Listener, workers: Arc<Dispatcher>) {
+    async fn accept_on_own_sockets(self: Arc<Self>, workers: Arc<Dispatcher>) {
+        let Some(mut sockets) = self.exports.take_own_sockets() else { return };
+        while let Some(OwnSocket { listener, disk, closed }) = sockets.recv().await {
+            let listener = match socket::register(listener) {
+                Ok(listener) => Listener::Unix(listener),
+                Err(error) => {
+                    tracing::error!("cannot listen on a disk's own socket: {error}");
+                    continue;
+                }
+            };
+            let entrance = Entrance::new(Some(disk), MAX_OWN_CONNECTIONS);
+            let accepting = self.clone().accept_all(listener, entrance, workers.clone());
+            tokio::spawn(async {
+                tokio::select! {
+                    () = accepting => {}
+                    _ = closed => {}
+                }
+            });
+        }
+    }
+
+    async fn accept_all(
+        self: Arc<Self>,
+        listener: Listener,
+        entrance: Entrance,
+        workers: Arc<Dispatcher>,
+    ) {
         loop {
             match listener.accept().await {
-                Ok((socket, peer)) => self.clone().admit(socket, peer, &workers),
+                Ok((socket, peer)) => self.clone().admit(socket, peer, &entrance, &workers),
                 Err(error) => {
                     tracing::warn!("cannot accept an NBD connection: {error}");
                     tokio::time::sleep(ACCEPT_PAUSE).await;
@@ -149,15 +196,21 @@ impl Server {
         }
     }
 
-    fn admit(self: Arc<Self>, socket: Accepted, peer: String, workers: &Dispatcher) {
-        let seat = self.seats.clone().try_acquire_owned();
-        let unwelcome = seat.is_err();
-        if unwelcome {
-            tracing::warn!(peer, "turning an NBD client away: {MAX_CONNECTIONS} are connected");
+    fn admit(self: Arc<Self>, socket: Accepted, peer: String, by: &Entrance, workers: &Dispatcher) {
+        let (seat, only) = (by.seats.clone().try_acquire_owned(), by.only);
+        let over_limit = seat.is_err().then_some(by.limit);
+        if let Some(limit) = over_limit {
+            tracing::warn!(peer, "turning an NBD client away: {limit} are connected");
         }
         let Ok(place) = seat.or_else(|_| self.refusals.clone().try_acquire_owned()) else { return };
         workers.spawn(async move {
-            match async { self.serve(socket.register()?, &peer, unwelcome).await }.await {
+            let serving = async {
+                let watch = Arc::new(socket.watch()?);
+                let peer =
+                    Peer { name: peer.clone(), socket: Arc::downgrade(&watch), only, over_limit };
+                self.serve(socket.register()?, peer).await
+            };
+            match serving.await {
                 Err(error) if !is_hang_up(&error) => {
                     tracing::warn!(peer, "dropped an NBD client: {error}");
                 }
@@ -167,8 +220,8 @@ impl Server {
         });
     }
 
-    pub async fn serve(&self, stream: Stream, peer: &str, unwelcome: bool) -> io::Result<()> {
-        let handshake = Handshake::new(&self.exports, self.tls.as_ref(), peer, unwelcome);
+    pub async fn serve(&self, stream: Stream, peer: Peer) -> io::Result<()> {
+        let handshake = Handshake::new(&self.exports, self.tls.as_ref(), &peer);
         let agreed = timeout(HANDSHAKE_TIME, handshake.run(stream)).await;
         let agreed = agreed.map_err(|_| io::Error::other("its handshake took too long"))??;
         let Some((mut stream, session, terms)) = agreed else { return Ok(()) };
@@ -180,17 +233,23 @@ impl Server {
             self.budget.account(),
             self.polling,
         );
-        {
+        let ended = {
             let mut serving = pin!(transmission.run());
             // A revoked connection stays open and answers every request with an error. If it were
             // closed, QEMU would reconnect and write its guest's stale cache to the erased disk.
             tokio::select! {
-                ended = &mut serving => ended?,
-                () = session.revoked() => serving.await?,
+                ended = &mut serving => ended,
+                () = session.revoked() => serving.await,
             }
-        }
+        };
         // Detach first, so that a client that sees the end can order an erase at once.
+        let export = session.export().clone();
         drop(session);
+        if let Ok(thread) = export.threads.clone().try_acquire_owned() {
+            // A failure is final, so the next flush reports it.
+            drop(tokio::task::spawn_blocking(move || drop((export.save(), thread))));
+        }
+        ended?;
         timeout(GOODBYE_TIME, stream.shutdown()).await.unwrap_or(Ok(()))
     }
 }

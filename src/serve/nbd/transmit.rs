@@ -50,6 +50,7 @@ impl<'a> Transmission<'a> {
     /// Serves requests until the client leaves.
     pub async fn run(mut self) -> io::Result<()> {
         let ended = self.serve_all().await;
+        self.session.note_hang_up();
         self.start_batch().await?;
         match ended {
             Err(error) if error.kind() != ErrorKind::UnexpectedEof => Err(error),

@@ -8,6 +8,8 @@ use std::sync::Arc;
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::oneshot;
 
+use crate::serve::threads::keep_one_ready;
+
 const MAX_LANES: usize = 16;
 /// Tasks that run between two looks at the sockets. Few, so that a lingering one finds news soon.
 const EVENT_INTERVAL: u32 = 4;
@@ -36,6 +38,7 @@ impl Workers {
             let (handle, (_stop, stopped)) =
                 (Arc::new(runtime.handle().clone()), oneshot::channel());
             std::thread::Builder::new().name("nbd".into()).spawn(move || {
+                runtime.spawn(keep_one_ready());
                 let _ = runtime.block_on(stopped);
                 runtime.shutdown_background();
             })?;

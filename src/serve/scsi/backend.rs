@@ -69,7 +69,7 @@ impl Backend {
     }
 
     fn attach_new_disks(&self, targets: &mut Vec<Target>) -> io::Result<()> {
-        for export in self.exports.all() {
+        for export in self.exports.shared() {
             let is_known = targets.iter().any(|target| target.export.number == export.number);
             if !is_known && targets.len() < MAX_TARGETS {
                 let (queue, receiver) = mpsc::sync_channel(MAX_WAITING);

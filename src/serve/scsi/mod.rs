@@ -61,13 +61,13 @@ impl Drop for Listening {
 
 /// Serves one virtual machine after another on `path`.
 pub fn start(path: &Path, exports: Arc<Exports>) -> Result<Listening> {
-    if exports.all().len() > MAX_TARGETS {
+    if exports.shared().len() > MAX_TARGETS {
         return Err(Error::usage(
             format!("--vhost-scsi carries at most {MAX_TARGETS} disks"),
             "share them out among several servers",
         ));
     }
-    let (socket, file) = socket::bind(path)?;
+    let (socket, file) = socket::bind(path, &exports.policy().socket_access)?;
     let listener = Listener::from(socket.try_clone().map_err(cannot_start)?);
     let line = Arc::new(Line { socket, stopped: false.into(), machine: Mutex::new(None) });
     let listening = Listening { line: line.clone(), _file: file };

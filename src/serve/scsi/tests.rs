@@ -12,6 +12,7 @@ use vmm_sys_util::epoll::EventSet;
 use super::backend::{Backend, Memory};
 use super::logical_unit::{LogicalUnit, Reply, Request};
 use crate::job::{EraseOptions, ReportStore, StateDir};
+use crate::serve::export::Cutting;
 use crate::serve::{DiskSpec, Export, Exports, Policy};
 use crate::wire::ata::{Command, Credential, PasswordBlock, Registers, Width};
 use crate::wire::scsi::{AtaReturn, PassThrough, Sense};
@@ -34,8 +35,13 @@ impl Served {
         let reports =
             ReportStore::new(StateDir::locate(Some(folder.path().join("state"))).unwrap());
         let policy = Policy::plain(reports);
-        let disk = DiskSpec { name: "disk".into(), target: image.into(), format: None, read_only };
-        let exports = Arc::new(Exports::open(&[disk], policy).unwrap());
+        let disk = DiskSpec {
+            name: "disk".into(),
+            target: image.into(),
+            read_only,
+            ..DiskSpec::default()
+        };
+        let exports = Exports::open(&[disk], policy, None).unwrap();
         Self { export: exports.all()[0].clone(), exports, folder }
     }
 
@@ -99,6 +105,7 @@ fn a_guest_cannot_write_its_cache_back_after_anothers_erase() {
     let served = Served::new(false);
     let (export, target) = (&served.export, LogicalUnit::attach(&served.export));
     let erase = |detach| {
+        let detach = Cutting { detach, remove: false };
         let reports = export.policy().reports.clone();
         export.start_erase(EraseOptions::default(), export.disk().serial, detach, reports, None)
     };
@@ -201,9 +208,8 @@ fn an_added_disk_becomes_the_next_target_and_a_removed_ones_place_stays_empty() 
     assert!(served.exports.remove("disk", true).unwrap());
     let image = served.folder.path().join("new");
     std::fs::write(&image, [7; 512]).unwrap();
-    let disk =
-        DiskSpec { name: "disk".into(), target: image.into(), format: None, read_only: false };
-    served.exports.add(disk).unwrap();
+    let disk = DiskSpec { name: "disk".into(), target: image.into(), ..DiskSpec::default() };
+    served.exports.add(disk, false).unwrap();
     assert_eq!(read(1)[108..], [7; 512]);
     assert_eq!(u32::from(read(0)[11]), VIRTIO_SCSI_S_BAD_TARGET);
 }

@@ -357,7 +357,8 @@ pub fn cannot_open(name: &str, error: &io::Error) -> Error {
     let remedy = match error.kind() {
         io::ErrorKind::NotFound => {
             let remedy = "check the path; `nullproof list` shows this machine's disks";
-            return Error::refused(format!("{name} does not exist"), remedy);
+            return Error::refused(format!("{name} does not exist"), remedy)
+                .because(Obstacle::NotFound);
         }
         io::ErrorKind::PermissionDenied => "run as root, or as a user with permission to use it",
         io::ErrorKind::ReadOnlyFilesystem => "make it writable, or remount its file system",

@@ -9,7 +9,7 @@ use rustix::fs::{FlockOperation, flock};
 use super::MediumId;
 use super::file_system::{FileSystem, Placement};
 use crate::store::Access;
-use crate::sys::file::{Lock, Span, lock, lock_conflicts};
+use crate::sys::file::{Lock, Span, lock, lock_conflicts, unlock};
 
 /// QEMU locks byte 100 + N while it uses permission N, and 200 + N to deny it to others.
 const QEMU_USES: u8 = 100;
@@ -40,7 +40,8 @@ pub fn take(file: &File, medium: MediumId, access: Access, sharing: Sharing) -> 
         Access::Read | Access::Evidence => {
             (lock_as_reader(file), FlockOperation::NonBlockingLockExclusive)
         }
-        Access::Write | Access::Erase => {
+        Access::Write => (lock_as_writer(file), FlockOperation::NonBlockingLockExclusive),
+        Access::Erase => {
             (lock(file, Lock::Exclusive, Span::WholeFile), FlockOperation::NonBlockingLockExclusive)
         }
     };
@@ -83,4 +84,11 @@ fn lock_as_reader(file: &File) -> io::Result<()> {
         conflict |= lock_conflicts(file, Lock::Exclusive, Span::Byte(byte))?;
     }
     if conflict { Err(io::ErrorKind::WouldBlock.into()) } else { Ok(()) }
+}
+
+/// Leaves free the two bytes that `qemu-img --force-share` takes and looks at.
+fn lock_as_writer(file: &File) -> io::Result<()> {
+    lock(file, Lock::Exclusive, Span::WholeFile)?;
+    unlock(file, Span::Byte(QEMU_USES + QEMU_READ))?;
+    unlock(file, Span::Byte(QEMU_DENIES + QEMU_READ))
 }

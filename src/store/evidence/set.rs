@@ -17,7 +17,7 @@ use crate::store::{
 pub type Read = fn(&Raw, &mut [u8], u64) -> io::Result<()>;
 
 /// Where a disk's bytes are in its files. No range is empty or passes the end.
-pub trait Layout: Send + Sync {
+pub trait Layout: Send + Sync + 'static {
     fn size(&self) -> u64;
 
     fn read(&self, files: &Files, read: Read, buffer: &mut [u8], offset: u64) -> io::Result<()>;

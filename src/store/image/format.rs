@@ -33,6 +33,8 @@ pub enum Format {
     Ewf,
     /// A raw image in segments, named by the first. It is never written.
     Split,
+    /// An image that `create --encrypt` made. It is recognised by its label.
+    Encrypted,
 }
 
 impl Format {
@@ -47,7 +49,8 @@ impl Format {
     }
 
     pub(crate) fn from_qemu(driver: &[u8]) -> Option<Self> {
-        let known = Self::value_variants().iter().filter(|format| !format.is_evidence());
+        let is_qemus = |format: &&Self| !format.is_evidence() && **format != Self::Encrypted;
+        let known = Self::value_variants().iter().filter(is_qemus);
         known.copied().find(|format| format.in_qemu().as_bytes() == driver)
     }
 }

@@ -27,6 +27,6 @@ mod vmdk_descriptor;
 mod vmdk_text;
 
 pub use format::{DiskFile, FileRole, Format};
-pub use layer::{claim, data_files, listing};
+pub use layer::{claim, data_files, listing, within};
 pub use remarks::{of_raw_file, of_raw_part};
 pub use store::Image;

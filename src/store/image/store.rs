@@ -31,6 +31,7 @@ use crate::store::{
 };
 
 const ONLOOKERS_PATIENCE: Duration = Duration::from_secs(1);
+const TURN: Duration = Duration::from_millis(20);
 const NO_WITNESSES: &str = "this image is erased in its files and not through the guest's view, \
     and every byte of those files is read back instead";
 
@@ -104,6 +105,16 @@ impl Image {
         Ok(Self { origin, size, access, state, overwrite_log, stop, other_parts })
     }
 
+    /// A writer that merely waited would hold up every reader behind one slow request.
+    fn alone(&self) -> RwLockWriteGuard<'_, State> {
+        loop {
+            match self.state.try_write_for(TURN) {
+                Some(state) => return state,
+                None => std::thread::sleep(TURN),
+            }
+        }
+    }
+
     /// Runs a transfer on `range` of a view that is `writable`, if it needs that.
     fn transfer<T>(
         &self,
@@ -116,7 +127,7 @@ impl Image {
         let mut state = self.state.read();
         if state.fit_view(writable).is_none() {
             drop(state);
-            let mut alone = self.state.write();
+            let mut alone = self.alone();
             alone.open_view(writable, &self.stop).map_err(|error| match IoFault::of(&error) {
                 IoFault::Stopped => error,
                 // Trying other sectors would only start QEMU again for each.
@@ -332,6 +343,10 @@ impl Blocks for Image {
         }
     }
 
+    fn has_unsaved_writes(&self) -> bool {
+        self.state.read().view.as_ref().is_some_and(|view| view.blocks.has_unsaved_writes())
+    }
+
     fn extents(&self, range: Range<u64>, limit: usize) -> io::Result<Vec<Extent>> {
         // QEMU takes seconds to map a large empty image.
         let is_blank = self.state.read().is_blank()?;
@@ -391,7 +406,9 @@ impl Store for Image {
     }
 
     fn drop_caches(&self) -> io::Result<()> {
-        let state = &mut *self.state.write();
+        // So that little is left to sync while clients wait. A failure shows again below.
+        let _ = self.state.read().fit_view(true).map(Blocks::flush);
+        let state = &mut *self.alone();
         // What a dead writer has lost is for its clients to hear. It will not land any more.
         let flushed = state.fit_view(true).map_or(Ok(()), Blocks::flush);
         state.close_view(&self.stop)?;
@@ -429,13 +446,16 @@ impl Store for Image {
     }
 
     fn leftovers(&self, progress: Progress<'_>) -> io::Result<Option<Leftovers>> {
-        let state = &mut *self.state.write();
+        let mut held = self.alone();
+        let state = &mut *held;
         if state.has_writer() {
             state.close_view(&self.stop)?;
         }
         if let Layout::Qcow2(_) = state.top.layout {
-            let data = state.top.files().nth(1);
-            return container_residue::find(&state.top.file, data, progress).map(Some);
+            let (file, data) = (state.top.file.clone(), state.top.data.first().cloned());
+            // Clients read on. One that writes spoils the run anyway.
+            drop(held);
+            return container_residue::find(&file, data.as_deref(), progress).map(Some);
         }
         // Only the erase's own read-back can speak for the other formats, and only once.
         let Some(erased) = &mut state.erased else { return Ok(None) };
@@ -449,7 +469,7 @@ impl Store for Image {
 
     fn check_unchanged(&self) -> io::Result<()> {
         // Alone, or our own growing of a file could be taken for someone else's.
-        let state = self.state.write();
+        let state = self.alone();
         if state.is_qemu_writing() {
             state.top.files().try_for_each(Raw::adopt_size)?;
         }

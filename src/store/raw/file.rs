@@ -210,7 +210,10 @@ impl Raw {
                 if how.fast_only {
                     return Err(io::ErrorKind::Unsupported.into());
                 }
-                blocks::write_plain_zeros(self, run)?;
+                match how.allocate || self.knows_holes() {
+                    true => blocks::write_plain_zeros(self, run)?,
+                    false => blocks::zero_data(self, run)?,
+                }
             }
         }
         Ok(())

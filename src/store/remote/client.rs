@@ -355,7 +355,7 @@ impl Blocks for Client {
             for extent in self.extents(range.clone(), MAX_RUNS)? {
                 range.start = extent.range.end;
                 if !extent.hole {
-                    blocks::write_plain_zeros(self, extent.range)?;
+                    blocks::zero_data(self, extent.range)?;
                 }
             }
         }

@@ -2,7 +2,7 @@
 #![allow(clippy::unwrap_used, clippy::panic)]
 
 use std::ops::Range;
-use std::sync::{Arc, LazyLock};
+use std::sync::LazyLock;
 
 use bytes::{Buf, BufMut};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -11,8 +11,8 @@ use tokio::runtime::{Builder, Runtime};
 use super::harness::{Harness, contents, scratch, take, unhex};
 use crate::emulate::ata::{Settings, in_memory};
 use crate::serve::Exports;
-use crate::serve::nbd::Server;
 use crate::serve::nbd::limits::PIECE_BYTES;
+use crate::serve::nbd::{Peer, Server};
 use crate::store::Memory;
 use crate::wire::nbd::option::{GREETING, code};
 
@@ -36,11 +36,7 @@ static RUNTIME: LazyLock<Runtime> =
 fn converse(sent: &[u8], read_only: bool, starved: bool) -> (Vec<u8>, Vec<u8>) {
     let (medium, state) = (Memory::new(BEFORE.clone()), scratch());
     let drive = in_memory(medium.clone(), &Settings::default()).unwrap();
-    let server = Server::new(
-        Arc::new(Exports::of(drive, read_only, state.path())),
-        None,
-        Default::default(),
-    );
+    let server = Server::new(Exports::of(drive, read_only, state.path()), None, Default::default());
     let hoard = || server.budget.account().borrow(crate::serve::nbd::limits::MAX_BORROWED_BYTES);
     let _loans: Vec<_> = std::iter::from_fn(|| starved.then(hoard)?).collect();
     // An odd size, so that messages are cut at odd places.
@@ -49,7 +45,7 @@ fn converse(sent: &[u8], read_only: bool, starved: bool) -> (Vec<u8>, Vec<u8>) {
     let mut heard = Vec::new();
     RUNTIME.block_on(async {
         let send = async { to.write_all(sent).await.and(to.shutdown().await) };
-        let serve = server.serve(Box::new(socket), "fuzz", false);
+        let serve = server.serve(Box::new(socket), Peer::default());
         // The server may hang up on either direction; the replies show whether it was right to.
         let _ = tokio::join!(send, serve, from.read_to_end(&mut heard));
     });

@@ -10,7 +10,8 @@ use crate::base::durable::parse_versioned;
 use crate::report::render::{Sheet, html};
 use crate::report::timestamp::Claim;
 use crate::report::{
-    Dialect, History, Report, Signed, Signers, Source, Verdict, example, parse_time, write_csv,
+    Dialect, History, Report, Signed, Signers, Source, Summary, Verdict, example, parse_time,
+    write_csv,
 };
 use crate::verify::{Mode, Plan};
 
@@ -103,7 +104,7 @@ fn history(log: &[u8]) -> Option<()> {
     let folder = scratch();
     std::fs::write(folder.path().join("history.jsonl"), log).unwrap();
     let history = History::of_state(folder.path());
-    history.append(&SIGNED).unwrap();
+    history.append(Summary::of(&SIGNED)).unwrap();
     let audit = history.audit(&folder.path().join("reports")).unwrap();
     assert_eq!(audit.entries.last().unwrap().run.report_blake3, SIGNED.digest());
 
@@ -121,7 +122,7 @@ fn history(log: &[u8]) -> Option<()> {
 fn logs() -> Vec<Vec<u8>> {
     let folder = scratch();
     let longer = || {
-        History::of_state(folder.path()).append(&SIGNED).unwrap();
+        History::of_state(folder.path()).append(Summary::of(&SIGNED)).unwrap();
         std::fs::read(folder.path().join("history.jsonl")).unwrap()
     };
     vec![longer(), longer()]

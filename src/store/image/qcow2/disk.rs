@@ -3,8 +3,9 @@
 use std::io::{self, ErrorKind::WouldBlock};
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
 use super::allocator::Allocator;
 use super::cluster_map::Source;
@@ -16,47 +17,49 @@ use crate::store::{Blocks, Extent, Zeroing};
 
 pub struct Qcow2 {
     size: u64,
-    /// Whatever changes the tables holds this alone.
-    state: RwLock<State>,
-}
-
-struct State {
-    view: View,
-    /// Missing until the first write, so that opening changes nothing.
-    allocator: Option<Allocator>,
-}
-
-impl State {
-    /// Where `range` lies in the file, if all of it can be written with no change to the tables.
-    fn place_to_overwrite(&self, range: &Range<u64>, found: (Source, Range<u64>)) -> Option<u64> {
-        let (Source::File { offset, shared: false }, run) = found else { return None };
-        (run == *range && self.allocator.is_some()).then_some(offset)
-    }
-
-    fn has_changes(&self) -> bool {
-        self.view.map.has_changes() || self.allocator.as_ref().is_some_and(Allocator::has_changes)
-    }
+    /// Whatever changes the tables holds this alone, but never during a flush's syncs.
+    view: RwLock<View>,
+    /// Missing until the first write, so that opening changes nothing. Take it before `view`.
+    allocator: Mutex<Option<Allocator>>,
+    /// There is an allocator, so the image has been found safe to write to.
+    is_prepared: AtomicBool,
+    /// The tables in memory are ahead of the file's.
+    is_ahead: AtomicBool,
 }
 
 impl Qcow2 {
     pub fn open(file: Arc<Raw>, backing: Option<Arc<dyn Blocks>>) -> io::Result<Self> {
         let view = View::open(file, backing)?;
-        Ok(Self { size: view.header.size(), state: RwLock::new(State { view, allocator: None }) })
+        let (allocator, is_prepared, is_ahead) = Default::default();
+        Ok(Self { size: view.header.size(), view: view.into(), allocator, is_prepared, is_ahead })
+    }
+
+    /// Where `range` lies in the file, if all of it can be written with no change to the tables.
+    fn place_to_overwrite(&self, range: &Range<u64>, found: (Source, Range<u64>)) -> Option<u64> {
+        let (Source::File { offset, shared: false }, run) = found else { return None };
+        (run == *range && self.is_prepared.load(SeqCst)).then_some(offset)
     }
 
     fn change(&self, change: impl FnOnce(&mut Writer) -> io::Result<()>) -> io::Result<()> {
-        let State { view, allocator } = &mut *self.state.write();
+        let allocator = &mut *self.allocator.lock();
+        let view = &mut *self.view.write();
         let allocator = match allocator {
             Some(allocator) => allocator,
             None => allocator.insert(writer::prepare(view)?),
         };
-        change(&mut Writer { view, allocator })
+        self.is_prepared.store(true, SeqCst);
+        let changed = change(&mut Writer { view, allocator });
+        self.is_ahead.store(view.map.has_changes(), SeqCst);
+        changed
+    }
+
+    fn has_changes(&self, allocator: &Allocator) -> bool {
+        self.has_unsaved_writes() || allocator.has_changes()
     }
 
     /// Zeroes the start of `range`, and says how far it came.
     fn zero_run(&self, range: &Range<u64>, how: Zeroing) -> io::Result<u64> {
-        let state = self.state.read();
-        let view = &state.view;
+        let view = self.view.read();
         let (source, run) = view.map.locate(range)?;
         match source {
             Source::ZeroFlag if !how.allocate => {}
@@ -67,10 +70,22 @@ impl Qcow2 {
             }
             _ => {
                 let has_zero_flag = view.header.fields.version.get() >= 3;
-                drop(state);
-                match how.allocate || !has_zero_flag {
-                    true => blocks::write_plain_zeros(self, run.clone())?,
-                    false => self.change(|writer| writer.flag_as_zeros(run.clone()))?,
+                let cluster = view.header.cluster_bytes();
+                let is_hole =
+                    view.extents(run.clone(), 1)? == [Extent { range: run.clone(), hole: true }];
+                drop(view);
+                let start = run.start.next_multiple_of(cluster).min(run.end);
+                let whole = start..(run.end / cluster * cluster).max(start);
+                if how.allocate {
+                    blocks::write_plain_zeros(self, run.clone())?;
+                } else if is_hole {
+                    // It shows a hole of the backing file.
+                } else if has_zero_flag {
+                    self.change(|writer| writer.flag_as_zeros(whole.clone()))?;
+                    blocks::zero_data(self, run.start..whole.start)?;
+                    blocks::zero_data(self, whole.end..run.end)?;
+                } else {
+                    blocks::zero_data(self, run.clone())?;
                 }
             }
         }
@@ -85,12 +100,12 @@ impl Blocks for Qcow2 {
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         check_range(&span(offset, buffer), self.size)?;
-        self.state.read().view.read(Blocks::read_at, buffer, offset)
+        self.view.read().read(Blocks::read_at, buffer, offset)
     }
 
     fn read_back(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         check_range(&span(offset, buffer), self.size)?;
-        self.state.read().view.read(Blocks::read_back, buffer, offset)
+        self.view.read().read(Blocks::read_back, buffer, offset)
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
@@ -99,32 +114,32 @@ impl Blocks for Qcow2 {
         if data.is_empty() {
             return Ok(());
         }
-        let state = self.state.read();
-        if let Some(host) = state.place_to_overwrite(&range, state.view.map.locate(&range)?) {
-            return state.view.file.write_growing(data, host);
+        let view = self.view.read();
+        if let Some(host) = self.place_to_overwrite(&range, view.map.locate(&range)?) {
+            return view.file.write_growing(data, host);
         }
-        drop(state);
+        drop(view);
         self.change(|writer| writer.write(data, offset))
     }
 
     fn read_now(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         check_range(&span(offset, buffer), self.size)?;
-        self.state.try_read().ok_or(WouldBlock)?.view.read_now(buffer, offset)
+        self.view.try_read().ok_or(WouldBlock)?.read_now(buffer, offset)
     }
 
     fn write_now(&self, data: &[u8], offset: u64) -> io::Result<()> {
         let range = span(offset, data);
         check_range(&range, self.size)?;
-        let state = self.state.try_read().filter(|_| !data.is_empty()).ok_or(WouldBlock)?;
-        let file = &state.view.file;
-        let host = state.place_to_overwrite(&range, state.view.map.locate_now(&range)?);
+        let view = self.view.try_read().filter(|_| !data.is_empty()).ok_or(WouldBlock)?;
+        let file = &view.file;
+        let host = self.place_to_overwrite(&range, view.map.locate_now(&range)?);
         let inside = host.filter(|host| span(*host, data).end <= file.size());
         file.write_now(data, inside.ok_or(WouldBlock)?)
     }
 
     fn prefetch(&self, range: Range<u64>) {
         if !range.is_empty() && range.end <= self.size {
-            self.state.read().view.prefetch(range);
+            self.view.read().prefetch(range);
         }
     }
 
@@ -135,7 +150,7 @@ impl Blocks for Qcow2 {
             let nothing_to_do = all_hole && !how.allocate;
             return if nothing_to_do { Ok(()) } else { Err(io::ErrorKind::Unsupported.into()) };
         }
-        if self.state.read().allocator.is_none() {
+        if !self.is_prepared.load(SeqCst) {
             self.change(|_| Ok(()))?;
         }
         while !range.is_empty() {
@@ -145,11 +160,19 @@ impl Blocks for Qcow2 {
     }
 
     fn flush(&self) -> io::Result<()> {
-        let (has_changes, file) = {
-            let state = self.state.read();
-            (state.has_changes(), state.view.file.clone())
+        let mut held = self.allocator.lock();
+        let file = self.view.read().file.clone();
+        let Some(allocator) = held.as_mut().filter(|it| self.has_changes(it)) else {
+            drop(held);
+            return file.flush();
         };
-        if has_changes { self.change(|writer| writer.commit()) } else { file.flush() }
+        writer::commit(allocator, &file, || {
+            self.view.write().map.write_changes().map(|()| self.is_ahead.store(false, SeqCst))
+        })
+    }
+
+    fn has_unsaved_writes(&self) -> bool {
+        self.is_ahead.load(SeqCst)
     }
 
     fn extents(&self, range: Range<u64>, limit: usize) -> io::Result<Vec<Extent>> {
@@ -157,15 +180,14 @@ impl Blocks for Qcow2 {
         if range.is_empty() {
             return Ok(vec![Extent { range, hole: false }]);
         }
-        self.state.read().view.extents(range, limit)
+        self.view.read().extents(range, limit)
     }
 }
 
 impl Drop for Qcow2 {
     fn drop(&mut self) {
-        if self.state.get_mut().has_changes()
-            && let Err(error) = self.flush()
-        {
+        let has_changes = self.allocator.lock().as_ref().is_some_and(|it| self.has_changes(it));
+        if has_changes && let Err(error) = self.flush() {
             tracing::warn!("the last writes to a qcow2 image were lost: {error}");
         }
     }

@@ -22,6 +22,7 @@ use super::tables::{
 use super::view::View;
 use crate::store::Blocks;
 use crate::store::blocks::{is_zeros, pieces, span};
+use crate::store::raw::Raw;
 
 pub struct Writer<'a> {
     pub view: &'a mut View,
@@ -39,6 +40,17 @@ pub fn prepare(view: &View) -> io::Result<Allocator> {
     Allocator::read(view.file.clone(), view.header.clone())
 }
 
+pub fn commit(
+    allocator: &mut Allocator,
+    file: &Raw,
+    write_tables: impl FnOnce() -> io::Result<()>,
+) -> io::Result<()> {
+    allocator.commit_allocations()?;
+    write_tables()?;
+    file.flush()?;
+    allocator.commit_frees()
+}
+
 impl Writer<'_> {
     pub fn write(&mut self, data: &[u8], offset: u64) -> io::Result<()> {
         for piece in pieces(span(offset, data), self.view.header.cluster_bytes()) {
@@ -54,15 +66,10 @@ impl Writer<'_> {
         Ok(())
     }
 
-    /// Makes `range` read as zeros, by the flag where it covers a whole cluster. A replaced
-    /// cluster stays in the file, where an erase reaches it.
+    /// Makes a `range` of whole clusters read as zeros. A replaced cluster stays in the file, where
+    /// an erase reaches it.
     pub fn flag_as_zeros(&mut self, range: Range<u64>) -> io::Result<()> {
-        let cluster = self.view.header.cluster_bytes();
-        for piece in pieces(range, cluster) {
-            if piece.end - piece.start < cluster {
-                self.write(&vec![0; (piece.end - piece.start) as usize], piece.start)?;
-                continue;
-            }
+        for piece in pieces(range, self.view.header.cluster_bytes()) {
             let old = self.unshare_table(piece.start)?;
             self.view.map.set_l2_entry(piece.start, L2_READS_AS_ZEROS)?;
             self.free_later(old);
@@ -71,15 +78,12 @@ impl Writer<'_> {
         Ok(())
     }
 
-    pub fn commit(&mut self) -> io::Result<()> {
-        self.allocator.commit_allocations()?;
-        self.view.map.write_changes()?;
-        self.view.file.flush()?;
-        self.allocator.commit_frees()
-    }
-
     fn bound_memory(&mut self) -> io::Result<()> {
-        if self.view.map.holds_too_many_changes() { self.commit() } else { Ok(()) }
+        let View { map, file, .. } = &mut *self.view;
+        match map.holds_too_many_changes() {
+            true => commit(self.allocator, file, || map.write_changes()),
+            false => Ok(()),
+        }
     }
 
     /// Gives the guest a cluster of its own that holds `part` at `guest`, and else what it saw.

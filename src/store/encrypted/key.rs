@@ -1,0 +1,184 @@
+//! A disk's key in the key folder.
+//!
+//! `ID.key` is written once and never replaced, so that one overwrite reaches every copy that we
+//! made. What may change is in `ID.json`, which holds no secret.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
+
+use super::xts::KEY_BYTES;
+use crate::base::{self, Error, Obstacle, Result, durable};
+use crate::finding::KeyCopy;
+use crate::store::device::claim::shown;
+use crate::store::device::file_system::{FileSystem, Placement};
+use crate::store::raw::{Raw, old_blocks};
+use crate::store::{Access, Blocks, Contents, Origin, Store, image};
+
+const HEAD: &[u8] = b"nullproof.disk-key/1\n";
+/// A smaller file could be kept in its inode, and so go through the file system's journal.
+const FILE_BYTES: usize = 4096;
+const RECORD_SCHEMA: &str = "nullproof.disk-key-record/1";
+const ID_DIGITS: usize = 32;
+
+pub type Secret = Zeroizing<[u8; KEY_BYTES]>;
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Record {
+    schema: String,
+    /// The image that it was last used for.
+    pub image: String,
+    pub image_serial: String,
+    /// That of the key's own file when it was made. Another one shows a copy.
+    file_serial: String,
+    pub exported: bool,
+    /// The keys that an unfinished erase has replaced, and has yet to destroy.
+    pub earlier: Vec<String>,
+}
+
+/// What a report says of a key.
+#[derive(Clone, Debug, PartialEq)]
+pub struct KeyFacts {
+    pub id: String,
+    pub location: String,
+    pub exported: bool,
+    /// Why overwriting its file may not be the end of it.
+    pub copy: Option<KeyCopy>,
+}
+
+/// Locked for as long as it is open.
+pub struct Key {
+    pub id: String,
+    pub folder: PathBuf,
+    pub record: Record,
+    file: Raw,
+}
+
+/// It tells nothing of the key, and shows whether a file still holds it.
+fn id_of(secret: &[u8; KEY_BYTES]) -> String {
+    hex::encode(&blake3::derive_key("nullproof disk key id 1", secret)[..ID_DIGITS / 2])
+}
+
+fn path_of(folder: &Path, id: &str, extension: &str) -> PathBuf {
+    folder.join(format!("{id}.{extension}"))
+}
+
+fn secret_in(contents: &[u8]) -> Option<Secret> {
+    contents.get(HEAD.len()..)?.first_chunk().map(|secret| Zeroizing::new(*secret))
+}
+
+impl Key {
+    /// Makes a random key for `image`, which replaces the `earlier` ones.
+    pub fn create(folder: &Path, image: &Origin, earlier: Vec<String>) -> io::Result<Self> {
+        let secret = Zeroizing::new(base::random_bytes()?);
+        let (id, mut contents) = (id_of(&secret), Zeroizing::new(vec![0; FILE_BYTES]));
+        contents[..HEAD.len()].copy_from_slice(HEAD);
+        contents[HEAD.len()..][..KEY_BYTES].copy_from_slice(&*secret);
+        let path = path_of(folder, &id, "key");
+        let mut new =
+            File::options().write(true).create_new(true).mode(durable::PRIVATE).open(&path)?;
+        let make = move || {
+            new.write_all(&contents).and_then(|()| new.sync_all())?;
+            drop(new);
+            let file = image::claim(&path_of(folder, &id, "key"), Access::Erase);
+            let file = file.map_err(|error| io::Error::other(error.cause()))?;
+            let record = Record {
+                schema: RECORD_SCHEMA.into(),
+                image: image.location.clone(),
+                image_serial: image.serial.clone(),
+                file_serial: file.origin().serial.clone(),
+                exported: false,
+                earlier,
+            };
+            durable::save(&path_of(folder, &id, "json"), &record)?;
+            Ok(Self { id, folder: folder.into(), record, file })
+        };
+        make().inspect_err(|_| drop(std::fs::remove_file(&path)))
+    }
+
+    pub fn open(folder: &Path, id: &str, access: Access) -> Result<Self> {
+        let is_id = id.len() == ID_DIGITS && id.bytes().all(|digit| digit.is_ascii_hexdigit());
+        let path = path_of(folder, id, "key");
+        if !is_id || matches!(path.try_exists(), Ok(false)) {
+            return Err(unusable(&path, &"it is missing, or an erase has destroyed it"));
+        }
+        let record_path = path_of(folder, id, "json");
+        let record = durable::load(&record_path, RECORD_SCHEMA, 1 << 20)
+            .and_then(|record| record.ok_or_else(|| io::Error::other("it is missing")))
+            .map_err(|error| unusable(&record_path, &error))?;
+        let file = image::claim(&path, if access.writes() { Access::Erase } else { access })?;
+        Ok(Self { id: id.into(), folder: folder.into(), record, file })
+    }
+
+    pub fn secret(&self) -> Result<Secret> {
+        let path = path_of(&self.folder, &self.id, "key");
+        let contents = self.contents().map_err(|error| unusable(&path, &error))?;
+        let secret = secret_in(&contents).filter(|it| id_of(it) == self.id);
+        secret.ok_or_else(|| unusable(&path, &"it is damaged, or an erase has destroyed it"))
+    }
+
+    fn contents(&self) -> io::Result<Zeroizing<Vec<u8>>> {
+        let mut contents = Zeroizing::new(vec![0; FILE_BYTES.min(self.file.size() as usize)]);
+        self.file.read_back(&mut contents, 0).map(|()| contents)
+    }
+
+    /// Changes its record, durably or not at all.
+    pub fn update(&mut self, change: impl FnOnce(&mut Record)) -> io::Result<()> {
+        let mut record = self.record.clone();
+        change(&mut record);
+        if record != self.record {
+            durable::save(&path_of(&self.folder, &self.id, "json"), &record)?;
+            self.record = record;
+        }
+        Ok(())
+    }
+
+    pub fn facts(&self) -> KeyFacts {
+        let file = self.file.file();
+        let copy = if self.record.exported {
+            Some(KeyCopy::Exported)
+        } else if self.record.file_serial != self.file.origin().serial {
+            Some(KeyCopy::Copied)
+        } else {
+            let is_elsewhere = FileSystem::of(file).placement == Placement::Network;
+            (is_elsewhere || !old_blocks::of_file(file).is_empty()).then_some(KeyCopy::OldBlocks)
+        };
+        let (id, location) = (self.id.clone(), self.file.origin().location.clone());
+        KeyFacts { id, location, exported: self.record.exported, copy }
+    }
+
+    /// Fails if its file has been deleted or replaced, so that an overwrite would miss the new one.
+    pub fn check_in_place(&self) -> io::Result<()> {
+        let of_key = |error| io::Error::other(format!("of its key {}: {error}", self.id));
+        self.file.check_unchanged().map_err(of_key)
+    }
+
+    /// Writes zeros over it, and gives what the medium then holds in the secret's place.
+    pub fn overwrite(&self) -> io::Result<Option<Secret>> {
+        self.file.overwrite(0..self.file.size(), Contents::Zeros, &|_, _| true)?;
+        self.file.drop_caches()?;
+        if self.file.overwrite_log().read().has_moved && self.facts().copy.is_none() {
+            return Err(io::Error::other("the zeros for the key landed beside its old blocks"));
+        }
+        Ok(secret_in(&self.contents()?))
+    }
+
+    /// Removes its files. Overwrite it first.
+    pub fn remove(self) -> io::Result<()> {
+        let path = |extension| path_of(&self.folder, &self.id, extension);
+        durable::remove(&path("key")).and_then(|()| durable::remove(&path("json")))
+    }
+}
+
+fn unusable(path: &Path, why: &dyn std::fmt::Display) -> Error {
+    Error::refused(
+        format!("cannot use its key {}: {why}", shown(path)),
+        "put the key back, or give the server its folder with --key-dir; without the key, the file \
+         can only be erased, with --format raw",
+    )
+    .because(Obstacle::KeyMissing)
+}
