@@ -159,9 +159,11 @@ impl Key {
 
     /// Writes zeros over it, and gives what the medium then holds in the secret's place.
     pub fn overwrite(&self) -> io::Result<Option<Secret>> {
+        // The overwrite ends any sharing of its blocks.
+        let is_only_copy = self.facts().copy.is_none();
         self.file.overwrite(0..self.file.size(), Contents::Zeros, &|_, _| true)?;
         self.file.drop_caches()?;
-        if self.file.overwrite_log().read().has_moved && self.facts().copy.is_none() {
+        if self.file.overwrite_log().read().has_moved && is_only_copy {
             return Err(io::Error::other("the zeros for the key landed beside its old blocks"));
         }
         Ok(secret_in(&self.contents()?))

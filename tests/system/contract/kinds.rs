@@ -69,6 +69,7 @@ pub const KINDS: &[Kind] = &[
         format: Some("vdi"),
         ..IMAGE
     },
+    Kind { name: "encrypted", attach: "give_key $name", ..IMAGE },
     Kind { name: "loop", attach: "attach $name fs/$name.img", ..DEVICE },
     Kind {
         name: "partition",

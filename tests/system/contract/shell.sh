@@ -53,6 +53,16 @@ attach() {
   device=$(losetup --find --show "${@:2}") && at_end losetup --detach "$device" && ln -s "$device" "$1"
 }
 
+# give_key NAME: makes the marks of fs/NAME.img ciphertext. The key is a copy, so `auto` overwrites.
+give_key() {
+  local sample=${BASH_SOURCE[0]%/*}/../../formats/encrypted
+  cp -r "$sample/keys" "keys-$1" && python3 -c '
+import json, os, sys
+label = json.load(open(sys.argv[1])) | {"key_dir": os.path.abspath(sys.argv[2])}
+os.setxattr(sys.argv[3], "user.nullproof.encrypted", json.dumps(label).encode())
+' "$sample/vm.img.encrypted" "keys-$1" "fs/$1.img"
+}
+
 # find_by_serial LINK SERIAL: only for a guest.
 find_by_serial() { await link_by_serial "$@"; }
 link_by_serial() {
@@ -84,7 +94,8 @@ hold_served_disk() { exec 9<"$(served_folder)/disk" && touch attached && exec sl
 
 serve() {
   mkdir mnt && at_end umount --lazy mnt
-  start worker $launch nullproof serve "vm=$target" $format $read_only --fuse mnt --control ctl.sock
+  start worker $launch nullproof serve "vm=$target" $format $read_only --fuse mnt --control ctl.sock \
+    --key-dir keys-disk
   await eval 'test -S ctl.sock || has_ended worker'
   ! has_ended worker
 }

@@ -79,13 +79,15 @@ fn a_vm_disk_passes_from_tenant_to_tenant() {
     let scratch = Scratch::new();
     follow(&scratch, &page("docs/guide-vm-disks.md"), &[], "");
 
-    let image = scratch.read("slot7.qcow2");
-    for (report, byte) in [("first.json", 0x53), ("second.json", 0x54)] {
+    for (report, image, byte) in
+        [("first.json", "backup/slot7.img", 0x53), ("older.json", "slot8.qcow2", 0x54)]
+    {
+        let image = scratch.read(image);
         assert_eq!(scratch.json(report)["verdict"], "passed");
         assert!(!image.chunks(512).any(|sector| sector == [byte; 512]), "{report}: data remains");
     }
-    assert_eq!(scratch.ok("qemu-img snapshot -l slot7.qcow2").stdout, "");
-    scratch.ok("pdftotext second.pdf -").says("PASSED").says("Second tenant");
+    assert_eq!(scratch.ok("qemu-img snapshot -l slot8.qcow2").stdout, "");
+    scratch.ok("pdftotext first.pdf -").says("PASSED").says("First tenant");
 }
 
 #[test]

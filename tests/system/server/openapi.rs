@@ -13,7 +13,7 @@ fn every_described_operation_answers_as_described() {
         serde_json::from_str(include_str!("../../../docs/openapi.json")).unwrap();
     let scratch = Scratch::new();
     scratch.sparse_image("d.img", 1 << 42);
-    let _server = scratch.serve("vm=d.img");
+    let _server = scratch.serve("vm=d.img --key-dir keys");
     let (mut tried, mut schemas, mut answers) = (BTreeSet::new(), Vec::new(), Vec::new());
     let mut call = |method: &str, path: &str, job: &Value, body: Value| {
         let route =
@@ -56,16 +56,17 @@ fn every_described_operation_answers_as_described() {
         call("get", "/v1/jobs/{id}", job, Value::Null)["step"] == "verify"
     });
     call("delete", "/v1/jobs/{id}", job, Value::Null);
-    for path in
-        ["/v1/jobs/{id}/events", "/v1/jobs/{id}/report", "/v1/jobs/{id}/signature", "/metrics"]
-    {
-        call("get", path, job, Value::Null);
+    for part in ["events", "report", "signature", "certificate"] {
+        call("get", &format!("/v1/jobs/{{id}}/{part}"), job, Value::Null);
+    }
+    for path in ["/metrics", "/v1/missing", "/v1/signers", "/v1/version"] {
+        call("get", path, none, Value::Null);
     }
     call("post", "/v1/disks/{name}/release", none, Value::Null);
     call("delete", "/v1/disks/{name}", none, json!({"detach": true}));
-    for _ in 0..2 {
-        call("put", "/v1/disks/{name}", none, json!({"target": "d.img"}));
-    }
+    call("put", "/v1/disks/{name}", none, json!({"target": "e", "size": 512, "encrypt": true}));
+    call("put", "/v1/disks/{name}", none, json!({"target": "e"}));
+    call("post", "/v1/disks/{name}/export-key", none, json!({"passphrases": ["61"]}));
     call("post", "/v1/disks/{name}/verify", none, json!({"coverage": 0.001}));
     call("get", "/v1/jobs", none, Value::Null);
 

@@ -6,6 +6,7 @@
 mod fields;
 mod parallels;
 mod qed;
+mod table;
 pub mod truncation;
 mod vdi;
 pub mod vhd;

@@ -7,7 +7,7 @@ use std::os::unix::fs::FileExt;
 use serde::{Deserialize, Serialize};
 
 use super::fields::{Header, field, le32, le64, not_a};
-use super::truncation::Table;
+use super::table::Table;
 use crate::store::Blocks;
 use crate::store::image::flaw::Flaw;
 use crate::store::image::format::Format;

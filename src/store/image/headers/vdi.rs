@@ -7,7 +7,7 @@ use std::os::unix::fs::FileExt;
 use serde::{Deserialize, Serialize};
 
 use super::fields::{Header, field, guid_text, le32, le64, not_a};
-use super::truncation::Table;
+use super::table::Table;
 use crate::store::Blocks;
 use crate::store::image::backing::Backing;
 use crate::store::image::flaw::{AS_RAW_FILES, Flaw};

@@ -7,7 +7,7 @@ use std::os::unix::fs::FileExt;
 use serde::{Deserialize, Serialize};
 
 use super::fields::{self, Header, field, guid_text, le32, le64, not_a, utf16};
-use super::truncation::Table;
+use super::table::Table;
 use crate::store::Blocks;
 use crate::store::image::backing::{Backing, BackingFormat};
 use crate::store::image::flaw::{AS_RAW_FILES, Flaw};

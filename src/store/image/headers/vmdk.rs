@@ -8,7 +8,7 @@ use std::os::unix::fs::FileExt;
 use serde::{Deserialize, Serialize};
 
 use super::fields::{self, Header, le32, le64};
-use super::truncation::Table;
+use super::table::Table;
 use crate::base::random_bytes;
 use crate::store::Blocks;
 use crate::store::image::flaw::Flaw;

@@ -70,8 +70,9 @@ fn a_vhdx_that_qemu_cannot_open_is_refused_for_the_cause() {
     vm.scratch.patch("large", VHDX_ITEMS + 32, &4096u32.to_le_bytes());
     vm.scratch.is_refused("large --format vhdx", "large", "sectors of 4096 bytes");
 
-    // A writer that is killed at the right moment leaves its log behind.
-    let has_log = (1..20).any(|step| {
+    // A writer that is killed at the right moment leaves its log behind. strace counts each
+    // thread's calls apart, so one round may miss that moment.
+    let has_log = (1..20).cycle().take(200).any(|step| {
         let kill = format!("strace -f -o trace -e inject=pwrite64:signal=KILL:when={step}");
         vm.scratch.run(&format!("cp vm/disk open; {kill} qemu-io -c 'write 0 512' open"));
         vm.scratch.run("qemu-img info open").stderr.contains("replayed")

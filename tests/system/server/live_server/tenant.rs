@@ -1,8 +1,9 @@
 //! The life of a tenant's disk as `docs/tenants.md` tells it, with libvirt and QEMU.
 
-use super::{ADD, REMOVE};
+use super::ADD;
 use crate::support::{Process, Scratch, wait_for};
 
+const SERVER: &str = "--socket-group 65534 --key-dir keys";
 const GUIDE: &str = include_str!("../../../../docs/tenants.md");
 /// A session daemon, which root cannot have. It keeps all its files in the scratch folder.
 const AS_NOBODY: &str = "setpriv --reuid=65534 --regid=65534 --clear-groups env -i PATH=\"$PATH\" \
@@ -20,8 +21,7 @@ fn boot_sector() -> Vec<u8> {
 /// The guide's own `<disk>` element.
 fn disk_element(scratch: &Scratch, name: &str) -> String {
     let element = GUIDE.split("```xml").nth(1).unwrap().split("```").next().unwrap();
-    let socket = scratch.path("nbd.sock");
-    element.replace("NAME", name).replace("/run/nullproof/nbd.sock", socket.to_str().unwrap())
+    element.replace("NAME", name).replace("/run/nullproof/", scratch.path("").to_str().unwrap())
 }
 
 struct Libvirt<'a> {
@@ -51,20 +51,17 @@ impl Drop for Libvirt<'_> {
     }
 }
 
-fn serve(scratch: &Scratch) -> Process {
-    let server = scratch.serve("");
-    scratch.ok("chgrp 65534 nbd.sock && chmod 660 nbd.sock");
-    server
-}
-
 #[test]
 fn libvirt_boots_plugs_and_unplugs_served_disks_and_the_erase_is_certified() {
-    needs!("root", "libvirtd", "virsh", "qemu-system-x86_64", "qemu-img", "setpriv", "curl");
+    needs!("root", "libvirtd", "virsh", "qemu-system-x86_64", "qemu-img", "setpriv", "nbdcopy");
     let scratch = Scratch::new();
-    scratch.write("boot.img", boot_sector());
-    scratch.ok("truncate -s 4M boot.img data.img && qemu-img convert -O qcow2 boot.img boot.qcow2");
-    let server = serve(&scratch);
-    scratch.ok(&format!("{ADD} boot-1=boot.qcow2 --format qcow2 && {ADD} data-1=data.img"));
+    scratch.write("sector", boot_sector());
+    let server = scratch.serve(SERVER);
+    scratch.ok(&format!(
+        "nullproof create --control ctl.sock boot-1=boot.img --size 4M --encrypt --socket boot-1.sock &&
+         nbdcopy sector 'nbd+unix:///?socket=boot-1.sock' && qemu-img create -qf qcow2 data.qcow2 4M &&
+         {ADD} data-1=data.qcow2 --format qcow2 --socket data-1.sock"
+    ));
     let domain = format!(
         "<domain type='qemu'><name>tenant</name><memory unit='MiB'>32</memory>
          <os><type arch='x86_64' machine='pc'>hvm</type></os>
@@ -77,35 +74,38 @@ fn libvirt_boots_plugs_and_unplugs_served_disks_and_the_erase_is_certified() {
     scratch.write("disk.xml", on_scsi);
     let libvirt = Libvirt::start(&scratch);
     libvirt.virsh("create domain.xml").exits(0);
-    let copies = || scratch.run("grep -ao TENANT-DATA boot.qcow2").stdout.lines().count();
-    wait_for("the guest's write", || copies() == 2);
+    let copies =
+        |read: &str| scratch.run(&format!("{read} | grep -ao TENANT-DATA")).stdout.lines().count();
+    wait_for("the guest's write", || copies("nbdcopy 'nbd+unix:///?socket=boot-1.sock' -") == 2);
+    assert_eq!(copies("cat boot.img"), 0);
 
-    let clients = |name: &str| {
-        scratch.http("GET", &format!("/v1/disks/{name}"), "").1["clients"].as_array().unwrap().len()
+    let erase = |name: &str| {
+        format!("nullproof erase --control ctl.sock {name} --yes --remove --report r.json")
     };
-    let erase =
-        |name: &str| format!("nullproof erase --control ctl.sock {name} --yes --report r.json");
     let write = "qemu-monitor-command tenant --hmp 'qemu-io -d scsi0-0-0-0 \"write -P 7 0 4k\"'";
+    let has_write = || scratch.read("data.qcow2").chunks(512).any(|it| it == [7; 512]);
     libvirt.virsh("attach-device tenant disk.xml --live").exits(0);
+    drop(server);
+    let server = scratch.serve(SERVER);
+    wait_for("QEMU to reconnect", || libvirt.virsh(write).code == Some(0) && has_write());
+
+    // The machine that was cut off finds no way back, also after a restart.
     scratch.run(&erase("data-1")).exits(3).says("attached client");
     scratch.ok(&format!("{} --detach", erase("data-1")));
+    scratch.ok(&format!(
+        "{ADD} data-2=data.qcow2 --format qcow2 --require-erased --socket data-2.sock"
+    ));
     libvirt.virsh(write).exits(0);
-    assert!(scratch.is_all_zeros("data.img"));
-
-    // This is why a name must not be used twice: the machine that was cut off comes back.
     drop(server);
-    let _server = serve(&scratch);
-    wait_for("QEMU to reconnect", || {
-        libvirt.virsh(write).code == Some(0) && scratch.read("data.img")[0] == 7
-    });
+    let _server = scratch.serve(SERVER);
+    libvirt.virsh(write).exits(0);
+    assert!(!has_write() && !scratch.path("data-1.sock").exists());
 
     libvirt.virsh("detach-device tenant disk.xml --live").exits(0);
-    wait_for("the unplugging", || clients("data-1") == 0);
     libvirt.virsh("destroy tenant").exits(0);
-    for name in ["data-1", "boot-1"] {
-        scratch.ok(&format!("{} && nullproof render r.json --output {name}.pdf", erase(name)));
-        scratch.ok(&format!("{REMOVE} {name}"));
-    }
-    assert!(copies() == 0 && scratch.is_all_zeros("data.img"));
-    scratch.ok(&format!("qemu-img check boot.qcow2 && {ADD} boot-2=boot.qcow2 --format qcow2"));
+    scratch.ok(&format!("{} && nullproof render r.json --output boot.pdf", erase("boot-1")));
+    assert!(
+        scratch.json("r.json")["erase"]["method"] == "disk-key" && scratch.is_all_zeros("boot.img")
+    );
+    scratch.ok(&format!("{ADD} boot-2=boot.img --require-erased && qemu-img check -U data.qcow2"));
 }

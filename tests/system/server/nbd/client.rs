@@ -38,12 +38,21 @@ pub fn request(kind: u16, flags: u16, offset: u64, length: u32) -> Vec<u8> {
 
 impl Client {
     pub fn greeted(scratch: &Scratch, flags: u32) -> Self {
-        let mut client = Self(UnixStream::connect(scratch.path("nbd.sock")).unwrap());
+        Self::greeted_at(scratch, "nbd.sock", flags).unwrap()
+    }
+
+    pub fn greeted_at(scratch: &Scratch, socket: &str, flags: u32) -> io::Result<Self> {
+        let mut client = Self(UnixStream::connect(scratch.path(socket))?);
         client.0.set_read_timeout(Some(Duration::from_secs(120))).unwrap();
         client.0.set_write_timeout(Some(Duration::from_secs(120))).unwrap();
         assert_eq!(client.take(18).unwrap(), b"NBDMAGICIHAVEOPT\0\x03");
-        client.0.write_all(&flags.to_be_bytes()).unwrap();
-        client
+        client.0.write_all(&flags.to_be_bytes()).map(|()| client)
+    }
+
+    /// `None` if nothing listens there, or the name is refused.
+    pub fn try_attach(scratch: &Scratch, socket: &str, name: &str) -> Option<Self> {
+        let mut client = Self::greeted_at(scratch, socket, 3).ok()?;
+        (client.option(OPT_GO, &named(name)).0 == ACK).then_some(client)
     }
 
     /// In transmission, with simple replies.
