@@ -11,6 +11,7 @@ import batches
 import history
 import reading
 import remote
+import restart
 import serving
 import table
 from harness import Bench
@@ -34,6 +35,7 @@ GROUPS = {
     "disks": reading.many_disks,
     "batch": reading.shared_hashing,
     "batch-size": batches.growth,
+    "restart": restart.growth,
     "vm-disks": reading.vm_disks,
     "extents": reading.extents,
     "history": history.listing,

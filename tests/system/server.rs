@@ -6,5 +6,5 @@ pub mod live_server;
 mod nbd;
 mod neighbours;
 mod openapi;
-mod tenants;
+pub mod tenants;
 mod tls;

@@ -2,6 +2,7 @@
 
 use crate::guest::machine::{Guest, System};
 use crate::host::vm_disks::luks;
+use crate::server::tenants::encryption::export_disk;
 use crate::support::{MIB, Scratch, cannot_run};
 
 /// lvm and mdadm scan for disks, so they are only unpacked here, and run in the guest.
@@ -54,13 +55,14 @@ fn is_quarantined(guest: &mut Guest, device: &str) -> bool {
 
 #[test]
 fn volumes_pools_ciphers_and_arrays_in_a_guest() {
-    needs!("cryptsetup", "dmsetup", "qemu-img");
+    needs!("cryptsetup", "dmsetup", "qemu-img", "qemu-io", "nbdcopy");
     if !can_boot() {
         return;
     }
     let scratch = luks::volume("--type luks2 --luks2-keyslots-size 1M --offset 4096", 4 * MIB);
     scratch.ok("truncate -s 256M group && truncate -s 4M left right");
-    let drives = ["group", "disk", "left", "right"]
+    export_disk(&scratch);
+    let drives = ["group", "disk", "left", "right", "vm.img", "header", "plain"]
         .map(|name| format!("-drive file={name},format=raw,if=virtio,cache=unsafe"));
     let guest = &mut Guest::boot_system(&SYSTEM, &scratch, &drives.join(" "));
     guest.ok(&format!("mkdir -p /etc/lvm /run/cryptsetup; echo '{LVM_CONF}' >/etc/lvm/lvm.conf"));
@@ -69,6 +71,12 @@ fn volumes_pools_ciphers_and_arrays_in_a_guest() {
     thin_volumes(guest);
     encrypted_volume(guest);
     array(guest);
+    exported_disk(guest);
+}
+
+fn exported_disk(guest: &mut Guest) {
+    let open = "DM_DISABLE_UDEV=1 cryptsetup open --header /dev/vdf --key-file - /dev/vde vm";
+    guest.ok(&format!("echo 'open sesame' | {open} && cmp /dev/mapper/vm /dev/vdg"));
 }
 
 fn logical_volumes(guest: &mut Guest) {

@@ -2,7 +2,7 @@
 
 mod apart;
 mod cycles;
-mod encryption;
+pub mod encryption;
 mod operator;
 mod writes;
 

@@ -19,6 +19,16 @@ fn filled_disk(scratch: &Scratch, options: &str) -> Process {
     server
 }
 
+/// Leaves `vm.img` with its `header`, which `secret` opens, and its bytes in `plain`.
+pub fn export_disk(scratch: &Scratch) {
+    let _server = filled_disk(scratch, "--key-dir keys");
+    scratch.ok(EXPORT);
+    scratch.run(EXPORT).exits(3).says("name a new file");
+    for disk in [VM, "plain"] {
+        scratch.ok(&format!("qemu-io -f raw -c 'write -z 4k 8k' {disk}"));
+    }
+}
+
 fn erase(scratch: &Scratch, options: &str) -> Value {
     scratch.ok(&format!("{ERASE} vm --json {options}")).json()
 }
@@ -110,19 +120,11 @@ fn a_disk_without_its_key_is_refused_and_can_still_be_overwritten() {
 }
 
 #[test]
-fn qemu_and_cryptsetup_read_the_same_bytes_with_an_exported_key() {
+fn qemu_reads_the_same_bytes_with_an_exported_key() {
     needs!("nbdcopy", "qemu-img", "qemu-io", "cryptsetup");
     let scratch = Scratch::new();
-    let _server = filled_disk(&scratch, "--key-dir keys");
-    scratch.ok(EXPORT);
-    scratch.run(EXPORT).exits(3).says("name a new file");
-    for disk in [VM, "plain"] {
-        scratch.ok(&format!("qemu-io -f raw -c 'write -z 4k 8k' {disk}"));
-    }
-    scratch.ok(&format!("{REMOVE} vm && cp vm.img copy.img && cp header copy.header"));
+    export_disk(&scratch);
     scratch.ok("printf 'open sesame' | cryptsetup open --test-passphrase --header header vm.img");
-    scratch.ok("cryptsetup reencrypt -q --decrypt --header copy.header --key-file secret \
-         --key-slot 0 --force-offline-reencrypt copy.img && cmp copy.img plain");
     scratch.ok("qemu-img convert --object secret,id=s,file=secret -O raw --image-opts \
          driver=luks,key-secret=s,header.filename=header,file.filename=vm.img seen && cmp seen plain");
 }
