@@ -36,6 +36,17 @@ pub enum ImageLimit {
     )]
     DescriptorUnreadable(String),
     #[display(
+        "The image's tables lead past the end of {_0}. If that file was cut, its rest may lie in \
+         other files, which are not erased."
+    )]
+    CutShort(String),
+    #[display(
+        "{file} ends {} before its last cluster does, and a guest reads zeros there. If a copy \
+         has cut it short, those bytes were not read.",
+        units::bytes(*bytes)
+    )]
+    EndsWithinCluster { file: String, bytes: u64 },
+    #[display(
         "The files beside the image could not be looked at, so it is unknown whether any of them \
          belongs to the same disk: {_0}."
     )]

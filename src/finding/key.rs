@@ -17,11 +17,21 @@ pub enum KeyLimit {
     )]
     KeyCopyMaySurvive(KeyCopy),
     #[display(
-        "The ciphertext is given back to the host without an overwrite, and a copy of its key \
-         could open it. `--method auto` overwrites it first; afterwards, only an erase of the \
-         file system's device reaches it."
+        "The key protects only what was written through a server. A sample of the file showed no \
+         plain text from another program."
     )]
-    CiphertextNotOverwritten,
+    PlainTextUnseen,
+    #[display(
+        "The file holds plain text that another program put there, or parts that cannot be read. \
+         Destroying the key does not reach those in backups and snapshots."
+    )]
+    PlainTextFound,
+    #[display(
+        "The file's blocks are given back to the host without an overwrite, and may still be \
+         readable. `--method auto` overwrites them first; afterwards, only an erase of the file \
+         system's device reaches them."
+    )]
+    BlocksNotOverwritten,
     #[display(
         "The disk's key is not destroyed, so backups and snapshots of the image stay readable. \
          `--method disk-key` destroys it."

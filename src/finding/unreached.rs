@@ -63,9 +63,14 @@ impl Limit {
             Self::Image(I::BackingFileNotErased(_) | I::BackingChainUnknown)
             | Self::EarlierBackingFile(_) => Part::Parent,
             Self::Image(
-                I::ContainerTakenAsRaw { .. } | I::OtherFilesLeft(_) | I::PartTakenAlone { .. },
+                I::ContainerTakenAsRaw { .. }
+                | I::OtherFilesLeft(_)
+                | I::PartTakenAlone { .. }
+                | I::EndsWithinCluster { .. },
             ) => Part::OtherFiles,
-            Self::Image(I::OtherParts { .. } | I::DescriptorUnreadable(_)) => Part::OtherParts,
+            Self::Image(I::OtherParts { .. } | I::DescriptorUnreadable(_) | I::CutShort(_)) => {
+                Part::OtherParts
+            }
             Self::Drive(DriveLimit::HiddenSpace(..)) => Part::HiddenArea,
             Self::Storage(
                 S::CopyOnWrite(_)
@@ -77,7 +82,7 @@ impl Limit {
                 | S::DataJournal
                 | S::CopyingDevice { .. },
             )
-            | Self::Key(KeyLimit::CiphertextNotOverwritten)
+            | Self::Key(KeyLimit::BlocksNotOverwritten)
             | Self::EarlierOldBlocks(_) => Part::OldBlocks,
             Self::Key(KeyLimit::KeyCopyMaySurvive(_) | KeyLimit::KeyKept) => Part::Key,
             Self::Copy(EvidenceLimit::NeverRead { .. }) => Part::NeverRead,

@@ -29,19 +29,21 @@ pub fn eraser<'a>(
 ) -> Result<(Offer, Box<dyn Eraser + 'a>)> {
     let unlock = Unlock { credential: request.credential.clone(), restore_dco: true };
     let (session, key) = (disk.session(&unlock)?, image.key());
-    let overwrites = key.copy.is_some() && request.method == Method::Auto;
+    image.check_key_may_go()?;
+    // What cannot be read may be anything.
+    let has_plain_text = image.has_plain_text().unwrap_or(true);
+    let rests_on_key = key.copy.is_none() && !has_plain_text;
+    let overwrites = !rests_on_key && request.method == Method::Auto;
     let overwrite = overwrites.then(|| DeviceOverwrite::plan(image)).transpose()?;
     let first = if overwrites { "Write zeros over the file" } else { "Empty the file" };
     let destruction = format!("{first}, then replace the key {} and destroy it", key.id);
-    let limits = match key.copy {
-        None => vec![KeyLimit::KeyWasAFile],
-        Some(copy) if overwrites => vec![KeyLimit::KeyCopyMaySurvive(copy)],
-        Some(copy) => vec![KeyLimit::KeyCopyMaySurvive(copy), KeyLimit::CiphertextNotOverwritten],
-    };
+    let mut limits = vec![key.copy.map_or(KeyLimit::KeyWasAFile, KeyLimit::KeyCopyMaySurvive)];
+    limits.push(if has_plain_text { KeyLimit::PlainTextFound } else { KeyLimit::PlainTextUnseen });
+    limits.extend((!rests_on_key && !overwrites).then_some(KeyLimit::BlocksNotOverwritten));
     let KeyFacts { id, location, exported, .. } = key.clone();
     let offer = Offer {
         cancellable: true,
-        rests_on_key: key.copy.is_none(),
+        rests_on_key,
         key: Some(DiskKey { id, location, exported }),
         limits: limits.into_iter().map(Into::into).collect(),
         warnings: overwrite.iter().flat_map(|plan| plan.warnings.clone()).collect(),

@@ -36,6 +36,8 @@ pub(super) struct Client {
     pub attachment: Attachment,
     /// Its connection, if it has one.
     pub socket: Weak<OwnedFd>,
+    has_read: AtomicBool,
+    has_written: AtomicBool,
     revoked: AtomicBool,
     notice: Notify,
     /// Runs once the client is revoked, before the erase goes on.
@@ -57,6 +59,8 @@ impl Client {
             number: NEXT_CLIENT.fetch_add(1, Relaxed),
             socket,
             attachment: Attachment { front, peer, since: crate::base::now() },
+            has_read: false.into(),
+            has_written: false.into(),
             revoked: false.into(),
             notice: Notify::new(),
             on_revoke: Mutex::default(),
@@ -193,11 +197,13 @@ impl Gate {
     pub fn flush<T>(
         &self,
         drive: &dyn Drive,
+        client: Option<&Client>,
         flush: impl FnOnce() -> io::Result<T>,
     ) -> io::Result<T> {
         let flushed = flush()?;
         let Some(unsaved) = &self.unsaved else { return Ok(flushed) };
-        let told = unsaved.tell_loss();
+        let only_reads = |it: &Client| it.has_read.load(Relaxed) && !it.has_written.load(Relaxed);
+        let told = unsaved.tell_loss(client.is_some_and(only_reads));
         unsaved.after_flush(drive.store());
         told.map(|()| flushed)
     }
@@ -216,6 +222,11 @@ impl Gate {
         drive.filter(|it| it.store().has_unsaved_writes()).map_or(Ok(()), |it| self.save(&**it))
     }
 
+    /// It never waits for the disk.
+    pub fn may_have_unsaved(&self) -> bool {
+        self.unsaved.as_ref().is_some_and(Unsaved::is_marked)
+    }
+
     pub fn forget_unsaved(&self) {
         self.unsaved.iter().for_each(Unsaved::forget);
     }
@@ -228,7 +239,7 @@ impl Gate {
         self.changed.notify_all();
     }
 
-    pub fn enter(&self, client: &Client) -> io::Result<Permit<'_>> {
+    pub fn enter<'a>(&'a self, client: &'a Client) -> io::Result<Permit<'a>> {
         loop {
             match self.admit(client, self.guarded.read()) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
@@ -241,13 +252,13 @@ impl Gate {
         }
     }
 
-    pub fn try_enter(&self, client: &Client) -> io::Result<Permit<'_>> {
+    pub fn try_enter<'a>(&'a self, client: &'a Client) -> io::Result<Permit<'a>> {
         self.admit(client, self.guarded.try_read().ok_or(io::ErrorKind::WouldBlock)?)
     }
 
     fn admit<'a>(
         &'a self,
-        client: &Client,
+        client: &'a Client,
         guarded: RwLockReadGuard<'a, Guarded>,
     ) -> io::Result<Permit<'a>> {
         let ended = || {
@@ -265,8 +276,7 @@ impl Gate {
             Err(io::Error::new(io::ErrorKind::PermissionDenied, "the disk is quarantined"))
         } else {
             let drive = RwLockReadGuard::try_map(guarded, |guarded| guarded.drive.as_ref());
-            let (drive, client) = (drive.map_err(|_| ended())?, client.number);
-            Ok(Permit { gate: self, drive, client, size: state.size })
+            Ok(Permit { gate: self, drive: drive.map_err(|_| ended())?, client, size: state.size })
         }
     }
 
@@ -280,7 +290,7 @@ impl Gate {
 pub struct Permit<'a> {
     gate: &'a Gate,
     drive: MappedRwLockReadGuard<'a, Arc<dyn Drive>>,
-    client: u64,
+    client: &'a Client,
     size: u64,
 }
 
@@ -336,7 +346,7 @@ impl Permit<'_> {
     pub fn flush(&self) -> io::Result<()> {
         let note =
             |error: &_| self.gate.errors.note(format_args!("a client's flush failed: {error}"));
-        self.gate.flush(&**self.drive, || self.drive.flush()).inspect_err(note)
+        self.gate.flush(&**self.drive, Some(self.client), || self.drive.flush()).inspect_err(note)
     }
 
     pub fn extents(&self, range: Range<u64>, limit: usize) -> io::Result<Vec<Extent>> {
@@ -368,6 +378,7 @@ impl Permit<'_> {
     }
 
     fn for_reading(&self, offset: u64, length: u64) -> io::Result<&dyn Drive> {
+        self.client.has_read.store(true, Relaxed);
         self.within(offset, length).inspect(|_| _ = self.gate.bytes_read.fetch_add(length, Relaxed))
     }
 
@@ -381,7 +392,9 @@ impl Permit<'_> {
             return Err(io::ErrorKind::ReadOnlyFilesystem.into());
         }
         let drive = self.within(range.start, range.end.saturating_sub(range.start))?;
-        self.gate.write(drive, Writer { client: self.client, may_wait }, range, || write(drive))
+        self.client.has_written.store(true, Relaxed);
+        self.gate
+            .write(drive, Writer { client: self.client.number, may_wait }, range, || write(drive))
     }
 }
 

@@ -1,6 +1,6 @@
 //! Remembers over a kill that a disk had acknowledged writes which only this process knew of.
 //!
-//! A qcow2 image's tables change in memory until the next flush. While they are ahead of the file,
+//! The tables of a qcow2 or Parallels image change in memory until the next flush. While they are ahead of the file,
 //! an empty file marks that. It needs no sync: a power cut takes a raw image's unflushed writes too.
 
 use std::fs::{self, File};
@@ -63,13 +63,19 @@ impl Unsaved {
         }
     }
 
-    /// Fails once after a loss.
-    pub fn tell_loss(&self) -> io::Result<()> {
+    pub fn is_marked(&self) -> bool {
+        *self.state.lock() != State::Saved
+    }
+
+    /// Fails once after a loss. A client that `only_reads` may be a backup, so that does not count.
+    pub fn tell_loss(&self, only_reads: bool) -> io::Result<()> {
         let mut state = self.state.lock();
         if *state != State::Lost {
             return Ok(());
         }
-        *state = State::Marked;
+        if !only_reads {
+            *state = State::Marked;
+        }
         Err(io::Error::other("the server was killed, and lost writes that were not yet flushed"))
     }
 

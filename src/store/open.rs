@@ -31,10 +31,13 @@ pub fn open_among(
 ) -> Result<Arc<dyn Store>> {
     let (uri, path) = (target.to_str().and_then(Uri::parse).transpose()?, Path::new(target));
     let is_encrypted = || uri.is_none() && encrypted::is_labelled(path);
+    let is_stated = format.is_some();
     let format = format.or_else(|| is_encrypted().then_some(Format::Encrypted));
     let store: Arc<dyn Store> = match (uri, format.filter(|format| *format != Format::Raw)) {
-        (None, None) => Arc::new(open_raw(path, format.is_some(), access)?),
-        (None, Some(Format::Encrypted)) => Arc::new(encrypted::open(path, None, access)?),
+        (None, None) => Arc::new(open_raw(path, is_stated, access)?),
+        (None, Some(Format::Encrypted)) => {
+            Arc::new(encrypted::open(path, None, is_stated, access)?)
+        }
         (None, Some(format)) if format.is_evidence() => evidence::open(path, format, access)?,
         (None, Some(format)) => Arc::new(Image::open(path, format, access, named)?),
         (Some(uri), None) => Arc::new(Remote::open(&uri, access)?),

@@ -192,7 +192,7 @@ fn the_added_disks_of_43539eb_are_still_served() {
     drop(server);
     // The sample takes the place of the list, with the new image's path and serial.
     scratch.ok("list=$(ls state/served/*) && new=$(jq '.disks[0] | {target, serial}' $list) &&
-                jq \".disks[0] += $new\" sample.json >$list");
+                jq \".disks[0] += $new\" sample.json >$list && rm -r state/names");
     let _server = scratch.serve("");
     assert_eq!(scratch.http("GET", "/v1/disks/vm-7f3a", "").1["read_only"], true);
 }

@@ -100,7 +100,9 @@ impl Args {
 
     pub fn config(self, global: &Global) -> Result<Config> {
         let disks = self.disks()?;
-        let secrets = [self.reports.secrets(), Vec::from_iter(self.tls_certificates.clone())];
+        let tls_key = self.tls_certificates.as_ref().map(|folder| folder.join("server-key.pem"));
+        let secrets =
+            [self.reports.secrets(), tls_key.into_iter().chain(self.fuse.clone()).collect()];
         let mut reports = self.reports.reports(global, usize::MAX)?;
         let archive = std::mem::take(&mut reports.destination);
         let mode =
@@ -114,6 +116,11 @@ impl Args {
             reports: ReportStore { archive, ..reports },
             key_dir: self.key_dir.as_deref().map(key_folder).transpose()?,
             secrets: secrets.concat(),
+            sockets: [&self.socket, &self.control, &self.vhost_scsi]
+                .into_iter()
+                .flatten()
+                .cloned()
+                .collect(),
             socket_access: SocketAccess { mode, group: self.socket_group },
             own_socket: None,
         };

@@ -21,6 +21,8 @@ pub struct EarlierErase {
     pub verdict: Verdict,
     pub model: String,
     pub location: String,
+    /// The serials of the other media that held its bytes.
+    pub lies_on: Vec<String>,
     /// `None` if it covered only the keys.
     pub bytes: Option<u64>,
     /// It was of another disk, which lay on this one.
@@ -109,6 +111,7 @@ impl EarlierErase {
             verdict: run.verdict,
             model: run.model.clone(),
             location: run.location.clone(),
+            lies_on: run.lies_on.clone(),
             bytes: (method != Method::LuksKeys).then_some(run.bytes_in_scope),
             was_of_a_part: *serial != run.serial,
             is_refuted: false,

@@ -7,7 +7,7 @@ use crate::drive::Disk;
 use crate::job::StateDir;
 use crate::job::journal::Journal;
 use crate::report::{Signed, Verdict};
-use crate::store::Origin;
+use crate::store::{Kind, Origin};
 use crate::verify::Fill;
 
 /// What a read-back must find on a disk that still is as that erase left it. Refuses any other disk.
@@ -32,7 +32,10 @@ pub fn fill_of_last_erase(state: &StateDir, origin: &Origin, disk: &Disk) -> Res
     if erase.is_refuted {
         return Err(refuse("a read-back has found data since its last erase"));
     }
-    if let Some(doubt) = why_perhaps_another(erase, origin, disk) {
+    // An address is all that is known of a remote disk, and its read-back is full.
+    if let Some(doubt) =
+        why_perhaps_another(erase, origin, disk).filter(|_| origin.kind != Kind::Nbd)
+    {
         return Err(refuse(&format!("an erase under its serial passed, but {doubt}")));
     }
     // Reports may be moved away, and nearly every erase leaves zeros.

@@ -85,10 +85,13 @@ pub fn why_perhaps_another(then: &EarlierErase, origin: &Origin, disk: &Disk) ->
     let sectors = then.bytes.map(|bytes| bytes.div_ceil(disk.sector_size.max(1).into()));
     // An image has another model through a loop device, or after `emulate`.
     let is_real_drive = disk.protocol.is_some() && !disk.emulated;
+    let mut data_files = origin.footprint.0.iter().filter(|region| region.is_data_file);
     if let Some(place) = serial::shared_by(origin, disk) {
         Some(format!("the serial fits any disk {place}"))
     } else if sectors.is_some_and(|erased| erased < disk.visible_sectors) {
         Some("that disk was smaller".into())
+    } else if data_files.any(|file| !then.lies_on.contains(&file.identity.serial)) {
+        Some("that image kept its data in another file".into())
     } else if is_real_drive && then.model != disk.model {
         Some(format!("that disk was a {}", then.model))
     } else if disk.wwn.is_none() && has_twin_at(then.location.as_ref(), origin) {

@@ -169,12 +169,19 @@ pub(super) fn check_replaceable(path: &Path, image: Option<&Path>) -> io::Result
     }
 }
 
+/// A journal, say, or the record of a disk's key.
+fn is_other_format(json: &[u8]) -> bool {
+    let value = serde_json::from_slice::<serde_json::Value>(json).unwrap_or_default();
+    let format = value["schema"].as_str().and_then(|it| it.strip_prefix("nullproof."));
+    format.is_some_and(|format| !format.starts_with("report/"))
+}
+
 /// A forgotten argument easily makes a disk or a key the value of `--report`.
 fn could_be_ours(path: &Path) -> bool {
     const DER_SEQUENCE: u8 = 0x30;
     let ends_in = |end| path.extension().is_some_and(|it| it == end);
     durable::read_limited(path, Signed::MAX_BYTES).is_ok_and(|bytes| {
-        ends_in("json") && bytes.trim_ascii_start().starts_with(b"{")
+        ends_in("json") && bytes.trim_ascii_start().starts_with(b"{") && !is_other_format(&bytes)
             || ends_in("tsr") && bytes.starts_with(&[DER_SEQUENCE])
             || Rendering::of_path(path).is_some() && Rendering::is_ours(&bytes)
             || String::from_utf8_lossy(&bytes).trim_start().starts_with("-----BEGIN SSH SIGNATURE")

@@ -26,7 +26,9 @@ pub fn eraser(disk: &dyn Medium) -> Result<(Offer, Box<dyn Eraser + '_>)> {
     let origin = disk.store().origin();
     let name = text::printable(&origin.location);
     if let Some(format) = origin.format.filter(|format| *format != Format::Raw) {
-        let cause = format!("{name} is a {format} image, which can keep old copies of the keys");
+        let cause = format!(
+            "{name} is an image of the format {format}, which can keep old copies of the keys"
+        );
         return Err(Error::refused(cause, OVERWRITE_INSTEAD).because(Obstacle::Unsupported));
     }
     let session = disk.session(&Unlock::default())?;

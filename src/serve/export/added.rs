@@ -106,13 +106,13 @@ struct Place {
     file: PathBuf,
 }
 
-/// The canonical path of a control socket, and a name for the files that belong to it.
-pub fn key_of(control: &Path) -> (PathBuf, String) {
-    let folder = durable::folder_of(control);
+/// The canonical path of a socket, and a name for the files that belong to it.
+pub fn key_of(socket: &Path) -> (PathBuf, String) {
+    let folder = durable::folder_of(socket);
     let folder = folder.canonicalize().unwrap_or_else(|_| folder.into());
-    let control = folder.join(control.file_name().unwrap_or_default());
-    let key = blake3::hash(control.as_os_str().as_bytes()).to_hex()[..16].into();
-    (control, key)
+    let socket = folder.join(socket.file_name().unwrap_or_default());
+    let key = blake3::hash(socket.as_os_str().as_bytes()).to_hex()[..16].into();
+    (socket, key)
 }
 
 impl AddedDisks {
@@ -145,16 +145,10 @@ impl AddedDisks {
         self.disks.iter().find(|disk| disk.name == name)
     }
 
-    /// Records what `name` now stands for. Any other name loses its claim to the same socket.
+    /// Records what `name` now stands for.
     pub fn set(&mut self, name: &str, disk: Option<AddedDisk>) -> Result<()> {
         self.change(|disks| {
             disks.retain(|other| other.name != name);
-            let socket = disk.as_ref().and_then(|disk| disk.socket.as_ref());
-            for other in
-                disks.iter_mut().filter(|it| socket.is_some() && it.socket.as_ref() == socket)
-            {
-                other.retired = Some(format!("its socket has since been given to {name}"));
-            }
             disks.extend(disk);
         })
     }

@@ -4,18 +4,20 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::added::AddedDisk;
+use super::names::ServedBefore;
 use super::opening::access_for;
 use super::overlap::Whereabouts;
 use super::registry::Served;
 use super::served_disk::Owner;
+use super::socket_owner::SocketOwner;
 use super::{DiskSpec, Export, Exports, name};
 use crate::base::text::printable;
 use crate::base::{Error, Obstacle, Result};
 use crate::job::{self, VerifyOptions};
 use crate::report::Verdict;
 use crate::store::remote::absolute_target;
-use crate::store::{self, Access, FileRole, Format, MediumId, encrypted};
-use crate::verify::ReadBack;
+use crate::store::{self, Access, FileRole, Format, Kind, MediumId, encrypted};
+use crate::verify::{Mode, ReadBack};
 
 impl Exports {
     /// Serves another disk, now and after a restart. `false` if just that disk is served already.
@@ -32,10 +34,13 @@ impl Exports {
             // Its job may hold on to it a moment longer, and it is to be free at once.
             check_erased(&export).inspect_err(|_| drop(export.close(false)))?;
         }
-        let mut added = self.added.lock();
+        let (mut added, state) = (self.added.lock(), &self.policy.reports.state);
         let served = self.make_room(served)?;
         // First, so that no kill leaves an earlier name with the bytes.
-        export.tenancy(false)?.record(&self.policy.reports.state)?;
+        export.tenancy(false)?.record(state)?;
+        self.note_name_given(&disk)?;
+        disk.socket.iter().try_for_each(|path| SocketOwner::of(state, path).set(&export))?;
+        export.adopt_key()?;
         added.set(&disk.name, Some(export.as_added(&disk)?))?;
         self.insert(served);
         Ok((export, true))
@@ -60,6 +65,15 @@ impl Exports {
         let (export, _) = self.add(DiskSpec { format: Some(format), ..disk }, false)?;
         image.keep();
         Ok(export)
+    }
+
+    /// A name of the command line does not return once it has stood for anything else.
+    fn note_name_given(&self, disk: &DiskSpec) -> Result<()> {
+        let named = self.named.get().and_then(|all| all.iter().find(|it| it.name == disk.name));
+        let Some(named) = named else { return Ok(()) };
+        let is_same = absolute_target(&named.target).is_ok_and(|target| *target == disk.target);
+        let state = &self.policy.reports.state;
+        ServedBefore::of(state, named).note_given_away(state, !is_same || disk.socket.is_some())
     }
 
     /// The disk that is served just as `asked`, and how it was asked for then.
@@ -130,14 +144,14 @@ impl Exports {
 
     /// The locks keep an image from showing a disk that is served for writing, but not one that is
     /// only absent for now.
-    fn check_shows_no_tenant(&self, export: &Export) -> Result<()> {
-        let absent = Vec::from_iter(self.missing().into_keys());
+    pub(super) fn check_shows_no_tenant(&self, export: &Export) -> Result<()> {
+        if !export.origin.files.iter().any(|file| file.role == FileRole::Backing) {
+            return Ok(());
+        }
         let added = self.added.lock();
-        let writers = absent.iter().filter_map(|name| added.find(name));
-        let mut writers = writers.filter(|disk| !disk.read_only && disk.retired.is_none());
+        let mut writers = added.all().iter().filter(|it| !it.read_only && it.retired.is_none());
         let is_backing = |disk: &&AddedDisk| {
-            let has_backing = export.origin.files.iter().any(|file| file.role == FileRole::Backing);
-            has_backing && disk.name != export.name && export.origin.beneath.contains(&disk.serial)
+            disk.name != export.name && export.origin.beneath.contains(&disk.serial)
         };
         let Some(other) = writers.find(is_backing) else { return Ok(()) };
         Err(Error::refused(
@@ -171,7 +185,9 @@ fn check_erased(export: &Arc<Export>) -> Result<()> {
     let policy = export.policy();
     let fill = job::fill_of_last_erase(&policy.reports.state, &export.origin, &export.disk())?;
     let expect = (!fill.is_zeros()).then(|| fill.into());
-    let read_back = ReadBack { expect, fail_fast: true, ..policy.read_back.clone() };
+    // Only a sample of an image takes in all that has been written since.
+    let mode = if export.origin.kind == Kind::Image { policy.read_back.mode } else { Mode::Full };
+    let read_back = ReadBack { mode, expect, fail_fast: true, ..policy.read_back.clone() };
     let options = VerifyOptions { read_back, ..VerifyOptions::default() };
     let job = export.start_verify(options, policy.reports.clone(), None)?;
     let report = &job.wait().as_ref().map_err(Error::clone)?.report;

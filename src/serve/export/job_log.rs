@@ -53,6 +53,14 @@ impl Jobs {
         }
     }
 
+    /// A refused job has no report, so a restart would take it for one that was killed.
+    pub fn forget(&self, job: &JobHandle) {
+        let file = self.path().map(|folder| folder.join(format!("{}.json", job.id)));
+        if let Some(Err(error)) = file.as_deref().map(durable::remove) {
+            tracing::warn!("job {} will show as interrupted after a restart: {error}", job.id);
+        }
+    }
+
     /// For one that the runner does not have.
     pub fn past(&self, id: &str) -> io::Result<Option<PastJob>> {
         let Some(folder) = self.path().filter(|_| id.bytes().all(|it| it.is_ascii_hexdigit()))

@@ -17,6 +17,7 @@ mod run;
 mod served_disk;
 mod session;
 mod set;
+mod socket_owner;
 mod spec;
 mod start;
 

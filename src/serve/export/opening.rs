@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use tokio::sync::oneshot;
 
-use super::added::{AddedDisk, Shape};
+use super::added::{AddedDisk, Shape, key_of};
 use super::names::Tenancy;
 use super::overlap::Whereabouts;
 use super::registry::Served;
@@ -80,17 +80,16 @@ impl Exports {
     /// An encrypted image is never served as raw bytes, and only with a key from our own folder.
     pub(super) fn open_disk(&self, disk: &DiskSpec, access: Access) -> Result<OpenDisk> {
         let path = Path::new(&disk.target);
+        let decrypt = |is_stated| {
+            let image = encrypted::open(path, Some(self.key_dir()?), is_stated, access)?;
+            OpenDisk::of_store(Arc::new(image), access)
+        };
         let open = match disk.format {
-            None | Some(Format::Raw) if encrypted::is_labelled(path) => self.decrypt(path, access),
-            Some(Format::Encrypted) => self.decrypt(path, access),
+            None | Some(Format::Raw) if encrypted::is_labelled(path) => decrypt(false),
+            Some(Format::Encrypted) => decrypt(true),
             format => sanitize::open(&disk.target, format, access),
         }?;
         reach::check(open.origin(), &self.policy).map(|()| open)
-    }
-
-    fn decrypt(&self, path: &Path, access: Access) -> Result<OpenDisk> {
-        let image = encrypted::open(path, Some(self.key_dir()?), access)?;
-        OpenDisk::of_store(Arc::new(image), access)
     }
 
     pub(super) fn key_dir(&self) -> Result<&Path> {
@@ -105,6 +104,10 @@ impl Exports {
         self.check_room_for(&served.spec.name)?;
         self.check_apart(&served.whereabouts)?;
         if let Some(path) = &served.spec.socket {
+            if self.policy.sockets.iter().any(|own| key_of(own) == key_of(path)) {
+                let cause = format!("{} is a socket of the whole server", path.display());
+                return Err(Error::refused(cause, "choose another").because(Obstacle::Taken));
+            }
             let (listener, file) = socket::bind(path, &self.policy.socket_access)?;
             let (open, closed) = oneshot::channel();
             // Until the disk is among the others, its socket leads to none.
@@ -154,6 +157,16 @@ impl Export {
             is_of_command_line,
             self.open()?.origin(),
         ))
+    }
+
+    /// Makes an encrypted image that was restored or moved the one that its key belongs to.
+    pub(super) fn adopt_key(&self) -> Result<()> {
+        let open = self.open()?;
+        let image = open.encrypted().filter(|_| !self.policy.read_only);
+        image.map_or(Ok(()), |image| image.adopt_key()).map_err(|error| {
+            let cause = format!("cannot record that {} has its key: {error}", self.origin.location);
+            Error::refused(cause, "make its folder and the key folder writable")
+        })
     }
 
     /// What the list of added disks keeps of it. The paths of `spec` are absolute.

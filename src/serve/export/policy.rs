@@ -23,6 +23,8 @@ pub struct Policy {
     pub key_dir: Option<PathBuf>,
     /// Further files and folders that no disk may reach.
     pub secrets: Vec<PathBuf>,
+    /// The server's own, which no disk may have for itself.
+    pub sockets: Vec<PathBuf>,
     /// Who may connect to the sockets for clients.
     pub socket_access: SocketAccess,
     /// Of this disk alone.
@@ -41,6 +43,7 @@ impl Policy {
             reports,
             key_dir: None,
             secrets: Vec::new(),
+            sockets: Vec::new(),
             socket_access: SocketAccess::OWNER,
             own_socket: None,
         }

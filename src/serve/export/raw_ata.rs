@@ -164,7 +164,7 @@ impl Export {
                     execute,
                 )
             }
-            Command::Flush(_) => self.gate.flush(drive, execute),
+            Command::Flush(_) => self.gate.flush(drive, None, execute),
             _ => execute(),
         };
         let registers = answer.map_err(|error| {

@@ -22,7 +22,7 @@ const OF_STATE: [&str; 10] = [
     "unsaved",
 ];
 
-/// Refuses a disk that is made of, or shows, a file of the state folder or a key.
+/// Refuses a disk that is made of, or shows, a file of the state folder, a key, or a FUSE file.
 pub fn check(origin: &Origin, policy: &Policy) -> Result<()> {
     let real = |path: &Path| path.canonicalize().ok();
     let state = real(policy.reports.state.path());
@@ -47,7 +47,7 @@ pub fn check(origin: &Origin, policy: &Policy) -> Result<()> {
         if is_forbidden(path) || file.other_links > 0 && under_another_name() {
             let (disk, path) = (printable(&origin.location), printable(&file.path));
             return Err(Error::refused(
-                format!("{disk} would show clients {path}, which is the server's state or a key"),
+                format!("{disk} would show clients {path}, which is the server's state, a key or a served disk"),
                 "keep images and their backing files apart from those",
             )
             .because(Obstacle::Forbidden));

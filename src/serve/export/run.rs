@@ -308,6 +308,9 @@ impl Supervisor for Gatekeeper {
     }
 
     fn released(&self, job: &JobHandle, result: &JobResult) {
+        if is_refusal(result) {
+            self.export.jobs.forget(job);
+        }
         let removes = self.removes && !is_refusal(result);
         // Before the gate opens, so that no client gets in between.
         self.export.facts.lock().closed |= removes;

@@ -169,7 +169,8 @@ impl Export {
             passed: Vec::new(),
             closed: false,
         };
-        let has_tables = origin.format == Some(Format::Qcow2) && !policy.read_only;
+        let has_tables =
+            matches!(origin.format, Some(Format::Qcow2 | Format::Parallels)) && !policy.read_only;
         let unsaved = has_tables.then(|| Unsaved::of(state, name, &origin.serial));
         Ok(Arc::new(Self {
             name: name.into(),

@@ -52,6 +52,11 @@ impl Export {
         gone.for_each(|((client, _), _)| self.gate.order.note_hang_up(client.number));
     }
 
+    /// Whether [`Self::save`] may have work to do. It never waits for the disk.
+    pub fn may_have_unsaved(&self) -> bool {
+        self.gate.may_have_unsaved()
+    }
+
     /// Puts in the file whatever a kill would otherwise lose, where a raw image would keep it.
     pub fn save(&self) -> io::Result<()> {
         self.gate.save_unless_paused()

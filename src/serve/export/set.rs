@@ -14,7 +14,7 @@ use super::added::AddedDisks;
 use super::job_log::Jobs;
 use super::registry::Registry;
 use super::served_disk::{Counters, Owner};
-use super::{Export, Policy};
+use super::{DiskSpec, Export, Policy};
 use crate::base::{Error, Result};
 
 pub const MAX_DISKS: usize = 4096;
@@ -37,6 +37,8 @@ pub struct Exports {
     /// The number of the disk that the empty name selects: the only one on the command line. It
     /// never passes to another, which a client that reconnects would take for its own.
     pub(super) default: OnceLock<u32>,
+    /// The disks of the command line.
+    pub(super) named: OnceLock<Vec<DiskSpec>>,
     next_number: AtomicU32,
     stopping: AtomicBool,
     pub(super) policy: Policy,
@@ -56,6 +58,7 @@ impl Exports {
             added: Mutex::new(added),
             missing: Mutex::default(),
             default: OnceLock::new(),
+            named: OnceLock::new(),
             next_number: 0.into(),
             stopping: false.into(),
             jobs: Arc::new(Jobs::new(policy.reports.clone(), control)),

@@ -11,6 +11,8 @@ use parking_lot::Mutex;
 use super::added::{AddedDisk, AddedDisks, retired};
 use super::names::ServedBefore;
 use super::registry::Served;
+use super::served_disk::Owner;
+use super::socket_owner::SocketOwner;
 use super::{DiskSpec, Exports, Policy, overlap};
 use crate::base::{Error, Obstacle, Result};
 use crate::serve::errors::cannot_start;
@@ -37,18 +39,27 @@ impl Exports {
             let cause = format!("two disks are named {:?}", twice.name);
             return Err(Error::usage(cause, "name each one, as in NAME=TARGET"));
         }
-        let state = &self.policy.reports.state;
+        let (state, _) = (&self.policy.reports.state, self.named.set(disks.into()));
         let was_added = |name| self.added.lock().find(name).is_some();
         let (mut opened, mut absent) = (Vec::new(), Vec::new());
         for disk in disks {
             let (number, before) = (self.take_number(), ServedBefore::of(state, disk));
             let _ = (disks.len() == 1).then(|| self.default.set(number));
-            // The name has been given to another disk since.
             if before.is_so() && was_added(&disk.name) {
+                tracing::info!(
+                    "{} is as it was added, and not as the command line has it",
+                    disk.name
+                );
+                continue;
+            }
+            if before.is_given_away() {
+                absent.push((disk, retired("its name has since been added for another use")));
                 continue;
             }
             let may_return = |served: Served| {
-                Ok((served.export.tenancy(true)?.check_may_return(state)?, served))
+                self.check_shows_no_tenant(&served.export)?;
+                let tenancy = served.export.tenancy(true)?;
+                Ok((tenancy.check_may_return(state, !before.is_so())?, served))
             };
             match self.open_one(disk, number).and_then(may_return) {
                 Ok((is_on_record, served)) => {
@@ -73,9 +84,22 @@ impl Exports {
         absent.into_iter().for_each(|(disk, error)| self.note_missing(&disk.name, error));
         for (export, is_on_record, before) in opened {
             self.added.lock().set(&export.name, None)?;
-            let named = if is_on_record { Ok(()) } else { export.tenancy(true)?.record(state) };
-            if let Err(error) = named.and_then(|()| before.note(state)) {
-                tracing::warn!("an earlier name of {} may return: {}", export.name, error.cause());
+            export.adopt_key()?;
+            let tenancy = export.tenancy(true)?;
+            match if is_on_record { Ok(()) } else { tenancy.record(state) } {
+                Err(error) if tenancy.takes_over(state) => {
+                    self.let_go(&export)?;
+                    self.note_missing(&export.name, error);
+                }
+                named => {
+                    if let Err(error) = named.and_then(|()| before.note(state)) {
+                        tracing::warn!(
+                            "the name {} is not on record: {}",
+                            export.name,
+                            error.cause()
+                        );
+                    }
+                }
             }
         }
         Ok(())
@@ -157,8 +181,11 @@ impl Exports {
         if let Some(difference) = disk.difference(&now) {
             return Err(retired(&difference));
         }
+        disk.socket
+            .iter()
+            .try_for_each(|path| SocketOwner::of(state, path).check_is(&served.export))?;
         let tenancy = served.export.tenancy(false)?;
-        if !tenancy.check_may_return(state)? {
+        if !tenancy.check_may_return(state, false)? {
             tenancy.record(state)?;
         }
         Ok((served, now))

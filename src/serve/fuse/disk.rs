@@ -58,6 +58,10 @@ impl OpenDisk {
         self.with_pass(|pass| pass.flush())
     }
 
+    pub fn may_have_unsaved(&self) -> bool {
+        self.0.export().may_have_unsaved()
+    }
+
     pub fn close(&self) -> Result<(), Errno> {
         self.0.export().save().map_err(errno)
     }

@@ -213,7 +213,8 @@ impl Filesystem for Mounted {
 
     /// The kernel sends this at each `close`, and passes no `sync` on.
     fn flush(&self, _: &Request, _: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        let Some(disk) = self.disk(handle) else { return reply.ok() };
+        let disk = self.disk(handle).filter(|disk| disk.may_have_unsaved());
+        let Some(disk) = disk else { return reply.ok() };
         self.on_disk(&disk, move |disk| answer!(reply, disk.close(), () => reply.ok()));
     }
 

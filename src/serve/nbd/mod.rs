@@ -245,7 +245,9 @@ impl Server {
         // Detach first, so that a client that sees the end can order an erase at once.
         let export = session.export().clone();
         drop(session);
-        if let Ok(thread) = export.threads.clone().try_acquire_owned() {
+        if export.may_have_unsaved()
+            && let Ok(thread) = export.threads.clone().try_acquire_owned()
+        {
             // A failure is final, so the next flush reports it.
             drop(tokio::task::spawn_blocking(move || drop((export.save(), thread))));
         }

@@ -4,7 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use super::key::Key;
-use super::label::Label;
+use super::label::{Label, is_labelled};
 use super::xts::SECTOR;
 use crate::base::{Error, Obstacle, Result, durable, units};
 use crate::store::device::claim::shown;
@@ -33,6 +33,12 @@ pub fn create(path: &Path, size: u64, key_dir: Option<&Path>) -> Result<NewImage
         let refusal = Error::refused(cause, "name a new file, or serve this one with `add`");
         return Err(refusal.because(Obstacle::Taken));
     }
+    if let Some(image) = owner_of_label(path) {
+        let cause =
+            format!("{} is the only label of {}", shown(&Label::path_for(path)), shown(&image));
+        let remedy = format!("rename it to {}", shown(&Label::path_for(&image)));
+        return Err(Error::refused(cause, remedy).because(Obstacle::Taken));
+    }
     make(path, size, key_dir).map_err(|error| {
         Error::refused(
             format!("cannot create {}: {error}", shown(path)),
@@ -40,6 +46,13 @@ pub fn create(path: &Path, size: u64, key_dir: Option<&Path>) -> Result<NewImage
              file system takes such a size",
         )
     })
+}
+
+/// The image that was renamed, and left its only label beside `path`.
+fn owner_of_label(path: &Path) -> Option<PathBuf> {
+    let label = Label::beside(path).ok()??;
+    let key = Key::open(&label.key_dir, &label.key, Access::Inspect).ok()?;
+    key.find_image(path).filter(|image| !is_labelled(image))
 }
 
 /// The file gets its name last, so that no kill leaves it without its label.

@@ -5,24 +5,26 @@ use std::fs::File;
 use std::io::{self, ErrorKind::WouldBlock};
 use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use parking_lot::RwLock;
 
+use super::contents;
 use super::key::{Key, KeyFacts, Secret};
 use super::label::Label;
 use super::xts::{SECTOR, Xts};
-use crate::base::IoFault;
 use crate::base::units::{self, MIB};
+use crate::base::{Error, IoFault, Result};
 use crate::finding::{KeyCopy, Limit};
 use crate::store::blocks::{
     check_range, check_writable, is_zeros, pieces, span, write_plain_zeros,
 };
+use crate::store::device::claim::shown;
 use crate::store::device::file_system::free_bytes;
 use crate::store::raw::Raw;
 use crate::store::{
-    Access, Blocks, Contents, DiskFile, Extent, FileRole, Format, Leftovers, Origin, OverwriteLog,
-    Progress, Purpose, Store, WriteCount, Zeroing, image,
+    Access, Blocks, Contents, DiskFile, Extent, FileRole, Format, Leftovers, MediumId, Origin,
+    OverwriteLog, Progress, Purpose, Store, WriteCount, Zeroing, image,
 };
 
 const SECTOR_BYTES: u64 = SECTOR as u64;
@@ -66,22 +68,59 @@ impl Encrypted {
         Self { file, path, origin, access, state }
     }
 
-    /// Its key. A copy of an earlier one, which an unfinished erase has left, counts as its own.
+    /// Its key, or the oldest that an unfinished erase has left. A copy of any of them counts.
     pub fn key(&self) -> KeyFacts {
         let key = &self.state.read().key;
-        let mut facts = key.facts();
-        for id in &key.record.earlier {
-            let earlier = Key::open(&key.folder, id, Access::Inspect).map(|it| it.facts());
-            facts.exported |= earlier.as_ref().is_ok_and(|it| it.exported);
-            facts.copy = facts.copy.or(earlier.map_or(Some(KeyCopy::Copied), |it| it.copy));
+        key.record.earlier.iter().rev().fold(key.facts(), |later, id| {
+            match Key::open(&key.folder, id, Access::Inspect).map(|it| it.facts()) {
+                Ok(it) => KeyFacts {
+                    exported: it.exported || later.exported,
+                    copy: it.copy.or(later.copy),
+                    ..it
+                },
+                Err(_) => KeyFacts { copy: later.copy.or(Some(KeyCopy::Copied)), ..later },
+            }
+        })
+    }
+
+    /// For an image that was restored or moved.
+    pub fn adopt_key(&self) -> io::Result<()> {
+        self.state.write().key.belongs_to(&self.file, &self.path)
+    }
+
+    /// Refuses to destroy a key that another file may be meant to keep, or that cannot be replaced.
+    pub fn check_key_may_go(&self) -> Result<()> {
+        let (key, name) = (&self.state.read().key, shown(&self.path));
+        let last = Path::new(&key.record.image);
+        let is_restored_there = || {
+            let label = File::open(last).and_then(|it| Label::on(&it)).ok().flatten();
+            label.or_else(|| Label::beside(last).ok()?).is_some_and(|it| it.key == key.id)
+        };
+        let has_successor =
+            last.is_file() && MediumId::at(last) != self.origin.medium && is_restored_there();
+        if key.record.image_serial != self.origin.serial || has_successor {
+            return Err(Error::refused(
+                format!("{name} may be a spare copy of the disk that was at {}", shown(last)),
+                "to destroy the key of all its copies, add this one to a server first; to erase \
+                 this file alone, pass --format raw",
+            ));
         }
-        facts
+        key.check_replaceable().map_err(|error| {
+            let cause = format!("cannot replace the key in {}: {error}", shown(&key.folder));
+            Error::refused(cause, "put the key folder back, make it writable, or free some space")
+        })
+    }
+
+    /// Whether another program has written to the file, as far as a sample shows.
+    pub fn has_plain_text(&self) -> io::Result<bool> {
+        contents::has_plain_text(&self.file)
     }
 
     /// Gives the key away, once that is on record.
     pub fn export_key(&self) -> io::Result<Secret> {
         let key = &mut self.state.write().key;
         let secret = key.secret().map_err(io::Error::other)?;
+        key.tell_original(|record| record.exported = true);
         key.update(|record| record.exported = true).map(|()| secret)
     }
 

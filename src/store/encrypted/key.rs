@@ -11,13 +11,14 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
+use super::label::Label;
 use super::xts::KEY_BYTES;
 use crate::base::{self, Error, Obstacle, Result, durable};
 use crate::finding::KeyCopy;
 use crate::store::device::claim::shown;
 use crate::store::device::file_system::{FileSystem, Placement};
 use crate::store::raw::{Raw, old_blocks};
-use crate::store::{Access, Blocks, Contents, Origin, Store, image};
+use crate::store::{Access, Blocks, Contents, MediumId, Origin, Store, footprint_at, image};
 
 const HEAD: &[u8] = b"nullproof.disk-key/1\n";
 /// A smaller file could be kept in its inode, and so go through the file system's journal.
@@ -35,6 +36,12 @@ pub struct Record {
     pub image_serial: String,
     /// That of the key's own file when it was made. Another one shows a copy.
     file_serial: String,
+    /// The folder that it was made in.
+    #[serde(default)]
+    home: PathBuf,
+    /// A copy of it has been used from another folder.
+    #[serde(default)]
+    pub is_copied: bool,
     pub exported: bool,
     /// The keys that an unfinished erase has replaced, and has yet to destroy.
     pub earlier: Vec<String>,
@@ -91,6 +98,8 @@ impl Key {
                 image: image.location.clone(),
                 image_serial: image.serial.clone(),
                 file_serial: file.origin().serial.clone(),
+                home: folder.into(),
+                is_copied: false,
                 exported: false,
                 earlier,
             };
@@ -137,11 +146,42 @@ impl Key {
         Ok(())
     }
 
+    /// Changes the record in the folder that this key was copied from, if that is still there.
+    pub fn tell_original(&self, change: impl FnOnce(&mut Record)) {
+        let home = Some(&self.record.home).filter(|it| it.is_absolute() && **it != self.folder);
+        let original = home.and_then(|home| Self::open(home, &self.id, Access::Inspect).ok());
+        if let Some(Err(error)) = original.map(|mut it| it.update(change)) {
+            tracing::warn!(
+                "the original of the key {} knows nothing of its copy: {error}",
+                self.id
+            );
+        }
+    }
+
+    /// Records `file`, at the path `image`, as its image, and labels that.
+    pub fn belongs_to(&mut self, file: &Raw, image: &Path) -> io::Result<()> {
+        let Origin { location, serial, .. } = file.origin().clone();
+        self.update(|it| (it.image, it.image_serial) = (location, serial))?;
+        Label::new(&self.id, &self.folder).store(file.file(), image)
+    }
+
+    /// Its image, if that is still in its folder or `beside` this path, under any name.
+    pub fn find_image(&self, beside: &Path) -> Option<PathBuf> {
+        let last = Path::new(&self.record.image);
+        let folders = [last, beside].map(|it| durable::folder_of(it).read_dir());
+        let others = folders.into_iter().flatten().flatten().flatten().map(|entry| entry.path());
+        [last.into()].into_iter().chain(others).filter(|path| path.is_file()).find(|path| {
+            let footprint = footprint_at(path);
+            let own = footprint.as_ref().and_then(|it| it.own());
+            own.is_some_and(|it| it.identity.serial == self.record.image_serial)
+        })
+    }
+
     pub fn facts(&self) -> KeyFacts {
         let file = self.file.file();
         let copy = if self.record.exported {
             Some(KeyCopy::Exported)
-        } else if self.record.file_serial != self.file.origin().serial {
+        } else if self.record.is_copied || self.record.file_serial != self.file.origin().serial {
             Some(KeyCopy::Copied)
         } else {
             let is_elsewhere = FileSystem::of(file).placement == Placement::Network;
@@ -153,8 +193,17 @@ impl Key {
 
     /// Fails if its file has been deleted or replaced, so that an overwrite would miss the new one.
     pub fn check_in_place(&self) -> io::Result<()> {
-        let of_key = |error| io::Error::other(format!("of its key {}: {error}", self.id));
+        let of_key = |error| io::Error::other(format!("its key {} has changed: {error}", self.id));
         self.file.check_unchanged().map_err(of_key)
+    }
+
+    /// Fails if a fresh key is known to have no place beside it.
+    pub fn check_replaceable(&self) -> io::Result<()> {
+        if MediumId::at(&path_of(&self.folder, &self.id, "key")) != self.file.origin().medium {
+            return Err(io::Error::other("its file is no longer there"));
+        }
+        let trial = durable::stage(&path_of(&self.folder, "trial", "key"), &[], durable::PRIVATE)?;
+        trial.as_file().write_all(&[1; 4 * FILE_BYTES]).and_then(|()| trial.as_file().sync_all())
     }
 
     /// Writes zeros over it, and gives what the medium then holds in the secret's place.
@@ -179,8 +228,8 @@ impl Key {
 fn unusable(path: &Path, why: &dyn std::fmt::Display) -> Error {
     Error::refused(
         format!("cannot use its key {}: {why}", shown(path)),
-        "put the key back, or give the server its folder with --key-dir; without the key, the file \
-         can only be erased, with --format raw",
+        "put the key back, or give the server its folder with --key-dir; without the key, erase \
+         the file with --format raw, delete it, and create another",
     )
     .because(Obstacle::KeyMissing)
 }

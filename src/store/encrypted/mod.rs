@@ -3,6 +3,7 @@
 //! The file is the disk's sectors under `xts`, and nothing else. Its `label` names a `key`, which
 //! lives in a folder of its own. `luks` wraps that key for other programs.
 
+mod contents;
 mod create;
 mod disk;
 mod key;

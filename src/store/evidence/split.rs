@@ -91,13 +91,14 @@ impl Folder<'_> {
             // What `split -d` adds to a file's name, as in `disk.img00`, starts at zero.
             false => {
                 let follows_a_name = prefix.contains(&b'.') && number(counters[0]) == Some(0);
-                is_padded
-                    && extension.is_empty()
-                    && (prefix == b"x" || is_part(prefix) || follows_a_name)
+                is_padded && extension.is_empty() && (prefix == b"x" || follows_a_name)
+                    || is_padded && is_part(prefix)
+                    || starts && prefix.ends_with(b".part")
             }
         };
         let set = series.set(first, &counters);
-        Some(Segments { is_evident: is_usual && counters.len() > 1, ..set })
+        let has_more = counters.len() > 1 || starts && set.missing.is_some();
+        Some(Segments { is_evident: is_usual && has_more, ..set })
     }
 
     /// `disk.aa` or `xaaa`.
@@ -111,7 +112,7 @@ impl Folder<'_> {
             let starts = counters.first() == Some(&&first[..]);
             let set = series.set(first, &counters);
             let is_apart = prefix.ends_with(b".") || prefix == b"x";
-            let is_evident = counters.len() > 1;
+            let is_evident = counters.len() > 1 || starts && set.missing.is_some();
             (counters.contains(&own) && (starts || is_apart && own[0] == digits[0]))
                 .then_some(Segments { is_evident, ..set })
         };
@@ -183,10 +184,12 @@ impl<'a> Series<'a> {
         if is_due { [&next[..], &[self.digits[0]; 2]].concat() } else { next }
     }
 
-    /// A copy through FAT or Windows may have changed the case of some names.
-    fn has_in_another_case(&self, counter: &[u8]) -> bool {
-        let name = [self.prefix, counter, self.extension].concat();
-        self.folder.names.iter().any(|other| other.eq_ignore_ascii_case(&name))
+    /// It may be packed, or a copy through FAT or Windows may have changed the case of its name.
+    fn has_under_another_name(&self, counter: &[u8]) -> bool {
+        ["", ".gz", ".xz", ".zst", ".bz2", ".lz4", ".zip", ".7z"].iter().any(|packing| {
+            let name = [self.prefix, counter, self.extension, packing.as_bytes()].concat();
+            self.folder.names.iter().any(|other| other.eq_ignore_ascii_case(&name))
+        })
     }
 
     fn set(&self, first: Vec<u8>, counters: &[&[u8]]) -> Segments {
@@ -196,7 +199,7 @@ impl<'a> Series<'a> {
             Some(lowest) if **lowest == first => {
                 let gap = counters.windows(2).find(is_gap).map(|pair| self.after(pair[0]));
                 let next = counters.last().map(|last| self.after(last));
-                gap.or(next.filter(|next| self.has_in_another_case(next)))
+                gap.or(next.filter(|next| self.has_under_another_name(next)))
             }
             _ => Some(first),
         };
@@ -218,10 +221,10 @@ fn number(digits: &[u8]) -> Option<u64> {
     str::from_utf8(digits).ok()?.parse().ok()
 }
 
-/// `disk.part00`, `disk.dd.part-00` and the like.
+/// `disk.part00`, `disk.dd-part-00` and the like.
 fn is_part(prefix: &[u8]) -> bool {
     let word = prefix.strip_suffix(b"-").or(prefix.strip_suffix(b"_")).unwrap_or(prefix);
-    word.ends_with(b".part")
+    [b".part", b"-part", b"_part"].iter().any(|ending| word.ends_with(*ending))
 }
 
 #[cfg(test)]
@@ -254,6 +257,9 @@ mod tests {
             ("d.2of2 d.1of2", "d.1of2 d.2of2"),
             ("d.img_00 d.img_01", "d.img_00 d.img_01"),
             ("d.img01 d.img00", "d.img00 d.img01"),
+            ("d-part00 d-part01", "d-part00 d-part01"),
+            ("d.img.part1 d.img.part2", "d.img.part1 d.img.part2"),
+            ("d.part00.raw d.part01.raw", "d.part00.raw d.part01.raw"),
         ] {
             assert_eq!(found(names), set);
         }
@@ -267,6 +273,8 @@ mod tests {
             ("d.aa d.ab d.ae", "d.aa d.ab d.ae -d.ac"),
             ("d.ab d.ac", "d.ab d.ac -d.aa"),
             ("d.1of3 d.2of3", "d.1of3 d.2of3 -d.3of3"),
+            ("d.001 d.002.gz", "d.001 -d.002"),
+            ("d.aa d.ab.xz", "d.aa -d.ab"),
             ("x00 x0a", "x00 x0a -x01"),
             ("d.01.dd d.02.dd d.03.DD", "d.01.dd d.02.dd -d.03.dd"),
         ] {

@@ -11,13 +11,14 @@ use std::time::Duration;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use super::backing::beside;
-use super::flaw::AS_RAW_FILES;
+use super::flaw::{AS_RAW_FILES, Flaw};
 use super::format::{DiskFile, FileRole, Format};
-use super::headers::truncation::{check_whole, cut_short};
+use super::headers::truncation::{cut_short, is_whole};
 use super::layout::{Layout, cannot_open_as, only_names_other_files};
 use super::neighbours::check_no_bundle;
 use super::padded::bytes_at;
 use super::qcow2::snapshots;
+use super::qcow2::truncation::{self, Cut};
 use super::qemu::Stop;
 use super::vmdk_descriptor::ExtentKind;
 use crate::base::{Error, IoFault, Obstacle, Result};
@@ -100,26 +101,44 @@ impl Layer {
 
     /// Refuses an image that lacks the end of a file, which would read as zeros.
     pub fn check_whole(&self) -> Result<()> {
-        match &self.layout {
+        // Reading all the tables takes time, and a cluster that a qcow2 file lacks cannot be read.
+        let has_short_data = self.data.first().is_some_and(|data| data.size() < self.size());
+        if matches!(self.layout, Layout::Qcow2(_)) && !has_short_data {
+            return Ok(());
+        }
+        match self.file_cut_short().map_err(|error| Flaw::from(error).refusal(&self.path))? {
+            Some(file) => Err(cut_short().refusal(file.origin().location.as_ref())),
+            None => Ok(()),
+        }
+    }
+
+    /// The first of its files that ends before the tables say.
+    pub fn file_cut_short(&self) -> io::Result<Option<&Raw>> {
+        let (file, is_whole) = match &self.layout {
             Layout::SingleFile(image) if !image.is_unfinished => {
-                check_whole(&*self.file, self.format).map_err(|flaw| flaw.refusal(&self.path))
+                (&self.file, is_whole(&*self.file, self.format)?)
+            }
+            Layout::Qcow2(header) => {
+                let data = self.data.first().unwrap_or(&self.file);
+                (data, truncation::find(&self.file, header, data)? != Cut::BeforeACluster)
             }
             Layout::Descriptor(descriptor) => {
-                descriptor.extents.iter().zip(&self.data).try_for_each(|(line, file)| {
-                    let holds = |start: u64| match start.saturating_add(line.bytes) <= file.size() {
-                        true => Ok(()),
-                        false => Err(cut_short()),
-                    };
-                    let whole = match line.kind {
-                        ExtentKind::Sparse => check_whole(&**file, self.format),
+                for (line, file) in descriptor.extents.iter().zip(&self.data) {
+                    let holds = |start: u64| start.saturating_add(line.bytes) <= file.size();
+                    let is_whole = match line.kind {
+                        ExtentKind::Sparse => is_whole(&**file, self.format)?,
                         ExtentKind::Flat(sector) => holds(sector.saturating_mul(512)),
                         ExtentKind::Vmfs => holds(0),
                     };
-                    whole.map_err(|flaw| flaw.refusal(file.origin().location.as_ref()))
-                })
+                    if !is_whole {
+                        return Ok(Some(file));
+                    }
+                }
+                return Ok(None);
             }
-            _ => Ok(()),
-        }
+            _ => return Ok(None),
+        };
+        Ok((!is_whole).then_some(file))
     }
 
     /// Fails unless the headers still describe the disk that was opened. QEMU is asked only with a

@@ -60,11 +60,10 @@ type Finder = fn(&Path) -> io::Result<Option<Whole>>;
 pub fn whole_of(path: &Path, format: Format) -> io::Result<Option<Whole>> {
     let finders: &[Finder] = match format {
         Format::Raw => &[flat_extent, parallels_part, band, split_vhd, segment],
-        Format::Parallels => &[parallels_part, cut_image],
+        Format::Parallels => &[parallels_part, virtualbox_snapshots, cut_image],
         Format::Vmdk => &[virtualbox_snapshots, vmware_snapshots, cut_image],
-        Format::Vdi => &[virtualbox_snapshots, cut_image],
         Format::Vhd => &[virtualbox_snapshots],
-        _ => &[cut_image],
+        _ => &[virtualbox_snapshots, cut_image],
     };
     let mut places = vec![path.to_owned()];
     if path.is_symlink() {
@@ -119,10 +118,14 @@ fn is_listed_as(folder: &Path, name: &str, path: &Path) -> bool {
     is_same(&listed, path) || !listed.exists() && last(&listed) == last(path)
 }
 
+/// Without the `._` files in which macOS keeps another file's attributes.
 fn with_extension(folder: &Path, extension: &str) -> io::Result<Vec<PathBuf>> {
     let paths = fs::read_dir(folder)?.map(|entry| Ok(entry?.path()));
     let mut paths = paths.collect::<io::Result<Vec<_>>>()?;
     paths.retain(|path| path.extension().is_some_and(|it| it.eq_ignore_ascii_case(extension)));
+    paths.retain(|path| {
+        !path.file_name().is_some_and(|it| it.as_encoded_bytes().starts_with(b"._"))
+    });
     Ok(paths)
 }
 
@@ -148,22 +151,30 @@ fn cut_image(path: &Path) -> io::Result<Option<Whole>> {
     Ok(Whole::of("an image that was cut into segments", later, "").filter(|_| is_cut))
 }
 
-/// `NAME-flat.vmdk` or `NAME-f001.vmdk`, if it is not all that `NAME.vmdk` lists, or that disk has
-/// snapshots.
+/// `NAME-flat.vmdk` or `NAME-f001.vmdk`, if it is not all that its descriptor lists, or that disk
+/// has snapshots. The descriptor is `NAME.vmdk`, unless it was renamed.
 fn flat_extent(path: &Path) -> io::Result<Option<Whole>> {
     let name = path.file_name().unwrap_or_default().to_string_lossy();
     let Some((stem, _)) = name.strip_suffix(".vmdk").and_then(|it| it.rsplit_once('-')) else {
         return Ok(None);
     };
-    let place = beside(path, format!("{stem}.vmdk").as_ref());
-    let Some(Ok(descriptor)) = small_file(&place)?.map(|text| Descriptor::parse(&text)) else {
-        return Ok(None);
+    let other_extents = |place: &Path| {
+        let Some(Ok(descriptor)) = small_file(place)?.map(|text| Descriptor::parse(&text)) else {
+            return io::Result::Ok(None);
+        };
+        let extents = descriptor.extents.iter().map(|line| beside(path, line.name.as_ref()));
+        let (own, others): (Vec<_>, Vec<_>) = extents.partition(|extent| is_same(extent, path));
+        Ok((!own.is_empty()).then(|| (place.to_owned(), others)))
     };
-    let extents = descriptor.extents.iter().map(|line| beside(path, line.name.as_ref()));
-    let (own, others): (Vec<_>, Vec<_>) = extents.partition(|extent| is_same(extent, path));
-    if own.is_empty() {
-        return Ok(None);
+    let mut found = other_extents(&beside(path, format!("{stem}.vmdk").as_ref()))?;
+    if found.is_none() {
+        let is_small =
+            |it: &&PathBuf| it.metadata().is_ok_and(|it| it.len() < MAX_DESCRIPTOR_BYTES);
+        let all = with_extension(&beside(path, ".".as_ref()), "vmdk")?;
+        let small = all.iter().filter(is_small).filter(|it| !is_same(it, path));
+        found = small.filter_map(|it| other_extents(it).transpose()).next().transpose()?;
     }
+    let Some((place, others)) = found else { return Ok(None) };
     let remedy = format!("name {} with --format vmdk", shown(&place));
     let whole = match Whole::of("a VMDK disk", others.iter().map(|it| shown(it)).collect(), "") {
         None => vmware_snapshots(&place)?.or(virtualbox_snapshots(&place)?),
@@ -208,7 +219,9 @@ fn tags<'a, 'b>(under: Node<'a, 'b>, name: &'static str) -> impl Iterator<Item =
 /// The descriptor of a bundle lists one file for each snapshot of each stretch of the disk
 /// (QEMU's docs/interop/prl-xml).
 fn parallels_part(path: &Path) -> io::Result<Option<Whole>> {
-    let place = beside(path, PARALLELS_DESCRIPTOR.as_ref());
+    let [place, in_lower_case] = [PARALLELS_DESCRIPTOR, &PARALLELS_DESCRIPTOR.to_lowercase()]
+        .map(|name| beside(path, name.as_ref()));
+    let place = if in_lower_case.is_file() && !place.is_file() { in_lower_case } else { place };
     from_xml(&place, |root| {
         let texts = |name| tags(root, name).filter_map(|node| Some(node.text()?.trim()));
         let folder = beside(path, ".".as_ref());
@@ -250,7 +263,7 @@ fn vmware_snapshots(path: &Path) -> io::Result<Option<Whole>> {
     let folder = beside(path, ".".as_ref());
     for list in with_extension(&folder, "vmsd")? {
         let text = Text::decode(&small_file(&list)?.unwrap_or_default());
-        let mut frozen = text.pairs().filter(|(key, _)| key.ends_with(".fileName"));
+        let mut frozen = text.pairs().filter(|(key, _)| key.to_lowercase().ends_with(".filename"));
         if frozen.any(|(_, name)| is_listed_as(&folder, &unescaped(name), path)) {
             let name = format!("a disk with snapshots that {} lists", shown(&list));
             return Ok(Whole::of(name, vec!["the delta disks that were made after it".into()], ""));

@@ -9,11 +9,12 @@ use super::layer::{Layer, listing};
 use super::layout::Layout;
 use super::neighbours::{self, Whole};
 use super::qcow2::header::ZSTD;
+use super::qcow2::truncation::{self, Cut};
 use crate::finding::{ImageLimit, Limit};
 use crate::store::device::claim::shown;
 use crate::store::image::format::{FileRole, Format};
 use crate::store::raw::Raw;
-use crate::store::{Purpose, Store};
+use crate::store::{Blocks, Purpose, Store};
 
 /// `backing` is what lies under `top`.
 pub fn of_image(top: &Layer, backing: &Survey, purpose: Purpose) -> Vec<Limit> {
@@ -42,6 +43,9 @@ fn of_erase(top: &Layer, backing: &Survey) -> Vec<ImageLimit> {
         limits.push(ImageLimit::EncryptionRemoved);
     }
     limits.extend(top.files().filter_map(hard_links));
+    // A file that cannot be read keeps the erase from passing anyway.
+    let cut = top.file_cut_short().ok().flatten();
+    limits.extend(cut.map(|file| ImageLimit::CutShort(shown(file.origin().location.as_ref()))));
     limits
 }
 
@@ -54,6 +58,20 @@ fn of_read_back(top: &Layer, backing: &Survey) -> Vec<ImageLimit> {
         }),
     };
     backing.names.iter().cloned().map(ImageLimit::BackingFileReadInPart).chain(unjudged).collect()
+}
+
+/// For a qcow2 image whose file ends within a cluster of the guest's. One that cannot be read
+/// keeps the read-back from passing anyway.
+pub fn of_last_cluster(layer: &Layer) -> Option<ImageLimit> {
+    let Layout::Qcow2(header) = &layer.layout else { return None };
+    let data = layer.data.first().unwrap_or(&layer.file);
+    if data.size().is_multiple_of(header.cluster_bytes()) {
+        return None;
+    }
+    let Ok(Cut::InLastCluster(bytes)) = truncation::find(&layer.file, header, data) else {
+        return None;
+    };
+    Some(ImageLimit::EndsWithinCluster { file: shown(data.origin().location.as_ref()), bytes })
 }
 
 /// What the files around each of the `layers` tell of other parts of the disk.

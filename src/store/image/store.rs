@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use parking_lot::{RwLock, RwLockWriteGuard};
@@ -60,6 +60,9 @@ struct State {
     /// Why writes that were taken may not be in the files. It fails every flush until an erase.
     lost_writes: Option<String>,
     has_new_content_id: AtomicBool,
+    /// How many writes QEMU has taken, and how many of those it has flushed.
+    taken_by_qemu: AtomicU64,
+    flushed_by_qemu: AtomicU64,
 }
 
 struct Erased {
@@ -99,8 +102,19 @@ impl Image {
         let other_parts = remarks::of_neighbours([&top].into_iter().chain(&below));
         let room = if access.writes() { Room::of(&top.file) } else { Room::default() };
         let (erased, lost_writes, has_new_content_id) = Default::default();
-        let state =
-            State { view, top, below, survey, room, erased, lost_writes, has_new_content_id };
+        let (taken_by_qemu, flushed_by_qemu) = Default::default();
+        let state = State {
+            view,
+            top,
+            below,
+            survey,
+            room,
+            erased,
+            lost_writes,
+            has_new_content_id,
+            taken_by_qemu,
+            flushed_by_qemu,
+        };
         let (state, overwrite_log) = (RwLock::new(state), OverwriteLog::default());
         Ok(Self { origin, size, access, state, overwrite_log, stop, other_parts })
     }
@@ -139,7 +153,11 @@ impl Image {
             state.renew_content_id()?;
         }
         let view = state.view.as_ref().ok_or(io::ErrorKind::NotConnected)?;
-        run(&*view.blocks)
+        let done = run(&*view.blocks);
+        if writable && state.top.layout.needs_qemu() {
+            state.taken_by_qemu.fetch_add(1, SeqCst);
+        }
+        done
     }
 
     /// [`Self::transfer`], or `WouldBlock` if the view is being changed, or is yet to be opened.
@@ -337,14 +355,19 @@ impl Blocks for Image {
         if let Some(why) = &state.lost_writes {
             return Err(io::Error::other(format!("earlier writes may be lost: {why}")));
         }
+        let taken = state.taken_by_qemu.load(SeqCst);
         match state.view.as_ref().filter(|view| view.writable) {
-            Some(view) => view.blocks.flush(),
-            None => state.top.files().try_for_each(Raw::flush),
+            Some(view) => view.blocks.flush()?,
+            None => state.top.files().try_for_each(Raw::flush)?,
         }
+        state.flushed_by_qemu.fetch_max(taken, SeqCst);
+        Ok(())
     }
 
     fn has_unsaved_writes(&self) -> bool {
-        self.state.read().view.as_ref().is_some_and(|view| view.blocks.has_unsaved_writes())
+        let state = self.state.read();
+        state.taken_by_qemu.load(SeqCst) > state.flushed_by_qemu.load(SeqCst)
+            || state.view.as_ref().is_some_and(|view| view.blocks.has_unsaved_writes())
     }
 
     fn extents(&self, range: Range<u64>, limit: usize) -> io::Result<Vec<Extent>> {
@@ -436,6 +459,8 @@ impl Store for Image {
             false => self.other_parts.clone(),
         };
         limits.extend(other_parts.into_iter().map(Limit::from));
+        let read = state.layers().filter(|_| purpose != Purpose::Erase);
+        limits.extend(read.filter_map(remarks::of_last_cluster).map(Limit::from));
         let below = state.below.iter().flat_map(Layer::files).filter(|_| purpose != Purpose::Erase);
         for limit in below.flat_map(Raw::limits_of_reading).map(Limit::from) {
             if !limits.contains(&limit) {

@@ -55,8 +55,11 @@ attach() {
 
 # give_key NAME: makes the marks of fs/NAME.img ciphertext. The key is a copy, so `auto` overwrites.
 give_key() {
-  local sample=${BASH_SOURCE[0]%/*}/../../formats/encrypted
-  cp -r "$sample/keys" "keys-$1" && python3 -c '
+  local serial sample=${BASH_SOURCE[0]%/*}/../../formats/encrypted
+  cp -r "$sample/keys" "keys-$1" &&
+    serial=$(nullproof inspect "fs/$1.img" --json | jq -r .serial) &&
+    find "keys-$1" -name '*.json' -exec sed -Ei "/image_serial/s/IMG-[0-9A-F]+/$serial/" {} + &&
+    python3 -c '
 import json, os, sys
 label = json.load(open(sys.argv[1])) | {"key_dir": os.path.abspath(sys.argv[2])}
 os.setxattr(sys.argv[3], "user.nullproof.encrypted", json.dumps(label).encode())

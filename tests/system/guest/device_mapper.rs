@@ -167,3 +167,14 @@ fn a_loop_device_does_not_fill_the_host_of_its_sparse_file() {
     let part = scratch.attach("host/disk", "--sizelimit 4M");
     scratch.ok(&format!("nullproof erase {part} --yes"));
 }
+
+#[test]
+fn loop_devices_that_fit_only_one_at_a_time_do_not_fill_their_host() {
+    needs!("root", "losetup");
+    let scratch = Scratch::new();
+    let _host = scratch.mount("-t tmpfs -o size=56M none", "host");
+    scratch.ok("truncate -s 36M host/a host/b");
+    let [a, b] = ["host/a", "host/b"].map(|file| scratch.attach(file, ""));
+    scratch.run(&format!("nullproof erase {a} {b} --yes")).says("host/");
+    scratch.ok("head -c 1M /dev/zero >host/more");
+}

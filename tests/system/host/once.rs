@@ -142,3 +142,14 @@ fn a_signature_without_its_report_may_be_of_this_disk() {
     scratch.ok("nullproof erase d --yes --state-dir other --report-dir kept; rm kept/*.json");
     scratch.run("nullproof erase d --once --earlier-reports kept --yes").exits(3);
 }
+
+#[test]
+fn an_erased_descriptor_does_not_count_for_a_new_extent() {
+    needs!("qemu-img", "qemu-nbd");
+    let scratch = Scratch::new();
+    scratch.marked_image("new", MIB);
+    scratch.ok("qemu-img create -f vmdk -o subformat=monolithicFlat d.vmdk 1M");
+    let once = format!("{ONCE} d.vmdk --format vmdk");
+    scratch.ok(&format!("{once} && {once} && mv new d-flat.vmdk"));
+    scratch.run(&once).exits(3).says("in another file");
+}

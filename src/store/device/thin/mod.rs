@@ -1,6 +1,7 @@
 //! Keeps an overwrite of a thin device from filling the pool that other volumes live in.
 
 mod demand;
+mod floor;
 mod overwrite;
 mod pool;
 

@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::sync::OnceLock;
 
 use super::demand::{Demand, Demands};
+use super::floor::Floor;
 use crate::base::units::{self, MIB};
 use crate::base::{Error, IoFault, Obstacle, Result};
 use crate::finding::{Limit, StorageLimit};
@@ -15,8 +16,6 @@ use crate::store::device::{MediumId, inquiry};
 use crate::store::{Contents, Progress, Store};
 use crate::sys::AlignedBuffer;
 
-/// More than the writes in flight can take.
-const RESERVE_BYTES: u64 = 32 * MIB;
 /// Every thin pool's block is a multiple of this.
 const SMALLEST_BLOCK: usize = 64 << 10;
 /// Each run ends with a flush.
@@ -27,8 +26,8 @@ pub struct DeviceOverwrite {
     /// What the user should know before confirming.
     pub warnings: Vec<String>,
     pub limits: Vec<Limit>,
-    /// Each pool that the erase may draw on, and the free bytes below which it stops.
-    floors: Vec<(Demand, u64)>,
+    /// On each pool that the erase may draw on.
+    demands: Vec<Demand>,
     skips_zeros: bool,
 }
 
@@ -56,14 +55,9 @@ impl DeviceOverwrite {
                     return Err(no_room(&origin.location, &demand, free));
                 }
                 Some(_) if demand.most == 0 => {}
-                Some(free) if demand.most >= free => {
-                    plan.warnings.push(may_run_out(&demand, free));
-                    plan.floors.push((demand, RESERVE_BYTES.min(free)));
-                }
-                // It fits, unless another erase or a neighbour takes the room meanwhile.
                 Some(free) => {
-                    let spare = free - demand.most;
-                    plan.floors.push((demand, RESERVE_BYTES.min(spare / 2)));
+                    plan.warnings.extend((demand.most >= free).then(|| may_run_out(&demand, free)));
+                    plan.demands.push(demand);
                 }
             }
         }
@@ -79,13 +73,11 @@ impl DeviceOverwrite {
 
     /// Writes zeros over `store`, and stops with `NoRoom` just before a pool would be full.
     pub fn run(&self, store: &dyn Store, progress: Progress<'_>) -> io::Result<()> {
-        let exhausted = OnceLock::new();
+        let (floors, exhausted) =
+            (Vec::from_iter(self.demands.iter().map(Floor::new)), OnceLock::new());
         let go_on = |done, total| {
-            let low = self
-                .floors
-                .iter()
-                .find(|(demand, floor)| demand.pool.free_bytes().is_some_and(|free| free < *floor));
-            low.map(|(demand, _)| exhausted.set(&demand.name)).is_none() && progress(done, total)
+            let low = floors.iter().find(|floor| floor.is_reached());
+            low.map(|floor| exhausted.set(&floor.demand.name)).is_none() && progress(done, total)
         };
         let ended = match self.skips_zeros {
             true => self.overwrite_data(store, &go_on),
@@ -117,7 +109,7 @@ impl DeviceOverwrite {
             }
         };
         // No more may be in flight than a pool can take between two looks at it.
-        let free = self.floors.iter().filter_map(|(demand, _)| demand.pool.free_bytes());
+        let free = self.demands.iter().filter_map(|demand| demand.pool.free_bytes());
         let longest = free.map(|free| free / 4).fold(LONGEST_RUN, u64::min);
         let (mut buffer, mut run) = (AlignedBuffer::new(PIECE_BYTES as usize), 0..0);
         for piece in pieces(0..size, PIECE_BYTES) {

@@ -1,6 +1,7 @@
 //! Storage that gives a device its blocks only when they are written.
 
 use std::fs::File;
+use std::os::unix::fs::MetadataExt;
 
 use crate::store::device::file_system;
 use crate::store::device::sysfs::{self, Sysfs};
@@ -18,6 +19,14 @@ pub enum Pool {
 }
 
 impl Pool {
+    /// The number of the pool's device, or of the file system's.
+    pub fn number(&self) -> Option<u64> {
+        match self {
+            Self::Thin { device, .. } => Some(*device),
+            Self::FileSystem(file) => file.metadata().map(|it| it.dev()).ok(),
+        }
+    }
+
     pub fn free_bytes(&self) -> Option<u64> {
         match self {
             Self::Thin { device, block_bytes } => {

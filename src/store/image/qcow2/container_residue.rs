@@ -8,8 +8,8 @@ use std::ops::Range;
 
 use super::header::{DATA_FILE, Header, ZSTD};
 use super::tables::{
-    ENTRY_OFFSET, ENTRY_UNSHARED, L2_COMPRESSED, L2_READS_AS_ZEROS, compressed_bytes, entries,
-    inflate, misplaced,
+    ENTRY_OFFSET, ENTRY_UNSHARED, L2_COMPRESSED, L2_READS_AS_ZEROS, SUBCLUSTERS, compressed_bytes,
+    entries, inflate, misplaced,
 };
 use crate::base::IoFault;
 use crate::store::blocks::is_zeros;
@@ -20,7 +20,6 @@ use crate::store::{Blocks, Leftovers, Progress};
 
 /// Bounds the memory that the map of an image takes, at 16 bytes a run.
 const MAX_LIVE_RUNS: usize = 1 << 24;
-const SUBCLUSTERS: u64 = 32;
 
 /// Judges `file` and its external `data` file. Tells `progress` first of the walk through the
 /// tables, then of the reading.

@@ -12,6 +12,7 @@ mod refcounts;
 pub mod scrub;
 pub mod snapshots;
 mod tables;
+pub mod truncation;
 mod view;
 mod writer;
 

@@ -13,6 +13,8 @@ pub const ENTRY_OFFSET: u64 = 0x00FF_FFFF_FFFF_FE00;
 /// No snapshot shares the cluster, so it may be written in place. QEMU calls this "copied".
 pub const ENTRY_UNSHARED: u64 = 1 << 63;
 pub const L2_READS_AS_ZEROS: u64 = 1;
+/// In each cluster of an image with extended L2 entries.
+pub const SUBCLUSTERS: u64 = 32;
 pub const L2_COMPRESSED: u64 = 1 << 62;
 
 /// The `count` entries of the table at `offset`.

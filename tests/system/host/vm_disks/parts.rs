@@ -166,6 +166,11 @@ fn one_file_of_several_is_no_raw_disk_unless_that_is_stated() {
             "d-f002.vmdk",
             "f001",
         ),
+        (
+            "qemu-img create -f vmdk -o subformat=twoGbMaxExtentFlat d.vmdk 2049M && mv d.vmdk e.vmdk",
+            "d-f002.vmdk",
+            "f001",
+        ),
         (bundle, "b/bands/a", "sparse bundle"),
     ] {
         let scratch = Scratch::new();
@@ -201,7 +206,8 @@ fn an_image_does_not_pass_for_a_disk_whose_descriptor_lists_more() {
         ("vdi", "m.vbox", child.into(), "Snapshots/later"),
         ("vdi", "m.vbox", child.replacen("disk", r"C:\VMs\Disk", 1), "Snapshots/later"),
         ("vdi", "m.vbox", child[..60].into(), "cannot be read"),
-        ("vmdk", "m.vmsd", "snapshot0.disk0.fileName = \"disk\"".into(), "delta disks"),
+        ("qcow2", "m.vbox", child.into(), "Snapshots/later"),
+        ("vmdk", "m.vmsd", "snapshot0.disk0.filename = \"disk\"".into(), "delta disks"),
         ("vmdk", "m.vmsd", "snapshot0.disk0.fileName = \"/vmfs/d|69sk\"".into(), "delta disks"),
     ] {
         let vm = Vm::new(format, format);
@@ -212,6 +218,7 @@ fn an_image_does_not_pass_for_a_disk_whose_descriptor_lists_more() {
     }
     let vm = Vm::new("parallels", "parallels");
     vm.scratch.write("vm/DiskDescriptor.xml", parallels("<ParentGUID>{0-0}</ParentGUID>"));
+    vm.scratch.write("vm/._m.vbox", "\0\x05\x16\x07");
     vm.erase();
     vm.scratch.ok(&vm.command("verify"));
     vm.scratch.run("nullproof verify vm").exits(3).says("Parallels disk");
@@ -269,4 +276,23 @@ fn a_block_device_is_the_disk_whatever_it_holds() {
     let device = scratch.attach("disk.001", "");
     scratch.ok(&format!("nullproof erase {device} --yes && nullproof verify {device}"));
     assert!(scratch.is_all_zeros("disk.001"));
+}
+
+#[test]
+fn a_qcow2_image_that_lacks_data_says_so() {
+    needs!("qemu-img", "qemu-io", "qemu-nbd");
+    let scratch = Scratch::new();
+    let make = |options| {
+        format!("qemu-img create -f qcow2 {options} d 2M && qemu-io -c 'write -P 0 0 1M' d")
+    };
+    let unreached = |line: &str| scratch.ok(line).json()["disk"]["unreached"].to_string();
+    scratch.ok(&format!("{} && truncate -s 1M data", make("-o data_file=data")));
+    scratch.ok("nullproof verify d --format qcow2 && truncate -s 512 data");
+    scratch.run("nullproof verify d --format qcow2").exits(3).says("is cut short");
+    scratch.ok(&format!("{} && truncate -s -4K d", make("")));
+    assert!(unreached("nullproof verify d --format qcow2 --json").contains("ends 4.0 KiB before"));
+    scratch.ok("truncate -s -128K d");
+    let erase = "nullproof erase d --format qcow2 --yes --json";
+    assert!(unreached(erase).contains("past the end"));
+    assert_eq!(unreached(erase), "[]");
 }

@@ -205,7 +205,7 @@ fn the_stored_list_of_added_disks_still_loads() {
     let sample = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/formats/served/1.json");
     scratch.ok(&format!(
         "list=$(ls state/served/*) && new=$(jq '.disks[0] | {{target, serial}}' $list) &&
-         jq \".disks[0] += $new\" '{sample}' >$list"
+         jq \".disks[0] += $new\" '{sample}' >$list && rm -r state/names"
     ));
     let _server = scratch.serve("");
     assert_eq!(scratch.http("GET", "/v1/disks/vm-7f3a", "").1["read_only"], true);

@@ -3,7 +3,7 @@
 use super::{CREATE, ERASE, kill, missing, refusal_of};
 use crate::server::live_server::{ADD, REMOVE};
 use crate::server::nbd::client::{Client, ERR, OPT_GO, WRITE, named};
-use crate::support::{MIB, Scratch};
+use crate::support::{MIB, Mount, Scratch, wait_for};
 
 fn is_served(scratch: &Scratch, name: &str) -> bool {
     Client::try_attach(scratch, "nbd.sock", name).is_some()
@@ -135,4 +135,78 @@ fn adding_a_name_again_takes_up_growth_but_no_other_file() {
     assert!(scratch.is_all_zeros("d.img"));
     scratch.ok("truncate -s 4M new.img && mv new.img d.img");
     assert_eq!(refusal_of(&scratch, "vm", r#"{"target": "d.img"}"#), "changed");
+}
+
+#[test]
+fn a_name_of_the_command_line_leads_to_no_other_tenant() {
+    needs!("curl");
+    let scratch = Scratch::new();
+    scratch.ok("truncate -s 1M a b reused private kept other");
+    let line = "a b reused private kept";
+    let server = scratch.serve(line);
+    scratch.ok(&format!("for it in reused private kept; do {REMOVE} $it; done"));
+    scratch
+        .ok(&format!("{ADD} reused=other && {ADD} private=private --socket s && {ADD} kept=kept"));
+    scratch.ok(&format!("for it in reused private kept; do {REMOVE} $it; done"));
+    drop(server);
+    scratch.ok("mv a swap && mv b a && mv swap b");
+    let _server = scratch.serve(line);
+    assert_eq!(missing(&scratch), ["a retired", "b retired", "private retired", "reused retired"]);
+    assert!(is_served(&scratch, "kept"));
+}
+
+#[test]
+fn a_name_that_cannot_be_recorded_takes_no_disk_over() {
+    needs!("root", "curl");
+    let scratch = Scratch::new();
+    scratch.ok("truncate -s 1M d fresh");
+    let _state = scratch.mount("-t tmpfs -o size=256k none", "state");
+    drop(scratch.serve("old=d"));
+    scratch.run("cat /dev/zero >state/filler").exits(1);
+    let _server = scratch.serve("new=d fresh");
+    assert!(!is_served(&scratch, "new") && is_served(&scratch, "fresh"));
+}
+
+#[test]
+fn a_backing_file_or_a_socket_that_another_has_had_retires_the_name() {
+    needs!("curl", "qemu-img");
+    let scratch = Scratch::new();
+    scratch.ok("truncate -s 1M base gold a b c && qemu-img create -qf qcow2 line 1M && mkdir sub");
+    scratch.ok("for it in base gold; do qemu-img create -qf qcow2 -b $it -F raw on-$it; done");
+    let line = "line --format qcow2";
+    let server = scratch.serve(line);
+    scratch.ok(&format!("{ADD} gold=gold && {REMOVE} gold && {ADD} c=c && {ADD} a=a --socket s"));
+    scratch.ok(&format!("for it in on-base on-gold; do {ADD} $it=$it --format qcow2; done"));
+    drop(server);
+    let other = scratch.spawn("nullproof serve tenant=base --control other.sock 2>/dev/null");
+    wait_for("the other server", || scratch.path("other.sock").exists());
+    scratch.ok("nullproof add --control other.sock b=b --socket sub/../s");
+    drop(other);
+    scratch.ok("qemu-img rebase -u -b c -F raw line");
+    let _server = scratch.serve(line);
+    assert_eq!(missing(&scratch), ["a retired", "line forbidden", "on-base retired"]);
+    assert_eq!(refusal_of(&scratch, "b", r#"{"target": "b", "socket": "ctl.sock"}"#), "taken");
+}
+
+#[test]
+fn no_image_is_backed_by_the_servers_own_fuse_file() {
+    needs!("root", "curl", "qemu-img");
+    let scratch = Scratch::new();
+    scratch.ok("truncate -s 1M a && qemu-img create -quf qcow2 -b mnt/a/disk -F raw spy 1M");
+    let _mount = Mount(scratch.path("mnt"));
+    let _server = scratch.serve("a --fuse mnt");
+    assert_eq!(refusal_of(&scratch, "spy", r#"{"target": "spy", "format": "qcow2"}"#), "forbidden");
+}
+
+#[test]
+fn a_disk_that_is_no_image_is_read_whole_before_it_counts_as_erased() {
+    needs!("nbdkit", "curl");
+    let scratch = Scratch::new();
+    scratch.sparse_image("d", 64 * MIB);
+    let _remote = scratch.nbd_server("nbdkit -f -U s -P ready file d");
+    let _server = scratch.serve("--mode sampled --coverage 0.001");
+    let add = format!("{ADD} vm='nbd+unix:///?socket=s'");
+    scratch.ok(&format!("{add} && {ERASE} vm --remove && {add} --require-erased"));
+    assert_eq!(Client::attached(&scratch, "vm").ask(WRITE, 0, 41 * MIB, 1, b"x").unwrap(), 0);
+    scratch.run(&format!("{REMOVE} vm && {add} --require-erased")).exits(3).says("read-back");
 }

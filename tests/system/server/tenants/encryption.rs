@@ -180,7 +180,7 @@ fn a_kill_at_any_sync_leaves_the_old_key_or_a_quarantine() {
     for nth in 1.. {
         let scratch = Scratch::new();
         drop(filled_disk(&scratch, "--key-dir keys"));
-        scratch.ok("ln keys/*.key same-blocks");
+        let key = scratch.ok("ln keys/*.key same-blocks && realpath keys/*.key").stdout;
         let killed = scratch.run(&format!(
             "strace -f -o /dev/null -e trace=fsync -e inject=fsync:signal=KILL:when={nth} \
              nullproof erase vm.img --yes"
@@ -195,7 +195,9 @@ fn a_kill_at_any_sync_leaves_the_old_key_or_a_quarantine() {
             let is_erased = scratch.is_all_zeros("seen") && scratch.is_all_zeros("same-blocks");
             assert!(is_erased || scratch.read("seen") == scratch.read("plain"), "sync {nth}");
         }
-        erase(&scratch, "");
+        let is_left = !scratch.is_all_zeros("same-blocks");
+        let named = erase(&scratch, "")["erase"]["key"]["location"].take();
+        assert!(!is_left || named == key.trim(), "sync {nth} names {named}");
         assert!(scratch.is_all_zeros("same-blocks"), "sync {nth}");
     }
 }
@@ -225,4 +227,82 @@ fn the_first_version_of_label_key_and_record_opens() {
     let _server = scratch.serve("vm.img --key-dir keys");
     let seen = scratch.ok(&format!("nbdcopy {VM} -")).stdout;
     assert_eq!(seen, "A".repeat(512) + &"\0".repeat(512) + &"B".repeat(512));
+}
+
+#[test]
+fn plain_text_from_another_program_is_overwritten_or_earns_nothing() {
+    needs!("nbdcopy");
+    for (method, category) in [("auto", json!("clear")), ("disk-key", Value::Null)] {
+        let scratch = Scratch::new();
+        drop(filled_disk(&scratch, "--key-dir keys"));
+        scratch.patch("vm.img", 3 * MIB, MARKER);
+        let report =
+            scratch.ok(&format!("nullproof erase vm.img --yes --json --method {method}")).json();
+        assert_eq!(report["erase"]["category"], category);
+        let overwritten = report["erase"]["bytes_overwritten"].as_u64().unwrap_or(0);
+        assert_eq!(overwritten > MIB, method == "auto");
+    }
+}
+
+#[test]
+fn no_other_file_takes_a_disks_key_with_it() {
+    needs!("nbdcopy");
+    let (noise, empty) = ("head -c 4M /dev/urandom >vm.img", "truncate -s 4M vm.img");
+    for (change, erased, kept) in [
+        (format!("mv vm.img kept && {noise}"), "vm.img", "kept"),
+        (format!("mkdir far && mv vm.img far/kept && {noise}"), "vm.img", "far/kept"),
+        (format!("mkdir far && mv vm.img far/kept && {empty}"), "vm.img", "far/kept"),
+        ("cp -a vm.img copy && mkdir far && mv vm.img far/kept".into(), "copy", "far/kept"),
+        ("mkdir far && mv vm.img far/old && cp far/old vm.img".into(), "far/old", "vm.img"),
+    ] {
+        let scratch = Scratch::new();
+        let _server = filled_disk(&scratch, "--key-dir keys");
+        scratch.ok(&format!("{REMOVE} vm && {change}"));
+        scratch.run(&format!("nullproof erase {erased} --yes")).exits(3);
+        if erased == "vm.img" {
+            scratch.run(&format!("{ADD} new=vm.img")).exits(3).says("label");
+        }
+        scratch.ok(&format!("nullproof erase {erased} --yes --format raw"));
+        scratch.ok(&format!("{ADD} vm={kept} && nbdcopy {VM} - | cmp - plain"));
+    }
+}
+
+#[test]
+fn a_disks_only_label_and_its_keys_record_are_not_replaced() {
+    needs!("root", "nbdcopy");
+    let scratch = Scratch::new();
+    let _mount = scratch.mount("-t ramfs none", "bare");
+    let _server = scratch.serve("--key-dir keys");
+    scratch
+        .ok(&format!("{CREATE} vm=bare/a --size 1M --encrypt && {REMOVE} vm && mv bare/a bare/b"));
+    scratch.run(&format!("{CREATE} vm=bare/a --size 1M")).exits(3).says("only label");
+    scratch.run("truncate -s 1M d && nullproof verify d --report keys/*.json").exits(3);
+    scratch.ok(&format!("mv bare/a.encrypted bare/b.encrypted && {ADD} vm=bare/b"));
+}
+
+#[test]
+fn a_key_knows_what_was_done_with_its_copy() {
+    needs!("nbdcopy");
+    let scratch = Scratch::new();
+    drop(filled_disk(&scratch, "--key-dir keys"));
+    scratch.ok("cp -a keys copies");
+    let server = scratch.serve("--key-dir copies");
+    scratch.ok(EXPORT);
+    drop(server);
+    let _server = scratch.serve("--key-dir keys");
+    let report = erase(&scratch, "--method disk-key");
+    assert!(report["erase"]["category"].is_null() && report["erase"]["key"]["exported"] == true);
+}
+
+#[test]
+fn a_key_folder_that_is_full_or_gone_refuses_the_erase() {
+    needs!("root", "nbdcopy");
+    let scratch = Scratch::new();
+    let _mount = scratch.mount("-t tmpfs -o size=64k none", "small");
+    let _server = filled_disk(&scratch, "--key-dir small/keys");
+    for change in ["! cat /dev/zero >small/filler", "rm small/filler && mv small/keys small/away"] {
+        scratch.ok(change);
+        scratch.run(&format!("{ERASE} vm")).exits(3).says("cannot replace the key");
+    }
+    scratch.ok(&format!("nbdcopy {VM} - | cmp - plain"));
 }

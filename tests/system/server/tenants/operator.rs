@@ -27,6 +27,8 @@ fn jobs_and_their_papers_outlive_a_kill() {
     let server = scratch.serve("vm=d.img --report-dir out");
     let done = start_erase(&scratch, json!({"report": scratch.path("own.json")}));
     scratch.ok(&format!("{GET}/jobs/{done}/events && cmp own.json out/*{done}.json"));
+    let aborted = json!({"command": 0xB4, "feature": 0x12, "lba": 1}).to_string();
+    assert!(scratch.http("POST", "/v1/disks/vm/ata", &aborted).1["job"].is_null());
     let cut = start_erase(&scratch, json!({"rate": 1024}));
     wait_for("the log", || scratch.holds("serve.log", &cut));
     scratch.ok(&format!("until test -e state/jobs/*/{cut}.json; do sleep 0.01; done"));
@@ -34,7 +36,10 @@ fn jobs_and_their_papers_outlive_a_kill() {
 
     let _server = scratch.serve("vm=d.img");
     let jobs = scratch.http("GET", "/v1/jobs", "").1;
-    assert_eq!([&jobs[0]["verdict"], &jobs[1]["state"]], ["passed", "interrupted"]);
+    assert_eq!(
+        [&jobs[0]["verdict"], &jobs[1]["state"], &jobs[1]["id"]],
+        ["passed", "interrupted", &cut]
+    );
     for (route, file) in
         [("report", "r.json"), ("signature", "r.json.sig"), ("certificate", "r.pdf")]
     {
@@ -150,15 +155,18 @@ fn without_threads_requests_are_refused_and_the_server_lives() {
 }
 
 #[test]
-fn the_first_version_of_a_job_and_of_a_mediums_names_is_read() {
+fn the_first_version_of_a_job_and_of_the_names_of_media_and_sockets_is_read() {
     needs!("curl", "jq");
     let scratch = Scratch::new();
     let server = scratch.serve("");
-    scratch.ok(&format!("{CREATE} old=d.img --size 1M && {ERASE} old"));
+    scratch.ok(&format!(
+        "{CREATE} old=d.img --size 1M && {ERASE} old && {CREATE} a=a --size 1M --socket s"
+    ));
     drop(server);
     // The sample's name takes the image over.
     scratch.ok(&format!(
-        "samples='{}/tests/formats/served' && names=$(ls state/names/*.json) &&
+        "samples='{}/tests/formats/served' && names=$(grep -l d.img state/names/*.json) &&
+         cp \"$samples/socket-1.json\" state/names/*.socket &&
          new=$(jq -r '.names[0].footprint[0].identity | .serial + \" \" + .place' $names) &&
          sed -E \"s/IMG-[0-9A-F]+/${{new% *}}/; s/[0-9a-f]{{16}}\\\"/${{new#* }}\\\"/\" \
              \"$samples/names-1.json\" >$names &&
@@ -166,6 +174,6 @@ fn the_first_version_of_a_job_and_of_a_mediums_names_is_read() {
         env!("CARGO_MANIFEST_DIR")
     ));
     let _server = scratch.serve("");
-    assert_eq!(super::missing(&scratch), ["old retired"]);
+    assert_eq!(super::missing(&scratch), ["a retired", "old retired"]);
     assert_eq!(scratch.http("GET", "/v1/jobs/16eef5de2ff84d82", "").1["action"], "verify");
 }

@@ -80,3 +80,23 @@ fn a_trim_takes_no_room() {
     drop(server);
     scratch.ok("test $(du -kc raw qcow2 vmdk loop | tail -1 | cut -f1) -lt 1024");
 }
+
+#[test]
+fn a_loss_in_qemu_is_told_too_and_a_reader_does_not_use_that_up() {
+    needs!("qemu-img", "qemu-nbd");
+    for (format, options) in [("qcow2", "-o extended_l2=on"), ("parallels", "")] {
+        let scratch = Scratch::new();
+        scratch.ok(&format!("qemu-img create -qf {format} {options} vm 4M"));
+        let server = scratch.serve(&format!("vm --format {format}"));
+        let mut client = Client::attached(&scratch, "vm");
+        assert_eq!(client.ask(WRITE, 0, MIB, 3, b"new").unwrap(), 0);
+        scratch.ok(&format!("kill -9 $(cat /proc/{}/task/*/children)", server.0.id()));
+        kill(server);
+        let _server = scratch.serve(&format!("vm --format {format}"));
+        let mut reader = Client::attached(&scratch, "vm");
+        reader.read(0, 512).unwrap();
+        assert_eq!(reader.ask(FLUSH, 0, 0, 0, &[]).unwrap(), 5);
+        let mut client = Client::attached(&scratch, "vm");
+        assert_eq!([(); 2].map(|()| client.ask(FLUSH, 0, 0, 0, &[]).unwrap()), [5, 0]);
+    }
+}
