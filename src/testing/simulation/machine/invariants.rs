@@ -59,7 +59,15 @@ impl Machine {
         for twin in ["a", "b"] {
             // Only a disk of several MiB has sectors that a sample leaves out.
             let sectors = if rng.u8(..6) == 0 { rng.u64(6000..9000) } else { rng.u64(64..200) };
-            let disk = Node::disk(draw_medium(rng, sectors), sectors, twin, has_wwn);
+            let mut medium = draw_medium(rng, sectors);
+            // An image's only data may lie far from the ends, which every sample reads.
+            let has_far_data = medium.allocated.is_some() && rng.u8(..4) == 0;
+            let sectors = if has_far_data { 16_000 } else { sectors };
+            if has_far_data {
+                medium = Medium { allocated: Some(BTreeSet::new()), ..Medium::default() };
+                medium.store(rng.u64(4000..12_000), SECRET);
+            }
+            let disk = Node::disk(medium, sectors, twin, has_wwn);
             let is_whole =
                 disk.origin.kind == Kind::Image || disk.medium.lock().real_sectors.is_some();
             if !is_whole {
