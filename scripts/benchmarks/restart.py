@@ -64,6 +64,8 @@ def prepare(folder: Path, disks: int) -> Path:
 
 def start_milliseconds_each(folder: Path, disks: int) -> float:
     with server(folder) as pid:
+        while b"still being opened" in ask(folder, "GET", "missing"):
+            time.sleep(0.5)
         fields = Path(f"/proc/{pid}/stat").read_text().split()
         if len(json.loads(ask(folder, "GET", "disks"))) != disks:
             raise SystemExit("not every disk has returned")

@@ -18,7 +18,7 @@ pub enum KeyLimit {
     KeyCopyMaySurvive(KeyCopy),
     #[display(
         "The key protects only what was written through a server. A sample of the file showed no \
-         plain text from another program."
+         plain text from another program, though compressed data would not show."
     )]
     PlainTextUnseen,
     #[display(

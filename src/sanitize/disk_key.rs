@@ -5,6 +5,7 @@ use std::io;
 use super::{
     DiskKey, EraseEnd, Eraser, Medium, Method, Offer, Request, Session, Undo, Unlock, Watcher,
 };
+use crate::base::text::printable;
 use crate::base::{IoFault, Result};
 use crate::finding::KeyLimit;
 use crate::store::device::thin::DeviceOverwrite;
@@ -33,20 +34,24 @@ pub fn eraser<'a>(
     // What cannot be read may be anything.
     let has_plain_text = image.has_plain_text().unwrap_or(true);
     let rests_on_key = key.copy.is_none() && !has_plain_text;
-    let overwrites = !rests_on_key && request.method == Method::Auto;
+    let overwrites = (!rests_on_key || image.is_touched()) && request.method == Method::Auto;
     let overwrite = overwrites.then(|| DeviceOverwrite::plan(image)).transpose()?;
     let first = if overwrites { "Write zeros over the file" } else { "Empty the file" };
     let destruction = format!("{first}, then replace the key {} and destroy it", key.id);
     let mut limits = vec![key.copy.map_or(KeyLimit::KeyWasAFile, KeyLimit::KeyCopyMaySurvive)];
     limits.push(if has_plain_text { KeyLimit::PlainTextFound } else { KeyLimit::PlainTextUnseen });
     limits.extend((!rests_on_key && !overwrites).then_some(KeyLimit::BlocksNotOverwritten));
+    let shared = image.key_record().former_image.map(|former| {
+        let former = printable(&former);
+        format!("This is a copy of the disk that was at {former}, which loses its key too.")
+    });
     let KeyFacts { id, location, exported, .. } = key.clone();
     let offer = Offer {
         cancellable: true,
         rests_on_key,
         key: Some(DiskKey { id, location, exported }),
         limits: limits.into_iter().map(Into::into).collect(),
-        warnings: overwrite.iter().flat_map(|plan| plan.warnings.clone()).collect(),
+        warnings: overwrite.iter().flat_map(|plan| plan.warnings.clone()).chain(shared).collect(),
         ..Offer::new(Method::DiskKey, session.found(), image.size(), destruction)
     };
     Ok((offer, Box::new(KeyEraser { image, session, key, overwrite, witnesses: Vec::new() })))

@@ -11,7 +11,8 @@ use super::DiskSpec;
 use crate::base::units::{self, MIB};
 use crate::base::{Error, Obstacle, Result, durable};
 use crate::job::StateDir;
-use crate::store::{Format, Kind, Origin};
+use crate::sanitize::OpenDisk;
+use crate::store::{Format, Kind};
 
 const SCHEMA: &str = "nullproof.served/1";
 const FOLDER: &str = "served";
@@ -44,12 +45,17 @@ pub struct Shape {
     size: Option<u64>,
     /// The serials of an image's other files.
     files: Vec<String>,
+    /// The serial of the file that an encrypted image's key belongs to.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    key_of: Option<String>,
 }
 
 impl Shape {
-    pub fn of(origin: &Origin, size: u64) -> Self {
+    pub fn of(open: &OpenDisk) -> Self {
+        let (origin, size) = (open.origin(), open.store().size());
+        let key_of = open.encrypted().map(|image| image.key_record().image_serial);
         let files = if origin.files.len() > 1 { origin.beneath.clone() } else { Vec::new() };
-        Self { size: (origin.kind == Kind::Image).then_some(size), files }
+        Self { size: (origin.kind == Kind::Image).then_some(size), files, key_of }
     }
 }
 
@@ -67,6 +73,9 @@ impl AddedDisk {
             return Some(format!("{target} is now another disk, with serial {now} for {then}"));
         }
         let (then, now) = self.shape.as_ref().zip(now.shape.as_ref())?;
+        if now.key_of != then.key_of && now.key_of.as_ref() != Some(&self.serial) {
+            return Some(format!("{target} now has the key of another file"));
+        }
         match then.size.zip(now.size).filter(|(then, now)| then != now) {
             Some((then, now)) => {
                 let (then, now) = (units::count(then), units::count(now));

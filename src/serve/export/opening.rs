@@ -5,18 +5,19 @@ use std::sync::Arc;
 
 use tokio::sync::oneshot;
 
-use super::added::{AddedDisk, Shape, key_of};
+use super::added::{AddedDisk, Shape, key_of, retired};
 use super::names::Tenancy;
 use super::overlap::Whereabouts;
 use super::registry::Served;
 use super::set::{MAX_DISKS, OwnSocket};
 use super::{DiskSpec, Export, Exports, Policy, reach};
+use crate::base::text::printable;
 use crate::base::{Error, Obstacle, Result};
 use crate::job::ReportStore;
 use crate::sanitize::{self, OpenDisk};
 use crate::serve::errors::stopping;
 use crate::serve::socket;
-use crate::store::{Access, Format, encrypted};
+use crate::store::{Access, Format, Store, encrypted};
 
 impl Exports {
     pub(super) fn under_policy(&self, disk: &DiskSpec) -> DiskSpec {
@@ -82,6 +83,12 @@ impl Exports {
         let path = Path::new(&disk.target);
         let decrypt = |is_stated| {
             let image = encrypted::open(path, Some(self.key_dir()?), is_stated, access)?;
+            let is_a_copy = image.key_record().image_serial != image.origin().serial;
+            if is_a_copy && disk.format == Some(Format::Raw) {
+                let cause = format!("{} is a copy of an encrypted disk", image.origin().location);
+                let remedy = "leave out --format to restore it, or erase it without the server";
+                return Err(Error::refused(cause, remedy).because(Obstacle::Unsupported));
+            }
             OpenDisk::of_store(Arc::new(image), access)
         };
         let open = match disk.format {
@@ -169,6 +176,16 @@ impl Export {
         })
     }
 
+    /// Refuses an encrypted image whose key belongs to a file in another place.
+    pub(super) fn check_key_is_its_own(&self) -> Result<()> {
+        let (open, own) = (self.open()?, &self.origin);
+        let record = open.encrypted().map(|image| image.key_record());
+        match record.filter(|it| it.image_serial != own.serial && it.image != own.location) {
+            Some(other) => Err(retired(&format!("it has the key of {}", printable(&other.image)))),
+            None => Ok(()),
+        }
+    }
+
     /// What the list of added disks keeps of it. The paths of `spec` are absolute.
     pub(super) fn as_added(&self, spec: &DiskSpec) -> Result<AddedDisk> {
         let open = self.open()?;
@@ -179,7 +196,7 @@ impl Export {
             read_only: spec.read_only,
             serial: self.disk().serial,
             socket: spec.socket.clone(),
-            shape: Some(Shape::of(open.origin(), open.store().size())),
+            shape: Some(Shape::of(&open)),
             retired: None,
         })
     }

@@ -58,6 +58,9 @@ impl Exports {
             }
             let may_return = |served: Served| {
                 self.check_shows_no_tenant(&served.export)?;
+                if before.is_so() && !served.export.policy.read_only {
+                    served.export.check_key_is_its_own()?;
+                }
                 let tenancy = served.export.tenancy(true)?;
                 Ok((tenancy.check_may_return(state, !before.is_so())?, served))
             };

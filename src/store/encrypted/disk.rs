@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use parking_lot::RwLock;
 
 use super::contents;
-use super::key::{Key, KeyFacts, Secret};
+use super::key::{Key, KeyFacts, Record, Secret};
 use super::label::Label;
 use super::xts::{SECTOR, Xts};
 use crate::base::units::{self, MIB};
@@ -54,6 +54,8 @@ struct Witness {
 struct State {
     key: Key,
     cipher: Xts,
+    /// The file has changed since we last closed it: by another program, or before a kill.
+    is_touched: bool,
 }
 
 impl Encrypted {
@@ -64,7 +66,8 @@ impl Encrypted {
             files: vec![image::listing(&file, FileRole::Image)],
             ..file.origin().clone()
         };
-        let state = RwLock::new(State { key, cipher: Xts::new(secret) });
+        let is_touched = key.record.closed_at.is_some_and(|then| Some(then) != changed_at(&file));
+        let state = RwLock::new(State { key, cipher: Xts::new(secret), is_touched });
         Self { file, path, origin, access, state }
     }
 
@@ -81,6 +84,16 @@ impl Encrypted {
                 Err(_) => KeyFacts { copy: later.copy.or(Some(KeyCopy::Copied)), ..later },
             }
         })
+    }
+
+    /// What its key's folder has on record of that key.
+    pub fn key_record(&self) -> Record {
+        self.state.read().key.record.clone()
+    }
+
+    /// Whether another program may have written to the file.
+    pub fn is_touched(&self) -> bool {
+        self.state.read().is_touched
     }
 
     /// For an image that was restored or moved.
@@ -111,7 +124,7 @@ impl Encrypted {
         })
     }
 
-    /// Whether another program has written to the file, as far as a sample shows.
+    /// As far as a sample shows.
     pub fn has_plain_text(&self) -> io::Result<bool> {
         contents::has_plain_text(&self.file)
     }
@@ -173,7 +186,7 @@ impl Encrypted {
         if labelled.is_err() && on_file.is_none_or(|label| label.key != fresh.id) {
             return labelled.map(|()| witnesses.len());
         }
-        let old = std::mem::replace(state, State { key: fresh, cipher }).key;
+        let old = std::mem::replace(state, State { key: fresh, cipher, is_touched: false }).key;
         labelled?;
         // One that is gone from its folder has been reported as a copy.
         let left = earlier.iter().filter(|id| **id != old.id);
@@ -253,6 +266,20 @@ impl Encrypted {
         }
         Ok(())
     }
+}
+
+impl Drop for Encrypted {
+    fn drop(&mut self) {
+        let State { key, is_touched, .. } = self.state.get_mut();
+        if self.access.writes() && !*is_touched {
+            // Without it, the next erase overwrites the file as well.
+            let _ = key.update(|record| record.closed_at = changed_at(&self.file));
+        }
+    }
+}
+
+fn changed_at(file: &Raw) -> Option<(i64, i64)> {
+    file.file().metadata().ok().map(|it| (it.mtime(), it.mtime_nsec()))
 }
 
 fn zeros(range: &Range<u64>) -> Vec<u8> {

@@ -34,6 +34,12 @@ pub struct Record {
     /// The image that it was last used for.
     pub image: String,
     pub image_serial: String,
+    /// Where its image was before a copy took its place.
+    #[serde(default)]
+    pub former_image: Option<String>,
+    /// The image's time of change when we last closed it. Another one shows another's write.
+    #[serde(default)]
+    pub closed_at: Option<(i64, i64)>,
     /// That of the key's own file when it was made. Another one shows a copy.
     file_serial: String,
     /// The folder that it was made in.
@@ -97,6 +103,8 @@ impl Key {
                 schema: RECORD_SCHEMA.into(),
                 image: image.location.clone(),
                 image_serial: image.serial.clone(),
+                former_image: None,
+                closed_at: None,
                 file_serial: file.origin().serial.clone(),
                 home: folder.into(),
                 is_copied: false,
@@ -161,7 +169,12 @@ impl Key {
     /// Records `file`, at the path `image`, as its image, and labels that.
     pub fn belongs_to(&mut self, file: &Raw, image: &Path) -> io::Result<()> {
         let Origin { location, serial, .. } = file.origin().clone();
-        self.update(|it| (it.image, it.image_serial) = (location, serial))?;
+        self.update(|it| {
+            if it.image != location && it.image_serial != serial {
+                it.former_image = Some(it.image.clone());
+            }
+            (it.image, it.image_serial) = (location, serial);
+        })?;
         Label::new(&self.id, &self.folder).store(file.file(), image)
     }
 

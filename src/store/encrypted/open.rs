@@ -80,8 +80,8 @@ fn check_is_no_clone(name: &str, image: &Path, key: &Key) -> Result<()> {
     let Some(original) = key.find_image(image).as_deref().map(shown) else { return Ok(()) };
     Err(Error::refused(
         format!("{name} has the label of the encrypted disk {original}, whose key it cannot share"),
-        "to restore a copy, delete that disk's file first; to clone a disk, create another and copy \
-         to it over NBD; if this is another image, move its .encrypted file beside that disk",
+        "to restore a copy, first move that disk's file to another folder; to clone a disk, create \
+         another and copy to it over NBD; if this is a plain image, move the label beside that disk",
     )
     .because(Obstacle::KeyMissing))
 }

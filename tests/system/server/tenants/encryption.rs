@@ -306,3 +306,36 @@ fn a_key_folder_that_is_full_or_gone_refuses_the_erase() {
     }
     scratch.ok(&format!("nbdcopy {VM} - | cmp - plain"));
 }
+
+#[test]
+fn a_name_does_not_return_with_another_disks_backup_and_its_erase_warns() {
+    needs!("nbdcopy", "curl");
+    let scratch = Scratch::new();
+    let server = filled_disk(&scratch, "--key-dir keys");
+    scratch.ok(&format!("for it in added line; do {CREATE} $it=$it --size 4M --encrypt; done"));
+    scratch.ok(&format!("{REMOVE} vm && {REMOVE} line && mkdir far && mv vm.img* far"));
+    drop(server);
+    drop(scratch.serve("line --key-dir keys"));
+    scratch.ok("for it in added line; do cp -a far/vm.img $it; done");
+    let _server = scratch.serve("line --key-dir keys");
+    assert_eq!(missing(&scratch), ["added retired", "line retired"]);
+    scratch.run(&format!("{ADD} new=added --format raw")).exits(3).says("is a copy");
+    scratch.ok(&format!("{ADD} new=added && {ERASE} new --dry-run")).says("vm.img, which loses");
+}
+
+#[test]
+fn a_file_that_another_program_has_touched_is_overwritten_too() {
+    needs!("nbdcopy");
+    for (change, is_overwritten) in
+        [("dd if=/dev/urandom of=vm.img count=8 conv=notrunc", true), ("cat vm.img >copy", false)]
+    {
+        let scratch = Scratch::new();
+        drop(filled_disk(&scratch, "--key-dir keys"));
+        scratch.ok(change);
+        drop(scratch.serve("--key-dir keys"));
+        let _server = scratch.serve("--key-dir keys");
+        let erase = erase(&scratch, "")["erase"].take();
+        assert_eq!(erase["bytes_overwritten"].as_u64() >= Some(MIB), is_overwritten);
+        assert_eq!(erase["category"], "clear");
+    }
+}
