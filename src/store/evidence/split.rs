@@ -31,9 +31,7 @@ pub fn segments(path: &Path) -> io::Result<Option<Segments>> {
     let names = entries.map(|entry| Ok(entry?.file_name().as_bytes().to_vec()));
     let folder = Folder { path: folder, names: names.collect::<io::Result<_>>()? };
     let name = name.as_bytes();
-    let stem = name.iter().rposition(|byte| *byte == b'.').unwrap_or(name.len());
-    // The counter ends the name, or stands before an extension.
-    let [at_end, inside] = [name.len(), stem].map(|end| name.split_at(end));
+    let [at_end, inside] = counter_places(name);
     let found = [
         folder.counted(name),
         folder.numbered(at_end),
@@ -43,6 +41,34 @@ pub fn segments(path: &Path) -> io::Result<Option<Segments>> {
     ];
     let weight = |set: &Segments| (set.is_counted, set.is_evident, set.paths.len());
     Ok(found.into_iter().flatten().rev().max_by_key(weight))
+}
+
+/// The same, only if it is evident. Most names need no listing of their folder for that, which
+/// would make the time for a folder of images grow with its square.
+pub fn evident_segments(path: &Path) -> io::Result<Option<Segments>> {
+    let may_count = |(name, extension): (&[u8], &[u8])| {
+        let (prefix, number) = cut_counter(name, DECIMAL);
+        let is_apart = prefix.contains(&b'.') || prefix == b"x" || prefix.ends_with(b"of");
+        let letters = if name.last().is_some_and(u8::is_ascii_uppercase) { UPPER } else { LOWER };
+        let may_start = |width: usize| {
+            let (prefix, own) = name.split_at(name.len() - width);
+            let first = [prefix, &vec![letters[0]; width], extension].concat();
+            let first = path.with_file_name(OsStr::from_bytes(&first));
+            own[0] == letters[0] || first.symlink_metadata().is_ok()
+        };
+        !number.is_empty() && (is_apart || is_part(prefix))
+            || (2..=cut_counter(name, letters).1.len()).any(may_start)
+    };
+    if !counter_places(path.file_name().unwrap_or_default().as_bytes()).into_iter().any(may_count) {
+        return Ok(None);
+    }
+    Ok(segments(path)?.filter(|set| set.is_evident))
+}
+
+/// The counter ends the name, or stands before an extension.
+fn counter_places(name: &[u8]) -> [(&[u8], &[u8]); 2] {
+    let stem = name.iter().rposition(|byte| *byte == b'.').unwrap_or(name.len());
+    [name.len(), stem].map(|end| name.split_at(end))
 }
 
 struct Folder<'a> {
@@ -239,6 +265,7 @@ mod tests {
             fs::write(path, vec![0; size]).unwrap();
         }
         let Some(set) = segments(&paths[0]).unwrap() else { return "none".into() };
+        assert_eq!(evident_segments(&paths[0]).unwrap().is_some(), set.is_evident, "{names}");
         let name = |path: &PathBuf| path.file_name().unwrap().to_str().unwrap().to_owned();
         let doubt = (!set.is_evident).then(|| "?".into());
         let missing = set.missing.map(|path| format!("-{}", name(&path)));

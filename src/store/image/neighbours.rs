@@ -130,7 +130,7 @@ fn with_extension(folder: &Path, extension: &str) -> io::Result<Vec<PathBuf>> {
 }
 
 fn segment(path: &Path) -> io::Result<Option<Whole>> {
-    let Some(set) = split::segments(path)?.filter(|set| set.is_evident) else { return Ok(None) };
+    let Some(set) = split::evident_segments(path)? else { return Ok(None) };
     let others = set.paths.iter().filter(|it| it.file_name() != path.file_name());
     let missing = set.missing.iter().map(|it| format!("{} (missing)", shown(it)));
     let others = others.map(|it| shown(it)).chain(missing).collect();
@@ -143,7 +143,7 @@ fn segment(path: &Path) -> io::Result<Option<Whole>> {
 /// numbered start alike, or are a machine's disks `disk.0` and `disk.1`.
 fn cut_image(path: &Path) -> io::Result<Option<Whole>> {
     let is_a_machines = path.extension().is_some_and(|it| it.len() == 1);
-    let set = split::segments(path)?.filter(|set| set.is_evident && !is_a_machines);
+    let set = split::evident_segments(path)?.filter(|_| !is_a_machines);
     let Some([first, later @ ..]) = set.as_ref().map(|set| &set.paths[..]) else { return Ok(None) };
     let (Some(second), true) = (later.first(), is_same(first, path)) else { return Ok(None) };
     let is_cut = start_of(first, 4)? != start_of(second, 4)?;
