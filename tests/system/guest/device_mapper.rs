@@ -3,7 +3,7 @@
 use crate::guest::machine::{Guest, System};
 use crate::host::vm_disks::luks;
 use crate::server::tenants::encryption::export_disk;
-use crate::support::{MIB, Scratch, cannot_run};
+use crate::support::{MIB, Scratch, cannot_run, runs_slow_tests};
 
 /// lvm and mdadm scan for disks, so they are only unpacked here, and run in the guest.
 const TOOLS: &str = concat!(env!("CARGO_TARGET_TMPDIR"), "/volume-tools");
@@ -56,7 +56,7 @@ fn is_quarantined(guest: &mut Guest, device: &str) -> bool {
 #[test]
 fn volumes_pools_ciphers_and_arrays_in_a_guest() {
     needs!("cryptsetup", "dmsetup", "qemu-img", "qemu-io", "nbdcopy");
-    if !can_boot() {
+    if !runs_slow_tests() || !can_boot() {
         return;
     }
     let scratch = luks::volume("--type luks2 --luks2-keyslots-size 1M --offset 4096", 4 * MIB);

@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::rig::{self, assert_says, erase, find};
 use crate::guest::machine::Guest;
-use crate::support::{MARKER, MIB, Scratch};
+use crate::support::{MARKER, MIB, Scratch, runs_slow_tests};
 
 /// Each image, with its controller and the options of its namespace.
 const NAMESPACES: [(&str, &str, &str); 8] = [
@@ -20,6 +20,9 @@ const NAMESPACES: [(&str, &str, &str); 8] = [
 
 #[test]
 fn qemus_controller() {
+    if !runs_slow_tests() {
+        return;
+    }
     let scratch = Scratch::new();
     let Some(mut guest) = rig::boot(&scratch, &devices(&scratch)) else { return };
     for (name, serial, options) in NAMESPACES.iter().filter(|(name, ..)| *name != "detached") {
