@@ -79,6 +79,8 @@ enum Command {
     Ata(Box<ata::Args>),
     Emulate(Box<emulate::Args>),
     Manual(manual::Args),
+    #[command(name = crate::job::manifest::workbook::COMMAND, hide = true)]
+    ConvertWorkbook,
 }
 
 impl Command {
@@ -133,6 +135,7 @@ impl Cli {
             Command::History(args) => args.run(global),
             Command::Ata(args) => args.run(),
             Command::Emulate(args) => args.run(),
+            Command::ConvertWorkbook => super::commands::convert_workbook::run(),
         }
     }
 

@@ -4,6 +4,7 @@
 pub mod add;
 pub mod ata;
 pub mod check;
+pub mod convert_workbook;
 #[cfg(feature = "server")]
 pub mod create;
 #[cfg(feature = "server")]

@@ -11,8 +11,8 @@ use crate::job::manifest::Manifest;
 #[derive(clap::Args)]
 #[group(skip)]
 pub struct Args {
-    /// A CSV file with a row for each disk: its target or serial, and any of format, method,
-    /// password_file and the certificate's fields
+    /// A CSV, .xlsx or .ods file with a row for each disk: its target or serial, and any of format,
+    /// method, password_file and the certificate's fields
     #[arg(long, value_name = "FILE")]
     manifest: Option<PathBuf>,
     /// The manifest's code page, such as windows-1250 [default: Unicode, or else a guess]

@@ -86,15 +86,18 @@ fn with_spaces(heading: &str) -> String {
 
 impl Header {
     /// Of the lines that have a column for the disk, the first with the most known headings.
-    pub fn find(text: &str) -> Result<Self> {
+    pub fn best_in(text: &str) -> Option<Self> {
         let line_starts = std::iter::once(0).chain(text.match_indices('\n').map(|(at, _)| at + 1));
-        let header = line_starts
+        line_starts
             .take(MAX_TITLE_LINES)
             .filter(|&offset| !text[offset..].starts_with('\n'))
             .flat_map(|offset| SEPARATORS.map(|separator| Self::at(text, offset, separator)))
             .filter(|header| header.known().any(Column::names_a_disk))
-            .min_by_key(|header| std::cmp::Reverse(header.known().count()));
-        let header = header.ok_or_else(|| {
+            .min_by_key(|header| std::cmp::Reverse(header.known().count()))
+    }
+
+    pub fn find(text: &str) -> Result<Self> {
+        let header = Self::best_in(text).ok_or_else(|| {
             Error::usage(
                 "it has no header with a column named target or serial",
                 "put a row such as \"serial,asset_tag\" above the disks",

@@ -2,37 +2,43 @@
 
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::Encoding;
+use serde::{Deserialize, Serialize};
 
 use crate::base::units::{self, MIB};
 use crate::base::{Error, Result, text};
 
 /// Of the file, and of its text in UTF-8.
 pub const MAX_BYTES: u64 = 64 * MIB;
-const SAVE_AS_CSV: &str = "save it from the spreadsheet as \"CSV UTF-8\"";
-/// How Excel's and LibreOffice's own files start.
-const WORKBOOKS: [&[u8]; 2] = [b"PK\x03\x04", b"\xD0\xCF\x11\xE0"];
+pub const SAVE_AS_CSV: &str = "save it from the spreadsheet as \"CSV UTF-8\"";
+/// How an .xls starts, and an .xlsx that has a password.
+const COMPOUND_FILE: &[u8] = b"\xD0\xCF\x11\xE0";
 const SAMPLE_CHARACTERS: usize = 40;
 /// A code page is guessed from this much, around the first letter that is not ASCII.
 const GUESSED_FROM: usize = 1 << 20;
 
+#[derive(Default, Serialize, Deserialize)]
 pub struct Decoded {
     /// Its lines end in `\n`.
     pub text: String,
-    /// Says which encoding was guessed, if the file does not tell.
+    /// Says which encoding was guessed, or which sheets were left out.
     pub warning: Option<String>,
+    /// Only for a workbook: the cells that it holds as numbers, by line and column, ascending.
+    pub numbers: Option<Vec<(u64, usize)>>,
 }
 
 /// Unicode is recognised. Anything else is in the code page that is `named`, or else guessed.
 pub fn decode(bytes: &[u8], named: Option<&'static Encoding>) -> Result<Decoded> {
-    if WORKBOOKS.iter().any(|start| bytes.starts_with(start)) {
-        return Err(Error::usage("it is a workbook, not a CSV file", SAVE_AS_CSV));
+    if bytes.starts_with(COMPOUND_FILE) {
+        let cause = "it is a workbook in the old .xls format, or has a password";
+        return Err(Error::usage(cause, "save it as .xlsx, .ods or CSV, without a password"));
     }
+    let plain = |text| Decoded { text, ..Decoded::default() };
     let is_marked = Encoding::for_bom(bytes).is_some();
     if let Some(encoding) = named.filter(|_| !is_marked) {
-        return Ok(Decoded { text: from_code_page(bytes, encoding)?, warning: None });
+        return from_code_page(bytes, encoding).map(plain);
     }
     match text::decode(bytes) {
-        Ok(mut text) => Ok(Decoded { text: bounded(std::mem::take(&mut *text))?, warning: None }),
+        Ok(mut text) => bounded(std::mem::take(&mut *text)).map(plain),
         Err(_) if let Some(line) = damaged_line(bytes) => Err(Error::usage(
             format!("it seems to be UTF-8, but line {line} holds a byte that is no character"),
             "correct that line, or name the file's code page with --manifest-encoding",
@@ -71,7 +77,7 @@ fn guess(bytes: &[u8]) -> Result<Decoded> {
          If that is wrong, give --manifest-encoding, or {SAVE_AS_CSV}.",
         encoding.name()
     );
-    Ok(Decoded { text, warning: Some(warning) })
+    Ok(Decoded { text, warning: Some(warning), numbers: None })
 }
 
 fn from_code_page(bytes: &[u8], encoding: &'static Encoding) -> Result<String> {
@@ -84,9 +90,12 @@ fn from_code_page(bytes: &[u8], encoding: &'static Encoding) -> Result<String> {
 
 fn bounded(mut text: String) -> Result<String> {
     if text.len() as u64 > MAX_BYTES {
-        let cause = format!("its text is over the limit of {}", units::bytes(MAX_BYTES));
-        return Err(Error::usage(cause, "split it"));
+        return Err(too_much_text());
     }
     text.shrink_to_fit();
     Ok(text)
+}
+
+pub fn too_much_text() -> Error {
+    Error::usage(format!("its text is over the limit of {}", units::bytes(MAX_BYTES)), "split it")
 }

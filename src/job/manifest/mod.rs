@@ -8,6 +8,7 @@ mod remarks;
 mod rows;
 #[cfg(test)]
 mod tests;
+pub mod workbook;
 
 pub use matching::Candidate;
 pub use rows::{Manifest, Row};

@@ -10,7 +10,7 @@ use encoding_rs::Encoding;
 use super::columns::{Column, Header};
 use super::encoding::{Decoded, MAX_BYTES};
 use super::remarks::Remarks;
-use super::{cells, encoding};
+use super::{cells, encoding, workbook};
 use crate::base::units::{self, MIB};
 use crate::base::{Error, Result, durable, text};
 use crate::report::Certificate;
@@ -50,10 +50,13 @@ pub struct Row {
 impl Manifest {
     pub fn read(path: &Path, encoding: Option<&'static Encoding>) -> Result<Self> {
         let manifest = durable::read_limited(path, MAX_BYTES)
-            .map_err(|error| Error::usage(error.to_string(), "name a CSV file"))
+            .map_err(|error| Error::usage(error.to_string(), "name a CSV, .xlsx or .ods file"))
             .and_then(|mut bytes| {
                 bytes.shrink_to_fit();
-                encoding::decode(&bytes, encoding)
+                match workbook::is_one(&bytes) {
+                    true => workbook::decode(&bytes),
+                    false => encoding::decode(&bytes, encoding),
+                }
             })
             .and_then(Self::of_text)
             .and_then(|manifest| manifest.located_in(durable::folder_of(path)));
@@ -71,7 +74,7 @@ impl Manifest {
 
     fn of_text(decoded: Decoded) -> Result<Self> {
         let header = Header::find(&decoded.text)?;
-        let mut reading = Reading::below(&header);
+        let mut reading = Reading::below(&header, decoded.numbers);
         reading.read(decoded.text)?;
         reading.doubt_marked_rows();
         reading.problems.refuse()?;
@@ -124,6 +127,8 @@ fn locate(path: &Path, folder: &Path) -> Result<PathBuf, String> {
 
 struct Reading<'a> {
     header: &'a Header,
+    /// See [`Decoded::numbers`].
+    numbers: Option<Vec<(u64, usize)>>,
     rows: Vec<Row>,
     problems: Remarks,
     /// The columns that hold something and mean nothing to us.
@@ -137,9 +142,10 @@ struct Reading<'a> {
 }
 
 impl<'a> Reading<'a> {
-    fn below(header: &'a Header) -> Self {
+    fn below(header: &'a Header, numbers: Option<Vec<(u64, usize)>>) -> Self {
         Self {
             header,
+            numbers,
             rows: Vec::new(),
             problems: Remarks::default(),
             ignored: BTreeSet::new(),
@@ -198,7 +204,7 @@ impl<'a> Reading<'a> {
         let cells: Vec<_> = record.iter().map(cells::clean).collect();
         let row =
             self.check_quotes(line, record).and_then(|()| match self.is_row(line, &cells)? {
-                true => self.row(&cells).map(Some),
+                true => self.row(line, &cells).map(Some),
                 false => Ok(None),
             });
         match row {
@@ -290,14 +296,24 @@ impl<'a> Reading<'a> {
         remarks.map(|(remark, list)| format!("{remark}: {list}.")).collect()
     }
 
-    fn row(&mut self, cells: &[&str]) -> Result<Row, String> {
+    fn row(&mut self, line: u64, cells: &[&str]) -> Result<Row, String> {
         let mut row = Row::default();
         for (index, cell) in cells.iter().enumerate().filter(|(_, cell)| !cell.is_empty()) {
+            let is_number = |all: &Vec<_>| all.binary_search(&(line, index)).is_ok();
             match self.header.columns.get(index) {
+                // It may have been 00712 or 7E12, and another disk may have the serial that is left.
+                Some((heading, Some(Column::Serial))) if self.numbers.iter().any(is_number) => {
+                    return Err(format!(
+                        "{heading} is {cell}, which the spreadsheet holds as a number or a date and \
+                         may have changed, so format the column as text and enter it again"
+                    ));
+                }
                 Some((heading, Some(column))) => {
                     row.set(column, cell).map_err(|problem| format!("{heading} {problem}"))?;
                 }
                 Some((_, None)) => _ = self.ignored.insert(index),
+                // A workbook's cells cannot have slipped.
+                None if self.numbers.is_some() => _ = self.ignored.insert(index),
                 None => {
                     let separator = char::from(self.header.separator);
                     return Err(format!(

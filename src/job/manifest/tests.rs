@@ -61,7 +61,6 @@ fn what_cannot_be_trusted_is_named_with_its_line() {
         ("serial,tag,Asset Tag\nS1,1,2\n", "\"tag\" and \"Asset Tag\" mean the same"),
         ("S1,7\n", "no header"),
         ("serial\n\n", "no rows"),
-        ("PK\x03\x04", "workbook"),
     ] {
         assert!(refusal(saved).contains(cause), "{saved:?}: {}", refusal(saved));
     }

@@ -5,3 +5,4 @@ mod manifest;
 mod six_disks;
 pub mod tmux;
 mod tui;
+mod workbooks;
