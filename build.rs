@@ -1,8 +1,9 @@
-//! Names the build, for `--version` and each report's `tool.build`.
+//! Names the build, for `--version` and each report's `tool.build`, and dates it.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::Path;
 use std::process::Command;
+use std::time::UNIX_EPOCH;
 
 const SOURCES: [&str; 4] = ["src", "build.rs", "Cargo.toml", "Cargo.lock"];
 
@@ -18,6 +19,14 @@ fn main() {
         format!("source-{:012x}", hasher.finish() >> 16)
     });
     println!("cargo::rustc-env=NULLPROOF_BUILD={build}");
+    println!("cargo::rerun-if-env-changed=SOURCE_DATE_EPOCH");
+    println!("cargo::rustc-env=NULLPROOF_BUILT={}", build_time());
+}
+
+/// In seconds since 1970. A build that is to be reproducible states it.
+fn build_time() -> u64 {
+    let stated = std::env::var("SOURCE_DATE_EPOCH").ok().and_then(|it| it.parse().ok());
+    stated.unwrap_or_else(|| UNIX_EPOCH.elapsed().unwrap_or_default().as_secs())
 }
 
 /// `cargo package` records the commit in this file.

@@ -23,6 +23,7 @@ GROUPS = {
     "digests": reading.digests,
     "sample": reading.sample,
     "erase": reading.erase,
+    "passes": reading.passes,
     "random": serving.random_access,
     "copy": serving.copy,
     "latency": serving.latency,

@@ -118,6 +118,29 @@ def erase(bench: Bench) -> None:
     row("The same", "GB/s", rates, highest_peer(rates), "≥ 0.9")
 
 
+def passes(bench: Bench) -> None:
+    """Every list ends in zeros, so the time of one pass of zeros is taken off each."""
+    size, count = 4 * GIB, 3
+    with loop_device(image(bench.disk / "image", size)) as device:
+        line = f"nullproof erase {device} --yes --mode sampled --coverage 0.0001"
+
+        def rate_of(fill: str) -> float:
+            alone = seconds(f"{line} --passes 00")
+            more = seconds(f"{line} --passes {f'{fill},' * count}00") - alone
+            return count * size / more / 1e9
+
+        rates = bench.in_turn(
+            {
+                OURS: lambda: rate_of("random"),
+                "our zeros": lambda: rate_of("00"),
+                "our ff": lambda: rate_of("ff"),
+            }
+        )
+    row("Random pass, 4 GiB loop device", "GB/s", rates, "our zeros", "≥ 0.9")
+    # Storage may spot zeros and skip the write. Then only this row compares like with like.
+    row("That random pass", "GB/s", rates, "our ff", "≥ 0.9")
+
+
 def memory(bench: Bench) -> None:
     sparse = bench.disk / "sparse"
     run(f"truncate -s 1T {sparse}")

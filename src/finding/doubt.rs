@@ -30,6 +30,8 @@ pub enum Doubt {
         Password::TEMPORARY_TEXT
     )]
     TemporaryPasswordLeft(String),
+    #[display("The category {_0} was required, and what the run then found does not earn it.")]
+    CategoryMissed(String),
     #[display("The drive stays unusable until {_0} succeeds.")]
     DriveUnusable(&'static str),
     #[display("Writing the zeros that make the drive readable was interrupted.")]

@@ -1,9 +1,13 @@
 //! What a run does not show, whatever its verdict.
 
 use derive_more::{Display, From};
+use jiff::{SignedDuration, Timestamp};
 use strum::{IntoStaticStr, VariantNames};
 
 use super::{DeviceLimit, DriveLimit, EvidenceLimit, ImageLimit, KeyLimit, StorageLimit};
+
+/// By how much the clock of the machine that built the program may be ahead of a good one.
+const CLOCK_SKEW: SignedDuration = SignedDuration::from_mins(5);
 
 #[derive(Clone, Debug, PartialEq, Display, From, IntoStaticStr)]
 #[strum(serialize_all = "kebab-case")]
@@ -49,6 +53,12 @@ pub enum Limit {
         crate::base::units::bytes(*_0)
     )]
     WritesUnanswered(u64),
+    #[display(
+        "This run resumes an overwrite, of which run {run} had written and flushed {flushed} by \
+         {stopped}. Anything may have been written in the gap, so the read-back is full. The \
+         witnesses and the counts are this run's alone."
+    )]
+    OverwriteResumed { run: String, flushed: String, stopped: String },
     #[display("The kernel still shows the disk's old partitions: {_0}.")]
     StalePartitions(String),
     #[display("The image's blocks were not freed: {_0}.")]
@@ -133,9 +143,21 @@ pub enum Limit {
         "The host's clock was set back after the run began, so the start or the end is wrong."
     )]
     ClockSetBack,
+    #[display(
+        "The host's clock says {now:.0}, which is before this program was built, on {}. So the \
+         times in the report are wrong.",
+        built.strftime("%F")
+    )]
+    ClockBeforeBuild { now: Timestamp, built: Timestamp },
 }
 
 impl Limit {
+    /// A limit if the clock cannot be right in saying `now`, as when its battery is dead.
+    pub fn of_clock(now: Timestamp) -> Option<Self> {
+        let built = Timestamp::from_second(env!("NULLPROOF_BUILT").parse().ok()?).ok()?;
+        (built.duration_since(now) > CLOCK_SKEW).then_some(Self::ClockBeforeBuild { now, built })
+    }
+
     /// Whether the limit with this code tells of data beside the disk. That data stays there,
     /// though an erase may remove every sign of it.
     pub fn outlasts_its_run(code: &str) -> bool {

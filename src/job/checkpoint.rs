@@ -10,7 +10,7 @@ use crate::drive::Disk;
 use crate::report::Certificate;
 use crate::sanitize::OpenDisk;
 use crate::store::device::recognition;
-use crate::store::{DriveName, Identity, Kind, Likeness};
+use crate::store::{DriveName, Identity, Kind, Likeness, Origin};
 use crate::verify::{Expected, Fill, Gap, Plan, ReadBack, Run, Tally};
 
 const SCHEMA: &str = "nullproof.checkpoint/1";
@@ -84,11 +84,7 @@ impl Checkpoint {
     pub fn made_on(self, open: &OpenDisk, disk: &Disk) -> Self {
         let (origin, is_evidence, mapfile) =
             (open.origin(), open.is_evidence, open.mapfile.clone());
-        // A drive that names itself is known again behind another bridge.
-        let (model, serial, wwn) = (disk.model.clone(), disk.serial.clone(), disk.wwn.clone());
-        let drive = (disk.kind == Kind::Ata).then_some(DriveName { model, serial, wwn });
-        let identity = origin.footprint.own().map(|own| Identity { drive, ..own.identity.clone() });
-        let marks = recognition::marks(origin);
+        let (identity, marks) = (identity_of(origin, disk), recognition::marks(origin));
         Self { identity, is_of_an_address: marks.is_none(), marks, is_evidence, mapfile, ..self }
     }
 
@@ -199,4 +195,11 @@ impl Checkpoint {
     pub fn remove(state: &StateDir, disk: &Disk) -> io::Result<()> {
         durable::remove(&state.file_for(FOLDER, disk))
     }
+}
+
+/// A drive that names itself is known again behind another bridge.
+pub(super) fn identity_of(origin: &Origin, disk: &Disk) -> Option<Identity> {
+    let (model, serial, wwn) = (disk.model.clone(), disk.serial.clone(), disk.wwn.clone());
+    let drive = (disk.kind == Kind::Ata).then_some(DriveName { model, serial, wwn });
+    origin.footprint.own().map(|own| Identity { drive, ..own.identity.clone() })
 }

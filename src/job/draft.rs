@@ -68,6 +68,11 @@ impl Draft {
         // Where no run saw the clock go back, before a resume or a recovery, only this shows it.
         let set_back = (report.finished < report.started).then_some(Limit::ClockSetBack);
         add_limits(&mut report, self.clock_step().or(set_back).as_slice());
+        if let Some(dead) = Limit::of_clock(self.began.0.min(Timestamp::now()))
+            && !report.limit_codes.contains(&dead.worded().1)
+        {
+            add_limits(&mut report, &[dead]);
+        }
         if let Some(erase) = &mut report.erase {
             let earned = Rule::earned(erase.method, &report.disk);
             erase.category = earned.filter(|_| verdict == Verdict::Passed);

@@ -22,6 +22,8 @@ pub enum Step {
     Erase,
     /// The host is writing zeros.
     Overwrite,
+    /// Follows `overwrite` at once, if that writes the patterns of `--passes`.
+    Passes,
     Verify,
     /// Putting limits back and storing the report.
     Finish,

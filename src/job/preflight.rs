@@ -2,9 +2,12 @@
 
 use std::path::Path;
 
+use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::journal::Journal;
+use super::methods::{self, Choice};
+use super::resume::OverwriteCheckpoint;
 use super::{Conditions, ReportStore, StateDir, state};
 use crate::base::{Error, Obstacle, Result, text, units};
 use crate::drive::Disk;
@@ -34,7 +37,12 @@ impl EraseOptions {
                 "--expect random is for `verify`; an erase finds out by itself what it leaves";
             return Err(Error::usage(cause, "leave it out"));
         }
-        Ok(Self { read_back: self.read_back.settled()?, ..self.clone() })
+        let mut read_back = self.read_back.clone();
+        // Anything may have been written in the gap.
+        if self.request.resume {
+            read_back.mode = Mode::Full;
+        }
+        Ok(Self { read_back: read_back.settled()?, ..self.clone() })
     }
 }
 
@@ -46,7 +54,7 @@ pub struct Proposal {
     pub method: Method,
     pub performed_by: Performer,
     pub technique: Technique,
-    /// What a pass would earn.
+    /// What a pass would earn; `null` if none, or if a hidden area that is kept rules out a pass.
     #[serde(default)]
     pub category: Option<Category>,
     /// The parts of the disk that the erase would not reach.
@@ -73,9 +81,10 @@ pub fn propose(
     promised: u64,
 ) -> Result<Proposal> {
     let options = &options.settled()?;
-    let erasure = plan(open, reports, options)?;
+    let mut erasure = plan(open, reports, options)?;
+    let journal = Journal::load(&reports.state, open.origin(), erasure.found())?;
+    let resumed = resume(open, reports, options, &mut erasure, &journal)?;
     let (disk, offer) = (erasure.found(), erasure.offer());
-    let journal = Journal::load(&reports.state, open.origin(), disk)?;
     let state_bytes = fingerprint_bytes(&erasure, &options.read_back, &journal.suspects);
     let free = state::free_bytes(&reports.state.for_fingerprints())
         .map_err(|e| reports.state.unusable(e))?;
@@ -83,16 +92,22 @@ pub fn propose(
         return Err(no_room(reports, state_bytes));
     }
     let mode = options.read_back.mode.for_size(offer.bytes);
-    let findings = erase_limits(open, &erasure, &journal);
+    let mut findings = erase_limits(open, &erasure, &journal);
+    findings.limits.extend(resumed.as_ref().map(OverwriteCheckpoint::limit));
     let disk = Disk { unreached: findings.unreached(), ..disk.clone() };
-    let keeps_data = |limit: &&Limit| {
+    let is_warning = |limit: &&Limit| {
         matches!(limit.part(), Some(Part::OldBlocks | Part::OtherParts | Part::Key))
+            || matches!(limit, Limit::ClockBeforeBuild { .. })
     };
-    let (kept, limits): (Vec<_>, _) = findings.limits.iter().partition(keeps_data);
-    let warnings: Vec<_> =
+    let (kept, limits): (Vec<_>, _) = findings.limits.iter().partition(is_warning);
+    let mut warnings: Vec<_> =
         kept.iter().map(ToString::to_string).chain(offer.warnings.clone()).collect();
+    if resumed.is_none() {
+        let unused = OverwriteCheckpoint::find(&reports.state, open, &erasure, journal.quarantined);
+        warnings.extend(unused.ok().map(|it| it.hint()));
+    }
     Ok(Proposal {
-        category: Rule::earned(offer.method, &disk),
+        category: earned(offer, &disk),
         unreached: disk.unreached.clone(),
         disk,
         method: offer.method,
@@ -141,7 +156,64 @@ pub(super) fn plan<'a>(
             "leave it out",
         ));
     }
+    if let Some(required) = options.conditions.category {
+        let journal = Journal::load(&reports.state, open.origin(), erasure.found())?;
+        let disk = with_unreached(open, &erasure, &journal);
+        let planned = (offer.method, earned(offer, &disk));
+        if planned.1 < Some(required) {
+            drop(erasure);
+            let unbound = Request { passes: None, resume: false, ..options.request.clone() };
+            let choices = choices_under(open, &unbound, &journal);
+            return Err(methods::falls_short(&disk, planned, required, &choices));
+        }
+    }
     Ok(erasure)
+}
+
+/// With `--resume`, makes `erasure` go on from the disk's checkpoint, and gives that.
+pub(super) fn resume(
+    open: &OpenDisk,
+    reports: &ReportStore,
+    options: &EraseOptions,
+    erasure: &mut Erasure,
+    journal: &Journal,
+) -> Result<Option<OverwriteCheckpoint>> {
+    if !options.request.resume {
+        return Ok(None);
+    }
+    let earlier = OverwriteCheckpoint::find(&reports.state, open, erasure, journal.quarantined)?;
+    erasure.write_passes(earlier.rest());
+    Ok(Some(earlier))
+}
+
+/// The ways in which the disk can be erased, whichever of them the `options` name.
+pub fn choices(
+    open: &OpenDisk,
+    reports: &ReportStore,
+    options: &EraseOptions,
+) -> Result<Vec<Choice>> {
+    let journal = Journal::load(&reports.state, open.origin(), &open.describe()?)?;
+    let fresh = Request { method: Method::Auto, resume: false, ..options.request.clone() };
+    let mut choices = choices_under(open, &fresh, &journal);
+    let can_resume = journal.quarantined
+        && open.plan(&Request { resume: true, ..fresh }).is_ok_and(|erasure| {
+            OverwriteCheckpoint::find(&reports.state, open, &erasure, true).is_ok()
+        });
+    let overwrite = choices.iter().find(|it| can_resume && it.method == Method::Overwrite);
+    choices.extend(overwrite.map(|it| Choice { resumes: true, ..it.clone() }));
+    Ok(choices)
+}
+
+fn choices_under(open: &OpenDisk, request: &Request, journal: &Journal) -> Vec<Choice> {
+    methods::choices(open, request, |it| earned(it.offer(), &with_unreached(open, it, journal)))
+}
+
+fn with_unreached(open: &OpenDisk, erasure: &Erasure, journal: &Journal) -> Disk {
+    Disk { unreached: erase_limits(open, erasure, journal).unreached(), ..erasure.found().clone() }
+}
+
+fn earned(offer: &Offer, disk: &Disk) -> Option<Category> {
+    Rule::earned(offer.method, disk).filter(|_| !offer.keeps_hidden)
 }
 
 /// An image's header could name the signing key or a report as a file of the disk.
@@ -204,6 +276,7 @@ pub(super) fn erase_limits(open: &OpenDisk, erasure: &Erasure, earlier: &Journal
     for sentence in earlier.old_blocks.iter().filter(is_new) {
         findings.limit(Limit::EarlierOldBlocks(sentence.clone()));
     }
+    findings.limits.extend(Limit::of_clock(Timestamp::now()));
     findings
 }
 

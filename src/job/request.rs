@@ -11,7 +11,7 @@ use zeroize::Zeroizing;
 use super::{Conditions, Destination, EraseOptions, ReportStore, VerifyOptions};
 use crate::base::{Error, Result, text};
 use crate::report::Certificate;
-use crate::sanitize::{Method, Request, Unlock};
+use crate::sanitize::{Category, Method, Passes, Request, Unlock};
 use crate::verify::ReadBack;
 
 /// Anything slower is a size whose unit was forgotten.
@@ -27,6 +27,12 @@ pub struct JobRequest {
     pub dry_run: bool,
     pub detach: bool,
     pub method: Method,
+    /// Overwrite several times. A last pass of zeros is added if it is missing.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub passes: Option<Passes>,
+    /// Refuse a disk whose erase would not earn at least this category.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub require: Option<Category>,
     /// The password that the drive has: text, `NULL`, or `hex:` and 64 digits.
     pub password: Option<String>,
     pub master: bool,
@@ -75,16 +81,14 @@ impl JobRequest {
         let contradicts = self.restore_dco && self.keep_dco;
         refuse_foreign(
             "erase",
-            [
-                ("resume", self.resume),
-                ("restore_dco", contradicts),
-                ("erased_by", self.certificate.erased_by.is_some()),
-            ],
+            [("restore_dco", contradicts), ("erased_by", self.certificate.erased_by.is_some())],
         )?;
         let Self { method, reclaim, keep_dco, allow_bridge, allow_fabrics, .. } = *self;
         let (credential, named) = (self.unlock()?.credential, Vec::new());
         let request = Request {
             method,
+            passes: self.passes.clone(),
+            resume: self.resume,
             credential,
             keep_dco,
             allow_bridge,
@@ -100,6 +104,7 @@ impl JobRequest {
                 once: self.once,
                 earlier_reports: self.earlier_reports.clone(),
                 own_serial: self.require_serials,
+                category: self.require,
             },
         })
     }
@@ -115,7 +120,9 @@ impl JobRequest {
                 ("keep_dco", self.keep_dco),
                 ("method", method),
                 ("once", self.once),
+                ("passes", self.passes.is_some()),
                 ("remove", self.remove),
+                ("require", self.require.is_some()),
                 ("require_serials", self.require_serials),
                 ("with", !self.with.is_empty()),
             ],

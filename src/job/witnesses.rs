@@ -23,6 +23,8 @@ const HOST_BLOCK: u64 = 4096;
 pub struct Witnesses {
     key: [u8; 32],
     geometry: Geometry,
+    /// What lies before it has been overwritten already, and is not written again.
+    first_lba: u64,
     flush_failed: bool,
     /// Those that read back as written, ascending.
     pub lbas: Vec<u64>,
@@ -53,11 +55,12 @@ impl WitnessResults {
 }
 
 impl Witnesses {
-    pub fn new(geometry: Geometry) -> io::Result<Self> {
+    pub fn new(geometry: Geometry, first_lba: u64) -> io::Result<Self> {
         let key = crate::base::random_bytes()?;
         Ok(Self {
             key,
             geometry,
+            first_lba,
             flush_failed: false,
             lbas: Vec::new(),
             sectors_written: 0,
@@ -70,8 +73,8 @@ impl Witnesses {
     /// Plants over the whole scope, at its ends and on both sides of each boundary. A sector that
     /// gives an error is passed over.
     pub fn plant(&mut self, job: &Job, boundaries: &[u64]) -> io::Result<()> {
-        // A file has the size that it says.
-        if job.disk.origin().image.is_none() {
+        // A file has the size that it says. The run that this one goes on from has looked.
+        if job.disk.origin().image.is_none() && self.first_lba == 0 {
             self.look_for_wrap_around(job)?;
         }
         let places = Vec::from_iter(self.places(boundaries));
@@ -189,12 +192,18 @@ impl Witnesses {
         WitnessResults { examined, survivors, fill, patternless }
     }
 
+    /// The last witness before `end`, and what it holds.
+    pub fn last_below(&self, end: u64) -> Option<(u64, Vec<u8>)> {
+        self.lbas.iter().rfind(|&&lba| lba < end).map(|&lba| (lba, self.contents(lba)))
+    }
+
     fn whole_sectors(&self) -> u64 {
         self.geometry.bytes / u64::from(self.geometry.sector_size)
     }
 
     fn places(&self, boundaries: &[u64]) -> BTreeSet<u64> {
-        let sectors = self.whole_sectors();
+        let (first, last) = (self.first_lba, self.whole_sectors());
+        let sectors = last.saturating_sub(first);
         let mut stream = blake3::Hasher::new_keyed(&self.key).update(b"places").finalize_xof();
         // On a small disk most sectors stay as they were, so that the read-back sees the user's data go.
         let strata = STRATA.min(sectors / 8);
@@ -202,11 +211,11 @@ impl Witnesses {
             let (start, end) = (stratum * sectors / strata, (stratum + 1) * sectors / strata);
             let mut random = [0; 8];
             stream.fill(&mut random);
-            start + u64::from_le_bytes(random) % (end - start)
+            first + start + u64::from_le_bytes(random) % (end - start)
         });
         let edges =
-            boundaries.iter().chain([&0, &sectors]).flat_map(|&lba| [lba.saturating_sub(1), lba]);
-        spread.chain(edges).filter(|&lba| lba < sectors).collect()
+            boundaries.iter().chain([&first, &last]).flat_map(|&lba| [lba.saturating_sub(1), lba]);
+        spread.chain(edges).filter(|lba| (first..last).contains(lba)).collect()
     }
 
     fn contents(&self, lba: u64) -> Vec<u8> {

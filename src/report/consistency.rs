@@ -86,6 +86,16 @@ impl Report {
                 "its key does not fit its method",
             ),
             (
+                erase.passes.len() <= MAX_REMARKS
+                    && (erase.method == Method::Overwrite || erase.passes.is_empty())
+                    && (!passed || erase.passes.last().is_none_or(|last| last == "00")),
+                "its passes do not fit its erase",
+            ),
+            (
+                !passed || erase.gaps.is_empty() || self.verification.mode == Mode::Full,
+                "it says passed but did not read everything after a gap",
+            ),
+            (
                 erase.category == earned || is_unknown && passed,
                 "its category is not the one that its run earns",
             ),

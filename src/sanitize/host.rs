@@ -1,6 +1,7 @@
 //! Zeros written by the host, for a disk that takes no erasing command.
 
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::{
@@ -11,7 +12,7 @@ use crate::base::{Error, Obstacle, Result};
 use crate::drive::{CommandRecord, Disk};
 use crate::finding::{DriveLimit, Limit};
 use crate::store::device::thin::DeviceOverwrite;
-use crate::store::{Blocks, Contents, Store};
+use crate::store::{Blocks, Contents, Progress, Store};
 use crate::verify::Geometry;
 
 pub struct Host(pub Arc<dyn Store>);
@@ -140,6 +141,16 @@ impl Eraser for HostEraser<'_> {
     /// There is no drive to ask.
     fn check_identity(&mut self) -> io::Result<()> {
         Ok(())
+    }
+
+    fn write_pass(
+        &mut self,
+        store: &dyn Store,
+        range: Range<u64>,
+        contents: Contents,
+        progress: Progress,
+    ) -> io::Result<()> {
+        self.plan.run_over(store, range, contents, progress)
     }
 
     fn erase(&mut self, watcher: &dyn Watcher) -> EraseEnd {

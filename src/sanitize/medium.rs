@@ -1,12 +1,13 @@
 //! The seam between what is the same for every disk and what belongs to one protocol.
 
 use std::io;
+use std::ops::Range;
 
 use super::{EraseEnd, Offer, Request, Unlock, Watcher};
 use crate::base::{Error, Result};
 use crate::drive::{CommandRecord, Disk};
 use crate::finding::{Doubt, Limit};
-use crate::store::{Blocks, Store};
+use crate::store::{Blocks, Contents, Progress, Store};
 use crate::verify::Geometry;
 
 /// What a read-back and a verdict need of any disk. No method has a default, here or in [`Store`].
@@ -100,6 +101,17 @@ pub trait Eraser {
 
     /// Destroys the data, and waits for the end.
     fn erase(&mut self, watcher: &dyn Watcher) -> EraseEnd;
+
+    /// Takes the place of [`Self::erase`] for one pass of the method `overwrite`, or its rest.
+    fn write_pass(
+        &mut self,
+        store: &dyn Store,
+        range: Range<u64>,
+        contents: Contents,
+        progress: Progress,
+    ) -> io::Result<()> {
+        store.overwrite(range, contents, progress)
+    }
 
     /// The refusal for an erasing command that was rejected before anything was written.
     fn refusal(&self, rejection: &io::Error) -> Error {

@@ -21,6 +21,8 @@ pub struct Offer {
     pub intercepted: bool,
     /// The most that the erase covers, hidden areas included.
     pub bytes: u64,
+    /// A hidden area is to stay shut, so the run cannot pass.
+    pub keeps_hidden: bool,
     /// The drive's own estimate.
     pub estimate: Option<Duration>,
     /// The drive has a password that stands in the way, and none was given.
@@ -49,6 +51,7 @@ impl Offer {
             cancellable: false,
             intercepted: false,
             bytes,
+            keeps_hidden: false,
             estimate: None,
             needs_password: false,
             key: None,

@@ -11,14 +11,16 @@ use super::guest::GuestOrder;
 use super::host::Host;
 use super::nvme::Nvme;
 use super::scsi::Scsi;
-use super::{Erasure, Medium, Method, Recovery, Request, Session, Undo, Unlock, disk_key, luks};
+use super::{
+    Erasure, Medium, Method, PassWriter, Recovery, Request, Session, Undo, Unlock, disk_key, luks,
+};
 use crate::base::{Error, Obstacle, Result};
 use crate::drive::Disk;
 use crate::drive::ata::{Drive, passthrough};
 use crate::drive::nvme::{self, Opened};
 use crate::drive::scsi;
 use crate::emulate::ata::{self as emulate, Emulated};
-use crate::finding::{Doubt, KeyLimit, Limit};
+use crate::finding::{Doubt, KeyLimit, Limit, StorageLimit};
 use crate::store::device::thin::DeviceOverwrite;
 use crate::store::encrypted::Encrypted;
 use crate::store::{self, Access, Format, Kind, MediumId, Origin, Store};
@@ -133,6 +135,9 @@ impl OpenDisk {
 
     /// Settles the method, and refuses an erase that is known to fail. It changes nothing.
     pub fn plan(&self, request: &Request) -> Result<Erasure<'_>> {
+        if request.passes.is_some() || request.resume {
+            return self.plan_passes(request);
+        }
         if let Some((order, front)) = request.order.as_ref().zip(self.front.as_deref()) {
             // A client asked for its command and no more, so hidden capacity stays.
             let overwrite =
@@ -165,6 +170,34 @@ impl OpenDisk {
             offer.warnings.extend(DeviceOverwrite::plan(self.store())?.warnings);
         }
         Ok(Erasure::new((offer, eraser), self.store(), None))
+    }
+
+    fn plan_passes(&self, request: &Request) -> Result<Erasure<'_>> {
+        let unsupported =
+            |cause: String, remedy| Error::refused(cause, remedy).because(Obstacle::Unsupported);
+        let Request { method, passes, resume, .. } = request;
+        if !matches!(method, Method::Auto | Method::Overwrite) {
+            let flag = if *resume { "--resume" } else { "--passes" };
+            let cause = format!("{flag} is for an overwrite by the host, and not for {method}");
+            return Err(Error::usage(cause, format!("leave out the method, or {flag}")));
+        }
+        let overwrite =
+            Request { method: Method::Overwrite, passes: None, resume: false, ..request.clone() };
+        let mut erasure = self.plan(&overwrite)?;
+        if passes.as_ref().is_some_and(|it| it.list().len() > 1) {
+            if !self.origin().is_plain_bytes() {
+                return Err(unsupported(
+                    "passes over this image's disk would miss the rest of its files".into(),
+                    "leave out --passes, or erase each of its files with --format raw",
+                ));
+            }
+            if erasure.offer().limits.contains(&StorageLimit::ThinVolume.into()) {
+                let cause = "a pattern would fill this thin volume's pool".into();
+                return Err(unsupported(cause, "leave out --passes"));
+            }
+        }
+        erasure.write_passes(PassWriter::new(passes.clone()));
+        Ok(erasure)
     }
 
     /// See [`Medium::recover`].

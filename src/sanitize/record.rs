@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Category, Method, Performer, Technique};
 use crate::drive::CommandRecord;
-use crate::verify::Run;
+use crate::verify::{Gap, Run};
 
 /// What was done to the disk.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -44,6 +44,13 @@ pub struct Erase {
     /// The key that `disk-key` was to destroy; only for that method.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub key: Option<DiskKey>,
+    /// With `--passes`, those that were written to their end, in order: `random`, or a fill in
+    /// hexadecimal.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub passes: Vec<String>,
+    /// The pauses of an overwrite that was resumed.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub gaps: Vec<Gap>,
 }
 
 /// The key of an encrypted image.

@@ -1,7 +1,7 @@
 //! What the user asks of an erase, and allows a read-back.
 
-use super::Method;
 use super::ata::Order;
+use super::{Method, Passes};
 use crate::base::Result;
 use crate::store::MediumId;
 use crate::wire::ata::{Credential, Password};
@@ -10,6 +10,9 @@ use crate::wire::ata::{Credential, Password};
 #[derive(Clone, Default)]
 pub struct Request {
     pub method: Method,
+    /// These two make the method `overwrite`.
+    pub passes: Option<Passes>,
+    pub resume: bool,
     /// The password that the drive already has.
     pub credential: Option<Credential>,
     /// Leave in place a limit that could only be removed for good.

@@ -5,8 +5,8 @@ use std::io;
 
 use super::guest::GuestOrder;
 use super::{
-    Erase, EraseEnd, Eraser, Method, Offer, Performer, Rule, Scope, Session, Undo, Watcher,
-    WitnessCount,
+    Erase, EraseEnd, Eraser, Leaves, Method, Offer, PassWriter, Performer, Rule, Scope, Session,
+    Undo, Watcher, WitnessCount,
 };
 use crate::base::{Error, IoFault, Result};
 use crate::drive::{CommandRecord, Disk, Health};
@@ -20,6 +20,10 @@ pub struct Erasure<'a> {
     eraser: Box<dyn Eraser + 'a>,
     store: &'a dyn Store,
     guest: Option<GuestOrder<'a>>,
+    /// Takes the place of the eraser's own overwrite.
+    pass_writer: Option<PassWriter>,
+    /// The size of the scope, once that is open.
+    scope_bytes: Option<u64>,
     /// A drive got its erasing command, or the host has written.
     was_sent: bool,
 }
@@ -57,11 +61,35 @@ impl<'a> Erasure<'a> {
         guest: Option<GuestOrder<'a>>,
     ) -> Self {
         store.overwrite_log().clear();
-        Self { offer, eraser, store, guest, was_sent: false }
+        Self { offer, eraser, store, guest, pass_writer: None, scope_bytes: None, was_sent: false }
     }
 
     pub fn offer(&self) -> &Offer {
         &self.offer
+    }
+
+    pub fn pass_writer(&self) -> Option<&PassWriter> {
+        self.pass_writer.as_ref()
+    }
+
+    /// Only for the method `overwrite`.
+    pub fn write_passes(&mut self, writer: PassWriter) {
+        self.offer.destruction = writer.describe();
+        self.pass_writer = Some(writer);
+    }
+
+    pub fn keep_between_passes(&mut self, lba: u64, witness: Vec<u8>) {
+        if let Some(writer) = &mut self.pass_writer {
+            writer.witness = Some((lba * witness.len() as u64, witness));
+        }
+    }
+
+    /// The size of the open scope, if this erase is no more than the host's writes over it.
+    pub fn bytes_to_overwrite(&self) -> Option<u64> {
+        let Offer { cancellable, intercepted, key, leaves, .. } = &self.offer;
+        let is_overwrite =
+            *cancellable && !intercepted && key.is_none() && *leaves != Leaves::KeysGone;
+        self.scope_bytes.filter(|_| is_overwrite)
     }
 
     pub fn session(&self) -> &dyn Session {
@@ -132,6 +160,7 @@ impl<'a> Erasure<'a> {
 
     pub fn open(&mut self, _: Writable) -> io::Result<(Opened, Scope)> {
         let scope = self.eraser.session_mut().open_first(self.offer.first_bytes())?;
+        self.scope_bytes = Some(scope.geometry.bytes);
         Ok((Opened(()), scope))
     }
 
@@ -150,7 +179,13 @@ impl<'a> Erasure<'a> {
     pub fn send(&mut self, _: Ready, watcher: &dyn Watcher) -> Sent {
         let earlier = self.session().commands().len();
         let progress = |done, total| watcher.progress(done, total);
-        let end = match self.guest.as_ref().and_then(|it| it.write_pattern(self.store, &progress)) {
+        let written = match self.pass_writer.as_mut().zip(self.scope_bytes) {
+            Some((writer, bytes)) => {
+                Some(writer.run(&mut *self.eraser, self.store, bytes, watcher))
+            }
+            None => self.guest.as_ref().and_then(|it| it.write_pattern(self.store, &progress)),
+        };
+        let end = match written {
             Some(written) => written.map_or_else(EraseEnd::Broken, |()| EraseEnd::Done),
             None => self.eraser.erase(watcher),
         };
@@ -207,13 +242,14 @@ impl<'a> Erasure<'a> {
             |bytes: std::ops::Range<u64>| (bytes.start / size..bytes.end.div_ceil(size)).into();
         let writes_sectors =
             matches!(method, Method::Overwrite | Method::LuksKeys | Method::DiskKey);
+        let put_back = self.pass_writer().map_or(0, |it| it.witnesses_put_back);
         Erase {
             method,
             performed_by: rule.performer,
             category: None,
             intercepted: self.offer.intercepted,
             commands: self.session().commands(),
-            sectors_written: if writes_sectors { bytes.div_ceil(size) } else { 0 },
+            sectors_written: if writes_sectors { bytes.div_ceil(size) + put_back } else { 0 },
             sectors_read: 0,
             witnesses: WitnessCount::default(),
             technique: self.was_sent.then_some(rule.technique),
@@ -221,6 +257,8 @@ impl<'a> Erasure<'a> {
             bytes_overwritten: (rule.performer == Performer::Host || bytes > 0).then_some(bytes),
             unwritable: merge_runs(unwritable.into_iter().map(in_sectors).collect()),
             key: self.offer.key.clone(),
+            passes: self.pass_writer().map(PassWriter::record).unwrap_or_default(),
+            gaps: Vec::new(),
         }
     }
 }

@@ -105,9 +105,9 @@ impl Store for Memory {
             return Err(io::ErrorKind::Interrupted.into());
         }
         self.overwrite_log.wrote(range.end - range.start);
-        self.change(range.clone(), |bytes| match contents {
-            Contents::Zeros => bytes.fill(0),
-            Contents::Generated(generate) => generate(range.start, bytes),
+        self.change(range.clone(), |bytes| match contents.generator() {
+            None => bytes.fill(0),
+            Some(generate) => generate(range.start, bytes),
         })
     }
 

@@ -35,5 +35,5 @@ pub use medium::{Leftovers, Purpose, Store, WriteCount};
 pub use memory::Memory;
 pub use open::{data_files, open, open_among, remote_addresses};
 pub use origin::{Kind, Origin, StoredHashes};
-pub use overwrite::{Contents, Overwrite, OverwriteLog, Overwritten};
+pub use overwrite::{Contents, Overwrite, OverwriteLog, Overwritten, Position};
 pub use pipeline::Pipeline;

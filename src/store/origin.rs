@@ -110,6 +110,11 @@ impl Origin {
         self.footprint.overlaps(&other.footprint, Likeness::Same)
     }
 
+    /// Whether its sectors are its bytes as they lie, with no container or cipher between.
+    pub fn is_plain_bytes(&self) -> bool {
+        self.format.is_none_or(|format| format == Format::Raw)
+    }
+
     /// Whether it is a host-managed zoned device, which refuses writes out of order.
     pub fn is_zoned(&self) -> bool {
         let Some(MediumId::Device(number)) = self.medium else { return false };

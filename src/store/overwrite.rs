@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
 use super::blocks::{PIECE_BYTES, Progress, pieces};
 use super::pipeline::Pipeline;
@@ -22,7 +23,32 @@ pub enum Contents<'a> {
     /// True holes are skipped and stay holes.
     Zeros,
     /// Fills a buffer with the bytes for the given offset.
-    Generated(&'a (dyn Fn(u64, &mut [u8]) + Sync)),
+    Generated(Generate<'a>),
+    /// The same, but true holes stay holes. Only for [`super::Origin::is_plain_bytes`].
+    OverData(Generate<'a>),
+}
+
+type Generate<'a> = &'a (dyn Fn(u64, &mut [u8]) + Sync);
+
+impl<'a> Contents<'a> {
+    /// `None` for zeros.
+    pub fn generator(self) -> Option<Generate<'a>> {
+        match self {
+            Self::Zeros => None,
+            Self::Generated(generate) | Self::OverData(generate) => Some(generate),
+        }
+    }
+
+    pub fn skips_holes(self) -> bool {
+        !matches!(self, Self::Generated(_))
+    }
+}
+
+/// A point in an overwrite: the pass, counted from 0, and the byte in it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Position {
+    pub pass: usize,
+    pub offset: u64,
 }
 
 /// What the host has physically written in an erase.
@@ -35,6 +61,10 @@ pub struct Overwritten {
     pub unwritable: Vec<Range<u64>>,
     /// Some of it was seen to land in other blocks than the old ones.
     pub has_moved: bool,
+    /// Every write before this has been answered, though perhaps not flushed.
+    pub position: Position,
+    /// Something at `position` could not be written, so it goes no further.
+    is_held: bool,
 }
 
 /// Adds up overwrites, also those that are stopped or run on another thread.
@@ -63,6 +93,17 @@ impl OverwriteLog {
 
     pub fn wrote(&self, bytes: u64) {
         self.written.lock().bytes += bytes;
+    }
+
+    pub fn reach(&self, position: Position) {
+        let mut written = self.written.lock();
+        if !written.is_held {
+            written.position = position;
+        }
+    }
+
+    pub fn hold_position(&self) {
+        self.written.lock().is_held = true;
     }
 
     pub fn note_move(&self, has_moved: bool) {
@@ -125,7 +166,7 @@ impl Overwrite<'_> {
     /// `buffer` holds zeros, unless the contents are generated.
     fn write_part(&self, buffer: &mut [u8], bytes: Range<u64>) -> io::Result<()> {
         let data = &mut buffer[..(bytes.end - bytes.start) as usize];
-        if let Contents::Generated(generate) = self.contents {
+        if let Some(generate) = self.contents.generator() {
             generate(bytes.start, data);
         }
         let written = (self.write)(data, bytes.start);
@@ -197,6 +238,12 @@ impl Unwritten<'_> {
             rescue::extend(&mut self.skipped, run);
         }
         self.done.fetch_add(settled, Relaxed);
+        let log = self.overwrite.log;
+        if !self.bad.is_empty() || !self.skipped.is_empty() {
+            log.hold_position();
+        }
+        let pass = log.written.lock().position.pass;
+        log.reach(Position { pass, offset: piece.end });
         Ok(())
     }
 

@@ -182,14 +182,14 @@ pub struct Sample {
     pub labels: Vec<Run>,
 }
 
-/// A pause in a read-back, during which nullproof did not hold the disk.
+/// A pause in a read-back or an overwrite, during which nullproof did not hold the disk.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Gap {
     /// When the checkpoint was taken, in UTC.
     pub stopped: String,
-    /// When reading went on, in UTC.
+    /// When the work went on, in UTC.
     pub resumed: String,
-    /// Sectors of the plan that were read before the pause.
+    /// Sectors of the plan that were read, or of the pass that were written, before the pause.
     pub sectors_done: u64,
 }

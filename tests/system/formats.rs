@@ -196,3 +196,24 @@ fn the_added_disks_of_43539eb_are_still_served() {
     let _server = scratch.serve("");
     assert_eq!(scratch.http("GET", "/v1/disks/vm-7f3a", "").1["read_only"], true);
 }
+
+#[test]
+fn an_overwrite_still_resumes() {
+    needs!("jq");
+    let scratch = Scratch::new();
+    scratch.marked_image("d.img", 8 * MIB);
+    let mut run = scratch.spawn("nullproof erase d.img --yes --rate 1K 2>log");
+    wait_for("a checkpoint", || scratch.run("ls state/overwrites/*.json").code == Some(0));
+    run.signal(Signal::KILL);
+    run.wait();
+    // The image is a new file, so the sample takes its identity. It had reached this offset.
+    let sample = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/formats/overwrite/1.json");
+    scratch.patch("d.img", 0, &vec![0; 786_432]);
+    scratch.ok(&format!(
+        "f=$(ls state/overwrites/*.json); jq \".identity = $(jq .identity $f)\" '{sample}' >new && mv new $f"
+    ));
+    let report = scratch.ok("nullproof erase d.img --yes --resume --json").json();
+    assert_eq!(report["erase"]["passes"], serde_json::json!(["ff", "00"]));
+    assert_eq!(report["erase"]["gaps"][1]["sectors_done"], 786_432 / 512);
+    assert_eq!(report["certificate"]["asset_tag"], "007");
+}

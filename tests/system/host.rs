@@ -20,6 +20,8 @@ mod old_blocks;
 mod once;
 mod other_writers;
 mod overlap;
+mod overwriting;
+mod policy;
 mod qcow2;
 mod record;
 mod refusals;

@@ -23,7 +23,9 @@ pub fn table(batch: &Batch, columns: usize) -> Vec<String> {
     let mut lines = layout::fitted(&heading, &batch.plans().map(row).collect::<Vec<_>>(), columns);
     let notes = grouped(batch, |item, plan| {
         let files = summary::files(&plan.disk).into_iter().map(|fate| format!("{fate}."));
-        files.chain(hidden_areas(item, plan)).collect()
+        let passes = item.request.passes.as_ref().map(|it| format!("The passes are {it}."));
+        let resumes = item.request.resume.then(|| "An interrupted overwrite goes on.".into());
+        files.chain(hidden_areas(item, plan)).chain(passes).chain(resumes).collect()
     });
     lines.extend(notes.iter().flat_map(|note| layout::hanging("   note: ", note, columns)));
     lines

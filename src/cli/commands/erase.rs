@@ -19,6 +19,8 @@ Examples:
   nullproof erase /dev/sdX --dry-run
   nullproof erase disk.img --yes --report report.json
   nullproof erase vm.qcow2 --format qcow2 --mode full
+  nullproof erase /dev/sdX --require purge
+  nullproof erase /dev/sdX --resume
   nullproof erase --control ctl.sock vm --confirm SERIAL --detach --remove
   nullproof erase --manifest disks.csv --report-dir reports --render pdf")]
 pub struct Args {

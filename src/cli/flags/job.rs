@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use crate::base::{Result, units};
 use crate::cli::terminal::prompt;
 use crate::job::{JobRequest, check_rate};
-use crate::sanitize::Method;
+use crate::sanitize::{Category, Method, Passes};
 use crate::verify::{Coverage, Digest, Expectation, Mode, ReadBack, Seed};
 
 #[derive(clap::Args)]
@@ -13,6 +13,16 @@ pub struct EraseArgs {
     /// How to erase
     #[arg(long, default_value = "auto")]
     method: Method,
+    /// Refuse, before any change, a disk whose erase would not earn this category
+    #[arg(long, value_name = "CATEGORY")]
+    require: Option<Category>,
+    /// Overwrite several times, for a contract that says so: a list such as random,ff,00, or dod-3,
+    /// dod-7 or is5. The last pass is always zeros
+    #[arg(long, value_name = "LIST")]
+    passes: Option<Passes>,
+    /// Go on with an interrupted overwrite; refuse a disk that has none
+    #[arg(long)]
+    resume: bool,
     /// Free an image's blocks once the erase has passed
     #[arg(long)]
     reclaim: bool,
@@ -32,7 +42,9 @@ pub struct EraseArgs {
 
 impl EraseArgs {
     pub fn added_to(self, request: JobRequest) -> JobRequest {
-        let Self { method, reclaim, keep_dco, allow_bridge, allow_fabrics, once } = self;
+        let Self { require, passes, resume, .. } = self;
+        let request = JobRequest { require, passes, resume, ..request };
+        let Self { method, reclaim, keep_dco, allow_bridge, allow_fabrics, once, .. } = self;
         JobRequest { method, reclaim, keep_dco, allow_bridge, allow_fabrics, once, ..request }
     }
 }

@@ -74,6 +74,7 @@ pub fn activity(step: Step) -> &'static str {
         Step::Plant => "planting witnesses",
         Step::Erase => "erasing",
         Step::Overwrite => "writing zeros",
+        Step::Passes => "writing the passes",
         Step::Verify => "reading back",
         Step::Finish => "writing the report",
     }

@@ -85,7 +85,10 @@ impl Observer for Progress {
         }
         let is_due = match event {
             Event::Step { step } => {
-                matches!(step, Step::Fingerprint | Step::Erase | Step::Overwrite | Step::Verify)
+                matches!(
+                    step,
+                    Step::Fingerprint | Step::Erase | Step::Overwrite | Step::Passes | Step::Verify
+                )
             }
             _ => written.elapsed() >= PLAIN_INTERVAL,
         };

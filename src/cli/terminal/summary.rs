@@ -97,6 +97,7 @@ pub fn verdict_in(name: &str, stored: &StoredReport, columns: usize) -> Vec<Stri
         labelled("Erase", report.stated_erase(), columns),
         labelled("Why", report.reasons.iter().cloned(), columns),
         labelled("Method", report.erase.as_ref().map(|it| method(it, &report.disk)), columns),
+        labelled("Passes", report.erase.as_ref().and_then(passes), columns),
         labelled("Witnesses", report.witness_summary(), columns),
         labelled("Shown", [read.statement.clone()], columns),
         labelled("Unwritten", report.erase.as_ref().and_then(unwritable), columns),
@@ -167,6 +168,10 @@ fn category(category: Option<Category>, disk: &Disk) -> &'static str {
         None if disk.keeps_old_blocks() => "; no category, since the old blocks are out of reach",
         None => "",
     }
+}
+
+fn passes(erase: &Erase) -> Option<String> {
+    (!erase.passes.is_empty()).then(|| erase.passes.join(", "))
 }
 
 fn unwritable(erase: &Erase) -> Option<String> {

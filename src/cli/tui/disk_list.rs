@@ -172,7 +172,7 @@ impl DiskList {
             return self.ask(fresh);
         }
         (row.serial, row.disk, row.plan) = (look.serial, look.disk, Some(look.plan));
-        row.answered = true;
+        (row.choices, row.answered) = (look.choices, true);
         row.selected &= row.can_be_selected();
         if is_news {
             self.match_manifest();

@@ -6,7 +6,7 @@ use super::watch::Sighting;
 use crate::base::{Error, Obstacle, Result};
 use crate::drive::Disk;
 use crate::job::batch::Entry;
-use crate::job::{JobHandle, JobResult, Proposal};
+use crate::job::{Choice, JobHandle, JobResult, Proposal};
 use crate::report::Verdict;
 
 /// Never given to another row, so an answer that comes late cannot land on another disk.
@@ -25,6 +25,8 @@ pub struct DiskRow {
     pub disk: Option<Disk>,
     /// `None` while the disk is being asked.
     pub plan: Option<Result<Proposal>>,
+    /// The ways in which it could be erased, as of its last answer.
+    pub choices: Vec<Choice>,
     /// Counts the times that it was asked. Only the newest answer holds.
     pub asked: u64,
     pub answered: bool,
@@ -47,6 +49,7 @@ impl DiskRow {
             serial: None,
             disk: None,
             plan: None,
+            choices: Vec::new(),
             asked: 0,
             answered: false,
             selected: false,

@@ -1,13 +1,12 @@
 //! What each key does.
 
-use clap::ValueEnum;
 use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
 
 use super::dialog::{Dialog, Question, Ui};
 use super::disk_list::DiskList;
 use super::disk_row::{DiskRow, RowId};
 use crate::cli::batch;
-use crate::sanitize::Method;
+use crate::job::Choice;
 use crate::wire::ata::Password;
 
 /// Longer than any tag, password or phrase.
@@ -95,9 +94,15 @@ impl Keys<'_> {
                 let master = row.entry.request.master;
                 self.ui.open(Dialog::Password { row: id, master, then_start: false });
             }
+            'm' if row.answered && row.choices.is_empty() => {
+                *notice = "It offers no method now.".into();
+            }
             'm' => {
-                let mut methods = Method::value_variants().iter();
-                let choice = methods.position(|&it| it == row.entry.request.method).unwrap_or(0);
+                let asked = &row.entry.request;
+                let is_asked = |it: &Choice| {
+                    it.resumes == asked.resume && (it.resumes || it.method == asked.method)
+                };
+                let choice = row.choices.iter().position(is_asked).unwrap_or(0);
                 self.ui.open(Dialog::Method { row: id, choice });
             }
             _ => {}
@@ -152,10 +157,12 @@ impl Keys<'_> {
     }
 
     fn in_methods(&mut self, code: KeyCode, id: RowId, choice: usize) {
-        let methods = Method::value_variants();
-        if let Some(to) = moved(code, choice, methods.len()) {
-            return self.ui.dialog = Dialog::Method { row: id, choice: to.min(methods.len() - 1) };
+        let Some(DiskRow { choices, .. }) = self.disks.row(id) else { return self.ui.close() };
+        if let Some(to) = moved(code, choice, choices.len()) {
+            let choice = to.min(choices.len().saturating_sub(1));
+            return self.ui.dialog = Dialog::Method { row: id, choice };
         }
+        let Some(&Choice { method, resumes, .. }) = choices.get(choice) else { return };
         let for_selected = match code {
             KeyCode::Enter => false,
             KeyCode::Char('a') => true,
@@ -163,7 +170,7 @@ impl Keys<'_> {
         };
         let is_meant = |row: &DiskRow| if for_selected { row.selected } else { row.id == id };
         for row in self.disks.rows.iter_mut().filter(|row| is_meant(row)) {
-            row.entry.request.method = methods[choice];
+            (row.entry.request.method, row.entry.request.resume) = (method, resumes);
         }
         self.disks.ask_each(is_meant);
         self.ui.close();

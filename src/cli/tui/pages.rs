@@ -9,8 +9,9 @@ use crate::base::{Error, Obstacle};
 use crate::cli::batch::overview;
 use crate::cli::terminal::layout::{hanging, labelled, shortened};
 use crate::cli::terminal::{pace, summary};
+use crate::job::Choice;
 use crate::job::batch::Batch;
-use crate::sanitize::Method;
+use crate::sanitize::Category;
 
 pub const HELP: &str = "\
 Select disks, give each its asset tag, and press S. Nothing is erased until you
@@ -130,13 +131,23 @@ pub fn confirmation(batch: &Batch, disks: &DiskList, width: usize) -> Vec<String
     lines
 }
 
-/// The methods, with a pointer at the `choice`.
-pub fn methods(choice: usize, width: usize) -> Vec<String> {
-    let lines = |(index, method): (usize, &Method)| {
-        let help = method.to_possible_value().and_then(|it| Some(it.get_help()?.to_string()));
-        let lead =
-            format!("{} {:<19}", if index == choice { '>' } else { ' ' }, method.to_string());
-        hanging(&lead, &help.unwrap_or_default(), width)
+/// What a disk can do, each with its category, and a pointer at the one that is `chosen`.
+pub fn methods(choices: &[Choice], chosen: usize, width: usize) -> Vec<String> {
+    let lines = |(index, choice): (usize, &Choice)| {
+        let help =
+            choice.method.to_possible_value().and_then(|it| Some(it.get_help()?.to_string()));
+        let (name, text) = match &choice.obstacle {
+            _ if choice.resumes => ("resume".into(), "Go on with the interrupted overwrite".into()),
+            Some(error) => (choice.method.to_string(), format!("Not now: {}", error.cause())),
+            None => (choice.method.to_string(), help.unwrap_or_default()),
+        };
+        let category = match choice.category {
+            Some(Category::Purge) => "Purge",
+            Some(Category::Clear) => "Clear",
+            None => "none",
+        };
+        let pointer = if index == chosen { '>' } else { ' ' };
+        hanging(&format!("{pointer} {name:<19}{category:<7}"), &text, width)
     };
-    Method::value_variants().iter().enumerate().flat_map(lines).collect()
+    choices.iter().enumerate().flat_map(lines).collect()
 }

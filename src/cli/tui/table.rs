@@ -201,7 +201,7 @@ fn step(step: Option<Step>) -> &'static str {
         Some(Step::Fingerprint) => "noting",
         Some(Step::Plant) => "planting",
         Some(Step::Erase) => "erasing",
-        Some(Step::Overwrite) => "writing",
+        Some(Step::Overwrite | Step::Passes) => "writing",
         Some(Step::Verify) => "reading",
         Some(Step::Finish) => "signing",
     }
@@ -214,7 +214,8 @@ fn map(job: &JobHandle, cells: usize) -> String {
         Some(Ok(stored)) => Some(&stored.report.verification.map),
         _ => progress.map.as_ref(),
     };
-    let is_erasing = matches!(progress.steps.last(), Some(Step::Erase | Step::Overwrite));
+    let is_erasing =
+        matches!(progress.steps.last(), Some(Step::Erase | Step::Overwrite | Step::Passes));
     let share = Pace::of(&progress).share.filter(|_| is_erasing).unwrap_or(0.0);
     let erased = || "=".repeat((share * cells as f64) as usize);
     let drawn = read.map_or_else(erased, |map| summary::map_in(map, cells).replace('.', "#"));

@@ -82,7 +82,8 @@ impl View<'_> {
             }
             Dialog::Details(id) => (self.name(*id), pages::details(self.disks.row(*id)?, width)),
             Dialog::Method { row, choice } => {
-                (format!("Method for {}", self.name(*row)), pages::methods(*choice, width))
+                let lines = pages::methods(&self.disks.row(*row)?.choices, *choice, width);
+                (format!("Method for {}", self.name(*row)), lines)
             }
             Dialog::Confirm(batch) => {
                 let title = match batch.items.len() {

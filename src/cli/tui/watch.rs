@@ -6,7 +6,7 @@ use std::path::Path;
 use crate::base::{Error, Obstacle, Result};
 use crate::drive::{Disk, inventory};
 use crate::job::batch::{Entry, Item};
-use crate::job::{Proposal, ReportStore};
+use crate::job::{Choice, Proposal, ReportStore};
 use crate::store::{self, Access, MediumId, Sysfs};
 
 /// A name, and what tells the disk that has it from the next one to get it.
@@ -37,6 +37,7 @@ pub struct Look {
     pub disk: Option<Disk>,
     /// What an erase of this disk alone would do, or why it would be refused.
     pub plan: Result<Proposal>,
+    pub choices: Vec<Choice>,
 }
 
 /// Asks a disk without claiming it.
@@ -49,8 +50,12 @@ pub fn look(entry: &Entry, reports: &ReportStore) -> Look {
     });
     let (disk, item, _guard) = match opened {
         Ok(opened) => opened,
-        Err(error) => return Look { serial: entry.ask_serial(), disk: None, plan: Err(error) },
+        Err(error) => {
+            let (serial, choices) = (entry.ask_serial(), Vec::new());
+            return Look { serial, disk: None, plan: Err(error), choices };
+        }
     };
+    let choices = holder.is_none().then(|| item.choices().ok()).flatten().unwrap_or_default();
     let plan = match holder {
         None => item.propose(0),
         Some(state) => {
@@ -58,5 +63,5 @@ pub fn look(entry: &Entry, reports: &ReportStore) -> Look {
             Err(Error::refused(cause, "free it, then press r").because(Obstacle::InUse))
         }
     };
-    Look { serial: Some(disk.serial.clone()), disk: Some(disk), plan }
+    Look { serial: Some(disk.serial.clone()), disk: Some(disk), plan, choices }
 }

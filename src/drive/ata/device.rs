@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::base::{Error, Obstacle, Result};
 use crate::drive::CommandRecord;
-use crate::store::{Blocks, Origin, Progress, Store};
+use crate::store::{Blocks, Contents, Origin, Progress, Store};
 use crate::wire::ata::{Command, Registers};
 use crate::wire::locking::Locking;
 
@@ -73,8 +73,13 @@ pub trait Drive: Blocks {
     /// Whether the upper bytes of the registers reach the host. The end of a SANITIZE shows there.
     fn returns_wide_registers(&self) -> bool;
 
-    /// Writes zeros over `range` from the host, physically and durably, with no erasing command.
-    fn overwrite(&self, range: Range<u64>, progress: Progress<'_>) -> io::Result<()>;
+    /// Writes over `range` from the host, physically and durably, with no erasing command.
+    fn overwrite(
+        &self,
+        range: Range<u64>,
+        contents: Contents<'_>,
+        progress: Progress<'_>,
+    ) -> io::Result<()>;
 
     /// Bytes done and bytes to do of the erasing command under way, if the drive can tell.
     /// Safe to call while `execute` runs on another thread; it is not a command.

@@ -148,8 +148,13 @@ impl Drive for Emulated {
         Ok(answer)
     }
 
-    fn overwrite(&self, range: Range<u64>, progress: Progress<'_>) -> io::Result<()> {
-        self.medium(&range)?.overwrite(range, Contents::Zeros, progress)
+    fn overwrite(
+        &self,
+        range: Range<u64>,
+        contents: Contents<'_>,
+        progress: Progress<'_>,
+    ) -> io::Result<()> {
+        self.medium(&range)?.overwrite(range, contents, progress)
     }
 
     fn location(&self) -> String {

@@ -12,7 +12,7 @@ use super::media_access::span;
 use crate::base::{Result, random_bytes};
 use crate::drive::CommandRecord;
 use crate::drive::ata::{Drive, Traits};
-use crate::store::{Blocks, Extent, Progress, Store, Zeroing};
+use crate::store::{Blocks, Contents, Extent, Progress, Store, Zeroing};
 use crate::wire::ata::{Command, Registers, TaskFile};
 use crate::wire::locking::Locking;
 
@@ -211,8 +211,13 @@ impl Drive for FailingDrive {
         Ok(answer)
     }
 
-    fn overwrite(&self, range: Range<u64>, progress: Progress<'_>) -> io::Result<()> {
-        self.unless_blocked(|| self.honest.overwrite(range, progress))
+    fn overwrite(
+        &self,
+        range: Range<u64>,
+        contents: Contents<'_>,
+        progress: Progress<'_>,
+    ) -> io::Result<()> {
+        self.unless_blocked(|| self.honest.overwrite(range, contents, progress))
     }
 
     fn location(&self) -> String {

@@ -3,7 +3,9 @@
 use super::{Entry, Handle};
 use crate::base::{Error, Obstacle, Result};
 use crate::drive::Protocol;
-use crate::job::{self, EraseOptions, JobKind, JobOrder, JobRequest, Proposal, ReportStore, Work};
+use crate::job::{
+    self, Choice, EraseOptions, JobKind, JobOrder, JobRequest, Proposal, ReportStore, Work,
+};
 use crate::sanitize::Performer;
 use crate::store::{Access, MediumId, Sysfs};
 
@@ -70,6 +72,12 @@ impl Item {
             }
             Handle::Served(server, name) => server.propose(name, &self.request),
         }
+    }
+
+    /// The ways in which a disk that we hold can be erased.
+    pub fn choices(&self) -> Result<Vec<Choice>> {
+        let Handle::Direct(disk) = &self.handle else { return Ok(Vec::new()) };
+        job::choices(disk, &self.reports, &self.erase_options()?)
     }
 
     /// Records that the user has confirmed the erase of the disk that was planned.

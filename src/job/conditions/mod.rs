@@ -11,7 +11,7 @@ pub use erased::fill_of_last_erase;
 
 use super::StateDir;
 use crate::base::Result;
-use crate::sanitize::Erasure;
+use crate::sanitize::{Category, Erasure};
 use crate::store::Origin;
 
 #[derive(Clone, Debug, Default)]
@@ -22,6 +22,8 @@ pub struct Conditions {
     pub earlier_reports: Vec<PathBuf>,
     /// The disk's serial names it, and not only its place.
     pub own_serial: bool,
+    /// The least that the erase must earn. The plan checks it, since that knows the limits.
+    pub category: Option<Category>,
 }
 
 impl Conditions {

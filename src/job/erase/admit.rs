@@ -46,11 +46,17 @@ impl Job<'_> {
         })?;
         self.reports.prepare()?;
         let earlier = Journal::load(state, origin, erasure.found())?;
+        let resumed = preflight::resume(self.disk, self.reports, options, &mut erasure, &earlier)?;
         let spool_bytes =
             preflight::fingerprint_bytes(&erasure, &options.read_back, &earlier.suspects);
         let spool = self.reserve(spool_bytes)?;
         let mut draft = self.draft(erasure.found(), &options.read_back)?;
         draft.findings = preflight::erase_limits(self.disk, &erasure, &earlier);
+        if let Some(earlier) = &resumed {
+            // What the operator stated at first still holds, unless it is stated anew.
+            draft.report.certificate =
+                self.reports.certificate.clone().over(&earlier.certificate)?;
+        }
         let (siblings, evidence, is_past_password) = Default::default();
         Ok(EraseRun {
             job: self,
@@ -59,6 +65,7 @@ impl Job<'_> {
             siblings,
             draft,
             earlier,
+            resumed,
             spool,
             evidence,
             is_past_password,
@@ -91,6 +98,9 @@ impl EraseRun<'_> {
         self.note_old_blocks();
         recover::file_unfinished(&job.reports.in_state_only(), &mut self.earlier)?;
         Checkpoint::remove(state, self.erasure.found()).map_err(|error| state.unusable(error))?;
+        if self.resumed.is_none() {
+            self.forget_checkpoint();
+        }
         // This quarantines the disk until the run has passed.
         if let Err(error) = self.snapshot().keep(job) {
             // The entry can be in place though it could not be synced.

@@ -77,6 +77,7 @@ impl<'a> EraseRun<'a> {
         job.drop_caches("before the erase", &mut self.draft.findings)?;
         let (opened, scope) = self.erasure.open(writable)?;
         self.draft.report.disk = self.erasure.found().clone();
+        let first_lba = self.take_up(&scope);
         self.evidence.partitions = job.partitions(&scope, self.options.read_back.mode);
         self.evidence.sectors_read += self.evidence.partitions.sectors_read;
         if let Some(spool) = self.spool.take() {
@@ -87,7 +88,7 @@ impl<'a> EraseRun<'a> {
         let prepared = self.erasure.prepare(opened, &self.watcher(None))?;
         match job.disk.store().why_no_witnesses() {
             Some(why) => self.draft.findings.limit(Limit::NoWitnesses(why)),
-            None => self.plant_witnesses(&scope)?,
+            None => self.plant_witnesses(&scope, first_lba)?,
         }
         let witness_lbas = self.evidence.witnesses.as_ref().map_or(&[][..], |it| &it.lbas);
         let ready = self.erasure.planted(prepared, witness_lbas);
@@ -96,9 +97,10 @@ impl<'a> EraseRun<'a> {
         Ok(self.send(ready))
     }
 
-    fn plant_witnesses(&mut self, scope: &Scope) -> io::Result<()> {
+    fn plant_witnesses(&mut self, scope: &Scope, first_lba: u64) -> io::Result<()> {
         self.job.observer.begin(Step::Plant)?;
-        let (mut witnesses, evidence) = (Witnesses::new(scope.geometry)?, &mut self.evidence);
+        let mut witnesses = Witnesses::new(scope.geometry, first_lba)?;
+        let evidence = &mut self.evidence;
         let planted = witnesses.plant(self.job, &scope.boundaries);
         evidence.count.planted = witnesses.lbas.len() as u64;
         evidence.sectors_written += witnesses.sectors_written;
@@ -139,9 +141,12 @@ impl<'a> EraseRun<'a> {
         let mut snapshot = self.snapshot();
         snapshot.so_far.drive_is_erasing = !by_host;
         let so_far = snapshot.so_far.clone();
+        let mut checkpoints = self.begin_checkpoints();
+        let has_passes = self.erasure.pass_writer().is_some_and(|it| it.passes.is_some());
         let announce = || {
             job.observer.so_far(so_far.clone());
-            job.observer.begin(if by_host { Step::Overwrite } else { Step::Erase })
+            job.observer.begin(if by_host { Step::Overwrite } else { Step::Erase })?;
+            if has_passes { job.observer.begin(Step::Passes) } else { Ok(()) }
         };
         let technique = self.erasure.rule().technique;
         snapshot.so_far.draft.report.erase.iter_mut().for_each(|it| it.technique = Some(technique));
@@ -154,17 +159,25 @@ impl<'a> EraseRun<'a> {
             Err(error) => Sent::nothing(error),
             Ok(Turn::Taken(sent)) => self.erasure.sent_by_sibling(ready, sent),
             Ok(Turn::Own) => {
-                let sent = self.erasure.send(ready, &watcher);
+                let send = || self.erasure.send(ready, &watcher);
+                let sent = match &mut checkpoints {
+                    Some(checkpoints) => checkpoints.during(send),
+                    None => send(),
+                };
                 self.siblings.iter().for_each(|siblings| siblings.tell(&sent));
                 sent
             }
         };
         job.observer.so_far(self.snapshot().so_far);
-        let mut ignored = Findings::default();
-        let is_done = matches!(sent.end, EraseEnd::Done);
-        let findings = if is_done { &mut self.draft.findings } else { &mut ignored };
-        if let (Err(error), true) = (job.drop_caches("after the erase", findings), is_done) {
-            sent.end = EraseEnd::Broken(error);
+        let mut doubts = Findings::default();
+        doubts.doubts.extend(checkpoints.as_ref().and_then(|it| it.doubt.clone()));
+        let flushed = job.drop_caches("after the erase", &mut doubts);
+        if flushed.is_ok() && doubts.doubts.is_empty() {
+            checkpoints.iter_mut().for_each(|it| it.end(&sent.end));
+        }
+        if matches!(sent.end, EraseEnd::Done) {
+            doubts.doubts.into_iter().for_each(|doubt| self.draft.findings.doubt(doubt));
+            sent.end = flushed.map_or_else(EraseEnd::Broken, |()| EraseEnd::Done);
         }
         sent
     }

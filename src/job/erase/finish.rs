@@ -7,7 +7,7 @@ use crate::finding::{Doubt, Limit};
 use crate::job::StoredReport;
 use crate::job::journal::{Journal, Lift};
 use crate::report::Verdict;
-use crate::sanitize::{Closing, Leaves, Sent};
+use crate::sanitize::{Closing, Leaves, Rule, Sent};
 
 impl EraseRun<'_> {
     pub fn finish(mut self, closing: Closing) -> StoredReport {
@@ -15,6 +15,12 @@ impl EraseRun<'_> {
         self.draft.close(closing);
         remapped.into_iter().for_each(|limit| self.draft.findings.limit(limit));
         let (erase, store) = (self.record(), self.job.disk.store());
+        // The overwrite itself can show that the old blocks are out of reach.
+        if let Some(required) = self.options.conditions.category
+            && Rule::earned(erase.method, &self.draft.unfinished().disk) < Some(required)
+        {
+            self.draft.findings.doubt(Doubt::CategoryMissed(required.to_string()));
+        }
         if self.draft.verdict() == Verdict::Passed {
             self.give_back_blocks();
             self.draft.report.disk_after.iter_mut().for_each(|disk| disk.files = store.files());

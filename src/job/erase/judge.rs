@@ -42,6 +42,10 @@ impl EraseRun<'_> {
         let (record, closing) =
             self.job.read(session, first_bytes, findings, |reading| judge.read_back(reading));
         if let Some(record) = record {
+            // Going on from the checkpoint could not change this result.
+            if sent.end.error().is_none() && (record.complete || record.residue_sectors > 0) {
+                self.forget_checkpoint();
+            }
             self.draft.report.verification = record;
         }
         self.finish(closing)

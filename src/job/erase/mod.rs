@@ -2,6 +2,7 @@
 //! it back, and `finish` files its report.
 
 mod admit;
+mod checkpoints;
 mod destroy;
 mod finish;
 mod judge;

@@ -7,11 +7,12 @@ use crate::finding::{Doubt, Limit, Part};
 use crate::job::draft::Draft;
 use crate::job::journal::Journal;
 use crate::job::preflight::EraseOptions;
+use crate::job::resume::OverwriteCheckpoint;
 use crate::job::siblings::Siblings;
 use crate::job::witnesses::Witnesses;
 use crate::job::{Job, SoFar};
 use crate::sanitize::{Erase, Erasure, WitnessCount};
-use crate::verify::{Fingerprints, Partitions};
+use crate::verify::{Fingerprints, Gap, Partitions};
 
 pub(super) struct EraseRun<'a> {
     pub job: &'a Job<'a>,
@@ -21,6 +22,8 @@ pub(super) struct EraseRun<'a> {
     pub draft: Draft,
     /// The journal as it was, in case the drive turns the erase down.
     pub earlier: Journal,
+    /// What this run goes on from, until the disk is open.
+    pub resumed: Option<OverwriteCheckpoint>,
     /// The room for the fingerprints, until they are taken.
     pub spool: Option<File>,
     pub evidence: Evidence,
@@ -38,6 +41,7 @@ pub(super) struct Evidence {
     pub count: WitnessCount,
     pub sectors_written: u64,
     pub sectors_read: u64,
+    pub gaps: Vec<Gap>,
 }
 
 /// The record of a run that may go no further.
@@ -56,6 +60,7 @@ impl EraseRun<'_> {
                 examined: evidence.count.examined.or(Some(0)),
                 ..evidence.count
             },
+            gaps: evidence.gaps.clone(),
             ..sent
         }
     }

@@ -6,7 +6,7 @@ use crate::drive::{Disk, Health, Protocol};
 use crate::report::Report;
 use crate::sanitize::{Category, DiskKey, Erase, Method, Performer};
 use crate::store::{DiskFile, FileRole, Kind};
-use crate::verify::{Allocated, Fill, Finding, Run, Verification};
+use crate::verify::{Allocated, Fill, Finding, Gap, Run, Verification};
 
 /// Runs of sectors, or files, that are named. The report has the rest.
 const ITEMS_SHOWN: usize = 4;
@@ -206,6 +206,7 @@ fn erase(report: &Report, erase: &Erase) -> Facts {
             if is_thin { ", not counting holes" } else { "" }
         )
     };
+    let gap = |it: &Gap| format!("{} to {}", time(&it.stopped), time(&it.resumed));
     let other_request = |asked: &Method| ![Method::Auto, erase.method].contains(asked);
     given([
         ("Technique", Some(technique.into())),
@@ -216,6 +217,8 @@ fn erase(report: &Report, erase: &Erase) -> Facts {
         ),
         ("Done by", is_sent.then(|| performer.into())),
         ("Overwritten", erase.bytes_overwritten.map(overwritten)),
+        ("Passes", (!erase.passes.is_empty()).then(|| erase.passes.join(", "))),
+        ("Gaps", some_of(erase.gaps.iter().map(gap))),
         ("Key", erase.key.as_ref().map(key)),
         ("Category", Some(category)),
         ("Witnesses", report.witness_summary()),

@@ -1,6 +1,7 @@
 //! One erase of an ATA drive: its password, its erasing command, and what follows that.
 
 use std::io;
+use std::ops::Range;
 
 use super::order::Order;
 use super::session::AtaSession;
@@ -9,6 +10,7 @@ use crate::base::{Error, IoFault, Result};
 use crate::drive::Disk;
 use crate::finding::{Doubt, DriveLimit};
 use crate::sanitize::{EraseEnd, Eraser, Leaves, Method, Offer, Request, Session, Undo, Watcher};
+use crate::store::{Contents, Progress, Store};
 use crate::verify::read_sector;
 use crate::wire::ata::{Command, Credential};
 
@@ -296,6 +298,16 @@ impl Eraser for AtaEraser<'_> {
             };
         }
         end
+    }
+
+    fn write_pass(
+        &mut self,
+        _: &dyn Store,
+        range: Range<u64>,
+        contents: Contents,
+        progress: Progress,
+    ) -> io::Result<()> {
+        self.session.link.drive.overwrite(range, contents, progress)
     }
 
     fn refusal(&self, rejection: &io::Error) -> Error {

@@ -166,7 +166,10 @@ pub fn offer(found: &Survey, method: Method, may_remove: bool) -> Offer {
             )
         }
     };
+    // An HPA can always be lifted. Any other limit can only be removed.
+    let lifted = disk.native_sectors.filter(|_| !found.identify.has_amac());
     Offer {
+        keeps_hidden: !may_remove && found.largest() > lifted.unwrap_or(disk.visible_sectors),
         estimate,
         preparation: preparation(found, method, may_remove),
         warnings: found.warnings(),

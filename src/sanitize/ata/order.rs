@@ -11,6 +11,7 @@ use super::{Survey, methods};
 use crate::base::{IoFault, clock, units};
 use crate::drive::ata::{Link, accepted};
 use crate::sanitize::{EraseEnd, Method, Watcher};
+use crate::store::Contents;
 use crate::verify::Fill;
 use crate::wire::ata::{
     BLOCK, Command, Credential, PasswordBlock, Registers, Sanitize, SanitizeStatus,
@@ -93,7 +94,9 @@ impl Order {
         let drive = link.drive;
         let end = match self.command {
             None => drive
-                .overwrite(0..drive.size(), &|done, total| watcher.progress(done, total))
+                .overwrite(0..drive.size(), Contents::Zeros, &|done, total| {
+                    watcher.progress(done, total)
+                })
                 .map(|()| EraseEnd::Done),
             Some(command) => self.command_firmware(link, command, found, watcher),
         };

@@ -46,7 +46,10 @@ pub fn offer(session: &ScsiSession, choice: Choice) -> Offer {
         Some(_) => Vec::new(),
         None => unreached(session, method),
     };
-    Offer { reaches: choice.reaches, preparation: preparation(session), limits, warnings, ..offer }
+    let keeps_hidden = session.hidden.opening() != Opening::Restore
+        && found.largest() > found.disk.visible_sectors;
+    let preparation = preparation(session);
+    Offer { reaches: choice.reaches, keeps_hidden, preparation, limits, warnings, ..offer }
 }
 
 /// What an overwrite or a format misses, and SANITIZE would not.

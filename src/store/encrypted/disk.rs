@@ -395,7 +395,7 @@ impl Store for Encrypted {
         if widened(&range) != range {
             return Err(io::Error::new(io::ErrorKind::InvalidInput, "it would split a sector"));
         }
-        let Contents::Generated(generate) = contents else {
+        let Some(generate) = contents.generator() else {
             return self.file.overwrite(range, contents, progress);
         };
         let state = self.state.read();

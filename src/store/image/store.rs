@@ -404,9 +404,9 @@ impl Store for Image {
         if whole {
             self.erase_files(progress)?;
         }
-        let write = &|data: &[u8], offset| match contents {
-            Contents::Zeros => self.write_zeroes(span(offset, data), Zeroing::default()),
-            Contents::Generated(_) => self.write_at(data, offset),
+        let write = &|data: &[u8], offset| match contents.generator() {
+            None => self.write_zeroes(span(offset, data), Zeroing::default()),
+            Some(_) => self.write_at(data, offset),
         };
         if !(whole && matches!(contents, Contents::Zeros)) {
             let (total, log) = (range.end - range.start, &self.overwrite_log);

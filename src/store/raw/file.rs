@@ -232,9 +232,9 @@ impl Raw {
         progress: Progress,
     ) -> io::Result<u64> {
         let runs = || -> Runs {
-            match contents {
-                Contents::Zeros => self.allocation.occupied(self.file(), range.clone(), true),
-                Contents::Generated(_) => Box::new(std::iter::once(Ok(range.clone()))),
+            match contents.skips_holes() {
+                true => self.allocation.occupied(self.file(), range.clone(), true),
+                false => Box::new(std::iter::once(Ok(range.clone()))),
             }
         };
         let mut total = 0;

@@ -29,7 +29,7 @@ impl<'a> Relocation<'a> {
         let system = FileSystem::of(file);
         let may_move = matches!(system.map, Map::ExtentsOnceSaved | Map::ExtentsAndSeek);
         // Any other fill goes into the holes too, which changes the map without moving anything.
-        let is_comparable = may_move && matches!(contents, Contents::Zeros);
+        let is_comparable = may_move && contents.skips_holes();
         let before = is_comparable.then(|| placement(file, range.clone()).ok()).flatten();
         let floor = if system.is_ext() || !file.metadata()?.is_file() {
             0

@@ -162,9 +162,9 @@ impl Client {
     ) -> io::Result<()> {
         check_range(&range, self.size())?;
         blocks::check_writable(self.writable && !self.is_read_only())?;
-        let runs = match contents {
-            Contents::Zeros => self.allocated(range, progress)?,
-            Contents::Generated(_) => vec![range],
+        let runs = match contents.skips_holes() {
+            true => self.allocated(range, progress)?,
+            false => vec![range],
         };
         let total = runs.iter().map(|run| run.end - run.start).sum();
         // A server that still answers reads there has shut only that part, so the rest goes on.

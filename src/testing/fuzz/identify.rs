@@ -11,7 +11,7 @@ use crate::drive::{CommandRecord, Disk};
 use crate::emulate::ata::{Profile, Settings, in_memory};
 use crate::job::disk_key;
 use crate::sanitize::ata::Survey;
-use crate::store::{Blocks, Memory, Progress, Store, Zeroing};
+use crate::store::{Blocks, Contents, Memory, Progress, Store, Zeroing};
 use crate::wire::ata::{BLOCK, Command, Dco, Identify, Registers, seal};
 use crate::wire::locking::Locking;
 use crate::wire::scsi::{Inquiry, pages};
@@ -122,7 +122,7 @@ impl Drive for Parrot {
         &*self.store
     }
 
-    fn overwrite(&self, _: Range<u64>, _: Progress<'_>) -> io::Result<()> {
+    fn overwrite(&self, _: Range<u64>, _: Contents<'_>, _: Progress<'_>) -> io::Result<()> {
         no_medium()
     }
 }

@@ -14,7 +14,7 @@ use super::scenario::{Flakiness, Mishap, Scenario};
 use crate::drive::CommandRecord;
 use crate::drive::ata::{Drive, Traits};
 use crate::job::{Event, Observer};
-use crate::store::{Blocks, Memory, Progress, Store, Zeroing};
+use crate::store::{Blocks, Contents, Memory, Progress, Store, Zeroing};
 use crate::wire::ata::{Command, Registers};
 use crate::wire::locking::Locking;
 
@@ -174,13 +174,22 @@ impl Drive for Unreliable {
         self.drive.store()
     }
 
-    fn overwrite(&self, range: Range<u64>, progress: Progress<'_>) -> io::Result<()> {
+    fn overwrite(
+        &self,
+        range: Range<u64>,
+        contents: Contents<'_>,
+        progress: Progress<'_>,
+    ) -> io::Result<()> {
         if !self.happens(self.flakiness.dropped_writes) {
-            return self.drive.overwrite(range, progress);
+            return self.drive.overwrite(range, contents, progress);
         }
         let lost = self.some_sector(range.end);
-        self.drive.overwrite(range.start..lost, progress)?;
-        self.drive.overwrite(range.end.min(lost + self.sector_size as u64)..range.end, progress)
+        self.drive.overwrite(range.start..lost, contents, progress)?;
+        self.drive.overwrite(
+            range.end.min(lost + self.sector_size as u64)..range.end,
+            contents,
+            progress,
+        )
     }
 }
 

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::capacities;
 use super::machine::{Guest, can_boot};
-use crate::support::{MARKER, MIB, Scratch};
+use crate::support::{MARKER, MIB, Scratch, runs_slow_step};
 
 const DEVICES: &str = "\
     -drive if=none,id=sata,format=raw,file=sata \
@@ -46,6 +46,9 @@ fn the_kernels_own_drivers_agree() {
     libatas_errors_are_understood(&mut guest);
     an_ata_drive_is_never_taken_for_less(&scratch, &mut guest);
     other_disks_are_overwritten_by_the_host(&scratch, &mut guest);
+    if runs_slow_step("resuming on each drive") {
+        passes_are_resumed_on_each_drive(&scratch, &mut guest);
+    }
     a_partition_is_not_its_drive(&scratch, &mut guest);
     the_nbd_client_mounts_an_export(&scratch, &mut guest);
 }
@@ -90,6 +93,23 @@ fn other_disks_are_overwritten_by_the_host(scratch: &Scratch, guest: &mut Guest)
         assert_eq!(report["disk"]["kind"], "block");
         assert_eq!(report["erase"]["performed_by"], "host");
         assert!(scratch.is_all_zeros(name));
+    }
+}
+
+fn passes_are_resumed_on_each_drive(scratch: &Scratch, guest: &mut Guest) {
+    for name in ["sata", "sas", "nvme", "usb"] {
+        guest.ok(&format!(
+            "nullproof erase {name} --yes --passes ff --rate 200K & job=$!; \
+             until grep -qs 'offset.: [1-9]' state/overwrites/*; do kill -0 $job || exit; sleep 0.1; done; \
+             kill -9 $job; ! wait $job"
+        ));
+        assert!(scratch.read(name).starts_with(&[0xFF; 4096]));
+        let erase =
+            &guest.ok(&format!("nullproof erase {name} --yes --resume --json")).json()["erase"];
+        let done = erase["gaps"][0]["sectors_done"].as_u64().unwrap() * 512;
+        assert!(done > 0 && scratch.is_all_zeros(name));
+        assert_eq!(erase["bytes_overwritten"], 8 * MIB - done);
+        assert_eq!(erase["passes"], json!(["ff", "00"]));
     }
 }
 

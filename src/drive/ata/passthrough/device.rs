@@ -175,8 +175,13 @@ impl Drive for Device {
         self.returns_wide_registers
     }
 
-    fn overwrite(&self, range: Range<u64>, progress: Progress<'_>) -> io::Result<()> {
-        self.store().overwrite(range, Contents::Zeros, progress)
+    fn overwrite(
+        &self,
+        range: Range<u64>,
+        contents: Contents<'_>,
+        progress: Progress<'_>,
+    ) -> io::Result<()> {
+        self.store().overwrite(range, contents, progress)
     }
 
     fn store(&self) -> &dyn Store {

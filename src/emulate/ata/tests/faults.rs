@@ -68,7 +68,7 @@ fn a_random_fill_never_repeats_a_sector() {
 #[test]
 fn erase_faults_leave_the_hosts_own_writes_alone() {
     let bench = Bench::new(&faulty(Profile::Generic, "noop-erase fill=FF reset-mid-erase"));
-    bench.0.overwrite(0..512, &|_, _| true).unwrap();
+    bench.0.overwrite(0..512, Contents::Zeros, &|_, _| true).unwrap();
     bench.0.write_zeroes(512..1024, Zeroing::default()).unwrap();
     bench.assert_left(2..SECTORS);
 }

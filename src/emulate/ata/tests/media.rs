@@ -8,7 +8,7 @@ fn every_access(drive: &dyn Drive, offset: u64) -> [Option<io::ErrorKind>; 6] {
         drive.write_at(&[0; 2], offset),
         drive.write_zeroes(range.clone(), Zeroing::default()),
         drive.extents(range.clone(), 1).map(drop),
-        drive.overwrite(range, &|_, _| true),
+        drive.overwrite(range, Contents::Zeros, &|_, _| true),
     ]
     .map(|result| result.err().map(|error| error.kind()))
 }

@@ -71,17 +71,28 @@ impl DeviceOverwrite {
         Ok(plan)
     }
 
-    /// Writes zeros over `store`, and stops with `NoRoom` just before a pool would be full.
+    /// Writes zeros over all of `store`.
     pub fn run(&self, store: &dyn Store, progress: Progress<'_>) -> io::Result<()> {
+        self.run_over(store, 0..store.size(), Contents::Zeros, progress)
+    }
+
+    /// Stops with `NoRoom` just before a pool would be full.
+    pub fn run_over(
+        &self,
+        store: &dyn Store,
+        range: Range<u64>,
+        contents: Contents<'_>,
+        progress: Progress<'_>,
+    ) -> io::Result<()> {
         let (floors, exhausted) =
             (Vec::from_iter(self.demands.iter().map(Floor::new)), OnceLock::new());
         let go_on = |done, total| {
             let low = floors.iter().find(|floor| floor.is_reached());
             low.map(|floor| exhausted.set(&floor.demand.name)).is_none() && progress(done, total)
         };
-        let ended = match self.skips_zeros {
-            true => self.overwrite_data(store, &go_on),
-            false => store.overwrite(0..store.size(), Contents::Zeros, &go_on),
+        let ended = match self.skips_zeros && contents.generator().is_none() {
+            true => self.overwrite_data(store, range, &go_on),
+            false => store.overwrite(range, contents, &go_on),
         };
         ended.map_err(|error| match exhausted.get() {
             Some(name) => IoFault::NoRoom.error(format!(
@@ -91,16 +102,21 @@ impl DeviceOverwrite {
         })
     }
 
-    fn overwrite_data(&self, store: &dyn Store, go_on: Progress<'_>) -> io::Result<()> {
-        let size = store.size();
+    fn overwrite_data(
+        &self,
+        store: &dyn Store,
+        range: Range<u64>,
+        go_on: Progress<'_>,
+    ) -> io::Result<()> {
+        let (start, size) = (range.start, range.end - range.start);
         let mut bad_sectors = Ok(());
         let mut write = |run: Range<u64>| {
             if run.is_empty() {
                 return Ok(());
             }
-            match store
-                .overwrite(run.clone(), Contents::Zeros, &|done, _| go_on(run.start + done, size))
-            {
+            match store.overwrite(run.clone(), Contents::Zeros, &|done, _| {
+                go_on(run.start - start + done, size)
+            }) {
                 Err(error) if IoFault::of(&error).is_sickness() => {
                     bad_sectors = Err(error);
                     Ok(())
@@ -111,12 +127,10 @@ impl DeviceOverwrite {
         // No more may be in flight than a pool can take between two looks at it.
         let free = self.demands.iter().filter_map(|demand| demand.pool.free_bytes());
         let longest = free.map(|free| free / 4).fold(LONGEST_RUN, u64::min);
-        let (mut buffer, mut run) = (AlignedBuffer::new(PIECE_BYTES as usize), 0..0);
-        for piece in pieces(0..size, PIECE_BYTES) {
-            IoFault::unless_stopped(go_on(
-                if run.is_empty() { piece.start } else { run.start },
-                size,
-            ))?;
+        let (mut buffer, mut run) = (AlignedBuffer::new(PIECE_BYTES as usize), start..start);
+        for piece in pieces(range, PIECE_BYTES) {
+            let reached = if run.is_empty() { piece.start } else { run.start };
+            IoFault::unless_stopped(go_on(reached - start, size))?;
             let bytes = &mut buffer[..(piece.end - piece.start) as usize];
             // What cannot be read may hold data.
             let is_read = store.read_back(bytes, piece.start).is_ok();

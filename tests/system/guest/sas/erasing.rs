@@ -25,6 +25,9 @@ pub fn looking_changes_nothing(rig: &mut Rig) {
         .run("nullproof erase CLIPPED --method sanitize-block --yes")
         .exits(3)
         .says("sanitize-crypto");
+    rig.guest.ok("nullproof erase CLIPPED --dry-run --require purge").says("category Purge");
+    let too_weak = rig.guest.run("nullproof erase CLIPPED --passes dod-3 --require purge --yes");
+    too_weak.exits(3).says("use --method sanitize-overwrite or sanitize-crypto");
     let unprivileged = "/tools/setpriv --bounding-set=-sys_rawio nullproof erase CLIPPED --yes";
     rig.guest.run(unprivileged).exits(3).says("CAP_SYS_RAWIO");
     rig.guest.run("nullproof erase LOCKED --yes").exits(3).says("PSID");

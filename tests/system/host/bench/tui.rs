@@ -14,7 +14,7 @@ fn six_mixed_disks_go_from_a_spreadsheet_to_certificates() {
     terminal.shows(&["frozen", "003", "  frozen"]).shows(&["locked", "needs password"]);
     terminal.press("z").shows(&["No real drive is frozen"]);
     terminal.press("Down Down Down").shows(&["security is frozen"]);
-    terminal.press("m Down Down Down Down").shows(&["> overwrite"]).press("Enter");
+    terminal.press("m Down Down Down").shows(&["> overwrite"]).press("Enter");
     terminal.shows(&["frozen", "003", "overwrite"]);
 
     terminal.press("S").shows(&["User password of locked"]).press("guess").shows(&["*****_"]);

@@ -8,7 +8,7 @@ use bench::{OLD, Quirk, Rig, checked, rejected, run, sense};
 use super::adapter::Route;
 use crate::base::{IoFault, Obstacle};
 use crate::drive::ata::Drive;
-use crate::store::{Access, Blocks, Kind};
+use crate::store::{Access, Blocks, Contents, Kind};
 use crate::sys::sg::Completion;
 use crate::wire::ata::{Command, Registers, Sanitize, Width};
 use crate::wire::scsi::Sense;
@@ -105,7 +105,7 @@ fn bytes_land_where_they_belong_on_every_kind_of_drive() {
             model[start..start + length].fill(rng.u8(..));
             drive.write_at(&model[start..start + length], base + start as u64).unwrap();
         }
-        drive.overwrite(size - 300_001..size, &|_, _| true).unwrap();
+        drive.overwrite(size - 300_001..size, Contents::Zeros, &|_, _| true).unwrap();
         model[299_999..].fill(0);
         let mut read = vec![1; model.len()];
         drive.read_back(&mut read, base).unwrap();

@@ -6,7 +6,7 @@ use super::bench::{OLD, Quirk, Rig, checked, run, sense};
 use crate::base::IoFault;
 use crate::drive::ata::Drive;
 use crate::drive::ata::passthrough::adapter::Route;
-use crate::store::Blocks;
+use crate::store::{Blocks, Contents};
 use crate::sys::sg::Completion;
 use crate::wire::ata::{Command, Registers, Width};
 use crate::wire::scsi::Sense;
@@ -88,7 +88,7 @@ fn a_bridge_is_sent_what_it_can_carry() {
     let no_dma: Quirk = |cdb| (cdb[0] == 0x85 && cdb[1] >> 1 == 6).then(|| Ok(link_error()));
     for (quirk, longest) in [(chokes, 8), (aborts, 64), (no_dma, 512)] {
         let (drive, rig) = Rig { route: Route::Usb, quirk, ..Rig::default() }.open();
-        drive.overwrite(0..drive.size(), &|_, _| true).unwrap();
+        drive.overwrite(0..drive.size(), Contents::Zeros, &|_, _| true).unwrap();
         let mut all = vec![OLD; drive.size() as usize];
         drive.read_back(&mut all, 0).unwrap();
         assert!(all == vec![0; all.len()]);
