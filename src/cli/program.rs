@@ -14,7 +14,8 @@ use super::commands::tui;
 #[cfg(feature = "server")]
 use super::commands::{add, create, demo, export_key, remove, serve};
 use super::commands::{
-    ata, check, dump, emulate, erase, history, inspect, list, manual, recover, release, verify,
+    ata, check, dump, emulate, erase, history, inspect, list, manual, recover, release, upload,
+    verify,
 };
 use super::exit::Exit;
 use super::flags::Global;
@@ -76,6 +77,7 @@ enum Command {
     #[cfg(feature = "render")]
     Render(render::Args),
     History(history::Args),
+    Upload(upload::Args),
     Ata(Box<ata::Args>),
     Emulate(Box<emulate::Args>),
     Manual(manual::Args),
@@ -133,6 +135,7 @@ impl Cli {
             #[cfg(feature = "render")]
             Command::Render(args) => args.run(),
             Command::History(args) => args.run(global),
+            Command::Upload(args) => args.run(global),
             Command::Ata(args) => args.run(),
             Command::Emulate(args) => args.run(),
             Command::ConvertWorkbook => super::commands::convert_workbook::run(),

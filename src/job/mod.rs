@@ -26,6 +26,7 @@ mod runner;
 mod siblings;
 mod state;
 mod stored_hashes;
+pub mod upload;
 mod verify;
 mod witnesses;
 

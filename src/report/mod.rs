@@ -16,6 +16,7 @@ mod signature;
 mod signers;
 mod source;
 pub mod timestamp;
+pub mod web;
 mod wording;
 
 pub use certificate::Certificate;

@@ -4,3 +4,4 @@ pub mod attestation;
 mod library;
 mod paperwork;
 mod render;
+pub mod uploads;

@@ -20,9 +20,50 @@ stated_options() {
     s/^(--[a-z-]+)[ =]+"([^"]*)"$/\1=\2/; s/^(--[a-z-]+) +/\1=/'
 }
 
+# The options that the kernel's command line may give, as in nullproof.upload-url=URL.
+kernel_options() {
+  tr ' ' '\n' <"${cmdline:-/proc/cmdline}" | sed -En 's/^nullproof\.(upload-url|upload-token-file|key)=/--\1=/p'
+}
+
+# Where both give an option, options.txt wins.
+all_options() {
+  { stated_options && echo && kernel_options | sed 's/^/kernel /'; } |
+    awk -F= '!sub(/^kernel /, "") { stated[$1]; print; next } !($1 in stated)'
+}
+
+wants_upload() {
+  all_options | grep -q '^--upload-url='
+}
+
+# A private authority comes on the stick, or as a file that the boot loader adds.
+trust_authority() {
+  local file
+  file=$(found_as ca.pem || found_as /ca.pem) && export SSL_CERT_FILE="$file"
+  return 0
+}
+
+# Sends what waits in this state folder. Fails if something still does.
+send_waiting() (
+  trust_authority
+  set -- --state-dir "$1"
+  for name in upload-url upload-token-file; do
+    ! option=$(all_options | grep "^--$name=") || set -- "$@" "$option"
+  done
+  nullproof upload "$@"
+)
+
+found_manifests() {
+  found_as manifest.csv
+  found_as manifest.xlsx
+  found_as manifest.ods
+}
+
 with_settings() (
+  trust_authority
   ! file=$(found_as settings.toml) || set -- "$@" --settings "$file"
-  ! file=$(found_as manifest.csv) || set -- "$@" --manifest "$file"
+  for file in $(found_manifests); do
+    set -- "$@" --manifest "$file"
+  done
   while IFS= read -r option; do
     case $option in
       '') ;;
@@ -33,7 +74,7 @@ with_settings() (
         ;;
     esac
   done <<OPTIONS
-$(stated_options)
+$(all_options)
 OPTIONS
   trap : INT QUIT
   nullproof "$@" --report-dir "${home:?}/reports" --render pdf
@@ -66,7 +107,7 @@ tell_of_spared_disks() {
 # begin.
 erase_unattended() {
   local seconds=$1 events spared chosen argument
-  if ! found_as manifest.csv >/dev/null; then
+  if [ -z "$(found_manifests)" ]; then
     echo "No unattended run: it needs a manifest.csv that names each disk's serial."
     return 1
   fi

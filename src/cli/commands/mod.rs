@@ -28,4 +28,5 @@ pub mod render;
 pub mod serve;
 #[cfg(feature = "tui")]
 pub mod tui;
+pub mod upload;
 pub mod verify;

@@ -9,6 +9,7 @@ pub mod manifest;
 mod mapfile;
 pub mod report;
 pub mod target;
+pub mod upload;
 
 pub use format::Formats;
 pub use global::Global;

@@ -30,6 +30,8 @@ pub struct Args {
     /// Get an RFC 3161 timestamp for each report from this service, and store it as REPORT.tsr
     #[arg(long, value_name = "URL")]
     timestamp_url: Option<Service>,
+    #[command(flatten)]
+    upload: super::upload::Args,
     /// Sign with this OpenSSH Ed25519 key [default: one made in the state folder]
     #[arg(long, value_name = "FILE")]
     key: Option<PathBuf>,
@@ -53,10 +55,11 @@ pub struct Args {
 }
 
 impl Args {
-    /// The files of the key that signs, if one is named.
+    /// The files of the key that signs and of the upload's token, if they are named.
     #[cfg(feature = "server")]
     pub fn secrets(&self) -> Vec<PathBuf> {
-        self.key.iter().chain(&self.passphrase_file).cloned().collect()
+        let of_key = self.key.iter().chain(&self.passphrase_file);
+        of_key.chain(&self.upload.upload_token_file).cloned().collect()
     }
 
     /// How to file the reports of a run on this many disks.
@@ -94,6 +97,7 @@ impl Args {
             renderings: self.render,
             signing,
             timestamps: self.timestamp_url,
+            uploads: self.upload.server()?,
             ..ReportStore::new(global.state()?)
         })
     }

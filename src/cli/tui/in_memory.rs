@@ -8,7 +8,9 @@ use crate::job::ReportStore;
 const IN_MEMORY: [u32; 2] = [0x0102_1994, 0x8584_58f6];
 
 pub fn holds_all(reports: &ReportStore) -> bool {
-    holds(reports.state.path()) && reports.destination.location().is_none_or(holds)
+    reports.uploads.is_none()
+        && holds(reports.state.path())
+        && reports.destination.location().is_none_or(holds)
 }
 
 /// A folder that is yet to be made counts as the nearest one above it.

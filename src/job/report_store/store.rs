@@ -1,7 +1,7 @@
 //! Files a report: first in the state folder, which decides whether it is on record, then for the
 //! user.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -12,6 +12,7 @@ use super::signing::{FOLDER, Signing};
 use crate::base::{Error, Result, text};
 use crate::finding::Doubt;
 use crate::job::draft::Draft;
+use crate::job::upload::{Parcel, Server};
 use crate::job::{StateDir, state};
 use crate::report::render::Rendering;
 use crate::report::timestamp::Service;
@@ -34,6 +35,8 @@ pub struct ReportStore {
     pub signing: Signing,
     /// Asked for a token for each report.
     pub timestamps: Option<Service>,
+    /// Gets each signed file.
+    pub uploads: Option<Server>,
     /// The state folder's own folder of reports has been made or found, by this or by a clone.
     pub prepared: Arc<AtomicBool>,
 }
@@ -62,6 +65,7 @@ impl ReportStore {
             renderings: Vec::new(),
             signing: Signing::default(),
             timestamps: None,
+            uploads: None,
             prepared: Arc::default(),
         }
     }
@@ -144,7 +148,7 @@ impl ReportStore {
         let folder = std::env::var_os(SPARE_VARIABLE).filter(|it| !it.is_empty())?;
         let destination = Destination::folder(folder.into());
         destination.prepare().inspect_err(|error| tracing::warn!("{}", error.cause())).ok()?;
-        let spare = Self { destination, ..self.clone() };
+        let spare = Self { destination, uploads: None, ..self.clone() };
         let path =
             spare.hand_over(self.sign(stored).ok()?, None, "no other copy is left", go_on)?;
         tracing::warn!("the only copy of the report is {path:?}");
@@ -157,7 +161,7 @@ impl ReportStore {
         let unsigned =
             |cause: &str| io::Error::other(format!("its file: the server's copy {cause}"));
         let signed = match (&self.destination, &self.signing.chosen, &stored.signature) {
-            (Destination::Nowhere, ..) => {
+            (Destination::Nowhere, ..) if self.uploads.is_none() => {
                 if self.timestamps.is_some() {
                     tracing::warn!(
                         "no timestamp was asked for, since no copy is kept here; give --report"
@@ -207,8 +211,8 @@ impl ReportStore {
         Ok(path)
     }
 
-    /// Writes the user's copy, the timestamp and the certificates, and gives the copy's path if it
-    /// was written. `safe` tells the user where the report is in any case.
+    /// Writes the user's copy, the timestamp and the certificates, and uploads them. Gives the
+    /// copy's path if it was written. `safe` tells the user where the report is in any case.
     fn hand_over(
         &self,
         mut signed: Signed,
@@ -236,6 +240,11 @@ impl ReportStore {
         let mut copies =
             Vec::from_iter([&self.destination, &self.archive].into_iter().flat_map(write));
 
+        let name = destination::file_name(&signed.report);
+        // The signature goes first, so that the server never has a report without one.
+        let signature = (format!("{name}.sig"), signed.signature().into());
+        let report = self.pack(|| vec![signature, (name.clone(), signed.bytes().into())]);
+
         signed.token = self.timestamp(&signed, go_on);
         let as_json =
             copies.iter().map(PathBuf::as_path).filter(|it| Rendering::of_path(it).is_none());
@@ -243,19 +252,39 @@ impl ReportStore {
             worked(&Signed::token_path(path), signed.write_token(path));
         }
 
+        let mut drawn = BTreeMap::new();
         copies.retain(|copy| {
             let own_rendering = Rendering::of_path(copy);
-            let draw = |rendering: Rendering| {
+            let mut draw = |rendering: Rendering| {
                 let path = certificate_path(copy, rendering);
                 let free = check_replaceable(&path, None);
-                worked(&path, free.and_then(|()| rendering.write_for(&signed, &path)))
+                let is_drawn =
+                    worked(&path, free.and_then(|()| rendering.write_for(&signed, &path)));
+                drawn.extend(is_drawn.then_some((rendering.extension(), path)));
+                is_drawn
             };
             for &rendering in self.renderings.iter().filter(|&&it| Some(it) != own_rendering) {
                 draw(rendering);
             }
             own_rendering.is_none_or(draw)
         });
+
+        let extras = self.pack(|| {
+            let read = |(ending, path)| {
+                Some((name.replace(".json", &format!(".{ending}")), std::fs::read(path).ok()?))
+            };
+            let token = signed.token.map(|token| (format!("{name}.tsr"), token));
+            token.into_iter().chain(drawn.into_iter().filter_map(read)).collect()
+        });
+        // If the first cannot be sent, the other waits with it.
+        [report, extras].into_iter().flatten().all(|parcel| parcel.send(go_on));
         copies.into_iter().next()
+    }
+
+    /// `None` if there is no server, or nothing for it.
+    fn pack(&self, files: impl FnOnce() -> Vec<(String, Vec<u8>)>) -> Option<Parcel> {
+        let (server, files) = (self.uploads.as_ref()?, files());
+        (!files.is_empty()).then(|| Parcel::pack(&self.state, server, files))
     }
 
     fn timestamp(&self, signed: &Signed, go_on: &dyn Fn() -> bool) -> Option<Vec<u8>> {

@@ -3,6 +3,7 @@
 use super::machine::{
     BIOS, CD, KERNEL, Machine, NETWORK, STICK, UEFI, data_partition, put_on_stick, workshop,
 };
+use crate::reports::uploads::{free_port, webdav};
 use crate::support::{MARKER, Scratch};
 
 /// QEMU's ATA disk has no erase of its own.
@@ -181,4 +182,36 @@ fn a_copy_that_is_not_on_usb_is_the_stick_only_if_the_user_says_so() {
     terminal.erase("erase 1 disk").shows(&["1 passed"]).press("q");
     machine.power_off_from_the_menu();
     assert!(certificates(&scratch, "", 1).contains("NVME-1"));
+}
+
+#[test]
+fn there_is_a_network_only_for_an_upload_and_that_keeps_the_reports() {
+    let Some(scratch) = workshop() else { return };
+    needs!("lighttpd");
+    let port = free_port();
+    let _server = webdav(&scratch, port, "");
+    // The guest reaches that server and nothing else. Each packet goes on record.
+    let card = format!(
+        "-netdev 'user,id=net,restrict=on,ipv6=off,guestfwd=tcp:10.0.2.100:80-cmd:socat - tcp:127.0.0.1:{port}' \
+         -device e1000,netdev=net,romfile= -object filter-dump,id=dump,netdev=net,file=packets"
+    );
+    const PCAP_HEADER_BYTES: usize = 24;
+
+    let machine = Machine::start(&scratch, &[BIOS, KERNEL, &card]);
+    machine.terminal.shows(&["REPORTS CANNOT BE KEPT"]).press("continue Enter");
+    machine.terminal.shows(&[ASKS_THE_TIME]).press("Enter").shows(&["NVME-1"]).press("q");
+    machine.power_off_from_the_menu();
+    assert_eq!(scratch.read("packets").len(), PCAP_HEADER_BYTES);
+    scratch.ok("rm -f tty.sock monitor.sock tmux.sock exit");
+
+    let kernel = KERNEL.replace("quiet", "quiet nullproof.upload-url=http://10.0.2.100/bench");
+    let machine = Machine::start(&scratch, &[BIOS, &kernel, &card]);
+    let terminal = &machine.terminal;
+    terminal.shows(&["until they have been uploaded"]).shows(&[ASKS_THE_TIME]).press("Enter");
+    terminal.shows(&["NVME-1", "nvme-format"]).press("Home Space");
+    terminal.erase("erase 1 disk").shows(&["1 passed"]).press("q");
+    // It would ask first if a report were only in memory.
+    machine.power_off_from_the_menu();
+    scratch.run("nullproof check dav/bench/*.json").says("ok      signature");
+    scratch.ok("pdftotext dav/bench/*.pdf -").says("NVME-1");
 }

@@ -4,6 +4,7 @@
 use rustix::process::Signal;
 
 use crate::host::bench::tmux::Terminal;
+use crate::reports::uploads::{free_port, webdav};
 use crate::support::{MARKER, MIB, Ran, Scratch, wait_for};
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
@@ -169,4 +170,28 @@ fn fingerprints_can_be_kept_off_a_small_state_folder() {
     scratch.ok("nullproof emulate a");
     scratch.run(erase).exits(3).says("NULLPROOF_FINGERPRINT_DIR");
     scratch.ok(&format!("NULLPROOF_FINGERPRINT_DIR=. {erase}"));
+}
+
+#[test]
+fn only_options_txt_or_the_kernel_asks_for_an_upload() {
+    needs!("busybox", "lighttpd");
+    let (scratch, port) = (Scratch::new(), free_port());
+    let run = |line: &str| {
+        let network = format!(". '{ROOT}/scripts/live/system/network.sh'");
+        call(&scratch, "commands.sh", &format!("{network}; cmdline=cmdline memory=.; {line}"), "")
+    };
+    scratch.marked_image("a", MIB);
+    scratch.write("cmdline", "quiet nullproof.yes=1 other.upload-url=x\n");
+    scratch.write("options.txt", "# --upload-url x\r\n--mode full");
+    run("wants_upload").exits(1);
+    let url = format!("http://127.0.0.1:{port}");
+    scratch.write("cmdline", format!("quiet nullproof.upload-url={url}/kernel\n"));
+    scratch.write("options.txt", format!("--upload-url {url}/stick"));
+    let server = webdav(&scratch, port, "url.access-deny = (\"\")");
+    run("wants_upload && with_settings erase a --yes").exits(0).says("/stick: it answered 403");
+    scratch.ok("rm options.txt");
+    run("memory_is_uploaded").exits(1).says("/kernel: it answered 403");
+    drop(server);
+    let _server = webdav(&scratch, port, "");
+    run("wants_upload && memory_is_uploaded && diff -r reports dav/kernel").exits(0);
 }
