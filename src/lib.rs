@@ -40,7 +40,7 @@ pub use base::{Error, ErrorKind, Obstacle};
 pub use cli::run_command_line;
 pub use drive::nvme::NvmeDetails;
 pub use drive::{CommandRecord, Disk, Health, HealthStatus, Protocol};
-pub use finding::Unreached;
+pub use finding::{Unreached, UnseenStorage};
 pub use library::{Target, check};
 pub use report::{Certificate, Machine, Report, Tool, Verdict};
 pub use sanitize::{Category, DiskKey, Erase, Method, Performer, Technique, WitnessCount};

@@ -1,10 +1,11 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::Health;
 use super::nvme::NvmeDetails;
+use super::{Health, hypervisor};
 use crate::base::{Error, Obstacle, Result, text};
 use crate::finding::{Part, Unreached};
+use crate::store::device::identity;
 use crate::store::{DiskFile, Format, Kind, Origin, StoredHashes};
 use crate::wire::ata::{Identify, Security};
 
@@ -19,6 +20,8 @@ pub enum Protocol {
     Nvme,
     /// SCSI or SAS.
     Scsi,
+    /// Embedded MMC, with its boot and general-purpose areas.
+    Mmc,
 }
 
 /// A disk's identity, capacities and security state at one moment.
@@ -61,6 +64,9 @@ pub struct Disk {
     /// Its World Wide Name, NGUID or EUI, where it has one.
     #[serde(default)]
     pub wwn: Option<String>,
+    /// The serial of its USB device: a stick's own, or an enclosure's. Only for a disk on USB.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub usb_serial: Option<String>,
     /// What a real drive says of its own condition.
     #[serde(default)]
     pub health: Option<Health>,
@@ -88,6 +94,10 @@ pub struct Disk {
     /// The namespace and what else its drive holds; only on an NVMe drive.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub nvme: Option<NvmeDetails>,
+}
+
+pub fn usb_serial(origin: &Origin) -> Option<String> {
+    identity::usb_serial(&origin.sysfs()?.disk())
 }
 
 impl Disk {
@@ -132,6 +142,7 @@ impl Disk {
 
     /// What the host alone knows of a medium of `bytes` bytes.
     pub(crate) fn of_origin(origin: &Origin, bytes: u64) -> Self {
+        let volume = hypervisor::serves(origin);
         Self {
             kind: origin.kind,
             location: origin.location.clone(),
@@ -141,7 +152,7 @@ impl Disk {
             model: origin.model.clone(),
             serial: origin.serial.clone(),
             firmware: String::new(),
-            rotational: origin.rotational,
+            rotational: origin.rotational.filter(|_| !volume),
             sector_size: origin.sector_size,
             physical_sector_size: origin.physical_sector_size,
             visible_sectors: bytes.div_ceil(origin.sector_size.into()),
@@ -150,8 +161,9 @@ impl Disk {
             security: Security::default(),
             protocol: None,
             wwn: origin.wwn.clone(),
+            usb_serial: usb_serial(origin),
             health: None,
-            volume: false,
+            volume,
             files: origin.files.clone(),
             lies_on: origin.lies_on(),
             served_as: None,
@@ -185,6 +197,7 @@ impl Disk {
             security: identify.security(),
             protocol: Some(Protocol::Ata),
             wwn: None,
+            usb_serial: None,
             health: None,
             volume: false,
             files: Vec::new(),

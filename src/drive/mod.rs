@@ -3,7 +3,9 @@
 pub mod ata;
 mod disk;
 mod health;
+pub mod hypervisor;
 pub mod inventory;
+pub mod mmc;
 pub mod nvme;
 mod record;
 pub mod scsi;
@@ -11,6 +13,6 @@ mod store;
 mod sysfs;
 mod writes;
 
-pub use disk::{Disk, Protocol};
+pub use disk::{Disk, Protocol, usb_serial};
 pub use health::{Health, HealthStatus};
 pub use record::{CommandLog, CommandRecord};

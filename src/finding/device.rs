@@ -1,4 +1,4 @@
-//! The limits of sectors that are reached by a drive's own commands.
+//! The limits of real drives, whatever their protocol.
 
 use derive_more::Display;
 use strum::IntoStaticStr;
@@ -13,8 +13,26 @@ pub enum DeviceLimit {
     SpareSectors,
     #[display(
         "Other programs' writes during the read-back are seen only if the kernel counts them for \
-         this disk. It does not count pass-through commands, other hosts or a second SCSI path, \
-         and it loses its count if the drive drops out."
+         this disk. It does not count pass-through commands or other hosts, and it loses its count \
+         if the drive drops out."
     )]
     UncountedWrites,
+    #[display(
+        "The disk is on USB, and no drive could be asked behind the bridge. In an enclosure, a dock \
+         or a card reader, the model and the serial may be the bridge's, and the same for every \
+         disk in it. Compare them with the label."
+    )]
+    NamedByBridge,
+    #[display(
+        "{_0} gives the same World Wide Name, but nothing else shows it to be the same disk. So \
+         that name is doubtful, and {_0} is no part of this run."
+    )]
+    SharedWwn(String),
+    #[display(
+        "The drive says that it is zoned ({_0}). It may put writes in a cache or another zone, so \
+         an overwrite need not reach every old copy of a sector."
+    )]
+    Shingled(String),
+    #[display("This is one area of the eMMC {_0}. Naming that covers all its areas.")]
+    OneArea(String),
 }

@@ -49,6 +49,11 @@ pub enum Doubt {
          answers cannot be trusted."
     )]
     WitnessesDropped { dropped: usize, written: usize },
+    #[display(
+        "{_0} gives this disk's serial and World Wide Name, but holds other data. It is another \
+         disk, and was not erased. Erase the two one after the other, with the other unplugged."
+    )]
+    TwinNotErased(String),
     #[display("No witness could be written and read back before the erase.")]
     WitnessesUnwritable,
     #[display(
@@ -77,6 +82,8 @@ pub enum Doubt {
         "{space} That space was not {missed}: attach it with `nvme attach-ns`, and name it too."
     )]
     DetachedNamespace { space: HiddenSpace, missed: &'static str },
+    #[display("The eMMC's locked area {_0} did not read as blank.")]
+    LockedAreaNotBlank(String),
     #[display("At the end, {SHADOWED}.")]
     OpalShadow,
 

@@ -144,6 +144,25 @@ pub enum DriveLimit {
         units::count(*tried)
     )]
     RewrittenByHost { refused: u64, tried: u64 },
+
+    // eMMC.
+    #[display("The sectors here are the eMMC's user area, then {_0}.")]
+    AreasJoined(String),
+    #[display(
+        "The eMMC has locked {area} against writes {}. It is out of scope.",
+        if *is_for_good { "for good" } else { "until it loses power; its boot loader may do so at each start" }
+    )]
+    LockedArea { area: String, is_for_good: bool },
+    #[display("Linux shows no boot areas for this eMMC. Any that it has are out of scope.")]
+    BootAreasNotShown,
+    #[display(
+        "The eMMC's replay-protected area (RPMB, {}) takes writes only with its owner's key. It is \
+         out of scope, and may hold data.",
+        units::bytes(*_0)
+    )]
+    Rpmb(u64),
+    #[display("The boot area {_0} stays writable until the computer is restarted.")]
+    AreaLeftWritable(String),
 }
 
 /// Space of an NVMe drive that no read can reach.

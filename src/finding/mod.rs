@@ -13,6 +13,7 @@ mod key;
 mod limit;
 mod storage;
 mod unreached;
+mod unseen;
 
 pub use device::DeviceLimit;
 pub use doubt::{Doubt, SHADOWED};
@@ -25,3 +26,4 @@ pub use key::{KeyCopy, KeyLimit};
 pub use limit::Limit;
 pub use storage::{Beyond, HostAction, StorageLimit, Unseen};
 pub use unreached::{Part, Unreached};
+pub use unseen::{OutOfSight, UnseenStorage};

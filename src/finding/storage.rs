@@ -199,4 +199,9 @@ pub enum Beyond {
         "reallocated sectors, areas that the drive hides, or a controller's caches and copies"
     )]
     Spinning,
+    #[display(
+        "reallocated sectors, spare and retired flash, areas that the device hides, or a \
+         controller's caches and copies"
+    )]
+    Unknown,
 }

@@ -27,6 +27,10 @@ pub enum Part {
     /// The snapshots and further files of a disk that its descriptor lists.
     OtherParts,
     HiddenArea,
+    /// An area of an eMMC that the card protects against writes.
+    LockedArea,
+    /// An eMMC's replay-protected memory block.
+    Rpmb,
     /// Where the data lay, on storage that puts an overwrite elsewhere.
     OldBlocks,
     /// What the imager that made a copy could not read.
@@ -40,7 +44,12 @@ impl Part {
     pub fn is_in_view(self) -> bool {
         match self {
             Self::Parent | Self::OtherParts | Self::NeverRead => true,
-            Self::OtherFiles | Self::HiddenArea | Self::OldBlocks | Self::Key => false,
+            Self::OtherFiles
+            | Self::HiddenArea
+            | Self::LockedArea
+            | Self::Rpmb
+            | Self::OldBlocks
+            | Self::Key => false,
         }
     }
 
@@ -71,7 +80,11 @@ impl Limit {
             Self::Image(I::OtherParts { .. } | I::DescriptorUnreadable(_) | I::CutShort(_)) => {
                 Part::OtherParts
             }
-            Self::Drive(DriveLimit::HiddenSpace(..)) => Part::HiddenArea,
+            Self::Drive(DriveLimit::HiddenSpace(..) | DriveLimit::BootAreasNotShown) => {
+                Part::HiddenArea
+            }
+            Self::Drive(DriveLimit::LockedArea { .. }) => Part::LockedArea,
+            Self::Drive(DriveLimit::Rpmb(_)) => Part::Rpmb,
             Self::Storage(
                 S::CopyOnWrite(_)
                 | S::SharedExtents(_)

@@ -16,7 +16,7 @@ use crate::sanitize::{
     Category, Erasure, Leaves, Method, Offer, OpenDisk, Performer, Request, Rule, Session,
     Technique,
 };
-use crate::store::{FileRole, Kind, Origin, Purpose, check_unused};
+use crate::store::{FileRole, Kind, MediumId, Origin, Purpose, check_unused};
 use crate::verify::{Expectation, Fingerprints, Mode, ReadBack, Run};
 
 /// The most that is fingerprinted before an erase, unless the read-back is full.
@@ -28,6 +28,8 @@ pub struct EraseOptions {
     pub read_back: ReadBack,
     pub reclaim: bool,
     pub conditions: Conditions,
+    /// Devices that are built on the disk now, and will not be when the erase begins.
+    pub to_be_stopped: Vec<MediumId>,
 }
 
 impl EraseOptions {
@@ -96,8 +98,10 @@ pub fn propose(
     findings.limits.extend(resumed.as_ref().map(OverwriteCheckpoint::limit));
     let disk = Disk { unreached: findings.unreached(), ..disk.clone() };
     let is_warning = |limit: &&Limit| {
-        matches!(limit.part(), Some(Part::OldBlocks | Part::OtherParts | Part::Key))
-            || matches!(limit, Limit::ClockBeforeBuild { .. })
+        matches!(
+            limit.part(),
+            Some(Part::OldBlocks | Part::OtherParts | Part::Key | Part::LockedArea)
+        ) || matches!(limit, Limit::ClockBeforeBuild { .. })
     };
     let (kept, limits): (Vec<_>, _) = findings.limits.iter().partition(is_warning);
     let mut warnings: Vec<_> =
@@ -128,7 +132,7 @@ pub(super) fn plan<'a>(
     reports: &ReportStore,
     options: &EraseOptions,
 ) -> Result<Erasure<'a>> {
-    check_unused(open.origin())?;
+    check_unused(open.origin(), &options.to_be_stopped)?;
     let erasure = open.plan(&options.request)?;
     options.conditions.check(&reports.state, open.origin(), &erasure)?;
     reports.check(open.origin())?;
@@ -269,7 +273,7 @@ pub(super) fn erase_limits(open: &OpenDisk, erasure: &Erasure, earlier: &Journal
     if erasure.offer().rests_on_key {
         of_store.retain(|limit| !limit.is_of_overwriting());
     }
-    let own = [erasure.limits(), of_store, erasure.session().limits()];
+    let own = [erasure.limits(), open.limits(), of_store, erasure.session().limits()];
     let mut findings = Findings::of_limits(own.concat());
     // An overwrite ends the sharing of extents, for one, and leaves no other sign of it.
     let is_new = |sentence: &&String| !own.iter().flatten().any(|it| it.to_string() == **sentence);

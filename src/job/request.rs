@@ -46,6 +46,9 @@ pub struct JobRequest {
     /// Folders of reports that count for `once`. Only the command line can name them.
     #[serde(skip)]
     pub earlier_reports: Vec<PathBuf>,
+    /// Stop idle volumes and arrays that lie wholly on the targets. A served disk has none.
+    #[serde(skip)]
+    pub deactivate: bool,
     /// Refuse a disk that tells no serial of its own.
     #[serde(skip_serializing_if = "Not::not")]
     pub require_serials: bool,
@@ -106,6 +109,7 @@ impl JobRequest {
                 own_serial: self.require_serials,
                 category: self.require,
             },
+            to_be_stopped: Vec::new(),
         })
     }
 

@@ -34,7 +34,7 @@ pub struct Report {
     pub tool: Tool,
     /// The name of the machine that it ran on.
     pub host: String,
-    /// That machine's make and serial; `null` if its firmware gives none.
+    /// That machine's make, serial and unseen storage; `null` if there is none of these.
     #[serde(default)]
     pub machine: Option<Machine>,
     /// What the operator stated.

@@ -25,6 +25,23 @@ pub fn overwrites_instead(asked: Method) -> String {
     )
 }
 
+/// For a disk that can only be overwritten. Refuses a method that cannot become an overwrite.
+pub fn warnings_for(asked: Method) -> Result<Vec<String>> {
+    match asked {
+        Method::Auto | Method::Overwrite => Ok(Vec::new()),
+        // Scripts have always been able to name these for any target.
+        Method::Security
+        | Method::SecurityEnhanced
+        | Method::SanitizeOverwrite
+        | Method::SanitizeBlock
+        | Method::SanitizeCrypto => Ok(vec![overwrites_instead(asked)]),
+        _ => {
+            let cause = format!("the target takes no drive commands, so it cannot run {asked}");
+            Err(Error::refused(cause, "use --method overwrite").because(Obstacle::Unsupported))
+        }
+    }
+}
+
 /// Writes zeros over all of a real drive.
 pub fn overwrite(drive: &dyn Store, watcher: &dyn Watcher) -> EraseEnd {
     let progress = |done, total| watcher.progress(done, total);
@@ -50,20 +67,7 @@ impl Medium for Host {
     }
 
     fn eraser(&self, request: &Request) -> Result<(Offer, Box<dyn Eraser + '_>)> {
-        let warnings = match request.method {
-            Method::Auto | Method::Overwrite => Vec::new(),
-            // Scripts have always been able to name these for any target.
-            asked @ (Method::Security
-            | Method::SecurityEnhanced
-            | Method::SanitizeOverwrite
-            | Method::SanitizeBlock
-            | Method::SanitizeCrypto) => vec![overwrites_instead(asked)],
-            asked => {
-                let cause = format!("the target takes no drive commands, so it cannot run {asked}");
-                let refusal = Error::refused(cause, "use --method overwrite");
-                return Err(refusal.because(Obstacle::Unsupported));
-            }
-        };
+        let warnings = warnings_for(request.method)?;
         let (plan, session) = (DeviceOverwrite::plan(&*self.0)?, HostSession::new(self)?);
         let offer = Offer {
             warnings: [warnings, plan.warnings.clone()].concat(),

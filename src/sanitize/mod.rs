@@ -9,6 +9,7 @@ mod host;
 mod luks;
 mod medium;
 mod method;
+mod mmc;
 pub mod nvme;
 mod offer;
 mod open;

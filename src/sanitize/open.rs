@@ -9,6 +9,7 @@ use super::ata::Ata;
 use super::barrier::Barrier;
 use super::guest::GuestOrder;
 use super::host::Host;
+use super::mmc::Mmc;
 use super::nvme::Nvme;
 use super::scsi::Scsi;
 use super::{
@@ -18,9 +19,11 @@ use crate::base::{Error, Obstacle, Result};
 use crate::drive::Disk;
 use crate::drive::ata::{Drive, passthrough};
 use crate::drive::nvme::{self, Opened};
-use crate::drive::scsi;
+use crate::drive::{mmc, scsi};
 use crate::emulate::ata::{self as emulate, Emulated};
-use crate::finding::{Doubt, KeyLimit, Limit, StorageLimit};
+use crate::finding::{DeviceLimit, Doubt, KeyLimit, Limit, StorageLimit};
+use crate::store::device::claim::shown;
+use crate::store::device::remarks;
 use crate::store::device::thin::DeviceOverwrite;
 use crate::store::encrypted::Encrypted;
 use crate::store::{self, Access, Format, Kind, MediumId, Origin, Store};
@@ -118,10 +121,19 @@ impl OpenDisk {
         self.medium.session(unlock)
     }
 
-    /// What the way in which it was opened adds to the limits of a read-back.
+    /// What the way in which it is attached, and was opened, adds to the limits of any run.
     pub fn limits(&self) -> Vec<Limit> {
-        let is_protected = self.origin().is_protected;
-        Vec::from_iter(self.is_evidence.then_some(Limit::Evidence { is_protected }))
+        let origin = self.origin();
+        let is_protected = origin.is_protected;
+        let mut limits =
+            Vec::from_iter(self.is_evidence.then_some(Limit::Evidence { is_protected }));
+        if let Some(disk) = origin.sysfs().map(|device| device.disk()) {
+            let of_area = mmc::card_of(&disk).map(|card| DeviceLimit::OneArea(shown(&card.node())));
+            let of_names = remarks::of_names(&disk, origin.kind == Kind::Ata);
+            let found = [of_names, remarks::of_zones(&disk), of_area];
+            limits.extend(found.into_iter().flatten().map(Limit::from));
+        }
+        limits
     }
 
     /// A write blocker that lets no question through may stand before a drive that hides sectors.
@@ -256,11 +268,15 @@ pub fn open_rescued(
 }
 
 fn open_other(store: Arc<dyn Store>, access: Access) -> Result<OpenDisk> {
+    if let Some(card) = mmc::open(&store, access)? {
+        return OpenDisk::behind_front(Mmc(card), store, access);
+    }
     match passthrough::open(&store, access) {
         Ok(Some(drive)) => Ok(OpenDisk::of_ata(drive)),
         Ok(None) => match scsi::open(&store, access)? {
             Some(drive) => OpenDisk::of_scsi(drive, store, access),
-            None => OpenDisk::of_store(store, access),
+            None if access == Access::Inspect => OpenDisk::of_store(store, access),
+            None => scsi::check_started(&*store).and_then(|()| OpenDisk::of_store(store, access)),
         },
         Err(why) if why.obstacle() == Some(Obstacle::Bridge) => {
             Ok(OpenDisk::of_store(store, access)?.with(Barrier::NoPassThrough(why)))

@@ -74,6 +74,8 @@ impl Region {
     fn likeness(&self, other: &Self) -> Likeness {
         match self.medium.zip(other.medium) {
             Some((own, theirs)) if own == theirs => Likeness::Same,
+            // Whatever their names. A disk with several paths has a region for each.
+            Some((MediumId::Device(_), MediumId::Device(_))) => Likeness::Other,
             _ => self.identity.likeness(&other.identity),
         }
     }
@@ -103,7 +105,7 @@ impl Region {
     }
 }
 
-/// The target itself, then each medium beneath it, at any depth.
+/// The target itself, then each medium beneath it, at any depth, then other paths to those.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Footprint(pub Vec<Region>);
 

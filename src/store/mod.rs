@@ -33,7 +33,7 @@ pub use image::{DiskFile, FileRole, Format};
 pub use medium::{Leftovers, Purpose, Store, WriteCount};
 #[cfg(any(test, fuzzing))]
 pub use memory::Memory;
-pub use open::{data_files, open, open_among, remote_addresses};
+pub use open::{data_files, open, open_among, open_protected, remote_addresses};
 pub use origin::{Kind, Origin, StoredHashes};
 pub use overwrite::{Contents, Overwrite, OverwriteLog, Overwritten, Position};
 pub use pipeline::Pipeline;

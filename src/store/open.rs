@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::device::claim;
+use super::device::claim::{self, Claim};
 use super::image::container::Container;
 use super::image::{self, Image, neighbours};
 use super::raw::Raw;
@@ -56,6 +56,12 @@ pub fn open_among(
         ));
     }
     Ok(store)
+}
+
+/// Opens a block device as raw bytes, whose write protection the caller lifts before it writes.
+pub fn open_protected(device: &Path, access: Access) -> Result<Arc<dyn Store>> {
+    let raw = Raw::new(Claim::take_protected(device, access)?, access);
+    Ok(Arc::new(raw.map_err(|error| claim::cannot_open(&claim::shown(device), &error))?))
 }
 
 /// The other files in which an image says that it keeps its data. They are erased and read with

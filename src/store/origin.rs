@@ -115,10 +115,16 @@ impl Origin {
         self.format.is_none_or(|format| format == Format::Raw)
     }
 
+    /// What the kernel knows of it, if it is a block device.
+    pub fn sysfs(&self) -> Option<Sysfs> {
+        let Some(MediumId::Device(number)) = self.medium else { return None };
+        Some(Sysfs::of(number))
+    }
+
     /// Whether it is a host-managed zoned device, which refuses writes out of order.
     pub fn is_zoned(&self) -> bool {
-        let Some(MediumId::Device(number)) = self.medium else { return false };
-        Sysfs::of(number).disk().text("queue/zoned").is_some_and(|it| it == "host-managed")
+        let zoned = self.sysfs().and_then(|device| device.disk().text("queue/zoned"));
+        zoned.is_some_and(|it| it == "host-managed")
     }
 
     /// Whether the serial may stay the same when another medium takes this one's place.

@@ -9,11 +9,21 @@ const BLKRRPART: libc::Ioctl = libc::_IO(0x12, 95);
 const BLKPG: libc::Ioctl = libc::_IO(0x12, 105);
 const BLKPG_DEL_PARTITION: i32 = 2;
 const LOOP_GET_STATUS64: libc::Ioctl = 0x4C05;
+const STOP_ARRAY: libc::Ioctl = libc::_IO(9, 0x32);
 
 /// Writes out a block device's dirty pages and drops all its cached ones.
 pub fn flush_buffers(device: &File) -> io::Result<()> {
     // SAFETY: BLKFLSBUF takes no argument.
     if unsafe { libc::ioctl(device.as_raw_fd(), BLKFLSBUF, 0) } < 0 {
+        return Err(io::Error::last_os_error());
+    }
+    Ok(())
+}
+
+/// Stops an MD array and frees its members. Fails as busy while another program has it open.
+pub fn stop_array(array: &File) -> io::Result<()> {
+    // SAFETY: STOP_ARRAY takes no argument.
+    if unsafe { libc::ioctl(array.as_raw_fd(), STOP_ARRAY, 0) } < 0 {
         return Err(io::Error::last_os_error());
     }
     Ok(())

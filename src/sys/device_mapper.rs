@@ -1,4 +1,4 @@
-//! Reads the table or the status of a device-mapper device.
+//! Reads the table or the status of a device-mapper device, or removes it.
 
 use std::ffi::CStr;
 use std::fs::File;
@@ -9,6 +9,8 @@ use std::os::fd::AsRawFd;
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 use zeroize::Zeroizing;
 
+const DM_DEV_REMOVE: libc::Ioctl = libc::_IOWR::<Call>(0xFD, 4);
+const DM_DEV_STATUS: libc::Ioctl = libc::_IOWR::<Call>(0xFD, 7);
 const DM_TABLE_STATUS: libc::Ioctl = libc::_IOWR::<Call>(0xFD, 12);
 const DM_STATUS_TABLE_FLAG: u32 = 1 << 4;
 const DM_BUFFER_FULL_FLAG: u32 = 1 << 8;
@@ -61,7 +63,24 @@ pub fn status(device: u64) -> io::Result<Vec<Line>> {
     ask(device, DM_NOFLUSH_FLAG)
 }
 
+/// How many have it open. Each device that is built on it counts once.
+pub fn open_count(device: u64) -> io::Result<usize> {
+    let answer = call(DM_DEV_STATUS, device, 0)?;
+    let (call, _) = Call::read_from_prefix(&answer).map_err(|_| io::ErrorKind::InvalidData)?;
+    usize::try_from(call.open_count).map_err(io::Error::other)
+}
+
+/// Fails as busy while anything has it open.
+pub fn remove(device: u64) -> io::Result<()> {
+    call(DM_DEV_REMOVE, device, 0).map(drop)
+}
+
 fn ask(device: u64, flags: u32) -> io::Result<Vec<Line>> {
+    let answer = call(DM_TABLE_STATUS, device, flags)?;
+    lines(&answer).ok_or_else(|| io::Error::other("the device-mapper table is too long"))
+}
+
+fn call(request: libc::Ioctl, device: u64, flags: u32) -> io::Result<Zeroizing<Vec<u8>>> {
     let control = File::open("/dev/mapper/control")?;
     let mut buffer = Zeroizing::new(vec![0u8; ANSWER_BYTES]);
     let call = Call {
@@ -74,10 +93,10 @@ fn ask(device: u64, flags: u32) -> io::Result<Vec<Line>> {
     };
     buffer[..size_of::<Call>()].copy_from_slice(call.as_bytes());
     // SAFETY: the kernel reads and writes at most the `data_size` bytes that `buffer` has.
-    if unsafe { libc::ioctl(control.as_raw_fd(), DM_TABLE_STATUS, buffer.as_mut_ptr()) } < 0 {
+    if unsafe { libc::ioctl(control.as_raw_fd(), request, buffer.as_mut_ptr()) } < 0 {
         return Err(io::Error::last_os_error());
     }
-    lines(&buffer).ok_or_else(|| io::Error::other("the device-mapper table is too long"))
+    Ok(buffer)
 }
 
 fn lines(answer: &[u8]) -> Option<Vec<Line>> {

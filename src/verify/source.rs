@@ -62,9 +62,8 @@ impl<'a> Source<'a> {
             // Drives that are too old to say, spin.
             Kind::Ata => origin.rotational != Some(false),
             // Virtual disks and arrays claim to spin too, but gain from many reads at once.
-            Kind::Block => {
-                origin.rotational == Some(true) && origin.location.starts_with("/dev/sd")
-            }
+            Kind::Block => (origin.sysfs().map(|device| device.disk()))
+                .is_some_and(|disk| disk.is_scsi() && disk.flag("queue/rotational") == Some(true)),
             _ => false,
         };
         let (is_image, is_remote) = (origin.kind == Kind::Image, origin.kind == Kind::Nbd);

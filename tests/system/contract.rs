@@ -20,6 +20,7 @@ use kinds::{KINDS, Kind};
 use trial::{GuestSite, Site};
 use ways::{WAYS, Way};
 
+use crate::guest::machine::has_newer_qemu;
 use crate::support::runs_slow_step;
 
 #[derive(Clone, Copy)]
@@ -54,6 +55,11 @@ impl Cell {
             let never_erased = "evidence is never erased, and this way does nothing else";
             return self.kind.is_evidence.then_some(never_erased).or(self.kind.why_no_auto);
         }
+        if self.kind.is_emmc && self.way.orders_sanitize {
+            return Some(
+                "a client's command is no consent to erase the boot areas, so it never passes",
+            );
+        }
         (self.guarantee.why_not)(self.kind, self.way)
     }
 
@@ -80,7 +86,7 @@ fn usual_cells() -> Vec<Cell> {
     for (shift, guarantee) in GUARANTEES.iter().enumerate() {
         let mut chosen = Vec::new();
         for (index, kind) in KINDS.iter().enumerate() {
-            let first = if kind.device.is_some() { 0 } else { index + shift };
+            let first = if kind.is_in_guest() { 0 } else { index + shift };
             let ways = WAYS.iter().cycle().skip(first).take(WAYS.len());
             chosen.extend(ways.map(|way| Cell::new(guarantee, kind, way)).find(applies));
         }
@@ -90,8 +96,7 @@ fn usual_cells() -> Vec<Cell> {
                     .extend(KINDS.iter().map(|kind| Cell::new(guarantee, kind, way)).find(applies));
             }
         }
-        cells
-            .extend(chosen.into_iter().map(|it| Cell { is_brief: it.kind.device.is_some(), ..it }));
+        cells.extend(chosen.into_iter().map(|it| Cell { is_brief: it.kind.is_in_guest(), ..it }));
     }
     cells
 }
@@ -109,7 +114,7 @@ fn wanted_cells(in_guest: bool) -> Vec<Cell> {
         }
         Err(_) => usual_cells(),
     };
-    cells.retain(|cell| cell.kind.device.is_some() == in_guest);
+    cells.retain(|cell| cell.kind.is_in_guest() == in_guest);
     cells
 }
 
@@ -164,9 +169,16 @@ fn the_guarantees_hold_on_this_machine() {
 
 #[test]
 fn the_guarantees_hold_in_a_guest() {
-    let cells = wanted_cells(true);
-    if !cells.is_empty() && trial::SYSTEM.can_boot() {
-        GuestSite::with(|site| run(&cells, site, 1));
+    let mut cells = wanted_cells(true);
+    let is_named = std::env::var_os("NULLPROOF_CELLS").is_some();
+    let is_slow = |kind: &Kind| kind.is_emmc || kind.alias.is_some();
+    if !is_named && !runs_slow_step("a disk with two paths, and an eMMC,") {
+        cells.retain(|cell| !is_slow(cell.kind));
+    }
+    let has_emmc = cells.iter().any(|cell| cell.kind.is_emmc);
+    if !cells.is_empty() && trial::SYSTEM.can_boot() && (!has_emmc || has_newer_qemu()) {
+        let kinds = KINDS.iter().filter(|kind| cells.iter().any(|it| it.kind.name == kind.name));
+        GuestSite::with(kinds, |site| run(&cells, site, 1));
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod ata_command;
 mod bench;
+mod computer;
 mod device_mapper;
 mod dying;
 mod hardware;

@@ -103,6 +103,15 @@ tell_of_spared_disks() {
     else "\(.target // "Every disk") is NOT ERASED: \(.error); \(.remedy)." end'
 }
 
+# From events. Storage that has no disk gets no report, and must not pass for absent.
+tell_of_unseen_storage() {
+  local unseen
+  unseen=$(jq -r 'select(.event == "unseen") | "NOT SEEN: \(.detail)"')
+  [ -n "$unseen" ] || return 0
+  printf '%s\n' "$unseen" "THIS COMPUTER MAY STILL HOLD DATA."
+  printf '%s\r\n' "$(date -u '+%Y-%m-%d %H:%M') UTC" "$unseen" >>not-erased.txt
+}
+
 # Erases the manifest's disks unless Enter is pressed within this many seconds. Fails if it did not
 # begin.
 erase_unattended() {
@@ -124,6 +133,7 @@ erase_unattended() {
     printf '%s\n' "$events" | jq -se 'any(.kind == "refused")' >/dev/null ||
       erase_named --dry-run >/dev/null
     echo "No unattended run: there is no disk that it can erase."
+    printf '%s\n' "$events" | tell_of_unseen_storage
     return 1
   fi
   echo "UNATTENDED RUN. The disks with these serials will be ERASED in $seconds seconds:"
@@ -143,4 +153,5 @@ ARGUMENTS
   erase_named "$@"
   echo "The unattended run has ended, with exit code $?."
   [ -z "$spared" ] || printf '%s\n' "$spared"
+  printf '%s\n' "$events" | tell_of_unseen_storage
 }

@@ -35,6 +35,8 @@ fn hidden_areas(item: &Item, plan: &Proposal) -> Option<String> {
     let hidden = inventory::hidden_bytes(&plan.disk).filter(|&bytes| bytes > 0)?;
     let fate = match (plan.disk.protocol, item.request.keep_dco) {
         (Some(Protocol::Nvme), _) => "That part cannot be read back.",
+        (Some(Protocol::Mmc), false) => "Those boot and other areas are erased too.",
+        (Some(Protocol::Mmc), true) => "Those boot and other areas stay.",
         (Some(Protocol::Ata), false) => "That is erased too; a DCO or AMAC limit goes for good.",
         (Some(Protocol::Ata), true) => "An HPA is erased too; a DCO or AMAC limit stays.",
         (_, false) => "That is restored for good, and erased too.",

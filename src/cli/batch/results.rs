@@ -10,6 +10,7 @@ use super::overview;
 use crate::base::{Error, Result};
 use crate::cli::exit::Exit;
 use crate::cli::terminal::{layout, output, summary};
+use crate::finding::UnseenStorage;
 use crate::job::batch::{Batch, Entry};
 use crate::job::{JobResult, Proposal};
 use crate::report::{Report, Verdict};
@@ -32,9 +33,10 @@ enum News<'a> {
     Warning { warning: &'a str },
     Report { verdict: Verdict, path: Option<String>, report: &'a Report },
     Refused(&'a Error),
+    Unseen(&'a UnseenStorage),
 }
 
-/// Prints one line of `--events`. The `target` is `None` only before any disk is known.
+/// Prints one line of `--events`. The `target` is `None` for what concerns no known disk.
 pub fn print_event(target: Option<&str>, event: &impl Serialize) {
     #[derive(Serialize)]
     struct Line<'a, T> {
@@ -54,6 +56,8 @@ struct Fate {
 
 pub struct BatchResults {
     pub form: OutputArgs,
+    /// People are told of it last, where it cannot scroll away.
+    unseen: Vec<UnseenStorage>,
     fates: Vec<Fate>,
     /// Which of them have no result yet, by name.
     open: BTreeMap<String, VecDeque<usize>>,
@@ -61,7 +65,8 @@ pub struct BatchResults {
 
 impl BatchResults {
     pub fn new(form: OutputArgs, targets: &[OsString]) -> Self {
-        let mut results = Self { form, fates: Vec::new(), open: BTreeMap::new() };
+        let mut results =
+            Self { form, unseen: Vec::new(), fates: Vec::new(), open: BTreeMap::new() };
         results.expect(targets.iter().map(|target| target.to_string_lossy().into_owned()));
         results
     }
@@ -81,6 +86,12 @@ impl BatchResults {
         for (fate, entry) in self.fates.iter_mut().zip(entries) {
             fate.data_files = entry.data_files.iter().map(|it| it.display().to_string()).collect();
         }
+    }
+
+    pub fn note_unseen(&mut self, unseen: Vec<UnseenStorage>) {
+        let events = unseen.iter().filter(|_| self.form.events);
+        events.for_each(|storage| print_event(None, &News::Unseen(storage)));
+        self.unseen = unseen;
     }
 
     /// Shows what an erase would do. Only in a dry run is that a result, for stdout.
@@ -135,6 +146,7 @@ impl BatchResults {
 
     /// Gives the worst ending. An error in `whole` is the fate of every disk that has none yet.
     pub fn close(mut self, whole: Result<()>) -> Exit {
+        self.unseen.iter().map(summary::unseen).for_each(output::warning);
         let Err(error) = whole else {
             return Exit::worst(self.fates.iter().filter_map(|it| it.result.as_ref()));
         };

@@ -46,6 +46,9 @@ impl TargetArgs {
         }
         let server = self.control().map(|it| Arc::new(Socket(it.into())) as Arc<dyn Server>);
         let names = if server.is_some() { targets.named() } else { targets.candidates()? };
+        if server.is_none() {
+            results.note_unseen(targets.unseen(request.require_serials));
+        }
         let mut candidates = self.how.formats.entries(&names, request)?;
         candidates.iter_mut().for_each(|entry| entry.server.clone_from(&server));
         let selected = targets.select(candidates, kind, self.skip_absent, output::warning)?;

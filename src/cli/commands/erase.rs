@@ -76,6 +76,7 @@ impl Args {
             return Ok(());
         }
         self.consent.obtain(&mut batch)?;
+        batch.deactivate();
         batch::run(batch, JobKind::Erase, self.disks.control(), results)
     }
 }

@@ -93,6 +93,7 @@ fn rows(disk: &Disk) -> Vec<Row> {
     rows.extend(disk.stored_hashes.md5.clone().map(|hash| ("Stored MD5", hash)));
     rows.extend(disk.stored_hashes.sha1.clone().map(|hash| ("Stored SHA-1", hash)));
     rows.extend(disk.wwn.clone().map(|wwn| ("WWN", wwn)));
+    rows.extend(disk.usb_serial.clone().map(|serial| ("USB serial", serial)));
     rows.extend(has_drive.then(|| ("Firmware", disk.firmware.clone())));
     // Saved Identify Controller data says nothing of any namespace.
     if disk.nvme.as_ref().is_none_or(|nvme| nvme.namespace.is_some()) {
@@ -109,6 +110,9 @@ fn rows(disk: &Disk) -> Vec<Row> {
         None if disk.is_plain() => {}
         None if disk.protocol == Some(Protocol::Scsi) => {
             rows.push(("Native", capacity(disk, native, visible, "MODE SELECT")))
+        }
+        None if disk.protocol == Some(Protocol::Mmc) => {
+            rows.push(("All areas", capacity(disk, native, visible, "the boot and other areas")))
         }
         None => rows.extend([
             ("Native", capacity(disk, native, visible, "an HPA or AMAC limit")),
@@ -193,6 +197,7 @@ pub fn protocol(protocol: Protocol) -> &'static str {
         Protocol::Ata => "ATA",
         Protocol::Nvme => "NVMe",
         Protocol::Scsi => "SCSI",
+        Protocol::Mmc => "eMMC",
     }
 }
 

@@ -1,7 +1,7 @@
 use crate::base::{Result, units};
 use crate::cli::commands::inspect;
 use crate::cli::exit::Exit;
-use crate::cli::terminal::output;
+use crate::cli::terminal::{output, summary};
 use crate::drive::Health;
 use crate::drive::inventory::{self, Listed};
 use crate::sanitize::OpenDisk;
@@ -15,29 +15,44 @@ pub struct Args {
     /// Print a JSON array
     #[arg(long)]
     json: bool,
+    /// Show only the storage that Linux has no disk for, such as drives behind a RAID controller
+    #[arg(long)]
+    unseen: bool,
 }
 
 impl Args {
     pub fn run(self) -> Result<Exit> {
-        let disks = inventory::list(OpenDisk::describe_device)?;
-        if self.json {
-            output::json(&disks);
-            return Ok(Exit::Passed);
-        }
-        let mut rows = vec![HEADING.map(String::from).to_vec()];
-        rows.extend(disks.iter().map(row));
-        // A column this wide is only worth having where some disk fills it.
-        if disks.iter().any(|disk| disk.wwn.is_some()) {
-            let names = disks.iter().map(|disk| disk.wwn.as_deref().unwrap_or("-"));
-            for (row, name) in rows.iter_mut().zip(["WWN"].into_iter().chain(names)) {
-                row.insert(row.len() - 1, name.into());
+        let unseen = inventory::unseen();
+        let sentences = unseen.iter().map(summary::unseen);
+        match (self.unseen, self.json) {
+            (true, true) => output::json(&unseen),
+            (true, false) => sentences.for_each(output::line),
+            (false, true) => {
+                output::json(&inventory::list(OpenDisk::describe_device)?);
+                sentences.for_each(output::warning);
+            }
+            (false, false) => {
+                print_table(&inventory::list(OpenDisk::describe_device)?);
+                sentences.for_each(output::line);
             }
         }
-        output::table(&rows);
-        for problem in disks.iter().filter_map(|disk| disk.problem.as_ref()) {
-            tracing::warn!("{problem}");
-        }
         Ok(Exit::Passed)
+    }
+}
+
+fn print_table(disks: &[Listed]) {
+    let mut rows = vec![HEADING.map(String::from).to_vec()];
+    rows.extend(disks.iter().map(row));
+    // A column this wide is only worth having where some disk fills it.
+    if disks.iter().any(|disk| disk.wwn.is_some()) {
+        let names = disks.iter().map(|disk| disk.wwn.as_deref().unwrap_or("-"));
+        for (row, name) in rows.iter_mut().zip(["WWN"].into_iter().chain(names)) {
+            row.insert(row.len() - 1, name.into());
+        }
+    }
+    output::table(&rows);
+    for problem in disks.iter().filter_map(|disk| disk.problem.as_ref()) {
+        tracing::warn!("{problem}");
     }
 }
 

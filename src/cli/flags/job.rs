@@ -38,12 +38,15 @@ pub struct EraseArgs {
     /// Pass over a disk that this state folder has begun to erase; refuse if that cannot be known
     #[arg(long, overrides_with = "once")]
     once: bool,
+    /// First stop the idle LVM volumes, RAID arrays and mapped devices that lie wholly on the targets
+    #[arg(long)]
+    deactivate: bool,
 }
 
 impl EraseArgs {
     pub fn added_to(self, request: JobRequest) -> JobRequest {
-        let Self { require, passes, resume, .. } = self;
-        let request = JobRequest { require, passes, resume, ..request };
+        let Self { require, passes, resume, deactivate, .. } = self;
+        let request = JobRequest { require, passes, resume, deactivate, ..request };
         let Self { method, reclaim, keep_dco, allow_bridge, allow_fabrics, once, .. } = self;
         JobRequest { method, reclaim, keep_dco, allow_bridge, allow_fabrics, once, ..request }
     }

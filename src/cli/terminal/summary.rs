@@ -6,6 +6,7 @@ use super::layout::{self, labelled};
 use super::output;
 use crate::base::{Error, ErrorKind, durable, units};
 use crate::drive::Disk;
+use crate::finding::UnseenStorage;
 use crate::job::{JobResult, Proposal, StoredReport};
 use crate::report::Verdict;
 use crate::sanitize::{Category, Erase, Performer};
@@ -22,6 +23,10 @@ pub fn identity(disk: &Disk) -> String {
 
 pub fn size(disk: &Disk) -> String {
     units::bytes(disk.visible_sectors.saturating_mul(disk.sector_size.into()))
+}
+
+pub fn unseen(storage: &UnseenStorage) -> String {
+    format!("NOT SEEN: {}", storage.detail)
 }
 
 /// One disk's plan, without its warnings.

@@ -11,6 +11,7 @@ use super::disk_row::{DiskRow, RowId};
 use super::in_memory;
 use super::watch::{self, Look, Sighting};
 use crate::base::{Error, ErrorKind, Obstacle, Result};
+use crate::finding::UnseenStorage;
 use crate::job::batch::{Batch, Entry, Item, Targets};
 use crate::job::manifest::Candidate;
 use crate::job::{JobHandle, JobKind, JobRequest, JobResult, ReportStore, Runner, Supervisor};
@@ -33,6 +34,7 @@ pub enum Message {
     TerminalLost,
     Signal(i32),
     Seen(Vec<Sighting>),
+    Unseen(Vec<UnseenStorage>),
     Looked { row: RowId, asked: u64, look: Box<Look> },
     Planned { round: u64, batch: Result<Batch> },
     JobEnded,
@@ -48,6 +50,8 @@ pub struct DiskList {
     unstarted: BTreeMap<RowId, (String, JobResult)>,
     /// What does not fit between the manifest and the disks, as sentences.
     pub manifest_warnings: Vec<String>,
+    /// The machine's storage that has no disk, if its disks are looked for.
+    pub unseen: Vec<UnseenStorage>,
     /// No report would outlive a restart.
     pub reports_are_in_memory: bool,
     pub setup: Setup,
@@ -84,6 +88,7 @@ impl DiskList {
             unstarted: BTreeMap::new(),
             claims: BTreeMap::new(),
             manifest_warnings: Vec::new(),
+            unseen: Vec::new(),
             reports_are_in_memory: in_memory::holds_all(&setup.reports),
             setup,
             spent_lines: BTreeSet::new(),
@@ -231,8 +236,10 @@ impl DiskList {
     }
 
     /// Starts the erases that the user has confirmed. Each disk gets a job or a refusal.
-    pub fn start(&mut self, batch: Batch) {
+    pub fn start(&mut self, mut batch: Batch) {
         let is_confirmed = !batch.items.is_empty();
+        batch.sift(|item| self.check_unchanged(self.claims[&item.name]).map(drop));
+        batch.deactivate();
         let refused = batch.refused.into_iter().map(|(name, error)| (name, Err(error)));
         for (name, item) in
             refused.chain(batch.items.into_iter().map(|it| (it.name.clone(), Ok(it))))
@@ -259,7 +266,7 @@ impl DiskList {
         }
     }
 
-    fn start_one(&mut self, mut item: Item, claim: Claim) -> Result<Arc<JobHandle>> {
+    fn check_unchanged(&self, claim: Claim) -> Result<&DiskRow> {
         let changed = |what: &str| {
             Error::refused(format!("{what} before its erase began"), "press r, and select it again")
         };
@@ -268,6 +275,11 @@ impl DiskList {
         if row.manifest_line != claim.manifest_line {
             return Err(changed("the disk's match in the manifest changed"));
         }
+        Ok(row)
+    }
+
+    fn start_one(&mut self, mut item: Item, claim: Claim) -> Result<Arc<JobHandle>> {
+        let row = self.check_unchanged(claim)?;
         let by_place_alone = row.manifest_line.filter(|_| row.entry.serial.is_none());
         self.spent_lines.extend(by_place_alone);
         item.confirm();

@@ -78,9 +78,11 @@ impl Keys<'_> {
         let notice = &mut self.ui.notice;
         match letter {
             'x' if row.is_running() => self.ui.open(Dialog::Question(Question::Stop(id))),
-            ' ' | 't' | 'm' | 'p' if row.is_running() => *notice = "It is being erased.".into(),
-            ' ' | 't' | 'm' | 'p' if row.gone => *notice = "It is unplugged.".into(),
-            't' | 'm' | 'p' if row.job.is_some() => {
+            ' ' | 't' | 'm' | 'p' | 'd' if row.is_running() => {
+                *notice = "It is being erased.".into()
+            }
+            ' ' | 't' | 'm' | 'p' | 'd' if row.gone => *notice = "It is unplugged.".into(),
+            't' | 'm' | 'p' | 'd' if row.job.is_some() => {
                 *notice = "It is finished. Space selects it for another erase.".into();
             }
             ' ' if row.job.is_some() => {
@@ -90,6 +92,14 @@ impl Keys<'_> {
             ' ' if row.selected || row.can_be_selected() => row.selected ^= true,
             ' ' => *notice = "It cannot be selected now.".into(),
             't' => self.ui.open(Dialog::Tag(id)),
+            'd' => {
+                row.entry.request.deactivate ^= true;
+                *notice = match row.entry.request.deactivate {
+                    true => "Its idle volumes and arrays will be stopped, once you confirm.".into(),
+                    false => "Nothing on it will be stopped.".into(),
+                };
+                self.disks.ask(id);
+            }
             'p' => {
                 let master = row.entry.request.master;
                 self.ui.open(Dialog::Password { row: id, master, then_start: false });

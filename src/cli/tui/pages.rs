@@ -23,6 +23,7 @@ have seen them all on one screen and typed a phrase.
   m          Choose a method          p      Give the drive's password
   S          Start the selected disks, also while others run
   Enter      Show this disk's plan or verdict in full
+  d          Have the idle volumes and arrays on this disk stopped for its erase
   z          Suspend the machine and wake it, to thaw frozen drives
   x          Stop this disk's erase   r      Ask the disks again
   l          Show all messages        q      Quit
@@ -117,7 +118,8 @@ pub fn confirmation(batch: &Batch, disks: &DiskList, width: usize) -> Vec<String
     let has_manifest = disks.setup.targets.manifest.is_some();
     let unlisted = disks.selected().filter(|row| has_manifest && row.manifest_line.is_none());
     let unlisted = unlisted.map(|row| format!("{} has no row in the manifest.", row.name()));
-    let warnings = overview::warnings(batch).into_iter().chain(unlisted);
+    let unseen = disks.unseen.iter().map(summary::unseen);
+    let warnings = overview::warnings(batch).into_iter().chain(unlisted).chain(unseen);
     for warning in warnings.chain(disks.manifest_warnings.iter().cloned()) {
         lines.extend(hanging("warning: ", &warning, width));
     }

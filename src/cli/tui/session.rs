@@ -60,6 +60,7 @@ pub fn run(setup: Setup) -> Result<Exit> {
         let columns = layout::columns(&console::Term::stdout());
         summary::results(ended.iter().copied(), columns).into_iter().for_each(output::line);
     }
+    session.disks.unseen.iter().map(summary::unseen).for_each(output::line);
     Ok(Exit::worst(ended.into_iter().map(|(_, result)| result)))
 }
 
@@ -78,8 +79,13 @@ fn listen(setup: &Setup, sender: &Sender<Message>) -> Result<()> {
     let named: Vec<_> = setup.entries.iter().map(|entry| entry.target.clone()).collect();
     let (targets, to) = (setup.targets.clone(), sender.clone());
     spawn(move || {
-        let mut known = Vec::new();
+        let (mut known, mut known_unseen) = (Vec::new(), Vec::new());
         loop {
+            let unseen = targets.unseen(false);
+            if unseen != known_unseen && to.send(Message::Unseen(unseen.clone())).is_err() {
+                return;
+            }
+            known_unseen = unseen;
             let seen = match targets.with_machines_disks(named.clone()) {
                 Ok(present) => present.into_iter().map(Sighting::of).collect(),
                 // A failed look does not show that the disks have gone.
@@ -138,6 +144,7 @@ impl Session {
                 // The kernel writes about a new disk on the console.
                 ui.repaint = true;
             }
+            Message::Unseen(unseen) => disks.unseen = unseen,
             Message::Looked { row, asked, look } => disks.learn(row, asked, *look),
             Message::Planned { round, batch } => match (&ui.dialog, batch) {
                 (Dialog::Planning(wanted), Ok(batch)) if *wanted == round => {

@@ -14,6 +14,7 @@ use crate::cli::terminal::{layout, summary};
 
 /// The lines on the disk under the cursor.
 const BRIEF_LINES: usize = 4;
+const UNSEEN_LINES: usize = 3;
 const LIST_KEYS: &str = "Space select  a all  t tag  m method  p password  S start  ? help  q quit";
 const PAGE_KEYS: &str = "Up, Down, PgUp, PgDn scroll   Esc back";
 
@@ -37,7 +38,11 @@ impl View<'_> {
                 let title = format!("{title}{}", position(self.ui.page.top, room, total));
                 (title, shown.into_iter().map(Line::from).collect())
             }
-            None => (self.totals(), self.list_and_brief(room)),
+            None => {
+                let unseen = self.unseen();
+                let list = self.list_and_brief(room.saturating_sub(unseen.len()));
+                (self.totals(), [unseen, list].concat())
+            }
         };
         body.resize(room, Line::default());
         let (prompt, keys) = self.prompt();
@@ -70,13 +75,27 @@ impl View<'_> {
         format!("nullproof  {disks} disk{plural}{}", counts.collect::<String>())
     }
 
+    /// It stays above the list, which would otherwise pass for all that the computer holds.
+    fn unseen(&self) -> Vec<Line<'static>> {
+        let sentences = self.disks.unseen.iter().map(summary::unseen);
+        let lines = sentences.flat_map(|it| layout::hanging("", &it, self.width)).collect();
+        let mut lines = layout::broken(lines, self.width);
+        if lines.len() > UNSEEN_LINES {
+            lines.truncate(UNSEEN_LINES - 1);
+            lines.push("Press l to see all that is NOT SEEN.".into());
+        }
+        lines.into_iter().map(|line| Line::from(line).bold()).collect()
+    }
+
     /// The title and the text of whatever covers the list.
     fn page(&self) -> Option<(String, Vec<String>)> {
         let width = self.width;
         Some(match &self.ui.dialog {
             Dialog::Help => ("Help".into(), pages::HELP.lines().map(String::from).collect()),
             Dialog::Log => {
-                let all = self.disks.manifest_warnings.iter().chain(self.ui.log.iter().rev());
+                let unseen = Vec::from_iter(self.disks.unseen.iter().map(summary::unseen));
+                let lasting = unseen.iter().chain(&self.disks.manifest_warnings);
+                let all = lasting.chain(self.ui.log.iter().rev());
                 let lines = all.flat_map(|line| layout::hanging("- ", line, width)).collect();
                 ("Messages, newest first".into(), lines)
             }

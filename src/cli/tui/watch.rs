@@ -7,6 +7,7 @@ use crate::base::{Error, Obstacle, Result};
 use crate::drive::{Disk, inventory};
 use crate::job::batch::{Entry, Item};
 use crate::job::{Choice, Proposal, ReportStore};
+use crate::store::device::stack;
 use crate::store::{self, Access, MediumId, Sysfs};
 
 /// A name, and what tells the disk that has it from the next one to get it.
@@ -40,6 +41,11 @@ pub struct Look {
     pub choices: Vec<Choice>,
 }
 
+fn has_stack(path: &Path) -> bool {
+    let Some(MediumId::Device(number)) = MediumId::at(path) else { return false };
+    stack::above(&Sysfs::of(number)).is_ok_and(|stack| !stack.is_empty())
+}
+
 /// Asks a disk without claiming it.
 pub fn look(entry: &Entry, reports: &ReportStore) -> Look {
     let path = Path::new(&entry.target);
@@ -55,12 +61,17 @@ pub fn look(entry: &Entry, reports: &ReportStore) -> Look {
             return Look { serial, disk: None, plan: Err(error), choices };
         }
     };
+    let holder = holder.filter(|_| !item.stops_devices());
     let choices = holder.is_none().then(|| item.choices().ok()).flatten().unwrap_or_default();
     let plan = match holder {
         None => item.propose(0),
         Some(state) => {
             let cause = format!("{} is {state}", item.name);
-            Err(Error::refused(cause, "free it, then press r").because(Obstacle::InUse))
+            let remedy = match has_stack(path) {
+                true => "press d to have the idle volumes and arrays on it stopped for its erase",
+                false => "free it, then press r",
+            };
+            Err(Error::refused(cause, remedy).because(Obstacle::InUse))
         }
     };
     Look { serial: Some(disk.serial.clone()), disk: Some(disk), plan, choices }

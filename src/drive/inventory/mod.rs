@@ -1,6 +1,7 @@
 //! The machine's disks, as far as they can be known without disturbing them.
 
 mod held;
+mod unseen;
 
 use std::collections::BTreeSet;
 use std::io;
@@ -11,12 +12,13 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use super::nvme::Topology;
-use super::{Disk, Health, Protocol, sysfs};
+use super::{Disk, Health, Protocol, mmc, sysfs};
 use crate::base::{Error, Obstacle, Result};
+use crate::store::device::paths;
 use crate::store::{self, Kind, MediumId, Sysfs};
 use crate::wire::ata::Security;
 pub use held::{in_use, keep_runs_out};
+pub use unseen::unseen;
 
 /// Sysfs counts in these whatever the sector size.
 const SYSFS_UNIT: u64 = 512;
@@ -48,7 +50,7 @@ pub struct Listed {
     pub health: Option<Health>,
     /// The capacity that the drive hides from the host; `None` if it could not be asked.
     pub hidden_bytes: Option<u64>,
-    /// Further nodes of the same NVMe namespace.
+    /// Further nodes that lead to the same disk.
     pub other_paths: Vec<String>,
 }
 
@@ -79,13 +81,13 @@ pub fn names() -> Result<Vec<PathBuf>> {
     Ok(disks()?.iter().map(Sysfs::node).collect())
 }
 
-/// A namespace that has several nodes is one disk, under the first of them.
+/// A disk that has several paths is one disk, under the first of them. So is an eMMC with its areas.
 fn disks() -> Result<Vec<Sysfs>> {
     let mut disks = sysfs::disks().map_err(|error| {
         Error::refused(format!("cannot find the disks: {error}"), "mount sysfs on /sys")
     })?;
     // One that cannot be judged stays, so that it is not passed over in silence.
-    disks.retain(|disk| is_disk(disk).unwrap_or(true));
+    disks.retain(|disk| is_disk(disk).unwrap_or(true) && mmc::card_of(disk).is_none());
     disks.sort_by_cached_key(|disk| {
         let name = disk.name();
         (name.chars().take("sd".len()).collect::<String>(), name.len(), name)
@@ -99,12 +101,20 @@ fn disks() -> Result<Vec<Sysfs>> {
     Ok(disks)
 }
 
-/// Empty also where sysfs cannot tell. Opening such a disk is refused.
-pub fn other_paths(disk: &Sysfs) -> Vec<PathBuf> {
-    let (Ok(Some(drive)), Some(number)) = (Topology::of(disk), disk.number()) else {
-        return Vec::new();
+/// Empty also where sysfs cannot tell. Opening such a disk is refused. A node of another size is
+/// likely another disk, and must not drop out of sight.
+fn other_paths(disk: &Sysfs) -> Vec<PathBuf> {
+    let others = paths::other_disks(disk).into_iter();
+    others.filter(|other| bytes(other) == bytes(disk)).map(|other| other.node()).collect()
+}
+
+/// `node`, and the other nodes of its disk.
+pub fn paths_to(node: &Path) -> Vec<PathBuf> {
+    let others = match MediumId::at(node) {
+        Some(MediumId::Device(number)) => other_paths(&Sysfs::of(number)),
+        _ => Vec::new(),
     };
-    drive.other_paths(MediumId::Device(number)).map(|other| other.path.clone()).collect()
+    [node.into()].into_iter().chain(others).collect()
 }
 
 fn bytes(disk: &Sysfs) -> u64 {
@@ -127,12 +137,13 @@ fn is_disk(disk: &Sysfs) -> io::Result<bool> {
 /// What the kernel knows without asking the disk.
 fn remembered(disk: &Sysfs) -> Listed {
     let (node, other_paths) = (disk.node(), other_paths(disk));
+    let areas = mmc::areas_of(disk).into_iter().map(|area| area.node());
     Listed {
         path: node.display().to_string(),
         model: store::disk_model(disk),
         serial: disk.backing_path().is_none().then(|| store::disk_serial(disk)),
         bytes: bytes(disk),
-        in_use: [&node].into_iter().chain(&other_paths).find_map(|path| store::holder_of(path)),
+        in_use: [node.clone()].into_iter().chain(areas).find_map(|it| store::holder_of(&it)),
         protocol: disk.text("nsid").map(|_| Protocol::Nvme),
         other_paths: other_paths.iter().map(|path| path.display().to_string()).collect(),
         ..Listed::default()

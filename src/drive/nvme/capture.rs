@@ -94,6 +94,7 @@ fn disk(controller: &Controller, location: String) -> Disk {
         security: Security::default(),
         protocol: Some(Protocol::Nvme),
         wwn: None,
+        usb_serial: None,
         health: None,
         volume: false,
         files: Vec::new(),

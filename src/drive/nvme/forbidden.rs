@@ -9,8 +9,6 @@ use crate::store::{Origin, Store};
 pub struct Forbidden {
     /// The block device that was named.
     pub node: Arc<dyn Store>,
-    /// All the namespace's block devices.
-    pub paths: Vec<Arc<dyn Store>>,
 }
 
 impl SectorIo for Forbidden {
@@ -43,7 +41,7 @@ impl SectorIo for Forbidden {
     }
 
     fn paths(&self) -> Vec<Arc<dyn Store>> {
-        self.paths.clone()
+        vec![self.node.clone()]
     }
 
     fn block_layer(&self) -> Option<&dyn Store> {
@@ -55,7 +53,7 @@ impl SectorIo for Forbidden {
     }
 
     fn check_same_drive(&self) -> io::Result<()> {
-        self.paths.iter().try_for_each(|path| path.check_unchanged())
+        self.node.check_unchanged()
     }
 
     fn stop(&self) {}

@@ -33,9 +33,10 @@ pub struct PassThrough {
     blocks_per_command: usize,
     has_write_cache: bool,
     origin: Origin,
-    /// The block device that was named, if it shows every byte.
-    block_layer: Option<Arc<dyn Store>>,
-    paths: Vec<Arc<dyn Store>>,
+    /// The block device that was named.
+    node: Arc<dyn Store>,
+    /// Whether that shows every byte.
+    shows_all: bool,
 }
 
 /// What the kernel and the drive say about transfers.
@@ -62,7 +63,6 @@ impl PassThrough {
         transport: Arc<dyn Transport>,
         (namespace, identified): (u32, &Namespace),
         node: &Arc<dyn Store>,
-        paths: Vec<Arc<dyn Store>>,
         terms: Terms,
     ) -> Self {
         let format = identified.format;
@@ -86,8 +86,8 @@ impl PassThrough {
             blocks_per_command: (terms.max_transfer / block_bytes).clamp(1, u16::MAX.into()),
             has_write_cache: terms.has_write_cache,
             origin,
-            block_layer: shows_all.then(|| node.clone()),
-            paths,
+            node: node.clone(),
+            shows_all,
         }
     }
 
@@ -216,11 +216,11 @@ impl SectorIo for PassThrough {
     }
 
     fn paths(&self) -> Vec<Arc<dyn Store>> {
-        self.paths.clone()
+        vec![self.node.clone()]
     }
 
     fn block_layer(&self) -> Option<&dyn Store> {
-        self.block_layer.as_deref()
+        self.shows_all.then_some(&*self.node)
     }
 
     /// The kernel looks again by itself after a Format or a Sanitize.

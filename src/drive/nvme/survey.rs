@@ -53,7 +53,6 @@ impl Survey {
             native_sectors: Some(known.visible_sectors),
             factory_sectors: Some(known.visible_sectors),
             protocol: Some(Protocol::Nvme),
-            wwn: known.wwn.clone().or_else(|| device.identified.unique_name()),
             health: health.map(health_from),
             nvme: Some(details),
             ..known

@@ -65,12 +65,6 @@ impl Topology {
         is_fabric(&self.transport)
     }
 
-    /// The other block devices of the namespace that `medium` is.
-    pub fn other_paths(&self, medium: MediumId) -> impl Iterator<Item = &Node> {
-        let own = self.nodes.iter().find(|node| node.medium == medium).map(|node| node.namespace);
-        self.nodes.iter().filter(move |node| Some(node.namespace) == own && node.medium != medium)
-    }
-
     fn under(sys: &Path, disk: &Sysfs) -> io::Result<Option<Self>> {
         if sysfs::text(disk, "nsid")?.is_none() {
             return Ok(None);

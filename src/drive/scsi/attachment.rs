@@ -5,6 +5,7 @@ use std::path::Path;
 
 use rustix::thread::{CapabilitySet, capabilities};
 
+use crate::drive::ata::passthrough::{Adapter, Route};
 use crate::drive::sysfs;
 use crate::store::{MediumId, Sysfs};
 
@@ -33,7 +34,7 @@ impl Attachment {
         let raid_level = sysfs::text(disk, "device/raid_level")?;
         let mut other_units = Vec::new();
         for other in sysfs::scsi_disks_beside(disk)? {
-            if target(&other) == target(disk)
+            if other.scsi_target() == disk.scsi_target()
                 && let Some(number) = sysfs::number(&other)?
             {
                 other_units.push((MediumId::Device(number), other.node().display().to_string()));
@@ -42,16 +43,19 @@ impl Attachment {
         Ok(Self {
             max_transfer,
             on_fabric: disk.folder().ancestors().any(is_fabric_link),
-            is_raid_volume: raid_level.is_some_and(|level| level.starts_with("RAID")),
+            is_raid_volume: raid_level.is_some_and(|level| level.starts_with("RAID"))
+                || is_megaraid_volume(disk),
             privileged: is_privileged(),
             other_units,
         })
     }
 }
 
-/// The folder of the device whose logical unit `disk` is: TARGET/UNIT/block/DISK.
-fn target(disk: &Sysfs) -> Option<&Path> {
-    disk.folder().ancestors().nth(3)
+/// That driver gives no RAID level. It has plain drives on channels 0 and 1, and volumes above.
+fn is_megaraid_volume(disk: &Sysfs) -> bool {
+    let address = Sysfs::at(disk.folder().join("device")).name();
+    let channel = address.split(':').nth(1).and_then(|it| it.parse::<u32>().ok());
+    Adapter::of(disk).route == Route::Controller("megaraid_sas".into()) && channel >= Some(2)
 }
 
 /// If the kernel does not say, its answer to each command has to tell.

@@ -20,7 +20,7 @@ pub use attachment::Attachment;
 pub use device::Drive;
 pub use failure::Failure;
 pub use link::{Link, State};
-pub use open::open;
+pub use open::{check_started, open};
 pub use survey::{Identity, Survey};
 #[cfg(any(test, fuzzing))]
 pub use transport::Transport;

@@ -1,16 +1,21 @@
 //! Finds the SCSI drive behind a block device.
 
+use std::fs::File;
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::transport::Kernel;
-use super::{Attachment, Drive, Link, Survey};
+use super::{Attachment, Drive, Failure, Link, Survey};
 use crate::base::{Error, Result};
 use crate::drive::ata::passthrough::{Adapter, Route, is_whole_scsi_disk};
 use crate::drive::sysfs;
-use crate::store::{Access, Store, Sysfs};
-use crate::wire::scsi::{Command, Inquiry};
+use crate::store::{Access, MediumId, Store, Sysfs};
+use crate::sys::sg::{self, Data};
+use crate::wire::scsi::{Command, Condition, Inquiry};
+
+const READY_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// `None` unless `store` is all of a fixed SCSI disk. It must be known not to be an ATA drive.
 pub fn open(store: &Arc<dyn Store>, access: Access) -> Result<Option<Drive>> {
@@ -53,6 +58,24 @@ fn find(store: &Arc<dyn Store>, access: Access) -> io::Result<Option<Drive>> {
         Survey::take(&mut link)?;
     }
     Ok(Some(drive))
+}
+
+/// Refuses a device that lies on a stopped SCSI disk, and gets no commands of its own. The kernel
+/// starts only some disks again, and fails every transfer of the others.
+pub fn check_started(store: &dyn Store) -> Result<()> {
+    let media = store.origin().footprint.0.iter().filter_map(|region| match region.medium? {
+        MediumId::Device(number) => is_whole_scsi_disk(number).then(|| Sysfs::of(number)),
+        MediumId::File { .. } => None,
+    });
+    let is_stopped = |disk: &Sysfs| {
+        let ask = |node| sg::send(&node, &Command::TestUnitReady.cdb(), Data::None, READY_TIMEOUT);
+        let answer = File::open(disk.node()).and_then(ask).ok();
+        answer.and_then(|it| Failure::check(&it).err()?.condition()) == Some(Condition::Stopped)
+    };
+    let Some(disk) = media.filter(|disk| !disk.is_on_usb()).find(is_stopped) else { return Ok(()) };
+    let node = disk.node();
+    let remedy = format!("start it with `sg_start --start {}`, and try again", node.display());
+    Err(Error::refused(format!("the motor of {} is stopped", node.display()), remedy))
 }
 
 fn is_on_firewire(disk: &Sysfs) -> io::Result<bool> {

@@ -8,6 +8,7 @@ use super::{health, volume};
 use crate::base::IoFault;
 use crate::base::text::printable;
 use crate::drive::{Disk, Protocol};
+use crate::store::device::identity::is_blank_name;
 use crate::wire::scsi::vital::{self, Characteristics};
 use crate::wire::scsi::{Capacity, Command, Inquiry, ModeData};
 
@@ -79,9 +80,8 @@ impl Survey {
             volume: volume.is_some(),
             ..Disk::of_origin(&drive.origin, drive.node.size())
         };
-        disk.wwn = disk.wwn.or(identity.wwn.clone());
-        // Linux takes a drive that does not say for a spinning one, which would earn it too much.
-        disk.rotational = characteristics.rotational.or(disk.rotational.filter(|_| disk.volume));
+        disk.wwn = disk.wwn.or(identity.wwn.clone().filter(|name| !is_blank_name(name)));
+        disk.rotational = characteristics.rotational;
         if let Some(capacity) = capacity {
             disk.visible_sectors = capacity.sectors;
             disk.sector_size = capacity.sector_size;

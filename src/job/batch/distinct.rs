@@ -4,7 +4,6 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Entry, Handle};
 use crate::base::{Error, Result};
-use crate::drive::inventory;
 use crate::store::{self, Access, MediumId, Origin, Sysfs};
 
 /// Where a target's bytes are.
@@ -57,9 +56,7 @@ impl Places {
         for &index in marks.iter().filter_map(|mark| self.marked.get(mark)).flatten() {
             let (first, earlier) = &self.known[index];
             match (earlier, &place) {
-                (Place::Here(one), Place::Here(other))
-                    if one.overlaps(other) || are_paths_to_one_namespace(one, other) =>
-                {
+                (Place::Here(one), Place::Here(other)) if one.overlaps(other) => {
                     return Err(overlap((first, one), (&name, other)));
                 }
                 (Place::Elsewhere(one), Place::Elsewhere(other)) => {
@@ -101,7 +98,7 @@ impl Place {
             Self::Elsewhere(addresses) => addresses.iter().cloned().map(Mark::Address).collect(),
             Self::Here(origin) => {
                 let regions = || origin.footprint.0.iter();
-                let media = regions().filter_map(|it| it.medium).chain(other_paths(origin));
+                let media = regions().filter_map(|it| it.medium);
                 let serials = regions().map(|it| Mark::Serial(it.identity.serial.clone()));
                 media.map(Mark::Medium).chain(serials).collect()
             }
@@ -123,17 +120,6 @@ fn overlap(one: (&str, &Origin), other: (&str, &Origin)) -> Error {
     }
     let cause = format!("{} and {} are the same disk, in whole or in part", one.0, other.0);
     Error::refused(cause, "name only one of them")
-}
-
-fn are_paths_to_one_namespace(one: &Origin, other: &Origin) -> bool {
-    other.medium.is_some_and(|medium| other_paths(one).contains(&medium))
-}
-
-/// Without the kernel's multipath, an NVMe namespace has a block device for each path.
-fn other_paths(origin: &Origin) -> Vec<MediumId> {
-    let Some(MediumId::Device(number)) = origin.medium else { return Vec::new() };
-    let paths = inventory::other_paths(&Sysfs::of(number));
-    paths.iter().filter_map(|path| MediumId::at(path)).collect()
 }
 
 fn is_partition_of(part: &Origin, whole: &Origin) -> bool {

@@ -1,5 +1,6 @@
 //! One claimed disk of a batch, from its plan to its job.
 
+use super::deactivate::Unclaimed;
 use super::{Entry, Handle};
 use crate::base::{Error, Obstacle, Result};
 use crate::drive::Protocol;
@@ -21,12 +22,15 @@ pub struct Item {
     pub(super) family: Option<String>,
     /// The other disks that this one's erase may destroy too.
     pub(super) companions: Vec<MediumId>,
+    /// Until the devices that are built on it have been stopped.
+    pub(super) unclaimed: Option<Unclaimed>,
 }
 
 impl Item {
     pub fn open(entry: &Entry, access: Access, reports: &ReportStore) -> Result<Self> {
         let certificate = entry.request.certificate.clone().over(&reports.certificate)?;
-        let handle = entry.open(access)?;
+        let unclaimed = Unclaimed::of(entry)?;
+        let handle = entry.open(if unclaimed.is_some() { Access::Inspect } else { access })?;
         let family = match &handle {
             Handle::Direct(disk) => {
                 let origin = disk.origin();
@@ -49,6 +53,7 @@ impl Item {
             proposal: None,
             family,
             companions: Vec::new(),
+            unclaimed,
         })
     }
 
@@ -68,7 +73,8 @@ impl Item {
     pub fn propose(&self, promised: u64) -> Result<Proposal> {
         match &self.handle {
             Handle::Direct(disk) => {
-                job::propose(disk, &self.reports, &self.erase_options()?, promised)
+                let plan = job::propose(disk, &self.reports, &self.erase_options()?, promised)?;
+                self.unclaimed.iter().try_fold(plan, |plan, unclaimed| unclaimed.add_to(plan))
             }
             Handle::Served(server, name) => server.propose(name, &self.request),
         }
@@ -80,6 +86,11 @@ impl Item {
         job::choices(disk, &self.reports, &self.erase_options()?)
     }
 
+    /// Whether its erase would begin by stopping the devices that are built on it.
+    pub fn stops_devices(&self) -> bool {
+        self.unclaimed.is_some()
+    }
+
     /// Records that the user has confirmed the erase of the disk that was planned.
     pub fn confirm(&mut self) {
         self.request.confirm = self.proposal.as_ref().map(|plan| plan.disk.serial.clone());
@@ -87,6 +98,9 @@ impl Item {
 
     /// The job for a disk that we hold. It takes the claim along, so the disk is free at its end.
     pub fn into_order(self, kind: JobKind) -> Result<JobOrder> {
+        if self.stops_devices() {
+            return Err(Error::refused("the disk is not claimed", "run the erase again"));
+        }
         let work = match (kind, self.request.confirm.clone()) {
             (JobKind::Verify, _) => Work::Verify(self.request.verify_options()?),
             (JobKind::Erase, Some(confirmed_serial)) => {
@@ -107,6 +121,7 @@ impl Item {
     fn erase_options(&self) -> Result<EraseOptions> {
         let mut options = self.request.erase_options()?;
         options.request.named.clone_from(&self.companions);
+        options.to_be_stopped.extend(self.unclaimed.iter().flat_map(Unclaimed::to_be_stopped));
         Ok(options)
     }
 

@@ -1,6 +1,7 @@
 //! Plans a job on each of several disks: which disks, which rows of a manifest, and what is
 //! refused. Nothing here prints, or changes a disk.
 
+mod deactivate;
 mod distinct;
 mod entry;
 mod item;

@@ -60,6 +60,7 @@ impl Batch {
         loop {
             let before = self.items.len();
             self.introduce();
+            self.name_targets();
             let mut promised = 0;
             self.sift(|item| {
                 let proposal = item.propose(promised);
@@ -77,6 +78,25 @@ impl Batch {
                 return;
             }
         }
+    }
+
+    /// Stops the volumes and arrays that the plans name, and claims the disks beneath them. It is
+    /// for after the user's consent. Nothing is stopped that also lies on a disk that has dropped out.
+    pub fn deactivate(&mut self) {
+        let mut before = usize::MAX;
+        while self.items.len() < before {
+            before = self.items.len();
+            self.name_targets();
+            self.sift(|item| item.check_stack());
+        }
+        let mut stopped = BTreeSet::new();
+        self.sift(|item| item.stop_and_claim(&mut stopped));
+    }
+
+    fn name_targets(&mut self) {
+        let targets = Vec::from_iter(self.items.iter().filter_map(Item::medium));
+        let unclaimed = self.items.iter_mut().filter_map(|item| item.unclaimed.as_mut());
+        unclaimed.for_each(|it| it.targets.clone_from(&targets));
     }
 
     /// Refuses the batch if the disks that must begin together cannot.

@@ -8,6 +8,7 @@ use std::path::Path;
 use super::Entry;
 use crate::base::{Error, Result};
 use crate::drive::inventory;
+use crate::finding::UnseenStorage;
 use crate::job::JobKind;
 use crate::job::manifest::{Candidate, Manifest};
 use crate::store::{self, MediumId};
@@ -25,11 +26,21 @@ impl Targets {
         manifest.map_or_else(|| self.given.clone(), Manifest::targets)
     }
 
+    fn has_to_look(&self) -> bool {
+        self.given.is_empty() && self.manifest.as_ref().is_none_or(Manifest::has_row_without_target)
+    }
+
+    /// The computer's storage that has no disk, if the command is about the computer: it looks for
+    /// disks, or takes them `by_serials` alone.
+    pub fn unseen(&self, by_serials: bool) -> Vec<UnseenStorage> {
+        if self.has_to_look() || by_serials { inventory::unseen() } else { Vec::new() }
+    }
+
     /// Adds this machine's other disks to `named`, if the disks have to be looked for.
     pub fn with_machines_disks(&self, mut named: Vec<OsString>) -> Result<Vec<OsString>> {
-        let has_unnamed = self.manifest.as_ref().is_none_or(Manifest::has_row_without_target);
-        if self.given.is_empty() && has_unnamed {
-            let known: BTreeSet<_> = named.iter().map(|it| MediumId::at(it.as_ref())).collect();
+        if self.has_to_look() {
+            let paths = named.iter().flat_map(|it| inventory::paths_to(it.as_ref()));
+            let known: BTreeSet<_> = paths.map(|it| MediumId::at(&it)).collect();
             let nodes = inventory::names()?.into_iter();
             let others = nodes.filter(|it| may_exist(it) && !known.contains(&MediumId::at(it)));
             named.extend(others.map(Into::into));

@@ -2,6 +2,7 @@
 
 use crate::base::{Error, Result};
 use crate::drive::Disk;
+use crate::store::device::identity::is_placeholder;
 use crate::store::{Kind, MediumId, Origin, Sysfs, serial_of_port};
 
 pub fn check_is_its_own(origin: &Origin, disk: &Disk) -> Result<()> {
@@ -16,6 +17,8 @@ pub fn check_is_its_own(origin: &Origin, disk: &Disk) -> Result<()> {
 pub fn shared_by(origin: &Origin, disk: &Disk) -> Option<&'static str> {
     if disk.serial.trim().is_empty() {
         Some("that tells none")
+    } else if is_placeholder(&disk.serial) {
+        Some("whose maker left it unset")
     } else if disk.serial != origin.serial {
         // The drive itself has told one that the kernel does not know.
         None

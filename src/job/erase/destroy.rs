@@ -12,6 +12,8 @@ use crate::job::siblings::Turn;
 use crate::job::witnesses::Witnesses;
 use crate::job::{Event, Job, Step, preflight, stopped_early};
 use crate::sanitize::{EraseEnd, Ready, Scope, Sent, Settled, Unlocked, Watcher, Writable};
+use crate::store::device::claim::shown;
+use crate::store::device::paths;
 use crate::verify::{Fingerprints, Plan};
 
 impl<'a> EraseRun<'a> {
@@ -94,7 +96,23 @@ impl<'a> EraseRun<'a> {
         let ready = self.erasure.planted(prepared, witness_lbas);
         self.journal_before_sending();
         job.drop_caches("before the erase", &mut self.draft.findings)?;
+        self.look_for_twins(scope.geometry.sector_size);
         Ok(self.send(ready))
+    }
+
+    /// Only names have shown that its other paths lead to this disk. A witness puts that to the test.
+    fn look_for_twins(&mut self, sector_size: u32) {
+        let device = self.job.disk.origin().sysfs().filter(|device| device.disk().is_scsi());
+        let others = device.map(|device| paths::others(&device)).unwrap_or_default();
+        let first = self.evidence.witnesses.iter().flat_map(|it| &it.lbas).min();
+        let Some(lba) = first.filter(|_| !others.is_empty()) else { return };
+        let (offset, mut witness) = (lba * u64::from(sector_size), vec![0; sector_size as usize]);
+        if self.job.disk.medium.sectors().read_back(&mut witness, offset).is_ok() {
+            self.evidence.sectors_read += 1;
+            for twin in paths::holding_other_bytes(others, offset, &witness) {
+                self.draft.findings.doubt(Doubt::TwinNotErased(shown(&twin.node())));
+            }
+        }
     }
 
     fn plant_witnesses(&mut self, scope: &Scope, first_lba: u64) -> io::Result<()> {

@@ -49,6 +49,7 @@ pub(super) fn drive(report: &Report) -> Facts {
         ("Drive serial", nvme.map(|it| it.drive_serial.clone()).filter(|it| *it != disk.serial)),
         ("Namespace", nvme.and_then(|it| it.namespace).map(|number| number.to_string())),
         ("WWN", disk.wwn.clone()),
+        ("USB serial", disk.usb_serial.clone()),
         ("Firmware", protocol(disk).map(|_| disk.firmware.clone())),
         ("Type", Some(kind(disk))),
         ("Found at", Some(disk.location.clone())),
@@ -90,6 +91,7 @@ fn kind(disk: &Disk) -> String {
         (_, Some(Protocol::Ata)) => format!("ATA drive{medium}"),
         (_, Some(Protocol::Nvme)) => format!("NVMe drive{medium}"),
         (_, Some(Protocol::Scsi)) => format!("SCSI drive{medium}"),
+        (_, Some(Protocol::Mmc)) => "eMMC".into(),
         (_, None) => "Block device".into(),
     };
     kind + &disk.profile.as_ref().map(|name| format!(", emulating {name}")).unwrap_or_default()
@@ -159,6 +161,7 @@ pub(super) fn method(report: &Report) -> Facts {
         ("Finished", Some(time(&report.finished))),
         ("Tool", Some(format!("{} {}{build} on {}", tool.name, tool.version, report.host))),
         ("Computer", computer(report)),
+        ("Not seen in it", unseen(report)),
     ]));
     facts
 }
@@ -175,9 +178,14 @@ fn allocated(data: &Allocated) -> String {
 fn computer(report: &Report) -> Option<String> {
     let machine = report.machine.clone()?;
     let serial = machine.serial.map(|serial| format!("serial {serial}"));
-    let known: Vec<_> =
-        [machine.manufacturer, machine.model, serial].into_iter().flatten().collect();
-    Some(known.join(", "))
+    let tag = machine.asset_tag.map(|tag| format!("asset tag {tag}"));
+    let known = [machine.manufacturer, machine.model, serial, tag].into_iter().flatten();
+    known.reduce(|all, next| format!("{all}, {next}"))
+}
+
+fn unseen(report: &Report) -> Option<String> {
+    let details = report.machine.as_ref()?.unseen.iter().map(|it| it.detail.clone());
+    details.reduce(|all, next| format!("{all} {next}"))
 }
 
 fn erase(report: &Report, erase: &Erase) -> Facts {

@@ -3,8 +3,8 @@
 use std::io;
 
 use crate::base::units;
-use crate::drive::Disk;
 use crate::drive::ata::{Link, read_health};
+use crate::drive::{Disk, hypervisor, usb_serial};
 use crate::finding::Doubt;
 use crate::wire::ata::{Command, Dco, Identify};
 
@@ -28,6 +28,8 @@ impl Survey {
             emulated: traits.emulated,
             profile: traits.profile.clone(),
             wwn: traits.origin.wwn.clone(),
+            usb_serial: usb_serial(&traits.origin),
+            volume: !traits.emulated && hypervisor::serves(&traits.origin),
             lies_on: traits.origin.lies_on(),
             read_only: traits.origin.is_protected,
             stored_hashes: traits.origin.stored_hashes.clone(),

@@ -120,8 +120,9 @@ pub fn follow(
         progress(furthest);
         if idle_polls > polls_in(STANDSTILL + estimate) {
             return Err(io::Error::other(format!(
-                "the Sanitize has made no progress for {} hours, and no command can stop it; \
-                 power-cycle the drive, then run `nullproof recover`",
+                "the Sanitize has made no progress for {} hours, and no command can stop it. It \
+                 goes on after a power cycle, and some drives never end it. If `nullproof \
+                 recover` still shows no progress, ask the maker, and treat the data as present",
                 (STANDSTILL + estimate).as_secs() / 3600
             )));
         }

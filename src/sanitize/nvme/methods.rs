@@ -75,7 +75,10 @@ impl Hindrance {
 pub fn choose(found: &Survey, request: &Request) -> Result<Choice> {
     match (request.method, Firmware::of(request.method)) {
         (method, Some(firmware)) if firmware.is_offered(&found.controller) => {
-            by_firmware(found, request, method, firmware).map_err(Hindrance::refusal)
+            let mut choice =
+                by_firmware(found, request, method, firmware).map_err(Hindrance::refusal)?;
+            choice.warnings.extend(may_stall(found, firmware).then(|| STALLS.into()));
+            Ok(choice)
         }
         (Method::Auto, _) => Ok(strongest(found, request)),
         (Method::Overwrite, _) => Ok(by_host(Vec::new())),
@@ -87,6 +90,14 @@ pub fn choose(found: &Survey, request: &Request) -> Result<Choice> {
     }
 }
 
+const STALLS: &str = "Owners of this model report that a Sanitize can stall for good, which leaves \
+    the drive unusable.";
+
+/// Intel's 660p, by issues 752, 1784 and 3027 of nvme-cli.
+fn may_stall(found: &Survey, firmware: Firmware) -> bool {
+    matches!(firmware, Firmware::Sanitize(_)) && found.disk.model.contains("SSDPEKNW")
+}
+
 fn offered(found: &Survey) -> impl Iterator<Item = (Method, Firmware)> {
     METHODS.into_iter().filter(|(_, firmware)| firmware.is_offered(&found.controller))
 }
@@ -95,6 +106,10 @@ fn offered(found: &Survey) -> impl Iterator<Item = (Method, Firmware)> {
 fn strongest(found: &Survey, request: &Request) -> Choice {
     let mut passed_over = None;
     for (method, firmware) in offered(found) {
+        if may_stall(found, firmware) {
+            passed_over.get_or_insert_with(|| format!("{STALLS} So {method} was passed over."));
+            continue;
+        }
         match by_firmware(found, request, method, firmware) {
             Ok(mut choice) => {
                 choice.warnings.extend(passed_over);

@@ -113,6 +113,7 @@ impl Session for NvmeSession<'_> {
         if self.hidden_fate == SpaceFate::NotRead {
             limits.push(DriveLimit::DeallocatedBlocks);
         }
+        limits.extend(self.found.disk.volume.then_some(DriveLimit::BehindVolume("a virtual disk")));
         let format = self.device.identified.format;
         let (data, metadata) = (format.data_bytes, self.found.disk.sector_size - format.data_bytes);
         if metadata > 0 {

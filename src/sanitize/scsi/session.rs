@@ -106,7 +106,13 @@ impl<'a> ScsiSession<'a> {
                  example with `sedutil-cli`",
             )
             .because(Obstacle::Locked),
-            _ => refusal("power-cycle the drive; if that does not help, destroy it"),
+            Condition::Stopped => refusal("start it with `sg_start --start`, and try again"),
+            Condition::Starting => {
+                refusal("wait until its motor has started, and try again").because(Obstacle::Busy)
+            }
+            Condition::Absent => refusal("insert its medium, or attach it again"),
+            Condition::WriteProtected => refusal("lift its write protection"),
+            _ => refusal("check its power and what its controller says of it, and try again"),
         })
     }
 

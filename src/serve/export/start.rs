@@ -87,7 +87,11 @@ impl Exports {
         absent.into_iter().for_each(|(disk, error)| self.note_missing(&disk.name, error));
         for (export, is_on_record, before) in opened {
             self.added.lock().set(&export.name, None)?;
-            export.adopt_key()?;
+            if let Err(error) = export.adopt_key() {
+                self.let_go(&export)?;
+                self.note_missing(&export.name, error);
+                continue;
+            }
             let tenancy = export.tenancy(true)?;
             match if is_on_record { Ok(()) } else { tenancy.record(state) } {
                 Err(error) if tenancy.takes_over(state) => {

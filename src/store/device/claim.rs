@@ -13,7 +13,7 @@ use super::holder::{self, Use};
 use super::layers::Node;
 use super::locks::{self, Sharing};
 use super::sysfs::Sysfs;
-use super::{MediumId, inquiry, partitions};
+use super::{MediumId, inquiry, partitions, paths};
 use crate::base::text::printable;
 use crate::base::{Error, Obstacle, Result};
 use crate::store::footprint::{EVERYTHING, Footprint, Region};
@@ -38,6 +38,10 @@ pub struct Claim {
     /// The names of those that could not be opened.
     pub unopened: Vec<String>,
     pub footprint: Footprint,
+    /// The footprint, with the same bytes on each other path to its disks.
+    pub on_every_path: Footprint,
+    /// The other paths to the target itself, which are claimed with it.
+    pub other_paths: Vec<(Sysfs, File)>,
     /// The medium of each region of the footprint.
     pub nodes: Vec<Node>,
     /// Only a lease has shown it to be unused. A second handle would keep that from working again.
@@ -47,6 +51,19 @@ pub struct Claim {
 
 impl Claim {
     pub fn take(target: &Path, access: Access) -> Result<Self> {
+        Self::take_after(target, access, |name, device| check_unprotected(name, device, access))
+    }
+
+    /// For a device whose write protection the caller lifts later.
+    pub fn take_protected(target: &Path, access: Access) -> Result<Self> {
+        Self::take_after(target, access, |_, _| Ok(()))
+    }
+
+    fn take_after(
+        target: &Path,
+        access: Access,
+        check: impl Fn(&str, &Sysfs) -> Result<()>,
+    ) -> Result<Self> {
         let name = shown(target);
         let failed = |error| cannot_open(&name, &error);
         let unknown = |error| cannot_tell(&format!("whether {name} is in use"), &error);
@@ -59,7 +76,7 @@ impl Claim {
         let (medium, sysfs) = (node.medium, node.sysfs());
         let looked = match access {
             Access::Inspect => Ok(None),
-            _ => inquiry::checked(|| holder::use_of(&node)),
+            _ => inquiry::checked(|| holder::use_of(&node, &[])),
         };
         let unseen = match looked {
             Ok(Some(found)) => return Err(in_use(&name, found)),
@@ -67,7 +84,8 @@ impl Claim {
             Err(error) => Some(error),
         };
         if let Some(device) = sysfs.as_ref().filter(|_| access != Access::Inspect) {
-            check_device(&name, device, access)?;
+            check_device(&name, device)?;
+            check(&name, device)?;
         }
         if access == Access::Erase && sysfs.is_none() {
             check_not_only_below(&name, &node)?;
@@ -93,6 +111,14 @@ impl Claim {
         }
         let (nodes, regions) = layers.into_iter().unzip();
         let (mapped, unopened, footprint) = (Vec::new(), Vec::new(), Footprint(regions));
+        let on_every_path =
+            inquiry::checked(|| paths::on_every_path(&footprint)).map_err(unknown)?;
+        let other_paths = match sysfs.as_ref().filter(|_| exclusive) {
+            Some(device) => {
+                inquiry::checked(|| take_other_paths(&name, device)).map_err(unknown)??
+            }
+            None => Vec::new(),
+        };
         let mut claim = Self {
             file,
             path: node.path,
@@ -101,6 +127,8 @@ impl Claim {
             mapped,
             unopened,
             footprint,
+            on_every_path,
+            other_paths,
             nodes,
             needs_sole_handle,
             access,
@@ -150,7 +178,7 @@ impl Claim {
         if self.access == Access::Inspect || self.sysfs.is_some() && self.mapped.is_empty() {
             return Ok(None);
         }
-        match inquiry::checked(|| holder::use_of(top)) {
+        match inquiry::checked(|| holder::use_of(top, &[])) {
             Ok(found) => Ok(found.map(|found| format!("is now {}", found.state))),
             Err(_) if check_by_lease(&self.file, self.access).is_ok() => Ok(None),
             Err(error) => Ok(Some(format!("may now be in use ({error})"))),
@@ -165,6 +193,34 @@ impl Claim {
         let mut fixed = self.footprint.0.iter().filter(|it| it.at.is_some() || it.sole);
         fixed.all(|then| now.0.iter().any(|now| place(now) == place(then)))
     }
+}
+
+/// An exclusive open covers one path alone. A path that is down lets nobody through.
+fn take_other_paths(name: &str, device: &Sysfs) -> Result<Vec<(Sysfs, File)>> {
+    let mut taken = Vec::new();
+    for (node, path) in
+        paths::others(device).into_iter().filter_map(|it| Some((Node::of(&it)?, it)))
+    {
+        let busy = |found| in_use(&format!("{name} is also {}, which", shown(&node.path)), found);
+        if !node.is_reachable() {
+            let why = io::Error::other("that other path to the disk cannot be found from here");
+            inquiry::required::<()>(&node.path, Err(why));
+            continue;
+        }
+        let file = match open(&node, Access::Read, true) {
+            Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
+                return Err(busy(held_exclusively(node.medium)));
+            }
+            opened => inquiry::optional(&node.path, opened),
+        };
+        let Some(file) = file else { continue };
+        let locked = locks::take(&file, node.medium, Access::Read, Sharing::WithNobody);
+        if inquiry::required(&node.path, locked) == Some(false) {
+            return Err(busy(Use::locked(node.medium)));
+        }
+        taken.push((path, file));
+    }
+    Ok(taken)
 }
 
 /// Every use of a file keeps it open, which the kernel can tell without /sys or /proc.
@@ -223,15 +279,21 @@ fn check_not_held(device: &Node) -> Result<(), Use> {
 }
 
 /// Refuses a target that has come into use since it was claimed. A loop device takes no lock, so
-/// nothing keeps one off a served disk.
-pub fn check_unused(origin: &Origin) -> Result<()> {
+/// nothing keeps one off a served disk. The `to_be_stopped` devices may still be built on it.
+pub fn check_unused(origin: &Origin, to_be_stopped: &[MediumId]) -> Result<()> {
     let name = printable(&origin.location);
     let Some(medium) = origin.medium else { return Ok(()) };
     let own = Node { medium, path: origin.location.clone().into() };
     let files = origin.files.iter().filter_map(|file| Node::at(file.path.as_ref()));
     let mut nodes = Vec::from_iter(files.filter(|file| file.medium != medium));
     nodes.retain(|file| origin.footprint.lies_on(file.medium));
-    let found = inquiry::checked(|| [own].iter().chain(&nodes).find_map(holder::use_of));
+    let found = inquiry::checked(|| {
+        // The locks on those are our own.
+        let paths = own.sysfs().map(|device| paths::others(&device)).unwrap_or_default();
+        let paths = paths.iter().filter_map(Node::of).map(|path| path.medium);
+        let excused = Vec::from_iter(paths.chain(to_be_stopped.iter().copied()));
+        [own].iter().chain(&nodes).find_map(|node| holder::use_of(node, &excused))
+    });
     match found {
         Ok(found) => found.map_or(Ok(()), |found| Err(in_use(&name, found))),
         // It takes the open file to ask for a lease. `Claim::change` does, before any erase.
@@ -240,18 +302,35 @@ pub fn check_unused(origin: &Origin) -> Result<()> {
     }
 }
 
-fn check_device(name: &str, device: &Sysfs, access: Access) -> Result<()> {
+fn check_device(name: &str, device: &Sysfs) -> Result<()> {
     if device.number().is_none() {
         let error = io::Error::other(format!("{} cannot be read", shown(device.folder())));
         return Err(cannot_tell(&format!("whether {name} is in use"), &error));
     }
+    check_has_medium(name, device)?;
+    check_not_extended(name, device)
+}
+
+/// An empty drive can keep the size of its last medium, or make one up. Only an open that may wait
+/// asks the drive.
+fn check_has_medium(name: &str, device: &Sysfs) -> Result<()> {
+    let is_empty =
+        |error: io::Error| matches!(error.raw_os_error(), Some(libc::ENOMEDIUM | libc::ENXIO));
+    if device.flag("removable") == Some(true) && File::open(device.node()).is_err_and(is_empty) {
+        let cause = format!("{name} is a drive with no medium in it");
+        return Err(Error::refused(cause, "insert the card or disk, and try again"));
+    }
+    Ok(())
+}
+
+fn check_unprotected(name: &str, device: &Sysfs, access: Access) -> Result<()> {
     if access.writes() && device.flag("ro") == Some(true) {
         return Err(Error::refused(
             format!("{name} is a read-only device"),
             "clear its write protection (`blockdev --setrw`, or attach it without --read-only)",
         ));
     }
-    check_not_extended(name, device)
+    Ok(())
 }
 
 /// Merely to open such a file for writing copies all its data to the upper layer.
@@ -330,7 +409,7 @@ fn open(node: &Node, access: Access, exclusive: bool) -> io::Result<File> {
     Ok(file)
 }
 
-fn replaced() -> io::Error {
+pub(super) fn replaced() -> io::Error {
     io::Error::other("it was replaced while it was being opened")
 }
 

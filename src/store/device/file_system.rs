@@ -7,7 +7,7 @@ use std::path::PathBuf;
 
 use rustix::fs::{AtFlags, Mode, OFlags, StatxFlags, fstatvfs, statx};
 
-use super::holder::table;
+use super::mounts::table;
 
 #[derive(Clone, Copy)]
 pub struct FileSystem {

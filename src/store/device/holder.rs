@@ -1,21 +1,23 @@
 //! Finds out who uses a file or a block device, from /proc and /sys.
 
-use std::ffi::OsString;
+use std::cell::OnceCell;
 use std::fs;
 use std::io;
-use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{major, minor};
 
+use super::exports::{self, Export};
 use super::layers::{Node, devices_sharing};
-use super::sysfs::{self, Sysfs};
-use super::{MediumId, inquiry};
+use super::mounts::{self, Mount, table};
+use super::sysfs::Sysfs;
+use super::{MediumId, inquiry, paths};
 use crate::base::text::printable;
 use crate::store::{Footprint, Region};
 
 const LARGEST_SECTOR: u64 = 4096;
+const DEACTIVATE: &str = "`erase --deactivate` does so, if it is idle";
 
 /// One use of a medium.
 pub struct Use {
@@ -39,43 +41,53 @@ impl Use {
 /// Why a block device is in use, in words that complete "it is …". Changes nothing.
 pub fn holder_of(device: &Path) -> Option<String> {
     let node = Node::at(device)?;
-    inquiry::checked(|| use_of(&node).or_else(|| lock_on(&node)).map(|found| found.state))
+    inquiry::checked(|| use_of(&node, &[]).or_else(|| lock_on(&node)).map(|found| found.state))
         .unwrap_or_else(|error| Some(format!("possibly in use ({error})")))
 }
 
 /// The first use of `target`, or of anything that shares its bytes. `None` is sure only within
-/// [`inquiry::checked`].
-pub fn use_of(target: &Node) -> Option<Use> {
-    let layers = target.layers();
+/// [`inquiry::checked`]. The `excused` devices may exist and be locked, but not be mounted.
+pub fn use_of(target: &Node, excused: &[MediumId]) -> Option<Use> {
+    let (layers, kernel) = (target.layers(), KernelUses::default());
     let footprint = Footprint(layers.iter().map(|(_, region)| region.clone()).collect());
     let through = |node: &Node, found: Use| {
         let state =
             format!("in use: {} is {}", printable(&node.path.to_string_lossy()), found.state);
         Use { state, ..found }
     };
+    let counts = |device: &Sysfs| Node::of(device).is_none_or(|it| !excused.contains(&it.medium));
     let beneath = || {
         layers.windows(2).find_map(|pair| {
             let [(upper, _), (node, _)] = pair else { return None };
             // A claim locks what a loop device maps, in a way that its siblings can share.
             let is_mapped = upper.sysfs().is_some_and(|device| device.backing_path().is_some());
             let locked = || (!is_mapped).then(|| lock_on(node))?;
-            kernel_use(node.medium).or_else(locked).map(|found| through(node, found))
+            kernel.of(node.medium).or_else(locked).map(|found| through(node, found))
         })
     };
     let beside = || {
-        let others = devices_sharing(&footprint).into_iter();
+        let everywhere = paths::on_every_path(&footprint);
+        let others = devices_sharing(&everywhere).into_iter();
         others.filter(|(node, _)| !footprint.lies_on(node.medium)).find_map(|(node, theirs)| {
-            let is_a_view = theirs.lies_on(target.medium) || theirs.overlaps_exactly(&footprint);
-            let direct = kernel_use(node.medium).or_else(|| lock_on(&node));
-            let as_view = || built_on_others(&node.sysfs()?).filter(|_| is_a_view);
+            let device = node.sysfs().filter(counts);
+            let locked = || device.as_ref().and_then(|_| lock_on(&node));
+            let direct = kernel.of(node.medium).or_else(locked);
+            let is_a_view = theirs.lies_on(target.medium) || theirs.overlaps_exactly(&everywhere);
+            let as_view = || built_on_others(device.as_ref()?).filter(|_| is_a_view);
             direct.map(|found| through(&node, found)).or_else(as_view)
         })
     };
-    let held = || stacked_on(&target.sysfs()?);
+    let held = || {
+        let own = target.sysfs()?;
+        let paths = paths::others(&own).into_iter().chain([own]);
+        paths.flat_map(|path| path.holders()).find(counts).as_ref().map(held_by)
+    };
     let own = || match target.medium {
         // The exclusive open of a device finds these too, so they only give the better words.
-        MediumId::Device(_) => inquiry::checked(|| kernel_use(target.medium)).unwrap_or_default(),
-        MediumId::File { .. } => kernel_use(target.medium),
+        MediumId::Device(_) => inquiry::checked(|| KernelUses::default().claimed(target.medium))
+            .unwrap_or_default()
+            .or_else(|| kernel.exported(target.medium)),
+        MediumId::File { .. } => kernel.of(target.medium),
     };
     note_hidden_loops(&layers);
     own().or_else(held).or_else(beneath).or_else(beside)
@@ -110,8 +122,55 @@ fn note_hidden_loops(layers: &[(Node, Region)]) {
     }
 }
 
-fn kernel_use(medium: MediumId) -> Option<Use> {
-    mount_of(medium).or_else(|| swap_on(medium))
+/// What the kernel itself does with media. Each table is read once, when it is first needed.
+#[derive(Default)]
+struct KernelUses {
+    mounts: OnceCell<Vec<Mount>>,
+    mounts_elsewhere: OnceCell<Vec<Mount>>,
+    exports: OnceCell<Vec<Export>>,
+}
+
+impl KernelUses {
+    fn of(&self, medium: MediumId) -> Option<Use> {
+        self.claimed(medium).or_else(|| self.exported(medium))
+    }
+
+    fn claimed(&self, medium: MediumId) -> Option<Use> {
+        self.mounted(medium).or_else(|| swap_on(medium))
+    }
+
+    fn mounts(&self) -> &[Mount] {
+        self.mounts.get_or_init(mounts::here)
+    }
+
+    fn mounted(&self, medium: MediumId) -> Option<Use> {
+        let is_of = |mount: &&Mount| mount.is_of(medium);
+        // A file is mounted through a loop device, which shows in every namespace.
+        let elsewhere = || match medium {
+            MediumId::Device(_) => &self.mounts_elsewhere.get_or_init(mounts::elsewhere)[..],
+            MediumId::File { .. } => &[],
+        };
+        let mount = self.mounts().iter().find(is_of).or_else(|| elsewhere().iter().find(is_of))?;
+        let folder = mount.folder.display();
+        Some(match mount.process {
+            None => Use::new(format!("mounted on {folder}"), format!("unmount {folder} first")),
+            Some(id) => Use::new(
+                format!("mounted on {folder} in another namespace, that of process {id}"),
+                format!("stop that container, or run `nsenter -m -t {id} umount {folder}`"),
+            ),
+        })
+    }
+
+    fn exported(&self, medium: MediumId) -> Option<Use> {
+        let configfs = || {
+            let mount = self.mounts().iter().find(|it| it.kind.as_os_str() == "configfs");
+            mount.map(|it| it.folder.clone())
+        };
+        let exports = self.exports.get_or_init(|| exports::all(configfs));
+        let Export { server, tool, .. } = exports.iter().find(|it| it.medium == medium)?;
+        let remedy = format!("end that export first, with {tool}");
+        Some(Use::new(format!("exported by the kernel's {server}"), remedy))
+    }
 }
 
 /// The use that a loop device, a volume or an array makes of what it lies on, by existing.
@@ -124,18 +183,6 @@ fn built_on_others(device: &Sysfs) -> Option<Use> {
     (!device.members().is_empty()).then(|| held_by(device))
 }
 
-fn mount_of(medium: MediumId) -> Option<Use> {
-    table("/proc/self/mountinfo").into_iter().find_map(|fields| {
-        let number = sysfs::parse_number(fields.get(2)?.to_str()?)?;
-        // Btrfs and FUSE give a made-up number, so the source counts too.
-        let source = fields.iter().skip_while(|field| field.as_os_str() != "-").nth(2)?;
-        let mounted = medium == MediumId::Device(number)
-            || source.is_absolute() && MediumId::at(source) == Some(medium);
-        let folder = fields.get(4)?.display();
-        mounted.then(|| Use::new(format!("mounted on {folder}"), format!("unmount {folder} first")))
-    })
-}
-
 fn swap_on(medium: MediumId) -> Option<Use> {
     // A kernel without swap has no such table.
     if !Path::new("/proc/swaps").exists() && Path::new("/proc/version").exists() {
@@ -146,20 +193,16 @@ fn swap_on(medium: MediumId) -> Option<Use> {
     Some(Use::new("active swap".into(), format!("run `swapoff {}` first", area.display())))
 }
 
-fn stacked_on(device: &Sysfs) -> Option<Use> {
-    device.holders().first().map(held_by)
-}
-
 fn held_by(holder: &Sysfs) -> Use {
     let node = holder.node().display().to_string();
     match holder.text("dm/name") {
         Some(name) => Use::new(
             format!("held by the device-mapper device {name}"),
-            "close that first, with cryptsetup, vgchange or dmsetup",
+            format!("close that first, with cryptsetup, vgchange or dmsetup; {DEACTIVATE}"),
         ),
         None if holder.name().starts_with("md") => Use::new(
             format!("a member of the RAID array {node}"),
-            format!("run `mdadm --stop {node}` first"),
+            format!("run `mdadm --stop {node}` first; {DEACTIVATE}"),
         ),
         None => Use::new(format!("held by {node}"), "stop that device first"),
     }
@@ -194,31 +237,6 @@ pub fn process_with(medium: MediumId) -> Option<String> {
     })
 }
 
-/// The rows and fields of a table in /proc.
-pub(super) fn table(path: &str) -> Vec<Vec<PathBuf>> {
-    let fields = |row: &[u8]| {
-        row.split(u8::is_ascii_whitespace).filter(|field| !field.is_empty()).map(unescape).collect()
-    };
-    let text = inquiry::required(path.as_ref(), fs::read(path)).unwrap_or_default();
-    text.split(|byte| *byte == b'\n').map(fields).collect()
-}
-
-/// Undoes the kernel's `\040` escapes.
-fn unescape(mut field: &[u8]) -> PathBuf {
-    let mut plain = Vec::new();
-    loop {
-        let (byte, rest) = match field {
-            [b'\\', a @ b'0'..=b'3', b @ b'0'..=b'7', c @ b'0'..=b'7', rest @ ..] => {
-                ((a - b'0') << 6 | (b - b'0') << 3 | (c - b'0'), rest)
-            }
-            [byte, rest @ ..] => (*byte, rest),
-            [] => return OsString::from_vec(plain).into(),
-        };
-        plain.push(byte);
-        field = rest;
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -230,7 +248,7 @@ mod tests {
             let folder = device.path().join("holders").join(holder).join("dm");
             fs::create_dir_all(&folder).unwrap();
             name.inspect(|name| fs::write(folder.join("name"), name).unwrap());
-            stacked_on(&Sysfs::at(device.path().into())).unwrap().state
+            held_by(&Sysfs::at(device.path().into()).holders()[0]).state
         };
         assert_eq!(state("dm-3", Some("vg-root\n")), "held by the device-mapper device vg-root");
         assert_eq!(state("md127", None), "a member of the RAID array /dev/md127");

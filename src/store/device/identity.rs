@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use super::sysfs::{self, Sysfs};
 use crate::base::text::printable;
 use crate::store::footprint::Identity;
+use crate::wire::scsi::vital::{self, Characteristics};
 
 /// The length of ATA's serial number field.
 const MAX_SERIAL: usize = 20;
@@ -75,7 +76,7 @@ pub fn of_disk(disk: &Sysfs, members: Vec<Identity>) -> Identity {
         let mut members: Vec<_> = members.iter().map(names).collect();
         members.sort();
         members.join(" ")
-    } else if wwn.is_some() {
+    } else if wwn.is_some() && label(disk).is_some_and(|serial| !is_placeholder(&serial)) {
         model(disk)
     } else {
         let port =
@@ -89,9 +90,41 @@ pub fn of_disk(disk: &Sysfs, members: Vec<Identity>) -> Identity {
 /// from the serial.
 pub fn wwn(disk: &Sysfs) -> Option<String> {
     let wwid = disk.text("wwid").or_else(|| disk.text("device/wwid"))?;
-    let (kind, digits) = wwid.split_once('.')?;
-    let is_set = digits.bytes().any(|digit| !b"0-".contains(&digit));
-    (["naa", "eui", "uuid"].contains(&kind) && is_set).then(|| printable(&wwid))
+    let (kind, _) = wwid.split_once('.')?;
+    (["naa", "eui", "uuid"].contains(&kind) && !is_blank_name(&wwid)).then(|| printable(&wwid))
+}
+
+/// Whether a name such as `naa.5000000000000000` holds little more than the digit of its format.
+pub fn is_blank_name(name: &str) -> bool {
+    let digits = name.split_once('.').map_or(name, |(_, digits)| digits).replace('-', "");
+    ['0', 'f'].iter().any(|filler| digits.chars().filter(|digit| digit != filler).count() <= 1)
+}
+
+/// Whether a serial is one that makers put into every unit.
+pub fn is_placeholder(serial: &str) -> bool {
+    let serial = serial.trim().to_ascii_uppercase();
+    let counts_up = ["0123456789ABCDEF", "123456789ABCDEF", "1234567890123456"]
+        .iter()
+        .any(|digits| serial.len() >= 8 && digits.starts_with(&serial));
+    counts_up || ['0', 'F', 'X', '?'].iter().any(|filler| serial.chars().all(|it| it == *filler))
+}
+
+/// The serial of the USB device that a disk is in: a stick's own, or an enclosure's.
+pub fn usb_serial(disk: &Sysfs) -> Option<String> {
+    let mut above = disk.folder().ancestors().filter(|_| disk.is_on_usb());
+    let device = above.find(|folder| folder.join("idVendor").exists())?;
+    Sysfs::at(device.into()).text("serial").as_deref().map(printable)
+}
+
+/// Whether the disk has said that it spins. The kernel takes every disk for one that does, until it
+/// hears otherwise, and a USB bridge speaks for itself.
+pub fn rotational(disk: &Sysfs) -> Option<bool> {
+    if disk.is_scsi() {
+        let page = disk.bytes("device/vpd_pgb1").filter(|_| !disk.is_on_usb())?;
+        return Characteristics::decode(vital::body(vital::CHARACTERISTICS, &page)?)?.rotational;
+    }
+    let is_flash_unless_told = disk.has("nsid") || disk.name().starts_with("mmcblk");
+    disk.flag("queue/rotational").filter(|_| is_flash_unless_told)
 }
 
 /// The serial on the label where that names this medium alone, else one derived from the most
@@ -124,7 +157,7 @@ pub fn is_named(disk: &Sysfs) -> bool {
     disk.is_on_usb() || wwn(disk).is_some() || is_fixed && label(disk).is_some()
 }
 
-fn label(disk: &Sysfs) -> Option<String> {
+pub(super) fn label(disk: &Sysfs) -> Option<String> {
     disk.text("serial")
         .or_else(|| disk.text("device/serial"))
         .or_else(|| sysfs::trimmed(disk.bytes("device/vpd_pg80")?.get(4..)?))
@@ -173,9 +206,13 @@ mod tests {
     #[test]
     fn only_a_makers_name_is_a_wwn() {
         let folder = tempfile::tempdir().unwrap();
-        for (wwid, real) in
-            [("naa.5000c500a1", true), ("t10.ATA  M  S", false), ("eui.0000", false)]
-        {
+        for (wwid, real) in [
+            ("naa.5000c500a1", true),
+            ("t10.ATA  M  S", false),
+            ("eui.0000", false),
+            ("naa.5000000000000000", false),
+            ("naa.5fffffffffffffff", false),
+        ] {
             std::fs::write(folder.path().join("wwid"), wwid).unwrap();
             assert_eq!(wwn(&Sysfs::at(folder.path().into())).is_some(), real, "{wwid}");
         }

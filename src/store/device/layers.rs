@@ -127,7 +127,7 @@ impl Node {
     }
 
     /// `depth` counts the steps that were taken to get here.
-    fn identity(&self, depth: usize) -> Identity {
+    pub(super) fn identity(&self, depth: usize) -> Identity {
         let lower = |node: Option<Node>| {
             node.filter(|_| depth < MAX_DEPTH).map(|node| node.identity(depth + 1))
         };

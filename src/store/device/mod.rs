@@ -2,6 +2,7 @@
 
 pub mod caches;
 pub mod claim;
+mod exports;
 pub mod file_system;
 pub mod holder;
 pub mod identity;
@@ -9,9 +10,13 @@ pub mod inquiry;
 pub mod layers;
 pub mod locks;
 mod medium_id;
+mod mounts;
 mod origin;
 pub mod partitions;
+pub mod paths;
 pub mod recognition;
+pub mod remarks;
+pub mod stack;
 pub mod sysfs;
 pub mod thin;
 

@@ -21,7 +21,7 @@ pub fn origin(claim: &Claim) -> io::Result<Origin> {
         beneath: serials.filter(|lower| *lower != serial).collect(),
         partitions: partition_serials(claim),
         serial,
-        footprint: claim.footprint.clone(),
+        footprint: claim.on_every_path.clone(),
         wwn: None,
         files: Vec::new(),
         stored_hashes: Default::default(),
@@ -38,10 +38,10 @@ pub fn origin(claim: &Claim) -> io::Result<Origin> {
         image: None,
         format: None,
         model: identity::model(&disk),
-        wwn: identity::wwn(device),
+        wwn: identity::wwn(device).filter(|_| !device.is_on_usb()),
         sector_size: rustix::fs::ioctl_blksszget(&claim.file)?,
         physical_sector_size: rustix::fs::ioctl_blkpbszget(&claim.file)?,
-        rotational: disk.flag("queue/rotational").filter(|_| disk.backing_path().is_none()),
+        rotational: identity::rotational(&disk),
         is_protected: device.flag("ro") == Some(true),
         ..image
     })

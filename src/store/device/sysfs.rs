@@ -143,6 +143,11 @@ impl Sysfs {
         self.has("device/scsi_device")
     }
 
+    /// The folder of the device whose logical unit a SCSI disk is: TARGET/UNIT/block/DISK.
+    pub fn scsi_target(&self) -> Option<&Path> {
+        self.0.ancestors().nth(3)
+    }
+
     /// The path of a loop device's backing file, which may no longer lead to it.
     pub fn backing_path(&self) -> Option<PathBuf> {
         let mut path = self.bytes("loop/backing_file")?;
@@ -150,12 +155,12 @@ impl Sysfs {
         Some(OsString::from_vec(path).into())
     }
 
-    fn has(&self, entry: &str) -> bool {
+    pub fn has(&self, entry: &str) -> bool {
         let path = self.0.join(entry);
         inquiry::optional(&path, fs::metadata(&path)).is_some()
     }
 
-    fn entries(&self, folder: &str) -> Vec<Self> {
+    pub fn entries(&self, folder: &str) -> Vec<Self> {
         let path = self.0.join(folder);
         let listed = fs::read_dir(&path)
             .and_then(|entries| entries.map(|entry| Ok(Self::at(entry?.path()))).collect());

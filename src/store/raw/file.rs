@@ -434,7 +434,7 @@ impl Store for Raw {
 
     fn drop_page_caches(&self) -> io::Result<()> {
         self.cache_suspect.store(true, SeqCst);
-        self.device().map_or(Ok(()), |device| caches::drop_all(device, &self.claim.footprint))
+        self.device().map_or(Ok(()), |device| caches::drop_all(device, &self.claim.on_every_path))
     }
 
     fn drop_caches(&self) -> io::Result<()> {
@@ -442,7 +442,11 @@ impl Store for Raw {
     }
 
     fn reread_partitions(&self) -> io::Result<()> {
-        self.claim.sysfs.as_ref().map_or(Ok(()), |disk| partitions::reread(disk, self.file()))
+        let own = self.claim.sysfs.iter().map(|disk| (disk, self.file()));
+        let others = self.claim.other_paths.iter().map(|(disk, file)| (disk, file));
+        own.chain(others)
+            .map(|(disk, file)| partitions::reread(disk, file))
+            .fold(Ok(()), Result::and)
     }
 
     fn reclaim(&self, range: Range<u64>) -> io::Result<()> {
@@ -462,7 +466,7 @@ impl Store for Raw {
     fn limits(&self, purpose: Purpose) -> Vec<Limit> {
         let mut limits = unreached::of(&self.claim, purpose);
         limits.extend(self.limits_of_reading());
-        limits.extend(self.device().and_then(|_| caches::out_of_reach(&self.claim.footprint)));
+        limits.extend(self.device().and_then(|_| caches::out_of_reach(&self.claim.on_every_path)));
         // A device is not read when it is opened, since that may be by an onlooker.
         let as_raw =
             self.device().and_then(|_| container::Container::limit_of(self)).map(Limit::from);

@@ -10,6 +10,7 @@ use crate::finding::{Beyond, HostAction, StorageLimit, Unseen};
 use crate::store::Purpose;
 use crate::store::device::claim::{Claim, shown};
 use crate::store::device::file_system::{FileSystem, Placement};
+use crate::store::device::identity;
 use crate::store::device::sysfs::Sysfs;
 
 /// Disks whose storage belongs to a host or a server.
@@ -84,10 +85,12 @@ fn of_disk(disk: &Sysfs, action: HostAction) -> StorageLimit {
         Beyond::Stacked
     } else if is(&VIRTUAL) {
         Beyond::Virtual
-    } else if is(&["mmcblk"]) || disk.flag("queue/rotational") == Some(false) {
-        Beyond::Flash
     } else {
-        Beyond::Spinning
+        match identity::rotational(disk) {
+            Some(false) => Beyond::Flash,
+            Some(true) => Beyond::Spinning,
+            None => Beyond::Unknown,
+        }
     };
     match action {
         HostAction::ReadBack => StorageLimit::BeyondReadBack(missed),

@@ -3,6 +3,7 @@
 use std::fs::{File, Metadata};
 use std::io;
 use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use rustix::time::{ClockId, clock_gettime};
@@ -11,8 +12,8 @@ use crate::finding::{StorageLimit, Unseen};
 use crate::store::WriteCount;
 use crate::store::device::claim::{Claim, shown};
 use crate::store::device::file_system::{FileSystem, Times};
-use crate::store::device::inquiry;
 use crate::store::device::sysfs::Sysfs;
+use crate::store::device::{inquiry, paths};
 use crate::store::footprint::{EVERYTHING, Region};
 
 /// A little over the coarsest times that are trusted: whole seconds, on ext4 with small inodes.
@@ -40,17 +41,38 @@ pub struct Watch<'a> {
 impl<'a> Watch<'a> {
     pub fn of(claim: &'a Claim) -> Self {
         let mut watch = Self { file: claim.sole_file(), ..Self::default() };
-        for (index, (node, region)) in claim.nodes.iter().zip(&claim.footprint.0).enumerate() {
-            let is_watched = match node.sysfs() {
-                Some(device) => watch.add(device, region, index == 0),
-                None => watch.file.is_some(),
+        let paths_of_map = claim.sysfs.iter().filter(|it| paths::is_multipath_map(it));
+        let targets =
+            Vec::from_iter(paths_of_map.flat_map(Sysfs::members).chain(claim.sysfs.clone()));
+        let mut partition: Option<(Sysfs, &Region, bool)> = None;
+        for (node, region) in claim.nodes.iter().zip(&claim.footprint.0) {
+            let Some(device) = node.sysfs() else {
+                watch.note(&node.path, watch.file.is_some());
+                continue;
             };
-            let name = shown(&node.path);
-            if !is_watched && !watch.unwatched.contains(&name) {
-                watch.unwatched.push(name);
+            let is_target = targets.contains(&device);
+            let is_watched = watch.add(device.clone(), region, is_target);
+            watch.note(&node.path, is_watched);
+            let above = partition.take();
+            for other in paths::other_disks(&device) {
+                if let Some((above, region, is_target)) = &above
+                    && let Some(same) = paths::counterpart(above, other.clone())
+                {
+                    watch.add(same, region, *is_target);
+                }
+                let is_watched = watch.add(other.clone(), region, is_target);
+                watch.note(&other.node(), is_watched);
             }
+            partition = device.is_partition().then_some((device, region, is_target));
         }
         watch
+    }
+
+    fn note(&mut self, path: &Path, is_watched: bool) {
+        let name = shown(path);
+        if !is_watched && !self.unwatched.contains(&name) {
+            self.unwatched.push(name);
+        }
     }
 
     /// Says whether every write to `device` will show.

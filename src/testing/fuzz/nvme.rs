@@ -57,7 +57,7 @@ fn namespaces() -> Vec<Vec<u8>> {
 fn namespace(bytes: &[u8]) -> Option<()> {
     let data = padded(bytes);
     let found = Namespace::decode(&data)?;
-    assert!(found.bytes() >= 512 && found.unique_name().is_none_or(|name| name.len() >= 20));
+    assert!(found.bytes() >= 512);
     assert!(matches!(nvme::protection_bytes(&data, found.format.index), Some(8 | 16)));
     for erase in [FormatErase::UserData, FormatErase::Crypto] {
         let [dword, ..] =

@@ -27,6 +27,7 @@ pub struct Namespace {
     pub format: BlockFormat,
     /// NSFEAT bit 2: reads of deallocated blocks can be set to fail.
     pub can_fail_deallocated_reads: bool,
+    /// These only tell it from a later namespace. The kernel knows which drives give bogus ones.
     nguid: [u8; 16],
     eui64: [u8; 8],
 }
@@ -65,13 +66,6 @@ impl Namespace {
     /// Its size without metadata.
     pub fn bytes(&self) -> u64 {
         self.blocks * u64::from(self.format.data_bytes)
-    }
-
-    /// Its NGUID, or else its EUI, as Linux writes them.
-    pub fn unique_name(&self) -> Option<String> {
-        let mut names = [&self.nguid[..], &self.eui64[..]].into_iter();
-        let name = names.find(|name| name.iter().any(|byte| *byte != 0))?;
-        Some(format!("eui.{}", hex::encode(name)))
     }
 }
 

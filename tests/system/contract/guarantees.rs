@@ -100,7 +100,7 @@ fn residue_is_found(cell: &Cell, site: &Site) {
 /// Writes over the middle sector, as a program that takes no lock.
 fn write_behind(cell: &Cell, flags: &str) -> String {
     let (file, offset) =
-        if cell.kind.is_remote { ("fs/disk.img", "file_offset") } else { ("$path", "offset") };
+        if cell.kind.is_remote { ("fs/disk.img", "file_offset") } else { ("$alias", "offset") };
     format!(
         "printf %4096s INTRUDER >block && \
          dd if=block of={file} bs=4096 seek=$(({offset} / 4096 + {MIDDLE} / 8)) conv=notrunc {flags}"

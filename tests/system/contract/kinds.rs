@@ -11,11 +11,16 @@ pub struct Kind {
     /// Makes a disk of `fs/$name.img`, at `path`.
     pub attach: &'static str,
     pub path: &'static str,
+    /// The name by which other programs use the disk, if not `path`.
+    pub alias: Option<&'static str>,
     /// What nullproof is told to open.
     pub target: &'static str,
     pub format: Option<&'static str>,
-    /// For a disk in a guest: QEMU's device, without its drive and its serial. `$index` is 0 or 1.
-    pub device: Option<&'static str>,
+    /// For a disk in a guest: QEMU's devices, one for each path, without their drives. `$serial` is
+    /// the disk's, and `$index` is 0 or 1.
+    pub devices: &'static [&'static str],
+    /// For an eMMC, whose boot areas are its hidden sectors. It needs a newer QEMU.
+    pub is_emmc: bool,
     /// The report's `disk.protocol`, if that is a real drive's.
     pub protocol: Option<&'static str>,
     /// How many of its last sectors are hidden from the host.
@@ -30,6 +35,12 @@ pub struct Kind {
     pub is_evidence: bool,
 }
 
+impl Kind {
+    pub fn is_in_guest(&self) -> bool {
+        !self.devices.is_empty()
+    }
+}
+
 const IMAGE: Kind = Kind {
     name: "raw",
     pack: "cp plain $name.img",
@@ -37,7 +48,9 @@ const IMAGE: Kind = Kind {
     path: "fs/$name.img",
     target: "fs/disk.img",
     format: None,
-    device: None,
+    alias: None,
+    devices: &[],
+    is_emmc: false,
     protocol: None,
     hidden_sectors: 0,
     why_no_auto: None,
@@ -107,7 +120,7 @@ pub const KINDS: &[Kind] = &[
     Kind {
         name: "ata",
         attach: "find_by_serial $name ata-$name",
-        device: Some("ide-hd,bus=ide.$index"),
+        devices: &["ide-hd,bus=ide.$index,serial=$serial"],
         protocol: Some("ata"),
         why_no_auto: Some("QEMU's ATA disk has no erasing command, and this way names no method"),
         ..DEVICE
@@ -115,7 +128,7 @@ pub const KINDS: &[Kind] = &[
     Kind {
         name: "nvme",
         attach: "find_by_serial $name nvme-$name",
-        device: Some("nvme"),
+        devices: &["nvme,serial=$serial"],
         protocol: Some("nvme"),
         erases_itself: true,
         ..DEVICE
@@ -123,8 +136,29 @@ pub const KINDS: &[Kind] = &[
     Kind {
         name: "scsi",
         attach: "find_by_serial $name scsi-$name",
-        device: Some("scsi-hd"),
+        devices: &["scsi-hd,bus=first.0,serial=$serial"],
         protocol: Some("scsi"),
+        ..DEVICE
+    },
+    Kind {
+        name: "two-paths",
+        attach: "find_by_serial $name two-paths-$name 1 && find_by_serial second-$name two-paths-$name 2",
+        alias: Some("second-disk"),
+        devices: &[
+            "scsi-hd,bus=first.0,serial=$serial,wwn=0x5000c500a1b2c3d$index",
+            "scsi-hd,bus=second.0,serial=$serial,wwn=0x5000c500a1b2c3d$index",
+        ],
+        protocol: Some("scsi"),
+        ..DEVICE
+    },
+    Kind {
+        name: "emmc",
+        // QEMU gives every eMMC one serial, so only a disk of another kind can be the other one.
+        attach: "if [ $name = disk ]; then find_emmc disk; else find_by_serial other emmc-other; fi",
+        devices: &["emmc,boot-partition-size=524288"],
+        is_emmc: true,
+        protocol: Some("mmc"),
+        hidden_sectors: 2048,
         ..DEVICE
     },
 ];

@@ -66,29 +66,31 @@ os.setxattr(sys.argv[3], "user.nullproof.encrypted", json.dumps(label).encode())
 ' "$sample/vm.img.encrypted" "keys-$1" "fs/$1.img"
 }
 
-# find_by_serial LINK SERIAL: only for a guest.
+# find_by_serial LINK SERIAL [WHICH PATH]: only for a guest.
 find_by_serial() { await link_by_serial "$@"; }
 link_by_serial() {
-  local disk
+  local disk left=${3:-1}
   while read -r disk; do
-    grep -qs "$2" "$disk"/device/{serial,vpd_pg80} && ln -s "/dev/${disk##*/}" "$1" && return
+    grep -qs "$2" "$disk"/device/{serial,vpd_pg80} && ((--left == 0)) && ln -s "/dev/${disk##*/}" "$1" && return
   done <<<"$(find /sys/block/ -name 'sd*' -o -name 'nvme*')"
   false
 }
 
+find_emmc() { await test -b /dev/mmcblk0boot1 && ln -s /dev/mmcblk0 "$1"; }
+
 # Mounts a file system that lies two loop devices above the disk's second MiB.
 mount_far_above() {
-  attach above --offset $((offset + (1 << 20))) --sizelimit 1M "$(realpath "$path")" &&
+  attach above --offset $((offset + (1 << 20))) --sizelimit 1M "$(realpath "$alias")" &&
     attach far-above above && mke2fs -q -F -b 1024 far-above && mkdir mounted &&
     mount -t ext4 -o ro far-above mounted && at_end umount mounted
 }
 
 # A device's cache lasts only while it is open.
 fill_caches() { start reader hold_cached_disk && await test -e cached; }
-hold_cached_disk() { exec 9<"$path" && cat <&9 >/dev/null && touch cached && exec sleep 1000; }
+hold_cached_disk() { exec 9<"$alias" && cat <&9 >/dev/null && touch cached && exec sleep 1000; }
 
 lock_by_another_name() {
-  ln -s "$path" other-name && start holder hold_lock && await test -e locked
+  ln -s "$alias" other-name && start holder hold_lock && await test -e locked
 }
 hold_lock() { exec 9<other-name && flock 9 && touch locked && exec sleep 1000; }
 

@@ -55,9 +55,14 @@ impl Storage {
     }
 
     /// The two disks one after the other, for QEMU to connect to.
-    pub fn bare() -> Self {
-        let (disk, other) = (Vec::from_iter(0..SECTORS), Vec::from_iter(SECTORS..2 * SECTORS));
-        Self::serve(Layout { bytes: vec![0; 2 * SECTORS * 512], disk, other }, 2)
+    pub fn bare(kind: &Kind) -> Self {
+        let (mut disk, other) = (Vec::from_iter(0..SECTORS), Vec::from_iter(SECTORS..2 * SECTORS));
+        // QEMU keeps an eMMC's boot areas before its user area.
+        disk.rotate_left(kind.hidden_sectors);
+        Self::serve(
+            Layout { bytes: vec![0; 2 * SECTORS * 512], disk, other },
+            2 * kind.devices.len(),
+        )
     }
 
     /// The folder `fs`, with the files `disk.img` and `other.img`.

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use serde_json::Value;
 
 use super::Cell;
-use super::kinds::KINDS;
+use super::kinds::Kind;
 use super::medium::{Medium, Moment, SECTORS};
 use super::storage::{SCRIPTS, SOCKET, Storage};
 use super::ways::Action;
@@ -23,7 +23,7 @@ pub static SYSTEM: LazyLock<System> = LazyLock::new(|| {
     let programs = ["bash", "curl", "losetup", "prlimit", "tmux", "umount", "unshare"];
     let programs = programs.map(|name| format!("--program {name}")).join(" ");
     let extras = format!(
-        "--module loop --module fuse {programs} --file /usr/lib/locale/C.utf8 \
+        "--module loop --module fuse --module sdhci-pci --module mmc_block {programs} --file /usr/lib/locale/C.utf8 \
          --file '{SCRIPTS}' --file '{}'",
         test_program()
     );
@@ -35,26 +35,34 @@ pub enum Site<'a> {
     Guest(GuestSite<'a>),
 }
 
-/// One guest that has the disks of all the kinds that need one.
+/// One guest that has the disks of several kinds.
 pub struct GuestSite<'a> {
     guest: Mutex<Guest<'a>>,
     storages: Vec<(&'static str, Arc<Storage>)>,
 }
 
 impl GuestSite<'_> {
-    pub fn with(work: impl FnOnce(&Site)) {
-        let (mut devices, mut storages) = (String::from("-device virtio-scsi-pci"), Vec::new());
-        for (kind, device) in KINDS.iter().filter_map(|kind| Some((kind, kind.device?))) {
-            let storage = Storage::bare();
+    pub fn with(kinds: impl Iterator<Item = &'static Kind>, work: impl FnOnce(&Site)) {
+        let mut devices =
+            String::from("-device virtio-scsi-pci,id=first -device virtio-scsi-pci,id=second");
+        let mut storages = Vec::new();
+        for kind in kinds {
+            let storage = Storage::bare(kind);
             let socket = storage.scratch.path(SOCKET).display().to_string();
+            devices += if kind.is_emmc { " -device sdhci-pci" } else { "" };
             for (name, index) in ["disk", "other"].into_iter().zip(0..) {
-                let (id, size) = (format!("{}-{name}", kind.name), SECTORS * 512);
-                let device = device.replace("$index", &index.to_string());
-                devices += &format!(
-                    " -drive 'if=none,id={id},file=nbd:unix:{socket},format=raw,offset={},size={size}' \
-                     -device {device},drive={id},serial={id}",
-                    index * size
-                );
+                let (serial, size) = (format!("{}-{name}", kind.name), SECTORS * 512);
+                let plain = ["scsi-hd,bus=first.0,serial=$serial"];
+                let paths = if kind.is_emmc && name == "other" { &plain } else { kind.devices };
+                for (path, device) in paths.iter().enumerate() {
+                    let device =
+                        device.replace("$index", &index.to_string()).replace("$serial", &serial);
+                    devices += &format!(
+                        " -drive 'if=none,id={serial}{path},file=nbd:unix:{socket},format=raw,offset={},size={size}' \
+                         -device {device},drive={serial}{path}",
+                        index * size
+                    );
+                }
             }
             storages.push((kind.name, Arc::new(storage)));
         }
@@ -124,6 +132,7 @@ impl<'a, 'b> Trial<'a, 'b> {
         let variables = [
             ("target", kind.target.into()),
             ("path", kind.path.replace("$name", "disk")),
+            ("alias", kind.alias.unwrap_or(kind.path).replace("$name", "disk")),
             ("other_path", kind.path.replace("$name", "other")),
             ("format", kind.format.map(|it| format!("--format={it}")).unwrap_or_default()),
             ("read_only", if kind.is_evidence { "--read-only" } else { "" }.into()),
@@ -133,7 +142,7 @@ impl<'a, 'b> Trial<'a, 'b> {
             ("file_offset", trial.storage.offset.to_string()),
             ("test_program", test_program()),
             // Looking often would take a guest's one processor from the run.
-            ("pause", if kind.device.is_some() { "0.3" } else { "0.02" }.into()),
+            ("pause", if kind.is_in_guest() { "0.3" } else { "0.02" }.into()),
         ];
         let variables = variables.map(|(name, value)| format!("{name}=\"{value}\"")).join(" ");
         trial.bash(&format!("echo '{variables}' >variables")).exits(0);

@@ -65,6 +65,19 @@ pub fn can_boot() -> bool {
     USUAL.can_boot()
 }
 
+/// Where the QEMU is that has an eMMC device.
+const NEWER_QEMU: &str = concat!(env!("CARGO_TARGET_TMPDIR"), "/newer-qemu");
+
+/// Whether that QEMU can be had. If not, the test has been reported as skipped.
+pub fn has_newer_qemu() -> bool {
+    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/prepare-qemu");
+    let prepared = Scratch::new().run(&format!("'{script}' '{NEWER_QEMU}'"));
+    if prepared.code != Some(0) {
+        cannot_run(&format!("scripts/prepare-qemu failed: {}", prepared.stderr));
+    }
+    prepared.code == Some(0)
+}
+
 pub struct Guest<'a> {
     scratch: &'a Scratch,
     shell: BufReader<UnixStream>,
@@ -72,17 +85,19 @@ pub struct Guest<'a> {
 }
 
 impl<'a> Guest<'a> {
-    /// Boots with `devices` added to QEMU's command line.
+    /// Boots with `devices` added to QEMU's command line. An eMMC needs [`has_newer_qemu`].
     pub fn boot(scratch: &'a Scratch, devices: &str) -> Self {
         Self::boot_system(&USUAL, scratch, devices)
     }
 
     pub fn boot_system(system: &System, scratch: &'a Scratch, devices: &str) -> Self {
         let files = system.folder();
+        let folder =
+            if devices.contains("emmc,") { format!("'{NEWER_QEMU}'/") } else { String::new() };
         let listener = UnixListener::bind(scratch.path("shell.sock")).unwrap();
         listener.set_nonblocking(true).unwrap();
         let mut qemu = scratch.spawn(&format!(
-            "{EMULATOR} -M q35,memory-backend=m -m 1024 -nodefaults -no-reboot \
+            "{folder}{EMULATOR} -M q35,memory-backend=m -m 1024 -nodefaults -no-reboot \
              -display none -object memory-backend-memfd,id=m,size=1024M,share=on \
              -kernel '{files}/vmlinuz' -initrd '{files}/initramfs' \
              -append 'console=ttyS0 loglevel=5 panic=-1 mitigations=off no_timer_check \

@@ -103,9 +103,7 @@ impl World {
             format: None,
             ..origin
         });
-        let paths = vec![node.clone() as _];
-        let device =
-            Device::new(self.wire.clone(), namespace, node, paths, MAX_TRANSFER, Access::Erase);
+        let device = Device::new(self.wire.clone(), namespace, node, MAX_TRANSFER, Access::Erase);
         OpenDisk::of_nvme(device.unwrap(), Access::Erase).unwrap()
     }
 

@@ -141,10 +141,11 @@ fn an_unattended_run_from_the_network_erases_only_the_serials_named() {
     let script = manual.split("```\n").find(|block| block.starts_with("#!ipxe")).unwrap();
     scratch.ok("mkdir served && cp built/vmlinuz built/initrd.img served");
     scratch.write("served/boot.ipxe", script.replace("quiet", "quiet console=ttyS0,115200"));
-    let machine = Machine::start(&scratch, &[BIOS, NETWORK, STICK]);
+    let machine = Machine::start(&scratch, &[BIOS, NETWORK, STICK, "-device nvme,serial=EMPTY"]);
     machine.terminal.shows(&["Loading drivers"]);
     machine.terminal.shows(&["will be ERASED in 30 seconds"]).shows(&["The clock says"]);
     machine.terminal.shows(&["has ended, with exit code 0"]);
+    machine.terminal.shows(&["NOT SEEN: The NVMe drive"]).shows(&["MAY STILL HOLD DATA"]);
     machine.power_off_from_the_menu();
     assert!(scratch.is_all_zeros("ahci") && scratch.read("nvme").starts_with(MARKER));
     assert!(certificates(&scratch, "", 1).contains("AHCI-1"));

@@ -79,6 +79,22 @@ fn an_unattended_run_tells_of_each_disk_that_may_still_hold_data() {
 }
 
 #[test]
+fn an_unattended_run_does_not_end_as_clean_beside_storage_that_has_no_disk() {
+    needs!("root", "busybox", "jq", "unshare");
+    let scratch = Scratch::new();
+    let a = serial_of_new_image(&scratch, "a");
+    scratch.write("manifest.csv", format!("target,serial\na,{a}\n"));
+    scratch.ok("mkdir -p bus/pci/devices/0000:00:17.0 && echo 0x010400 >bus/pci/devices/0000:00:17.0/class");
+    scratch.write(
+        "call.sh",
+        format!(". '{ROOT}/scripts/live/system/commands.sh'; home=.; erase_unattended 1"),
+    );
+    let run = "unshare -m sh -c 'mount --bind bus /sys/bus && busybox sh call.sh' </dev/null";
+    assert!(scratch.ok(run).says("RAID mode").stdout.ends_with("MAY STILL HOLD DATA.\n"));
+    assert!(scratch.holds("not-erased.txt", "RAID mode") && scratch.is_all_zeros("a"));
+}
+
+#[test]
 fn an_erase_that_is_not_in_the_history_is_not_repeated_either() {
     needs!("busybox", "jq");
     let scratch = Scratch::new();
