@@ -67,7 +67,7 @@ impl Medium for Mmc {
             preparation.push(format!("Keep {further}, so the verdict cannot be passed"));
         } else if !further.is_empty() {
             sectors = found.native_sectors.unwrap_or(sectors);
-            preparation.push(format!("Take in {further}"));
+            preparation.push(format!("Open {further}, to be erased too"));
             warnings.extend(self.0.areas.iter().any(Area::is_boot).then(|| {
                 "The eMMC's boot areas are erased too. A board that starts from them will not start \
                  until its boot loader is written again. --keep-dco spares them."

@@ -54,8 +54,9 @@ pub fn all(configfs: impl Fn() -> Option<PathBuf>) -> Vec<Export> {
     let mut exports = Vec::new();
     for server in &SERVERS {
         let module = Sysfs::at(Path::new("/sys/module").join(server.module));
-        // Each export holds its module. One that is built in has no count.
-        let users = module.integer("refcnt");
+        // Each export holds its module, as other modules do. One that is built in has no count.
+        let modules = || module.entries("holders").len() as u64;
+        let users = module.integer("refcnt").map(|all| all.saturating_sub(modules()));
         if users == Some(0) || !module.folder().exists() {
             continue;
         }
