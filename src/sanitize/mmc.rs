@@ -75,7 +75,8 @@ impl Medium for Mmc {
             }));
         }
         let offer = Offer::overwrite(found, sectors * u64::from(found.sector_size));
-        Ok((Offer { preparation, warnings, ..offer }, Box::new(session)))
+        let keeps_hidden = request.keep_dco && !further.is_empty();
+        Ok((Offer { preparation, warnings, keeps_hidden, ..offer }, Box::new(session)))
     }
 
     fn recover(&self, undo: &Undo) -> Result<Recovery> {
