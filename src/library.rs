@@ -9,12 +9,13 @@ use parking_lot::Mutex;
 
 use crate::base::{Error, Result};
 use crate::drive::Disk;
+use crate::job::batch::{Dropped, Entry};
 use crate::job::check::{Checked, Standing, Trust};
 use crate::job::{
     Destination, EraseOptions, Event, JobHandle, JobOrder, JobResult, ReportStore, Runner,
     StateDir, Supervisor, VerifyOptions, Work,
 };
-use crate::report::{Certificate, Effort, Report, Signers};
+use crate::report::{Certificate, Document, Effort, Report, Signers};
 use crate::sanitize::{self, Method, Request};
 use crate::store::{Access, Format};
 use crate::verify::{Mode, ReadBack};
@@ -106,7 +107,10 @@ impl Target {
             read_back: self.read_back.clone(),
             ..EraseOptions::default()
         };
-        self.run(Access::Erase, Work::Erase { options, confirmed_serial: serial.into() })
+        self.run(
+            Access::Erase,
+            Work::Erase { options: options.into(), confirmed_serial: serial.into() },
+        )
     }
 
     fn run(&self, access: Access, work: Work) -> Result<Report> {
@@ -116,8 +120,11 @@ impl Target {
             destination: self.destination.clone(),
             ..ReportStore::new(StateDir::locate(self.state_dir.clone().or_else(from_environment))?)
         };
-        let disk = sanitize::open(&self.name, self.format, access)?;
         let name = self.name.to_string_lossy().into_owned();
+        let disk = sanitize::open(&self.name, self.format, access).inspect_err(|error| {
+            let entry = Entry::new(self.name.clone(), self.format, Default::default());
+            Dropped::of_entry(&entry, &reports, error.clone()).record(work.kind());
+        })?;
         let progress = Arc::new(Mutex::new((0, disk.store().size(), Instant::now())));
         let (ending, ended) = mpsc::channel();
         let watch = Watch { on_progress: self.on_progress.clone(), progress, ending };
@@ -146,6 +153,10 @@ pub fn check(path: impl AsRef<Path>, signers: impl AsRef<Path>) -> Result<Report
         let cause = "the certificate holds several reports";
         return Err(Error::usage(cause, "check each disk's own report"));
     };
+    if checked.document != Document::Report && checked.checks != Standing::Bad {
+        let cause = format!("the file holds no report, but a signed {}", checked.document);
+        return Err(Error::usage(cause, "check it with `nullproof check`"));
+    }
     let worst = checked.steps.iter().filter(|step| step.outcome == checked.checks);
     let findings: Vec<_> = worst.map(|step| format!("{}: {}", step.step, step.detail)).collect();
     match (checked.checks, checked.report) {

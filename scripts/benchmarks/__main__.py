@@ -7,6 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import accounts
 import batches
 import history
 import reading
@@ -40,6 +41,7 @@ GROUPS = {
     "vm-disks": reading.vm_disks,
     "extents": reading.extents,
     "history": history.listing,
+    "account": accounts.closing,
     "residue": reading.residue,
     "clients": serving.many_clients,
 }

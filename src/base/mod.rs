@@ -5,6 +5,7 @@ pub mod descriptors;
 pub mod durable;
 pub mod error;
 mod io_fault;
+pub mod parallel;
 pub mod text;
 pub mod units;
 

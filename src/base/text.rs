@@ -3,6 +3,7 @@
 use std::io;
 use std::path::Path;
 
+use unicode_normalization::UnicodeNormalization;
 use zeroize::Zeroizing;
 
 const MAX_USER_FILE: u64 = 1 << 20;
@@ -103,6 +104,27 @@ fn spelled_out(text: &str, spell: fn(char) -> String) -> String {
 pub fn plain_name(typed: &str) -> String {
     let words = typed.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty());
     words.collect::<Vec<_>>().join("_").to_lowercase()
+}
+
+/// A name such that letter case, spacing and the way an accent was typed make no difference.
+pub fn folded(name: &str) -> String {
+    let spaced = name.split_whitespace().collect::<Vec<_>>().join(" ");
+    // Going both ways joins ẞ, ß and SS. Turkish has I and i both with and without the dot.
+    spaced.to_lowercase().to_uppercase().nfd().collect::<String>().replace("I\u{307}", "I")
+}
+
+/// The contents of a file that holds `value` as JSON.
+pub fn json_file(value: &impl serde::Serialize) -> Vec<u8> {
+    let json = serde_json::to_string_pretty(value).unwrap_or_default();
+    let mut file = String::with_capacity(json.len() + 1);
+    for c in json.chars().chain(['\n']) {
+        match c {
+            // JSON allows these unescaped, and a terminal obeys them when the file is shown.
+            '\u{7F}'..='\u{9F}' => file += &format!("\\u{:04x}", u32::from(c)),
+            _ => file.push(c),
+        }
+    }
+    file.into_bytes()
 }
 
 /// The value that `typed` names, in any letter case, and with any mark between its words.

@@ -23,6 +23,23 @@ fn rounded_bytes(count: u64, round: fn(f64) -> f64) -> String {
     format!("{:.1} {}", tenths / 10.0, UNITS[power as usize - 1])
 }
 
+/// A capacity as a drive's label gives it, in powers of ten and rounded down: `500 GB`, `1.92 TB`.
+/// `None` below 1 GB.
+pub fn label(count: u64) -> Option<String> {
+    const GB: u64 = 1_000_000_000;
+    Some(match count / GB {
+        0 => return None,
+        1..100 => format!("{} GB", (count / (GB / 10)) as f64 / 10.0),
+        whole @ 100..1000 => format!("{whole} GB"),
+        whole => format!("{} TB", (whole / 10) as f64 / 100.0),
+    })
+}
+
+/// A capacity in both ways: `465.8 GiB (500 GB)`.
+pub fn capacity(count: u64) -> String {
+    bytes(count) + &label(count).map(|label| format!(" ({label})")).unwrap_or_default()
+}
+
 /// A size as people type it. As in dd, `4k` and `4KiB` are 4,096, and `4kB` is 4,000.
 pub fn parse_bytes<T: TryFrom<u64>>(typed: &str) -> Result<T, String> {
     let mut size = typed.trim().to_lowercase();
@@ -68,6 +85,23 @@ mod tests {
             assert!(parse_bytes::<u64>(bad).is_err(), "{bad}");
         }
         assert!(parse_bytes::<u32>("4G").is_err());
+    }
+
+    #[test]
+    fn capacities_are_those_on_the_labels_of_drives() {
+        for (bytes, printed) in [
+            (73_407_865_856, "73.4 GB"),
+            (80_026_361_856, "80 GB"),
+            (256_060_514_304, "256 GB"),
+            (500_107_862_016, "500 GB"),
+            (1_000_204_886_016, "1 TB"),
+            (1_920_383_410_176, "1.92 TB"),
+            (15_362_991_415_296, "15.36 TB"),
+            (18_000_207_937_536, "18 TB"),
+        ] {
+            assert_eq!(label(bytes).unwrap(), printed);
+        }
+        assert_eq!([capacity(500_107_862_016), capacity(MIB)], ["465.8 GiB (500 GB)", "1.0 MiB"]);
     }
 
     #[test]

@@ -11,12 +11,12 @@ use tracing::Level;
 use super::commands::render;
 #[cfg(feature = "tui")]
 use super::commands::tui;
+use super::commands::{
+    account, ata, check, dump, emulate, erase, history, inspect, list, manual, record, recover,
+    release, upload, verify,
+};
 #[cfg(feature = "server")]
 use super::commands::{add, create, demo, export_key, remove, serve};
-use super::commands::{
-    ata, check, dump, emulate, erase, history, inspect, list, manual, recover, release, upload,
-    verify,
-};
 use super::exit::Exit;
 use super::flags::Global;
 use super::terminal::output;
@@ -77,6 +77,8 @@ enum Command {
     #[cfg(feature = "render")]
     Render(render::Args),
     History(history::Args),
+    Account(Box<account::Args>),
+    Record(Box<record::Args>),
     Upload(upload::Args),
     Ata(Box<ata::Args>),
     Emulate(Box<emulate::Args>),
@@ -135,6 +137,8 @@ impl Cli {
             #[cfg(feature = "render")]
             Command::Render(args) => args.run(),
             Command::History(args) => args.run(global),
+            Command::Account(args) => args.run(global),
+            Command::Record(args) => args.run(global),
             Command::Upload(args) => args.run(global),
             Command::Ata(args) => args.run(),
             Command::Emulate(args) => args.run(),

@@ -114,6 +114,12 @@ impl Disk {
         .because(Obstacle::NotConfirmed))
     }
 
+    /// Its capacity with any hidden area that is known, which is what its label gives.
+    pub(crate) fn whole_bytes(&self) -> u64 {
+        let largest = self.factory_sectors.max(self.native_sectors).unwrap_or(0);
+        largest.max(self.visible_sectors).saturating_mul(self.sector_size.into())
+    }
+
     /// An image, device or export that has no drive of its own, real or made with `emulate`.
     pub(crate) fn is_plain(&self) -> bool {
         self.emulated && self.profile.is_none()

@@ -5,7 +5,8 @@ use strum::{IntoStaticStr, VariantNames};
 
 use crate::base::units;
 
-const RANDOM_PASS: &str = " If another tool left a random pass, `verify --expect random` tests it.";
+const RANDOM_PASS: &str =
+    " If a crypto erase or another tool left random contents, `verify --expect random` tests them.";
 
 #[derive(Clone, Debug, PartialEq, Display, IntoStaticStr, VariantNames)]
 #[strum(serialize_all = "kebab-case")]

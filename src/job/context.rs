@@ -37,6 +37,7 @@ impl Job<'_> {
             limit_codes: Vec::new(),
             started: base::now(),
             finished: base::now(),
+            finished_nanosecond: None,
             tool: Tool::this(),
             host: base::host_name(),
             machine: Machine::this(),

@@ -5,7 +5,6 @@ use std::time::Duration;
 use jiff::Timestamp;
 use rustix::time::{ClockId, clock_gettime};
 
-use crate::base;
 use crate::finding::{Findings, Limit, Worded};
 use crate::report::{Report, Verdict};
 use crate::sanitize::{Closing, Rule};
@@ -53,6 +52,7 @@ impl Draft {
     /// The report with its limits so far, as a journal keeps it.
     pub fn unfinished(&self) -> Report {
         let mut report = self.report.clone();
+        report.finish();
         add_limits(&mut report, &self.findings.limits);
         report.disk.unreached.extend(self.findings.unreached());
         report.disk.served_as.clone_from(&self.served_as);
@@ -62,7 +62,7 @@ impl Draft {
 
     pub fn conclude(&self) -> Report {
         let (verdict, Findings { failures, doubts, .. }) = (self.verdict(), &self.findings);
-        let mut report = Report { verdict, finished: base::now(), ..self.unfinished() };
+        let mut report = Report { verdict, ..self.unfinished() };
         (report.reasons, report.reason_codes) =
             failures.iter().map(Worded::worded).chain(doubts.iter().map(Worded::worded)).unzip();
         // Where no run saw the clock go back, before a resume or a recovery, only this shows it.

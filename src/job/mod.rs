@@ -1,6 +1,7 @@
 //! What is the same for every disk: preflight, confirmation, journal, witnesses, read-back and
 //! verdict.
 
+pub mod account;
 pub mod batch;
 pub mod check;
 pub mod checkpoint;
@@ -30,7 +31,7 @@ pub mod upload;
 mod verify;
 mod witnesses;
 
-pub use conditions::{Conditions, fill_of_last_erase};
+pub use conditions::{Conditions, fill_of_last_erase, left_open};
 use context::stopped_early;
 pub use context::{Job, new_id};
 pub use events::{Event, Observer, SoFar, Step};
@@ -39,7 +40,9 @@ pub use journal::{check_beneath, is_quarantined};
 pub use methods::Choice;
 pub use preflight::{EraseOptions, Proposal, choices, propose};
 pub use recover::{forget_checkpoint, recover, release};
-pub use report_store::{Destination, ReportStore, Signing, StoredReport, history};
+pub use report_store::{
+    Destination, Refusal, ReportStore, Signing, StoredReport, history, unfinished,
+};
 pub use request::{JobRequest, check_rate, read_password};
 pub use runner::{JobOrder, MAX_ENDED_JOBS, Runner, Work};
 pub use state::{StateDir, disk_key};

@@ -25,6 +25,9 @@ pub struct JobRequest {
     /// The disk's serial.
     pub confirm: Option<String>,
     pub dry_run: bool,
+    /// With `dry_run`: if the erase would be refused, enter that in the history.
+    #[serde(skip_serializing_if = "Not::not")]
+    pub record_refusal: bool,
     pub detach: bool,
     pub method: Method,
     /// Overwrite several times. A last pass of zeros is added if it is missing.

@@ -12,10 +12,11 @@ use parking_lot::Mutex;
 use super::handle::Surroundings;
 use super::inhibitor::Inhibitor;
 use super::{
-    EraseOptions, Event, Job, JobHandle, JobKind, Observer, ReportStore, SoFar, Step, StoredReport,
-    Supervisor, VerifyOptions, new_id,
+    EraseOptions, Event, Job, JobHandle, JobKind, Observer, Refusal, ReportStore, SoFar, Step,
+    StoredReport, Supervisor, VerifyOptions, new_id,
 };
 use crate::base::{Error, Obstacle, Result};
+use crate::report::Subject;
 use crate::sanitize::OpenDisk;
 
 /// Ended jobs that can still be asked about. Their reports stay in the state folder.
@@ -24,7 +25,7 @@ pub const MAX_ENDED_JOBS: usize = 256;
 const THROTTLE_STEP: Duration = Duration::from_millis(50);
 
 pub enum Work {
-    Erase { options: EraseOptions, confirmed_serial: String },
+    Erase { options: Box<EraseOptions>, confirmed_serial: String },
     Verify(VerifyOptions),
 }
 
@@ -110,6 +111,9 @@ fn run(
         Work::Erase { options, confirmed_serial } => job.erase(options, confirmed_serial),
         Work::Verify(options) => job.verify(options),
     }));
+    if let Ok(Err(error)) = &result {
+        record_refusal(&job, work, error);
+    }
     let crashed = |_| {
         Err(Error::inconclusive("the run crashed", "run `nullproof recover`, and report this bug"))
     };
@@ -121,6 +125,20 @@ fn run(
     supervisor.released(handle, result);
     handle.is_released.store(true, SeqCst);
     handle.end(supervisor, result);
+}
+
+fn record_refusal(job: &Job, work: &Work, error: &Error) {
+    job.reports.take_back_note(&job.id);
+    // A guest's own command that its drive aborts is no order of the operator's.
+    let is_guests = matches!(work, Work::Erase { options, .. } if options.request.order.is_some());
+    if is_guests || !Refusal::is_told_by(error) {
+        return;
+    }
+    let is_erase = work.kind() == JobKind::Erase;
+    // The disk may be what made the user stop.
+    let asked = (!job.observer.cancelled()).then(|| job.disk.describe().ok()).flatten();
+    let disk = asked.as_ref().map_or_else(|| job.disk.origin().into(), Subject::from);
+    job.reports.record_refusal(&Refusal { id: Some(&job.id), is_erase, disk, error });
 }
 
 /// Passes what a job says on to its handle and its supervisor, and holds it to its rate.

@@ -4,8 +4,8 @@ use std::collections::{BTreeSet, HashSet};
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::signature::regular;
-use super::{Report, Signed, Source};
+use super::signed_file::regular;
+use super::{Note, Report, Signed, Source};
 use crate::base::{Error, Result, durable};
 
 /// How many levels of sub-folders are searched for reports that were left out.
@@ -17,6 +17,8 @@ pub struct Listing {
     /// Reports and PDFs. A report whose signature or token is there is listed even if it is
     /// missing, so that reading it fails.
     pub files: Vec<PathBuf>,
+    /// The notes of runs that have no report.
+    pub notes: Vec<PathBuf>,
     /// The rest of what the named folders hold.
     others: Vec<PathBuf>,
 }
@@ -34,13 +36,26 @@ impl Listing {
     /// A folder gives its reports and PDFs, but not those of its sub-folders, which may be another
     /// customer's. A signature or a token gives its report, so that `reports/*` works.
     pub fn of(named: &[PathBuf]) -> Result<Self> {
+        Self::list(named, false)
+    }
+
+    /// The same, where a bench may have had nothing to do.
+    pub fn allowing_empty_folders(named: &[PathBuf]) -> Result<Self> {
+        Self::list(named, true)
+    }
+
+    fn list(named: &[PathBuf], allows_empty: bool) -> Result<Self> {
         let mut listing = Self::default();
         for path in named {
+            if !path.is_dir() && has_extension(path, &[Note::EXTENSION]) {
+                listing.notes.push(path.clone());
+                continue;
+            }
             if !path.is_dir() {
                 listing.files.push(report_of_companion(path).unwrap_or_else(|| path.clone()));
                 continue;
             }
-            listing.add_folder(path).map_err(|error| {
+            listing.add_folder(path, allows_empty).map_err(|error| {
                 let cause = format!("cannot use the folder {path:?}: {error}");
                 Error::failed(cause, "name the reports, or the folder that they are directly in")
             })?;
@@ -54,18 +69,20 @@ impl Listing {
         Ok(listing)
     }
 
-    fn add_folder(&mut self, folder: &Path) -> io::Result<()> {
-        let mut files = BTreeSet::new();
+    fn add_folder(&mut self, folder: &Path, allows_empty: bool) -> io::Result<()> {
+        let (mut files, notes_before) = (BTreeSet::new(), self.notes.len());
         for path in entries(folder)? {
             if let Some(report) = report_of_companion(&path) {
                 files.insert(report);
             } else if has_extension(&path, &["json", "pdf"]) && !is_hidden(&path) {
                 files.insert(path);
+            } else if has_extension(&path, &[Note::EXTENSION]) {
+                self.notes.push(path);
             } else {
                 self.others.push(path);
             }
         }
-        if files.is_empty() {
+        if files.is_empty() && self.notes.len() == notes_before && !allows_empty {
             return Err(io::Error::other("it holds no report"));
         }
         self.files.extend(files);
@@ -75,12 +92,22 @@ impl Listing {
     /// Leaves out the file at `path`, which is about to be replaced, unless it is in `named`.
     pub fn forget(&mut self, path: &Path, named: &[PathBuf]) {
         let Ok(path) = path.canonicalize() else { return };
-        let stays =
-            |it: &PathBuf| named.contains(it) || !it.canonicalize().is_ok_and(|it| it == path);
+        let is_it = |it: &PathBuf| it.canonicalize().is_ok_and(|it| it == path);
+        let stays = |it: &PathBuf| !is_it(it) || named.contains(it);
         if self.files.len() > 1 {
             self.files.retain(stays);
         }
         self.others.retain(stays);
+    }
+
+    /// The notes beside files that were named one by one, as in `reports/*.json`.
+    pub fn notes_beside(&self) -> Vec<Note> {
+        let folders: BTreeSet<_> = self.files.iter().map(|it| durable::folder_of(it)).collect();
+        let listed: HashSet<_> = self.notes.iter().collect();
+        let beside = folders.into_iter().flat_map(entries).flatten();
+        let unlisted =
+            beside.filter(|it| has_extension(it, &[Note::EXTENSION]) && !listed.contains(it));
+        unlisted.flat_map(|path| Note::read(&path)).collect()
     }
 
     /// `read` has the digest of each report that the files gave.
@@ -143,7 +170,7 @@ fn first_unread(path: &Path, read: &HashSet<String>, depth: usize) -> io::Result
 /// The digests of the reports that the file is, carries or shows.
 fn digests_in(path: &Path) -> Vec<String> {
     if has_extension(path, &["pdf"]) {
-        return Source::read(path).reports.iter().flatten().map(Signed::digest).collect();
+        return Source::read(path).reports.iter().flatten().map(|it| it.digest()).collect();
     }
     if has_extension(path, &["json"]) || Signed::signature_path(path).exists() {
         let report = contents(path, Signed::MAX_BYTES).filter(|it| it.contains(Report::SCHEMA));

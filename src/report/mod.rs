@@ -1,5 +1,6 @@
 //! The record of a run, its signature and its renderings.
 
+pub mod account;
 mod armour;
 mod certificate;
 mod consistency;
@@ -9,12 +10,17 @@ mod folder;
 mod history;
 mod key;
 mod machine;
+mod marks;
+mod note;
 mod recompute;
 mod record;
 pub mod render;
 mod signature;
+mod signed_file;
 mod signers;
 mod source;
+mod spreadsheet;
+mod statement;
 pub mod timestamp;
 pub mod web;
 mod wording;
@@ -22,12 +28,17 @@ mod wording;
 pub use certificate::Certificate;
 pub use folder::Listing;
 pub use history::{
-    Audit, Dialect, Entry, Filter, History, Occurrence, Summary, reports_in, write_csv,
+    Audit, Entry, Filter, History, Occurrence, Subject, Summary, reports_in, write_csv,
 };
 pub use key::Key;
 pub use machine::Machine;
+pub use marks::{Marks, differ, several, stated};
+pub use note::Note;
 pub use recompute::{Effort, Recomputed, recompute};
 pub use record::{Report, Tool, Verdict};
 pub use signature::Signed;
+pub use signed_file::{Document, SignedFile};
 pub use signers::{Signers, parse_time};
 pub use source::Source;
+pub use spreadsheet::Dialect;
+pub use statement::{SignedStatement, Statement};

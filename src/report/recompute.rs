@@ -163,7 +163,8 @@ mod tests {
             }
             let Ok(report) = serde_json::from_value::<Report>(value) else { continue };
             recompute(&report, Effort::Quick);
-            let _ = Sheet::of(&example::signed(report)).map(|sheet| html(&sheet));
+            let _ =
+                Sheet::of(&example::signed(report)).map(|sheet| html(&sheet, &Default::default()));
             tried += 1;
         }
         assert!(tried > 100);

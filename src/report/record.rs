@@ -1,8 +1,11 @@
+use jiff::{SignedDuration, Timestamp};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Certificate, Machine};
+use crate::base::text;
 use crate::drive::Disk;
+use crate::finding::{Doubt, Limit, Worded};
 use crate::sanitize::{Erase, RULES};
 use crate::verify::Verification;
 
@@ -30,6 +33,10 @@ pub struct Report {
     pub started: String,
     /// When it ended, in UTC (RFC 3339).
     pub finished: String,
+    /// The nanosecond within that second, which orders quick runs; `null` in reports from before
+    /// this field.
+    #[serde(default)]
+    pub finished_nanosecond: Option<u32>,
     /// The program that ran it.
     pub tool: Tool,
     /// The name of the machine that it ran on.
@@ -54,17 +61,44 @@ impl Report {
 
     /// The contents of its file.
     pub(crate) fn to_file(&self) -> Vec<u8> {
-        let json = serde_json::to_string_pretty(self).unwrap_or_default();
-        let mut file = String::with_capacity(json.len() + 1);
-        for c in json.chars().chain(['\n']) {
-            match c {
-                // JSON allows these unescaped, and a terminal obeys them when the file is shown.
-                '\u{7F}'..='\u{9F}' => file += &format!("\\u{:04x}", u32::from(c)),
-                _ => file.push(c),
-            }
-        }
-        file.into_bytes()
+        text::json_file(self)
     }
+
+    /// Its place in the order of a drive's runs.
+    pub(crate) fn moment(&self) -> Timestamp {
+        const LAST_NANOSECOND: u32 = 999_999_999;
+        let finished = moment(&self.finished, self.finished_nanosecond);
+        match self.is_from_journal() {
+            // It was finished whenever somebody ran `recover`, perhaps after another bench's erase.
+            true => finished.min(moment(&self.started, Some(LAST_NANOSECOND))),
+            false => finished,
+        }
+    }
+
+    /// Whether it was made afterwards, for an erase that was killed.
+    pub(crate) fn is_from_journal(&self) -> bool {
+        self.reason_codes.contains(&Doubt::MadeFromJournal(String::new()).worded().1)
+    }
+
+    /// Whether the host's clock was known to be wrong.
+    pub(crate) fn is_misdated(&self) -> bool {
+        let limit =
+            Limit::ClockBeforeBuild { now: Timestamp::UNIX_EPOCH, built: Timestamp::UNIX_EPOCH };
+        self.limit_codes.contains(&limit.worded().1)
+    }
+
+    /// Dates its end now.
+    pub(crate) fn finish(&mut self) {
+        let now = Timestamp::now();
+        self.finished = format!("{now:.0}");
+        self.finished_nanosecond = now.subsec_nanosecond().try_into().ok();
+    }
+}
+
+/// A stored time. One that cannot be read comes before all others.
+pub(super) fn moment(second: &str, nanosecond: Option<u32>) -> Timestamp {
+    let fraction = SignedDuration::from_nanos(nanosecond.unwrap_or(0).into());
+    second.parse().and_then(|it: Timestamp| it.checked_add(fraction)).unwrap_or(Timestamp::MIN)
 }
 
 /// A program and its version.

@@ -6,13 +6,14 @@ use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use ssh_key::PublicKey;
 
-use super::Signed;
+use super::SignedFile;
 use super::key::NAMESPACE;
 use crate::base::text::read_user_file;
 use crate::base::{Error, Result};
 
 const KEY_TYPE_PREFIXES: [&str; 4] = ["ssh-", "ecdsa-", "sk-", "rsa-"];
 
+#[derive(Default)]
 pub struct Signers(String);
 
 impl Signers {
@@ -26,8 +27,13 @@ impl Signers {
         })
     }
 
+    /// Adds a line, as the file has them.
+    pub fn add(&mut self, line: &str) {
+        self.0.extend(["\n", line]);
+    }
+
     /// The principals of the first line that trusts the signer at `time`, or why none does.
-    pub fn vouch_for(&self, signed: &Signed, time: Timestamp) -> Result<String, String> {
+    pub fn vouch_for(&self, signed: &SignedFile, time: Timestamp) -> Result<String, String> {
         self.principals_of(&signed.signer, time)
     }
 

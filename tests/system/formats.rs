@@ -41,7 +41,8 @@ fn reports_signatures_and_history_still_check() {
     }
     verdicts.sort();
     assert_eq!(verdicts, ["failed", "inconclusive", "passed"]);
-    assert_eq!(scratch.ok("nullproof history --json").stdout.lines().count(), 3);
+    // The fourth is the erase that its journal holds.
+    assert_eq!(scratch.ok("nullproof history --json").stdout.lines().count(), 4);
 }
 
 #[test]
@@ -154,7 +155,8 @@ fn the_reports_and_the_history_of_43539eb_still_check() {
         scratch.ok(&format!("nullproof render {report} --output r.pdf"));
     }
     scratch.run(&format!("{check} certificate.pdf")).says("ok      signature");
-    assert_eq!(scratch.ok("nullproof history --json").stdout.lines().count(), 3);
+    assert_eq!(scratch.ok("nullproof history --json").stdout.lines().count(), 4);
+    scratch.run("nullproof account").exits(1).says("1 erased").says("1 unfinished, 1 failed");
 }
 
 #[test]
@@ -216,4 +218,17 @@ fn an_overwrite_still_resumes() {
     assert_eq!(report["erase"]["passes"], serde_json::json!(["ff", "00"]));
     assert_eq!(report["erase"]["gaps"][1]["sectors_done"], 786_432 / 512);
     assert_eq!(report["certificate"]["asset_tag"], "007");
+}
+
+#[test]
+fn an_account_a_statement_and_a_note_still_open() {
+    let scratch = Scratch::new();
+    scratch.ok(&format!("cp -r '{}'/tests/formats/account/* .", env!("CARGO_MANIFEST_DIR")));
+    let check = "nullproof check --signers state/allowed_signers";
+    scratch.run(&format!("{check} account.json")).exits(4).says("The account checks");
+    scratch.run(&format!("{check} account.pdf")).exits(4).says("ok      evidence");
+    scratch.ok(&format!("{check} state/statements")).says("Shredded");
+    scratch.ok("nullproof history").says("refused").says("stated destroyed");
+    scratch.run("nullproof account").exits(4).says("1 erased, 1 stated to be destroyed, 1 refused");
+    scratch.run("nullproof account no-report.note").exits(4).says("1 refused");
 }

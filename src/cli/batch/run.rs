@@ -15,10 +15,8 @@ use crate::base::{Error, Result};
 use crate::cli::client::Client;
 use crate::cli::terminal::output;
 use crate::cli::terminal::progress::Progress;
-use crate::job::batch::{Batch, Item};
-use crate::job::{
-    Event, JobHandle, JobKind, JobRequest, JobResult, Observer, ReportStore, Runner, Supervisor,
-};
+use crate::job::batch::{Batch, Dropped, Item};
+use crate::job::{Event, JobHandle, JobKind, JobResult, Observer, Refusal, Runner, Supervisor};
 use crate::report::Verdict;
 
 /// `--events` tells a disk's progress at most this often.
@@ -67,6 +65,7 @@ pub fn run(
     results: &mut BatchResults,
 ) -> Result<()> {
     results.take_refusals(&mut batch);
+    batch.record_refusals(kind);
     // A signal waits in the channel until the jobs that have begun are there to take it.
     let mut signals = catch_signals()?;
     let (listening, (sender, messages)) = (signals.handle(), mpsc::channel());
@@ -110,7 +109,9 @@ pub fn run(
                         let stopped = || {
                             Error::refused("the batch was stopped before its turn", "run it again")
                         };
-                        queue.abandon().for_each(|item| results.end(&item.name, Err(stopped())));
+                        for item in queue.abandon() {
+                            results.end(&item.name, Err(Dropped::refuse(&item, kind, stopped())));
+                        }
                     }
                     running.iter_mut().for_each(|(name, run)| run.take_signal(name, signal));
                 }
@@ -142,9 +143,8 @@ fn start(
         return runner.start(item.into_order(kind)?, watcher).map(Job::Own);
     };
     let client = Arc::new(Client::new(socket, &item.name)?);
-    let Item { request, reports, .. } = item;
     let follower = client.clone();
-    spawn(move || watcher.end(follow(&follower, kind, &request, &reports, &watcher)))?;
+    spawn(move || watcher.end(follow(&follower, kind, &item, &watcher)))?;
     Ok(Job::Served { client, id: None, stop_wanted: false })
 }
 
@@ -155,15 +155,16 @@ pub fn spawn(work: impl FnOnce() + Send + 'static) -> Result<()> {
 }
 
 /// Has the server run the job, and writes our copy of its report.
-fn follow(
-    client: &Client,
-    kind: JobKind,
-    request: &JobRequest,
-    reports: &ReportStore,
-    watcher: &Watcher,
-) -> JobResult {
+fn follow(client: &Client, kind: JobKind, item: &Item, watcher: &Watcher) -> JobResult {
+    let (reports, is_erase) = (&item.reports, kind == JobKind::Erase);
     reports.destination.prepare()?;
-    let id = client.start(if kind == JobKind::Erase { "erase" } else { "verify" }, request)?;
+    let started = client.start(if is_erase { "erase" } else { "verify" }, &item.request);
+    let id = started.inspect_err(|error| {
+        if Refusal::is_told_by(error) {
+            reports.note_refusal(&Refusal { id: None, is_erase, disk: item.subject(), error });
+        }
+    })?;
+    item.proposal.iter().for_each(|plan| reports.note_beginning(&id, &plan.disk));
     let _ = watcher.messages.send(Message::Accepted(watcher.name.clone(), id.clone()));
     let mut stored = client.follow(&id, |event| watcher.show(event))?;
     match reports.copy(&stored) {

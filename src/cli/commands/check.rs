@@ -18,10 +18,10 @@ use crate::cli::terminal::summary;
 use crate::job::check::{CheckStep, Checked, Standing, Trust};
 use crate::job::{self, Job, ReportStore, STOPPING_TIME};
 use crate::report::timestamp::Authorities;
-use crate::report::{Effort, Listing, Signers, Verdict, parse_time};
+use crate::report::{Document, Effort, Listing, Note, Signers, Verdict, parse_time};
 use crate::store::Access;
 
-/// Check the signature, signer and figures of reports, and optionally a report's disk
+/// Check the signature, signer and figures of reports, accounts and statements, and optionally a report's disk
 #[derive(clap::Args)]
 #[command(mut_arg("format", |format| {
     format.requires("against").help("The format of that image [default: the report's, except for a copy]")
@@ -33,7 +33,8 @@ Exit codes:
   1  altered, unsigned, missing or untrue; or a trusted report of a failed run
   4  intact but from an unknown signer; or a trusted report of an inconclusive run
 With several reports, the worst counts: 1, then 4, then 0. A folder gives at best 4
-if it holds a report that was not read, as in a sub-folder.
+if it holds a report that was not read, as in a sub-folder. An account gives 0 only
+if it is closed.
 
 Examples:
   nullproof check report.json --signers allowed_signers
@@ -86,6 +87,8 @@ impl Args {
         let effort = if self.recompute { Effort::Unlimited } else { Effort::Quick };
         let (listing, mut totals) = (Listing::of(&self.reports)?, Totals::default());
         let paths = &listing.files;
+        let mut notes: Vec<_> =
+            listing.notes.iter().map(|it| Note::read(it)).collect::<Result<_>>()?;
         for path in paths {
             let all = Checked::all_in(path, &trust, effort);
             let (count, several) = (all.len(), paths.len() > 1 || all.len() > 1);
@@ -94,6 +97,12 @@ impl Args {
                 return Err(Error::usage(cause, "name that disk's report alone"));
             }
             for (mut checked, number) in all.into_iter().zip(1..) {
+                if self.against.is_some() && checked.document != Document::Report {
+                    let cause =
+                        format!("--against needs a report, not a signed {}", checked.document);
+                    return Err(Error::usage(cause, "name that disk's report"));
+                }
+                notes.retain(|note| !checked.report.iter().any(|it| note.is_settled_by(it)));
                 let target = self.against.as_deref().filter(|_| checked.checks != Standing::Bad);
                 if let Some(target) = target {
                     self.compare(&mut checked, target, global)?;
@@ -124,6 +133,9 @@ impl Args {
         passed_over.remark().into_iter().for_each(output::note);
         for left_out in &passed_over.runs {
             output::warning(format!("{left_out}; name the reports too, or move it away"));
+        }
+        for note in Note::still_open(notes, &[]) {
+            output::warning(format!("a disk has no report here: {}", note.label()));
         }
         let at_best = if passed_over.runs.is_empty() { Exit::Passed } else { Exit::Inconclusive };
         Ok(totals.exits().max().unwrap_or(Exit::Failed).max(at_best))
@@ -187,7 +199,9 @@ fn exit(checked: &Checked) -> Exit {
     match (checked.checks, checked.verdict) {
         (Standing::Unknown, _) => Exit::Inconclusive,
         (_, Some(verdict)) => verdict.into(),
-        (_, None) => Exit::Failed,
+        (Standing::Bad, None) => Exit::Failed,
+        // A statement has no verdict.
+        (_, None) => Exit::Passed,
     }
 }
 
@@ -198,12 +212,15 @@ struct Totals {
     /// Those that could not be read, or did not match their signatures.
     unidentified: Vec<Exit>,
     copies: usize,
+    /// Some are statements or accounts.
+    is_mixed: bool,
 }
 
 impl Totals {
     fn add(&mut self, checked: &Checked) {
         let exit = exit(checked);
         self.copies += 1;
+        self.is_mixed |= checked.document != Document::Report;
         match checked.report_blake3.clone() {
             Some(digest) => {
                 let worst = self.by_digest.entry(digest).or_insert(exit);
@@ -220,9 +237,14 @@ impl Totals {
     fn print(&self) {
         let count = |wanted| self.exits().filter(|&exit| exit == wanted).count();
         let all = self.exits().count();
+        let (noun, good) = if self.is_mixed {
+            ("document", "in order")
+        } else {
+            ("report", "confirmed and passed")
+        };
         output::line(format!(
-            "Of {all} {}: {} confirmed and passed, {} bad or failed, {} unconfirmed or inconclusive.",
-            if all == 1 { "report" } else { "reports" },
+            "Of {all} {noun}{}: {} {good}, {} bad or failed, {} unconfirmed or inconclusive.",
+            if all == 1 { "" } else { "s" },
             count(Exit::Passed),
             count(Exit::Failed),
             count(Exit::Inconclusive)
@@ -258,6 +280,9 @@ fn print_steps(checked: &Checked) {
 fn print(checked: &Checked) {
     let (good, doubtful, bad) = (Style::new().green(), Style::new().yellow(), Style::new().red());
     print_steps(checked);
+    if checked.document != Document::Report {
+        return print_other(checked);
+    }
     let Some((report, verdict)) = checked.report.as_ref().zip(checked.verdict) else {
         return output::headline(&bad.bold(), "The report does not check", "; do not rely on it.");
     };
@@ -278,4 +303,19 @@ fn print(checked: &Checked) {
         (_, Verdict::Inconclusive) => (doubtful, "The report checks"),
     };
     output::headline(&style.bold(), &format!("{standing}. Its verdict is: {verdict}."), "");
+}
+
+fn print_other(checked: &Checked) {
+    let standing = match checked.checks {
+        Standing::Bad => "does not check; do not rely on it",
+        Standing::Unknown => "is intact but not confirmed",
+        _ => "checks",
+    };
+    let style = match exit(checked) {
+        Exit::Passed => Style::new().green(),
+        Exit::Failed => Style::new().red(),
+        _ => Style::new().yellow(),
+    };
+    checked.says.iter().filter(|_| checked.checks != Standing::Bad).for_each(output::line);
+    output::headline(&style.bold(), &format!("The {} {standing}.", checked.document), "");
 }

@@ -72,7 +72,11 @@ impl Args {
         results.take_refusals(&mut batch);
         batch.check_pace()?;
         results.show_plans(&batch, self.dry_run);
-        if self.dry_run || batch.items.is_empty() {
+        if self.dry_run {
+            return Ok(());
+        }
+        if batch.items.is_empty() {
+            batch.record_refusals(JobKind::Erase);
             return Ok(());
         }
         self.consent.obtain(&mut batch)?;

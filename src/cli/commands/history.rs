@@ -3,19 +3,20 @@ use crate::cli::exit::Exit;
 use crate::cli::flags::Global;
 use crate::cli::terminal::output;
 use crate::job;
-use crate::report::{Dialect, Entry, Filter, Occurrence, write_csv};
+use crate::report::{Dialect, Entry, Filter, Occurrence, Summary, write_csv};
 use crate::sanitize::Method;
 use crate::verify::Mode;
 
 const PROBLEMS_SHOWN: usize = 10;
 
-/// List the runs, and notice if that record was changed
+/// List the runs, refusals and unfinished erases, and notice if that record was changed
 #[derive(clap::Args)]
 #[command(after_help = "\
 Exits 1 if an entry was edited or removed.
 
 Examples:
   nullproof history
+  nullproof history --serial S3Z9NB0K123456
   nullproof history --verdict failed --since 2030-01-01
   nullproof history --customer \"Example Ltd\" --excel > runs.csv")]
 pub struct Args {
@@ -37,12 +38,16 @@ impl Args {
         if self.filter.ends_before_it_starts() {
             return Err(Error::usage("--since is later than --until", "swap the two"));
         }
-        let mut audit = job::history(&global.state()?)?;
-        let (all, last) = (audit.entries.len(), audit.entries.last());
-        let ending = match last {
+        let state = global.state()?;
+        let mut audit = job::history(&state)?;
+        let unfinished = job::unfinished(&state, &audit.entries)?;
+        let ending = match audit.entries.last() {
             Some(last) => format!("The chain is whole. Entry {} is {}.", last.number, last.hash),
-            None => "There are no runs yet.".into(),
+            None if unfinished.is_empty() => "There are no runs yet.".into(),
+            None => "No run has ended yet.".into(),
         };
+        audit.entries.extend(unfinished.iter().map(Summary::of_unfinished).map(Entry::unchained));
+        let all = audit.entries.len();
         audit.entries.retain(|entry| self.filter.admits(entry));
         if self.json {
             audit.entries.iter().for_each(output::json);
@@ -81,17 +86,22 @@ fn print_table(entries: &[Entry]) {
             }
             (Some(technique), _) => technique.to_string(),
         };
-        let read = entry.details().map_or("unknown".into(), |details| match details.mode {
-            Mode::Sampled => format!("sampled {}%", details.coverage),
-            _ if details.coverage < 100.0 => format!("{}%", details.coverage),
-            _ => "full".into(),
-        });
+        let read = match entry.details().and_then(|details| details.mode.zip(details.coverage)) {
+            None => "unknown".into(),
+            Some((Mode::Sampled, coverage)) => format!("sampled {coverage}%"),
+            Some((_, coverage)) if coverage < 100.0 => format!("{coverage}%"),
+            Some(_) => "full".into(),
+        };
+        let event = |word| [word, "-", "-", "-"].map(String::from);
         let [verdict, technique, read, report] = match run.event {
-            Some(Occurrence::Release) => ["released", "-", "-", "-"].map(String::from),
+            Some(Occurrence::Release) => event("released"),
+            Some(Occurrence::Refused) => event("refused"),
+            Some(Occurrence::Unfinished) => event("unfinished"),
+            Some(Occurrence::StatedDestroyed) => event("stated destroyed"),
             None => [run.verdict.to_string(), technique, read, run.id.clone()],
         };
         vec![
-            entry.number.to_string(),
+            if entry.number == 0 { "-".into() } else { entry.number.to_string() },
             run.finished.clone(),
             verdict,
             technique,

@@ -151,8 +151,9 @@ fn capacity(disk: &Disk, sectors: Option<u64>, below: Option<u64>, limit: &str) 
     let hidden = below
         .filter(|&below| below < sectors)
         .map(|below| format!(", {} hidden by {limit}", units::count(sectors - below)));
-    let bytes = units::bytes(sectors.saturating_mul(disk.sector_size.into()));
-    format!("{} ({bytes}){}", units::sectors(sectors), hidden.unwrap_or_default())
+    let bytes = sectors.saturating_mul(disk.sector_size.into());
+    let sizes: Vec<_> = [units::bytes(bytes)].into_iter().chain(units::label(bytes)).collect();
+    format!("{} ({}){}", units::sectors(sectors), sizes.join(", "), hidden.unwrap_or_default())
 }
 
 fn nvme_rows(nvme: &NvmeDetails) -> Vec<Row> {

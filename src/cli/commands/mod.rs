@@ -1,5 +1,6 @@
 //! One file a command.
 
+pub mod account;
 #[cfg(feature = "server")]
 pub mod add;
 pub mod ata;
@@ -18,6 +19,7 @@ pub mod history;
 pub mod inspect;
 pub mod list;
 pub mod manual;
+pub mod record;
 pub mod recover;
 pub mod release;
 #[cfg(feature = "server")]

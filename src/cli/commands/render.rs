@@ -3,9 +3,10 @@ use std::path::PathBuf;
 
 use crate::base::{Error, Result};
 use crate::cli::exit::Exit;
+use crate::cli::flags::stationery;
 use crate::cli::terminal::output;
 use crate::report::render::{Rendering, Sheet};
-use crate::report::{Listing, Signed, Source, Verdict};
+use crate::report::{Listing, Note, Signed, Source, Verdict, several};
 
 /// Make a certificate, as PDF or HTML, from one signed report or from a batch of them
 #[derive(clap::Args)]
@@ -13,7 +14,7 @@ use crate::report::{Listing, Signed, Source, Verdict};
 Examples:
   nullproof render report.json --output certificate.pdf
   nullproof render report.json --output certificate.html
-  nullproof render reports/*.json --output batch.pdf")]
+  nullproof render reports --output batch.pdf --logo logo.png --paper letter")]
 pub struct Args {
     /// A report with its signature beside it in REPORT.sig, a PDF certificate, or a folder of them
     #[arg(required = true, value_name = "REPORT")]
@@ -21,6 +22,8 @@ pub struct Args {
     /// Where to write; the name ends in .pdf or .html
     #[arg(short, long, value_name = "FILE")]
     output: PathBuf,
+    #[command(flatten)]
+    stationery: stationery::Args,
 }
 
 impl Args {
@@ -29,31 +32,61 @@ impl Args {
         let rendering = Rendering::of_path(&self.output).ok_or_else(|| {
             Error::usage(format!("{name} names no format"), "end the name in .pdf or .html")
         })?;
-        let reports = self.read()?;
-        let (sheet, outcome) = match &reports[..] {
-            [one] => (Sheet::of(one)?, format!("The report's verdict is: {}.", one.report.verdict)),
-            batch => {
+        let stationery = self.stationery.read()?;
+        let (reports, notes) = self.read()?;
+        let (sheet, outcome) = match (&reports[..], &notes[..]) {
+            ([], _) => {
+                let remedy = "`nullproof account` also shows refusals and statements";
+                return Err(Error::failed("there is no report to show", remedy));
+            }
+            ([one], []) => {
+                (Sheet::of(one)?, format!("The report's verdict is: {}.", one.report.verdict))
+            }
+            (batch, _) => {
                 let passed = batch.iter().filter(|it| it.report.verdict == Verdict::Passed).count();
                 (
-                    Sheet::of_batch(batch)?,
+                    Sheet::of_batch(batch, &notes)?,
                     format!("Of its {} reports, {passed} passed.", batch.len()),
                 )
             }
         };
-        rendering.write(&sheet, &self.output).map_err(|error| {
+        for note in &notes {
+            output::warning(format!("the cover lists a disk that has no report: {}", note.label()));
+        }
+        let noted: Vec<_> = notes.iter().map(|note| note.run.customer()).collect();
+        let customers = reports.iter().map(|it| &it.report.certificate.customer).chain(&noted);
+        if let Some(names) = several(customers) {
+            output::warning(format!(
+                "{name} shows the disks of several customers: {names}; `nullproof account \
+                 --customer NAME` gives each a PDF of their own"
+            ));
+        }
+        rendering.write(&sheet, &stationery, &self.output).map_err(|error| {
             Error::refused(format!("cannot write {name}: {error}"), "choose another path")
         })?;
         output::note(format!("Wrote {name}. {outcome}"));
         Ok(Exit::Passed)
     }
 
-    /// Each run once, however often it is named, as a report or inside a certificate.
-    fn read(&self) -> Result<Vec<Signed>> {
+    /// Each run once, however often it is named, as a report or inside a certificate. With them
+    /// come the notes of the disks that are still without a report.
+    fn read(&self) -> Result<(Vec<Signed>, Vec<Note>)> {
         let (mut reports, mut index_of) = (Vec::<Signed>::new(), HashMap::new());
         let mut listing = Listing::of(&self.reports)?;
         // An earlier certificate of this name, in a folder that was named, is being replaced.
         listing.forget(&self.output, &self.reports);
-        for signed in listing.files.iter().flat_map(|path| Source::read(path).reports) {
+        let mut notes: Vec<_> =
+            listing.notes.iter().map(|it| Note::read(it)).collect::<Result<_>>()?;
+        let reports_in = |path: &PathBuf| {
+            let source = Source::read(path);
+            if source.account.is_some() || !source.statements.is_empty() {
+                output::note(format!("Passed over {path:?}: a certificate shows only reports."));
+                return Vec::new();
+            }
+            notes.extend(source.notes);
+            source.reports
+        };
+        for signed in listing.files.iter().flat_map(reports_in) {
             let signed = signed?;
             let index = *index_of.entry(signed.digest()).or_insert(reports.len());
             match reports.get_mut(index) {
@@ -70,6 +103,17 @@ impl Args {
             ));
         }
         passed_over.remark().into_iter().for_each(output::note);
-        Ok(reports)
+        let all: Vec<_> = reports.iter().map(|signed| &signed.report).collect();
+        if all.len() > 1 {
+            for note in Note::still_open(listing.notes_beside(), &all) {
+                output::warning(format!(
+                    "beside these reports is the note of a disk that has none: {}; name the folder \
+                     to list it on the cover",
+                    note.label()
+                ));
+            }
+        }
+        let notes = Note::still_open(notes, &all);
+        Ok((reports, notes))
     }
 }

@@ -24,6 +24,11 @@ pub struct Args {
 }
 
 impl Args {
+    /// The name of its file, without the folder.
+    pub fn name(&self) -> Option<String> {
+        Some(self.manifest.as_ref()?.file_name()?.to_string_lossy().into_owned())
+    }
+
     /// Reads the manifest, if one is named, and gives its warnings.
     pub fn read(&self) -> Result<Option<Manifest>> {
         let Some(path) = &self.manifest else { return Ok(None) };

@@ -8,6 +8,8 @@ pub mod job;
 pub mod manifest;
 mod mapfile;
 pub mod report;
+pub mod signer;
+pub mod stationery;
 pub mod target;
 pub mod upload;
 

@@ -18,7 +18,8 @@ const MAP_WIDTH: usize = 50;
 const SHOWN_FINDINGS: usize = 5;
 
 pub fn identity(disk: &Disk) -> String {
-    format!("{}, serial {}, {}", disk.model, disk.serial, size(disk))
+    let bytes = disk.visible_sectors.saturating_mul(disk.sector_size.into());
+    format!("{}, serial {}, {}", disk.model, disk.serial, units::capacity(bytes))
 }
 
 pub fn size(disk: &Disk) -> String {

@@ -177,7 +177,7 @@ impl DiskList {
             return self.ask(fresh);
         }
         (row.serial, row.disk, row.plan) = (look.serial, look.disk, Some(look.plan));
-        (row.choices, row.answered) = (look.choices, true);
+        (row.choices, row.left_open, row.answered) = (look.choices, look.left_open, true);
         row.selected &= row.can_be_selected();
         if is_news {
             self.match_manifest();
@@ -240,6 +240,7 @@ impl DiskList {
         let is_confirmed = !batch.items.is_empty();
         batch.sift(|item| self.check_unchanged(self.claims[&item.name]).map(drop));
         batch.deactivate();
+        batch.record_refusals(JobKind::Erase);
         let refused = batch.refused.into_iter().map(|(name, error)| (name, Err(error)));
         for (name, item) in
             refused.chain(batch.items.into_iter().map(|it| (it.name.clone(), Ok(it))))

@@ -27,6 +27,8 @@ pub struct DiskRow {
     pub plan: Option<Result<Proposal>>,
     /// The ways in which it could be erased, as of its last answer.
     pub choices: Vec<Choice>,
+    /// A word and a sentence on an earlier erase that never ended or was refused.
+    pub left_open: Option<(&'static str, String)>,
     /// Counts the times that it was asked. Only the newest answer holds.
     pub asked: u64,
     pub answered: bool,
@@ -50,6 +52,7 @@ impl DiskRow {
             disk: None,
             plan: None,
             choices: Vec::new(),
+            left_open: None,
             asked: 0,
             answered: false,
             selected: false,

@@ -57,7 +57,8 @@ pub fn brief(row: &DiskRow, width: usize) -> Vec<String> {
                 false => format!("Ready for {}. Enter shows the plan.", plan.method),
             };
             let health = plan.disk.health.iter().map(|it| format!("Health: {}.", it.summary()));
-            [advice].into_iter().chain(plan.warnings.iter().cloned()).chain(health).collect()
+            let earlier = row.left_open.iter().map(|(_, sentence)| sentence.clone());
+            earlier.chain([advice]).chain(plan.warnings.iter().cloned()).chain(health).collect()
         }
         (None, None, None) => vec!["Waiting for its answer.".into()],
     };
@@ -97,6 +98,8 @@ pub fn details(row: &DiskRow, width: usize) -> Vec<String> {
         .concat(),
         _ => brief(row, width),
     };
+    let earlier = row.left_open.iter().filter(|_| row.job.is_none());
+    lines.extend(labelled("Earlier", earlier.map(|(_, sentence)| sentence.clone()), width));
     if let Some(disk) = &row.disk {
         lines.extend(labelled("Hidden", [table::hidden(disk)], width));
         lines.extend(labelled("Health", disk.health.iter().map(|it| it.summary()), width));

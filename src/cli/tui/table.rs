@@ -152,7 +152,10 @@ fn state(row: &DiskRow) -> String {
     let words = match &row.plan {
         None => "asking",
         Some(Ok(plan)) if plan.needs_password => "needs password",
-        Some(Ok(plan)) => return plan.method.to_string(),
+        Some(Ok(plan)) => {
+            let earlier = row.left_open.as_ref().map(|(word, _)| format!("{word}; "));
+            return format!("{}{}", earlier.unwrap_or_default(), plan.method);
+        }
         Some(Err(error)) => match error.obstacle() {
             Some(Obstacle::InUse) => "in use",
             Some(Obstacle::Busy) => "busy",

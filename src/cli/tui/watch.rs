@@ -5,8 +5,8 @@ use std::path::Path;
 
 use crate::base::{Error, Obstacle, Result};
 use crate::drive::{Disk, inventory};
-use crate::job::batch::{Entry, Item};
-use crate::job::{Choice, Proposal, ReportStore};
+use crate::job::batch::{Entry, Handle, Item};
+use crate::job::{Choice, Proposal, ReportStore, left_open};
 use crate::store::device::stack;
 use crate::store::{self, Access, MediumId, Sysfs};
 
@@ -39,6 +39,8 @@ pub struct Look {
     /// What an erase of this disk alone would do, or why it would be refused.
     pub plan: Result<Proposal>,
     pub choices: Vec<Choice>,
+    /// A word and a sentence on an earlier erase that never ended or was refused.
+    pub left_open: Option<(&'static str, String)>,
 }
 
 fn has_stack(path: &Path) -> bool {
@@ -58,7 +60,7 @@ pub fn look(entry: &Entry, reports: &ReportStore) -> Look {
         Ok(opened) => opened,
         Err(error) => {
             let (serial, choices) = (entry.ask_serial(), Vec::new());
-            return Look { serial, disk: None, plan: Err(error), choices };
+            return Look { serial, disk: None, plan: Err(error), choices, left_open: None };
         }
     };
     let holder = holder.filter(|_| !item.stops_devices());
@@ -74,5 +76,9 @@ pub fn look(entry: &Entry, reports: &ReportStore) -> Look {
             Err(Error::refused(cause, remedy).because(Obstacle::InUse))
         }
     };
-    Look { serial: Some(disk.serial.clone()), disk: Some(disk), plan, choices }
+    let left_open = match &item.handle {
+        Handle::Direct(open) => left_open(&reports.state, open.origin(), &disk),
+        Handle::Served(..) => None,
+    };
+    Look { serial: Some(disk.serial.clone()), disk: Some(disk), plan, choices, left_open }
 }

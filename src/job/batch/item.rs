@@ -7,6 +7,7 @@ use crate::drive::Protocol;
 use crate::job::{
     self, Choice, EraseOptions, JobKind, JobOrder, JobRequest, Proposal, ReportStore, Work,
 };
+use crate::report::Subject;
 use crate::sanitize::Performer;
 use crate::store::{Access, MediumId, Sysfs};
 
@@ -65,6 +66,16 @@ impl Item {
         self.family.as_deref().filter(|_| may_reach_others)
     }
 
+    /// The disk, as far as it is known.
+    pub fn subject(&self) -> Subject {
+        let planned = self.proposal.as_ref().map(|plan| plan.disk.clone());
+        match (planned.or_else(|| self.handle.disk().ok()), &self.handle) {
+            (Some(disk), _) => Subject::Asked(disk.into()),
+            (None, Handle::Direct(disk)) => disk.origin().into(),
+            (None, _) => Subject::Named { location: self.name.clone(), serial: String::new() },
+        }
+    }
+
     pub fn tag(&self) -> Option<&str> {
         self.request.certificate.asset_tag.as_deref()
     }
@@ -104,7 +115,7 @@ impl Item {
         let work = match (kind, self.request.confirm.clone()) {
             (JobKind::Verify, _) => Work::Verify(self.request.verify_options()?),
             (JobKind::Erase, Some(confirmed_serial)) => {
-                Work::Erase { options: self.erase_options()?, confirmed_serial }
+                Work::Erase { options: self.erase_options()?.into(), confirmed_serial }
             }
             (JobKind::Erase, None) => {
                 let refusal = Error::refused("the erase is not confirmed", "give --confirm SERIAL");

@@ -3,12 +3,14 @@
 
 mod deactivate;
 mod distinct;
+mod dropped;
 mod entry;
 mod item;
 mod pace;
 mod plan;
 mod targets;
 
+pub use dropped::Dropped;
 pub use entry::{Entry, Handle, Server};
 pub use item::Item;
 pub use pace::{Queue, jobs_that_fit, too_few_descriptors};

@@ -3,10 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::distinct::Places;
+use super::dropped::Dropped;
 use super::{Entry, Handle, Item, Queue, jobs_that_fit, too_few_descriptors};
 use crate::base::{Error, Result, descriptors};
 use crate::drive::Disk;
-use crate::job::{Proposal, ReportStore};
+use crate::job::{JobKind, Proposal, Refusal, ReportStore};
 use crate::store::Access;
 
 /// The most descriptors that a job opens for its disk, beyond those that hold it.
@@ -16,6 +17,8 @@ pub struct Batch {
     pub items: Vec<Item>,
     /// The disks that have dropped out, by name.
     pub refused: Vec<(String, Error)>,
+    /// The same, until they are on record.
+    unrecorded: Vec<Dropped>,
     /// How many jobs there are descriptors for.
     at_once: usize,
 }
@@ -25,14 +28,18 @@ impl Batch {
     /// descriptors.
     pub fn open(entries: &[Entry], access: Access, reports: &ReportStore) -> Result<Self> {
         let (mut places, free) = (Places::of(entries)?, descriptors::free());
-        let mut batch = Self { items: Vec::new(), refused: Vec::new(), at_once: 0 };
+        let (items, refused, unrecorded) = Default::default();
+        let mut batch = Self { items, refused, unrecorded, at_once: 0 };
         for (index, entry) in entries.iter().enumerate() {
             match Item::open(entry, access, reports) {
                 Ok(item) => {
                     places.confirm(index, &item.name, &item.handle)?;
                     batch.items.push(item);
                 }
-                Err(error) => batch.refused.push((entry.name(), error)),
+                Err(error) => {
+                    batch.unrecorded.push(Dropped::of_entry(entry, reports, error.clone()));
+                    batch.refused.push((entry.name(), error));
+                }
             }
         }
         let held = free.saturating_sub(descriptors::free());
@@ -49,8 +56,21 @@ impl Batch {
     /// Applies `step` to each item, and drops those for which it fails.
     pub fn sift(&mut self, mut step: impl FnMut(&mut Item) -> Result<()>) {
         self.items.retain_mut(|item| {
-            step(item).map_err(|error| self.refused.push((item.name.clone(), error))).is_ok()
+            let Err(error) = step(item) else { return true };
+            if !error.passes_over() {
+                self.unrecorded.push(Dropped::of_item(item, error.clone()));
+            }
+            self.refused.push((item.name.clone(), error));
+            false
         });
+    }
+
+    /// Puts on record the disks that have dropped out. Call it once the user has confirmed the
+    /// rest. A disk that was not confirmed counts only if others go ahead without it.
+    pub fn record_refusals(&mut self, kind: JobKind) {
+        let goes_ahead = !self.items.is_empty();
+        let counts = |it: &Dropped| goes_ahead || Refusal::is_told_by(&it.error);
+        self.unrecorded.drain(..).filter(counts).for_each(|dropped| dropped.record(kind));
     }
 
     /// Plans each erase, and drops the disks that cannot be erased or that `accept` turns down.

@@ -3,6 +3,7 @@
 mod again;
 mod copy;
 mod disk;
+mod documents;
 mod report;
 
 pub use report::{CheckStep, Checked, Standing, Trust};

@@ -7,7 +7,10 @@ use serde::Serialize;
 
 use crate::report::render::Rendering;
 use crate::report::timestamp::{Authorities, Claim, Distrust, verify_own_signature};
-use crate::report::{Effort, Recomputed, Report, Signed, Signers, Source, Verdict, recompute};
+use crate::report::{
+    Document, Effort, Note, Recomputed, Report, Signed, SignedFile, Signers, Source, Verdict,
+    recompute,
+};
 use crate::sanitize::RULES;
 
 /// Whom the user believes.
@@ -53,15 +56,25 @@ pub struct Checked {
     pub file: String,
     /// When a trusted service saw the report.
     pub timestamp: Option<Timestamp>,
-    /// `None` if its signature does not match.
+    /// What kind of document it is.
+    pub document: Document,
+    /// What a statement or an account says, as sentences.
+    #[serde(skip)]
+    pub says: Vec<String>,
+    /// `None` for any other document, and if its signature does not match.
     #[serde(skip)]
     pub report: Option<Report>,
 }
 
 impl Checked {
     /// Checks each report in the file at `path`. Only a batch certificate has more than one.
-    pub fn all_in(path: &Path, trust: &Trust, effort: Effort) -> Vec<Self> {
-        let Source { reports, pdf } = Source::read(path);
+    pub(super) fn reports_in(
+        source: Source,
+        path: &Path,
+        trust: &Trust,
+        effort: Effort,
+    ) -> Vec<Self> {
+        let Source { reports, pdf, notes, logo, .. } = source;
         let (mut all, mut intact) = (Vec::new(), Vec::new());
         for report in reports {
             let mut checked = Self::new(path);
@@ -76,13 +89,17 @@ impl Checked {
         }
         if let Some(pdf) = pdf {
             let all_check = all.iter().all(|checked| checked.checks != Standing::Bad);
-            let is_redrawn = all_check && Rendering::is_pdf_of(&intact, &pdf);
-            all.iter_mut().for_each(|checked| checked.add_page(is_redrawn));
+            let is_redrawn =
+                all_check && Rendering::is_pdf_of(&intact, &notes, logo.as_deref(), &pdf);
+            for checked in &mut all {
+                checked.add_page(is_redrawn, logo.is_some());
+                checked.add_notes(&notes);
+            }
         }
         all
     }
 
-    fn new(path: &Path) -> Self {
+    pub(super) fn new(path: &Path) -> Self {
         Self {
             schema: "nullproof.check/1",
             checks: Standing::Ok,
@@ -93,6 +110,8 @@ impl Checked {
             steps: Vec::new(),
             file: path.to_string_lossy().into_owned(),
             timestamp: None,
+            document: Document::Report,
+            says: Vec::new(),
             report: None,
         }
     }
@@ -105,13 +124,17 @@ impl Checked {
 
     fn check(&mut self, signed: &Signed, trust: &Trust, effort: Effort) {
         self.verdict = Some(signed.report.verdict);
-        self.report_blake3 = Some(signed.digest());
-        self.fingerprint = Some(signed.fingerprint());
         self.report = Some(signed.report.clone());
-        self.add("signature", Standing::Ok, format!("made by {}", signed.fingerprint()));
+        self.add_signature(signed);
         let signed_by = self.check_timestamp(signed, trust.timestamp_authorities.as_ref());
         self.check_signer(signed, trust.signers.as_ref(), trust.time.or(signed_by));
         self.check_figures(&signed.report, effort);
+    }
+
+    pub(super) fn add_signature(&mut self, file: &SignedFile) {
+        self.document = file.document();
+        (self.report_blake3, self.fingerprint) = (Some(file.digest()), Some(file.fingerprint()));
+        self.add("signature", Standing::Ok, format!("made by {}", file.fingerprint()));
     }
 
     /// Gives the time by which the signature is shown to have been made.
@@ -158,7 +181,12 @@ impl Checked {
         signed_by
     }
 
-    fn check_signer(&mut self, signed: &Signed, signers: Option<&Signers>, at: Option<Timestamp>) {
+    pub(super) fn check_signer(
+        &mut self,
+        signed: &SignedFile,
+        signers: Option<&Signers>,
+        at: Option<Timestamp>,
+    ) {
         let when = at.map(|time| format!(", as of {time}")).unwrap_or_default();
         let time = at.unwrap_or_else(Timestamp::now);
         let (outcome, detail) = match signers.map(|signers| signers.vouch_for(signed, time)) {
@@ -196,18 +224,34 @@ impl Checked {
 
     /// Anyone can attach a true report to a false page, so a page counts only if it is exactly
     /// what the report gives.
-    fn add_page(&mut self, is_redrawn: bool) {
+    pub(super) fn add_page(&mut self, is_redrawn: bool, has_logo: bool) {
+        let (document, logo) =
+            (self.document, if has_logo { "; its logo is not signed" } else { "" });
+        let command = if document == Document::Account { "account" } else { "render" };
         let (outcome, detail) = match is_redrawn {
             true => (
                 Standing::Ok,
-                "it shows what the attached report says: drawing that gives the same file",
+                format!(
+                    "it shows what the attached {document} says: drawing that gives the same file{logo}"
+                ),
             ),
             false => (
                 Standing::Unknown,
-                "only the attachment was checked, not the page, which was edited, saved again, or \
-                 drawn by another version or with other fonts; `nullproof render` draws a true one",
+                format!(
+                    "only the attachment was checked, not the page, which was edited, saved again, or \
+                     drawn by another version or with other fonts; `nullproof {command}` draws a true one"
+                ),
             ),
         };
-        self.add("page", outcome, detail.into());
+        self.add("page", outcome, detail);
+    }
+
+    /// A batch is not done while its cover lists disks without a report.
+    fn add_notes(&mut self, notes: &[Note]) {
+        let Some(first) = notes.first() else { return };
+        let (count, first) = (notes.len(), first.label());
+        let detail =
+            format!("the cover also lists disks without a report ({count}), such as {first}");
+        self.add("batch", Standing::Unknown, detail);
     }
 }

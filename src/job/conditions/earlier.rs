@@ -10,7 +10,9 @@ use parking_lot::Mutex;
 use crate::base::{Error, Result};
 use crate::job::report_store::report_of;
 use crate::job::{StateDir, history};
-use crate::report::{Audit, History, Signed, Summary, Verdict, reports_in};
+use crate::report::{
+    Audit, Document, History, Occurrence, Signed, SignedFile, Summary, Verdict, reports_in,
+};
 use crate::sanitize::Method;
 
 static KNOWN: Mutex<Option<Record>> = Mutex::new(None);
@@ -39,16 +41,26 @@ struct Record {
     audit: Audit,
     /// The oldest first.
     by_serial: BTreeMap<String, Vec<EarlierErase>>,
+    refused: BTreeMap<String, (String, String)>,
 }
 
 /// The erases under `serial` in the history of `state` and among the reports in `folders`, the
 /// oldest first. An error if the record is unreadable or was changed.
 pub fn erases_of(state: &StateDir, folders: &[PathBuf], serial: &str) -> Result<Vec<EarlierErase>> {
+    consult(state, folders, |record| record.by_serial.get(serial).cloned().unwrap_or_default())
+}
+
+/// When and why an erase under `serial` was refused, if that is the history's last word on one.
+pub fn last_refusal(state: &StateDir, serial: &str) -> Result<Option<(String, String)>> {
+    consult(state, &[], |record| record.refused.get(serial).cloned())
+}
+
+fn consult<T>(state: &StateDir, folders: &[PathBuf], ask: impl FnOnce(&Record) -> T) -> Result<T> {
     let mut known = KNOWN.lock();
     let held = known.take().filter(|it| it.state.path() == state.path() && it.folders == folders);
     let record =
         held.and_then(Record::caught_up).map_or_else(|| Record::read(state, folders), Ok)?;
-    Ok(known.insert(record).by_serial.get(serial).cloned().unwrap_or_default())
+    Ok(ask(known.insert(record)))
 }
 
 impl Record {
@@ -58,8 +70,8 @@ impl Record {
             let cause = format!("the history was changed: {problem}");
             return Err(Error::refused(cause, "see `nullproof history`"));
         }
-        let (state, by_serial) = (state.clone(), BTreeMap::new());
-        let mut record = Self { state, folders: folders.into(), audit, by_serial };
+        let (state, (by_serial, refused)) = (state.clone(), Default::default());
+        let mut record = Self { state, folders: folders.into(), audit, by_serial, refused };
         record.take_entries(0);
         folders.iter().try_for_each(|folder| record.take_reports(folder))?;
         Ok(record)
@@ -78,6 +90,11 @@ impl Record {
             for (serial, erase) in EarlierErase::of(run, &report_of(&self.state, run)) {
                 self.by_serial.entry(serial).or_default().push(erase);
             }
+            if run.event == Some(Occurrence::Refused) && !run.refused_read_back {
+                self.refused.insert(run.serial.clone(), (run.finished.clone(), run.reason()));
+            } else if run.method.is_some() {
+                self.refused.remove(&run.serial);
+            }
             if run.method.is_none() && run.verdict == Verdict::Failed {
                 let last = self.by_serial.get_mut(&run.serial).and_then(|it| it.last_mut());
                 last.into_iter().for_each(|erase| erase.is_refuted = true);
@@ -91,7 +108,11 @@ impl Record {
             Error::refused(format!("cannot list {}: {error}", folder.display()), "check its name")
         })?;
         for path in paths {
-            let run = Summary::of(&Signed::read(&path)?);
+            let file = SignedFile::read(&path)?;
+            if file.document() != Document::Report {
+                continue;
+            }
+            let run = Summary::of(&Signed::found_at(&path, file)?);
             for (serial, erase) in EarlierErase::of(&run, &path) {
                 let erases = self.by_serial.entry(serial).or_default();
                 let earlier = erases.iter().rposition(|it| it.finished < erase.finished);

@@ -2,12 +2,14 @@
 
 mod earlier;
 mod erased;
+mod left_open;
 mod once;
 mod serial;
 
 use std::path::PathBuf;
 
 pub use erased::fill_of_last_erase;
+pub use left_open::left_open;
 
 use super::StateDir;
 use crate::base::Result;

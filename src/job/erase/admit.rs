@@ -107,6 +107,7 @@ impl EraseRun<'_> {
             self.take_back_journal();
             return Err(state.unusable(error));
         }
+        job.reports.note_beginning(&job.id, self.erasure.found());
         Ok(unlocked)
     }
 

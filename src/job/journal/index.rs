@@ -115,7 +115,7 @@ impl Index {
     }
 }
 
-fn list(folder: &Path) -> io::Result<Vec<PathBuf>> {
+pub fn list(folder: &Path) -> io::Result<Vec<PathBuf>> {
     let mut paths = match fs::read_dir(folder) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => {
             return durable::check_absent(folder).map(|()| Vec::new());

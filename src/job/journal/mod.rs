@@ -14,6 +14,7 @@ use self::stored::{Stored, Subject, key_of, serial_of, serials_in};
 use super::{StateDir, disk_key};
 use crate::base::{Error, Obstacle, Result, durable, text};
 use crate::drive::Disk;
+use crate::report::Report;
 use crate::sanitize::Undo;
 use crate::store::{DriveName, Footprint, Kind, Likeness, Origin, Region, footprint_at};
 use crate::verify::{Run, merge_runs};
@@ -243,6 +244,13 @@ pub fn unfinished_elsewhere(state: &StateDir, origin: &Origin, disk: &Disk) -> R
         Subject::new(origin, disk).bindings(state).map_err(|error| unlisted(state, error))?;
     let others = bindings.into_iter().filter(|it| !it.is_own);
     Ok(others.filter_map(|it| Some(it.stored.journal.unfinished?.disk.location)).collect())
+}
+
+/// What every journal holds of an erase that has not ended.
+pub fn unfinished_reports(state: &StateDir) -> Result<Vec<Report>> {
+    let read = |path: &PathBuf| Stored::read(path).map(|it| it?.journal.unfinished).transpose();
+    let all = index::list(&state.path().join(FOLDER));
+    all.and_then(|paths| paths.iter().filter_map(read).collect()).map_err(|it| unlisted(state, it))
 }
 
 /// Refuses a target through which another, quarantined disk's data would show.

@@ -8,7 +8,7 @@ use std::sync::{Arc, OnceLock};
 use crate::base::{Error, Result, durable, text};
 use crate::job::state;
 use crate::report::render::Rendering;
-use crate::report::{Report, Signed};
+use crate::report::{Note, Report, Signed};
 
 /// Where the user wants a copy of the report.
 #[derive(Clone, Debug, Default)]
@@ -92,11 +92,31 @@ impl Destination {
 
     /// Where the copy of `report` goes.
     pub(super) fn path_for(&self, report: &Report) -> Option<PathBuf> {
+        self.path_of(&file_name(report))
+    }
+
+    /// Where the copy of a file goes that has this `name` in a folder.
+    pub(super) fn path_of(&self, name: &str) -> Option<PathBuf> {
         match self {
             Self::Nowhere => None,
             Self::File(path) => Some(path.clone()),
-            Self::Folder(folder) => Some(folder.path.join(file_name(report))),
+            Self::Folder(folder) => Some(folder.path.join(name)),
         }
+    }
+
+    /// Where the note of the run `id` goes. Only a folder has notes.
+    pub(super) fn note_path(&self, id: &str) -> Option<PathBuf> {
+        let Self::Folder(folder) = self else { return None };
+        Some(folder.path.join(format!(
+            "no-report-{}.{}",
+            text::file_name_part(id),
+            Note::EXTENSION
+        )))
+    }
+
+    /// One that stays does no harm: the report of its run settles it.
+    pub(super) fn remove_note(&self, id: &str) {
+        self.note_path(id).into_iter().for_each(|path| _ = std::fs::remove_file(path));
     }
 
     pub(super) fn check_still_there(&self) -> io::Result<()> {

@@ -7,7 +7,7 @@ use crate::job::StateDir;
 use crate::report::Key;
 
 /// Where the state folder keeps its copy of each report.
-pub(super) const FOLDER: &str = "reports";
+pub(in crate::job) const FOLDER: &str = "reports";
 
 /// Which key signs. By default it is the state folder's, which is made when it is first needed.
 #[derive(Clone, Default)]
@@ -22,7 +22,7 @@ impl Signing {
         Self { chosen: chosen.map(Arc::new), on_new_key: Some(on_new_key), ..Self::default() }
     }
 
-    pub(super) fn key(&self, state: &StateDir) -> Result<&Key> {
+    pub fn key(&self, state: &StateDir) -> Result<&Key> {
         if let Some(key) = self.chosen.as_deref().or(self.of_state.get()) {
             return Ok(key);
         }

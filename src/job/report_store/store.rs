@@ -14,7 +14,7 @@ use crate::finding::Doubt;
 use crate::job::draft::Draft;
 use crate::job::upload::{Parcel, Server};
 use crate::job::{StateDir, state};
-use crate::report::render::Rendering;
+use crate::report::render::{Rendering, Stationery};
 use crate::report::timestamp::Service;
 use crate::report::{Audit, Certificate, History, Key, Report, Signed, Summary};
 use crate::store::Origin;
@@ -32,6 +32,7 @@ pub struct ReportStore {
     pub served_as: Option<String>,
     /// The certificates to draw beside the user's copy.
     pub renderings: Vec<Rendering>,
+    pub stationery: Stationery,
     pub signing: Signing,
     /// Asked for a token for each report.
     pub timestamps: Option<Service>,
@@ -63,6 +64,7 @@ impl ReportStore {
             archive: Destination::Nowhere,
             served_as: None,
             renderings: Vec::new(),
+            stationery: Stationery::default(),
             signing: Signing::default(),
             timestamps: None,
             uploads: None,
@@ -235,6 +237,7 @@ impl ReportStore {
             copy.filter(|path| {
                 Rendering::of_path(path).is_some() || worked(path, signed.write(path))
             })
+            .inspect(|_| place.remove_note(&signed.report.id))
         };
         // Before the timestamp, which may keep us waiting.
         let mut copies =
@@ -258,8 +261,10 @@ impl ReportStore {
             let mut draw = |rendering: Rendering| {
                 let path = certificate_path(copy, rendering);
                 let free = check_replaceable(&path, None);
-                let is_drawn =
-                    worked(&path, free.and_then(|()| rendering.write_for(&signed, &path)));
+                let is_drawn = worked(
+                    &path,
+                    free.and_then(|()| rendering.write_for(&signed, &self.stationery, &path)),
+                );
                 drawn.extend(is_drawn.then_some((rendering.extension(), path)));
                 is_drawn
             };

@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 
 use super::entry::{Entry, Head, Summary};
 use super::log::{History, MAX_LINE};
-use crate::base::Result;
 use crate::base::durable::{check_absent, is_damage};
+use crate::base::parallel;
 use crate::report::Signed;
 
 /// Bounds the summaries that wait in memory.
@@ -44,8 +44,15 @@ impl History {
     pub fn audit(&self, reports: &Path) -> io::Result<Audit> {
         // Listed first: a report that is filed meanwhile would seem to lack its entry.
         let reports = reports_in(reports)?;
+        let mut audit = self.audit_chain(!reports.is_empty())?;
+        audit.compare_reports(&reports);
+        Ok(audit)
+    }
+
+    /// The same, for a caller that reads the reports itself.
+    pub fn audit_chain(&self, has_reports: bool) -> io::Result<Audit> {
         let mut audit = Audit::default();
-        // Likewise the head, which is never ahead of the log.
+        // Read first, since the head is never ahead of the log.
         let head = self.read_head();
         match File::open(&self.log) {
             Ok(log) => {
@@ -58,14 +65,13 @@ impl History {
         match head {
             Ok(Some(head)) => audit.compare_head(&head),
             // A kill can leave the first entry without a head, and a new one may be there by now.
-            Ok(None) if reports.is_empty() => {}
+            Ok(None) if !has_reports => {}
             Ok(None) => audit.problems.push(format!("{:?} was removed", self.head)),
             Err(error) if is_damage(&error) => {
                 audit.problems.push(format!("{:?} is damaged: {error}", self.head));
             }
             Err(error) => return Err(error),
         }
-        audit.compare_reports(&reports);
         Ok(audit)
     }
 
@@ -138,7 +144,9 @@ impl Audit {
         let index_of: HashMap<_, _> =
             self.entries.iter().map(|entry| entry.run.report_blake3.clone()).zip(0..).collect();
         for some in reports.chunks(REPORTS_AT_ONCE) {
-            for (path, summary) in some.iter().zip(summaries(some)) {
+            // Checking the signatures is most of the work.
+            let summaries = parallel::map(some, |it| Signed::read(it).map(|it| Summary::of(&it)));
+            for (path, summary) in some.iter().zip(summaries) {
                 match summary {
                     Ok(run) => {
                         let index: Option<&usize> = index_of.get(&run.report_blake3);
@@ -163,26 +171,6 @@ fn absorb(entry: &mut Entry, mut of_report: Summary) -> bool {
     let agrees = entry.run == of_report;
     entry.details_from_report = lacking.filter(|_| agrees).map(Box::new);
     agrees
-}
-
-/// Checking the signatures is most of the work, so every processor takes a share.
-fn summaries(paths: &[PathBuf]) -> Vec<Result<Summary>> {
-    let summarise = |paths: &[PathBuf]| -> Vec<_> {
-        paths.iter().map(|path| Signed::read(path).map(|signed| Summary::of(&signed))).collect()
-    };
-    let processors = std::thread::available_parallelism().map_or(1, usize::from);
-    std::thread::scope(|scope| {
-        let start = |share| {
-            (share, std::thread::Builder::new().spawn_scoped(scope, move || summarise(share)))
-        };
-        let workers: Vec<_> = paths.chunks(paths.len().div_ceil(processors)).map(start).collect();
-        let mut all = Vec::new();
-        for (share, worker) in workers {
-            let done = worker.ok().and_then(|worker| worker.join().ok());
-            all.extend(done.unwrap_or_else(|| summarise(share)));
-        }
-        all
-    })
 }
 
 /// The JSON files in `folder`, if there is one.

@@ -2,11 +2,12 @@
 
 use std::io;
 
+use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::base;
-use crate::drive::Disk;
-use crate::report::{Report, Signed, Verdict};
+use crate::report::marks::Marks;
+use crate::report::record::moment;
+use crate::report::{Certificate, Report, Signed, Verdict};
 use crate::sanitize::{Category, Method, Performer, Technique};
 use crate::verify::Mode;
 
@@ -37,7 +38,7 @@ impl Head {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Entry {
     schema: String,
-    /// Counts from 1.
+    /// Counts from 1. It is 0 for an unfinished erase, which is not in the chain.
     pub number: u64,
     #[serde(flatten)]
     pub run: Summary,
@@ -52,7 +53,7 @@ pub struct Entry {
 }
 
 /// What an entry repeats from its report.
-#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Summary {
     pub id: String,
     pub started: String,
@@ -75,9 +76,17 @@ pub struct Summary {
     pub host: String,
     pub signer: String,
     pub report_blake3: String,
-    /// Only in an entry that is no run, and has no report.
+    /// Only in an entry that has no report.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub event: Option<Occurrence>,
+    /// What was refused was no erase.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub refused_read_back: bool,
+    /// Only where there is no report to give them, and the disk answered.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub marks: Option<Marks>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub finished_nanosecond: Option<u32>,
     /// `None` in an entry from before these fields.
     #[serde(flatten)]
     pub details: Option<Details>,
@@ -89,10 +98,17 @@ pub struct Summary {
 pub enum Occurrence {
     /// A quarantine was lifted without an erase.
     Release,
+    /// A run was turned down, and the disk left as it was.
+    Refused,
+    /// An erase has begun, and has no report.
+    Unfinished,
+    /// A person stated that the drive was destroyed.
+    #[serde(rename = "stated-destroyed")]
+    StatedDestroyed,
 }
 
 /// The fields that were added to a summary after the first release.
-#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Details {
     pub customer: Option<String>,
     /// Where the work was done. The summary's `location` is the disk's path.
@@ -100,9 +116,12 @@ pub struct Details {
     pub organisation: Option<String>,
     /// `None` for a read-back alone, and for an erase that is not known to have been sent.
     pub technique: Option<Technique>,
-    pub mode: Mode,
+    /// `None` where there was no read-back.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mode: Option<Mode>,
     /// The share of the scope that the read-back covered, in percent.
-    pub coverage: f64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub coverage: Option<f64>,
     pub reasons: Vec<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub erased_by: Option<String>,
@@ -114,28 +133,42 @@ pub struct Details {
     pub sha256: Option<String>,
 }
 
+fn shortened(reason: &impl AsRef<str>) -> String {
+    reason.as_ref().chars().take(MAX_REASON_CHARACTERS).collect()
+}
+
 impl Details {
-    fn of(report: &Report) -> Self {
-        let shortened = |reason: &String| reason.chars().take(MAX_REASON_CHARACTERS).collect();
+    pub(super) fn stated(people: &Certificate, reasons: &[String]) -> Self {
         Self {
-            customer: report.certificate.customer.clone(),
-            site: report.certificate.location.clone(),
-            organisation: report.certificate.organisation.clone(),
+            customer: people.customer.clone(),
+            site: people.location.clone(),
+            organisation: people.organisation.clone(),
+            reasons: reasons.iter().take(MAX_REASONS).map(shortened).collect(),
+            ..Self::default()
+        }
+    }
+
+    fn of(report: &Report) -> Self {
+        Self {
             technique: report.technique(),
-            mode: report.verification.mode,
-            coverage: report.verification.coverage_percent(),
-            reasons: report.reasons.iter().take(MAX_REASONS).map(shortened).collect(),
+            mode: Some(report.verification.mode),
+            coverage: Some(report.verification.coverage_percent()),
             erased_by: report.certificate.erased_by.as_ref().map(shortened),
             md5: report.verification.md5.clone(),
             sha1: report.verification.sha1.clone(),
             sha256: report.verification.sha256.clone(),
+            ..Self::stated(&report.certificate, &report.reasons)
         }
     }
 }
 
 impl Summary {
     pub fn of(signed: &Signed) -> Self {
-        let report = &signed.report;
+        let (signer, report_blake3) = (signed.fingerprint(), signed.digest());
+        Self { signer, report_blake3, ..Self::of_unsigned(&signed.report) }
+    }
+
+    pub(super) fn of_unsigned(report: &Report) -> Self {
         let erase = report.erase.as_ref();
         Self {
             id: report.id.clone(),
@@ -155,38 +188,27 @@ impl Summary {
             asset_tag: report.certificate.asset_tag.clone(),
             case_number: report.certificate.case_number.clone(),
             host: report.host.clone(),
-            signer: signed.fingerprint(),
-            report_blake3: signed.digest(),
+            signer: String::new(),
+            report_blake3: String::new(),
             event: None,
+            refused_read_back: false,
+            marks: None,
+            finished_nanosecond: report.finished_nanosecond,
             details: Some(Details::of(report)),
         }
     }
 
-    /// To a program that knows no events, it shows nothing about the disk.
-    pub fn of_release(id: String, disk: &Disk) -> Self {
-        Self {
-            id,
-            started: base::now(),
-            finished: base::now(),
-            verdict: Verdict::Inconclusive,
-            method: None,
-            performed_by: None,
-            category: None,
-            emulated: disk.emulated,
-            model: disk.model.clone(),
-            serial: disk.serial.clone(),
-            location: disk.location.clone(),
-            lies_on: disk.lies_on.clone(),
-            bytes_in_scope: 0,
-            operator: None,
-            asset_tag: None,
-            case_number: None,
-            host: base::host_name(),
-            signer: String::new(),
-            report_blake3: String::new(),
-            event: Some(Occurrence::Release),
-            details: None,
-        }
+    pub fn moment(&self) -> Timestamp {
+        moment(&self.finished, self.finished_nanosecond)
+    }
+
+    pub fn customer(&self) -> Option<String> {
+        self.details.as_ref()?.customer.clone()
+    }
+
+    /// The first of its reasons, if it has any.
+    pub fn reason(&self) -> String {
+        self.details.as_ref().and_then(|it| it.reasons.first().cloned()).unwrap_or_default()
     }
 }
 
@@ -202,6 +224,12 @@ impl Entry {
             details_from_report: None,
         };
         Ok(Self { hash: blake3::hash(&serde_json::to_vec(&unsealed)?).to_string(), ..unsealed })
+    }
+
+    /// What is listed with the entries, and is no part of their chain.
+    pub fn unchained(run: Summary) -> Self {
+        let (previous, hash, details_from_report) = Default::default();
+        Self { schema: SCHEMA.into(), number: 0, run, previous, hash, details_from_report }
     }
 
     /// `None` for an older entry whose report is no longer in the state folder.

@@ -5,15 +5,18 @@ use std::str::FromStr;
 use jiff::civil::{Date, DateTime};
 use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp};
-use unicode_normalization::UnicodeNormalization;
 
 use super::Entry;
+use crate::base::text::folded;
 use crate::report::{Verdict, parse_time};
 
 /// An entry must meet every condition that is given.
 #[derive(Default, clap::Args)]
 #[command(next_help_heading = "Filters", about = None, long_about = None)]
 pub struct Filter {
+    /// Only the runs on the disk with this serial, in any letter case
+    #[arg(long)]
+    serial: Option<String>,
     /// Only this customer's runs; the whole name, in any letter case
     #[arg(long, value_name = "NAME")]
     customer: Option<String>,
@@ -41,6 +44,7 @@ impl Filter {
         let customer = entry.details().and_then(|details| details.customer.as_deref());
         let is_run = entry.run.event.is_none();
         (self.verdict.is_empty() || is_run && self.verdict.contains(&entry.run.verdict))
+            && names(&self.serial, Some(&entry.run.serial))
             && names(&self.customer, customer)
             && names(&self.case_number, entry.run.case_number.as_deref())
             && self.since.is_none_or(|since| finished().is_some_and(|time| time >= since.first))
@@ -50,11 +54,6 @@ impl Filter {
 
 /// Letter case, spacing and the way an accent was typed make no difference.
 fn names(wanted: &Option<String>, stated: Option<&str>) -> bool {
-    let folded = |text: &str| -> String {
-        let spaced = text.split_whitespace().collect::<Vec<_>>().join(" ");
-        // Going both ways joins ẞ, ß and SS. Turkish has I and i both with and without the dot.
-        spaced.to_lowercase().to_uppercase().nfd().collect::<String>().replace("I\u{307}", "I")
-    };
     wanted.as_ref().is_none_or(|wanted| folded(wanted) == folded(stated.unwrap_or_default()))
 }
 

@@ -5,6 +5,7 @@
 
 mod audit;
 mod entry;
+mod events;
 mod export;
 mod filter;
 mod log;
@@ -13,6 +14,7 @@ mod tests;
 
 pub use audit::{Audit, reports_in};
 pub use entry::{Entry, Occurrence, Summary};
-pub use export::{Dialect, write_csv};
+pub use events::Subject;
+pub use export::write_csv;
 pub use filter::Filter;
 pub use log::History;

@@ -131,7 +131,7 @@ fn an_entry_from_before_the_details_keeps_its_line_and_borrows_them_from_its_rep
     let audit = bench.history.audit(bench.state.path()).unwrap();
     assert_eq!(audit.problems, [""; 0]);
     assert_eq!(audit.entries[0].line().unwrap(), older.line().unwrap());
-    assert_eq!(audit.entries[0].details().unwrap().coverage, 100.0);
+    assert_eq!(audit.entries[0].details().unwrap().coverage, Some(100.0));
     assert_eq!(older.technique(), audit.entries[1].technique());
 }
 

@@ -4,11 +4,21 @@ use std::collections::BTreeSet;
 
 use super::colour::Colour;
 use super::facts;
-use super::part::{Banner, Block, Part, Row, Section, Signatory, TableRow, given};
-use crate::report::{Certificate, Report, Signed, Verdict};
+use super::part::{Banner, Block, Columns, Part, Row, Section, Signatory, TableRow, given};
+use crate::report::{Certificate, Note, Report, Signed, Verdict};
 use crate::sanitize::Method;
 
-pub(super) fn cover(batch: &[Signed]) -> Part {
+const COLUMNS: Columns = [
+    ("No.", 0.06),
+    ("Disk", 0.27),
+    ("Asset tag", 0.16),
+    ("What happened", 0.38),
+    ("Verdict", 0.13),
+];
+const UNSIGNED: &str = "These disks were not shown to be free of data. They have no signed report: \
+    each line comes from an unsigned note that the bench left with the reports.";
+
+pub(super) fn cover(batch: &[Signed], notes: &[Note]) -> Part {
     let reports: Vec<_> = batch.iter().map(|signed| &signed.report).collect();
     let stated = |field: fn(&Certificate) -> &Option<String>| {
         shared(reports.iter().map(|report| field(&report.certificate).clone()))
@@ -21,9 +31,11 @@ pub(super) fn cover(batch: &[Signed]) -> Part {
     };
     let started = reports.iter().map(|report| &report.started).min();
     let finished = reports.iter().map(|report| &report.finished).max();
+    let customers = reports.iter().map(|report| report.certificate.customer.clone());
+    let cases = reports.iter().map(|report| report.certificate.case_number.clone());
     let totals = given([
-        ("Customer", stated(|people| &people.customer)),
-        ("Case", stated(|people| &people.case_number)),
+        ("Customer", shared(customers.chain(notes.iter().map(|note| note.run.customer())))),
+        ("Case", shared(cases.chain(notes.iter().map(|note| note.run.case_number.clone())))),
         ("Reports", Some(counts)),
         ("First started", started.map(|time| facts::time(time))),
         ("Last finished", finished.map(|time| facts::time(time))),
@@ -37,9 +49,17 @@ pub(super) fn cover(batch: &[Signed]) -> Part {
     };
     let is_sanitized = |it: &&Report| it.verdict == Verdict::Passed && it.erase.is_some();
     let all_stamped = batch.iter().all(|signed| signed.token.is_some());
-    let banner = banner(&reports);
+    let banner = banner(&reports, notes);
+    let unreported = match notes {
+        [] => Vec::new(),
+        _ => vec![
+            Block::Table(COLUMNS, notes.iter().map(note_row).collect()),
+            Block::Aside(UNSIGNED),
+        ],
+    };
+    let names = if batch.len() == 1 { "report.json" } else { "report-*.json" };
     Part {
-        title: match reports.iter().all(is_sanitized) {
+        title: match notes.is_empty() && reports.iter().all(is_sanitized) {
             true => "Certificate of sanitization for a batch",
             false => "Record of a batch",
         },
@@ -48,16 +68,20 @@ pub(super) fn cover(batch: &[Signed]) -> Part {
         banner,
         rows: vec![
             Row::Whole(Section::new("Batch", [Block::Facts(totals)])),
+            Row::Whole(Section::new("Disks without a report", unreported)),
             Row::Whole(Section::new(
                 "Disks",
                 [
-                    Block::Table(reports.iter().copied().zip(1..).map(table_row).collect()),
+                    Block::Table(
+                        COLUMNS,
+                        reports.iter().copied().zip(1..).map(table_row).collect(),
+                    ),
                     Block::Aside(
                         "Each report follows on its own page, with what it does not show.",
                     ),
                 ],
             )),
-            Row::Whole(Section::how_to_check("report-*.json", all_stamped)),
+            Row::Whole(Section::how_to_check(names, all_stamped)),
         ],
         signatories: Signatory::both(&people),
     }
@@ -72,23 +96,29 @@ fn shared(values: impl Iterator<Item = Option<String>>) -> Option<String> {
     }
 }
 
-fn banner(reports: &[&Report]) -> Banner {
+fn banner(reports: &[&Report], notes: &[Note]) -> Banner {
     let count = |holds: fn(&Report) -> bool| reports.iter().filter(|report| holds(report)).count();
     let (all, passed) = (reports.len(), count(|report| report.verdict == Verdict::Passed));
     let failed = count(|report| report.verdict == Verdict::Failed);
     let is_green = |report: &Report| Banner::of(report).colour == Colour::GREEN;
-    let colour = match (failed, all - passed) {
+    let colour = match (failed, all - passed + notes.len()) {
         (1.., _) => Colour::RED,
         (_, 1..) => Colour::AMBER,
         _ if count(is_green) == all => Colour::GREEN,
         _ => Colour::BLUE,
     };
-    let headline = match all - passed {
+    let headline = match all - passed + notes.len() {
         0 => format!("ALL {all} PASSED"),
-        others => format!("{others} OF {all} DID NOT PASS"),
+        others => format!("{others} OF {} DID NOT PASS", all + notes.len()),
     };
     let mut summary =
-        format!("{passed} passed, {failed} failed, {} inconclusive.", all - passed - failed);
+        format!("{passed} passed, {failed} failed, {} inconclusive", all - passed - failed);
+    for word in ["refused", "unfinished"] {
+        if let number @ 1.. = notes.iter().filter(|note| note.word() == word).count() {
+            summary += &format!(", {number} {word}");
+        }
+    }
+    summary.push('.');
     for (number, words) in [
         (count(|report| report.verification.sample.is_some()), "Only sampled"),
         (count(|report| report.erase.is_none()), "Only read back, not erased"),
@@ -123,5 +153,20 @@ fn table_row((report, number): (&Report, usize)) -> TableRow {
             [report.verdict.to_string()].into_iter().chain(category.map(String::from)).collect(),
         ],
         colour: Banner::of(report).colour,
+    }
+}
+
+fn note_row(note: &Note) -> TableRow {
+    let run = &note.run;
+    let disk = [&run.serial, &run.model, &run.location].into_iter().filter(|it| !it.is_empty());
+    TableRow {
+        cells: [
+            Vec::new(),
+            disk.cloned().collect(),
+            Vec::from_iter(run.asset_tag.clone()),
+            vec![run.reason(), facts::time(&run.finished)],
+            vec![note.word().into()],
+        ],
+        colour: Colour::AMBER,
     }
 }

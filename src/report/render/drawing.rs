@@ -1,24 +1,25 @@
 //! Turns a sheet into a file.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::io;
 use std::path::Path;
 
 use super::html::html;
 use super::pdf::pdf;
-use super::{Rendering, Sheet};
+use super::{Evidence, Logo, Paper, Rendering, Sheet, Stationery};
 use crate::base::durable;
-use crate::report::Signed;
+use crate::report::account::SignedAccount;
+use crate::report::{Note, Signed};
 
 /// Missing characters that a warning names.
 const CHARACTERS_NAMED: usize = 5;
 
 impl Rendering {
     /// Replaces the file at `path`, and warns of characters that no font has.
-    pub fn write(self, sheet: &Sheet, path: &Path) -> io::Result<()> {
+    pub fn write(self, sheet: &Sheet, stationery: &Stationery, path: &Path) -> io::Result<()> {
         let (bytes, missing) = match self {
-            Self::Pdf => pdf(sheet)?,
-            Self::Html => (html(sheet).into_bytes(), BTreeSet::new()),
+            Self::Pdf => pdf(sheet, stationery)?,
+            Self::Html => (html(sheet, stationery).into_bytes(), BTreeSet::new()),
         };
         durable::replace(path, &bytes, durable::SHARED)?;
         if !missing.is_empty() {
@@ -35,16 +36,42 @@ impl Rendering {
     }
 
     /// Writes the certificate of a run that has just ended.
-    pub fn write_for(self, signed: &Signed, path: &Path) -> io::Result<()> {
-        self.write(&Sheet::unchecked(std::slice::from_ref(signed)), path)
+    pub fn write_for(self, signed: &Signed, on: &Stationery, path: &Path) -> io::Result<()> {
+        self.write(&Sheet::unchecked(std::slice::from_ref(signed), &[]), on, path)
     }
 
-    pub fn pdf_for(signed: &Signed) -> io::Result<Vec<u8>> {
-        pdf(&Sheet::unchecked(std::slice::from_ref(signed))).map(|(bytes, _)| bytes)
+    pub fn write_account(
+        account: &SignedAccount,
+        evidence: &HashMap<String, Evidence>,
+        on: &Stationery,
+        path: &Path,
+    ) -> io::Result<()> {
+        Self::Pdf.write(&Sheet::of_account(account, evidence).map_err(io::Error::other)?, on, path)
     }
 
-    /// Whether `file` is, byte for byte, the PDF that these reports give here and now.
-    pub fn is_pdf_of(reports: &[Signed], file: &[u8]) -> bool {
-        pdf(&Sheet::unchecked(reports)).is_ok_and(|(drawn, _)| drawn == file)
+    pub fn pdf_for(signed: &Signed, on: &Stationery) -> io::Result<Vec<u8>> {
+        pdf(&Sheet::unchecked(std::slice::from_ref(signed), &[]), on).map(|(bytes, _)| bytes)
     }
+
+    /// Whether `file` is, byte for byte, the PDF that its attachments give here and now.
+    pub fn is_pdf_of(reports: &[Signed], notes: &[Note], logo: Option<&[u8]>, file: &[u8]) -> bool {
+        is_drawn_from(&Sheet::unchecked(reports, notes), logo, file)
+    }
+
+    /// The same for an account.
+    pub fn is_pdf_of_account(
+        account: &SignedAccount,
+        evidence: &HashMap<String, Evidence>,
+        logo: Option<&[u8]>,
+        file: &[u8],
+    ) -> bool {
+        Sheet::of_account(account, evidence).is_ok_and(|sheet| is_drawn_from(&sheet, logo, file))
+    }
+}
+
+fn is_drawn_from(sheet: &Sheet, logo: Option<&[u8]>, file: &[u8]) -> bool {
+    let Ok(logo) = logo.map(|bytes| Logo::of(bytes.into())).transpose() else { return false };
+    [Paper::A4, Paper::Letter].into_iter().any(|paper| {
+        pdf(sheet, &Stationery { logo: logo.clone(), paper }).is_ok_and(|(drawn, _)| drawn == file)
+    })
 }

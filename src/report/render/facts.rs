@@ -23,7 +23,7 @@ fn protocol(disk: &Disk) -> Option<Protocol> {
 }
 
 pub(super) fn capacity(disk: &Disk) -> String {
-    units::bytes(disk.visible_sectors.saturating_mul(disk.sector_size.into()))
+    units::capacity(disk.whole_bytes())
 }
 
 pub(super) fn drive(report: &Report) -> Facts {
@@ -33,6 +33,7 @@ pub(super) fn drive(report: &Report) -> Facts {
         after => format!("{}; afterwards {}", show(disk), after.as_deref().unwrap_or("unknown")),
     };
     let nvme = disk.nvme.as_ref();
+    let visible = units::bytes(disk.visible_sectors.saturating_mul(disk.sector_size.into()));
     let is_ata = protocol(disk) == Some(Protocol::Ata);
     let hidden = match protocol(disk) {
         _ if disk.takes_no_commands() => Some("could not be asked about".into()),
@@ -58,7 +59,8 @@ pub(super) fn drive(report: &Report) -> Facts {
         ("Backing files", files(disk, FileRole::Backing)),
         ("Stored MD5", disk.stored_hashes.md5.clone()),
         ("Stored SHA-1", disk.stored_hashes.sha1.clone()),
-        ("Visible", Some(format!("{}, {}", capacity(disk), units::sectors(disk.visible_sectors)))),
+        ("Capacity", units::label(disk.whole_bytes())),
+        ("Visible", Some(format!("{visible}, {}", units::sectors(disk.visible_sectors)))),
         ("Sector", Some(format!("{} bytes", disk.sector_size))),
         ("Hidden", hidden),
         ("Security", is_ata.then(|| change(security))),

@@ -1,15 +1,17 @@
 //! The certificate as one HTML file that loads nothing and runs nothing.
 
-use super::Sheet;
+use base64::prelude::{BASE64_STANDARD, Engine};
+
 use super::colour::Colour;
 use super::map::{Map, Patch};
-use super::part::{Block, Part, Row, Section, Signatory, TableRow};
+use super::part::{Block, Columns, Part, Row, Section, Signatory, TableRow};
+use super::{Paper, Sheet, Stationery};
 use crate::base::text::printable_on_paper;
 
-pub fn html(sheet: &Sheet) -> String {
+pub fn html(sheet: &Sheet, stationery: &Stationery) -> String {
     let title = sheet.parts.first().map_or("", |part| &part.footer);
     let parts: String = sheet.parts.iter().map(part).collect();
-    format!("{}\n<body>\n{parts}</body>\n</html>\n", head(title))
+    format!("{}\n<body>\n{parts}</body>\n</html>\n", head(title, stationery))
 }
 
 fn part(Part { title, issuer, banner, rows, signatories, footer }: &Part) -> String {
@@ -59,22 +61,38 @@ fn block(block: &Block) -> String {
                 commands.join("\n")
             )
         }
-        Block::Table(rows) => table(rows),
+        Block::Table(columns, rows) => table(columns, rows),
     }
 }
 
-fn head(title: &str) -> String {
+fn head(title: &str, Stationery { logo, paper }: &Stationery) -> String {
+    let pictures = if logo.is_some() { "; img-src data:" } else { "" };
+    // In the style, so that a batch holds the picture once.
+    let logo = logo.as_ref().map(|logo| {
+        let url =
+            format!("data:image/{};base64,{}", logo.kind(), BASE64_STANDARD.encode(&*logo.bytes));
+        format!(
+            "header {{ align-items: center; }}\nheader::after {{ content: ''; width: 13em; \
+             height: 4em; background: url({url}) right / contain no-repeat; }}\n"
+        )
+    });
+    let logo = logo.unwrap_or_default();
+    let paper = match paper {
+        Paper::A4 => "A4",
+        Paper::Letter => "letter",
+    };
     format!(
         r#"<!DOCTYPE html>
 <html lang="en">
 <head>
 <meta charset="utf-8">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'{pictures}">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <title>{}</title>
 <style>
 :root {{ --ink: {}; --muted: {}; --rule: {}; }}
-{}</style>
+{}@page {{ size: {paper}; }}
+{logo}</style>
 </head>"#,
         escaped(title),
         Colour::INK,
@@ -116,7 +134,7 @@ fn list(items: &[String]) -> String {
     wrapped("<ul>", &items, "</ul>")
 }
 
-fn table(rows: &[TableRow]) -> String {
+fn table(columns: &Columns, rows: &[TableRow]) -> String {
     let heading = |(name, share): (&str, f32)| {
         format!("<th style=\"width:{:.0}%\">{name}</th>", 100.0 * share)
     };
@@ -126,7 +144,7 @@ fn table(rows: &[TableRow]) -> String {
     };
     format!(
         "<table><thead><tr>{}</tr></thead><tbody>\n{}</tbody></table>",
-        TableRow::COLUMNS.map(heading).concat(),
+        columns.map(heading).concat(),
         rows.iter().map(row).collect::<String>()
     )
 }

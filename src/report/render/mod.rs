@@ -1,5 +1,7 @@
 //! The certificate for people: one model, drawn as PDF or HTML.
 
+#[cfg(feature = "render")]
+mod account;
 pub(super) mod attachments;
 #[cfg(feature = "render")]
 mod banner;
@@ -13,6 +15,7 @@ mod drawing;
 mod facts;
 #[cfg(feature = "render")]
 mod html;
+mod logo;
 #[cfg(feature = "render")]
 mod map;
 #[cfg(feature = "render")]
@@ -22,9 +25,13 @@ mod pdf;
 mod rendering;
 #[cfg(feature = "render")]
 mod sheet;
+mod stationery;
 
+pub use attachments::{Contents, Evidence};
 #[cfg(any(test, fuzzing))]
 pub use html::html;
+pub use logo::Logo;
 pub use rendering::Rendering;
 #[cfg(feature = "render")]
 pub use sheet::Sheet;
+pub use stationery::{Paper, Stationery};

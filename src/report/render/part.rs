@@ -45,29 +45,20 @@ pub(super) enum Block {
     Map(Map),
     /// The commands that check a report, once it is out of the PDF.
     Commands(Vec<String>),
-    Table(Vec<TableRow>),
+    Table(Columns, Vec<TableRow>),
 }
 
 /// Labels and values.
 pub(super) type Facts = Vec<(&'static str, String)>;
 
-/// One report of a batch.
+/// Each heading, and its column's share of the width.
+pub(super) type Columns = [(&'static str, f32); 5];
+
 pub(super) struct TableRow {
     /// The lines of each cell.
     pub cells: [Vec<String>; 5],
     /// Of the last cell.
     pub colour: Colour,
-}
-
-impl TableRow {
-    /// Each heading, and its column's share of the width.
-    pub const COLUMNS: [(&str, f32); 5] = [
-        ("No.", 0.06),
-        ("Disk", 0.27),
-        ("Asset tag", 0.16),
-        ("What happened", 0.38),
-        ("Verdict", 0.13),
-    ];
 }
 
 pub(super) struct Signatory {

@@ -45,16 +45,44 @@ impl Rendering {
 }
 
 #[cfg(not(feature = "render"))]
-impl Rendering {
-    pub fn write_for(self, _: &crate::report::Signed, _: &Path) -> std::io::Result<()> {
-        Self::check_available().map_err(std::io::Error::other)
-    }
+mod left_out {
+    use std::collections::HashMap;
+    use std::io;
+    use std::path::Path;
 
-    pub fn pdf_for(_: &crate::report::Signed) -> std::io::Result<Vec<u8>> {
-        Self::check_available().map(|()| Vec::new()).map_err(std::io::Error::other)
-    }
+    use crate::report::account::SignedAccount;
+    use crate::report::render::{Evidence, Stationery};
+    use crate::report::{Note, Signed};
 
-    pub fn is_pdf_of(_: &[crate::report::Signed], _: &[u8]) -> bool {
-        false
+    impl super::Rendering {
+        pub fn write_for(self, _: &Signed, _: &Stationery, _: &Path) -> io::Result<()> {
+            Self::check_available().map_err(io::Error::other)
+        }
+
+        pub fn write_account(
+            _: &SignedAccount,
+            _: &HashMap<String, Evidence>,
+            _: &Stationery,
+            _: &Path,
+        ) -> io::Result<()> {
+            Self::check_available().map_err(io::Error::other)
+        }
+
+        pub fn pdf_for(_: &Signed, _: &Stationery) -> io::Result<Vec<u8>> {
+            Self::check_available().map(|()| Vec::new()).map_err(io::Error::other)
+        }
+
+        pub fn is_pdf_of(_: &[Signed], _: &[Note], _: Option<&[u8]>, _: &[u8]) -> bool {
+            false
+        }
+
+        pub fn is_pdf_of_account(
+            _: &SignedAccount,
+            _: &HashMap<String, Evidence>,
+            _: Option<&[u8]>,
+            _: &[u8],
+        ) -> bool {
+            false
+        }
     }
 }

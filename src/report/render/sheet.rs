@@ -1,13 +1,13 @@
 //! What the certificate of a report, or of a batch, says and carries.
 
-use super::attachments::{MAX_REPORTS, report_name};
+use super::attachments::{Contents, Evidence, MAX_REPORTS, numbered};
 use super::cover::cover;
 use super::facts;
 use super::map::Map;
 use super::part::{Banner, Block, Part, Row, Section, Signatory, given};
 use crate::base::{Error, Result, units};
 use crate::report::timestamp::{Claim, Distrust, verify_own_signature};
-use crate::report::{Effort, Recomputed, Report, Signed, Verdict, recompute};
+use crate::report::{Effort, Note, Recomputed, Report, Signed, Verdict, recompute};
 
 const WITNESS: &str = "A witness is a sector of known data that is written just before the \
     erase: if one is still there afterwards, the erase did not work.";
@@ -16,19 +16,21 @@ const WITNESS: &str = "A witness is a sector of known data that is written just 
 pub struct Sheet {
     pub(super) parts: Vec<Part>,
     /// Names and contents, for a PDF to carry.
-    pub(super) attachments: Vec<(String, Vec<u8>)>,
+    pub(super) attachments: Vec<(String, Contents)>,
+    /// It gains little, and with thousands of them it takes long.
+    pub(super) compresses_signatures: bool,
 }
 
 impl Sheet {
     /// Fails for a report that contradicts itself, which must not look good on paper.
     pub fn of(signed: &Signed) -> Result<Self> {
         refuse_untrue(signed)?;
-        Ok(Self::unchecked(std::slice::from_ref(signed)))
+        Ok(Self::unchecked(std::slice::from_ref(signed), &[]))
     }
 
-    /// A cover that lists the reports, and then a part for each.
-    pub fn of_batch(reports: &[Signed]) -> Result<Self> {
-        if reports.len() > MAX_REPORTS {
+    /// A cover that lists the reports and the notes, and then a part for each report.
+    pub fn of_batch(reports: &[Signed], notes: &[Note]) -> Result<Self> {
+        if reports.len().max(notes.len()) > MAX_REPORTS {
             return Err(Error::usage(
                 format!(
                     "one certificate holds at most {} reports",
@@ -38,25 +40,29 @@ impl Sheet {
             ));
         }
         reports.iter().try_for_each(refuse_untrue)?;
-        Ok(Self::unchecked(reports))
+        Ok(Self::unchecked(reports, notes))
     }
 
     /// For reports that this program has just made, or has just checked.
-    pub fn unchecked(reports: &[Signed]) -> Self {
-        let mut parts = Vec::from_iter((reports.len() > 1).then(|| cover(reports)));
+    pub fn unchecked(reports: &[Signed], notes: &[Note]) -> Self {
+        let has_cover = reports.len() + notes.len() > 1;
+        let mut parts = Vec::from_iter(has_cover.then(|| cover(reports, notes)));
         let mut attachments = Vec::new();
+        for (note, number) in notes.iter().zip(1..) {
+            let name =
+                format!("{}.{}", numbered("no-report", number, notes.len()), Note::EXTENSION);
+            attachments.push((name, Contents::Held(note.to_file())));
+        }
         for (signed, number) in reports.iter().zip(1..) {
-            let name = report_name(number, reports.len());
+            let name = numbered("report", number, reports.len()) + ".json";
             let mut part = part(signed, &name);
             if reports.len() > 1 {
                 part.footer += &format!(" · No. {number} of {}", reports.len());
             }
             parts.push(part);
-            attachments.push((name.clone(), signed.bytes().into()));
-            attachments.push((format!("{name}.sig"), signed.signature().into()));
-            attachments.extend(signed.token.clone().map(|token| (format!("{name}.tsr"), token)));
+            attachments.extend(Evidence::held(signed, signed.token.as_deref()).named(&name));
         }
-        Self { parts, attachments }
+        Self { parts, attachments, compresses_signatures: true }
     }
 }
 

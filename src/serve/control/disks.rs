@@ -16,7 +16,7 @@ use super::http::STALL_TIME;
 use super::reply::{Failure, Reply, blocking};
 use super::request::{self, AddRequest, AtaReply, AtaRequest, KeyReply, KeyRequest, RemoveRequest};
 use crate::base::{Error, Obstacle};
-use crate::job::JobHandle;
+use crate::job::{JobHandle, Refusal};
 use crate::serve::export::{Cutting, choices};
 use crate::serve::{DiskSpec, Export, Exports, Status};
 use crate::wire::ata::{Registers, Transfer};
@@ -102,10 +102,15 @@ pub async fn erase(State(exports): Server, Path(name): Path<String>, body: Body)
     }
     if request.dry_run {
         Admission::check_plan()?;
-        return Ok(Json(
-            blocking(move || export.propose(&options, request.detach, &reports)).await?,
-        )
-        .into_response());
+        let plan = move || {
+            export.propose(&options, request.detach, &reports).inspect_err(|error| {
+                if request.record_refusal && Refusal::is_told_by(error) {
+                    let disk = (&export.disk()).into();
+                    reports.record_refusal(&Refusal { id: None, is_erase: true, disk, error });
+                }
+            })
+        };
+        return Ok(Json(blocking(plan).await?).into_response());
     }
     let remedy =
         format!("send {{\"confirm\": SERIAL}}, with the serial that GET /v1/disks/{name} shows");

@@ -89,6 +89,7 @@ pub async fn signature(State(exports): Server, Path(id): Path<String>) -> Reply<
 }
 
 pub async fn certificate(State(exports): Server, Path(id): Path<String>) -> Reply {
+    let stationery = exports.policy().reports.stationery.clone();
     let stored = stored(exports, id).await?;
     let pdf = blocking(move || {
         Rendering::check_available()?;
@@ -97,7 +98,7 @@ pub async fn certificate(State(exports): Server, Path(id): Path<String>) -> Repl
         let on_file = stored.path.as_deref().and_then(|path| Signed::read(path).ok());
         signed.token = on_file.filter(|it| it.bytes() == signed.bytes()).and_then(|it| it.token);
         let failed = |error| Error::failed(format!("cannot draw it: {error}"), "fetch the report");
-        Rendering::pdf_for(&signed).map_err(failed)
+        Rendering::pdf_for(&signed, &stationery).map_err(failed)
     });
     Ok(([(CONTENT_TYPE, "application/pdf")], pdf.await?).into_response())
 }

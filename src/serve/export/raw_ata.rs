@@ -74,7 +74,7 @@ impl Export {
             read_back: self.policy.read_back.clone(),
             ..EraseOptions::default()
         };
-        let work = Work::Erase { options, confirmed_serial: self.disk().serial };
+        let work = Work::Erase { options: options.into(), confirmed_serial: self.disk().serial };
         let interception = Interception {
             issuer: client.cloned(),
             answer: answer.clone(),

@@ -9,13 +9,16 @@ use crate::base::{Error, Obstacle, Result};
 use crate::store::{MediumId, Origin};
 
 /// nullproof's own files and folders in the state folder, without their extensions.
-const OF_STATE: [&str; 10] = [
+const OF_STATE: [&str; 13] = [
     "signing_key",
     "allowed_signers",
     "history",
     "journal",
     "checkpoints",
+    "overwrites",
     "reports",
+    "statements",
+    "outbox",
     "served",
     "names",
     "jobs",

@@ -9,8 +9,8 @@ use super::Export;
 use crate::base::{Error, ErrorKind, Obstacle, Result};
 use crate::drive::{Disk, Protocol};
 use crate::job::{
-    self, EraseOptions, Event, JobHandle, JobKind, JobOrder, JobResult, Proposal, ReportStore,
-    Step, Supervisor, VerifyOptions, Work,
+    self, EraseOptions, Event, JobHandle, JobKind, JobOrder, JobResult, Proposal, Refusal,
+    ReportStore, Step, Supervisor, VerifyOptions, Work,
 };
 use crate::report::Verdict;
 use crate::sanitize::OpenDisk;
@@ -63,7 +63,7 @@ impl Export {
     ) -> Result<Arc<JobHandle>> {
         self.disk().confirm(&serial)?;
         self.let_clients_leave(cutting.detach);
-        let work = Work::Erase { options, confirmed_serial: serial };
+        let work = Work::Erase { options: options.into(), confirmed_serial: serial };
         self.start(JobOrder { rate, ..self.order(work, reports)? }, cutting).map_err(|error| {
             if error.obstacle() != Some(Obstacle::Changed) {
                 return error;
@@ -108,7 +108,12 @@ impl Export {
     fn start(self: &Arc<Self>, order: JobOrder, cutting: Cutting) -> Result<Arc<JobHandle>> {
         let mut channel = self.idle_channel()?;
         channel.prepared = false;
-        let job = self.launch(order, cutting, None)?;
+        let (reports, is_erase) = (order.reports.clone(), order.work.kind() == JobKind::Erase);
+        // A job records its own refusals.
+        let job = self.launch(order, cutting, None).inspect_err(|error| {
+            let disk = (&self.disk()).into();
+            reports.record_refusal(&Refusal { id: None, is_erase, disk, error });
+        })?;
         drop(channel);
         job.wait_for_admission().map(|()| job)
     }

@@ -49,7 +49,7 @@ fn report(bytes: &[u8]) -> Option<()> {
         assert!(read.sectors_in_scope >= report.disk.visible_sectors);
     }
     if read.bytes_in_scope <= MAX_DRAWN_BYTES {
-        let page = html(&Sheet::of(&example::signed(report)).ok()?);
+        let page = html(&Sheet::of(&example::signed(report)).ok()?, &Default::default());
         assert!(!page.contains("<script") && !page.contains(['\x1b', '\0', '\u{202E}']));
     }
     Some(())

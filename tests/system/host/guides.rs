@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use crate::support::{MIB, Scratch};
+use crate::support::{MIB, Scratch, cannot_run};
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 /// A block that must not run outside a guest, since it looks at every disk of the machine.
@@ -57,19 +57,46 @@ fn follow(scratch: &Scratch, guide: &str, stand_ins: &[(&str, &str)], typed: &st
 }
 
 #[test]
-fn physical_disks_are_wiped_and_certified() {
-    needs!("root", "losetup", "script", "pdftotext");
-    let scratch = Scratch::new();
-    let [x, y] = ["x.img", "y.img"].map(|image| {
-        scratch.marked_image(image, 4 * MIB);
-        scratch.attach(image, "")
+fn a_customers_drives_go_from_a_spreadsheet_to_a_closed_account() {
+    needs!("root", "losetup", "script", "pdftotext", "pdfdetach");
+    let (scratch, guide) = (Scratch::new(), page("docs/guide-physical-disks.md"));
+    if scratch.run("/usr/bin/python3 -c 'import odf, openpyxl'").code != Some(0) {
+        return cannot_run("it needs python3-odf and python3-openpyxl");
+    }
+    ["x.img", "y.img", "z.img"].into_iter().for_each(|image| scratch.marked_image(image, 4 * MIB));
+    let device = scratch.attach("x.img", "");
+    scratch.ok("nullproof emulate y.img --fault noop-erase");
+    scratch.ok("nullproof emulate z.img --fault unreadable=100+8");
+    let sdx = device.to_string();
+    let [x, y, z] = [&*sdx, "y.img", "z.img"].map(|disk| {
+        let disk = scratch.ok(&format!("nullproof inspect {disk} --json")).json();
+        disk["serial"].as_str().unwrap().to_owned()
     });
-    let (sdx, sdy) = (x.to_string(), y.to_string());
-    let stand_ins = [("/dev/sdX", &*sdx), ("/dev/sdY", &*sdy), ("/var/lib/nullproof", "state")];
-    follow(&scratch, &page("docs/guide-physical-disks.md"), &stand_ins, "erase 2 disks");
+    let stand_ins = [
+        ("/dev/sdX", &*sdx),
+        ("/dev/sdY", "y.img"),
+        ("/dev/sdZ", "z.img"),
+        ("SERIAL-X", &x),
+        ("SERIAL-Y", &y),
+        ("SERIAL-Z", &z),
+        ("/var/lib/nullproof", "state"),
+    ];
+    // The spreadsheet is the guide's first table.
+    let table = guide.lines().skip_while(|it| !it.starts_with('|')).take_while(|it| !it.is_empty());
+    let cell = |text| stand_ins.iter().find(|(name, _)| *name == text).map_or(text, |it| it.1);
+    let rows = table.filter(|line| !line.contains("---"));
+    let rows =
+        rows.map(|it| Vec::from_iter(it.trim_matches('|').split('|').map(str::trim).map(cell)));
+    scratch.write("sheets.json", serde_json::json!([["Drives", Vec::from_iter(rows)]]).to_string());
+    scratch.write("workbook.py", include_str!("bench/workbook.py"));
+    scratch.ok("/usr/bin/python3 workbook.py drives <sheets.json && rm drives.csv");
+    follow(&scratch, &guide, &stand_ins, "erase 3 disks");
 
     assert!(scratch.is_all_zeros("x.img") && scratch.is_all_zeros("y.img"));
-    scratch.ok("pdftotext certificate.pdf -").says("ALL 2 PASSED").says("Example Ltd");
+    scratch.ok("pdftotext account.pdf -").says("ALL ACCOUNTED FOR").says("Example Ltd");
+    assert_eq!(scratch.ok("pdfdetach -list account.pdf | grep -c 'report.*json$'").stdout, "4\n");
+    let states = scratch.ok("tail -n +2 account.csv | cut -d, -f2,4").stdout;
+    assert_eq!(states, "A-1001,erased\nA-1002,erased\nA-1003,destroyed\n");
     assert_eq!(scratch.ok("grep -c ,passed, example-ltd.csv").stdout, "2\n");
 }
 

@@ -5,9 +5,10 @@ use std::ops::Range;
 use super::fonts::{Fonts, Typeface};
 use super::strip::{Mark, Strip, Strips, Style, beside, gap, height, stack, together};
 use super::text::Setter;
+use crate::report::render::Logo;
 use crate::report::render::colour::Colour;
 use crate::report::render::map::Map;
-use crate::report::render::part::{Block, Part, Row, Section, Signatory, TableRow};
+use crate::report::render::part::{Block, Columns, Part, Row, Section, Signatory, TableRow};
 
 /// All lengths are in points, before the page is scaled.
 const BODY: f32 = 9.0;
@@ -15,25 +16,33 @@ const SMALL: f32 = 7.6;
 const LABELS: f32 = 70.0;
 const GUTTER: f32 = 22.0;
 const MAP_HEIGHT: f32 = 30.0;
+/// The most width and height of a logo.
+const LOGO: (f32, f32) = (130.0, 38.0);
+const CELL: f32 = 8.2;
 const DETACH: &str = "pdfdetach -saveall THIS-FILE.pdf   # the signed files are attached to it";
 
+#[derive(Clone, Copy)]
 pub struct Layout<'a> {
     pub fonts: &'a Fonts,
     pub part: &'a Part,
+    pub logo: Option<&'a Logo>,
     pub width: f32,
 }
 
 impl<'a> Layout<'a> {
-    /// Everything above the lines to sign.
-    pub fn body(&self) -> Strips {
-        let (full, [left, right]) = (0.0..self.width, self.columns());
-        let rows = self.part.rows.iter().map(|row| match row {
-            Row::Whole(whole) => self.section(whole, &full),
-            Row::Halves(one, other) => {
-                beside(self.section(one, &left), self.section(other, &right))
+    /// Everything above the lines to sign. It is set as it is taken, since a table may be long.
+    pub fn body(self) -> impl Iterator<Item = Strip> + use<'a> {
+        let rows = self.part.rows.iter().flat_map(move |row| -> Box<dyn Iterator<Item = Strip>> {
+            let [left, right] = self.columns();
+            match row {
+                Row::Whole(whole) => Box::new(self.section(whole, 0.0..self.width)),
+                Row::Halves(one, other) => {
+                    let (one, other) = (self.section(one, left), self.section(other, right));
+                    Box::new(beside(one.collect(), other.collect()).into_iter())
+                }
             }
         });
-        stack([self.header(), self.banner()].into_iter().chain(rows))
+        stack([self.header(), self.banner()]).into_iter().chain(rows)
     }
 
     pub fn signatures(&self) -> Strips {
@@ -64,9 +73,17 @@ impl<'a> Layout<'a> {
 
     fn header(&self) -> Strips {
         let (title, issuer) = (self.style(Typeface::Bold, 17.0, Colour::INK), &self.part.issuer);
-        let issuer =
-            (!issuer.is_empty()).then(|| self.muted(10.0).paragraph(issuer, 0.0..self.width));
-        stack([title.paragraph(self.part.title, 0.0..self.width), stack(issuer), gap(8.0)])
+        let x = 0.0..self.width - self.logo.map_or(0.0, |_| LOGO.0 + GUTTER);
+        let issuer = (!issuer.is_empty()).then(|| self.muted(10.0).paragraph(issuer, x.clone()));
+        let mut strips = stack([title.paragraph(self.part.title, x), stack(issuer)]);
+        if let Some(Logo { image, .. }) = self.logo {
+            let (wide, high) = (image.size().0 as f32, image.size().1 as f32);
+            let scale = f32::min(LOGO.0 / wide, LOGO.1 / high);
+            let (x, image) = (self.width - wide * scale..self.width, image.clone());
+            strips[0].marks.push(Mark::Picture { x, height: high * scale, image });
+            strips.extend(gap((high * scale - height(&strips)).max(0.0)));
+        }
+        stack([strips, gap(8.0)])
     }
 
     fn banner(&self) -> Strips {
@@ -83,9 +100,13 @@ impl<'a> Layout<'a> {
         strips
     }
 
-    fn section(&self, section: &Section, x: &Range<f32>) -> Strips {
-        let body = stack(section.blocks.iter().map(|block| self.block(block, x)));
-        if body.is_empty() { body } else { stack([self.heading(section.heading, x), body]) }
+    fn section(self, section: &'a Section, x: Range<f32>) -> impl Iterator<Item = Strip> + use<'a> {
+        let heading = self.heading(section.heading, &x);
+        let blocks = section.blocks.iter();
+        let mut body = blocks
+            .flat_map(move |it| self.block(it, &x).into_iter().chain(self.rows(it)))
+            .peekable();
+        body.peek().map(|_| heading).into_iter().flatten().chain(body)
     }
 
     fn heading(&self, heading: &str, x: &Range<f32>) -> Strips {
@@ -126,7 +147,12 @@ impl<'a> Layout<'a> {
                 let lines = [DETACH].into_iter().chain(commands.iter().map(String::as_str));
                 together(stack(lines.map(|line| mono(SMALL).paragraph(line, x.clone()))))
             }
-            Block::Table(rows) => self.table(rows),
+            Block::Table(columns, _) => {
+                let headings = columns.map(|(heading, _)| vec![heading.to_owned()]);
+                let mut strips = self.row(columns, &headings, [self.muted(CELL); 5]);
+                strips.iter_mut().for_each(|strip| strip.keeps_with_next = true);
+                strips
+            }
         }
     }
 
@@ -138,25 +164,28 @@ impl<'a> Layout<'a> {
         }))
     }
 
-    fn table(&self, rows: &[TableRow]) -> Strips {
-        const SIZE: f32 = 8.2;
-        let row = |cells: &[Vec<String>; 5], styles: [Style; 5]| {
-            let (mut strips, mut left) = (Strips::new(), 0.0);
-            for ((lines, style), (_, share)) in cells.iter().zip(styles).zip(TableRow::COLUMNS) {
-                let x = left..left + share * self.width - 5.0;
-                strips =
-                    beside(strips, stack(lines.iter().map(|it| style.paragraph(it, x.clone()))));
-                left += share * self.width;
-            }
-            let rule = Mark::Box { x: 0.0..self.width, y: 2.0..2.4, colour: Colour::RULE };
-            together(stack([strips, vec![Strip::new(5.5, vec![rule])]]))
-        };
-        let headings = TableRow::COLUMNS.map(|(heading, _)| vec![heading.to_owned()]);
-        let plain = self.style(Typeface::Regular, SIZE, Colour::INK);
-        let rows = rows.iter().map(|TableRow { cells, colour }| {
-            row(cells, [plain, plain, plain, plain, self.style(Typeface::Bold, SIZE, *colour)])
-        });
-        stack([row(&headings, [self.muted(SIZE); 5]), stack(rows)])
+    /// The rows below the headings, if `block` is a table.
+    fn rows(self, block: &'a Block) -> impl Iterator<Item = Strip> + use<'a> {
+        let table =
+            if let Block::Table(columns, rows) = block { Some((columns, rows)) } else { None };
+        let plain = self.style(Typeface::Regular, CELL, Colour::INK);
+        table.into_iter().flat_map(move |(columns, rows)| {
+            rows.iter().flat_map(move |TableRow { cells, colour }| {
+                let last = self.style(Typeface::Bold, CELL, *colour);
+                self.row(columns, cells, [plain, plain, plain, plain, last])
+            })
+        })
+    }
+
+    fn row(&self, columns: &Columns, cells: &[Vec<String>; 5], styles: [Style; 5]) -> Strips {
+        let (mut strips, mut left) = (Strips::new(), 0.0);
+        for ((lines, style), (_, share)) in cells.iter().zip(styles).zip(columns) {
+            let x = left..left + share * self.width - 5.0;
+            strips = beside(strips, stack(lines.iter().map(|it| style.paragraph(it, x.clone()))));
+            left += share * self.width;
+        }
+        let rule = Mark::Box { x: 0.0..self.width, y: 2.0..2.4, colour: Colour::RULE };
+        together(stack([strips, vec![Strip::new(5.5, vec![rule])]]))
     }
 
     fn map(&self, map: &Map) -> Strips {

@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use krilla::image::Image;
+
 use super::text::{Line, Setter};
 use crate::report::render::colour::Colour;
 
@@ -19,6 +21,7 @@ pub struct Style<'a> {
 pub enum Mark {
     Text { x: f32, baseline: f32, size: f32, colour: Colour, line: Line },
     Box { x: Range<f32>, y: Range<f32>, colour: Colour },
+    Picture { x: Range<f32>, height: f32, image: Image },
 }
 
 #[derive(Default)]
@@ -91,22 +94,27 @@ pub fn together(mut strips: Strips) -> Strips {
     strips
 }
 
-/// Cuts `strips` into pages that are at most `room` high.
-pub fn paginate(strips: Strips, room: f32) -> Vec<Strips> {
-    let (mut pages, mut page, mut used) = (Vec::new(), Strips::new(), 0.0);
-    for strip in strips {
-        if used + strip.height > room {
-            let last_break = page.iter().rposition(|strip| !strip.keeps_with_next);
-            let carried = last_break
-                .map(|last| last + 1)
-                .filter(|&first| height(&page[first..]) + strip.height <= room);
-            let next = page.split_off(carried.unwrap_or(page.len()));
-            pages.push(std::mem::replace(&mut page, next));
-            used = height(&page);
+/// Cuts `strips` into pages that are at most `room` high. Only one page is held at a time.
+pub fn paginate(
+    mut strips: impl Iterator<Item = Strip>,
+    room: f32,
+) -> impl Iterator<Item = Strips> {
+    let mut begun = Some(Strips::new());
+    std::iter::from_fn(move || {
+        let mut page = begun.take()?;
+        let mut used = height(&page);
+        for strip in strips.by_ref() {
+            if used + strip.height > room {
+                let last_break = page.iter().rposition(|strip| !strip.keeps_with_next);
+                let carried = last_break
+                    .map(|last| last + 1)
+                    .filter(|&first| height(&page[first..]) + strip.height <= room);
+                begun.insert(page.split_off(carried.unwrap_or(page.len()))).push(strip);
+                break;
+            }
+            used += strip.height;
+            page.push(strip);
         }
-        used += strip.height;
-        page.push(strip);
-    }
-    pages.push(page);
-    pages
+        Some(page)
+    })
 }

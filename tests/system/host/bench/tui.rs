@@ -131,3 +131,23 @@ fn a_confirmed_disk_is_erased_or_listed_as_refused() {
     assert_eq!(exit_code(&scratch), 3);
     assert!(scratch.is_all_zeros("locked") && scratch.read("swapped").starts_with(MARKER));
 }
+
+#[test]
+fn the_view_tells_of_an_erase_that_was_killed_or_refused_and_records_its_own_refusals() {
+    needs!("tmux");
+    let scratch = Scratch::new();
+    ["killed", "frozen"].into_iter().for_each(|name| scratch.marked_image(name, MIB));
+    scratch.ok("nullproof emulate frozen --frozen && touch log");
+    let mut erase = scratch.spawn("nullproof erase killed --yes --rate 10K 2>log");
+    wait_for("the erase", || scratch.holds("log", ": writing zeros"));
+    erase.signal(rustix::process::Signal::KILL);
+    erase.wait();
+
+    let terminal = Terminal::open(&scratch, "nullproof tui killed frozen --method security");
+    terminal.shows(&["killed", "unfinished"]).shows(&["is unfinished, so data may remain"]);
+    terminal.shows(&["frozen", "  frozen"]).press("Home Space End Space").shows(&["2 selected"]);
+    terminal.erase("erase 1 disk").shows(&["1 passed"]);
+    scratch.ok("nullproof history | grep 'refused.*/frozen$'");
+    scratch.ok("nullproof emulate frozen");
+    terminal.press("r").shows(&["frozen", "was refused"]);
+}

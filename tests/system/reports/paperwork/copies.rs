@@ -30,7 +30,8 @@ fn a_stick_that_fills_up_spoils_no_verdict() {
     scratch.run("cat /dev/zero > stick/filler");
     passes_with_a_warning(&scratch, erase, "No space");
     assert!(scratch.holds("err", ".json\": No space") && !scratch.holds("err", ".nullproof-"));
-    assert_eq!(scratch.ok("ls -A stick").stdout, "filler\n");
+    // The note stays, so that a certificate of the folder does not leave the disk out.
+    assert_eq!(scratch.ok("ls -A stick | sed 's/^no-report-.*/note/'").stdout, "filler\nnote\n");
 }
 
 #[test]

@@ -1,0 +1,159 @@
+//! Which drives belong to the job, and which row of the manifest each has.
+
+use std::collections::HashMap;
+use std::path::Path;
+
+use super::event::{Event, Outcome};
+use super::gather::Gathered;
+use super::state;
+use super::twins::{Life, lives};
+use crate::base::text::folded;
+use crate::base::{Result, units};
+use crate::job::manifest::Row;
+use crate::job::new_id;
+use crate::report::account::{Account, Drive};
+use crate::report::{Certificate, differ, several, stated};
+
+/// An account names this many problems, and as many warnings.
+const MAX_NAMED: usize = 100;
+
+/// The `customer` and `case_number` of `job` choose the drives. It takes the events out of `found`.
+pub fn draw_up(
+    found: &mut Gathered,
+    manifest: Option<(String, &[Row])>,
+    job: Certificate,
+) -> Result<Account> {
+    let (name, rows) = manifest.unzip();
+    let is_foreign = |customer: &Option<String>, case: &Option<String>| {
+        differ(&job.customer, customer) || differ(&job.case_number, case)
+    };
+    let rows = rows.unwrap_or_default().iter();
+    let rows: Vec<_> = rows
+        .filter(|it| !is_foreign(&it.certificate.customer, &it.certificate.case_number))
+        .collect();
+    let mut lives = lives(std::mem::take(&mut found.events));
+    for life in &mut lives {
+        // What came before this job's first run, as when a drive comes back, is no part of it.
+        let earlier = life.events.iter().take_while(|it| is_foreign(&it.customer, &it.case_number));
+        life.events.drain(..earlier.count());
+    }
+    lives.retain(|life| !life.events.is_empty());
+
+    let (mut drives, mut customers, mut warnings) = (Vec::new(), Vec::new(), Vec::new());
+    let erased = state::erased_namespaces(&lives);
+    let (matches, is_listed) = match_rows(&rows, &lives);
+    for (row, life) in rows.iter().zip(matches) {
+        let life = life.map(|index| &lives[index]);
+        customers.extend(life.iter().flat_map(|it| &it.events).map(|it| &it.customer));
+        customers.push(&row.certificate.customer);
+        drives.push(listed(row, life.map(|life| state::drive(life, &erased))));
+    }
+    let mut last_seen = HashMap::new();
+    for event in lives.iter().flat_map(|it| &it.events).filter(|it| !it.serial.is_empty()) {
+        let moment = last_seen.entry(&event.location).or_insert(event.moment);
+        *moment = event.moment.max(*moment);
+    }
+    for (life, _) in lives.iter().zip(is_listed).filter(|(_, is_listed)| !is_listed) {
+        let Some(last) = life.events.last() else { continue };
+        if !life.events.iter().any(|event| names(&job, event)) {
+            continue;
+        }
+        // It may be a mistyped name, which nothing could ever close.
+        if last.serial.is_empty() && last.outcome == Outcome::Refused {
+            if last_seen.get(&last.location).is_none_or(|&seen| seen < last.moment) {
+                warnings.push(format!(
+                    "{} told no serial, and is not counted. {}",
+                    last.location, last.why
+                ));
+            }
+            continue;
+        }
+        customers.extend(life.events.iter().map(|it| &it.customer));
+        drives.push(Drive { listed: name.as_ref().map(|_| false), ..state::drive(life, &erased) });
+    }
+    let mixed = several(customers.into_iter()).map(|names| {
+        format!("This account holds the records of several customers: {names}. Choose one with --customer.")
+    });
+    warnings.splice(..0, mixed);
+
+    let mut problems = std::mem::take(&mut found.problems);
+    problems.extend(drives.is_empty().then(|| "No drive was found.".into()));
+    let mut account = Account::new(new_id()?, job, name, drives, shortened(problems));
+    account.warnings = shortened(warnings);
+    Ok(account)
+}
+
+/// Whether `event` states all that chooses the job's drives.
+fn names(job: &Certificate, event: &Event) -> bool {
+    let has =
+        |wanted, own| stated(wanted).is_none() || stated(own).is_some() && !differ(wanted, own);
+    has(&job.customer, &event.customer) && has(&job.case_number, &event.case_number)
+}
+
+/// The drive of each row, and whether each drive has a row.
+fn match_rows(rows: &[&Row], lives: &[Life]) -> (Vec<Option<usize>>, Vec<bool>) {
+    let (mut by_serial, mut by_place) = (HashMap::<_, Vec<_>>::new(), HashMap::<_, Vec<_>>::new());
+    for (index, life) in lives.iter().enumerate() {
+        by_serial.entry(folded(&life.events[0].serial)).or_default().push(index);
+        for event in &life.events {
+            let there = by_place.entry(Path::new(&event.location)).or_default();
+            there.extend((there.last() != Some(&index)).then_some(index));
+        }
+    }
+    let candidates = |row: &Row| -> &[usize] {
+        let found = match (&row.serial, row.target.as_deref().map(Path::new)) {
+            (Some(serial), _) => by_serial.get(&folded(serial)),
+            (None, target) => target.and_then(|target| {
+                let real = target.canonicalize().ok();
+                real.and_then(|it| by_place.get(&*it)).or_else(|| by_place.get(target))
+            }),
+        };
+        found.map_or(&[], Vec::as_slice)
+    };
+    let tags: Vec<_> = lives.iter().map(|life| life.latest(|it| it.tag_key.as_ref())).collect();
+    let (mut matches, mut is_taken) = (vec![None; rows.len()], vec![false; lives.len()]);
+    for needs_tag in [true, false] {
+        for (row, matched) in rows.iter().zip(&mut matches).filter(|(_, it)| it.is_none()) {
+            let (all, tag) = (candidates(row), stated(&row.certificate.asset_tag).map(folded));
+            let fits = |index: usize| match (tags[index].zip(tag.as_ref()), needs_tag) {
+                (Some((own, listed)), true) => own == listed,
+                (None, true) => false,
+                // A bench may give tags of its own, so a serial that only one drive has is enough.
+                (both, false) if row.serial.is_some() => both.is_none() || all.len() == 1,
+                // A place has one drive after another.
+                (both, false) => both.is_none() && all.len() == 1,
+            };
+            *matched = all.iter().copied().find(|&index| !is_taken[index] && fits(index));
+            matched.iter().for_each(|&index| is_taken[index] = true);
+        }
+    }
+    (matches, is_taken)
+}
+
+fn listed(row: &Row, seen: Option<Drive>) -> Drive {
+    let unseen = || Drive {
+        serial: row.serial.clone().unwrap_or_default(),
+        location: row.target.as_ref().map(|target| target.to_string_lossy().into_owned()),
+        why: format!("No record matches line {} of the manifest.", row.line),
+        ..Drive::default()
+    };
+    let (mut drive, people) = (seen.unwrap_or_else(unseen), &row.certificate);
+    for (name, listed, own) in [
+        ("asset tag", &people.asset_tag, &mut drive.asset_tag),
+        ("customer", &people.customer, &mut drive.customer),
+        ("case", &people.case_number, &mut drive.case_number),
+    ] {
+        if let Some(other) = own.as_ref().filter(|_| differ(listed, own)) {
+            drive.remarks.push(format!("The bench recorded its {name} as {other}."));
+        }
+        *own = listed.clone().or(own.take());
+    }
+    Drive { listed: Some(true), ..drive }
+}
+
+fn shortened(mut sentences: Vec<String>) -> Vec<String> {
+    let more = sentences.len().saturating_sub(MAX_NAMED);
+    sentences.truncate(MAX_NAMED);
+    sentences.extend((more > 0).then(|| format!("There are {} more.", units::count(more as u64))));
+    sentences
+}
