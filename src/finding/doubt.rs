@@ -103,6 +103,12 @@ pub enum Doubt {
          the disk physically."
     )]
     UnreadableUncleared,
+    #[display(
+        "What was unreadable before the erase now reads well ({_0}). But it looks random, and \
+         without the old contents to compare with, it cannot be shown to have changed. Erase the \
+         disk again."
+    )]
+    UncomparedSectors(Place),
     #[display("Could not read {} of the image's allocated data.", units::bytes(*_0))]
     UnreadableData(u64),
     #[display("Could not read {} beyond the sample's plan, such as the places of labels.", units::sectors(*_0))]

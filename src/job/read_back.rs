@@ -47,6 +47,10 @@ impl Job<'_> {
             let place = place(record.unreadable_sectors, &record.unreadable);
             findings.doubt(Doubt::UnreadableSectors(place));
         }
+        if record.uncompared_sectors > 0 {
+            let place = place(record.uncompared_sectors, &record.uncompared);
+            findings.doubt(Doubt::UncomparedSectors(place));
+        }
         if let Some(data) = record.allocated.as_ref().filter(|data| data.unreadable_bytes > 0) {
             findings.doubt(Doubt::UnreadableData(data.unreadable_bytes));
         } else if tally.unreadable_beyond_plan() > 0 {

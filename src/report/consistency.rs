@@ -121,6 +121,7 @@ impl Report {
             (self.reasons.is_empty(), "it says passed but gives reasons against that"),
             (read.residue_sectors == 0 && leftovers == 0, "it says passed but records residue"),
             (read.unreadable_sectors == 0, "it says passed but records unreadable sectors"),
+            (read.uncompared_sectors == 0, "it says passed but records uncompared sectors"),
             (
                 read.allocated.as_ref().is_none_or(|data| data.unreadable_bytes == 0),
                 "it says passed but records unreadable data",

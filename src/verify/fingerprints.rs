@@ -29,7 +29,10 @@ pub struct Fingerprints {
 pub(super) enum Change {
     Changed,
     Same,
+    /// It could not be read before the erase.
     Unknown,
+    /// Not all of it arrived just now.
+    Unread,
 }
 
 impl Fingerprints {
@@ -132,8 +135,8 @@ impl Fingerprints {
         let mut prints = vec![UNKNOWN; sectors.len()];
         self.spool.read_exact_at(prints.as_flattened_mut(), Self::spool_bytes(position))?;
         let change = |(sector, print): (&[u8], _)| match print {
+            _ if self.is_poison(sector) => Change::Unread,
             UNKNOWN => Change::Unknown,
-            _ if self.is_poison(sector) => Change::Unknown,
             print if print == self.fingerprint(sector) => Change::Same,
             _ => Change::Changed,
         };

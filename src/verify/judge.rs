@@ -110,7 +110,6 @@ impl<'a> Judge<'a> {
 
     /// Data outside the plan has no fingerprints, so only its looks can count against it.
     fn compare_with_before(&self, changes: Option<Vec<Change>>, data: &[u8], piece: &mut Piece) {
-        let mut unjudged = Vec::new();
         for (index, (sector, lba)) in
             data.chunks(self.size()).zip(piece.sectors.clone()).enumerate()
         {
@@ -121,11 +120,11 @@ impl<'a> Judge<'a> {
             let plausible = looks_random(sector) && !sector.starts_with(WITNESS_MARK);
             match changes.as_ref().map_or(&Change::Changed, |changes| &changes[index]) {
                 Change::Changed if plausible => {}
-                Change::Unknown if plausible => extend(&mut unjudged, lba..lba + 1),
+                Change::Unknown if plausible => extend(&mut piece.uncompared, lba..lba + 1),
+                Change::Unread if plausible => extend(&mut piece.unjudged, lba..lba + 1),
                 _ => piece.add_residue(lba, sector.len() as u64),
             }
         }
-        piece.unjudged = unjudged;
     }
 
     fn test_randomness(&self, data: &[u8], piece: &mut Piece) {

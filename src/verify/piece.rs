@@ -17,8 +17,10 @@ pub(super) struct Piece {
     pub hashes: Hashes,
     pub hole_bytes: u64,
     pub missed: Missed,
-    /// Read, but with no fingerprint to compare with.
+    /// Said to be read, but not all of their bytes arrived.
     pub unjudged: Vec<Range<u64>>,
+    /// Read and random-looking, but with no fingerprint to compare with.
+    pub uncompared: Vec<Range<u64>>,
     pub residue: Vec<Range<u64>>,
     pub residue_bytes: u64,
     /// The first runs of the residue, and the sectors of all of it.
@@ -42,7 +44,7 @@ impl Piece {
 
     /// All of it was read, and held what was expected.
     pub fn is_clean(&self) -> bool {
-        [&self.missed.bad, &self.missed.skipped, &self.unjudged, &self.residue]
+        [&self.missed.bad, &self.missed.skipped, &self.unjudged, &self.uncompared, &self.residue]
             .iter()
             .all(|runs| runs.is_empty())
     }

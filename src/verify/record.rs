@@ -50,6 +50,12 @@ pub struct Verification {
     pub unreadable_sectors: u64,
     /// The first 1,000 runs of those sectors.
     pub unreadable: Vec<Run>,
+    /// Sectors that now read as random, and could not be read before the erase to compare with.
+    #[serde(default)]
+    pub uncompared_sectors: u64,
+    /// The first 1,000 runs of those sectors.
+    #[serde(default)]
+    pub uncompared: Vec<Run>,
     /// The scope in 200 equal cells: `X` residue, `?` unreadable, `.` as expected, `-` not read.
     pub map: String,
     /// What a qcow2 file holds beside the guest's view.
@@ -113,7 +119,7 @@ impl Verification {
     /// At most [`Self::MAX_RUNS`] runs that cover `earlier` and all that this read-back found
     /// wrong, also where its lists were too short to name it.
     pub(crate) fn suspects(&self, earlier: &[Run]) -> Vec<Run> {
-        let lists = [&self.residue, &self.unreadable];
+        let lists = [&self.residue, &self.unreadable, &self.uncompared];
         let unlisted = lists.into_iter().filter_map(|runs| runs.get(Self::MAX_RUNS - 1));
         let mut all: Vec<_> = lists.into_iter().flatten().chain(earlier).copied().collect();
         all.extend(unlisted.map(|last| Run::from(last.lba..self.sectors_in_scope)));

@@ -24,6 +24,12 @@ pub(super) fn of(read: &Verification, geometry: Geometry, expected: &Expected) -
         ),
         None => " Nothing is known of the rest.".into(),
     };
+    if read.uncompared_sectors > 0 {
+        let count = units::count(read.uncompared_sectors);
+        return format!(
+            "{extent}: {count} looked random, and may or may not be new. Any others held {wanted}.{rest}"
+        );
+    }
     format!("{extent}: every one held {wanted}.{rest}")
 }
 

@@ -67,6 +67,9 @@ pub struct Tally {
     added: Added,
     #[serde(default)]
     census: Census,
+    /// Only an erase has fingerprints, and its read-back has no checkpoint.
+    #[serde(skip)]
+    uncompared: Found,
     /// The sectors that this read-back is to try, in and beyond its plan.
     #[serde(skip)]
     sectors_to_try: u64,
@@ -104,6 +107,7 @@ impl Tally {
             sole_fill: None,
             added: Added::default(),
             census: Census::default(),
+            uncompared: Found::default(),
             sectors_to_try: 0,
             allocated: None,
         }
@@ -243,6 +247,7 @@ impl Tally {
     fn add_judgement(&mut self, plan: &Plan, piece: &Piece) {
         mark(&mut self.map, plan, &piece.sectors, Cell::AsExpected);
         piece.unjudged.iter().for_each(|run| self.add_unreadable(plan, run));
+        piece.uncompared.iter().for_each(|run| self.uncompared.add(run));
         self.residue_bytes += piece.residue_bytes;
         for run in &piece.residue {
             self.residue.add(run);
@@ -308,6 +313,8 @@ impl Tally {
             residue: self.residue.runs.clone(),
             unreadable_sectors: unreadable.sectors,
             unreadable: unreadable.runs,
+            uncompared_sectors: self.uncompared.sectors,
+            uncompared: self.uncompared.runs.clone(),
             map: shown.map(),
             container: None,
             gaps: Vec::new(),

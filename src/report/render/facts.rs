@@ -287,6 +287,7 @@ pub(super) fn troubles(report: &Report) -> Facts {
         ("Looks like", some_of(read.findings.iter().map(finding))),
         ("In all", (read.totals.len() > 1).then(|| totals(read))),
         ("Unreadable", counted(read.unreadable_sectors, &read.unreadable)),
+        ("Not compared", counted(read.uncompared_sectors, &read.uncompared)),
         ("Unwritable", unwritable.map(|places| format!("within LBA {places}"))),
     ])
 }

@@ -232,6 +232,22 @@ fn a_read_that_was_lost_on_its_way_costs_a_retry_and_not_the_digest() {
 }
 
 #[test]
+fn a_sector_that_the_erase_cured_is_uncompared_and_not_unreadable() {
+    let bad = |read: Range<u64>| {
+        let error = || IoFault::Media { at: Some(300 * 512) }.error("a bad sector");
+        read.contains(&300).then(|| Err(error()))
+    };
+    let sick: &dyn Blocks = &Flaky(Memory::new(noise(1, MIB)), bad);
+    let spool = tempfile::tempfile().unwrap();
+    let mut before = Fingerprints::new(plan_for(sick, Mode::Full), spool).unwrap();
+    before.take(sick.into(), &|_, _| true).unwrap();
+    let record = read(&*Memory::new(noise(2, MIB)), Mode::Full, &Expected::Random(before));
+    assert_eq!((record.unreadable_sectors, record.sectors_read), (0, MIB / 512));
+    assert_eq!(record.uncompared, [Run { lba: 300, sectors: 1 }]);
+    assert_eq!(record.suspects(&[]), record.uncompared);
+}
+
+#[test]
 fn zeros_are_no_residue_after_a_change_of_key() {
     let medium: &dyn Blocks = &*Memory::new(vec![0; MIB as usize]);
     let spool = tempfile::tempfile().unwrap();

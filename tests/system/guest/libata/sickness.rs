@@ -35,7 +35,10 @@ fn bad_sectors() -> Vec<Scenario> {
         erased("bad-dco-heals-enhanced", "ncq=1 dco=128 bad=300 heals=1", ENHANCED, PASSED),
         scenario("bad-dco-heals-crypto", "dco=128 bad=300 heals=1", |rig| {
             // Random contents are judged by fingerprints, and a bad sector gave none.
-            rig.erase_all(CRYPTO, INCONCLUSIVE);
+            let report = rig.erase_all(CRYPTO, INCONCLUSIVE);
+            assert_eq!(report["reason_codes"], json!(["uncompared-sectors"]));
+            assert_eq!(report["verification"]["unreadable"], json!([]));
+            rig.erase_all(CRYPTO, PASSED);
         }),
         scenario("bad-hpa-stays-shut", "ncq=1 hpa=128 bad=300 heals=1", |rig| {
             rig.erase_all(ENHANCED, PASSED);
@@ -127,7 +130,8 @@ fn shut() -> Vec<Scenario> {
         scenario("shut-behind-a-password", "shadow=1 password=secret", |rig| {
             for (verb, options) in [("verify", ""), ("erase", "--yes")] {
                 let options = format!("{options} --password-file right");
-                rig.nullproof(verb, &options).exits(REFUSED).says("boot image");
+                // The drive has been unlocked by then, so the run ends with a report.
+                rig.nullproof(verb, &options).exits(INCONCLUSIVE).says("boot image");
                 rig.reset("power");
             }
             rig.nullproof("ata", "unlock --password-file right").exits(0);
