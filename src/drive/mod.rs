@@ -7,6 +7,7 @@ pub mod hypervisor;
 pub mod inventory;
 pub mod mmc;
 pub mod nvme;
+pub mod opal;
 mod record;
 pub mod scsi;
 mod store;

@@ -16,6 +16,8 @@ pub enum Doubt {
     // The erase.
     #[display("The erase was called off, and destroyed nothing: {_0}.")]
     EraseCalledOff(String),
+    #[display("The PSID revert may have destroyed data, but no erase followed it: {_0}.")]
+    NoEraseAfterRevert(String),
     #[display("The erase was interrupted before it ended.")]
     EraseInterrupted,
     #[display("The target was lost during the erase: {_0}.")]

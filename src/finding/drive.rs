@@ -33,6 +33,21 @@ pub enum DriveLimit {
     #[display("The drive was taken out of the state in which a failed SANITIZE had left it.")]
     FailedSanitizeCleared,
 
+    // Opal.
+    #[display(
+        "A PSID revert was sent before the erase, and the drive reported success. A revert may \
+         erase nothing, so neither the verdict nor the category rests on it."
+    )]
+    PsidRevert,
+    #[display(
+        "A PSID revert was sent before the erase. Whether the drive ran it is unknown: {_0}."
+    )]
+    PsidRevertUnanswered(String),
+    #[display("A PSID revert was about to be sent. Whether the drive got it is unknown.")]
+    PsidRevertUnknown,
+    #[display("The revert also covers {_0}. Each disk has its own erase, read-back and report.")]
+    SiblingsReverted(String),
+
     // ATA.
     #[display("The drive was unlocked for this run, and stays so until it loses power.")]
     LeftUnlocked,

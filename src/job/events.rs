@@ -11,6 +11,8 @@ use crate::base::{Error, IoFault, Result};
 #[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 pub enum Step {
+    /// Reverting an Opal drive with its PSID.
+    Revert,
     /// Opening the hidden areas.
     Open,
     /// Fingerprinting sectors before an erase that may leave random contents.

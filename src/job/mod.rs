@@ -43,7 +43,7 @@ pub use recover::{forget_checkpoint, recover, release};
 pub use report_store::{
     Destination, Refusal, ReportStore, Signing, StoredReport, history, unfinished,
 };
-pub use request::{JobRequest, check_rate, read_password};
+pub use request::{JobRequest, check_rate, read_password, read_psid};
 pub use runner::{JobOrder, MAX_ENDED_JOBS, Runner, Work};
 pub use state::{StateDir, disk_key};
 pub use verify::VerifyOptions;

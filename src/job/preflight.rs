@@ -70,6 +70,9 @@ pub struct Proposal {
     pub warnings: Vec<String>,
     /// The drive has a password that is neither given nor known to be the temporary one.
     pub needs_password: bool,
+    /// If a PSID revert comes first: the drive's other disks, which it reaches too.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub psid_revert: Option<Vec<String>>,
     /// The room that the run needs in the state folder.
     pub state_bytes: u64,
 }
@@ -122,6 +125,7 @@ pub fn propose(
         limits: limits.iter().map(ToString::to_string).chain(warnings.clone()).collect(),
         warnings,
         needs_password: offer.needs_password && !journal.temporary_password,
+        psid_revert: erasure.revert().map(|revert| revert.other_disks()),
         state_bytes,
     })
 }
@@ -133,7 +137,7 @@ pub(super) fn plan<'a>(
     options: &EraseOptions,
 ) -> Result<Erasure<'a>> {
     check_unused(open.origin(), &options.to_be_stopped)?;
-    let erasure = open.plan(&options.request)?;
+    let erasure = open.plan(&options.request)?.with_revert(&options.request)?;
     options.conditions.check(&reports.state, open.origin(), &erasure)?;
     reports.check(open.origin())?;
     Journal::check_writable(&reports.state)?;

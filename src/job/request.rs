@@ -1,6 +1,7 @@
 //! What a user asks of one job, by flags or over the control channel.
 
 use std::collections::BTreeMap;
+use std::ffi::OsStr;
 use std::ops::Not;
 use std::path::{Path, PathBuf};
 
@@ -13,6 +14,7 @@ use crate::base::{Error, Result, text};
 use crate::report::Certificate;
 use crate::sanitize::{Category, Method, Passes, Request, Unlock};
 use crate::verify::ReadBack;
+use crate::wire::opal::Psid;
 
 /// Anything slower is a size whose unit was forgotten.
 const LEAST_RATE: u64 = 1024;
@@ -39,6 +41,9 @@ pub struct JobRequest {
     /// The password that the drive has: text, `NULL`, or `hex:` and 64 digits.
     pub password: Option<String>,
     pub master: bool,
+    /// The PSID on an Opal drive's label, with which the drive is reverted first.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub psid: Option<String>,
     pub reclaim: bool,
     pub keep_dco: bool,
     pub allow_bridge: bool,
@@ -84,6 +89,10 @@ impl JobRequest {
 
     pub fn erase_options(&self) -> Result<EraseOptions> {
         self.check_values()?;
+        if self.resume && self.psid.is_some() {
+            let cause = "a PSID revert may undo what an interrupted overwrite has written";
+            return Err(Error::usage(cause, "leave out --resume, to erase from the start"));
+        }
         let contradicts = self.restore_dco && self.keep_dco;
         refuse_foreign(
             "erase",
@@ -96,6 +105,7 @@ impl JobRequest {
             passes: self.passes.clone(),
             resume: self.resume,
             credential,
+            psid: self.psid.as_deref().map(Psid::parse).transpose()?,
             keep_dco,
             allow_bridge,
             allow_fabrics,
@@ -128,6 +138,7 @@ impl JobRequest {
                 ("method", method),
                 ("once", self.once),
                 ("passes", self.passes.is_some()),
+                ("psid", self.psid.is_some()),
                 ("remove", self.remove),
                 ("require", self.require.is_some()),
                 ("require_serials", self.require_serials),
@@ -180,6 +191,22 @@ pub fn read_password(path: &Path) -> Result<Zeroizing<String>> {
         )
     })?;
     Unlock::parse(Some(&line), false, false).map(|_| line)
+}
+
+/// The PSID in a file, as [`JobRequest::psid`] takes it.
+pub fn read_psid(path: &Path) -> Result<String> {
+    const REMEDY: &str = "put the code marked PSID on the drive's label into a file, and name that";
+    let unusable = |cause: &str| {
+        // An error reaches logs and events, so it must not repeat a PSID that was given as a name.
+        let is_psid = |name: &OsStr| Psid::parse(&name.to_string_lossy()).is_ok();
+        let name = match path.iter().any(is_psid) {
+            true => "whose name looks like a PSID".into(),
+            false => path.display().to_string(),
+        };
+        Error::usage(format!("cannot use the PSID file {name}: {cause}"), REMEDY)
+    };
+    let text = text::read_user_file(path).map_err(|error| unusable(&error.to_string()))?;
+    Psid::parse(&text).map(|psid| psid.reveal().into()).map_err(|error| unusable(error.cause()))
 }
 
 /// A field that the action would ignore shows that the sender expects something else to happen.

@@ -17,7 +17,7 @@ use crate::store::MediumId;
 const PATIENCE: Duration = Duration::from_secs(30);
 const TICK: Duration = Duration::from_millis(250);
 
-/// By method and members.
+/// By command and members.
 type Key = (String, BTreeSet<MediumId>);
 static OPEN_MEETINGS: Mutex<BTreeMap<Key, Weak<Meeting>>> = Mutex::new(BTreeMap::new());
 
@@ -58,12 +58,22 @@ impl Siblings {
         offer: &Offer,
         observer: &dyn Observer,
     ) -> Result<Option<Self>> {
-        if offer.reaches.iter().all(|other| Some(*other) == own) {
+        Self::join_for(&offer.method.to_string(), own, &offer.reaches, observer)
+    }
+
+    /// The same for any `command` that `reaches` these disks.
+    pub fn join_for(
+        command: &str,
+        own: Option<MediumId>,
+        reaches: &[MediumId],
+        observer: &dyn Observer,
+    ) -> Result<Option<Self>> {
+        if reaches.iter().all(|other| Some(*other) == own) {
             return Ok(None);
         }
         let own = own.ok_or_else(not_all_confirmed)?;
-        let members: BTreeSet<_> = offer.reaches.iter().copied().chain([own]).collect();
-        let (count, key) = (members.len(), (offer.method.to_string(), members));
+        let members: BTreeSet<_> = reaches.iter().copied().chain([own]).collect();
+        let (count, key) = (members.len(), (command.to_owned(), members));
         let meeting = {
             let mut open = OPEN_MEETINGS.lock();
             let waiting = open.remove(&key).and_then(|meeting| meeting.upgrade());

@@ -2,7 +2,7 @@
 
 use super::{Report, Verdict};
 use crate::base::units;
-use crate::finding::{Limit, Worded};
+use crate::finding::{DriveLimit, Limit, Worded};
 use crate::sanitize::{Erase, Method, Performer, Rule, Technique};
 use crate::verify::Verification;
 
@@ -10,6 +10,18 @@ impl Report {
     /// One sentence on what physically happened, and on how much was read back. For example:
     /// `Overwrite by the host, then a sampled read-back that covered 10.53% of the sectors.`
     pub(crate) fn what_happened(&self) -> String {
+        let has = |limit: DriveLimit| self.limit_codes.contains(&limit.worded().1);
+        let was_sent =
+            has(DriveLimit::PsidRevert) || has(DriveLimit::PsidRevertUnanswered(String::new()));
+        let revert = match (was_sent, has(DriveLimit::PsidRevertUnknown)) {
+            (true, _) => " A PSID revert was sent first.",
+            (false, true) => " A PSID revert may have been sent.",
+            (false, false) => "",
+        };
+        self.erase_and_read_back() + revert
+    }
+
+    fn erase_and_read_back(&self) -> String {
         let read_back = self.verification.extent();
         let Some(erase) = &self.erase else {
             let whose = if self.stated_erase().is_some() { " by nullproof" } else { "" };

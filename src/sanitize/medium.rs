@@ -3,8 +3,10 @@
 use std::io;
 use std::ops::Range;
 
+use super::offer::Reach;
 use super::{EraseEnd, Offer, Request, Unlock, Watcher};
 use crate::base::{Error, Result};
+use crate::drive::opal::Port;
 use crate::drive::{CommandRecord, Disk};
 use crate::finding::{Doubt, Limit};
 use crate::store::{Blocks, Contents, Progress, Store};
@@ -75,6 +77,16 @@ pub trait Eraser {
 
     /// Fails if the drive says that it is no longer the one that was found.
     fn check_identity(&mut self) -> io::Result<()>;
+
+    /// The drive's way to its Opal locks, if it has one.
+    fn opal(&mut self) -> Option<&mut dyn Port> {
+        None
+    }
+
+    /// What else a PSID revert would destroy. It refuses one that `request` does not allow.
+    fn reach_of_revert(&self, _request: &Request) -> Result<Reach> {
+        Ok(Reach::default())
+    }
 
     /// Gets past a password or a failed SANITIZE, and takes over what an `earlier` erase left.
     fn unlock(&mut self, _earlier: &Undo) -> Result<()> {

@@ -18,6 +18,7 @@ mod passes;
 mod progress;
 mod record;
 mod request;
+mod revert;
 mod rules;
 pub mod scsi;
 mod steps;

@@ -74,3 +74,12 @@ impl Offer {
         (self.leaves == Leaves::KeysGone).then_some(self.bytes)
     }
 }
+
+/// What a PSID revert destroys besides the disk itself. It always covers the whole drive.
+#[derive(Clone, Default)]
+pub struct Reach {
+    /// The drive's other disks, with their names. Each must be erased in the same run.
+    pub disks: Vec<(MediumId, String)>,
+    /// What the user should know before confirming.
+    pub warnings: Vec<String>,
+}

@@ -5,6 +5,7 @@ use super::{Method, Passes};
 use crate::base::Result;
 use crate::store::MediumId;
 use crate::wire::ata::{Credential, Password};
+use crate::wire::opal::Psid;
 
 /// What the user asks of an erase.
 #[derive(Clone, Default)]
@@ -15,6 +16,8 @@ pub struct Request {
     pub resume: bool,
     /// The password that the drive already has.
     pub credential: Option<Credential>,
+    /// Reverts an Opal drive first. The erase is then planned as if the drive were not locked.
+    pub psid: Option<Psid>,
     /// Leave in place a limit that could only be removed for good.
     pub keep_dco: bool,
     pub allow_bridge: bool,

@@ -4,9 +4,10 @@
 use std::io;
 
 use super::guest::GuestOrder;
+use super::revert::Revert;
 use super::{
-    Erase, EraseEnd, Eraser, Leaves, Method, Offer, PassWriter, Performer, Rule, Scope, Session,
-    Undo, Watcher, WitnessCount,
+    Erase, EraseEnd, Eraser, Leaves, Method, Offer, PassWriter, Performer, Request, Rule, Scope,
+    Session, Undo, Watcher, WitnessCount,
 };
 use crate::base::{Error, IoFault, Result};
 use crate::drive::{CommandRecord, Disk, Health};
@@ -14,7 +15,7 @@ use crate::finding::{Doubt, DriveLimit, Limit};
 use crate::store::{Overwritten, Store};
 use crate::verify::merge_runs;
 
-/// An erase that is planned. Nothing changes before [`Self::unlock`].
+/// An erase that is planned. Nothing changes before [`Self::send_revert`] or [`Self::unlock`].
 pub struct Erasure<'a> {
     offer: Offer,
     eraser: Box<dyn Eraser + 'a>,
@@ -26,6 +27,12 @@ pub struct Erasure<'a> {
     scope_bytes: Option<u64>,
     /// A drive got its erasing command, or the host has written.
     was_sent: bool,
+    /// The revert that is yet to be sent.
+    revert: Option<Revert>,
+    /// What the drive got before this erase's own session began.
+    earlier_commands: Vec<CommandRecord>,
+    /// The revert that a sibling sent, which ends that session.
+    sibling_commands: Vec<CommandRecord>,
 }
 
 pub enum Unlocked {
@@ -61,7 +68,58 @@ impl<'a> Erasure<'a> {
         guest: Option<GuestOrder<'a>>,
     ) -> Self {
         store.overwrite_log().clear();
-        Self { offer, eraser, store, guest, pass_writer: None, scope_bytes: None, was_sent: false }
+        Self {
+            offer,
+            eraser,
+            store,
+            guest,
+            pass_writer: None,
+            scope_bytes: None,
+            was_sent: false,
+            revert: None,
+            earlier_commands: Vec::new(),
+            sibling_commands: Vec::new(),
+        }
+    }
+
+    /// Adds the PSID revert, if `request` asks for one, or refuses it.
+    pub fn with_revert(mut self, request: &Request) -> Result<Self> {
+        self.revert = Revert::plan(&mut *self.eraser, request)?;
+        if let Some(revert) = &self.revert {
+            self.offer.preparation.insert(0, revert.step());
+            self.offer.warnings.extend(revert.reach.warnings.clone());
+        }
+        Ok(self)
+    }
+
+    pub fn revert(&self) -> Option<&Revert> {
+        self.revert.as_ref()
+    }
+
+    /// It gives up the PSID, which therefore cannot be sent twice.
+    pub fn send_revert(&mut self) -> Sent {
+        let earlier = self.session().commands().len();
+        let end = match self.revert.take() {
+            Some(revert) => revert.send(&mut *self.eraser),
+            None => EraseEnd::Unsent(io::Error::other("no revert is planned")),
+        };
+        Sent { end, commands: self.session().commands().split_off(earlier) }
+    }
+
+    /// Takes the place of [`Self::send_revert`] when another disk's run has `sent` it.
+    pub fn reverted_by_sibling(&mut self, sent: Sent) -> Sent {
+        self.revert = None;
+        self.sibling_commands = sent.commands.clone();
+        sent
+    }
+
+    /// After a revert: goes on with the `next` plan, and keeps the record of commands.
+    pub fn continue_with(&mut self, next: Self) {
+        *self = Self { earlier_commands: self.commands(), ..next };
+    }
+
+    fn commands(&self) -> Vec<CommandRecord> {
+        [&self.earlier_commands[..], &self.session().commands(), &self.sibling_commands].concat()
     }
 
     pub fn offer(&self) -> &Offer {
@@ -248,7 +306,7 @@ impl<'a> Erasure<'a> {
             performed_by: rule.performer,
             category: None,
             intercepted: self.offer.intercepted,
-            commands: self.session().commands(),
+            commands: self.commands(),
             sectors_written: if writes_sectors { bytes.div_ceil(size) + put_back } else { 0 },
             sectors_read: 0,
             witnesses: WitnessCount::default(),

@@ -3,6 +3,9 @@
 
 const HEADER_BYTES: usize = 48;
 const LOCKING_FEATURE: u16 = 0x0002;
+const ENTERPRISE_FEATURE: u16 = 0x0100;
+/// Opal 1 and 2, and their subsets Opalite, Pyrite 1 and 2, and Ruby. Each starts with its ComID.
+const OPAL_FEATURES: [u16; 6] = [0x0200, 0x0203, 0x0301, 0x0302, 0x0303, 0x0304];
 const BLOCK_SID_FEATURE: u16 = 0x0402;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -15,6 +18,10 @@ pub struct Locking {
     pub shadowed: bool,
     /// The computer's firmware has sent Block SID, which lasts until the drive loses power.
     pub sid_blocked: bool,
+    /// The address to which Opal's calls go. `None` unless the drive has Opal.
+    pub com_id: Option<u16>,
+    /// It has TCG Enterprise, whose calls differ.
+    pub is_enterprise: bool,
 }
 
 impl Locking {
@@ -31,6 +38,10 @@ impl Locking {
                     locking.shadowed = bit(1) && bit(4) && !bit(5);
                 }
                 BLOCK_SID_FEATURE => locking.sid_blocked = bit(1),
+                ENTERPRISE_FEATURE => locking.is_enterprise = true,
+                code if OPAL_FEATURES.contains(&code) => {
+                    locking.com_id = body.first_chunk().copied().map(u16::from_be_bytes);
+                }
                 _ => {}
             }
             features = following;

@@ -4,4 +4,5 @@ pub mod ata;
 pub mod locking;
 pub mod nbd;
 pub mod nvme;
+pub mod opal;
 pub mod scsi;

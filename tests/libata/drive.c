@@ -33,6 +33,7 @@
 	X(unwritable, -1)  /* a sector that fails every write */ \
 	X(opal, 0)         /* a locked Opal range covers the medium */ \
 	X(shadow, 0)       /* the same with a blank shadow MBR, so that reads give zeros */ \
+	X(trusted, 0)      /* has Opal; so has any drive with `shadow`. A revert keeps the data */ \
 	X(failed, 0)       /* the last SANITIZE failed; 2: it had forbidden clearing that */ \
 	X(pause_op, -1) X(pause_skip, 0) /* the model stops itself before it answers such a command */ \
 	X(remapped, -1)    /* has SMART, with this count of reallocated sectors */
@@ -123,7 +124,8 @@ static void identify(void)
 	w[128] = 0x21 | enabled << 1 | locked << 2 | frozen << 3 | !tries << 4 | (enabled && maximum) << 8;
 	w[222] = 0x107f;
 	if (remapped >= 0) w[82] |= 1, w[85] |= 1;
-	if (shadow) w[48] = 0x4001, w[84] |= 0x20, w[87] |= 0x20;
+	if (trusted) w[48] = 0x4001, w[84] |= 0x20, w[87] |= 0x20;
+	if (trusted && opal) w[59] = w[128] = 0, w[82] &= ~2;	/* Opal rules out the other erases */
 	w[84] |= 0x100, w[87] |= 0x100, w[108] = 0x5001, w[111] = getpid();
 	seal();
 }
@@ -197,12 +199,42 @@ static int read_log(struct wire *w, size_t *bytes)
 	return ABRT;
 }
 
-/* TCG Level 0 Discovery: locking is supported, enabled and locked; the MBR is enabled, not done. */
-static int discover(struct wire *w, size_t *bytes)
+/* Answers StartSession with the PSID, and Revert. Each packet goes into the trace. */
+static void take_packet(unsigned char *reply)
 {
-	unsigned char *d = memset(io.data, 0, *bytes = 512);
-	if ((w->feature & 255) != 1 || (w->lba >> 8 & 0xffff) != 1) return ABRT;
-	d[3] = 60, d[7] = 1, d[49] = 2, d[50] = 0x10, d[51] = 12, d[52] = 0x1f;
+	static int in_session;
+	unsigned char *call = io.data + 56, length = io.data[55];
+	unsigned char sync[] = "\xf8\xa8\0\0\0\0\0\0\0\xff\xa8\0\0\0\0\0\0\xff\3\xf0\x81?\x82\x10\1";
+	unsigned char end[] = { 0xf1, 0xf9, 0xf0, 0, 0, 0, 0xf1 }, *at = reply + 56;
+	fprintf(trace, "packet ");
+	for (int i = 0; i < 20 + io.data[19]; i++) fprintf(trace, "%02x", io.data[i]);
+	fprintf(trace, "\n");
+	memcpy(reply, io.data, 56);
+	if (call[18] == 2 && call[9] == 0xff) {
+		in_session = !!memmem(call, length, "0123456789ABCDEFGHIJKLMNOPQRSTUV", 32);
+		sync[21] = call[21], end[3] = !in_session;
+		at = mempcpy(at, sync, sizeof sync - 1);
+	} else {
+		end[3] = !in_session || memcmp(call + 11, "\0\0\0\6\0\0\2\2", 8);
+		if (!end[3]) opal = shadow = 0;
+		in_session = 0, *at++ = 0xf0;
+	}
+	length = (unsigned char *)mempcpy(at, end, sizeof end) - reply - 56;
+	reply[55] = length, reply[43] = (length + 3) / 4 * 4 + 12, reply[19] = reply[43] + 24;
+}
+
+/* TRUSTED SEND and RECEIVE. Level 0 Discovery has the features TPer, Locking and Opal 2. */
+static int trusted_command(struct wire *w, int out, size_t *bytes)
+{
+	static unsigned char reply[512];
+	int com_id = w->lba >> 8 & 0xffff;
+	if (!trusted || (w->feature & 255) != 1 || (w->count & 255) * 512 != w->bytes) return ABRT;
+	if (com_id != 0x1004 && (out || com_id != 1)) return ABRT;
+	if (out) return take_packet(reply), 0;
+	unsigned char *d = memset(io.data, 0, *bytes = w->bytes);
+	if (com_id != 1) return memcpy(d, reply, sizeof reply), memset(reply, 0, sizeof reply), 0;
+	d[3] = 96, d[7] = 1, memcpy(d + 48, "\0\1\x10\x0c\x11", 5), memcpy(d + 64, "\0\2\x10\x0c", 4);
+	d[68] = shadow ? 0x1f : opal ? 0x0f : 0x09, memcpy(d + 80, "\2\3\x10\x10\x10\4\0\1", 8);
 	return 0;
 }
 
@@ -277,8 +309,8 @@ static int execute(struct wire *w, int before, size_t *bytes)
 		return SILENT;
 	case 0xf5: return locked ? ABRT : (frozen = 1, 0);
 	case 0xf6: return locked || frozen || !password_fits(0) ? ABRT : (enabled = 0);
-	case 0x2f: return shadow ? read_log(w, bytes) : ABRT;
-	case 0x5c: case 0x5d: return shadow ? discover(w, bytes) : ABRT;
+	case 0x2f: return trusted ? read_log(w, bytes) : ABRT;
+	case 0x5c: case 0x5d: case 0x5e: case 0x5f: return trusted_command(w, op & 2, bytes);
 	case 0xb0: return smart(w, bytes);
 	case 0xb4: return sanitize(w);
 	}
@@ -359,7 +391,7 @@ int main(int argc, char **argv)
 	if (medium == MAP_FAILED || !trace) return perror("drive"), 1;
 	setlinebuf(trace);
 	for (long i = 0; i < sectors && !blank; i++) memcpy(memset(medium + i * 512, 'x', 512), "SECRET", 6);
-	native = sectors - dco, lasting = native - hpa - amac;
+	trusted |= shadow, native = sectors - dco, lasting = native - hpa - amac;
 	reset(1), frozen = freeze;
 	port = open("/dev/sata_user", O_RDWR);
 	struct pollfd waits[] = { { port, POLLIN }, { open("/run/drive", O_RDWR), POLLIN } };

@@ -3,11 +3,13 @@
 //!
 //! Usage: tcp-drive port=PORT serial=NAME [WORD]...     (the words are in model.rs)
 //!
-//! It listens on the loopback address alone, under the name NAME. It prints each Format and
-//! Sanitize that arrives. A Sanitize stands still while the file NAME.stall exists.
+//! It listens on the loopback address alone, under the name NAME. It prints each Format,
+//! Sanitize and Opal packet that arrives. A Sanitize stands still while the file NAME.stall exists.
 
 #[path = "../../src/testing/simulation/nvme/model.rs"]
 mod model;
+#[path = "../../src/testing/simulation/opal.rs"]
+mod opal;
 
 use std::io::{Read, Result, Write};
 use std::net::{Ipv4Addr, TcpListener, TcpStream};
@@ -65,6 +67,9 @@ impl Controller {
         let outcome = self.drive.execute(request, data, &mut []);
         for Request { opcode, namespace, dwords, .. } in self.drive.erases.drain(..) {
             println!("{opcode:02X}h namespace {namespace:X} dwords {dwords:X?}");
+        }
+        for packet in self.drive.opal.packets.drain(..) {
+            println!("81h {packet}");
         }
         if request.admin && (request.opcode, what) == (0x06, 0x01) {
             add_fabric_fields(data, &name);

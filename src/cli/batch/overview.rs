@@ -23,9 +23,11 @@ pub fn table(batch: &Batch, columns: usize) -> Vec<String> {
     let mut lines = layout::fitted(&heading, &batch.plans().map(row).collect::<Vec<_>>(), columns);
     let notes = grouped(batch, |item, plan| {
         let files = summary::files(&plan.disk).into_iter().map(|fate| format!("{fate}."));
+        let revert = "The whole drive is reverted first, with one try of its PSID.";
+        let revert = plan.psid_revert.as_ref().map(|_| revert.into());
         let passes = item.request.passes.as_ref().map(|it| format!("The passes are {it}."));
         let resumes = item.request.resume.then(|| "An interrupted overwrite goes on.".into());
-        files.chain(hidden_areas(item, plan)).chain(passes).chain(resumes).collect()
+        files.chain(revert).chain(hidden_areas(item, plan)).chain(passes).chain(resumes).collect()
     });
     lines.extend(notes.iter().flat_map(|note| layout::hanging("   note: ", note, columns)));
     lines

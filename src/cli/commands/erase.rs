@@ -6,7 +6,7 @@ use crate::cli::exit::Exit;
 use crate::cli::flags::job::{EraseArgs, JobArgs};
 use crate::cli::flags::{Global, report};
 use crate::job::batch::Batch;
-use crate::job::{JobKind, JobRequest};
+use crate::job::{JobKind, JobRequest, read_psid};
 use crate::store::Access;
 
 /// Destroy all data on disks, then read them back
@@ -31,6 +31,9 @@ pub struct Args {
     /// With --once, also count the erases whose reports are in this folder; may be repeated
     #[arg(long, value_name = "DIR", requires = "once", conflicts_with = "control")]
     earlier_reports: Vec<PathBuf>,
+    /// A file with the PSID from the label of a locked Opal drive, to revert it with first
+    #[arg(long, value_name = "FILE")]
+    psid_file: Option<PathBuf>,
     #[command(flatten)]
     consent: Consent,
     /// Show the plan and change nothing
@@ -61,6 +64,7 @@ impl Args {
         let request = self.erase.added_to(JobRequest {
             detach: self.detach,
             remove: self.remove,
+            psid: self.psid_file.as_deref().map(read_psid).transpose()?,
             earlier_reports: self.earlier_reports,
             require_serials: self.disks.manifest.require_serials,
             ..self.job.request()?
@@ -70,6 +74,7 @@ impl Args {
         let mut batch = Batch::open(&entries, Access::Erase, &reports)?;
         batch.plan(self.consent.filter());
         results.take_refusals(&mut batch);
+        request.psid.iter().try_for_each(|psid| batch.check_one_drive_gets(psid))?;
         batch.check_pace()?;
         results.show_plans(&batch, self.dry_run);
         if self.dry_run {

@@ -12,7 +12,7 @@ use crate::job::manifest::Manifest;
 #[group(skip)]
 pub struct Args {
     /// A CSV, .xlsx or .ods file with a row for each disk: its target or serial, and any of format,
-    /// method, password_file and the certificate's fields
+    /// method, password_file, psid_file and the certificate's fields
     #[arg(long, value_name = "FILE")]
     manifest: Option<PathBuf>,
     /// The manifest's code page, such as windows-1250 [default: Unicode, or else a guess]

@@ -68,6 +68,7 @@ pub fn describe(progress: &JobProgress) -> String {
 
 pub fn activity(step: Step) -> &'static str {
     match step {
+        Step::Revert => "reverting with the PSID",
         Step::Open => "opening hidden areas",
         Step::Fingerprint => "taking fingerprints",
         Step::Authenticate => "setting the temporary password",

@@ -33,6 +33,7 @@ pub enum Dialog {
         master: bool,
         then_start: bool,
     },
+    Psid(RowId),
     Method {
         row: RowId,
         choice: usize,

@@ -165,6 +165,20 @@ impl DiskList {
         });
     }
 
+    /// Gives a disk the PSID, and the other namespaces of its drive too. `None` takes it back.
+    pub fn give_psid(&mut self, id: RowId, psid: Option<&str>) {
+        let drive_of = |row: &DiskRow| {
+            let disk = row.disk.as_ref()?;
+            Some((disk.model.clone(), disk.nvme.as_ref()?.drive_serial.clone()))
+        };
+        let drive = self.row(id).and_then(drive_of).filter(|(_, serial)| !serial.is_empty());
+        let is_meant = |row: &DiskRow| row.id == id || drive.is_some() && drive_of(row) == drive;
+        for row in self.rows.iter_mut().filter(|row| row.job.is_none() && is_meant(row)) {
+            row.entry.request.psid = psid.map(String::from);
+        }
+        self.ask_each(is_meant);
+    }
+
     pub fn learn(&mut self, id: RowId, asked: u64, look: Look) {
         let fresh = self.new_id();
         let Some(row) = self.row_mut(id).filter(|it| it.asked == asked && it.job.is_none()) else {
@@ -250,7 +264,8 @@ impl DiskList {
             if let Some(row) = self.row_mut(claim.row) {
                 row.selected = false;
                 match &started {
-                    Ok(job) => row.job = Some(job.clone()),
+                    // A PSID gets one try, so another erase does not send it again.
+                    Ok(job) => (row.job, row.entry.request.psid) = (Some(job.clone()), None),
                     Err(error) => row.plan = Some(Err(error.clone())),
                 }
             }

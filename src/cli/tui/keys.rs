@@ -8,6 +8,7 @@ use super::disk_row::{DiskRow, RowId};
 use crate::cli::batch;
 use crate::job::Choice;
 use crate::wire::ata::Password;
+use crate::wire::opal::Psid;
 
 /// Longer than any tag, password or phrase.
 const MAX_TYPED: usize = 200;
@@ -42,6 +43,7 @@ impl Keys<'_> {
             Dialog::Password { row, master, then_start } => {
                 self.in_password(code, row, master, then_start);
             }
+            Dialog::Psid(row) => self.in_psid(code, row),
             Dialog::Method { row, choice } => self.in_methods(code, row, choice),
             Dialog::Confirm(_) => self.in_confirmation(code),
             Dialog::Question(question) => self.answer(code, question),
@@ -78,11 +80,11 @@ impl Keys<'_> {
         let notice = &mut self.ui.notice;
         match letter {
             'x' if row.is_running() => self.ui.open(Dialog::Question(Question::Stop(id))),
-            ' ' | 't' | 'm' | 'p' | 'd' if row.is_running() => {
+            ' ' | 't' | 'm' | 'p' | 'P' | 'd' if row.is_running() => {
                 *notice = "It is being erased.".into()
             }
-            ' ' | 't' | 'm' | 'p' | 'd' if row.gone => *notice = "It is unplugged.".into(),
-            't' | 'm' | 'p' | 'd' if row.job.is_some() => {
+            ' ' | 't' | 'm' | 'p' | 'P' | 'd' if row.gone => *notice = "It is unplugged.".into(),
+            't' | 'm' | 'p' | 'P' | 'd' if row.job.is_some() => {
                 *notice = "It is finished. Space selects it for another erase.".into();
             }
             ' ' if row.job.is_some() => {
@@ -100,6 +102,7 @@ impl Keys<'_> {
                 };
                 self.disks.ask(id);
             }
+            'P' => self.ui.open(Dialog::Psid(id)),
             'p' => {
                 let master = row.entry.request.master;
                 self.ui.open(Dialog::Password { row: id, master, then_start: false });
@@ -163,6 +166,21 @@ impl Keys<'_> {
                 }
             }
             _ => self.edit(code),
+        }
+    }
+
+    fn in_psid(&mut self, code: KeyCode, id: RowId) {
+        // Some scanners end with a tab.
+        if !matches!(code, KeyCode::Enter | KeyCode::Tab) {
+            return self.edit(code);
+        }
+        let typed = std::mem::take(&mut self.ui.typed);
+        match (!typed.is_empty()).then(|| Psid::parse(&typed)).transpose() {
+            Ok(psid) => {
+                self.disks.give_psid(id, psid.as_ref().map(Psid::reveal));
+                self.ui.close();
+            }
+            Err(error) => self.ui.notice = format!("Try again: {}.", error.cause()),
         }
     }
 

@@ -21,6 +21,7 @@ have seen them all on one screen and typed a phrase.
   Space      Select this disk         a      Select all that are ready, or none
   t          Type or scan its tag, then those of the selected disks below it
   m          Choose a method          p      Give the drive's password
+  P          Type or scan the PSID of a locked Opal drive, to revert it first
   S          Start the selected disks, also while others run
   Enter      Show this disk's plan or verdict in full
   d          Have the idle volumes and arrays on this disk stopped for its erase
@@ -54,6 +55,9 @@ pub fn brief(row: &DiskRow, width: usize) -> Vec<String> {
         (None, None, Some(Ok(plan))) => {
             let advice = match plan.needs_password {
                 true => "The drive has a password. Press p to give it.".into(),
+                false if plan.psid_revert.is_some() => {
+                    format!("Ready for a PSID revert and {}. Enter shows the plan.", plan.method)
+                }
                 false => format!("Ready for {}. Enter shows the plan.", plan.method),
             };
             let health = plan.disk.health.iter().map(|it| format!("Health: {}.", it.summary()));
@@ -72,8 +76,17 @@ fn refusal(row: &DiskRow, error: &Error) -> Vec<String> {
             "Press z to suspend the machine and wake it, which thaws most drives, or replug the \
              drive's power. Or press m and choose overwrite."
         }
+        Some(Obstacle::Locked) if row.disk.as_ref().is_some_and(|it| it.security.enabled) => {
+            "Press p to give a password."
+        }
+        Some(Obstacle::Locked) => "Press P to type or scan the PSID on the drive's label.",
+        Some(Obstacle::Unsupported) if row.entry.request.psid.is_some() => {
+            "Press m to choose another method, or P and Enter to do without the PSID."
+        }
+        Some(Obstacle::Siblings) if row.entry.request.psid.is_some() => {
+            "Select those disks too, each with this PSID."
+        }
         Some(Obstacle::Frozen | Obstacle::Unsupported) => "Press m to choose another method.",
-        Some(Obstacle::Locked) => "Press p to give a password.",
         Some(Obstacle::Siblings) => "Select those disks too, or press m for another method.",
         _ => &format!("Remedy: {}.", error.remedy()),
     };

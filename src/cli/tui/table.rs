@@ -200,7 +200,7 @@ fn working_cells(row: &DiskRow) -> Vec<String> {
 fn step(step: Option<Step>) -> &'static str {
     match step {
         None => "starting",
-        Some(Step::Open | Step::Authenticate) => "opening",
+        Some(Step::Revert | Step::Open | Step::Authenticate) => "opening",
         Some(Step::Fingerprint) => "noting",
         Some(Step::Plant) => "planting",
         Some(Step::Erase) => "erasing",

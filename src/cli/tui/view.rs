@@ -190,6 +190,10 @@ impl View<'_> {
                     "Enter done (empty tries the temporary one)   Tab user or master   Esc back",
                 )
             }
+            Dialog::Psid(row) => (
+                input(format!("PSID of {}:", self.name(*row)), &"*".repeat(typed.chars().count())),
+                "Type or scan it from the label   Enter done (empty: no revert)   Esc back",
+            ),
             Dialog::Method { .. } => {
                 (None, "Up, Down choose   Enter this disk   a all selected   Esc back")
             }

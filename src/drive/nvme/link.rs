@@ -34,7 +34,12 @@ impl<'a> Link<'a> {
 
     /// [`Self::send`], where anything but success is an error. Gives dword 0 of the completion.
     pub fn require(&mut self, command: Command) -> io::Result<u32> {
-        let Completion { status, result } = self.send(command)?;
+        self.require_with(command, &mut [])
+    }
+
+    /// The same for a command that moves `data`.
+    pub fn require_with(&mut self, command: Command, data: &mut [u8]) -> io::Result<u32> {
+        let Completion { status, result } = self.exchange(command, data, TIMEOUT)?;
         if status.succeeded() {
             return Ok(result);
         }

@@ -175,7 +175,8 @@ impl Unit {
                     may_resend && resends.next().is_some()
                 }
             };
-            if !again {
+            // A drive counts wrong PSIDs, so not even its own word that it ran nothing is taken.
+            if !again || matches!(command, Command::SecurityOut(_)) {
                 return Err(failure);
             }
         }

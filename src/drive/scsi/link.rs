@@ -59,10 +59,16 @@ impl<'a> Link<'a> {
             (_, false) => Data::In(&mut answer),
             _ => Data::None,
         };
+        let missing = self.exchange(command, data)?;
+        answer.truncate(answer.len().saturating_sub(missing));
+        Ok(answer)
+    }
+
+    /// For a command whose data is the caller's. Gives how many bytes were not transferred.
+    pub fn exchange(&mut self, command: &Command, data: Data<'_>) -> Result<usize, Failure> {
         let result = self.drive.execute(command, data);
         self.log.add(record(command, result.as_ref().err()));
-        answer.truncate(answer.len().saturating_sub(result?));
-        Ok(answer)
+        result
     }
 
     /// An answer that the drive need not have. Only a drive that cannot be reached is an error.

@@ -91,7 +91,7 @@ impl State {
         use Command::*;
         let behaviour = self.persistent.profile.behaviour();
         let offered = match command {
-            Unknown(_) => false,
+            Unknown(_) | TrustedSend(_) | TrustedReceive(_) => false,
             _ if command.width() == Width::Lba48 && behaviour.width == Width::Lba28 => false,
             FormatUnit => behaviour.format_unit,
             Sanitize(_) => behaviour.sanitize,

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use crate::base::{Error, Obstacle, Result};
 use crate::drive::{Disk, inventory};
 use crate::job::manifest::Row;
-use crate::job::{JobKind, JobRequest, Proposal, read_password};
+use crate::job::{JobKind, JobRequest, Proposal, read_password, read_psid};
 use crate::sanitize::{self, OpenDisk};
 use crate::store::{self, Access, Format, MediumId};
 
@@ -69,6 +69,9 @@ impl Entry {
             request.method = row.method.unwrap_or(request.method);
             // A column for a read-back, which an erase passes over as `verify` does `method`.
             request.certificate.erased_by = None;
+            if let Some(path) = &row.psid_file {
+                request.psid = Some(read_psid(path).map_err(within)?);
+            }
         }
         self.format = row.format.or(self.format);
         self.serial.clone_from(&row.serial);

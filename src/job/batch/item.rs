@@ -63,7 +63,8 @@ impl Item {
         let plan = self.proposal.as_ref()?;
         let may_reach_others =
             plan.performed_by == Performer::Firmware && plan.disk.protocol != Some(Protocol::Ata);
-        self.family.as_deref().filter(|_| may_reach_others)
+        let reverts_others = plan.psid_revert.as_ref().is_some_and(|others| !others.is_empty());
+        self.family.as_deref().filter(|_| may_reach_others || reverts_others)
     }
 
     /// The disk, as far as it is known.

@@ -119,6 +119,19 @@ impl Batch {
         unclaimed.for_each(|it| it.targets.clone_from(&targets));
     }
 
+    /// Refuses the batch if `psid` would go to several drives. It is right for one of them at most.
+    pub fn check_one_drive_gets(&self, psid: &str) -> Result<()> {
+        let given = self.plans().filter(|(item, _)| item.request.psid.as_deref() == Some(psid));
+        let reaches: Vec<_> = given.filter_map(|(_, plan)| plan.psid_revert.as_ref()).collect();
+        if reaches.iter().all(|others| others.len() + 1 >= reaches.len()) {
+            return Ok(());
+        }
+        Err(Error::usage(
+            "a PSID belongs to one drive, and --psid-file would send it to several",
+            "erase them one by one, or give each its own in a manifest's column psid_file",
+        ))
+    }
+
     /// Refuses the batch if the disks that must begin together cannot.
     pub fn check_pace(&self) -> Result<()> {
         Queue::check(&self.items, self.at_once)
@@ -143,17 +156,19 @@ impl Batch {
         self.items.iter().filter_map(|item| Some((item, item.proposal.as_ref()?)))
     }
 
-    /// Tells each disk of the others of its family. One that is to get another method is not on
-    /// offer.
+    /// Tells each disk of the others of its family. One that is to get another method or PSID is
+    /// not on offer.
     fn introduce(&mut self) {
+        let asked = |item: &Item| (item.request.method, item.request.psid.clone());
         let mut families = BTreeMap::<_, Vec<_>>::new();
         for item in self.items.iter().filter(|it| it.family.is_some()) {
-            let member = (item.name.clone(), item.request.method, item.medium());
+            let member = (item.name.clone(), asked(item), item.medium());
             families.entry(item.family.clone()).or_default().push(member);
         }
         for item in &mut self.items {
+            let own = asked(item);
             let others = (families.get(&item.family).into_iter().flatten())
-                .filter(|(name, method, _)| *name != item.name && *method == item.request.method);
+                .filter(|(name, asked, _)| *name != item.name && *asked == own);
             match item.handle {
                 Handle::Direct(_) => item.companions = others.filter_map(|it| it.2).collect(),
                 Handle::Served(..) => item.request.with = others.map(|it| it.0.clone()).collect(),

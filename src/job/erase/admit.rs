@@ -1,7 +1,5 @@
 //! From the user's consent to the journal entry: the last point at which an erase is refused.
 
-use std::fs::File;
-
 use super::run::EraseRun;
 use crate::base::{Error, Obstacle, Result, text};
 use crate::finding::{Doubt, Limit};
@@ -10,7 +8,7 @@ use crate::job::draft::UNCODED;
 use crate::job::journal::Journal;
 use crate::job::preflight::{self, EraseOptions};
 use crate::job::siblings::Siblings;
-use crate::job::{Job, StoredReport, recover, state, stopped_early};
+use crate::job::{Job, StoredReport, recover, stopped_early};
 use crate::sanitize::Unlocked;
 use crate::store::FileRole;
 
@@ -19,8 +17,13 @@ impl Job<'_> {
     pub fn erase(&self, options: &EraseOptions, confirmed_serial: &str) -> Result<StoredReport> {
         let options = &options.settled()?;
         let mut run = self.plan(options, confirmed_serial)?;
-        match run.admit().and_then(|unlocked| run.destroy(unlocked)) {
+        match run.revert().and_then(|()| run.admit()).and_then(|unlocked| run.destroy(unlocked)) {
             Ok((sent, settled)) => Ok(run.judge_and_finish(&sent, &settled)),
+            Err(error) if run.was_reverted => {
+                run.draft.findings.doubt(Doubt::NoEraseAfterRevert(error.to_string()));
+                let closing = run.close_unsent();
+                Ok(run.finish(closing))
+            }
             Err(refusal) if !run.erasure.session().has_changed() => Err(refusal),
             Err(error) => {
                 run.draft.findings.doubt(Doubt::EraseCalledOff(error.to_string()));
@@ -47,9 +50,6 @@ impl Job<'_> {
         self.reports.prepare()?;
         let earlier = Journal::load(state, origin, erasure.found())?;
         let resumed = preflight::resume(self.disk, self.reports, options, &mut erasure, &earlier)?;
-        let spool_bytes =
-            preflight::fingerprint_bytes(&erasure, &options.read_back, &earlier.suspects);
-        let spool = self.reserve(spool_bytes)?;
         let mut draft = self.draft(erasure.found(), &options.read_back)?;
         draft.findings = preflight::erase_limits(self.disk, &erasure, &earlier);
         if let Some(earlier) = &resumed {
@@ -58,7 +58,7 @@ impl Job<'_> {
                 self.reports.certificate.clone().over(&earlier.certificate)?;
         }
         let (siblings, evidence, is_past_password) = Default::default();
-        Ok(EraseRun {
+        let mut run = EraseRun {
             job: self,
             options,
             erasure,
@@ -66,22 +66,18 @@ impl Job<'_> {
             draft,
             earlier,
             resumed,
-            spool,
+            spool: None,
             evidence,
             is_past_password,
-        })
-    }
-
-    /// Takes the room for the fingerprints now, so that other disks of a batch cannot use it up in mid-run.
-    fn reserve(&self, bytes: u64) -> Result<Option<File>> {
-        let reserve = || state::reserve(&self.reports.state.for_fingerprints(), bytes);
-        (bytes > 0).then(reserve).transpose().map_err(|_| preflight::no_room(self.reports, bytes))
+            was_reverted: false,
+        };
+        run.reserve_spool().map(|()| run)
     }
 }
 
 impl EraseRun<'_> {
     fn admit(&mut self) -> Result<Unlocked> {
-        let (job, state) = (self.job, &self.job.reports.state);
+        let job = self.job;
         let go_on = || if job.observer.cancelled() { Err(stopped_early()) } else { Ok(()) };
         job.observer.so_far(self.snapshot().so_far);
         go_on()?;
@@ -92,7 +88,12 @@ impl EraseRun<'_> {
         self.siblings =
             Siblings::join(job.disk.origin().medium, self.erasure.offer(), job.observer)?;
         go_on()?;
+        self.open_journal().map(|()| unlocked)
+    }
 
+    /// The last step before any data changes.
+    pub(super) fn open_journal(&mut self) -> Result<()> {
+        let (job, state) = (self.job, &self.job.reports.state);
         self.recall_interrupted_erase();
         self.recall_backing_files();
         self.note_old_blocks();
@@ -108,7 +109,7 @@ impl EraseRun<'_> {
             return Err(state.unusable(error));
         }
         job.reports.note_beginning(&job.id, self.erasure.found());
-        Ok(unlocked)
+        Ok(())
     }
 
     /// An erase that was cut short may have cut the image's tie to what it could not reach.

@@ -43,12 +43,18 @@ impl EraseRun<'_> {
 
     /// Ends a run that has changed the drive's state, and none of its data. It quarantines nothing.
     pub fn call_off(mut self) -> StoredReport {
+        let closing = self.close_unsent();
+        self.draft.close(closing);
+        self.draft.report.erase = Some(self.record());
+        self.job.file(self.draft)
+    }
+
+    /// Leaves the drive in order when the erase is not sent after all.
+    pub fn close_unsent(&mut self) -> Closing {
         let unsent = Sent::nothing(io::Error::other("it was called off"));
         let (settled, doubt) = self.erasure.settle(&unsent, &self.watcher(None));
         doubt.into_iter().for_each(|doubt| self.draft.findings.doubt(doubt));
-        self.draft.close(self.erasure.session_to_read(&settled).close());
-        self.draft.report.erase = Some(self.record());
-        self.job.file(self.draft)
+        self.erasure.session_to_read(&settled).close()
     }
 
     fn close_journal(&self, stored: &StoredReport) -> io::Result<()> {

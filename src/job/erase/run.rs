@@ -3,14 +3,15 @@
 use std::fs::File;
 use std::io;
 
+use crate::base::Result;
 use crate::finding::{Doubt, Limit, Part};
 use crate::job::draft::Draft;
 use crate::job::journal::Journal;
-use crate::job::preflight::EraseOptions;
+use crate::job::preflight::{self, EraseOptions};
 use crate::job::resume::OverwriteCheckpoint;
 use crate::job::siblings::Siblings;
 use crate::job::witnesses::Witnesses;
-use crate::job::{Job, SoFar};
+use crate::job::{Job, SoFar, state};
 use crate::sanitize::{Erase, Erasure, WitnessCount};
 use crate::verify::{Fingerprints, Gap, Partitions};
 
@@ -29,6 +30,8 @@ pub(super) struct EraseRun<'a> {
     pub evidence: Evidence,
     /// The run has come to the step that sets the temporary password.
     pub is_past_password: bool,
+    /// A PSID revert may have changed the data, so every ending is a report.
+    pub was_reverted: bool,
 }
 
 /// What the host wrote and read around the erase, to judge it by.
@@ -65,6 +68,19 @@ impl EraseRun<'_> {
         }
     }
 
+    /// Takes the room for the fingerprints now, so that other disks of a batch cannot use it up in
+    /// mid-run.
+    pub fn reserve_spool(&mut self) -> Result<()> {
+        let (reports, suspects) = (self.job.reports, &self.earlier.suspects);
+        let bytes = preflight::fingerprint_bytes(&self.erasure, &self.options.read_back, suspects);
+        let reserve = || state::reserve(&reports.state.for_fingerprints(), bytes);
+        // Any earlier room goes first, so that it need not be there twice.
+        self.spool = None;
+        let spool = (bytes > 0).then(reserve).transpose();
+        self.spool = spool.map_err(|_| preflight::no_room(reports, bytes))?;
+        Ok(())
+    }
+
     pub fn snapshot(&self) -> Snapshot {
         let (mut draft, mut erase) = (self.draft.clone(), self.record());
         // The count is final only once the erase has ended.
@@ -99,8 +115,11 @@ impl EraseRun<'_> {
         snapshot.keep_or_warn(self.job);
     }
 
-    /// For a run that is refused after all.
+    /// For a run that is refused after all. One that has reverted the drive no longer can be.
     pub fn take_back_journal(&self) {
+        if self.was_reverted {
+            return;
+        }
         if let Err(error) = self.save(self.earlier.clone()) {
             tracing::warn!(
                 "cannot take back the journal entry, so the disk may stay quarantined: {error}"

@@ -22,6 +22,7 @@ pub enum Column {
     Format,
     Method,
     PasswordFile,
+    PsidFile,
     /// Passwords themselves, which do not belong in a spreadsheet.
     Password,
     /// A certificate field, by its name in the report.
@@ -52,6 +53,7 @@ impl Column {
             "format" => return Some(Self::Format),
             "method" => return Some(Self::Method),
             "passwordfile" => return Some(Self::PasswordFile),
+            "psidfile" => return Some(Self::PsidFile),
             "password" => return Some(Self::Password),
             "assettag" | "asset" | "tag" | "assetnumber" | "assetno" | "assetid" => "asset_tag",
             "casenumber" | "case" | "caseno" => "case_number",

@@ -44,6 +44,7 @@ pub struct Row {
     pub format: Option<Format>,
     pub method: Option<Method>,
     pub password_file: Option<PathBuf>,
+    pub psid_file: Option<PathBuf>,
     pub certificate: Certificate,
 }
 
@@ -102,7 +103,8 @@ impl Manifest {
                 })
             };
             row.target = row.target.take().map(|target| locate(target.into()).into());
-            row.password_file = row.password_file.take().map(locate);
+            row.password_file = row.password_file.take().map(&mut locate);
+            row.psid_file = row.psid_file.take().map(locate);
         }
         problems.refuse().map(|()| self)
     }
@@ -354,7 +356,7 @@ impl Row {
                      column as text and enter it again"
                 ));
             }
-            Column::Target | Column::Serial | Column::PasswordFile
+            Column::Target | Column::Serial | Column::PasswordFile | Column::PsidFile
                 if cell.len() > MAX_NAME_BYTES =>
             {
                 return Err(format!("is over {} long", units::bytes(MAX_NAME_BYTES as u64)));
@@ -364,6 +366,7 @@ impl Row {
             Column::Format => self.format = Some(text::choice(cell)?),
             Column::Method => self.method = Some(text::choice(cell)?),
             Column::PasswordFile => self.password_file = Some(cell.into()),
+            Column::PsidFile => self.psid_file = Some(cell.into()),
             Column::Field(name) => {
                 self.certificate.set(name, cell).map_err(|error| error.cause().to_owned())?;
             }

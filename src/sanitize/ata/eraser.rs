@@ -6,8 +6,9 @@ use std::ops::Range;
 use super::order::Order;
 use super::session::AtaSession;
 use super::{methods, readiness, recover, security};
-use crate::base::{Error, IoFault, Result};
+use crate::base::{Error, IoFault, Obstacle, Result};
 use crate::drive::Disk;
+use crate::drive::opal::Port;
 use crate::finding::{Doubt, DriveLimit};
 use crate::sanitize::{EraseEnd, Eraser, Leaves, Method, Offer, Request, Session, Undo, Watcher};
 use crate::store::{Contents, Progress, Store};
@@ -19,6 +20,11 @@ const MOST_RESETS: u32 = 2;
 
 const SHUT_WARNING: &str = "The drive's last SANITIZE failed, so it serves no data and may not \
     show its hidden areas yet. This erase opens any that it shows once that state is cleared.";
+
+const HIDES_METHODS: &str = "While Opal is on, a drive may hide its methods and its full size. \
+    They are asked for again after the revert, and the plan may change with them.";
+const PARTLY_LOCKED: &str = "Opal has locked some of the drive's sectors, so this erase is likely \
+    to fail. --psid-file removes the locks with the PSID printed on the drive's label.";
 
 /// How the run gets past the drive's password.
 #[derive(Clone, PartialEq)]
@@ -48,12 +54,18 @@ impl<'a> AtaEraser<'a> {
     pub fn requested(mut session: AtaSession<'a>, request: &Request) -> Result<(Offer, Self)> {
         let traits = session.link.drive.traits();
         let method = methods::choose(request.method, &session.found.identify, traits);
-        methods::check(&mut session.link, &session.found, method)?;
-        if method != Method::Overwrite && !request.allow_bridge {
-            traits.check_no_bridge()?;
-        }
-        if !session.sanitize_failed {
+        let reverts = request.psid.is_some();
+        // First, since a drive that Opal has locked may hide its methods.
+        if !session.sanitize_failed && !reverts {
             readiness::check_serves_data(&session.link, &session.found)?;
+        }
+        let is_undecided = reverts && request.method == Method::Auto;
+        match methods::check(&mut session.link, &session.found, method) {
+            Err(hidden) if is_undecided && hidden.obstacle() == Some(Obstacle::Unsupported) => {}
+            checked => checked?,
+        }
+        if (method != Method::Overwrite || reverts) && !request.allow_bridge {
+            traits.check_no_bridge()?;
         }
         let wants_password = methods::wants_password(&session.found.disk, method);
         if wants_password {
@@ -61,6 +73,11 @@ impl<'a> AtaEraser<'a> {
         }
         let mut offer = methods::offer(&session.found, method, session.may_remove);
         offer.needs_password = wants_password && session.given.is_none();
+        if reverts {
+            offer.warnings = vec![HIDES_METHODS.into()];
+        } else if readiness::is_locked_by_opal(&session.link, &session.found) {
+            offer.warnings.push(PARTLY_LOCKED.into());
+        }
         if session.sanitize_failed {
             let step = "Clear the state in which a failed SANITIZE has left the drive";
             offer.preparation.insert(0, step.into());
@@ -234,6 +251,10 @@ impl Eraser for AtaEraser<'_> {
             )));
         }
         Ok(())
+    }
+
+    fn opal(&mut self) -> Option<&mut dyn Port> {
+        self.session.found.identify.has_trusted_computing().then_some(&mut self.session.link)
     }
 
     fn unlock(&mut self, earlier: &Undo) -> Result<()> {

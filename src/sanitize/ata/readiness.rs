@@ -4,11 +4,10 @@ use super::survey::Survey;
 use crate::base::{Error, IoFault, Obstacle, Result};
 use crate::drive::ata::Link;
 use crate::finding::SHADOWED;
+use crate::sanitize::revert::USE_PSID;
 use crate::wire::ata::{Command, Registers, Sanitize, SanitizeStatus};
 
 const SANITIZE_FAILED: &str = "the drive's last SANITIZE failed, and it serves no data";
-const RESET_OPAL: &str = "reset it with the PSID on its label: `cryptsetup erase \
-    --hw-opal-factory-reset`, or sedutil-cli";
 
 /// The answer to SANITIZE STATUS, if the drive has the command and gives one.
 fn sanitize_status(link: &mut Link, found: &Survey, clear_failure: bool) -> Option<Registers> {
@@ -57,21 +56,30 @@ pub fn check_serves_data_unlocked(link: &Link, found: &Survey) -> Result<()> {
         return Ok(());
     }
     if is_shadowed(link, found) == Some(true) {
-        return Err(Error::refused(SHADOWED, RESET_OPAL).because(Obstacle::Locked));
+        return Err(Error::refused(SHADOWED, USE_PSID).because(Obstacle::Locked));
     }
     let mut sector = vec![0; disk.sector_size as usize];
     let middle = disk.visible_sectors / 2 * u64::from(disk.sector_size);
     match link.drive.read_back(&mut sector, middle) {
+        Err(error) if IoFault::of(&error) == IoFault::Shut && is_locked_by_opal(link, found) => {
+            let cause = "the drive is a self-encrypting (Opal) drive, and is locked";
+            Err(Error::refused(cause, USE_PSID).because(Obstacle::Locked))
+        }
         Err(error) if IoFault::of(&error) == IoFault::Shut => Err(Error::refused(
             format!("{error}, although it has no ATA password in force"),
             format!(
-                "if it is a locked self-encrypting (Opal) drive, {RESET_OPAL}; after a failed \
+                "if it is a locked self-encrypting (Opal) drive, {USE_PSID}; after a failed \
                  SANITIZE, run `nullproof ata TARGET sanitize-status --clear-failure`; otherwise \
                  it is broken, and must be destroyed"
             ),
         )),
         _ => Ok(()),
     }
+}
+
+/// Whether it says that any of its sectors are locked.
+pub fn is_locked_by_opal(link: &Link, found: &Survey) -> bool {
+    found.identify.has_trusted_computing() && link.drive.locking().is_some_and(|it| it.locked)
 }
 
 /// Whether reads would get an Opal drive's boot image. `None` if they may, and it does not say.

@@ -8,7 +8,9 @@ use super::{firmware, offer, remedies};
 use crate::base::{Error, IoFault, Obstacle, Result};
 use crate::drive::CommandRecord;
 use crate::drive::nvme::Layout;
+use crate::drive::opal::Port;
 use crate::finding::Doubt;
+use crate::sanitize::offer::Reach;
 use crate::sanitize::{EraseEnd, Eraser, Offer, Request, Session, Watcher, host};
 use crate::verify::read_sector;
 use crate::wire::nvme::{
@@ -108,10 +110,22 @@ impl Eraser for NvmeEraser<'_> {
         let is_wide = self.choice.firmware.is_some_and(|it| it.is_drive_wide(&controller));
         let has_more = now.attached.iter().any(|namespace| !planned.attached.contains(namespace))
             || self.choice.siblings.iter().any(|node| !now.topology.nodes.contains(node));
-        if is_wide && has_more {
+        if (is_wide || self.session.reverts) && has_more {
             return Err(IoFault::Shut.error("the drive's namespaces have changed since the plan"));
         }
         Ok(())
+    }
+
+    fn opal(&mut self) -> Option<&mut dyn Port> {
+        self.session.found.controller.has_security.then_some(&mut self.session.link)
+    }
+
+    fn reach_of_revert(&self, request: &Request) -> Result<Reach> {
+        let siblings = methods::reverted_siblings(&self.session.found, request)?;
+        Ok(Reach {
+            disks: siblings.iter().map(|node| (node.medium, node.to_string())).collect(),
+            warnings: offer::of_whole_drive(&self.session.found, "revert"),
+        })
     }
 
     fn why_unwritable(&self) -> Option<&'static str> {

@@ -26,12 +26,13 @@ impl Medium for Nvme {
     }
 
     fn eraser(&self, request: &Request) -> Result<(Offer, Box<dyn Eraser + '_>)> {
-        let (offer, eraser) = NvmeEraser::new(NvmeSession::new(&self.0)?, request)?;
+        let (offer, eraser) =
+            NvmeEraser::new(NvmeSession::new(&self.0, request.psid.is_some())?, request)?;
         Ok((offer, Box::new(eraser)))
     }
 
     fn session(&self, _: &Unlock) -> Result<Box<dyn Session + '_>> {
-        let session = NvmeSession::new(&self.0)?;
+        let session = NvmeSession::new(&self.0, false)?;
         if session.is_shut { Err(remedies::sanitize_failed()) } else { Ok(Box::new(session)) }
     }
 

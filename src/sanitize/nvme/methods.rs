@@ -142,6 +142,25 @@ fn by_firmware(
     method: Method,
     firmware: Firmware,
 ) -> Result<Choice, Hindrance> {
+    check_fabric(found, request)?;
+    let siblings = match firmware.is_drive_wide(&found.controller) {
+        true => named_siblings(found, &request.named, &method.to_string())?,
+        false => Vec::new(),
+    };
+    Ok(Choice { method, firmware: Some(firmware), siblings, warnings: Vec::new() })
+}
+
+/// The other namespaces that a PSID revert erases: all of them.
+pub fn reverted_siblings(found: &Survey, request: &Request) -> Result<Vec<Node>> {
+    let refusal = |why: Hindrance, also| {
+        Error::refused(why.cause, format!("{}{also}", why.way)).because(why.obstacle)
+    };
+    check_fabric(found, request).map_err(|why| refusal(why, ""))?;
+    named_siblings(found, &request.named, "a PSID revert")
+        .map_err(|why| refusal(why, ", with the same PSID and method"))
+}
+
+fn check_fabric(found: &Survey, request: &Request) -> Result<(), Hindrance> {
     let topology = &found.layout.topology;
     if topology.is_on_fabric() && !request.allow_fabrics {
         return Err(Hindrance {
@@ -154,18 +173,14 @@ fn by_firmware(
             obstacle: Obstacle::Bridge,
         });
     }
-    let siblings = match firmware.is_drive_wide(&found.controller) {
-        true => named_siblings(found, &request.named, method)?,
-        false => Vec::new(),
-    };
-    Ok(Choice { method, firmware: Some(firmware), siblings, warnings: Vec::new() })
+    Ok(())
 }
 
 /// A named node for each other namespace of the drive, or else a list of the rest.
 fn named_siblings(
     found: &Survey,
     named: &[MediumId],
-    method: Method,
+    action: &str,
 ) -> Result<Vec<Node>, Hindrance> {
     let (mut siblings, mut unnamed, mut elsewhere) = (Vec::new(), Vec::new(), Vec::new());
     for &namespace in &found.layout.attached {
@@ -188,7 +203,7 @@ fn named_siblings(
     };
     Err(Hindrance {
         cause: format!(
-            "{method} would also erase {}, which this run does not hold",
+            "{action} would also erase {}, which this run does not hold",
             missing.join(", ")
         ),
         way,

@@ -7,6 +7,7 @@ use super::session::NvmeSession;
 use crate::drive::nvme::{Survey, namespaces};
 use crate::finding::{DriveLimit, Limit, SpaceFate};
 use crate::sanitize::Offer;
+use crate::sanitize::revert::USE_PSID;
 use crate::wire::nvme::{FormatErase, SanitizeAction};
 
 pub fn offer(session: &NvmeSession, choice: &Choice) -> Offer {
@@ -72,6 +73,22 @@ fn limits(found: &Survey, choice: &Choice) -> Vec<Limit> {
     [Some(of_method), of_others, of_fabric].into_iter().flatten().map(Limit::from).collect()
 }
 
+/// The warnings for an `action` that covers the whole drive, also where it has no block device.
+pub fn of_whole_drive(found: &Survey, action: &str) -> Vec<String> {
+    let mut warnings = Vec::new();
+    if let Some(detached @ [_, ..]) = found.layout.detached.as_deref() {
+        let detached = namespaces(detached);
+        warnings.push(format!("The {action} can destroy the detached {detached} as well."));
+    }
+    if found.controller.has_peers {
+        warnings.push(format!(
+            "The drive can have further controllers. The {action} also destroys whatever another \
+             host or a virtual machine keeps on it."
+        ));
+    }
+    warnings
+}
+
 fn warnings(session: &NvmeSession, choice: &Choice) -> Vec<String> {
     let (found, mut warnings) = (&session.found, Vec::new());
     if hidden::doubt(found, hidden_fate(choice)).is_some() {
@@ -83,17 +100,7 @@ fn warnings(session: &NvmeSession, choice: &Choice) -> Vec<String> {
     }
     let Some(firmware) = choice.firmware else { return warnings };
     if firmware.is_drive_wide(&found.controller) {
-        if let Some(detached @ [_, ..]) = found.layout.detached.as_deref() {
-            let detached = namespaces(detached);
-            warnings.push(format!("The command can destroy the detached {detached} as well."));
-        }
-        if found.controller.has_peers {
-            warnings.push(
-                "The drive can have further controllers. The command also destroys whatever \
-                 another host or a virtual machine keeps on it."
-                    .into(),
-            );
-        }
+        warnings.extend(of_whole_drive(found, "command"));
     }
     if !found.layout.attached.is_empty() && choice.siblings.is_empty() {
         warnings.push(
@@ -108,12 +115,10 @@ fn warnings(session: &NvmeSession, choice: &Choice) -> Vec<String> {
              If this one does, {LIFT_BLOCK_SID}."
         ));
     }
-    if session.locking.enabled {
-        warnings.push(
-            "The drive has Opal locking turned on, and may refuse to erase. If it does, reset it \
-             with the PSID printed on its label."
-                .into(),
-        );
+    if session.locking.enabled && !session.reverts {
+        warnings.push(format!(
+            "The drive has Opal locking turned on, and may refuse to erase. If it does, {USE_PSID}."
+        ));
     }
     warnings
 }

@@ -1,14 +1,13 @@
 //! What a user can do about each refusal of a drive.
 
 use crate::base::{Error, Obstacle};
+use crate::sanitize::revert::USE_PSID;
 use crate::wire::nvme::{SanitizeLog, Status};
 
 pub const OVERWRITE_INSTEAD: &str =
     "use --method overwrite, which writes zeros from the host and misses spare flash";
 pub const LIFT_BLOCK_SID: &str = "suspend to RAM and wake, or turn Block SID off in the \
     firmware setup";
-pub const UNLOCK: &str = "unlock it with its password (sedutil-cli), or reset it with the PSID \
-    printed on its label, which destroys its data; then erase it";
 const FOLLOW: &str = "wait for it; `nullproof recover` follows it to its end";
 
 /// For an erasing command that the drive lists, and then rejects with `status`.
@@ -19,8 +18,8 @@ pub fn of_rejection(status: Status) -> String {
              {LIFT_BLOCK_SID}; or {OVERWRITE_INSTEAD}"
         ),
         Status::ACCESS_DENIED | Status::OPERATION_DENIED => format!(
-            "if the drive has a password or Opal locking, remove that, or reset the drive with \
-             the PSID printed on its label; otherwise {LIFT_BLOCK_SID}"
+            "if the drive has a password or Opal locking, remove that, or {USE_PSID}; \
+             otherwise {LIFT_BLOCK_SID}"
         ),
         Status::SANITIZING => FOLLOW.into(),
         Status::FORMATTING => "wait for the running Format to end".into(),
@@ -30,7 +29,8 @@ pub fn of_rejection(status: Status) -> String {
 }
 
 pub fn locked() -> Error {
-    Error::refused("the drive is locked", UNLOCK).because(Obstacle::Locked)
+    let remedy = format!("unlock it with its password (sedutil-cli), or {USE_PSID}");
+    Error::refused("the drive is locked", remedy).because(Obstacle::Locked)
 }
 
 pub fn sanitizing(parts_done: Option<u16>) -> Error {

@@ -11,6 +11,7 @@ use crate::sanitize::{Closing, Scope, Session};
 use crate::verify::Geometry;
 use crate::wire::locking::Locking;
 use crate::wire::nvme::{Command, SanitizeLog, SanitizeState, Status};
+use crate::wire::opal;
 
 /// DULBE, the bit of the Error Recovery feature that makes reads of deallocated blocks fail.
 const FAIL_DEALLOCATED_READS: u32 = 1 << 16;
@@ -21,6 +22,8 @@ pub struct NvmeSession<'a> {
     pub found: Survey,
     pub sanitize_log: Option<SanitizeLog>,
     pub locking: Locking,
+    /// A PSID revert is to come, so Opal's locks are no obstacle.
+    pub reverts: bool,
     /// A Sanitize has failed, and the drive refuses reads and writes until one works.
     pub is_shut: bool,
     pub hidden_fate: SpaceFate,
@@ -30,7 +33,7 @@ pub struct NvmeSession<'a> {
 
 impl<'a> NvmeSession<'a> {
     /// Refuses a drive that is busy or locked. It changes nothing.
-    pub fn new(device: &'a Device) -> Result<Self> {
+    pub fn new(device: &'a Device, reverts: bool) -> Result<Self> {
         let mut link = Link::new(&*device.transport);
         let found = Survey::take(&mut link, device).map_err(|error| unusable(device, &error))?;
         let mut session = Self {
@@ -39,6 +42,7 @@ impl<'a> NvmeSession<'a> {
             found,
             sanitize_log: None,
             locking: Locking::default(),
+            reverts,
             is_shut: false,
             hidden_fate: SpaceFate::NotRead,
             error_recovery: None,
@@ -55,16 +59,17 @@ impl<'a> NvmeSession<'a> {
             return Ok(Some(remedies::sanitizing(Some(parts))));
         }
         if self.found.controller.has_security {
-            let locking = self.link.ask(Command::DiscoverLocking, Locking::decode)?;
+            let locking =
+                self.link.ask(Command::SecurityReceive(opal::DISCOVERY), Locking::decode)?;
             self.locking = locking.unwrap_or_default();
         }
         // The zeros that stand in for the data would pass for erased blocks.
-        if self.locking.shadowed {
+        if self.locking.shadowed && !self.reverts {
             return Ok(Some(remedies::locked()));
         }
         for lba in [0, self.device.identified.blocks - 1] {
             match self.device.probe(lba)? {
-                Status::ACCESS_DENIED => return Ok(Some(remedies::locked())),
+                Status::ACCESS_DENIED if !self.reverts => return Ok(Some(remedies::locked())),
                 Status::SANITIZING => return Ok(Some(remedies::sanitizing(None))),
                 Status::FORMATTING => return Ok(Some(remedies::formatting())),
                 // The log goes on saying "failed" after the drive has left that state.

@@ -8,8 +8,11 @@ use super::session::ScsiSession;
 use super::{firmware, plan};
 use crate::base::{Error, IoFault, Result};
 use crate::drive::CommandRecord;
+use crate::drive::opal::Port;
 use crate::drive::scsi::{Identity, Survey};
 use crate::finding::{Doubt, DriveLimit};
+use crate::sanitize::offer::Reach;
+use crate::sanitize::revert::reaches_further;
 use crate::sanitize::{
     EraseEnd, Eraser, Method, Offer, Request, Scope, Session, Undo, Watcher, host,
 };
@@ -30,6 +33,7 @@ impl<'a> ScsiEraser<'a> {
         match session.condition() {
             Some(Condition::FormatCorrupt) if request.method == Method::ScsiFormat => {}
             Some(Condition::SanitizeFailed) => {}
+            Some(Condition::Locked) if request.psid.is_some() => {}
             _ => session.check_usable()?,
         }
         let choice = methods::choose(&mut session.link, &session.found, request)?;
@@ -97,6 +101,18 @@ impl Eraser for ScsiEraser<'_> {
 
     fn check_identity(&mut self) -> io::Result<()> {
         Identity::ask(&mut self.session.link).map(drop)
+    }
+
+    /// A controller might hand a volume's commands to any of its drives.
+    fn opal(&mut self) -> Option<&mut dyn Port> {
+        self.session.found.volume.is_none().then_some(&mut self.session.link)
+    }
+
+    fn reach_of_revert(&self, request: &Request) -> Result<Reach> {
+        let ScsiSession { link, found, .. } = &self.session;
+        methods::other_units(link, found, request)
+            .map_err(|unnamed| reaches_further(&format!("{unnamed}, of the same drive")))?;
+        Ok(Reach { disks: link.drive.attachment.other_units.clone(), warnings: Vec::new() })
     }
 
     fn unlock(&mut self, _: &Undo) -> Result<()> {

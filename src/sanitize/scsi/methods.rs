@@ -107,7 +107,11 @@ fn strongest(offered: &[Method], found: &Survey) -> Option<Method> {
 
 /// A drive with two actuators has two logical units, and may erase both on a command to either.
 /// The error names those that the user did not.
-fn other_units(link: &Link, found: &Survey, request: &Request) -> Result<Vec<MediumId>, String> {
+pub fn other_units(
+    link: &Link,
+    found: &Survey,
+    request: &Request,
+) -> Result<Vec<MediumId>, String> {
     if found.units == 1 {
         return Ok(Vec::new());
     }

@@ -7,6 +7,7 @@ use crate::base::{Error, IoFault, Obstacle, Result};
 use crate::drive::scsi::{Drive, Failure, Link, State, Survey};
 use crate::drive::{CommandRecord, Disk};
 use crate::finding::{DriveLimit, Limit};
+use crate::sanitize::revert::USE_PSID;
 use crate::sanitize::{Closing, Scope, Session};
 use crate::verify::Geometry;
 use crate::wire::scsi::{Command, Condition};
@@ -88,7 +89,7 @@ impl<'a> ScsiSession<'a> {
             },
             _ => condition.to_string(),
         };
-        let refusal = |remedy| Error::refused(cause, remedy);
+        let refusal = |remedy: &str| Error::refused(cause, remedy);
         Err(match condition {
             // Only sectors that were not written since are out of reach, and the run says which.
             Condition::WriteRequired => return Ok(()),
@@ -101,11 +102,8 @@ impl<'a> ScsiSession<'a> {
             Condition::SanitizeFailed => refusal(
                 "run `nullproof recover`; if it stays so, erase it with a sanitize-* method",
             ),
-            Condition::Locked => refusal(
-                "unlock it where it was locked, or revert it with the PSID on its label, for \
-                 example with `sedutil-cli`",
-            )
-            .because(Obstacle::Locked),
+            Condition::Locked => refusal(&format!("unlock it where it was locked, or {USE_PSID}"))
+                .because(Obstacle::Locked),
             Condition::Stopped => refusal("start it with `sg_start --start`, and try again"),
             Condition::Starting => {
                 refusal("wait until its motor has started, and try again").because(Obstacle::Busy)

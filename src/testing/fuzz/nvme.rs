@@ -7,6 +7,7 @@ use crate::wire::nvme::{
     self, Command, Controller, FormatErase, HealthLog, IDENTIFY_BYTES, Namespace, SanitizeAction,
     SanitizeLog, SanitizeState,
 };
+use crate::wire::opal::Answer;
 
 pub const CONTROLLER: Harness = Harness { run: controller, seeds: || vec![named_controller()] };
 pub const NAMESPACE: Harness = Harness { run: namespace, seeds: namespaces };
@@ -15,7 +16,10 @@ pub const LISTS: Harness =
 pub const LOGS: Harness =
     Harness { run: logs, seeds: || vec![unhex("ffff 0101 0c020000 ffffffff 78000000 05000000")] };
 pub const LOCKING: Harness = Harness {
-    run: |bytes| Locking::decode(bytes).map(|it| assert!(it.enabled || !it.shadowed)),
+    run: |bytes| {
+        Answer::decode(bytes);
+        Locking::decode(bytes).map(|it| assert!(it.enabled || !it.shadowed))
+    },
     seeds: || vec![[unhex("00000038"), vec![0; 44], unhex("000210011f 040210030200 00")].concat()],
 };
 pub const CAPTURE: Harness = Harness { run: capture, seeds: captures };

@@ -4,6 +4,7 @@
 mod invariants;
 mod machine;
 mod nvme;
+mod opal;
 mod scenario;
 mod scsi;
 mod traps;

@@ -1,6 +1,7 @@
 //! Commands, typed and as the registers that carry them.
 
 use super::{BLOCK, Sanitize, TaskFile};
+use crate::wire::opal;
 
 const LBA_MODE: u8 = 0x40;
 const FORMAT_UNIT_FEATURE: u16 = 0x11;
@@ -92,6 +93,9 @@ pub enum Command {
     },
     AmacFreeze,
     Sanitize(Sanitize),
+    /// An Opal packet for this ComID. No client's command is decoded as one.
+    TrustedSend(u16),
+    TrustedReceive(u16),
     /// Anything else, including a known opcode with the wrong feature or signature.
     Unknown(TaskFile),
 }
@@ -172,6 +176,11 @@ impl Command {
             device: LBA_MODE | width.pick((lba >> 24) as u8 & 0x0F, 0),
             ..plain(command, 0)
         };
+        let trusted = |command, com_id: u16| TaskFile {
+            count: (self.transfer(0).bytes() / BLOCK) as u16,
+            lba: u64::from(com_id) << 8,
+            ..plain(command, opal::PROTOCOL.into())
+        };
         match *self {
             Self::Identify => TaskFile { count: 1, ..plain(0xEC, 0) },
             Self::CheckPowerMode => plain(0xE5, 0),
@@ -217,6 +226,8 @@ impl Command {
                 let (feature, count, lba) = action.encode();
                 TaskFile { count, lba, ..plain(0xB4, feature) }
             }
+            Self::TrustedSend(com_id) => trusted(0x5E, com_id),
+            Self::TrustedReceive(com_id) => trusted(0x5C, com_id),
             Self::Unknown(task) => task,
         }
     }
@@ -250,6 +261,8 @@ impl Command {
             Self::Write { sectors, .. } => {
                 Transfer::ToDrive(sectors as usize * sector_size as usize)
             }
+            Self::TrustedSend(_) => Transfer::ToDrive(opal::SEND_BYTES),
+            Self::TrustedReceive(_) => Transfer::FromDrive(opal::RECEIVE_BYTES),
             _ => Transfer::None,
         }
     }
@@ -300,6 +313,8 @@ impl Command {
             Self::AmacSet { .. } => "SET ACCESSIBLE MAX ADDRESS EXT",
             Self::AmacFreeze => "FREEZE ACCESSIBLE MAX ADDRESS EXT",
             Self::Sanitize(action) => action.name(),
+            Self::TrustedSend(_) => "TRUSTED SEND",
+            Self::TrustedReceive(_) => "TRUSTED RECEIVE",
             Self::Unknown(_) => "unknown command",
         }
     }

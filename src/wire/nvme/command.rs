@@ -2,15 +2,13 @@
 
 use super::bytes::IDENTIFY_BYTES;
 use super::namespace::BlockFormat;
+use crate::wire::opal;
 
 /// The namespace identifier that stands for every namespace.
 pub const ALL_NAMESPACES: u32 = u32::MAX;
 
 const LOG_BYTES: usize = 512;
-const DISCOVERY_BYTES: usize = 2048;
 const ERROR_RECOVERY_FEATURE: u32 = 0x05;
-/// Security protocol 1 with ComID 1, which is the Trusted Computing Group's Level 0 Discovery.
-const LEVEL_0_DISCOVERY: u32 = 0x0100_0100;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Command {
@@ -38,7 +36,9 @@ pub enum Command {
         namespace: u32,
         value: u32,
     },
-    DiscoverLocking,
+    /// An Opal packet for this ComID.
+    SecuritySend(u16),
+    SecurityReceive(u16),
     Format {
         namespace: u32,
         keep: BlockFormat,
@@ -127,12 +127,14 @@ impl Command {
             | HealthLog
             | SanitizeLog
             | GetErrorRecovery(_)
-            | DiscoverLocking
+            | SecurityReceive(opal::DISCOVERY)
             | Read { .. } => true,
             SetErrorRecovery { .. }
             | Format { .. }
             | Sanitize(_)
             | ExitFailureMode
+            | SecuritySend(_)
+            | SecurityReceive(_)
             | Flush(_)
             | Write { .. } => false,
         }
@@ -148,6 +150,9 @@ impl Command {
         let identify = |namespace, what| admin(0x06, namespace, what, 0);
         let log =
             |page: u32| admin(0x02, ALL_NAMESPACES, page | (LOG_BYTES as u32 / 4 - 1) << 16, 0);
+        let security = |opcode, com_id: u16, bytes: usize| {
+            admin(opcode, 0, u32::from(opal::PROTOCOL) << 24 | u32::from(com_id) << 8, bytes as u32)
+        };
         let io = |opcode, namespace, lba: u64, blocks: u16| Entry {
             queue: Queue::Io,
             opcode,
@@ -168,7 +173,8 @@ impl Command {
             Self::SetErrorRecovery { namespace, value } => {
                 admin(0x09, namespace, ERROR_RECOVERY_FEATURE, value)
             }
-            Self::DiscoverLocking => admin(0x82, 0, LEVEL_0_DISCOVERY, DISCOVERY_BYTES as u32),
+            Self::SecuritySend(com_id) => security(0x81, com_id, opal::SEND_BYTES),
+            Self::SecurityReceive(com_id) => security(0x82, com_id, opal::RECEIVE_BYTES),
             Self::Format { namespace, keep, erase } => {
                 admin(0x80, namespace, format_dword(keep, erase), 0)
             }
@@ -191,7 +197,7 @@ impl Command {
             | Self::ListAllocated { .. }
             | Self::ListControllers(_) => IDENTIFY_BYTES,
             Self::HealthLog | Self::SanitizeLog => LOG_BYTES,
-            Self::DiscoverLocking => DISCOVERY_BYTES,
+            Self::SecurityReceive(_) => opal::RECEIVE_BYTES,
             _ => 0,
         }
     }
@@ -216,7 +222,9 @@ impl Command {
             Self::SetErrorRecovery { namespace, .. } => {
                 of("Set Features: Error Recovery", namespace)
             }
-            Self::DiscoverLocking => "Security Receive (Level 0 Discovery)".into(),
+            Self::SecuritySend(_) => "Security Send".into(),
+            Self::SecurityReceive(opal::DISCOVERY) => "Security Receive (Level 0 Discovery)".into(),
+            Self::SecurityReceive(_) => "Security Receive".into(),
             Self::Format { namespace, .. } => of("Format NVM", namespace),
             Self::Sanitize(sanitize) => match sanitize.action {
                 SanitizeAction::Block => "Sanitize (block erase)".into(),

@@ -1,6 +1,7 @@
 //! The commands that nullproof sends to a SCSI drive (SPC-5, SBC-4).
 
 use super::{Inquiry, Protection, Sectors};
+use crate::wire::opal;
 
 const SANITIZE: u8 = 0x48;
 const FORMAT_UNIT: u8 = 0x04;
@@ -53,6 +54,9 @@ pub enum Command {
     ExitFailureMode,
     /// A full format that returns at once, and keeps the list of grown defects.
     FormatUnit(Protection),
+    /// An Opal packet for this ComID.
+    SecurityOut(u16),
+    SecurityIn(u16),
     Read(Sectors),
     Write(Sectors),
     SynchronizeCache,
@@ -103,6 +107,8 @@ impl Command {
                 let information = [0, 0x80, 0xC0][usize::from(protection.kind.min(2))];
                 vec![FORMAT_UNIT, information | long_list | has_list, 0, 0, 0, 0]
             }
+            Self::SecurityOut(com_id) => security(0xB5, com_id, opal::SEND_BYTES),
+            Self::SecurityIn(com_id) => security(0xA2, com_id, opal::RECEIVE_BYTES),
             Self::Read(sectors) => transfer([0x28, 0x88], sectors),
             Self::Write(sectors) => transfer([0x2A, 0x8A], sectors),
             Self::SynchronizeCache => vec![0x35, 0, 0, 0, 0, 0, 0, 0, 0, 0],
@@ -146,7 +152,7 @@ impl Command {
 
     /// Whether it can be sent again when nobody knows if the drive got it.
     pub fn is_repeatable(&self) -> bool {
-        !matches!(self, Self::Sanitize { .. } | Self::FormatUnit(_))
+        !matches!(self, Self::Sanitize { .. } | Self::FormatUnit(_) | Self::SecurityOut(_))
     }
 
     /// Its name in the standard.
@@ -172,11 +178,19 @@ impl Command {
             }
             Self::ExitFailureMode => "SANITIZE (EXIT FAILURE MODE)",
             Self::FormatUnit(_) => "FORMAT UNIT",
+            Self::SecurityOut(_) => "SECURITY PROTOCOL OUT",
+            Self::SecurityIn(_) => "SECURITY PROTOCOL IN",
             Self::Read(_) => "READ",
             Self::Write(_) => "WRITE",
             Self::SynchronizeCache => "SYNCHRONIZE CACHE (10)",
         }
     }
+}
+
+/// The length is in blocks of 512 bytes (INC_512).
+fn security(opcode: u8, com_id: u16, bytes: usize) -> Vec<u8> {
+    let [high, low] = com_id.to_be_bytes();
+    vec![opcode, opal::PROTOCOL, high, low, 0x80, 0, 0, 0, 0, (bytes / 512) as u8, 0, 0]
 }
 
 /// The 10-byte form where it reaches, since old drives have no other.

@@ -5,6 +5,7 @@
 
 mod hidden_areas;
 mod interruptions;
+mod opal;
 mod rig;
 mod sickness;
 
@@ -20,7 +21,7 @@ static LINUX_6_1: System = System::built_by("prepare-libata", "libata-6.1", "6.1
 static LINUX_6_12: System = System::built_by("prepare-libata", "libata-6.12", "6.12");
 
 /// One scenario for each way in which a drive could be lost, stranded or misjudged.
-const CORE: [&str; 9] = [
+const CORE: [&str; 10] = [
     "both-security",
     "bad-dco-heals-enhanced",
     "bad-hpa-stays-shut",
@@ -30,6 +31,7 @@ const CORE: [&str; 9] = [
     "kill-then-erase",
     "onlookers-in-sanitize",
     "shut-by-failed-sanitize",
+    "opal-like-the-kernel",
 ];
 
 #[test]
@@ -50,10 +52,11 @@ fn play(system: &System, is_wanted: impl Fn(&str) -> bool) {
     if !system.can_boot() {
         return;
     }
-    let mut scenarios: Vec<Scenario> = [hidden_areas::all(), sickness::all(), interruptions::all()]
-        .into_iter()
-        .flatten()
-        .collect();
+    let mut scenarios: Vec<Scenario> =
+        [hidden_areas::all(), sickness::all(), interruptions::all(), opal::all()]
+            .into_iter()
+            .flatten()
+            .collect();
     assert!(CORE.iter().all(|name| scenarios.iter().any(|scenario| scenario.name == *name)));
     match std::env::var("NULLPROOF_SCENARIOS") {
         Ok(starts) => {

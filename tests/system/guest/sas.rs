@@ -1,8 +1,11 @@
 //! SCSI and SAS drives, through the real driver in a guest. One boot serves every scenario.
 
 mod erasing;
-mod model;
-mod shelf;
+pub mod model;
+#[path = "../../../src/testing/simulation/opal.rs"]
+pub mod opal;
+mod reverting;
+pub mod shelf;
 mod stock_tools;
 
 use std::sync::Arc;
@@ -23,6 +26,7 @@ const QEMU_DISKS: &str = "\
     -drive if=none,id=q,format=raw,file=qemu -device virtio-scsi-pci,addr=9 \
     -device scsi-hd,drive=q,serial=QEMU-1 \
     -drive if=none,id=u,format=raw,file=usb -device qemu-xhci -device usb-storage,drive=u";
+const TERMINAL: &str = "-serial unix:tty.sock,server,nowait";
 const SECTORS: usize = 512;
 
 /// A guest with the shelf's drives, each linked under its serial.
@@ -75,14 +79,16 @@ fn drives() -> Vec<Vec<Spec>> {
         Spec { actions: vec![1, 2, 3], protection: 2, ..disk("TOOLS") },
         Spec { dead: vec![300], ..flash("DYING") },
         Spec { state: State::Locked, ..disk("LOCKED") },
+        Spec { state: State::Locked, ..disk("SCANNED") },
     ];
     let halves = vec![disk("HALF-A"), disk("HALF-B")];
-    singles.into_iter().map(|spec| vec![spec]).chain([halves]).collect()
+    let opal = ["OPAL-A", "OPAL-B"].map(|serial| Spec { state: State::Locked, ..disk(serial) });
+    singles.into_iter().map(|spec| vec![spec]).chain([halves, opal.into()]).collect()
 }
 
 #[test]
 fn sas_drives_are_erased_through_the_kernel() {
-    needs!("sg_sanitize", "smartctl");
+    needs!("sg_sanitize", "smartctl", "tmux", "socat");
     if !SYSTEM.can_boot() {
         return;
     }
@@ -90,7 +96,7 @@ fn sas_drives_are_erased_through_the_kernel() {
     scratch.marked_image("qemu", MIB / 4);
     scratch.marked_image("usb", MIB / 4);
     let shelf = Shelf::serve(&scratch.path("scsi.sock"), drives());
-    let devices = format!("{VHOST},addr=8,indirect_desc=off,event_idx=off {QEMU_DISKS}");
+    let devices = format!("{VHOST},addr=8,indirect_desc=off,event_idx=off {QEMU_DISKS} {TERMINAL}");
     let mut guest = Guest::boot_system(&SYSTEM, &scratch, &devices);
     for (serial, target, lun) in shelf.addresses() {
         guest.find_disk(&serial, &format!("../*:08.0/virtio*/host*/target*/*:0:{target}:{lun}"));
@@ -109,6 +115,8 @@ fn sas_drives_are_erased_through_the_kernel() {
     erasing::recover_follows_a_killed_erase(&mut rig);
     erasing::a_volume_is_overwritten(&mut rig);
     erasing::both_halves_of_a_drive_must_be_named(&mut rig);
+    reverting::a_locked_drive_is_reverted_as_a_whole(&mut rig);
+    reverting::the_view_takes_a_psid_from_a_scanner(&mut rig);
     erasing::qemus_format_is_caught_lying(&mut rig);
     erasing::a_memory_stick_is_asked_nothing_new(&mut rig);
     assert!(rig.is_untouched("DYING") && rig.is_untouched("LOCKED"));

@@ -240,3 +240,26 @@ fn a_device_is_raw_whatever_header_it_holds() {
     scratch.ok(&format!("nullproof erase {device} --yes --json")).says("looked like a qcow2");
     assert!(scratch.is_all_zeros("disk"));
 }
+
+#[test]
+fn a_psid_that_cannot_be_used_is_refused_and_not_repeated() {
+    const PSID: &str = "0123456789ABCDEFGHIJKLMNOPQRSTUV";
+    let scratch = Scratch::new();
+    scratch.marked_image("d.img", 1 << 20);
+    let before = scratch.read("d.img");
+    scratch.write("psid", PSID);
+    scratch.write("short", &PSID[..31]);
+    scratch.write("m.csv", format!("target,PSID file\nd.img,{PSID}\n"));
+    for (arguments, code, words) in [
+        ("d.img --psid-file psid", 3, "takes no Opal commands"),
+        ("d.img --psid-file psid --resume", 2, "leave out --resume"),
+        ("d.img --psid-file short", 2, "this has 31"),
+        (&format!("d.img --psid-file {PSID}"), 2, "looks like a PSID"),
+        ("--manifest m.csv", 2, "looks like a PSID"),
+    ] {
+        let ran = scratch.run(&format!("nullproof erase {arguments} --yes --events"));
+        assert!(!ran.stdout.contains(&PSID[..31]) && !ran.stderr.contains(&PSID[..31]));
+        ran.exits(code).says(words);
+    }
+    assert!(scratch.read("d.img") == before);
+}

@@ -19,6 +19,7 @@ use crate::drive::ata::link::record;
 use crate::sys::sg::Data;
 use crate::wire::ata::{Command, Identify, Sanitize};
 use crate::wire::locking::Locking;
+use crate::wire::opal;
 
 /// As often as the kernel tries an ordinary read or write.
 pub const TRIES: u32 = 5;
@@ -362,6 +363,7 @@ fn is_repeatable(command: &Command) -> bool {
             | DcoIdentify
             | AmacGetNative
             | Sanitize(self::Sanitize::Status { .. })
+            | TrustedReceive(opal::DISCOVERY)
     )
 }
 

@@ -53,7 +53,8 @@ impl Device {
 
     fn check_request(&self, command: &Command, data: &[u8]) -> io::Result<()> {
         let invalid = |why| Err(io::Error::new(ErrorKind::InvalidInput, why));
-        if command.erases() || matches!(command, Command::Write { .. } | Command::SetPassword) {
+        use Command::{SetPassword, TrustedSend, Write};
+        if command.erases() || matches!(command, Write { .. } | SetPassword | TrustedSend(_)) {
             check_writable(self.writes)?;
         }
         if data.len() != command.transfer(self.traits.origin.sector_size).bytes() {

@@ -12,6 +12,7 @@ use crate::sys::AlignedBuffer;
 use crate::sys::sg::{Completion, Data};
 use crate::wire::ata::{BLOCK, Command, Identify, Registers, Width};
 use crate::wire::locking::Locking;
+use crate::wire::opal;
 use crate::wire::scsi::{self, AtaReturn, PassThrough, Sense};
 
 /// A device may hold several unit attentions, and each takes the place of one command.
@@ -34,6 +35,8 @@ pub struct Translator {
     /// The drive is evidence.
     pub only_reads: bool,
     pub sector_size: u32,
+    /// libata passes no TRUSTED command through, as is its default (`allow_tpm=0`).
+    forbids_trusted: bool,
     /// Fills a buffer before a read. Being random, it is on no medium, so any of it that is left
     /// afterwards shows a transfer that the adapter cut short without saying so.
     poison: [u8; BLOCK],
@@ -61,6 +64,7 @@ impl Translator {
             is_libata,
             only_reads: false,
             sector_size: 512,
+            forbids_trusted: false,
             poison,
             landing,
         })
@@ -98,9 +102,19 @@ impl Translator {
     /// Level 0 Discovery, by SECURITY PROTOCOL IN. libata translates that, though it forbids the
     /// ATA command itself.
     pub fn discover_locking(&self) -> Result<Option<Locking>, Failure> {
-        const CDB: [u8; 12] = [0xA2, 0x01, 0x00, 0x01, 0, 0, 0, 0, 0x02, 0x00, 0, 0];
-        let mut answer = [0; 0x200];
-        self.send_scsi(&CDB, &mut Data::In(&mut answer)).map(|()| Locking::decode(&answer))
+        let mut answer = [0; BLOCK];
+        self.send_as_security_protocol(opal::DISCOVERY, &mut Data::In(&mut answer))?;
+        Ok(Locking::decode(&answer))
+    }
+
+    /// The length is in bytes, since libata has long overlooked the bit that makes it blocks.
+    fn send_as_security_protocol(&self, com_id: u16, data: &mut Data<'_>) -> Result<(), Failure> {
+        let (opcode, attempts) =
+            if matches!(data, Data::Out(_)) { (0xB5, 1) } else { (0xA2, ATTENTIONS) };
+        let (com_id, length) = (com_id.to_be_bytes(), (data.len() as u32).to_be_bytes());
+        let cdb = [&[opcode, opal::PROTOCOL][..], &com_id, &[0, 0], &length, &[0, 0]].concat();
+        let completion = send(&*self.transport, &cdb, data, COMMAND_TIMEOUT, attempts)?;
+        if completion.status == scsi::GOOD { Ok(()) } else { Err(unanswered(&completion)) }
     }
 
     fn send_scsi(&self, cdb: &[u8], data: &mut Data<'_>) -> Result<(), Failure> {
@@ -128,6 +142,31 @@ impl Translator {
         if self.only_reads && !command.only_reads() {
             return Err(Failure::Rejected(kept_from_evidence().to_string()));
         }
+        if let Command::TrustedSend(com_id) | Command::TrustedReceive(com_id) = *command
+            && self.forbids_trusted
+        {
+            let done =
+                Answer { registers: Registers::OK, failing_lba: None, in_fixed_sense: false };
+            return self.send_as_security_protocol(com_id, data).map(|()| done);
+        }
+        let answer = self.pass_through(command, data, timeout);
+        // The way is settled by the discovery that comes first, so that no PSID goes both ways.
+        if *command == Command::TrustedReceive(opal::DISCOVERY)
+            && self.is_libata
+            && matches!(answer, Err(Failure::Rejected(_)))
+        {
+            self.forbids_trusted = true;
+            return self.run(command, data, timeout);
+        }
+        answer
+    }
+
+    fn pass_through(
+        &mut self,
+        command: &Command,
+        data: &mut Data<'_>,
+        timeout: Duration,
+    ) -> Result<Answer, Failure> {
         let wrapped = PassThrough::new(command, self.sector_size);
         let cdb = if self.short_cdbs { wrapped.encode_12() } else { Some(wrapped.encode_16()) };
         let cdb =

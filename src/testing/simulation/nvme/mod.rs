@@ -3,5 +3,8 @@
 
 mod invariants;
 mod model;
+mod reverting;
 mod scenario;
 mod world;
+
+use super::opal;

@@ -3,6 +3,8 @@
 //! The simulator calls it directly, and `tests/nvme/tcp_drive.rs` puts it behind a real kernel.
 //! It shares no code with `wire::nvme`, so that a mistake there does not cancel out.
 
+use super::opal::Opal;
+
 const INVALID_OPCODE: u16 = 0x001;
 const INVALID_FIELD: u16 = 0x002;
 const INVALID_NAMESPACE: u16 = 0x00B;
@@ -65,6 +67,7 @@ struct Running {
 ///   shows it late. `times-out`: the answer to an erase is lost.
 /// - `earlier=DWORD`, `earlier-failed`: the Sanitize that the log starts with.
 /// - `block-sid`, `locked`, `shadowed`, `dulbe`: how it was left.
+/// - The words of [`Opal`]: how it takes a PSID revert.
 /// - `attaches`: the first write makes someone attach the detached namespaces.
 pub struct Drive {
     words: Vec<String>,
@@ -74,6 +77,7 @@ pub struct Drive {
     pub finished_sanitizes: u32,
     /// A running Sanitize makes no progress while this is set.
     pub stalled: bool,
+    pub opal: Opal,
     log: SanitizeLog,
     running: Option<Running>,
     shut: bool,
@@ -96,6 +100,7 @@ impl Drive {
             erases: Vec::new(),
             finished_sanitizes: 0,
             stalled: false,
+            opal: Opal::new(words),
             log: SanitizeLog::default(),
             running: None,
             shut: false,
@@ -150,8 +155,14 @@ impl Drive {
             (0x0A, 0x05) => return Ok(self.attached(request.namespace)?.error_recovery),
             (0x09, 0x05) => self.attached(request.namespace)?.error_recovery = second,
             (0x82, _) if first == 0x0100_0100 => self.discovery(&mut answer),
+            (0x81 | 0x82, _) if first != 1 << 24 | u32::from(Opal::COM_ID) << 8 => {
+                return Err(INVALID_FIELD);
+            }
+            (0x81 | 0x82, _) if second as usize != data.len() => return Err(INVALID_FIELD),
+            (0x81, _) => return self.take_packet(data),
+            (0x82, _) => put(&mut answer, 0, &self.opal.answer().ok_or(ABORTED_BY_HOST)?),
             (0x80 | 0x84, _) => return self.erase(request),
-            (0x02 | 0x09 | 0x0A | 0x82, _) => return Err(INVALID_FIELD),
+            (0x02 | 0x09 | 0x0A, _) => return Err(INVALID_FIELD),
             _ => return Err(INVALID_OPCODE),
         }
         data.iter_mut().zip(answer).for_each(|(to, from)| *to = from);
@@ -237,9 +248,15 @@ impl Drive {
             (false, true) => 0x0F,
             (false, false) => 0x09,
         };
-        put(answer, 0, &[0, 0, 0, 76, 0, 0, 0, 1]);
-        put(answer, 48, &[0, 2, 0x10, 12, locking]);
-        put(answer, 64, &[4, 2, 0x10, 12, u8::from(self.has("block-sid")) << 1]);
+        put(answer, 0, &self.opal.discovery(locking));
+    }
+
+    /// A revert leaves the data, which is the worst that a drive can do.
+    fn take_packet(&mut self, packet: &[u8]) -> Outcome {
+        if self.opal.take(packet).ok_or(INVALID_FIELD)? {
+            self.words.retain(|word| word != "locked" && word != "shadowed");
+        }
+        Ok(0)
     }
 
     fn sanitize_log(&mut self, answer: &mut [u8]) {

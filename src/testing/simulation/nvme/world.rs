@@ -15,6 +15,7 @@ use crate::job::{self, EraseOptions, Event, Job, Observer, ReportStore, StateDir
 use crate::sanitize::{OpenDisk, Request};
 use crate::store::{Access, Kind, MediumId, Memory, Origin};
 use crate::wire::nvme::{Command, Queue, Status};
+use crate::wire::opal::Psid;
 
 /// Less than a namespace, so that transfers are cut up.
 const MAX_TRANSFER: usize = 4096;
@@ -71,7 +72,9 @@ pub struct World {
     reports: ReportStore,
     /// A job was refused. That stops the others, which would otherwise wait for it.
     pub called_off: AtomicBool,
-    _state: tempfile::TempDir,
+    /// What the user gives with each erase.
+    pub psid: Option<&'static str>,
+    pub state: tempfile::TempDir,
 }
 
 impl Observer for World {
@@ -91,7 +94,7 @@ impl World {
         });
         let state = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
         let reports = ReportStore::new(StateDir::locate(Some(state.path().into())).unwrap());
-        Self { wire, reports, called_off: false.into(), _state: state }
+        Self { wire, reports, called_off: false.into(), psid: None, state }
     }
 
     /// The namespace's block device is empty, so every transfer goes to the model.
@@ -113,6 +116,7 @@ impl World {
             let others = scenario.named.iter().filter(|other| **other != namespace);
             let request = Request {
                 method: scenario.method,
+                psid: self.psid.map(|psid| Psid::parse(psid).unwrap()),
                 allow_fabrics: scenario.allow_fabrics,
                 named: others.map(|other| self.wire.medium(*other)).collect(),
                 ..Request::default()

@@ -7,3 +7,5 @@ mod invariants;
 mod model;
 mod scenario;
 mod traps;
+
+use super::opal;

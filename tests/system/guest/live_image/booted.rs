@@ -3,6 +3,10 @@
 use super::machine::{
     BIOS, CD, KERNEL, Machine, NETWORK, STICK, UEFI, data_partition, put_on_stick, workshop,
 };
+use crate::guest::machine::VHOST;
+use crate::guest::sas::model::{Spec, State};
+use crate::guest::sas::opal::PSID;
+use crate::guest::sas::shelf::Shelf;
 use crate::reports::uploads::{free_port, webdav};
 use crate::support::{MARKER, Scratch};
 
@@ -129,6 +133,34 @@ fn a_report_outlives_a_stick_that_is_pulled_out_in_mid_erase() {
     let checked = scratch.run(check).json();
     assert_eq!([&checked["checks"], &checked["verdict"]], ["ok", "inconclusive"]);
     scratch.ok("pdftotext reports/*.pdf -").says("NVME-1");
+}
+
+#[test]
+fn a_locked_opal_drive_is_reverted_with_a_scanned_psid() {
+    let Some(scratch) = workshop() else { return };
+    let locked = Spec { state: State::Locked, ..Spec::new("OPAL-1", 512) };
+    let shelf = Shelf::serve(&scratch.path("scsi.sock"), vec![vec![locked]]);
+    let memory = "-M q35,memory-backend=m -object memory-backend-memfd,id=m,size=1024M,share=on";
+    let adapter = format!("{VHOST},indirect_desc=off,event_idx=off");
+    let machine = Machine::start(&scratch, &[memory, KERNEL, STICK, &adapter]);
+    let terminal = &machine.terminal;
+    terminal.shows(&[ASKS_THE_TIME]).press("Enter").shows(&["nullproof  4 disks"]);
+    terminal.shows(&["OPAL-1", "locked"]);
+    // The title and the heading come before the first disk.
+    let row = terminal.screen().lines().position(|line| line.contains("OPAL-1")).unwrap() - 2;
+    terminal.press(&format!("Home {}", "Down ".repeat(row))).shows(&["Press P"]);
+    terminal.press(&format!("P {PSID} Enter")).shows(&["Ready for a PSID revert"]);
+    terminal.press("Space").erase("erase 1 disk").shows(&["1 passed"]).press("q");
+    terminal.shows(&["s: a shell"]).press("s Enter").shows(&["/stick #"]);
+    terminal.press("'echo tpm=$(cat /sys/module/libata/parameters/allow_tpm); exit' Enter");
+    terminal.shows(&["tpm=1"]).wait_until("the menu", |screen| screen.trim_end().ends_with('>'));
+    machine.power_off_from_the_menu();
+
+    let drive = shelf.unit("OPAL-1");
+    assert!(drive.opal.tries == 1 && drive.medium.iter().all(|&byte| byte == 0));
+    let text = certificates(&scratch, "", 1);
+    assert!(text.contains("OPAL-1") && text.contains("PSID revert"), "{text}");
+    scratch.run(&format!("grep -q {PSID} stick")).exits(1);
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use super::rig::{self, assert_says, erase, find, is_marked};
 use crate::guest::machine::Guest;
+use crate::guest::sas::opal::PSID;
 use crate::support::{Scratch, runs_slow_step};
 
 const BOTH: &str = "one two --allow-fabrics";
@@ -17,6 +18,7 @@ fn a_drive_that_sanitizes() {
     bench.a_killed_run_is_followed();
     bench.a_failed_sanitize_is_left_behind();
     bench.the_server_sanitizes_its_disks_together();
+    bench.a_locked_drive_is_reverted();
     // The simulator meets these drives in every run.
     if runs_slow_step("a drive that lies or refuses") {
         bench.a_liar_is_caught();
@@ -163,8 +165,21 @@ impl Bench<'_> {
 
         // It reads as zeros, and holds all its data.
         self.connect("h", "shadowed");
-        self.refused("one --allow-fabrics", "PSID");
+        self.refused("one --allow-fabrics", "--psid-file");
         self.guest.run("nullproof verify one").exits(3).says("locked");
+    }
+
+    fn a_locked_drive_is_reverted(&mut self) {
+        self.connect("hh", "locked");
+        self.guest.ok(&format!("echo {PSID} >psid"));
+        self.refused("one --allow-fabrics --psid-file psid", "(namespace 2)");
+        assert!(self.erases().is_empty());
+        let reports = erase(&mut self.guest, &format!("{BOTH} --psid-file psid"), 0);
+        assert_eq!(reports.len(), 2);
+        reports.iter().for_each(|report| assert_says(&report["limit_codes"], "psid-revert"));
+        let sent: Vec<_> = self.erases().iter().map(|line| line[..3].to_owned()).collect();
+        assert_eq!(sent, ["81h", "81h", "84h"]);
+        assert!(!is_marked(&mut self.guest, "one") && !is_marked(&mut self.guest, "two"));
     }
 
     fn the_server_sanitizes_its_disks_together(&mut self) {

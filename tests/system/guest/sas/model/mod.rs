@@ -10,7 +10,7 @@ mod unit;
 pub use spec::{Flaw, Spec, State, Unwritten};
 pub use unit::{Refusal, Unit};
 
-/// The logical units of one drive. An erase that one of them starts runs on all.
+/// The logical units of one drive. An erase or a revert that one of them starts runs on all.
 pub struct Device(pub Vec<Unit>);
 
 impl Device {
@@ -21,9 +21,14 @@ impl Device {
         }
         let unit = &mut self.0[lun];
         let was_erasing = matches!(unit.state, State::Erasing { .. });
+        let was_locked = unit.state == State::Locked;
         let answer = unit.execute(cdb, data);
+        let is_reverted = was_locked && unit.state == State::Ready;
         if let (false, started @ State::Erasing { .. }) = (was_erasing, unit.state) {
             self.0.iter_mut().for_each(|unit| unit.state = started);
+        }
+        if is_reverted {
+            self.0.iter_mut().for_each(|unit| unit.state = State::Ready);
         }
         answer
     }

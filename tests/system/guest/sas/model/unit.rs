@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::super::opal::Opal;
 use super::pages;
 use super::spec::{Flaw, LONGEST_TRANSFER, Spec, State, Unwritten};
 
@@ -28,6 +29,7 @@ pub struct Unit {
     pub held: bool,
     /// Every MODE SELECT, FORMAT UNIT and SANITIZE that it got, with its parameters.
     pub changes: Vec<(Vec<u8>, Vec<u8>)>,
+    pub opal: Opal,
     /// The capacity at its last format, unless that was cut short.
     formatted: Option<usize>,
     unwritten: Vec<bool>,
@@ -48,6 +50,7 @@ impl Unit {
             visible: spec.sectors - spec.hidden,
             held: false,
             changes: Vec::new(),
+            opal: Opal::new(""),
             formatted: (spec.state != State::FormatCorrupt).then_some(spec.sectors - spec.hidden),
             unwritten: vec![false; spec.sectors],
             attention: Some([6, 0x29, 0]),
@@ -103,6 +106,7 @@ impl Unit {
             0x9E if cdb[1] == 0x10 => return Ok(Some(pages::capacity(spec, self.visible, true))),
             0x4D => return Ok(pages::log(spec, cdb[2] & 0x3F, cdb[3])),
             0xA3 if cdb[1] == 0x0C => return Ok(pages::support(spec, cdb)),
+            0xA2 | 0xB5 if cdb[1] == 1 && cdb[4] == 0x80 => return Ok(self.security(cdb, data)),
             0xB7 => return Ok(Some(pages::defects())),
             0x28 | 0x2A => return self.transfer(number(&cdb[2..6]), number(&cdb[7..9]), data),
             0x88 | 0x8A => return self.transfer(number(&cdb[2..10]), number(&cdb[10..14]), data),
@@ -124,6 +128,25 @@ impl Unit {
             _ => Err([5, 0x20, 0]),
         };
         done.map(|()| Some(Vec::new())).map_err(|sense| self.refuse(sense, None))
+    }
+
+    /// SECURITY PROTOCOL IN and OUT. A revert leaves the data.
+    fn security(&mut self, cdb: &[u8], data: &[u8]) -> Option<Vec<u8>> {
+        let (com_id, bytes) = (number(&cdb[2..4]) as u16, 512 * number(&cdb[6..10]));
+        let locking = if self.state == State::Locked { 0x0F } else { 0x09 };
+        let mut answer = match (cdb[0], com_id) {
+            (0xA2, 1) => self.opal.discovery(locking),
+            (0xA2, Opal::COM_ID) => self.opal.answer()?,
+            (0xB5, Opal::COM_ID) if data.len() == bytes => {
+                if self.opal.take(data)? {
+                    self.state = State::Ready;
+                }
+                return Some(Vec::new());
+            }
+            _ => return None,
+        };
+        answer.resize(bytes, 0);
+        Some(answer)
     }
 
     /// A write if there is `data`, else a read.
