@@ -1,6 +1,7 @@
 //! Real drives: how commands reach them, and what they say of themselves.
 
 pub mod ata;
+pub mod diagnostics;
 mod disk;
 mod health;
 pub mod hypervisor;

@@ -3,6 +3,7 @@
 
 pub mod ata;
 mod barrier;
+mod diagnostics;
 mod disk_key;
 mod guest;
 mod host;
@@ -23,6 +24,7 @@ mod rules;
 pub mod scsi;
 mod steps;
 
+pub use diagnostics::diagnose;
 use medium::Eraser;
 pub use medium::{Closing, Medium, Recovery, Scope, Session, Undo};
 pub use method::{Category, Method, Performer, Technique};

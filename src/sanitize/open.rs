@@ -83,7 +83,7 @@ impl OpenDisk {
         })
     }
 
-    fn with(mut self, barrier: impl Into<Option<Barrier>>) -> Self {
+    pub(super) fn with(mut self, barrier: impl Into<Option<Barrier>>) -> Self {
         self.barriers.splice(..0, barrier.into());
         self
     }

@@ -4,6 +4,7 @@ mod ata_command;
 mod bench;
 mod computer;
 mod device_mapper;
+mod diagnostics;
 mod dying;
 mod hardware;
 mod libata;

@@ -1,4 +1,4 @@
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 
 use crate::base::{Error, Result, durable, units};
@@ -8,7 +8,9 @@ use crate::cli::flags::target;
 use crate::cli::terminal::output;
 use crate::drive::nvme::{NvmeDetails, namespaces};
 use crate::drive::{self, Disk, Protocol};
-use crate::store::{Access, DiskFile, FileRole};
+use crate::report::Tool;
+use crate::sanitize;
+use crate::store::{Access, DiskFile, FileRole, Format};
 use crate::wire::ata::Security;
 
 /// Show a disk's identity, capacities, security state and health
@@ -16,6 +18,7 @@ use crate::wire::ata::Security;
 #[command(after_help = "\
 Examples:
   nullproof inspect /dev/sdX
+  nullproof inspect /dev/sdX --diagnostics drive.json
   nullproof inspect --control ctl.sock vm --json
   hdparm --Istdout /dev/sdX > id.txt && nullproof inspect --identify id.txt
   nvme id-ctrl /dev/nvme0 | nullproof inspect --identify /dev/stdin")]
@@ -26,6 +29,9 @@ pub struct Args {
     /// Decode saved identify data instead: raw bytes, or what `hdparm --Istdout` or `nvme id-ctrl` prints
     #[arg(long, value_name = "FILE", conflicts_with_all = ["name", "control", "format"])]
     identify: Option<PathBuf>,
+    /// Also write what the drive and the kernel answered, for a bug report: no data, and no serials
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["identify", "control"])]
+    diagnostics: Option<PathBuf>,
     /// Print the report's `disk` object
     #[arg(long)]
     json: bool,
@@ -35,6 +41,9 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, global: &Global) -> Result<Exit> {
+        if let Some((path, name)) = self.diagnostics.as_ref().zip(self.name.as_ref()) {
+            write_diagnostics(name, self.target.formats.of_only(name)?, path)?;
+        }
         let mut quarantined = false;
         let disk = match &self.identify {
             Some(path) => read_capture(path)?,
@@ -58,6 +67,19 @@ impl Args {
         );
         Ok(Exit::Passed)
     }
+}
+
+/// This comes first, since a drive that cannot be described needs it most.
+fn write_diagnostics(target: &OsStr, format: Option<Format>, path: &Path) -> Result<()> {
+    let name = path.display();
+    sanitize::diagnose(target, format, Tool::VERSION_AND_BUILD)?.save(path).map_err(|error| {
+        let cause = format!("cannot write the diagnostics to {name}: {error}");
+        Error::refused(cause, "name a new file in a folder that you can write to")
+    })?;
+    output::note(format!(
+        "Wrote {name}. It holds none of the disk's data, and serials are masked."
+    ));
+    Ok(())
 }
 
 /// The file is read once, because it may be a pipe.

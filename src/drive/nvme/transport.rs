@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use super::Topology;
 use crate::base::IoFault;
+use crate::drive::diagnostics::send_nvme;
 use crate::drive::store::kept_from_evidence;
 use crate::store::Sysfs;
-use crate::sys::nvme::{self, Submission};
+use crate::sys::nvme::Submission;
 use crate::wire::nvme::{Command, Queue, Status};
 
 /// The buffers of a command.
@@ -69,7 +70,7 @@ impl Transport for Kernel {
             metadata,
             timeout,
         };
-        match nvme::send(&self.device, submission) {
+        match send_nvme(&self.device, submission) {
             Ok((status, result)) => Ok(Completion { status: Status::new(status), result }),
             // The kernel's word for a command that it gave up on. The user stopped nothing.
             Err(error) if error.raw_os_error() == Some(libc::EINTR) => {

@@ -20,6 +20,8 @@ pub use attachment::Attachment;
 pub use device::Drive;
 pub use failure::Failure;
 pub use link::{Link, State};
+#[cfg(test)]
+pub use open::probe;
 pub use open::{check_started, open};
 pub use survey::{Identity, Survey};
 #[cfg(any(test, fuzzing))]

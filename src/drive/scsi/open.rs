@@ -6,7 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::transport::Kernel;
+use super::transport::{Kernel, Transport};
 use super::{Attachment, Drive, Failure, Link, Survey};
 use crate::base::{Error, Result};
 use crate::drive::ata::passthrough::{Adapter, Route, is_whole_scsi_disk};
@@ -44,10 +44,21 @@ fn find(store: &Arc<dyn Store>, access: Access) -> io::Result<Option<Drive>> {
     };
     let remembered = sysfs::bytes(&sysfs, "device/vpd_pg80")?.unwrap_or_default();
     let kernel = Box::new(Kernel { device: device.try_clone()?, sysfs });
+    probe(kernel, store, attachment, &remembered, access)
+}
+
+/// `remembered` is the kernel's copy of the Unit Serial Number page.
+pub fn probe(
+    transport: Box<dyn Transport>,
+    store: &Arc<dyn Store>,
+    attachment: Attachment,
+    remembered: &[u8],
+    access: Access,
+) -> io::Result<Option<Drive>> {
     let origin = store.origin().clone();
-    let drive = Drive::new(kernel, store.clone(), origin, attachment, access);
+    let drive = Drive::new(transport, store.clone(), origin, attachment, access);
     // The serial that the user confirms is the one that the kernel remembers.
-    drive.check_serial(&remembered)?;
+    drive.check_serial(remembered)?;
     let mut link = Link::new(&drive);
     let data = link.run(&Command::Inquiry).map_err(|failure| failure.of("INQUIRY"))?;
     if !Inquiry::decode(&data).is_some_and(|inquiry| inquiry.is_disk && !inquiry.removable) {

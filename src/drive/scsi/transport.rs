@@ -4,8 +4,9 @@ use std::fs::File;
 use std::io;
 use std::time::Duration;
 
+use crate::drive::diagnostics::send_scsi;
 use crate::store::Sysfs;
-use crate::sys::sg::{self, Completion, Data};
+use crate::sys::sg::{Completion, Data};
 
 /// What the kernel does for a drive.
 pub trait Transport: Send + Sync {
@@ -25,7 +26,7 @@ pub struct Kernel {
 
 impl Transport for Kernel {
     fn send(&self, cdb: &[u8], data: Data<'_>, timeout: Duration) -> io::Result<Completion> {
-        sg::send(&self.device, cdb, data, timeout)
+        send_scsi(&self.device, cdb, data, timeout)
     }
 
     fn pause(&self, time: Duration) {

@@ -132,3 +132,24 @@ fn what_is_not_identify_data_is_turned_down() {
         assert!(matches!(ran.code, Some(2 | 3)) && ran.stderr.contains("data"), "{ran:#?}");
     }
 }
+
+#[test]
+fn diagnostics_name_no_file_and_replace_nothing_else() {
+    let scratch = Scratch::new();
+    scratch.marked_image("payroll.img", 1 << 20);
+    let before = scratch.read("payroll.img");
+    let inspect =
+        |file| scratch.run(&format!("nullproof inspect payroll.img --json --diagnostics {file}"));
+    for taken in ["payroll.img", "."] {
+        inspect(taken).exits(3).says("something else has that name");
+    }
+    inspect("absent/d.json").exits(3).says("cannot write the diagnostics");
+    assert!(scratch.read("payroll.img") == before);
+
+    inspect("d.json").exits(0);
+    let serial = inspect("d.json").exits(0).json()["serial"].clone();
+    assert_eq!(scratch.json("d.json")["found"]["disk"]["visible_sectors"], 2048);
+    assert!(
+        !scratch.holds("d.json", "payroll") && !scratch.holds("d.json", serial.as_str().unwrap())
+    );
+}

@@ -18,7 +18,8 @@ pub fn is_whole_scsi_disk(number: u64) -> bool {
 }
 
 /// Who translates SCSI to ATA.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Route {
     /// The kernel's libata.
     Libata,

@@ -11,9 +11,8 @@ use super::adapter::{self, Adapter, Route};
 use super::libata::{self, Port};
 use super::transport::{Absence, Transport};
 use crate::base::IoFault;
-use crate::drive::sysfs;
+use crate::drive::{diagnostics, sysfs};
 use crate::store::{self, Access, Format, Store, Sysfs};
-use crate::sys;
 use crate::sys::sg::{Completion, Data};
 
 /// Short, so that the disk is claimed before udev has anything mounted or assembled on it.
@@ -155,7 +154,7 @@ impl Kernel {
 impl Transport for Kernel {
     fn send(&self, cdb: &[u8], data: Data<'_>, timeout: Duration) -> io::Result<Completion> {
         let device = self.store()?.device().ok_or(io::ErrorKind::NotConnected)?;
-        sys::sg::send(device, cdb, data, timeout)
+        diagnostics::send_scsi(device, cdb, data, timeout)
     }
 
     fn disk(&self) -> Option<Arc<dyn Store>> {

@@ -26,3 +26,8 @@ mod volatile;
 
 pub use adapter::{Adapter, Route, is_whole_scsi_disk};
 pub use open::open;
+#[cfg(test)]
+pub use {
+    probe::probe,
+    transport::{Absence, Transport},
+};

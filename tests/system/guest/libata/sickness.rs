@@ -6,6 +6,7 @@ use super::rig::{
     CRYPTO, ENHANCED, FAILED, INCONCLUSIVE, OVERWRITE, PASSED, REFUSED, Rig, SECTORS, SECURITY,
     Scenario, UNLOCKING, erased, scenario,
 };
+use crate::guest::diagnostics;
 
 /// READ DMA EXT, by which nullproof reads.
 const READS: &str = "25";
@@ -142,6 +143,8 @@ fn shut() -> Vec<Scenario> {
                 .says("boot image");
         }),
         scenario("shut-by-failed-sanitize", "hpa=128", |rig| {
+            let found = &diagnostics::take(&mut rig.guest, "disk", "SECRET")["found"];
+            assert_eq!(found["method"], "sanitize-overwrite");
             rig.guest.ok("rig tell failed=1");
             rig.nullproof("verify", "").exits(REFUSED).says("last SANITIZE failed");
             rig.nullproof("erase", "--dry-run").exits(0).says("Clear the state");

@@ -1,6 +1,7 @@
 //! Sanitize, and Formats that reach every namespace, on the model drive over the guest's loopback.
 
 use super::rig::{self, assert_says, erase, find, is_marked};
+use crate::guest::diagnostics;
 use crate::guest::machine::Guest;
 use crate::guest::sas::opal::PSID;
 use crate::support::{Scratch, runs_slow_step};
@@ -66,6 +67,7 @@ impl Bench<'_> {
     fn every_namespace_must_be_named(&mut self) {
         self.connect("hhd", "fna=6 ones unallocated=1048576 warnings=4 media-errors=7");
         rig::decoding_agrees_with_stock_tools(&mut self.guest, "two");
+        diagnostics::take(&mut self.guest, "two", "CONFIDENTIAL");
         self.refused("one two --method sanitize-block", "--allow-fabrics");
         self.refused("one --method nvme-format --allow-fabrics", "(namespace 2)");
         self.guest.ok("mkswap two && swapon two");

@@ -4,6 +4,7 @@ use serde_json::{Value, json};
 
 use super::model::State;
 use super::{Rig, SECTORS};
+use crate::guest::diagnostics;
 use crate::support::wait_for;
 
 #[track_caller]
@@ -31,6 +32,10 @@ pub fn looking_changes_nothing(rig: &mut Rig) {
     let unprivileged = "/tools/setpriv --bounding-set=-sys_rawio nullproof erase CLIPPED --yes";
     rig.guest.run(unprivileged).exits(3).says("CAP_SYS_RAWIO");
     rig.guest.run("nullproof erase LOCKED --yes").exits(3).says("PSID");
+    let found = &diagnostics::take(&mut rig.guest, "CLIPPED", "CONFIDENTIAL")["found"];
+    assert_eq!(found["method"], "sanitize-overwrite");
+    rig.guest.ok("nullproof inspect LOCKED --diagnostics drive.json");
+    assert_eq!(rig.guest.ok("cat drive.json").json()["found"]["obstacle"], "locked");
     let report = rig.guest.run("nullproof verify DYING --json").exits(1).json();
     assert_eq!(report["verification"]["unreadable"], json!([{"lba": 300, "sectors": 1}]));
     assert_says(&report["limits"], "--restore-dco");
