@@ -3,7 +3,7 @@ use std::path::PathBuf;
 use crate::base::Result;
 use crate::base::text::folded;
 use crate::cli::exit::Exit;
-use crate::cli::flags::{Global, signer};
+use crate::cli::flags::{Global, signer, upload};
 use crate::cli::terminal::output;
 use crate::job::{self, Destination, ReportStore};
 use crate::report::{History, Statement};
@@ -41,14 +41,17 @@ struct Destroyed {
     #[arg(long, value_name = "DIR")]
     report_dir: Option<PathBuf>,
     #[command(flatten)]
+    upload: upload::Args,
+    #[command(flatten)]
     signer: signer::Args,
 }
 
 impl Args {
     pub fn run(self, global: &Global) -> Result<Exit> {
-        let What::Destroyed(Destroyed { serial, wwn, how, report_dir, signer }) = self.what;
+        let What::Destroyed(Destroyed { serial, wwn, how, report_dir, upload, signer }) = self.what;
         let destination = report_dir.map(Destination::folder).unwrap_or_default();
-        let reports = ReportStore { destination, ..signer.reports(global)? };
+        let reports =
+            ReportStore { destination, uploads: upload.server()?, ..signer.reports(global)? };
         let people = reports.certificate.clone();
         let statement = Statement::destroyed(job::new_id()?, &serial, wwn, &how, people)?;
         let audit = History::of_state(reports.state.path()).audit_chain(false).unwrap_or_default();

@@ -286,6 +286,23 @@ impl ReportStore {
         copies.into_iter().next()
     }
 
+    /// Uploads files that were just stored, each under its own name and after its signature.
+    pub fn upload(&self, paths: &[PathBuf]) {
+        let read = |path: &Path| {
+            let warn = |error: &io::Error| tracing::warn!("cannot upload {path:?}: {error}");
+            let name = path.file_name()?.to_string_lossy().into_owned();
+            Some((name, std::fs::read(path).inspect_err(warn).ok()?))
+        };
+        let with_signature = |path: &PathBuf| {
+            let is_json = path.extension().is_some_and(|it| it.eq_ignore_ascii_case("json"));
+            is_json.then(|| Signed::signature_path(path)).into_iter().chain([path.clone()])
+        };
+        let files = || paths.iter().flat_map(with_signature).filter_map(|it| read(&it)).collect();
+        if let Some(parcel) = self.pack(files) {
+            parcel.send(&|| true);
+        }
+    }
+
     /// `None` if there is no server, or nothing for it.
     fn pack(&self, files: impl FnOnce() -> Vec<(String, Vec<u8>)>) -> Option<Parcel> {
         let (server, files) = (self.uploads.as_ref()?, files());

@@ -138,3 +138,17 @@ fn tls_is_verified_and_a_password_in_the_address_is_kept_nowhere() {
     scratch.run(trusting).exits(1).says("401");
     scratch.ok(&format!("rmdir dav && mkdir dav && {trusting} {url} && diff -r state/reports dav"));
 }
+
+#[test]
+fn statements_and_accounts_are_sent_too() {
+    needs!("lighttpd");
+    let (scratch, port) = bench();
+    let _server = webdav(&scratch, port, "");
+    let upload = format!("--upload-url http://127.0.0.1:{port}");
+    scratch.ok(&format!(
+        "nullproof record destroyed --serial S1 --how Shredded --operator A {upload}/s"
+    ));
+    scratch.run(&format!("mkdir out && nullproof account {upload}")).exits(2).says("--output");
+    scratch.ok(&format!("nullproof account -o 'out/job #7.json' -o out/job.csv {upload}/a"));
+    scratch.ok("diff -r state/statements dav/s && diff -r out dav/a");
+}

@@ -7,7 +7,7 @@ use console::{Style, Term};
 use self::files::Output;
 use crate::base::{Error, Result};
 use crate::cli::exit::Exit;
-use crate::cli::flags::{Global, manifest, signer, stationery};
+use crate::cli::flags::{Global, manifest, signer, stationery, upload};
 use crate::cli::terminal::{layout, output};
 use crate::job::ReportStore;
 use crate::job::account::{Gathered, draw_up};
@@ -20,6 +20,7 @@ use crate::report::{Dialect, Key, Signers, Verdict};
 #[command(mut_arg("case_number", |it| it.help("Only the drives of this case")))]
 #[command(mut_arg("manifest", |it| it.help("The spreadsheet that lists the job's drives")))]
 #[command(mut_arg("require_serials", |it| it.help("Refuse a manifest that has a row without a serial")))]
+#[command(mut_arg("upload_url", |it| it.requires("output")))]
 #[command(after_help = "\
 Each drive is erased, destroyed, failed, unfinished, refused or not-seen.
 
@@ -51,6 +52,8 @@ pub struct Args {
     #[arg(long, requires = "output")]
     excel: bool,
     #[command(flatten)]
+    upload: upload::Args,
+    #[command(flatten)]
     stationery: stationery::Args,
     #[command(flatten)]
     signer: signer::Args,
@@ -61,7 +64,7 @@ impl Args {
         let outputs: Vec<_> = self.output.iter().map(|it| Output::at(it)).collect::<Result<_>>()?;
         let (stationery, manifest) = (self.stationery.read()?, self.manifest.read()?);
         let has_key = !self.signer.secrets().is_empty();
-        let store = self.signer.reports(global)?;
+        let store = ReportStore { uploads: self.upload.server()?, ..self.signer.reports(global)? };
         let signers = match &self.signers {
             Some(path) => Signers::read(path)?,
             None => own_signers(&store, has_key)?,
@@ -91,6 +94,7 @@ impl Args {
             for file in outputs {
                 file.write(&signed, &found.evidence, &stationery, dialect)?;
             }
+            store.upload(&self.output);
         }
         Ok(exit)
     }
