@@ -7,6 +7,7 @@ pub mod block;
 pub mod child;
 pub mod device_mapper;
 pub mod file;
+pub mod heap;
 pub mod nvme;
 pub mod overlay;
 pub mod power;

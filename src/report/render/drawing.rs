@@ -46,6 +46,8 @@ impl Rendering {
         on: &Stationery,
         path: &Path,
     ) -> io::Result<()> {
+        // Each of thousands of attachments is compressed with large tables of its own.
+        crate::sys::heap::keep_large_blocks_apart();
         Self::Pdf.write(&Sheet::of_account(account, evidence).map_err(io::Error::other)?, on, path)
     }
 
