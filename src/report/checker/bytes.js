@@ -40,7 +40,11 @@ function indexOfText(bytes, text, from = 0) {
 /** @param {Bytes[]} parts */
 function concat(parts) {
   const whole = new Uint8Array(parts.reduce((sum, part) => sum + part.length, 0));
-  parts.reduce((at, part) => (whole.set(part, at), at + part.length), 0);
+  let at = 0;
+  for (const part of parts) {
+    whole.set(part, at);
+    at += part.length;
+  }
   return whole;
 }
 
@@ -110,8 +114,11 @@ function compress(chain, words, counter, length, flags) {
   for (let round = 0; round < 7; round++) {
     // Four columns, then four diagonals.
     for (let step = 0; step < 8; step++) {
-      const a = step % 4, slant = step >> 2;
-      const b = 4 + ((a + slant) % 4), c = 8 + ((a + 2 * slant) % 4), d = 12 + ((a + 3 * slant) % 4);
+      const a = step % 4;
+      const slant = step >> 2;
+      const b = 4 + ((a + slant) % 4);
+      const c = 8 + ((a + 2 * slant) % 4);
+      const d = 12 + ((a + 3 * slant) % 4);
       mix(a, b, words[2 * step], d, 16);
       mix(c, d, 0, b, 12);
       mix(a, b, words[2 * step + 1], d, 8);
@@ -133,11 +140,20 @@ function blake3(file) {
     }
     let chain = BLAKE3_IV;
     for (let at = from; at === from || at < to; at += BLOCK) {
-      const length = Math.min(BLOCK, to - at), words = Array(16).fill(0);
+      const length = Math.min(BLOCK, to - at);
+      const words = Array(16).fill(0);
       for (let i = 0; i < length; i++) words[i >> 2] |= file[at + i] << (8 * (i % 4));
-      chain = compress(chain, words, from / CHUNK, length, (at === from ? START : 0) | (at + BLOCK >= to ? END | root : 0));
+      chain = compress(
+        chain,
+        words,
+        from / CHUNK,
+        length,
+        (at === from ? START : 0) | (at + BLOCK >= to ? END | root : 0),
+      );
     }
     return chain;
   };
-  return hex(Uint8Array.from(subtree(0, file.length, ROOT).flatMap((word) => [word, word >> 8, word >> 16, word >> 24])));
+  return hex(
+    Uint8Array.from(subtree(0, file.length, ROOT).flatMap((word) => [word, word >> 8, word >> 16, word >> 24])),
+  );
 }

@@ -14,10 +14,18 @@ const [ED25519, P256, P384, RSA] = ["ssh-ed25519", "ecdsa-sha2-nistp256", "ecdsa
 const CERTIFIED = "-cert-v01@openssh.com";
 const ASK_AGAIN = "Do not rely on it. Ask the sender for the original files, as attachments.";
 
-const otherKeyType = () => new Unusable("amber", "This signature cannot be checked here",
-  "It uses a type of key that this page does not know. Do not rely on the file until someone has checked it.");
-const oldBrowser = () => new Unusable("amber", "This browser cannot check it",
-  "That says nothing about the file. Open this page in Chrome or Edge 137, Firefox 129, Safari 17, or a later one.");
+const otherKeyType = () =>
+  new Unusable(
+    "amber",
+    "This signature cannot be checked here",
+    "It uses a type of key that this page does not know. Do not rely on the file until someone has checked it.",
+  );
+const oldBrowser = () =>
+  new Unusable(
+    "amber",
+    "This browser cannot check it",
+    "That says nothing about the file. Open this page in Chrome or Edge 137, Firefox 129, Safari 17, or a later one.",
+  );
 
 /** @param {string} type @param {SshReader} reader @param {string[]} known @returns {PublicKey} */
 function readKey(type, reader, known) {
@@ -31,9 +39,11 @@ function readKey(type, reader, known) {
 
 /** The names in a certificate's list of options. @param {Bytes} list */
 function readOptions(list) {
-  const reader = new SshReader(list), names = [""];
+  const reader = new SshReader(list);
+  const names = [""];
   while (reader.rest.length > 0) {
-    const name = reader.text(), values = new SshReader(reader.string()).strings().map(decode);
+    const name = reader.text();
+    const values = new SshReader(reader.string()).strings().map(decode);
     demand(name > names[names.length - 1] && values.length <= 1);
     names.push(name);
   }
@@ -46,27 +56,32 @@ function readCertificate(blob, reader) {
   const role = reader.number();
   reader.text(); // Its name
   const principals = new SshReader(reader.string()).strings().map(decode);
-  const validAfter = reader.number(8), validBefore = reader.number(8);
+  const validAfter = reader.number(8);
+  const validBefore = reader.number(8);
   const criticalOptions = readOptions(reader.string());
   readOptions(reader.string()); // Its extensions
   demand(reader.string().length === 0 && (role === 1 || role === 2));
   const issuer = new SshReader(reader.string());
   const authority = readKey(issuer.text(), issuer, [ED25519, P256, P384, RSA]);
   issuer.end();
-  const signed = blob.subarray(0, blob.length - reader.rest.length), signature = reader.string();
+  const signed = blob.subarray(0, blob.length - reader.rest.length);
+  const signature = reader.string();
   return { isForUser: role === 1, principals, validAfter, validBefore, criticalOptions, authority, signed, signature };
 }
 
 /** Browsers differ on Ed25519's points of small order, with which anyone can sign. @param {Bytes} point */
 function isWeakPoint(point) {
-  const prime = 2n ** 255n - 19n, y = BigInt(`0x${hex(point.slice().reverse())}`) % 2n ** 255n;
+  const prime = 2n ** 255n - 19n;
+  const y = BigInt(`0x${hex(point.slice().reverse())}`) % 2n ** 255n;
   const ofOrder8 = 0x7a03ac9277fdc74ec6cc392cfa53202a0f67100d760b3cba4fd84d3d706a17c7n;
   return y >= prime - 1n || [0n, 1n, ofOrder8, prime - ofOrder8].includes(y);
 }
 
 /** @param {PublicKey} key @param {Bytes} signature In SSH's form. @param {Bytes} message */
 async function isSignedBy({ type, parts }, signature, message) {
-  const reader = new SshReader(signature), scheme = reader.text(), value = reader.string();
+  const reader = new SshReader(signature);
+  const scheme = reader.text();
+  const value = reader.string();
   reader.end();
   const { subtle } = crypto;
   if (type === RSA) {
@@ -74,7 +89,12 @@ async function isSignedBy({ type, parts }, signature, message) {
     if (!["rsa-sha2-256", "rsa-sha2-512"].includes(scheme) || bits < 2048 || bits > 8192) throw otherKeyType();
     const [e, n] = parts.map((it) => base64(it).replaceAll("+", "-").replaceAll("/", "_").replaceAll("=", ""));
     const method = { name: "RSASSA-PKCS1-v1_5", hash: `SHA-${scheme.slice(-3)}` };
-    return subtle.verify(method, await subtle.importKey("jwk", { kty: "RSA", e, n }, method, false, ["verify"]), value, message);
+    return subtle.verify(
+      method,
+      await subtle.importKey("jwk", { kty: "RSA", e, n }, method, false, ["verify"]),
+      value,
+      message,
+    );
   }
   const [point] = parts;
   demand(scheme === type);
@@ -82,7 +102,9 @@ async function isSignedBy({ type, parts }, signature, message) {
     demand(point.length === 32 && value.length === 64 && !isWeakPoint(point) && !isWeakPoint(value.subarray(0, 32)));
     return subtle.verify("Ed25519", await subtle.importKey("raw", point, "Ed25519", false, ["verify"]), value, message);
   }
-  const bits = Number(type.slice(-3)), pair = new SshReader(value), integers = [pair.positive(), pair.positive()];
+  const bits = Number(type.slice(-3));
+  const pair = new SshReader(value);
+  const integers = [pair.positive(), pair.positive()];
   pair.end();
   demand(point[0] === 4 && integers.every((it) => it.length <= bits / 8));
   const padded = concat(integers.flatMap((it) => [new Uint8Array(bits / 8 - it.length), it]));
@@ -100,11 +122,14 @@ function readSignature(armoured) {
   demand(ascii(reader.take(6)) === "SSHSIG" && reader.number() === 1);
   const blob = reader.string();
   demand(reader.text() === NAMESPACE && reader.text() === "");
-  const hash = reader.text(), signature = reader.string();
+  const hash = reader.text();
+  const signature = reader.string();
   demand(hash === "sha256" || hash === "sha512");
   reader.end();
 
-  const fields = new SshReader(blob), type = fields.text(), isCertified = type.endsWith(CERTIFIED);
+  const fields = new SshReader(blob);
+  const type = fields.text();
+  const isCertified = type.endsWith(CERTIFIED);
   if (isCertified) fields.string(); // Its nonce
   const key = readKey(isCertified ? type.slice(0, -CERTIFIED.length) : type, fields, [ED25519, P256]);
   const certificate = isCertified ? readCertificate(blob, fields) : null;
@@ -121,11 +146,14 @@ async function verifySignature(file, armoured) {
     const digest = new Uint8Array(await crypto.subtle.digest(`SHA-${hash.slice(3)}`, file));
     const message = concat([encode("SSHSIG"), sshStrings(encode(NAMESPACE), encode(""), encode(hash), digest)]);
     if (!(await isSignedBy(key, signature, message))) {
-      throw new Unusable("red", "Changed since it was signed",
-        `It does not match its signature: one of them was altered, or the signature is another file’s. ${ASK_AGAIN}`);
+      throw new Unusable(
+        "red",
+        "Changed since it was signed",
+        `It does not match its signature: one of them was altered, or the signature is another file’s. ${ASK_AGAIN}`,
+      );
     }
     const print = base64(new Uint8Array(await crypto.subtle.digest("SHA-256", key.blob)));
-    return { key: hex(blob), certificate, fingerprint: `SHA256:${print.replace("=", "")}` };
+    return { key: hex(blob), digest: hex(digest), certificate, fingerprint: `SHA256:${print.replace("=", "")}` };
   } catch (error) {
     if (error instanceof Unusable) throw error;
     if (error instanceof DOMException && error.name === "NotSupportedError") throw oldBrowser();

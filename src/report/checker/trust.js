@@ -19,10 +19,12 @@ const HARMLESS_OPTIONS = ["force-command", "source-address", "verify-required"];
 /** A list of patterns, as in ssh_config(5). @param {string} list @param {string} name */
 function matchesList(list, name) {
   // A `?` stands for one byte.
-  const matching = ascii(encode(list)).split(",").filter((pattern) => {
-    const literal = pattern.replace(/^!/, "").replace(/[\\^$.+()[\]{}|]/g, "\\$&");
-    return new RegExp(`^${literal.replaceAll("*", ".*").replaceAll("?", ".")}$`, "s").test(ascii(encode(name)));
-  });
+  const matching = ascii(encode(list))
+    .split(",")
+    .filter((pattern) => {
+      const literal = pattern.replace(/^!/, "").replace(/[\\^$.+()[\]{}|]/g, "\\$&");
+      return new RegExp(`^${literal.replaceAll("*", ".*").replaceAll("?", ".")}$`, "s").test(ascii(encode(name)));
+    });
   return matching.length > 0 && !matching.some((pattern) => pattern.startsWith("!"));
 }
 
@@ -32,8 +34,10 @@ function matchesList(list, name) {
  * @returns {{ name?: string, objection?: string }}
  */
 function judgeLine(line, certificate, now) {
-  if (now < (line.valid_after ?? now)) return { objection: "This page does not trust its key yet, by this device’s clock." };
-  if (now > (line.valid_before ?? now)) return { objection: "This page no longer trusts its key, by this device’s clock." };
+  if (now < (line.valid_after ?? now))
+    return { objection: "This page does not trust its key yet, by this device’s clock." };
+  if (now > (line.valid_before ?? now))
+    return { objection: "This page no longer trusts its key, by this device’s clock." };
   if (!line.authority || !certificate) return { name: line.principals };
   if (now < certificate.validAfter || now >= certificate.validBefore) {
     return { objection: "Its key’s certificate has expired or is not valid yet, by this device’s clock." };
@@ -45,8 +49,11 @@ function judgeLine(line, certificate, now) {
 
 /** The name that the signer is trusted under now, or why there is none. @param {Signer} signer */
 function trustIn({ key, certificate }) {
-  const now = Math.floor(Date.now() / 1000), authority = certificate && hex(certificate.authority.blob);
+  const now = Math.floor(Date.now() / 1000);
+  const authority = certificate && hex(certificate.authority.blob);
   const lines = SETTINGS.signers.filter((line) => line.key === (line.authority ? authority : key));
   const answers = lines.map((line) => judgeLine(line, certificate, now));
-  return answers.find((it) => it.name) ?? answers.at(0) ?? { objection: "This page does not know the key that signed it." };
+  return (
+    answers.find((it) => it.name) ?? answers.at(0) ?? { objection: "This page does not know the key that signed it." }
+  );
 }
