@@ -1,6 +1,6 @@
 //! One claimed disk of a batch, from its plan to its job.
 
-use super::deactivate::Unclaimed;
+use super::unclaimed::Unclaimed;
 use super::{Entry, Handle};
 use crate::base::{Error, Obstacle, Result};
 use crate::drive::Protocol;

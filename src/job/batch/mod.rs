@@ -9,6 +9,7 @@ mod item;
 mod pace;
 mod plan;
 mod targets;
+mod unclaimed;
 
 pub use dropped::Dropped;
 pub use entry::{Entry, Handle, Server};
