@@ -1,23 +1,31 @@
-//! Erases a scratch image with the library: `cargo run --example library`.
+//! Erases the disk whose serial you give: `cargo run --example library -- disk.img SERIAL [KEY]`.
 
-use nullproof::{Method, Mode, Target, Verdict};
+use std::process::ExitCode;
 
-fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let scratch = tempfile::tempdir()?;
-    let image = scratch.path().join("disk.img");
-    std::fs::write(&image, vec![0x5E; 8 << 20])?;
+use nullproof::{Digest, Method, Target, Verdict};
 
-    let (state, copy) = (scratch.path().join("state"), scratch.path().join("report.json"));
-    let target = Target::new(&image).state_dir(&state).report_to(&copy).mode(Mode::Full);
-    assert_eq!(target.verify()?.verdict, Verdict::Failed);
+fn main() -> Result<ExitCode, Box<dyn std::error::Error>> {
+    let mut arguments = std::env::args().skip(1);
+    let disk = arguments.next().ok_or("name a disk, its serial, and optionally a key")?;
+    // The serial comes from a person who has read the label. One that this program had just read
+    // from the disk would confirm the wrong disk too.
+    let (serial, key) = (arguments.next(), arguments.next());
 
-    let disk = target.inspect()?;
-    let report = target.erase(Method::Auto, &disk.serial)?;
-    assert_eq!(report.verdict, Verdict::Passed);
-    println!("{}", report.verification.statement);
+    let mut target = Target::new(disk).digests([Digest::Sha256]);
+    target = target.on_step(|step| println!("Step: {step:?}"));
+    if let Some(key) = key {
+        target = target.key(key);
+    }
 
-    // What an auditor does, with the report and the keys that they trust.
-    let checked = nullproof::check(&copy, state.join("allowed_signers"))?;
-    assert_eq!((checked.id, checked.verdict), (report.id, Verdict::Passed));
-    Ok(())
+    let plan = target.plan(Method::Auto)?;
+    plan.steps.iter().chain(&plan.warnings).for_each(|line| println!("Plan: {line}"));
+    let Some(serial) = serial else {
+        println!("Nothing was changed. To erase the disk, give the serial on its label.");
+        return Ok(ExitCode::SUCCESS);
+    };
+
+    let signed = target.erase_signed(plan.method, &serial)?;
+    println!("{}: {}", signed.report.verdict, signed.report.verification.statement);
+    signed.path.iter().for_each(|path| println!("The signed report is {}", path.display()));
+    Ok(if signed.report.verdict == Verdict::Passed { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

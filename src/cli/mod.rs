@@ -6,6 +6,8 @@ mod commands;
 mod exit;
 mod flags;
 mod program;
+mod scratch;
+mod selftest;
 mod terminal;
 #[cfg(feature = "tui")]
 mod tui;

@@ -12,8 +12,8 @@ use super::commands::render;
 #[cfg(feature = "tui")]
 use super::commands::tui;
 use super::commands::{
-    account, ata, check, dump, emulate, erase, history, inspect, list, manual, record, recover,
-    release, upload, verify,
+    account, ata, check, checker, dump, emulate, erase, history, inspect, list, manual, record,
+    recover, release, selftest, upload, verify,
 };
 #[cfg(feature = "server")]
 use super::commands::{add, create, demo, export_key, remove, serve};
@@ -74,12 +74,14 @@ enum Command {
     Release(release::Args),
     Recover(Box<recover::Args>),
     Check(check::Args),
+    Checker(checker::Args),
     #[cfg(feature = "render")]
     Render(render::Args),
     History(history::Args),
     Account(Box<account::Args>),
     Record(Box<record::Args>),
     Upload(upload::Args),
+    Selftest(Box<selftest::Args>),
     Ata(Box<ata::Args>),
     Emulate(Box<emulate::Args>),
     Manual(manual::Args),
@@ -134,12 +136,14 @@ impl Cli {
             Command::Release(args) => args.run(global),
             Command::Recover(args) => args.run(global),
             Command::Check(args) => args.run(global),
+            Command::Checker(args) => args.run(),
             #[cfg(feature = "render")]
             Command::Render(args) => args.run(),
             Command::History(args) => args.run(global),
             Command::Account(args) => args.run(global),
             Command::Record(args) => args.run(global),
             Command::Upload(args) => args.run(global),
+            Command::Selftest(args) => args.run(global),
             Command::Ata(args) => args.run(),
             Command::Emulate(args) => args.run(),
             Command::ConvertWorkbook => super::commands::convert_workbook::run(),

@@ -149,6 +149,11 @@ pub enum Limit {
         built.strftime("%F")
     )]
     ClockBeforeBuild { now: Timestamp, built: Timestamp },
+    #[display(
+        "The key that was chosen, {chosen}, could no longer sign when the run ended. The state \
+         folder's key signed in its place."
+    )]
+    OtherKeySigned { chosen: String },
 }
 
 impl Limit {

@@ -10,6 +10,7 @@ use crate::base::{Error, IoFault, Result};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
+#[non_exhaustive]
 pub enum Step {
     /// Reverting an Opal drive with its PSID.
     Revert,
@@ -19,6 +20,7 @@ pub enum Step {
     Fingerprint,
     /// Setting the temporary password.
     Authenticate,
+    /// Writing the witnesses.
     Plant,
     /// The drive is erasing itself.
     Erase,
@@ -26,6 +28,7 @@ pub enum Step {
     Overwrite,
     /// Follows `overwrite` at once, if that writes the patterns of `--passes`.
     Passes,
+    /// Reading back.
     Verify,
     /// Putting limits back and storing the report.
     Finish,
@@ -33,7 +36,7 @@ pub enum Step {
 
 impl Step {
     /// Refuses to stop a step that cannot be stopped safely.
-    pub fn check_cancellable(self) -> Result<()> {
+    pub(crate) fn check_cancellable(self) -> Result<()> {
         if self != Self::Erase {
             return Ok(());
         }

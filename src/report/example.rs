@@ -19,7 +19,7 @@ pub fn key() -> &'static Key {
 }
 
 pub fn signed(report: Report) -> Signed {
-    Signed::new(report.clone(), report.to_file(), key()).unwrap()
+    Signed::new(report.clone(), report.to_file(), key(), &|| true).unwrap()
 }
 
 pub fn passed() -> Report {

@@ -1,47 +1,95 @@
-//! The key that signs reports: the user's OpenSSH key, or one made on first use.
+//! The key that signs reports: the user's, in a file or in ssh-agent, or one made on first use.
 
 use std::io;
 use std::path::{Path, PathBuf};
 
+use jiff::Timestamp;
 use ssh_key::private::Ed25519Keypair;
-use ssh_key::{Algorithm, HashAlg, LineEnding, PrivateKey, PublicKey};
+use ssh_key::{HashAlg, LineEnding, PrivateKey, Signature, SshSig};
 use zeroize::Zeroizing;
 
+use super::agent::Agent;
 use super::armour;
+use super::signer::{NAMESPACE, Signer, objection_to};
 use crate::base::durable::{self, PRIVATE, SHARED};
 use crate::base::text::read_user_file;
 use crate::base::{Error, Result};
 
-pub(super) const NAMESPACE: &str = "nullproof";
 const DEFAULT_KEY: &str = "signing_key";
 const DEFAULT_SIGNERS: &str = "allowed_signers";
-const MAKE_ONE: &str = "name an OpenSSH Ed25519 private key, as `ssh-keygen -t ed25519` makes";
+const HASH: HashAlg = HashAlg::Sha512;
+const CERTIFICATE_ENDING: &str = "-cert.pub";
+const MAKE_ONE: &str = "name an OpenSSH Ed25519 or P-256 key, as `ssh-keygen -t ed25519` makes";
+const ADD_IT: &str = "give the key to ssh-agent with `ssh-add`, or name its private file";
 
-/// An Ed25519 key, ready to sign.
 #[derive(Debug)]
-pub struct Key(PrivateKey);
+pub struct Key {
+    public: Signer,
+    private: Private,
+    /// The file that the user named.
+    path: PathBuf,
+}
+
+#[derive(Debug)]
+enum Private {
+    Loaded(Box<PrivateKey>),
+    InAgent(Agent),
+}
 
 impl Key {
-    /// Loads an OpenSSH private key. `passphrase` is called only if the key has one.
+    /// Loads an OpenSSH private key, or the public key or certificate of one that ssh-agent holds.
+    /// `passphrase` is called only for a private key that has one.
     pub fn load(
         path: &Path,
         passphrase: impl FnOnce() -> Result<Zeroizing<String>>,
     ) -> Result<Self> {
-        let refuse = |cause: &str, remedy: &str| {
-            Error::refused(format!("cannot sign with {path:?}: {cause}"), remedy)
+        let text = read_user_file(path).map_err(|error| unusable(path, error, MAKE_ONE))?;
+        let key = match Signer::parse(&text.split_whitespace().collect::<Vec<_>>().join(" ")) {
+            Ok(public) => Self::of_public(path, public, passphrase)?,
+            Err(_) => {
+                let private = decrypt(path, &text, passphrase)?;
+                let public = Signer::of(private.public_key().clone());
+                Self { public, private: Private::Loaded(private), path: path.into() }
+            }
         };
-        let text = read_user_file(path).map_err(|error| refuse(&error.to_string(), MAKE_ONE))?;
-        let mut key = parse(armour::tidy(&text, "OPENSSH PRIVATE KEY").trim())
-            .map_err(|cause| refuse(&cause, MAKE_ONE))?;
-        if key.is_encrypted() {
-            key = key.decrypt(passphrase()?.as_bytes()).map_err(|_| {
-                refuse("the passphrase is wrong", "give the passphrase that ssh-keygen takes")
-            })?;
+        key.check().map(|()| key)
+    }
+
+    /// `NAME-cert.pub` signs with the private key `NAME`, if that is there and no agent has it.
+    fn of_public(
+        path: &Path,
+        public: Signer,
+        passphrase: impl FnOnce() -> Result<Zeroizing<String>>,
+    ) -> Result<Self> {
+        if let Some(kind) = public.unsupported_type() {
+            return Err(unusable(path, other_type(kind), MAKE_ONE));
         }
-        // A key that cannot sign must be found now, not after the erase.
-        let key = Self(key);
-        key.sign(b"").map_err(|error| refuse(&error.to_string(), MAKE_ONE))?;
-        Ok(key)
+        let with = |private| Self { public: public.clone(), private, path: path.into() };
+        let in_agent = Agent::from_environment().map(|agent| with(Private::InAgent(agent)));
+        let beside = path.to_str().and_then(|name| name.strip_suffix(CERTIFICATE_ENDING));
+        match (in_agent, beside.map(Path::new).filter(|file| file.exists())) {
+            (Ok(key), None) => Ok(key),
+            (Ok(key), Some(_)) if key.sign(b"", &|| true).is_ok() => Ok(key),
+            (_, Some(file)) => {
+                let text = read_user_file(file).map_err(|error| unusable(file, error, MAKE_ONE))?;
+                Ok(with(Private::Loaded(decrypt(file, &text, passphrase)?)))
+            }
+            (Err(error), None) => {
+                Err(unusable(path, format!("it is a public key, and {error}"), ADD_IT))
+            }
+        }
+    }
+
+    /// Refuses a key whose signature would be missing or worthless. That must be found before an
+    /// erase, not after it.
+    pub fn check(&self) -> Result<()> {
+        let now = Timestamp::now();
+        if let Some(objection) = self.public.certificate().and_then(|it| objection_to(it, now)) {
+            let remedy = "get a new one from your authority, made with `ssh-keygen -s CA -n NAME`";
+            return Err(unusable(&self.path, format!("the certificate {objection}"), remedy));
+        }
+        let remedy = if matches!(self.private, Private::InAgent(_)) { ADD_IT } else { MAKE_ONE };
+        self.sign(b"", &|| true).map(drop).map_err(|error| unusable(&self.path, error, remedy))
     }
 
     /// Loads the state folder's key, making it if there is none. `made` is told of a new key.
@@ -69,29 +117,55 @@ impl Key {
         state.join(DEFAULT_SIGNERS)
     }
 
-    /// As `ssh-keygen -l` shows it.
     pub fn fingerprint(&self) -> String {
-        self.0.fingerprint(HashAlg::Sha256).to_string()
+        self.public.fingerprint()
     }
 
-    pub fn public(&self) -> &PublicKey {
-        self.0.public_key()
+    pub fn public(&self) -> &Signer {
+        &self.public
     }
 
     /// As an `allowed_signers` file lists it.
     pub fn signers_line(&self) -> io::Result<String> {
-        let public = self.public().to_openssh().map_err(io::Error::other)?;
+        let public = self.public.to_line().map_err(io::Error::other)?;
         Ok(format!("nullproof namespaces=\"{NAMESPACE}\" {public}"))
     }
 
-    /// The armoured SSH signature of `message`.
-    pub(super) fn sign(&self, message: &[u8]) -> ssh_key::Result<String> {
-        self.0.sign(NAMESPACE, HashAlg::Sha512, message)?.to_pem(LineEnding::LF)
+    /// The armoured SSH signature of `message`. Unless `go_on`, it hardly waits for an agent.
+    pub(super) fn sign(&self, message: &[u8], go_on: &dyn Fn() -> bool) -> io::Result<String> {
+        let value = match &self.private {
+            Private::Loaded(key) => {
+                key.sign(NAMESPACE, HASH, message).map_err(io::Error::other)?.signature().clone()
+            }
+            Private::InAgent(agent) => self.ask(agent, message, go_on)?,
+        };
+        let signature = SshSig::new(self.public.data().clone(), NAMESPACE, HASH, value)
+            .map_err(io::Error::other)?;
+        // A faulty card, or a certificate beside another key, would spoil a report for good.
+        if !self.public.has_signed(message, &signature) {
+            return Err(io::Error::other("its signature does not match its public key"));
+        }
+        signature.to_pem(LineEnding::LF).map_err(io::Error::other)
+    }
+
+    /// An agent may hold a key with its certificate, without it, or both.
+    fn ask(
+        &self,
+        agent: &Agent,
+        message: &[u8],
+        go_on: &dyn Fn() -> bool,
+    ) -> io::Result<Signature> {
+        let data = SshSig::signed_data(NAMESPACE, HASH, message).map_err(io::Error::other)?;
+        let mut signature = agent.sign(self.public.plain(), &data, go_on)?;
+        if signature.is_none() && self.public.certificate().is_some() {
+            signature = agent.sign(self.public.data(), &data, go_on)?;
+        }
+        signature.ok_or_else(|| io::Error::other("ssh-agent lacks the key, is locked, or declined"))
     }
 
     /// Writes the public files of a new key, and those that a kill kept from being written.
     fn publish(&self, path: &Path, signers: &Path, is_new: bool) -> io::Result<()> {
-        let public = self.public().to_openssh().map_err(io::Error::other)?;
+        let public = self.public.to_line().map_err(io::Error::other)?;
         let public_path = durable::with_suffix(path, ".pub");
         if is_new || !public_path.exists() {
             durable::replace(&public_path, format!("{public}\n").as_bytes(), SHARED)?;
@@ -120,17 +194,41 @@ fn create(path: &Path) -> io::Result<bool> {
     }
 }
 
+fn unusable(path: &Path, cause: impl std::fmt::Display, remedy: &str) -> Error {
+    Error::refused(format!("cannot sign with {path:?}: {cause}"), remedy)
+}
+
+fn other_type(kind: ssh_key::Algorithm) -> String {
+    format!("its type is {kind}")
+}
+
+fn decrypt(
+    path: &Path,
+    text: &str,
+    passphrase: impl FnOnce() -> Result<Zeroizing<String>>,
+) -> Result<Box<PrivateKey>> {
+    let key = parse(armour::tidy(text, "OPENSSH PRIVATE KEY").trim())
+        .map_err(|cause| unusable(path, cause, MAKE_ONE))?;
+    if !key.is_encrypted() {
+        return Ok(key.into());
+    }
+    key.decrypt(passphrase()?.as_bytes()).map(Box::new).map_err(|_| {
+        unusable(path, "the passphrase is wrong", "give the passphrase that ssh-keygen takes")
+    })
+}
+
 fn parse(text: &str) -> Result<PrivateKey, String> {
-    let other_type = |algorithm: Algorithm| format!("its type is {algorithm}, not ssh-ed25519");
     let label = text.strip_prefix("-----BEGIN ").and_then(|rest| rest.split_once('-'));
     match (PrivateKey::from_openssh(text), label) {
-        (Ok(key), _) if key.algorithm() == Algorithm::Ed25519 => Ok(key),
-        (Ok(key), _) => Err(other_type(key.algorithm())),
+        (Ok(key), _) => match Signer::of(key.public_key().clone()).unsupported_type() {
+            Some(kind) => Err(other_type(kind)),
+            None => Ok(key),
+        },
         (Err(ssh_key::Error::AlgorithmUnsupported { algorithm }), _) => Err(other_type(algorithm)),
         (Err(error), Some(("OPENSSH PRIVATE KEY", _))) => Err(format!("it is damaged ({error})")),
         (Err(_), Some((label, _))) => Err(format!("it is a PEM file of type {label:?}")),
         (Err(_), None) if text.starts_with("PuTTY") => Err("it is in PuTTY's format".into()),
-        (Err(_), None) if text.contains(" AAAA") => Err("it is a public key".into()),
+        (Err(_), None) if text.contains(" AAAA") => Err("it is a damaged public key".into()),
         (Err(_), None) => Err("it holds no key".into()),
     }
 }

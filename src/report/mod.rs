@@ -1,8 +1,10 @@
 //! The record of a run, its signature and its renderings.
 
 pub mod account;
+mod agent;
 mod armour;
 mod certificate;
+pub mod checker;
 mod consistency;
 #[cfg(any(test, fuzzing))]
 pub mod example;
@@ -15,8 +17,10 @@ mod note;
 mod recompute;
 mod record;
 pub mod render;
+pub mod selftest;
 mod signature;
 mod signed_file;
+mod signer;
 mod signers;
 mod source;
 mod spreadsheet;
@@ -38,7 +42,7 @@ pub use recompute::{Effort, Recomputed, recompute};
 pub use record::{Report, Tool, Verdict};
 pub use signature::Signed;
 pub use signed_file::{Document, SignedFile};
-pub use signers::{Signers, parse_time};
+pub use signers::{Grant, Signers, parse_time};
 pub use source::Source;
 pub use spreadsheet::Dialect;
 pub use statement::{SignedStatement, Statement};

@@ -24,9 +24,14 @@ impl Signed {
     /// Far more than a token with a long chain of certificates.
     pub const MAX_TOKEN_BYTES: u64 = MIB;
 
-    /// Signs `bytes`, which are the file of `report`.
-    pub fn new(report: Report, bytes: Vec<u8>, key: &Key) -> io::Result<Self> {
-        Ok(Self { report, file: SignedFile::new(bytes, key)?, token: None })
+    /// Signs `bytes`, which are the file of `report`. Unless `go_on`, it hardly waits for ssh-agent.
+    pub fn new(
+        report: Report,
+        bytes: Vec<u8>,
+        key: &Key,
+        go_on: &dyn Fn() -> bool,
+    ) -> io::Result<Self> {
+        Ok(Self { report, file: SignedFile::new_while(bytes, key, go_on)?, token: None })
     }
 
     /// Reads `path`, `path.sig` and any `path.tsr`. Nothing in the report is parsed until the

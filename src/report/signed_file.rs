@@ -4,9 +4,9 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
-use ssh_key::{Algorithm, HashAlg, PublicKey, SshSig};
+use ssh_key::{Algorithm, SshSig};
 
-use super::key::NAMESPACE;
+use super::signer::{NAMESPACE, Seal, Signer, seal_of};
 use super::{Key, armour};
 use crate::base::durable::{self, SHARED};
 use crate::base::text::read_user_file;
@@ -23,6 +23,7 @@ pub enum Document {
     Report,
     Statement,
     Account,
+    Selftest,
 }
 
 impl Document {
@@ -33,13 +34,16 @@ impl Document {
     pub fn of(bytes: &[u8]) -> Self {
         let head = String::from_utf8_lossy(&bytes[..bytes.len().min(Self::HEAD)]);
         let is_named = |it: &Self| head.contains(&format!("\"nullproof.{it}/"));
-        [Self::Statement, Self::Account].into_iter().find(is_named).unwrap_or(Self::Report)
+        [Self::Statement, Self::Account, Self::Selftest]
+            .into_iter()
+            .find(is_named)
+            .unwrap_or(Self::Report)
     }
 
     pub const fn max_bytes(self) -> u64 {
         match self {
             // A report with every list and field at its own limit is under 3 MiB.
-            Self::Report | Self::Statement => 4 * MIB,
+            Self::Report | Self::Statement | Self::Selftest => 4 * MIB,
             // The 100,000 drives of the longest manifest, with a few reports each.
             Self::Account => 192 * MIB,
         }
@@ -51,12 +55,21 @@ impl Document {
 pub struct SignedFile {
     bytes: Vec<u8>,
     signature: String,
-    pub(super) signer: PublicKey,
+    pub(super) signer: Signer,
 }
 
 impl SignedFile {
     pub fn new(bytes: Vec<u8>, key: &Key) -> io::Result<Self> {
-        let signature = key.sign(&bytes).map_err(io::Error::other)?;
+        Self::new_while(bytes, key, &|| true)
+    }
+
+    /// Unless `go_on`, it hardly waits for ssh-agent.
+    pub(super) fn new_while(
+        bytes: Vec<u8>,
+        key: &Key,
+        go_on: &dyn Fn() -> bool,
+    ) -> io::Result<Self> {
+        let signature = key.sign(&bytes, go_on)?;
         Ok(Self { bytes, signature, signer: key.public().clone() })
     }
 
@@ -85,9 +98,8 @@ impl SignedFile {
     /// The cause of an error reads on from the name of the file.
     pub fn verified(bytes: Vec<u8>, signature: &str) -> Result<Self> {
         let signature = armour::tidy(signature, "SSH SIGNATURE").to_string();
-        let parsed = parse_signature(&signature)?;
-        let signer = PublicKey::from(parsed.public_key().clone());
-        if signer.verify(NAMESPACE, &bytes, &parsed).is_err() {
+        let (signer, parsed) = parse_signature(&signature)?;
+        if !signer.has_signed(&bytes, &parsed) {
             let resaved = bytes.contains(&b'\r') || !bytes.starts_with(b"{");
             let hint = if resaved { " (its line endings or encoding look changed)" } else { "" };
             let cause = format!("does not match its signature, so one of them was altered{hint}");
@@ -134,7 +146,7 @@ impl SignedFile {
 
     /// The signer's, as `ssh-keygen -l` shows it.
     pub fn fingerprint(&self) -> String {
-        self.signer.fingerprint(HashAlg::Sha256).to_string()
+        self.signer.fingerprint()
     }
 
     /// The file's, as `b3sum` shows it.
@@ -186,28 +198,32 @@ fn read_document(path: &Path) -> io::Result<Vec<u8>> {
     durable::read_limited(path, Document::of(&head).max_bytes())
 }
 
-fn parse_signature(text: &str) -> Result<SshSig> {
+fn parse_signature(text: &str) -> Result<(Signer, SshSig)> {
     let damaged = |cause: String| {
         Error::failed(format!("has a damaged signature: {cause}"), GET_THE_ORIGINAL)
     };
     let other_type = |algorithm: Algorithm| {
         Error::failed(
-            format!("is signed with a key of type {algorithm}, not ssh-ed25519"),
+            format!("is signed with a key of type {algorithm}, not Ed25519 or P-256"),
             "check that signature with `ssh-keygen -Y verify`",
         )
     };
-    match SshSig::from_pem(text.trim_matches([' ', '\n'])) {
-        Err(ssh_key::Error::AlgorithmUnsupported { algorithm }) => Err(other_type(algorithm)),
-        Err(error) => Err(damaged(error.to_string())),
-        Ok(parsed) if parsed.public_key().algorithm() != Algorithm::Ed25519 => {
-            Err(other_type(parsed.public_key().algorithm()))
-        }
-        Ok(parsed) if parsed.version() != SshSig::VERSION => {
-            Err(damaged(format!("its version is {}", parsed.version())))
-        }
-        Ok(parsed) if parsed.namespace() != NAMESPACE => {
-            Err(damaged(format!("its namespace is {:?}, not {NAMESPACE:?}", parsed.namespace())))
-        }
-        Ok(parsed) => Ok(parsed),
+    let parsed = SshSig::from_pem(text.trim_matches([' ', '\n'])).map_err(|error| match error {
+        ssh_key::Error::AlgorithmUnsupported { algorithm } => other_type(algorithm),
+        _ => damaged(error.to_string()),
+    })?;
+    let signer = Signer::of(parsed.public_key().clone());
+    if let Some(algorithm) = signer.unsupported_type() {
+        Err(other_type(algorithm))
+    } else if parsed.version() != SshSig::VERSION {
+        Err(damaged(format!("its version is {}", parsed.version())))
+    } else if parsed.namespace() != NAMESPACE {
+        Err(damaged(format!("its namespace is {:?}, not {NAMESPACE:?}", parsed.namespace())))
+    } else if !parsed.reserved().is_empty() {
+        Err(damaged("its reserved field is not empty".into()))
+    } else if signer.certificate().is_some_and(|it| seal_of(it) == Seal::Broken) {
+        Err(damaged("its key's certificate was altered".into()))
+    } else {
+        Ok((signer, parsed))
     }
 }

@@ -4,10 +4,9 @@ use std::path::Path;
 
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
-use ssh_key::PublicKey;
 
 use super::SignedFile;
-use super::key::NAMESPACE;
+use super::signer::{NAMESPACE, Signer, objection_to};
 use crate::base::text::read_user_file;
 use crate::base::{Error, Result};
 
@@ -32,35 +31,59 @@ impl Signers {
         self.0.extend(["\n", line]);
     }
 
-    /// The principals of the first line that trusts the signer at `time`, or why none does.
+    /// The principals as which the first line trusts the signer at `time`, or why none does.
     pub fn vouch_for(&self, signed: &SignedFile, time: Timestamp) -> Result<String, String> {
         self.principals_of(&signed.signer, time)
     }
 
-    fn principals_of(&self, key: &PublicKey, time: Timestamp) -> Result<String, String> {
+    fn principals_of(&self, signer: &Signer, time: Timestamp) -> Result<String, String> {
         let (mut objection, mut malformed) = (None, None);
-        for (text, number) in self.0.lines().map(str::trim).zip(1..) {
-            if text.is_empty() || text.starts_with('#') {
-                continue;
-            }
-            match Line::parse(text) {
+        for (number, line) in self.lines() {
+            match line {
                 Err(cause) => _ = malformed.get_or_insert(format!(", and line {number} {cause}")),
-                Ok(line) if !line.holds(key) => {}
-                Ok(line) => match line.allows(time) {
-                    Ok(()) => return Ok(line.principals.into()),
-                    Err(cause) => _ = objection.get_or_insert(format!("line {number} {cause}")),
-                },
+                Ok(line) if !line.concerns(signer) => {}
+                Ok(line) => {
+                    match line.grant().and_then(|grant| grant.principals_of(signer, time)) {
+                        Ok(principals) => return Ok(principals),
+                        Err(cause) => _ = objection.get_or_insert(format!("line {number} {cause}")),
+                    }
+                }
             }
         }
         Err(objection.unwrap_or(format!("no line holds its key{}", malformed.unwrap_or_default())))
+    }
+
+    /// What each line grants, or why it can never trust anything.
+    pub fn grants(&self) -> impl Iterator<Item = Result<Grant<'_>, String>> {
+        self.lines().map(|(number, line)| {
+            let grant = line.map_err(String::from).and_then(Line::grant);
+            grant.map_err(|cause| format!("line {number} {cause}"))
+        })
+    }
+
+    /// Each line with its number, apart from comments.
+    fn lines(&self) -> impl Iterator<Item = (usize, Result<Line<'_>, &'static str>)> {
+        let numbered = (1..).zip(self.0.lines().map(str::trim));
+        let stated = numbered.filter(|(_, text)| !text.is_empty() && !text.starts_with('#'));
+        stated.map(|(number, text)| (number, Line::parse(text)))
     }
 }
 
 struct Line<'a> {
     principals: &'a str,
     options: &'a str,
-    /// `None` for a key of another type, which cannot be the signer's.
-    key: Option<PublicKey>,
+    key: Signer,
+}
+
+/// The trust that one line gives.
+pub struct Grant<'a> {
+    pub(super) principals: &'a str,
+    pub(super) key: Signer,
+    /// It trusts the keys that `key` has certified, and not `key` itself.
+    pub(super) is_authority: bool,
+    /// The first and the last second that count.
+    pub(super) valid_after: Option<Timestamp>,
+    pub(super) valid_before: Option<Timestamp>,
 }
 
 impl<'a> Line<'a> {
@@ -77,48 +100,77 @@ impl<'a> Line<'a> {
             }
             _ => return Err("is not of the form NAME [OPTIONS] TYPE KEY"),
         };
-        let key = (kind == "ssh-ed25519")
-            .then(|| PublicKey::from_openssh(&format!("{kind} {data}")))
-            .transpose()
-            .map_err(|_| "has a damaged key")?;
+        let key = Signer::parse(&format!("{kind} {data}")).map_err(|_| "has a damaged key")?;
         Ok(Self { principals: unquoted(principals).unwrap_or(principals), options, key })
     }
 
-    fn holds(&self, key: &PublicKey) -> bool {
-        self.key.as_ref().is_some_and(|own| own.key_data() == key.key_data())
+    /// Whether it holds the signer's key or authority, and so either trusts it or has a reason.
+    fn concerns(&self, signer: &Signer) -> bool {
+        let authority = signer.certificate().map(|it| it.signature_key());
+        self.key.plain() == signer.plain() || Some(self.key.data()) == authority
     }
 
     /// An option that is not understood withholds trust, as it may have been meant to.
-    fn allows(&self, time: Timestamp) -> Result<(), String> {
-        if self.principals.split(',').all(|name| name.is_empty() || name.starts_with('!')) {
+    fn grant(self) -> Result<Grant<'a>, String> {
+        let Self { principals, options, key } = self;
+        if principals.split(',').all(|name| name.is_empty() || name.starts_with('!')) {
             return Err("names nobody".into());
         }
-        if self.options.is_empty() {
-            return Ok(());
-        }
-        let second = |text| {
-            parse_time(text).map(|time| time.as_second()).map_err(|cause| format!("fails: {cause}"))
-        };
-        for option in split_outside_quotes(self.options, &[',']) {
+        let mut grant =
+            Grant { principals, key, is_authority: false, valid_after: None, valid_before: None };
+        let time = |text| parse_time(text).map(Some).map_err(|cause| format!("fails: {cause}"));
+        for option in split_outside_quotes(options, &[',']).filter(|_| !options.is_empty()) {
             let (name, value) = option.split_once('=').unwrap_or((option, ""));
-            let (holds, otherwise) = match (name.to_lowercase().as_str(), unquoted(value)) {
-                ("cert-authority", _) => (false, "trusts the key only to certify others"),
-                ("namespaces", Some(list)) => {
-                    (matches_list(list, NAMESPACE), "trusts the key for other namespaces only")
+            match (name.to_lowercase().as_str(), unquoted(value)) {
+                ("cert-authority", _) if name == option => grant.is_authority = true,
+                ("namespaces", Some(list)) if matches_list(list, NAMESPACE) => {}
+                ("namespaces", Some(_)) => {
+                    return Err(format!("trusts the key for other namespaces only ({option})"));
                 }
-                ("valid-after", Some(start)) => {
-                    (time.as_second() >= second(start)?, "does not trust the key yet")
+                ("valid-after", Some(start)) if grant.valid_after.is_none() => {
+                    grant.valid_after = time(start)?;
                 }
-                ("valid-before", Some(end)) => {
-                    (time.as_second() <= second(end)?, "no longer trusts the key")
+                ("valid-before", Some(end)) if grant.valid_before.is_none() => {
+                    grant.valid_before = time(end)?;
                 }
-                _ => (false, "has an unknown option, or a value without quotes"),
-            };
-            if !holds {
-                return Err(format!("{otherwise} ({option})"));
+                _ => {
+                    return Err(format!(
+                        "has an unknown or repeated option, or a value without quotes ({option})"
+                    ));
+                }
             }
         }
-        Ok(())
+        Ok(grant)
+    }
+}
+
+impl Grant<'_> {
+    fn principals_of(&self, signer: &Signer, time: Timestamp) -> Result<String, String> {
+        if let Some(start) = self.valid_after.filter(|it| time.as_second() < it.as_second()) {
+            return Err(format!("does not trust the key yet (valid-after is {start})"));
+        }
+        if let Some(end) = self.valid_before.filter(|it| time.as_second() > it.as_second()) {
+            return Err(format!("no longer trusts the key (valid-before is {end})"));
+        }
+        let certified = signer.certificate().filter(|it| it.signature_key() == self.key.data());
+        let certificate = match (self.is_authority, certified) {
+            (true, Some(certificate)) => certificate,
+            (true, None) => return Err("trusts the key only to certify others".into()),
+            (false, _) if self.key.data() == signer.data() => return Ok(self.principals.into()),
+            (false, Some(_)) => return Err("holds its authority, but lacks cert-authority".into()),
+            (false, None) => {
+                return Err("holds its key, but not the certificate that it signed with".into());
+            }
+        };
+        if let Some(objection) = objection_to(certificate, time) {
+            return Err(format!("holds its authority, but its certificate {objection}"));
+        }
+        let mut names = certificate.valid_principals().to_vec();
+        names.retain(|name| matches_list(self.principals, name));
+        match names.is_empty() {
+            true => Err("holds its authority, but for none of its certificate's names".into()),
+            false => Ok(names.join(",")),
+        }
     }
 }
 
@@ -179,7 +231,7 @@ mod tests {
     fn both_ends_of_a_validity_period_count() {
         let key = crate::report::example::key().public();
         let period = r#"valid-after="20300101Z",valid-before="203001021200Z""#;
-        let signers = Signers(format!("lab {period} {}", key.to_openssh().unwrap()));
+        let signers = Signers(format!("lab {period} {}", key.to_line().unwrap()));
         let times = ["20291231235959Z", "20300101Z", "20300102120000Z", "20300102120001Z"];
         let trusted = times.map(|at| signers.principals_of(key, parse_time(at).unwrap()).is_ok());
         assert_eq!(trusted, [false, true, true, false]);

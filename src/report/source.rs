@@ -6,6 +6,7 @@ use std::path::Path;
 
 use super::account::SignedAccount;
 use super::render::attachments;
+use super::selftest::SignedSelftest;
 use super::signed_file::{about, regular};
 use super::{Document, Note, Signed, SignedFile, SignedStatement};
 use crate::base::units::MIB;
@@ -19,6 +20,7 @@ pub struct Source {
     pub statements: Vec<SignedStatement>,
     /// In a PDF, the reports and statements are then its evidence.
     pub account: Option<SignedAccount>,
+    pub selftest: Option<SignedSelftest>,
     pub notes: Vec<Note>,
     pub logo: Option<Vec<u8>>,
     /// The whole file, if it is a PDF.
@@ -72,10 +74,13 @@ impl Source {
                 self.reports.push(Ok(signed));
             }
             Document::Statement => self.statements.push(SignedStatement::of(file)?),
-            Document::Account if self.account.is_some() => {
+            Document::Account | Document::Selftest
+                if self.account.is_some() || self.selftest.is_some() =>
+            {
                 return Err(Error::failed("is one of several", "get the original"));
             }
             Document::Account => self.account = Some(SignedAccount::of(file)?),
+            Document::Selftest => self.selftest = Some(SignedSelftest::of(file)?),
         }
         Ok(())
     }

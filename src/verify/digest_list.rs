@@ -23,6 +23,7 @@ use serde_json::Value;
     derive_more::Display,
 )]
 #[serde(rename_all = "lowercase")]
+#[non_exhaustive]
 pub enum Digest {
     /// As `md5sum` gives it.
     #[display("MD5")]

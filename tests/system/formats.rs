@@ -232,3 +232,11 @@ fn an_account_a_statement_and_a_note_still_open() {
     scratch.run("nullproof account").exits(4).says("1 erased, 1 stated to be destroyed, 1 refused");
     scratch.run("nullproof account no-report.note").exits(4).says("1 refused");
 }
+
+#[test]
+fn a_selftest_that_a_certified_key_signed_still_opens() {
+    let scratch = Scratch::new();
+    scratch.ok(&format!("cp '{}'/tests/formats/selftest/* .", env!("CARGO_MANIFEST_DIR")));
+    scratch.ok("nullproof check selftest.json --signers allowed_signers").says("cases hold");
+    scratch.ok("nullproof render selftest.json --output selftest.pdf");
+}

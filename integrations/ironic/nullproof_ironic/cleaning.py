@@ -32,8 +32,9 @@ class Cleaning:
         self._policy = Policy.of(node)
         self.evidence = Evidence(options, node["uuid"])
         self._key = options.key or keys.boot_key(options.folder)
+        self._state = options.folder / "state"
         flags = [
-            f"--state-dir={options.folder / 'state'}",
+            f"--state-dir={self._state}",
             f"--report-dir={self.evidence.folder}",
             f"--key={self._key}",
             f"--field=media_source=Ironic node {node['uuid']}",
@@ -68,6 +69,9 @@ class Cleaning:
             "disks": results,
         }
         try:
+            # nullproof makes this key only to sign in place of one that went away.
+            if (stand_in := self._state / "signing_key.pub").exists():
+                self.evidence.add("stand_in_signer", keys.signer_line(stand_in, self._node["uuid"]))
             self.evidence.add("summary", json.dumps(summary, indent=2) + "\n")
         except CannotErase as error:
             problems.append(str(error))

@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
@@ -34,15 +35,21 @@ def boot_key(folder: Path) -> Path:
 
 
 def signer_line(key: Path, node_uuid: str) -> str:
-    """Gives the line of an `allowed_signers` file that trusts this key under the node's name."""
-    remedy = "make one with `ssh-keygen -t ed25519 -N ''`"
+    """Gives the line of an `allowed_signers` file that trusts this key under the node's name.
+
+    Whether the key can sign is for nullproof to find, which it does before any erase.
+    """
     try:
-        private = serialization.load_ssh_private_key(key.read_bytes(), password=None)
-    except (OSError, TypeError, ValueError) as error:
+        public = _public_half(key.read_bytes())
+    except (OSError, TypeError, ValueError, UnsupportedAlgorithm) as error:
+        remedy = "make one with `ssh-keygen -t ed25519 -N ''`"
         raise CannotErase(f"the key {key} cannot be used ({error}): {remedy}") from error
-    if not isinstance(private, Ed25519PrivateKey):
-        raise CannotErase(f"the key {key} is not an Ed25519 key: {remedy}")
-    public = private.public_key().public_bytes(
-        serialization.Encoding.OpenSSH, serialization.PublicFormat.OpenSSH
-    )
     return f'{node_uuid} namespaces="nullproof" {public.decode()}\n'
+
+
+def _public_half(text: bytes) -> bytes:
+    """A public key or a certificate stands for itself, without its comment."""
+    if text.startswith((b"ssh-", b"ecdsa-")):
+        return b" ".join(text.split()[:2])
+    public = serialization.load_ssh_private_key(text, password=None).public_key()
+    return public.public_bytes(serialization.Encoding.OpenSSH, serialization.PublicFormat.OpenSSH)

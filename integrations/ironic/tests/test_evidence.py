@@ -3,13 +3,15 @@
 import base64
 import io
 import json
+import os
 import shutil
 import subprocess
 import tarfile
 from pathlib import Path
+from unittest import mock
 
 from ironic_python_agent import utils
-from processes import run
+from processes import run, running
 from rig import NODE_UUID, NULLPROOF, AgentTest, contents
 
 from nullproof_ironic.evidence import ATTEMPTS
@@ -80,6 +82,30 @@ class Evidence(AgentTest):
         [report] = self.collected("*.json")
         self.audit(report, signers)
         self.assertEqual(json.loads(report.read_bytes())["verification"]["mode"], "sampled")
+
+    def test_a_certified_p256_key_in_an_agent(self) -> None:
+        key, authority, socket = (self.folder / it for it in ("key", "authority", "agent"))
+        for path in (key, authority):
+            run("ssh-keygen", "-q", "-t", "ecdsa", "-N", "", "-f", path)
+        run("ssh-keygen", "-s", authority, "-I", "node", "-n", NODE_UUID, f"{key}.pub")
+        signers = self.folder / "signers"
+        signers.write_text(f"* cert-authority {authority.with_suffix('.pub').read_text()}")
+        self.configure(key=f"{key}-cert.pub")
+        disk = self.attach()
+        with (
+            running(["ssh-agent", "-D", "-a", socket], self.folder / "agent.log") as agent,
+            mock.patch.dict(os.environ, SSH_AUTH_SOCK=str(socket)),
+        ):
+            agent.wait_for("it listened", socket.exists)
+            hidden = key.rename(self.folder / "hidden")
+            with self.fails("lacks the key"):
+                self.erase(disk)
+            self.assertEqual(contents(disk), "data")
+            run("ssh-add", hidden)
+            self.erase(disk)
+        [report] = self.collected("*.json")
+        run(NULLPROOF, "check", report, "--signers", report.with_name("allowed_signers"))
+        self.audit(report, signers)
 
     def test_a_collector_that_takes_nothing_stops_the_erase(self) -> None:
         disk = self.attach()

@@ -21,7 +21,7 @@ use crate::report::timestamp::Authorities;
 use crate::report::{Document, Effort, Listing, Note, Signers, Verdict, parse_time};
 use crate::store::Access;
 
-/// Check the signature, signer and figures of reports, accounts and statements, and optionally a report's disk
+/// Check the signature, signer and figures of reports, accounts, statements and selftests, and optionally a report's disk
 #[derive(clap::Args)]
 #[command(mut_arg("format", |format| {
     format.requires("against").help("The format of that image [default: the report's, except for a copy]")
@@ -212,7 +212,7 @@ struct Totals {
     /// Those that could not be read, or did not match their signatures.
     unidentified: Vec<Exit>,
     copies: usize,
-    /// Some are statements or accounts.
+    /// Some are no reports.
     is_mixed: bool,
 }
 

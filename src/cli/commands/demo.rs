@@ -13,11 +13,11 @@ use crate::base::units::MIB;
 use crate::base::{Error, Result};
 use crate::cli::exit::Exit;
 use crate::cli::flags::Global;
+use crate::cli::scratch::{NEEDS_ROOM, SECRET, Scratch, bytes_left};
 use crate::cli::terminal::output;
 use crate::serve::Server;
 
 const IMAGE_BYTES: u64 = 32 * MIB;
-const SECRET: &[u8; 32] = b"payroll, not for the next owner\n";
 
 /// Runs the program with these arguments, in this process.
 type Program<'a> = &'a dyn Fn(Vec<&str>) -> Result<Exit>;
@@ -31,17 +31,13 @@ struct Serve {
 }
 
 pub fn run(program: Program) -> Result<Exit> {
-    // A rescue system may have no /tmp.
-    let parent = Some(std::env::temp_dir()).filter(|it| it.is_dir()).unwrap_or_else(|| ".".into());
-    let scratch =
-        tempfile::Builder::new().prefix("nullproof-demo-").tempdir_in(parent).map_err(trouble)?;
+    let scratch = Scratch::new("demo").map_err(trouble)?;
     // Relative paths keep the printed commands short and the socket names within their limit.
-    std::env::set_current_dir(&scratch).map_err(trouble)?;
+    std::env::set_current_dir(scratch.path(".")).map_err(trouble)?;
 
     heading("Two drives full of secrets. One hides 4 MiB in an HPA; the other will lie.");
     for image in ["honest.img", "liar.img"] {
-        std::fs::write(image, SECRET.repeat(IMAGE_BYTES as usize / SECRET.len()))
-            .map_err(trouble)?;
+        scratch.image_of_secrets(image, IMAGE_BYTES).map_err(trouble)?;
     }
     expect(program, Exit::Passed, "emulate honest.img --hpa 8192")?;
     expect(program, Exit::Passed, "emulate liar.img --fault skip=40000+3000")?;
@@ -67,7 +63,8 @@ fn show_both_erases(program: Program) -> Result<()> {
     expect(program, Exit::Passed, "erase --control ctl.sock honest --yes --detach")?;
     let mut contents = Vec::new();
     connect("honest").and_then(|mut disk| disk.read_to_end(&mut contents)).map_err(trouble)?;
-    if contents.is_empty() || contents.iter().any(|&byte| byte != 0) {
+    let left = bytes_left(Path::new("honest.img")).map_err(trouble)?;
+    if left > 0 || contents.is_empty() || contents.iter().any(|&byte| byte != 0) {
         return Err(trouble("the erased disk does not read as zeros"));
     }
     output::line(format!(
@@ -116,8 +113,5 @@ fn first_line(disk: &mut (impl Read + Seek)) -> io::Result<String> {
 }
 
 pub fn trouble(cause: impl std::fmt::Display) -> Error {
-    Error::failed(
-        format!("the demo went wrong: {cause}"),
-        "set TMPDIR to a folder that you can write to, with 100 MiB free",
-    )
+    Error::failed(format!("the demo went wrong: {cause}"), NEEDS_ROOM)
 }

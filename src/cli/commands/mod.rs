@@ -5,6 +5,7 @@ pub mod account;
 pub mod add;
 pub mod ata;
 pub mod check;
+pub mod checker;
 pub mod convert_workbook;
 #[cfg(feature = "server")]
 pub mod create;
@@ -26,6 +27,7 @@ pub mod release;
 pub mod remove;
 #[cfg(feature = "render")]
 pub mod render;
+pub mod selftest;
 #[cfg(feature = "server")]
 pub mod serve;
 #[cfg(feature = "tui")]

@@ -8,7 +8,7 @@ use crate::cli::terminal::output;
 use crate::report::render::{Rendering, Sheet};
 use crate::report::{Listing, Note, Signed, Source, Verdict, several};
 
-/// Make a certificate, as PDF or HTML, from one signed report or from a batch of them
+/// Make a certificate, as PDF or HTML, from one signed report, a batch of them, or a selftest
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
@@ -33,7 +33,24 @@ impl Args {
             Error::usage(format!("{name} names no format"), "end the name in .pdf or .html")
         })?;
         let stationery = self.stationery.read()?;
-        let (reports, notes) = self.read()?;
+        let selftest = match &self.reports[..] {
+            [only] => Source::read(only).selftest,
+            _ => None,
+        };
+        let (sheet, outcome) = match selftest {
+            Some(it) => (Sheet::of_selftest(&it)?, format!("{}.", it.selftest.headline())),
+            None => self.certificate()?,
+        };
+        rendering.write(&sheet, &stationery, &self.output).map_err(|error| {
+            Error::refused(format!("cannot write {name}: {error}"), "choose another path")
+        })?;
+        output::note(format!("Wrote {name}. {outcome}"));
+        Ok(Exit::Passed)
+    }
+
+    /// With it comes a sentence on its verdicts.
+    fn certificate(&self) -> Result<(Sheet, String)> {
+        let (name, (reports, notes)) = (self.output.display(), self.read()?);
         let (sheet, outcome) = match (&reports[..], &notes[..]) {
             ([], _) => {
                 let remedy = "`nullproof account` also shows refusals and statements";
@@ -61,11 +78,7 @@ impl Args {
                  --customer NAME` gives each a PDF of their own"
             ));
         }
-        rendering.write(&sheet, &stationery, &self.output).map_err(|error| {
-            Error::refused(format!("cannot write {name}: {error}"), "choose another path")
-        })?;
-        output::note(format!("Wrote {name}. {outcome}"));
-        Ok(Exit::Passed)
+        Ok((sheet, outcome))
     }
 
     /// Each run once, however often it is named, as a report or inside a certificate. With them
@@ -79,7 +92,10 @@ impl Args {
             listing.notes.iter().map(|it| Note::read(it)).collect::<Result<_>>()?;
         let reports_in = |path: &PathBuf| {
             let source = Source::read(path);
-            if source.account.is_some() || !source.statements.is_empty() {
+            if source.account.is_some()
+                || source.selftest.is_some()
+                || !source.statements.is_empty()
+            {
                 output::note(format!("Passed over {path:?}: a certificate shows only reports."));
                 return Vec::new();
             }

@@ -14,7 +14,7 @@ use crate::report::{Certificate, Key};
 #[derive(clap::Args)]
 #[group(skip)]
 pub struct Args {
-    /// Sign with this OpenSSH Ed25519 key [default: one made in the state folder]
+    /// Sign with this OpenSSH Ed25519 or P-256 key; FILE.pub signs through ssh-agent [default: one made in the state folder]
     #[arg(long, value_name = "FILE")]
     key: Option<PathBuf>,
     /// Read the key's passphrase from this file instead of asking

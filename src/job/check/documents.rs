@@ -1,4 +1,4 @@
-//! Finds out what a file holds, and checks statements and accounts.
+//! Finds out what a file holds, and checks statements, accounts and selftests.
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -7,6 +7,7 @@ use super::report::{Checked, Standing, Trust};
 use crate::base::text::folded;
 use crate::report::account::{Drive, SignedAccount, State};
 use crate::report::render::{Evidence, Rendering};
+use crate::report::selftest::SignedSelftest;
 use crate::report::{Effort, SignedFile, SignedStatement, Source, Verdict};
 
 impl Checked {
@@ -17,7 +18,10 @@ impl Checked {
             return vec![Self::of_account(&account, &source, path, trust)];
         }
         let (statements, is_pdf) = (std::mem::take(&mut source.statements), source.pdf.is_some());
-        let mut all = Self::reports_in(source, path, trust, effort);
+        let selftest =
+            source.selftest.as_ref().map(|it| Self::of_selftest(it, &source, path, trust));
+        let mut all = Vec::from_iter(selftest);
+        all.extend(Self::reports_in(source, path, trust, effort));
         for SignedStatement { statement, file } in &statements {
             let mut checked = Self::of_file(file, path, trust);
             let subject = format!(
@@ -43,6 +47,26 @@ impl Checked {
         checked
     }
 
+    fn of_selftest(signed: &SignedSelftest, source: &Source, path: &Path, trust: &Trust) -> Self {
+        let (record, tool) = (&signed.selftest, &signed.selftest.tool);
+        let mut checked = Self::of_file(&signed.file, path, trust);
+        checked.verdict = Some(record.verdict());
+        let build = tool.build.as_deref().unwrap_or("unknown");
+        checked.says = vec![
+            format!(
+                "It is a selftest of {} {} ({build}), run on {} at {}. It is about no disk.",
+                tool.name, tool.version, record.host, record.finished
+            ),
+            record.headline() + ".",
+        ];
+        checked.add_consistency(&record.contradictions());
+        if let Some(pdf) = &source.pdf {
+            let logo = source.logo.as_deref();
+            checked.add_page(Rendering::is_pdf_of_selftest(signed, logo, pdf), logo.is_some());
+        }
+        checked
+    }
+
     fn of_account(signed: &SignedAccount, source: &Source, path: &Path, trust: &Trust) -> Self {
         let account = &signed.account;
         let mut checked = Self::of_file(&signed.file, path, trust);
@@ -51,12 +75,7 @@ impl Checked {
             vec![format!("It is an account, made at {}.", account.made), account.summary()];
         checked.says.extend(account.problems.iter().cloned());
         checked.says.push(account.headline() + ".");
-        match &account.contradictions()[..] {
-            [] => {
-                checked.add("consistency", Standing::Ok, "its fields agree with each other".into())
-            }
-            faults => checked.add("consistency", Standing::Bad, faults.join("; ")),
-        }
+        checked.add_consistency(&account.contradictions());
         let Some(pdf) = &source.pdf else {
             let detail = "only its PDF carries the reports and statements that it rests on";
             checked.add("evidence", Standing::Skipped, detail.into());

@@ -58,7 +58,7 @@ pub struct Checked {
     pub timestamp: Option<Timestamp>,
     /// What kind of document it is.
     pub document: Document,
-    /// What a statement or an account says, as sentences.
+    /// What any other document says, as sentences.
     #[serde(skip)]
     pub says: Vec<String>,
     /// `None` for any other document, and if its signature does not match.
@@ -201,12 +201,19 @@ impl Checked {
         self.add("signer", outcome, detail);
     }
 
+    pub(super) fn add_consistency(&mut self, contradictions: &[&str]) {
+        match contradictions {
+            [] => self.add("consistency", Standing::Ok, "its fields agree with each other".into()),
+            faults => self.add("consistency", Standing::Bad, faults.join("; ")),
+        }
+    }
+
     fn check_figures(&mut self, report: &Report, effort: Effort) {
         let contradictions = report.contradictions();
+        self.add_consistency(&contradictions);
         if !contradictions.is_empty() {
-            return self.add("consistency", Standing::Bad, contradictions.join("; "));
+            return;
         }
-        self.add("consistency", Standing::Ok, "its fields agree with each other".into());
         if report.tool.rules != RULES {
             let number = report.tool.rules;
             let detail = format!(

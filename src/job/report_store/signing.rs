@@ -19,11 +19,21 @@ pub struct Signing {
 
 impl Signing {
     pub fn new(chosen: Option<Key>, on_new_key: fn(&Key, &StateDir)) -> Self {
-        Self { chosen: chosen.map(Arc::new), on_new_key: Some(on_new_key), ..Self::default() }
+        Self { on_new_key: Some(on_new_key), ..Self::with(chosen) }
+    }
+
+    /// Makes no announcement.
+    pub fn with(chosen: Option<Key>) -> Self {
+        Self { chosen: chosen.map(Arc::new), ..Self::default() }
     }
 
     pub fn key(&self, state: &StateDir) -> Result<&Key> {
-        if let Some(key) = self.chosen.as_deref().or(self.of_state.get()) {
+        self.chosen.as_deref().map_or_else(|| self.key_of_state(state), Ok)
+    }
+
+    /// It also stands in for a chosen key that has gone away.
+    pub(super) fn key_of_state(&self, state: &StateDir) -> Result<&Key> {
+        if let Some(key) = self.of_state.get() {
             return Ok(key);
         }
         state.folder(FOLDER).map_err(|error| state.unusable(error))?;

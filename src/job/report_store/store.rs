@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use super::destination::{self, Destination, certificate_path, check_replaceable};
 use super::signing::{FOLDER, Signing};
 use crate::base::{Error, Result, text};
-use crate::finding::Doubt;
+use crate::finding::{Doubt, Limit};
 use crate::job::draft::Draft;
 use crate::job::upload::{Parcel, Server};
 use crate::job::{StateDir, state};
@@ -108,6 +108,8 @@ impl ReportStore {
             .map_err(|error| self.state.unusable(error))?;
         self.prepared.store(true, Relaxed);
         self.destination.prepare().and(self.archive.prepare())?;
+        // An agent may have gone, or a certificate expired, since the key was loaded.
+        self.signing.chosen.iter().try_for_each(|key| key.check())?;
         self.signing.key(&self.state).map(drop)
     }
 
@@ -115,9 +117,8 @@ impl ReportStore {
     /// cannot take becomes inconclusive. Trouble with anything after that is only a warning.
     /// Unless `go_on`, it hardly waits for a timestamp.
     pub(in crate::job) fn file(&self, mut draft: Draft, go_on: &dyn Fn() -> bool) -> StoredReport {
-        let mut stored = StoredReport::unsigned(draft.conclude());
         let history = History::of_state(self.state.path());
-        let recorded = self.sign(&stored).and_then(|signed| {
+        let recorded = self.sign(&mut draft, go_on).and_then(|signed| {
             // The entry is made once the report has its room, and before it has its name. So a kill
             // leaves no report without an entry, and a full disk no entry without a report.
             Ok((self.write_in_state(&signed, || history.append(Summary::of(&signed)))?, signed))
@@ -126,62 +127,88 @@ impl ReportStore {
             Ok((path, signed)) => (Some(path), signed),
             Err(error) => {
                 draft.findings.doubt(Doubt::NotStored(error.to_string()));
-                stored = StoredReport::unsigned(draft.conclude());
-                let Ok(signed) = self.sign(&stored) else { return stored };
+                let Ok(signed) = self.sign(&mut draft, go_on) else {
+                    return StoredReport::unsigned(draft.conclude());
+                };
                 // Each place that still works gets the corrected report.
                 let _ = history.append(Summary::of(&signed));
                 (self.write_in_state(&signed, || Ok(())).ok(), signed)
             }
         };
-        stored.signature = Some(signed.signature().into());
         let safe = match &in_state {
             Some(path) => format!("the signed report is safe in {path:?}"),
             None => "the state folder has no copy either".into(),
         };
-        stored.path = self.hand_over(signed, in_state.as_deref(), &safe, go_on).or(in_state);
-        if stored.path.is_none() {
-            stored.path = self.keep_spare(&stored, go_on);
+        let copy = self.hand_over(signed.clone(), in_state.as_deref(), &safe, go_on);
+        StoredReport {
+            bytes: signed.bytes().into(),
+            signature: Some(signed.signature().into()),
+            path: copy.or(in_state).or_else(|| self.keep_spare(&signed, go_on)),
+            report: signed.report,
         }
-        stored
+    }
+
+    /// If the chosen key has gone away, the state folder's signs, and the report says so.
+    fn sign(&self, draft: &mut Draft, go_on: &dyn Fn() -> bool) -> io::Result<Signed> {
+        let sign =
+            |draft: &Draft, key| StoredReport::unsigned(draft.conclude()).signed_with(key, go_on);
+        let has_gone = |limit: &Limit| matches!(limit, Limit::OtherKeySigned { .. });
+        if let Some(key) = self.signing.chosen.as_deref()
+            && !draft.findings.limits.iter().any(has_gone)
+        {
+            let cause = match sign(draft, key) {
+                Ok(signed) => return Ok(signed),
+                Err(error) => error.to_string(),
+            };
+            tracing::warn!(
+                "the key that was chosen can no longer sign: {cause}; the state folder's key signs \
+                 this report, so whoever checks it needs {:?}",
+                Key::signers_of_state(self.state.path())
+            );
+            draft.findings.limit(Limit::OtherKeySigned { chosen: key.fingerprint() });
+        }
+        sign(draft, self.signing.key_of_state(&self.state).map_err(io::Error::other)?)
     }
 
     /// The last resort, for when one stick held both the state folder and the user's copy.
-    fn keep_spare(&self, stored: &StoredReport, go_on: &dyn Fn() -> bool) -> Option<PathBuf> {
+    fn keep_spare(&self, signed: &Signed, go_on: &dyn Fn() -> bool) -> Option<PathBuf> {
         let folder = std::env::var_os(SPARE_VARIABLE).filter(|it| !it.is_empty())?;
         let destination = Destination::folder(folder.into());
         destination.prepare().inspect_err(|error| tracing::warn!("{}", error.cause())).ok()?;
         let spare = Self { destination, uploads: None, ..self.clone() };
-        let path =
-            spare.hand_over(self.sign(stored).ok()?, None, "no other copy is left", go_on)?;
+        let path = spare.hand_over(signed.clone(), None, "no other copy is left", go_on)?;
         tracing::warn!("the only copy of the report is {path:?}");
         Some(path)
     }
 
     /// Writes the user's copy of a report that a server filed, and gives its path if that worked.
-    /// It keeps the server's signature unless the user chose a key.
+    /// It keeps the server's signature unless the user chose a key, and that still signs.
     pub fn copy(&self, stored: &StoredReport) -> io::Result<Option<PathBuf>> {
+        if matches!(self.destination, Destination::Nowhere) && self.uploads.is_none() {
+            if self.timestamps.is_some() {
+                tracing::warn!(
+                    "no timestamp was asked for, since no copy is kept here; give --report"
+                );
+            }
+            return Ok(None);
+        }
+        let has_gone = |error: &io::Error| {
+            tracing::warn!(
+                "the key that was chosen can no longer sign: {error}; your copy of the report keeps \
+                 the server's signature"
+            );
+        };
+        let sign = |key| stored.signed_with(key, &|| true).inspect_err(has_gone).ok();
         let unsigned =
             |cause: &str| io::Error::other(format!("its file: the server's copy {cause}"));
-        let signed = match (&self.destination, &self.signing.chosen, &stored.signature) {
-            (Destination::Nowhere, ..) if self.uploads.is_none() => {
-                if self.timestamps.is_some() {
-                    tracing::warn!(
-                        "no timestamp was asked for, since no copy is kept here; give --report"
-                    );
-                }
-                return Ok(None);
-            }
-            (_, Some(key), _) => stored.signed_with(key)?,
-            (_, None, Some(signature)) => Signed::verified(stored.bytes.clone(), signature.clone())
+        let signed = match (self.signing.chosen.as_deref().and_then(sign), &stored.signature) {
+            (Some(signed), _) => signed,
+            (None, Some(signature)) => Signed::verified(stored.bytes.clone(), signature.clone())
                 .map_err(|error| unsigned(error.cause()))?,
-            (_, None, None) => return Err(unsigned("has no signature")),
+            (None, None) => return Err(unsigned("has no signature")),
         };
         Ok(self
             .hand_over(signed, None, "the server keeps the report in its state folder", &|| true))
-    }
-
-    fn sign(&self, stored: &StoredReport) -> io::Result<Signed> {
-        stored.signed_with(self.signing.key(&self.state).map_err(io::Error::other)?)
     }
 
     /// Whether the run `id` has its report in the state folder.
@@ -326,8 +353,8 @@ impl StoredReport {
         Self { bytes: report.to_file(), report, signature: None, path: None }
     }
 
-    fn signed_with(&self, key: &Key) -> io::Result<Signed> {
-        Signed::new(self.report.clone(), self.bytes.clone(), key)
+    fn signed_with(&self, key: &Key, go_on: &dyn Fn() -> bool) -> io::Result<Signed> {
+        Signed::new(self.report.clone(), self.bytes.clone(), key, go_on)
     }
 }
 

@@ -9,6 +9,7 @@ use super::pdf::pdf;
 use super::{Evidence, Logo, Paper, Rendering, Sheet, Stationery};
 use crate::base::durable;
 use crate::report::account::SignedAccount;
+use crate::report::selftest::SignedSelftest;
 use crate::report::{Note, Signed};
 
 /// Missing characters that a warning names.
@@ -51,6 +52,15 @@ impl Rendering {
         Self::Pdf.write(&Sheet::of_account(account, evidence).map_err(io::Error::other)?, on, path)
     }
 
+    pub fn write_selftest(
+        self,
+        signed: &SignedSelftest,
+        on: &Stationery,
+        path: &Path,
+    ) -> io::Result<()> {
+        self.write(&Sheet::of_selftest(signed).map_err(io::Error::other)?, on, path)
+    }
+
     pub fn pdf_for(signed: &Signed, on: &Stationery) -> io::Result<Vec<u8>> {
         pdf(&Sheet::unchecked(std::slice::from_ref(signed), &[]), on).map(|(bytes, _)| bytes)
     }
@@ -58,6 +68,11 @@ impl Rendering {
     /// Whether `file` is, byte for byte, the PDF that its attachments give here and now.
     pub fn is_pdf_of(reports: &[Signed], notes: &[Note], logo: Option<&[u8]>, file: &[u8]) -> bool {
         is_drawn_from(&Sheet::unchecked(reports, notes), logo, file)
+    }
+
+    /// The same for a selftest.
+    pub fn is_pdf_of_selftest(signed: &SignedSelftest, logo: Option<&[u8]>, file: &[u8]) -> bool {
+        Sheet::of_selftest(signed).is_ok_and(|sheet| is_drawn_from(&sheet, logo, file))
     }
 
     /// The same for an account.

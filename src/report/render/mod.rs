@@ -24,6 +24,8 @@ mod part;
 mod pdf;
 mod rendering;
 #[cfg(feature = "render")]
+mod selftest;
+#[cfg(feature = "render")]
 mod sheet;
 mod stationery;
 

@@ -90,9 +90,11 @@ impl Section {
 
     /// How to check the report or the reports that `name` matches, without nullproof.
     pub fn how_to_check(name: &str, timestamped: bool) -> Self {
-        const TRUST: &str = "The signed report is the record; this page only shows it. Get \
-            allowed_signers from the issuer by a route that you trust, and put the name that \
-            starts its line after -I. Or run: nullproof check FILE --signers allowed_signers";
+        const TRUST: &str = "The signed file is the record; this page only shows it. Get the \
+            checker or allowed_signers from the issuer by a route that you trust. After -I, put \
+            the signer's name. Or run: nullproof check FILE --signers allowed_signers";
+        const IN_A_BROWSER: &str = "In a browser: drop the PDF or the signed files on the issuer's \
+            checker, a page that works offline. In a terminal:";
         let commands = |file: &str| {
             let signature = format!(
                 "ssh-keygen -Y verify -f allowed_signers -I nullproof -n nullproof -s {file}.sig < {file}"
@@ -112,7 +114,9 @@ impl Section {
                     .collect()
             }
         };
-        Self::new("How to check this", [Block::Commands(lines), Block::Aside(TRUST)])
+        let blocks =
+            [Block::Text(IN_A_BROWSER.into()), Block::Commands(lines), Block::Aside(TRUST)];
+        Self::new("How to check this", blocks)
     }
 }
 

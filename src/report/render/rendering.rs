@@ -52,6 +52,7 @@ mod left_out {
 
     use crate::report::account::SignedAccount;
     use crate::report::render::{Evidence, Stationery};
+    use crate::report::selftest::SignedSelftest;
     use crate::report::{Note, Signed};
 
     impl super::Rendering {
@@ -66,6 +67,19 @@ mod left_out {
             _: &Path,
         ) -> io::Result<()> {
             Self::check_available().map_err(io::Error::other)
+        }
+
+        pub fn write_selftest(
+            self,
+            _: &SignedSelftest,
+            _: &Stationery,
+            _: &Path,
+        ) -> io::Result<()> {
+            Self::check_available().map_err(io::Error::other)
+        }
+
+        pub fn is_pdf_of_selftest(_: &SignedSelftest, _: Option<&[u8]>, _: &[u8]) -> bool {
+            false
         }
 
         pub fn pdf_for(_: &Signed, _: &Stationery) -> io::Result<Vec<u8>> {

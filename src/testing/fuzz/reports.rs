@@ -86,7 +86,7 @@ fn signature(bytes: &[u8]) -> Option<()> {
 
 /// `KEY` stands for the signer's key, which differs from run to run.
 fn signers(bytes: &[u8]) -> Option<()> {
-    let key = example::key().public().to_openssh().unwrap();
+    let key = example::key().public().to_line().unwrap();
     let text = str::from_utf8(bytes).ok()?;
     let folder = scratch();
     let path = folder.path().join("allowed_signers");

@@ -25,7 +25,9 @@ pub fn erased(drive: &str, options: &str, exit: i32) -> Scratch {
 pub fn forge(scratch: &Scratch, change: impl FnOnce(&mut Value)) {
     let mut report = scratch.json("r.json");
     change(&mut report);
-    scratch.write("r.json", report.to_string());
+    // The format's name must come first.
+    let schema = report.as_object_mut().unwrap().remove("schema").unwrap();
+    scratch.write("r.json", format!("{{\"schema\":{schema},{}", &report.to_string()[1..]));
     scratch.ok("rm r.json.sig && ssh-keygen -Y sign -n nullproof -f state/signing_key r.json");
 }
 
@@ -62,15 +64,14 @@ fn a_key_is_loaded_or_refused_before_the_erase() {
     scratch.marked_image("disk.img", MIB);
     let before = scratch.read("disk.img");
     scratch
-        .ok("ssh-keygen -t ed25519 -a 2 -N 'pass wörd' -f own && ssh-keygen -t ecdsa -N '' -f ec");
+        .ok("ssh-keygen -t ed25519 -a 2 -N 'pass wörd' -f own && ssh-keygen -t ecdsa -b 521 -N '' -f ec");
     scratch.ok("ssh-keygen -t rsa -b 1024 -N '' -f rsa && ssh-keygen -t ecdsa -m PEM -N '' -f pem");
     scratch.write("wrong", "guess\n");
     for (key, cause) in [
         ("own", "--passphrase-file"),
         ("own --passphrase-file wrong", "passphrase is wrong"),
-        ("own.pub", "it is a public key"),
         ("rsa", "ssh-rsa"),
-        ("ec", "ecdsa-sha2-nistp256"),
+        ("ec", "ecdsa-sha2-nistp521"),
         ("pem", "EC PRIVATE KEY"),
         ("absent", "No such file"),
     ] {

@@ -1,8 +1,71 @@
-//! The library's check of a report, and builds without the default features.
+//! The library's builder and its check of a report, and builds without the default features.
 
-use nullproof::{ErrorKind, Verdict, check};
+use std::sync::{Arc, Mutex};
+
+use nullproof::{Category, Digest, ErrorKind, Method, Mode, Step, Target, Verdict, check};
 
 use crate::support::{MIB, Scratch};
+
+fn target(scratch: &Scratch) -> Target {
+    Target::new(scratch.path("a.img")).state_dir(scratch.path("state"))
+}
+
+#[test]
+fn a_program_plans_and_erases_with_its_own_key() {
+    needs!("ssh-keygen");
+    let scratch = Scratch::new();
+    scratch.marked_image("a.img", MIB);
+    scratch.ok("ssh-keygen -t ecdsa -a 2 -N secret -f key && echo \"lab $(cat key.pub)\" >signers");
+    let (before, steps) = (scratch.read("a.img"), Arc::new(Mutex::new(Vec::new())));
+    let keyed = || target(&scratch).key(scratch.path("key"));
+
+    let plan = keyed().passphrase("secret").plan(Method::Auto).unwrap();
+    assert_eq!((plan.category, plan.mode), (Some(Category::Clear), Mode::Full));
+    let serial = &plan.disk.serial;
+    assert_eq!(keyed().erase(plan.method, serial).unwrap_err().kind(), ErrorKind::Refused);
+    assert!(scratch.read("a.img") == before && !scratch.path("state").exists());
+
+    let noted = steps.clone();
+    let target = keyed().passphrase("secret").digests([Digest::Sha256]).rate(64 * MIB);
+    let target = target.on_step(move |step| noted.lock().unwrap().push(step));
+    let signed = target.erase_signed(plan.method, serial).unwrap();
+    assert!(steps.lock().unwrap().ends_with(&[Step::Verify, Step::Finish]));
+    let sum = signed.report.verification.sha256.as_deref().unwrap();
+    scratch.ok("sha256sum a.img").says(sum);
+    assert_eq!(std::fs::read(signed.path.unwrap()).unwrap(), signed.bytes);
+    scratch.write("r.json", &signed.bytes);
+    scratch.write("r.sig", signed.signature.unwrap());
+    scratch.ok("ssh-keygen -Y verify -f signers -I lab -n nullproof -s r.sig < r.json");
+}
+
+#[test]
+fn a_program_sets_the_read_back_and_sees_the_quarantine() {
+    let scratch = Scratch::new();
+    scratch.write("a.img", [0xAA, 0x55].repeat(32 << 20));
+    let sample = |percent| target(&scratch).mode(Mode::Sampled).coverage(percent);
+    let [less, more] =
+        [10.0, 60.0].map(|it| sample(it).expect_fill([0xAA, 0x55]).verify().unwrap());
+    assert_eq!([less.verdict, more.verdict], [Verdict::Passed; 2]);
+    assert!(less.verification.sectors_read < more.verification.sectors_read);
+    for wrong in [
+        sample(0.0),
+        sample(f64::NAN),
+        sample(1.0).digests([Digest::Md5]),
+        target(&scratch).expect_fill([]),
+        target(&scratch).rate(1),
+    ] {
+        assert_eq!(wrong.verify().unwrap_err().kind(), ErrorKind::Usage);
+    }
+
+    scratch.marked_image("a.img", MIB);
+    scratch.ok("nullproof emulate a.img --fault noop-erase");
+    let (target, mut seen) = (target(&scratch), Vec::new());
+    for method in [Method::Security, Method::Overwrite] {
+        let verdict = target.erase(method, &target.inspect().unwrap().serial).unwrap().verdict;
+        seen.push((verdict, target.is_quarantined().unwrap()));
+    }
+    assert_eq!(seen, [(Verdict::Failed, true), (Verdict::Passed, false)]);
+}
 
 #[test]
 fn check_gives_only_a_report_that_is_intact_and_from_a_trusted_key() {
