@@ -1,4 +1,4 @@
-// The checker in Chromium, against `nullproof check`. It needs nullproof, ssh-keygen, qpdf and poppler on the PATH.
+// The checker in Chromium, against `nullproof check`. tests/system/reports/checker.rs lists what it needs.
 import assert from "node:assert/strict";
 import fs from "node:fs";
 import { after, test } from "node:test";
@@ -107,6 +107,23 @@ test("each kind of document leads with what matters", () =>
     "open.pdf": ["red", /drives failed/],
     "open.json": ["red", /drives failed/],
   }));
+
+test("the rules of consistency refuse no honest run", async () => {
+  shell(`
+    mkdir methods; cd methods
+    erase() { nullproof erase $1.img --yes --report $1.json "\${@:2}"; }
+    truncate -s 1M {passes,fill,random,hidden}.img; truncate -s 4M luks.img
+    echo -n secret | cryptsetup luksFormat -q --type luks1 --pbkdf-force-iterations 1000 luks.img -
+    nullproof emulate fill.img --fault fill=a5c3; nullproof emulate random.img --fault random-fill
+    nullproof emulate hidden.img --hpa 64 --dco 64
+    erase luks --method luks-keys; erase passes --method overwrite --passes ff,random,00 --digest md5,sha256
+    erase fill --method security; erase random --method sanitize-crypto; erase hidden --method sanitize-overwrite
+  `);
+  const files = ["luks", "passes", "fill", "random", "hidden"].map((name) => `methods/${name}.json`);
+  const results = await compare(page, "signers", files);
+  assert(results.every((it) => it.isSuccess));
+  assert.match(results[0].text, /^Passed: keys destroyed[^]*encrypted data remains/);
+});
 
 test("a selftest counts only if each case holds", async () => {
   shell("nullproof selftest --report selftest.pdf; pdfdetach -saveall selftest.pdf");

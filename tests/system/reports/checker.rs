@@ -8,7 +8,7 @@ const BROWSER_TESTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/browser"
 
 #[test]
 fn the_page_accepts_nothing_that_check_rejects() {
-    needs!("chromium", "node", "pdfdetach", "qpdf", "ssh-keygen");
+    needs!("chromium", "cryptsetup", "node", "pdfdetach", "qpdf", "ssh-keygen");
     if !Path::new(BROWSER_TESTS).join("node_modules/playwright-core").exists() {
         return cannot_run("it needs the npm packages that scripts/lint-checker installs");
     }
