@@ -376,6 +376,15 @@ test("signatures in odd forms", async () => {
         blob: strings(key.type, neutral),
         sign: () => Buffer.concat([neutral, Buffer.alloc(32)]),
       }),
+      beside(
+        "unsigned-field.json",
+        armour(
+          Buffer.from(
+            unarmoured("passed.json.sig").toString("latin1").replace("nullproof\0\0\0\0", "nullproof\0\0\0\x01x"),
+            "latin1",
+          ),
+        ),
+      ),
       beside("doubled.json", signature + signature),
       beside("prefaced.json", `Hello\n${signature}`),
       beside("swapped.json", text("failed.json.sig")),
