@@ -43,10 +43,10 @@ fn printed(language: &str) -> &'static str {
 
 #[test]
 fn the_package_serves_under_systemd_as_the_manual_says() {
-    needs!("mmdebstrap", "qemu-img");
     if !runs_slow_tests() || !DEBIAN.can_boot() {
         return;
     }
+    needs!("mmdebstrap", "qemu-img");
     let scratch = Scratch::new();
     let deb = build(&scratch, "package --profile dev --output built").stdout;
     scratch.ok(&format!("mkdir given && cp '{}' given/nullproof.deb", deb.trim_end()));

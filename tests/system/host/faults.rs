@@ -193,6 +193,7 @@ fn the_control_channel_bounds_its_connections_and_the_jobs_it_keeps() {
     drop(idle);
     wait_for("room", || scratch.run("nullproof inspect --control ctl.sock vm").code == Some(0));
 
+    assert_eq!(scratch.http("GET", "/v1/jobs", "").1, serde_json::json!([]));
     let start = || {
         let mut job = serde_json::Value::Null;
         wait_for("the disk", || {
@@ -202,5 +203,8 @@ fn the_control_channel_bounds_its_connections_and_the_jobs_it_keeps() {
         format!("/v1/jobs/{}", job.as_str().unwrap())
     };
     let jobs: Vec<_> = (0..258).map(|_| start()).collect();
-    assert_eq!([0, 2, 257].map(|index| scratch.http("GET", &jobs[index], "").0), [404, 200, 200]);
+    let listed = scratch.http("GET", "/v1/jobs", "").1.to_string();
+    let is_listed = |index: usize| listed.contains(jobs[index].rsplit('/').next().unwrap());
+    assert_eq!([0, 2, 257].map(is_listed), [false, true, true]);
+    assert_eq!(scratch.http("GET", &jobs[0], "").0, 200);
 }
