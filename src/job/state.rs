@@ -1,5 +1,6 @@
 //! The folder that holds journals, checkpoints, the default key and every report.
 
+use std::ffi::OsStr;
 use std::fs::DirBuilder;
 use std::io::{self, Write};
 use std::os::unix::fs::DirBuilderExt;
@@ -8,6 +9,24 @@ use std::path::{Path, PathBuf};
 use crate::base::{Error, Result, text};
 use crate::drive::Disk;
 use crate::store::Kind;
+
+/// nullproof's own files and folders in the state folder, without their extensions.
+const OWN_NAMES: [&str; 14] = [
+    "signing_key",
+    "allowed_signers",
+    "history",
+    "journal",
+    "checkpoints",
+    "overwrites",
+    "reports",
+    "statements",
+    "outbox",
+    "served",
+    "names",
+    "jobs",
+    "unsaved",
+    "blank-hashes-1",
+];
 
 #[derive(Clone, Debug)]
 pub struct StateDir(PathBuf);
@@ -33,6 +52,11 @@ impl StateDir {
 
     pub fn path(&self) -> &Path {
         &self.0
+    }
+
+    /// Whether nullproof uses this name in a state folder, or may come to.
+    pub fn owns_name(name: &OsStr) -> bool {
+        OWN_NAMES.iter().any(|own| Path::new(name).file_stem() == Some(own.as_ref()))
     }
 
     /// Where the nameless files of fingerprints go. They are large and need not last, so a state

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::destination::{self, Destination, certificate_path, check_replaceable};
 use super::signing::{FOLDER, Signing};
-use crate::base::{Error, Result, text};
+use crate::base::{Error, Result, durable, text};
 use crate::finding::{Doubt, Limit};
 use crate::job::draft::Draft;
 use crate::job::upload::{Parcel, Server};
@@ -91,9 +91,24 @@ impl ReportStore {
             Rendering::check_available()?;
         }
         let Destination::File(path) = &self.destination else { return Ok(()) };
+        if self.could_be_state(path) {
+            let why = io::Error::other("the state folder may need that name");
+            return Err(destination::unwritable(path, &why));
+        }
         self.renderings.iter().map(|&it| certificate_path(path, it)).try_for_each(|path| {
             check_replaceable(&path, image).map_err(|error| destination::unwritable(&path, &error))
         })
+    }
+
+    /// Such as the name of a key that has yet to be made. None of those ends as a report's does.
+    fn could_be_state(&self, path: &Path) -> bool {
+        let folder = durable::folder_of(path).canonicalize().ok();
+        let is_json = path.extension().is_some_and(|it| it.eq_ignore_ascii_case("json"));
+        folder.is_some()
+            && folder == self.state.path().canonicalize().ok()
+            && path.file_name().is_some_and(StateDir::owns_name)
+            && !is_json
+            && Rendering::of_path(path).is_none()
     }
 
     /// Makes the folders and the key, once a run is sure to begin.

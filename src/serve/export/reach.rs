@@ -6,24 +6,8 @@ use std::path::{Path, PathBuf};
 use super::Policy;
 use crate::base::text::printable;
 use crate::base::{Error, Obstacle, Result};
+use crate::job::StateDir;
 use crate::store::{MediumId, Origin};
-
-/// nullproof's own files and folders in the state folder, without their extensions.
-const OF_STATE: [&str; 13] = [
-    "signing_key",
-    "allowed_signers",
-    "history",
-    "journal",
-    "checkpoints",
-    "overwrites",
-    "reports",
-    "statements",
-    "outbox",
-    "served",
-    "names",
-    "jobs",
-    "unsaved",
-];
 
 /// Refuses a disk that is made of, or shows, a file of the state folder, a key, or a FUSE file.
 pub fn check(origin: &Origin, policy: &Policy) -> Result<()> {
@@ -36,8 +20,7 @@ pub fn check(origin: &Origin, policy: &Policy) -> Result<()> {
     let is_of_state = |path: &Path| {
         let Some(state) = &state else { return false };
         let Ok(within) = path.strip_prefix(state) else { return false };
-        let first = within.iter().next().and_then(|it| Path::new(it).file_stem());
-        !holds_image(state) || OF_STATE.iter().any(|name| first == Some(name.as_ref()))
+        !holds_image(state) || within.iter().next().is_some_and(StateDir::owns_name)
     };
     let is_forbidden =
         |path: &Path| is_of_state(path) || secrets.iter().any(|secret| path.starts_with(secret));
