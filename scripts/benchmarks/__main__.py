@@ -9,6 +9,7 @@ from pathlib import Path
 
 import accounts
 import batches
+import encrypted
 import history
 import reading
 import remote
@@ -30,6 +31,9 @@ GROUPS = {
     "latency": serving.latency,
     "cpu": serving.processor_time,
     "images": serving.other_images,
+    "encrypted": encrypted.serving,
+    "disk-key": encrypted.key_erase,
+    "neighbour": encrypted.neighbour,
     "remote-verify": remote.verify,
     "remote-erase": remote.erase,
     "fuse": serving.fuse,

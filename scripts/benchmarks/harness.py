@@ -100,5 +100,11 @@ def cold(path: Path) -> Path:
     return path
 
 
+def as_first_disk(measure: Callable[[], float]) -> float:
+    """Measures with none of the hashes that earlier runs have kept."""
+    Path(os.environ["NULLPROOF_STATE_DIR"], "blank-hashes-1").unlink(missing_ok=True)
+    return measure()
+
+
 def highest_peer(figures: Mapping[str, float]) -> str:
     return max((name for name in figures if name != OURS), key=figures.__getitem__)

@@ -10,6 +10,7 @@ from harness import (
     MIB,
     OURS,
     Bench,
+    as_first_disk,
     cold,
     fio,
     highest_peer,
@@ -28,7 +29,9 @@ SAMPLED = "nullproof verify --mode sampled"
 
 def rate(line: str, path: Path) -> Callable[[], float]:
     """GB/s of a command that goes over as many bytes as `path` has, from cold."""
-    return lambda: cold(path).stat().st_size / seconds(line) / 1e9
+    return partial(
+        as_first_disk, lambda: cold(path).stat().st_size / seconds(line) / 1e9
+    )
 
 
 def fio_at_depths(path: Path, direction: str) -> dict[str, Callable[[], float]]:
@@ -63,11 +66,10 @@ def loop(bench: Bench) -> None:
 
 def tmpfs(bench: Bench) -> None:
     path = image(bench.memory / "image", 2 * GIB)
-    lines = {OURS: f"{FULL} {path}", "b3sum": f"b3sum {path}"}
-    times = bench.in_turn(
-        {name: partial(seconds, line) for name, line in lines.items()}
-    )
-    row("Full verify, 2 GiB on tmpfs", "s", times, "b3sum", "≤ 0.8")
+    ours, peer = partial(seconds, f"{FULL} {path}"), partial(seconds, f"b3sum {path}")
+    for disk, measure in [("first", partial(as_first_disk, ours)), ("later", ours)]:
+        times = bench.in_turn({OURS: measure, "b3sum": peer})
+        row(f"Full verify, 2 GiB on tmpfs, {disk} disk", "s", times, "b3sum", "≤ 0.8")
 
 
 def digests(bench: Bench) -> None:
@@ -92,7 +94,10 @@ def sample(bench: Bench) -> None:
     with loop_device(path) as device:
         lines = {OURS: f"{SAMPLED} {device}", "our full verify": f"{FULL} {device}"}
         times = bench.in_turn(
-            {name: partial(seconds, line) for name, line in lines.items()}
+            {
+                name: partial(as_first_disk, partial(seconds, line))
+                for name, line in lines.items()
+            }
         )
     row(
         "Sampled verify at 10%, 10 GiB loop device",
@@ -162,7 +167,10 @@ def growth(
     """Time and memory of our command, which does `factor` times the work of the other."""
     for what, unit, measure in (("time", "s", seconds), ("memory", "MiB", peak_mib)):
         figures = bench.in_turn(
-            {name: partial(measure, line, expect) for name, line in lines.items()}
+            {
+                name: partial(as_first_disk, partial(measure, line, expect))
+                for name, line in lines.items()
+            }
         )
         row(f"{work}: {what}", unit, figures, highest_peer(figures), f"≤ {factor}")
 
@@ -174,20 +182,21 @@ def many_disks(bench: Bench) -> None:
 
 
 def shared_hashing(bench: Bench) -> None:
+    def alone(targets: str) -> float:
+        return as_first_disk(partial(processor_seconds, f"{FULL} {targets}"))
+
     paths = [str(image(bench.disk / f"image{index}", GIB)) for index in range(8)]
     times = bench.in_turn(
         {
-            OURS: partial(processor_seconds, f"{FULL} {' '.join(paths)}"),
-            "one after another": partial(
-                processor_seconds, *(f"{FULL} {it}" for it in paths)
-            ),
+            OURS: partial(alone, " ".join(paths)),
+            "each alone": lambda: sum(map(alone, paths)),
         }
     )
     row(
         "8 blank disks in one batch: processor time",
         "s",
         times,
-        "one after another",
+        "each alone",
         "≤ 0.55",
     )
     many = [str(image(bench.disk / f"small{index}", 256 * MIB)) for index in range(24)]

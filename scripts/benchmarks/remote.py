@@ -3,8 +3,9 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
-from harness import GIB, MIB, OURS, Bench, image, peak_mib, seconds
+from harness import GIB, MIB, OURS, Bench, as_first_disk, image, peak_mib, seconds
 from serving import running
 from table import row
 
@@ -25,14 +26,13 @@ def rate(line: str) -> float:
 def verify(bench: Bench) -> None:
     with slow_export(bench) as uri:
         line = f"nullproof verify {uri} --mode full"
-        rates = bench.in_turn(
-            {
-                OURS: lambda: rate(line),
-                "nbdcopy": lambda: rate(f"nbdcopy --no-extents {uri} null:"),
-            }
-        )
+        ours = partial(rate, line)
+        peer = partial(rate, f"nbdcopy --no-extents {uri} null:")
+        for disk, measure in [("first", partial(as_first_disk, ours)), ("later", ours)]:
+            rates = bench.in_turn({OURS: measure, "nbdcopy": peer})
+            work = f"Full verify over NBD, 5 ms a request, {disk} disk"
+            row(work, "GB/s", rates, "nbdcopy", "≥ 1")
         peaks = bench.in_turn({OURS: lambda: peak_mib(line), "limit": lambda: 64})
-    row("Full verify over NBD, 5 ms a request", "GB/s", rates, "nbdcopy", "≥ 1")
     row("Peak memory of that verify", "MiB", peaks, "limit", "≤ 1")
 
 

@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import shutil
 import subprocess
 import time
 from collections.abc import Callable, Iterator
@@ -167,6 +168,8 @@ def other_images(bench: Bench) -> None:
     """Each run gets a new server, on an image that is not in the page cache unless on tmpfs."""
 
     def compare(work: str, disk: Path, way: str, peer: str, options: str = "") -> None:
+        target = "≥ 2" if disk.suffix == ".qcow2" else "≥ 1.5"
+
         def measure(name: str) -> float:
             socket = bench.memory / "image.sock"
             socket.unlink(missing_ok=True)
@@ -180,7 +183,7 @@ def other_images(bench: Bench) -> None:
                 )
 
         figures = bench.in_turn({it: partial(measure, it) for it in (OURS, peer)})
-        row(f"Served {work}, random {way}s from fio", "k IOPS", figures, peer, "≥ 1.5")
+        row(f"Served {work}, random {way}s from fio", "k IOPS", figures, peer, target)
 
     raw, qcow2 = (
         image(bench.disk / "disk", GIB, os.urandom(MIB)),
@@ -189,6 +192,8 @@ def other_images(bench: Bench) -> None:
     run(f"qemu-img convert -f raw -O qcow2 {raw} {qcow2}")
     for way in ("read", "write"):
         compare("qcow2", qcow2, way, "qemu-nbd")
+    on_disk = Path(shutil.move(qcow2, bench.disk))
+    compare("qcow2 on disk", on_disk, "write", "qemu-nbd")
     compare(
         "cold raw image on disk", raw, "read", "qemu-nbd", " --cache=none --aio=native"
     )

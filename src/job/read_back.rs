@@ -77,7 +77,8 @@ impl Job<'_> {
 
     pub(super) fn source<'a>(&'a self, go_on: &'a (dyn Fn() -> bool + Sync)) -> Source<'a> {
         let source = Source::new(self.disk.medium.sectors(), self.disk.origin(), go_on);
-        Source { is_in_memory: self.disk.store().is_in_memory(), ..source }
+        let cache_folder = Some(self.reports.state.path());
+        Source { is_in_memory: self.disk.store().is_in_memory(), cache_folder, ..source }
     }
 
     fn look_beyond_sectors(&self, record: &mut Verification, findings: &mut Findings) {

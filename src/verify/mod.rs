@@ -1,6 +1,7 @@
 //! The sample plan and the read-back.
 
 mod allocated;
+mod blank_hashes;
 mod census;
 mod digest;
 mod digest_list;

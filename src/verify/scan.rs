@@ -5,7 +5,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::allocated::{AllocatedData, Part};
-use super::digest::{Hashes, hash_piece};
+use super::blank_hashes::{BlankHashes, hash_of_blank};
+use super::digest::{Hash, Hashes, hash_piece};
 use super::holes::Holes;
 use super::judge::Judge;
 use super::piece::Piece;
@@ -15,12 +16,16 @@ use super::{Expected, Plan, Source, Tally};
 use crate::base::IoFault;
 use crate::base::units::GIB;
 use crate::store::Pipeline;
+use crate::store::blocks::is_zeros;
 use crate::store::rescue::{Budget, FirstTry, InBadArea, Rescue};
 use crate::sys::AlignedBuffer;
 
 /// A sample up to this size is read even where the file has holes. The erase trusts the hole
 /// map, and reading checks that trust; beyond this it would cost minutes on a sparse image.
 const READ_HOLES_UP_TO: u64 = 8 * GIB;
+
+/// It fits in the second-level cache of any processor, beside the bytes that it is copied from.
+const CACHED_PART: usize = 128 << 10;
 
 /// Why a read-back ended.
 #[derive(Debug)]
@@ -42,7 +47,7 @@ pub fn scan<'a>(
 ) -> Ending {
     let source = source.into();
     let Some(planned) = plan.count_sectors(|_| (source.go_on)()) else { return Ending::Stopped };
-    let reader = Reader::new(source, plan, expected, planned);
+    let reader = Reader::new(source, plan, expected, planned, tally.takes_data());
     let allocated = AllocatedData::find(source.is_image.then_some(source.blocks), plan);
     tally.expect(planned, allocated.as_ref());
     let (geometry, reached) = (plan.geometry, tally.reached(plan));
@@ -116,16 +121,31 @@ struct Reader<'a> {
     /// `None` if holes are read like everything else.
     holes: Option<Holes>,
     shared: Option<Arc<SharedHashes>>,
+    kept: Option<BlankHashes>,
+    /// A piece is first read in parts, to see whether it is blank.
+    reads_in_parts: bool,
 }
 
 impl<'a> Reader<'a> {
-    fn new(source: Source<'a>, plan: &'a Plan, expected: &'a Expected, planned: u64) -> Self {
+    fn new(
+        source: Source<'a>,
+        plan: &'a Plan,
+        expected: &'a Expected,
+        planned: u64,
+        needs_data: bool,
+    ) -> Self {
         let fill = if let Expected::Fill(fill) = expected { Some(fill) } else { None };
         let is_large = planned * u64::from(plan.geometry.sector_size) > READ_HOLES_UP_TO;
         let trusts_holes =
             plan.sample.is_some() && is_large && fill.is_some_and(|fill| fill.is_zeros());
         let has_subtrees = plan.sample.is_none() && plan.geometry.bytes > PIECE;
+        let has_blank_subtrees = has_subtrees
+            && fill.is_some_and(|fill| fill.is_zeros())
+            && CACHED_PART.is_multiple_of(plan.geometry.sector_size as usize);
+        let folder = source.cache_folder.filter(|_| has_blank_subtrees);
         Self {
+            kept: folder.and_then(|folder| BlankHashes::in_folder(folder, plan.geometry.bytes)),
+            reads_in_parts: has_blank_subtrees && source.is_in_memory && !needs_data,
             source,
             plan,
             judge: Judge::new(expected, plan.geometry),
@@ -154,8 +174,35 @@ impl<'a> Reader<'a> {
         {
             return Progress::Judged(Ok(Piece { hashes, hole_bytes: data.len() as u64, ..piece }));
         }
+        let offset = self.plan.geometry.byte_range(&piece.sectors).start;
+        if self.reads_in_parts && data.len() as u64 == PIECE && self.is_blank(data, offset) {
+            let hashes = vec![(offset, self.hash_of_clean(offset, || hash_of_blank(offset)))];
+            return Progress::Judged(Ok(Piece { hashes, ..piece }));
+        }
         let first_try = self.in_bad_area.first_try(|| self.transfer(buffer, &piece.sectors));
         Progress::Tried(piece, first_try)
+    }
+
+    /// Reads every byte of the piece at `offset`, unless a part is not blank or gives an error. The
+    /// piece is then read and judged in the usual way.
+    fn is_blank(&self, buffer: &mut [u8], offset: u64) -> bool {
+        let part = &mut buffer[..CACHED_PART];
+        (offset..offset + PIECE).step_by(CACHED_PART).all(|at| {
+            self.judge.poison(part, at);
+            self.source.blocks.read_back(part, at).is_ok() && is_zeros(part)
+        })
+    }
+
+    /// For a whole piece that has been read, and holds the fill.
+    fn hash_of_clean(&self, offset: u64, compute: impl FnOnce() -> Hash) -> Hash {
+        let shared = || match &self.shared {
+            Some(shared) => shared.get(offset, compute),
+            None => compute(),
+        };
+        match &self.kept {
+            Some(kept) => kept.get(offset, shared),
+            None => shared(),
+        }
     }
 
     fn hashes_of_hole(&self, sectors: &Range<u64>, buffer: &mut [u8]) -> Option<Hashes> {
@@ -201,8 +248,8 @@ impl<'a> Reader<'a> {
         let hash = || hash_piece(self.plan, offset, data);
         piece.hashes = match &self.shared {
             _ if piece.position.is_none() => Hashes::new(),
-            Some(shared) if piece.is_clean() && data.len() as u64 == PIECE => {
-                vec![(offset, shared.get(offset, || hash()[0].1))]
+            Some(_) if piece.is_clean() && data.len() as u64 == PIECE => {
+                vec![(offset, self.hash_of_clean(offset, || hash()[0].1))]
             }
             _ => hash(),
         };

@@ -1,6 +1,7 @@
 //! What a read-back reads from, and how hard it may press it.
 
 use std::num::NonZero;
+use std::path::Path;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::Geometry;
@@ -34,6 +35,8 @@ pub struct Source<'a> {
     pub is_in_memory: bool,
     /// It is packed in chunks, which each reader unpacks for itself.
     pub is_packed: bool,
+    /// Where the hashes of blank pieces may be kept for later runs.
+    pub cache_folder: Option<&'a Path>,
     /// Asked before each transfer in a bad area.
     pub go_on: &'a (dyn Fn() -> bool + Sync),
 }
@@ -47,6 +50,7 @@ impl<'a> From<&'a dyn Blocks> for Source<'a> {
             is_remote: false,
             is_in_memory: false,
             is_packed: false,
+            cache_folder: None,
             go_on: &|| true,
         }
     }

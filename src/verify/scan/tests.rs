@@ -232,6 +232,28 @@ fn a_read_that_was_lost_on_its_way_costs_a_retry_and_not_the_digest() {
 }
 
 #[test]
+fn a_source_in_memory_is_judged_to_the_byte_though_it_is_read_in_parts() {
+    let read_in_parts = |medium: &dyn Blocks| {
+        let plan = plan_for(medium, Mode::Full);
+        let (source, mut tally) =
+            (Source { is_in_memory: true, ..medium.into() }, Tally::new(&plan));
+        scan(source, &plan, &zeros(), &mut tally, |_| true);
+        tally.record(&plan, &zeros())
+    };
+    let size = 3 * MIB as usize + 512;
+    for stray in [0, CACHED_PART - 1, CACHED_PART, 2 * MIB as usize - 1, size - 1] {
+        let mut bytes = vec![0; size];
+        bytes[stray] = 1;
+        let record = read_in_parts(&*Memory::new(bytes.clone()));
+        assert_eq!(record.residue, [Run { lba: stray as u64 / 512, sectors: 1 }]);
+        assert_eq!(record.blake3, Some(blake3::hash(&bytes).to_string()));
+    }
+    // The part before it has left zeros in the buffer.
+    let untouched = |read: Range<u64>| read.contains(&2500).then_some(Ok(()));
+    assert!(read_in_parts(&Flaky(Memory::new(vec![0; size]), untouched)).residue_sectors > 0);
+}
+
+#[test]
 fn a_sector_that_the_erase_cured_is_uncompared_and_not_unreadable() {
     let bad = |read: Range<u64>| {
         let error = || IoFault::Media { at: Some(300 * 512) }.error("a bad sector");

@@ -21,6 +21,20 @@ fn b3sum(scratch: &Scratch) -> String {
 }
 
 #[test]
+fn hashes_that_an_earlier_run_kept_hide_no_residue_and_change_no_digest() {
+    needs!("b3sum");
+    let scratch = Scratch::new();
+    scratch.sparse_image("d.img", 130 * MIB + 512);
+    assert_eq!(verify(&scratch, "", 0)["blake3"], b3sum(&scratch));
+    assert_eq!(scratch.read("state/blank-hashes-1").len(), 4096);
+    assert_eq!(verify(&scratch, "", 0)["blake3"], b3sum(&scratch));
+    scratch.patch("d.img", 77 * MIB + 5, &[1]);
+    assert_eq!(verify(&scratch, "", 1)["blake3"], b3sum(&scratch));
+    scratch.write("d.img", vec![0xFF; 130 << 20]);
+    assert_eq!(verify(&scratch, "--expect ff", 0)["blake3"], b3sum(&scratch));
+}
+
+#[test]
 fn residue_is_located_to_the_sector_and_the_digest_is_b3sums() {
     needs!("b3sum");
     let scratch = blank(37 * MIB + 123);
