@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Recomputes a nullproof report's plan and digests, following docs/transcript.md.
+"""Recomputes a nullproof report's plan and digests, following docs/development/transcript.md.
 
 Shares no code with nullproof, and needs the b3sum program. Does not check the signature.
 Prints what it computed as JSON, and exits 0 if the report agrees, 1 if not, 2 on bad input.

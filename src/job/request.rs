@@ -213,6 +213,9 @@ pub fn read_psid(path: &Path) -> Result<String> {
 fn refuse_foreign<const N: usize>(action: &str, fields: [(&str, bool); N]) -> Result<()> {
     let foreign = fields.into_iter().find(|(_, given)| *given);
     foreign.map_or(Ok(()), |(name, _)| {
-        Err(Error::usage(format!("{action} takes no {name}"), "see docs/control.md for the fields"))
+        Err(Error::usage(
+            format!("{action} takes no {name}"),
+            "see docs/reference/control.md for the fields",
+        ))
     })
 }

@@ -117,7 +117,7 @@ mod tests {
 
     #[test]
     fn the_documented_vectors_hold() {
-        let page = include_str!("../../docs/transcript.md");
+        let page = include_str!("../../docs/development/transcript.md");
         let block = page.split("```json").nth(1).unwrap().split("```").next().unwrap();
         for vector in serde_json::from_str::<Vec<Value>>(block).unwrap() {
             let plan = Plan {

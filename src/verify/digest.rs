@@ -1,5 +1,5 @@
 //! The digest of a full read and the transcript of any read, both built from the digests of
-//! pieces. `docs/transcript.md` specifies them.
+//! pieces. `docs/development/transcript.md` specifies them.
 
 use std::collections::HashMap;
 use std::ops::Range;

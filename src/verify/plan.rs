@@ -1,4 +1,4 @@
-//! Which sectors a read-back covers. `docs/transcript.md` specifies this; stored reports depend
+//! Which sectors a read-back covers. `docs/development/transcript.md` specifies this; stored reports depend
 //! on every detail.
 
 use std::iter;

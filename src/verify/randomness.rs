@@ -1,5 +1,5 @@
 //! Whether data could have come from a good random generator or a cipher.
-//! `docs/verify.md` states these tests and their false alarms.
+//! `docs/reference/verify.md` states these tests and their false alarms.
 
 use std::collections::HashSet;
 use std::ops::Range;

@@ -1,4 +1,4 @@
-"""A real Ironic, API and conductor in one process, set up as docs/ironic.md says."""
+"""A real Ironic, API and conductor in one process, set up as docs/guides/ironic.md says."""
 
 import os
 import re
@@ -14,7 +14,7 @@ from machine import HOST, MAC, Boot
 from processes import Process, run, running
 
 API_PORT = 6385
-MANUAL = Path(__file__).parents[3] / "docs/ironic.md"
+MANUAL = Path(__file__).parents[3] / "docs/guides/ironic.md"
 MANUALS_COLLECTOR = "https://reports.example.org/ironic"
 
 

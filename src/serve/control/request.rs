@@ -12,7 +12,7 @@ use crate::wire::ata::{Command, TaskFile, Transfer};
 
 /// Room for the data of a raw command in hexadecimal.
 pub(super) const MAX_BODY: usize = 1 << 20;
-const SEE_DOCS: &str = "see docs/control.md for the fields";
+const SEE_DOCS: &str = "see docs/reference/control.md for the fields";
 /// The most data that one raw command moves.
 const MAX_ATA_DATA: usize = 256 << 10;
 

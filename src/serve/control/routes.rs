@@ -33,9 +33,14 @@ pub fn routes(exports: Arc<Exports>) -> Router {
         .route("/v1/signers", get(about::signers))
         .route("/v1/version", get(about::version))
         .route("/metrics", get(metrics::show))
-        .fallback(async || Failure::not_found("there is no such route", "see docs/control.md"))
+        .fallback(async || {
+            Failure::not_found("there is no such route", "see docs/reference/control.md")
+        })
         .method_not_allowed_fallback(async || {
-            let error = Error::usage("this route does not take that method", "see docs/control.md");
+            let error = Error::usage(
+                "this route does not take that method",
+                "see docs/reference/control.md",
+            );
             Failure(StatusCode::METHOD_NOT_ALLOWED, error)
         })
         .layer(DefaultBodyLimit::max(MAX_BODY))

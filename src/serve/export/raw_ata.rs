@@ -126,7 +126,7 @@ impl Export {
         if unlisted && !drive.traits().emulated {
             refuse(
                 "is not forwarded to a real drive",
-                "see docs/control.md for the commands that are",
+                "see docs/reference/control.md for the commands that are",
                 Obstacle::Unsupported,
             )
         } else if self.policy.read_only && !only_looks(command) && command != Command::Unlock {

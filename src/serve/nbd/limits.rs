@@ -1,4 +1,4 @@
-//! What one client, and all of them together, may ask of the server. docs/serving.md lists these.
+//! What one client, and all of them together, may ask of the server. docs/reference/serving.md lists these.
 
 use std::time::Duration;
 

@@ -37,7 +37,8 @@ fn the_static_program_runs_in_an_empty_root() {
 
 /// The first block of this language in the manual's section on the service.
 fn printed(language: &str) -> &'static str {
-    let section = include_str!("../../../docs/install.md").split_once("## The service").unwrap().1;
+    let section =
+        include_str!("../../../docs/guides/install.md").split_once("## The service").unwrap().1;
     section.split_once(&format!("```{language}\n")).unwrap().1.split_once("```").unwrap().0
 }
 

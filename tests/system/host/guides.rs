@@ -59,7 +59,7 @@ fn follow(scratch: &Scratch, guide: &str, stand_ins: &[(&str, &str)], typed: &st
 #[test]
 fn a_customers_drives_go_from_a_spreadsheet_to_a_closed_account() {
     needs!("root", "losetup", "script", "pdftotext", "pdfdetach");
-    let (scratch, guide) = (Scratch::new(), page("docs/guide-physical-disks.md"));
+    let (scratch, guide) = (Scratch::new(), page("docs/guides/physical-disks.md"));
     if scratch.run("/usr/bin/python3 -c 'import odf, openpyxl'").code != Some(0) {
         return cannot_run("it needs python3-odf and python3-openpyxl");
     }
@@ -104,7 +104,7 @@ fn a_customers_drives_go_from_a_spreadsheet_to_a_closed_account() {
 fn a_vm_disk_passes_from_tenant_to_tenant() {
     needs!("qemu-img", "qemu-io", "script", "pdftotext");
     let scratch = Scratch::new();
-    follow(&scratch, &page("docs/guide-vm-disks.md"), &[], "");
+    follow(&scratch, &page("docs/guides/vm-disks.md"), &[], "");
 
     for (report, image, byte) in
         [("first.json", "backup/slot7.img", 0x53), ("older.json", "slot8.qcow2", 0x54)]
@@ -121,7 +121,7 @@ fn a_vm_disk_passes_from_tenant_to_tenant() {
 fn a_lab_finds_hidden_data_and_attests_a_blank_disk_and_an_e01() {
     needs!("ssh-keygen", "script", "ewfacquire", "pdftotext");
     let scratch = Scratch::new();
-    follow(&scratch, &page("docs/guide-lab.md"), &[], "");
+    follow(&scratch, &page("docs/guides/lab.md"), &[], "");
 
     assert_eq!(scratch.json("found.json")["verdict"], "failed");
     assert!(!scratch.holds("found.json", "Payroll"));
@@ -139,7 +139,9 @@ fn a_lab_finds_hidden_data_and_attests_a_blank_disk_and_an_e01() {
 }
 
 fn pages() -> Vec<PathBuf> {
-    let files = Path::new(ROOT).join("docs").read_dir().unwrap().map(|it| it.unwrap().path());
+    let folders = ["docs", "docs/guides", "docs/reference", "docs/development"];
+    let files = folders.iter().flat_map(|it| Path::new(ROOT).join(it).read_dir().unwrap());
+    let files = files.map(|it| it.unwrap().path());
     files.filter(|file| file.extension().is_some_and(|ending| ending == "md")).collect()
 }
 
@@ -152,7 +154,10 @@ fn anchor(heading: &str) -> String {
 #[test]
 fn every_link_leads_to_a_file_and_a_heading() {
     let mut dead = Vec::new();
-    for file in pages().into_iter().chain([Path::new(ROOT).join("README.md")]) {
+    for file in pages()
+        .into_iter()
+        .chain(["README.md", "CONTRIBUTING.md"].map(|it| Path::new(ROOT).join(it)))
+    {
         let text = fs::read_to_string(&file).unwrap();
         let prose: String = text.split("```").step_by(2).collect();
         let links = prose.split("](").skip(1).filter_map(|rest| rest.split(')').next());
@@ -178,7 +183,7 @@ fn every_link_leads_to_a_file_and_a_heading() {
 fn the_readme_links_every_page() {
     let readme = page("README.md");
     for file in pages() {
-        let link = format!("(docs/{})", file.file_name().unwrap().display());
+        let link = format!("({})", file.strip_prefix(ROOT).unwrap().display());
         assert!(readme.contains(&link), "the README lacks {link}");
     }
 }

@@ -259,7 +259,8 @@ fn the_python_script_agrees_with_real_reports() {
 fn the_python_script_gives_the_documented_vectors() {
     needs!("python3", "b3sum");
     let scratch = Scratch::new();
-    let (_, rest) = include_str!("../../../docs/transcript.md").split_once("```json").unwrap();
+    let (_, rest) =
+        include_str!("../../../docs/development/transcript.md").split_once("```json").unwrap();
     let vectors: Vec<Value> = serde_json::from_str(rest.split_once("```").unwrap().0).unwrap();
     assert_eq!(vectors.len(), 4);
     for vector in vectors {

@@ -169,7 +169,7 @@ fn an_unattended_run_from_the_network_erases_only_the_serials_named() {
     put_on_stick(&scratch, "options.txt", "--method overwrite\r\n");
     put_on_stick(&scratch, "manifest.csv", "serial\nAHCI-1\nELSEWHERE\n");
     put_on_stick(&scratch, "unattended.txt", "");
-    let manual = include_str!("../../../../docs/live-image.md");
+    let manual = include_str!("../../../../docs/guides/live-image.md");
     let script = manual.split("```\n").find(|block| block.starts_with("#!ipxe")).unwrap();
     scratch.ok("mkdir served && cp built/vmlinuz built/initrd.img served");
     scratch.write("served/boot.ipxe", script.replace("quiet", "quiet console=ttyS0,115200"));

@@ -1,10 +1,10 @@
-//! The life of a tenant's disk as `docs/tenants.md` tells it, with libvirt and QEMU.
+//! The life of a tenant's disk as `docs/guides/tenants.md` tells it, with libvirt and QEMU.
 
 use super::ADD;
 use crate::support::{Process, Scratch, wait_for};
 
 const SERVER: &str = "--socket-group 65534 --key-dir keys";
-const GUIDE: &str = include_str!("../../../../docs/tenants.md");
+const GUIDE: &str = include_str!("../../../../docs/guides/tenants.md");
 /// A session daemon, which root cannot have. It keeps all its files in the scratch folder.
 const AS_NOBODY: &str = "setpriv --reuid=65534 --regid=65534 --clear-groups env -i PATH=\"$PATH\" \
     HOME=$PWD/home XDG_RUNTIME_DIR=$PWD/home LIBVIRT_AUTOSTART=0 LIBVIRT_DRIVER_DIR=$PWD/drivers";
