@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use harfrust::{Buffer, Direction, Feature, ShapeOptions, ShaperFont, Tag};
+use harfrust::{Direction, Feature, ShapeOptions, ShaperData, Tag, UnicodeBuffer};
 use krilla::text::{Font, GlyphId, KrillaGlyph};
 use skrifa::instance::{LocationRef, Size};
 use skrifa::{FontRef, MetadataProvider};
@@ -121,7 +121,9 @@ fn preference(face: &fontdb::FaceInfo) -> impl Ord + use<> {
 
 pub struct Face {
     pub font: Font,
-    shaper: harfrust::Font,
+    /// The font's file, and its number in that.
+    file: (Arc<dyn AsRef<[u8]> + Send + Sync>, u32),
+    shaping: ShaperData,
     characters: HashSet<char>,
     /// The glyph and the advance, in ems, of each ASCII character.
     ascii: Vec<(GlyphId, f32)>,
@@ -142,7 +144,8 @@ impl Face {
         Some(Rc::new(Self {
             ascii: ascii.collect(),
             characters: mapped.filter_map(|(code, _)| char::from_u32(code)).collect(),
-            shaper: harfrust::Font::new(data.clone(), index)?,
+            shaping: ShaperData::new(&tables),
+            file: (data.clone(), index),
             font,
         }))
     }
@@ -160,7 +163,9 @@ impl Face {
     }
 
     fn shape(&self, text: &str, right_to_left: bool) -> Vec<KrillaGlyph> {
-        let mut buffer = Buffer::new();
+        let (data, index) = &self.file;
+        let Ok(tables) = FontRef::from_index((**data).as_ref(), *index) else { return Vec::new() };
+        let mut buffer = UnicodeBuffer::new();
         buffer.push_str(text);
         buffer.set_direction(match right_to_left {
             true => Direction::RightToLeft,
@@ -170,9 +175,7 @@ impl Face {
         // ASCII is set without these, and a name should look the same with an accent in it.
         let plain = [b"kern", b"liga"].map(|name| Feature::new(Tag::new(name), 0, ..));
         let options = ShapeOptions::new().features(&plain);
-        if harfrust::shape(&ShaperFont::new(&self.shaper), &mut buffer, options).is_err() {
-            return Vec::new();
-        }
+        let buffer = self.shaping.shaper(&tables).build().shape(buffer, options);
         let starts: BTreeSet<_> =
             buffer.glyph_infos().iter().map(|it| it.cluster as usize).collect();
         let ems = |units: i32| units as f32 / self.font.units_per_em();
