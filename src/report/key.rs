@@ -83,13 +83,19 @@ impl Key {
     /// Refuses a key whose signature would be missing or worthless. That must be found before an
     /// erase, not after it.
     pub fn check(&self) -> Result<()> {
-        let now = Timestamp::now();
-        if let Some(objection) = self.public.certificate().and_then(|it| objection_to(it, now)) {
-            let remedy = "get a new one from your authority, made with `ssh-keygen -s CA -n NAME`";
-            return Err(unusable(&self.path, format!("the certificate {objection}"), remedy));
-        }
-        let remedy = if matches!(self.private, Private::InAgent(_)) { ADD_IT } else { MAKE_ONE };
+        let remedy = match self.private {
+            _ if self.check_certificate().is_err() => {
+                "get a new one from your authority, made with `ssh-keygen -s CA -n NAME`"
+            }
+            Private::InAgent(_) => ADD_IT,
+            Private::Loaded(_) => MAKE_ONE,
+        };
         self.sign(b"", &|| true).map(drop).map_err(|error| unusable(&self.path, error, remedy))
+    }
+
+    fn check_certificate(&self) -> io::Result<()> {
+        let objection = self.public.certificate().and_then(|it| objection_to(it, Timestamp::now()));
+        objection.map_or(Ok(()), |it| Err(io::Error::other(format!("the certificate {it}"))))
     }
 
     /// Loads the state folder's key, making it if there is none. `made` is told of a new key.
@@ -133,6 +139,7 @@ impl Key {
 
     /// The armoured SSH signature of `message`. Unless `go_on`, it hardly waits for an agent.
     pub(super) fn sign(&self, message: &[u8], go_on: &dyn Fn() -> bool) -> io::Result<String> {
+        self.check_certificate()?;
         let value = match &self.private {
             Private::Loaded(key) => {
                 key.sign(NAMESPACE, HASH, message).map_err(io::Error::other)?.signature().clone()

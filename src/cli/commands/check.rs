@@ -33,8 +33,8 @@ Exit codes:
   1  altered, unsigned, missing or untrue; or a trusted report of a failed run
   4  intact but from an unknown signer; or a trusted report of an inconclusive run
 With several reports, the worst counts: 1, then 4, then 0. A folder gives at best 4
-if it holds a report that was not read, as in a sub-folder. An account gives 0 only
-if it is closed.
+if it holds an unfinished erase, or a report that was not read, as in a sub-folder.
+An account gives 0 only if it is closed.
 
 Examples:
   nullproof check report.json --signers allowed_signers
@@ -134,10 +134,13 @@ impl Args {
         for left_out in &passed_over.runs {
             output::warning(format!("{left_out}; name the reports too, or move it away"));
         }
-        for note in Note::still_open(notes, &[]) {
+        let notes = Note::still_open(notes, &[]);
+        for note in &notes {
             output::warning(format!("a disk has no report here: {}", note.label()));
         }
-        let at_best = if passed_over.runs.is_empty() { Exit::Passed } else { Exit::Inconclusive };
+        // A refusal changed nothing, but an unfinished erase is a run whose report is lacking.
+        let is_whole = passed_over.runs.is_empty() && notes.iter().all(Note::is_refusal);
+        let at_best = if is_whole { Exit::Passed } else { Exit::Inconclusive };
         Ok(totals.exits().max().unwrap_or(Exit::Failed).max(at_best))
     }
 

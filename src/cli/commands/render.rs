@@ -63,7 +63,10 @@ impl Args {
                 let passed = batch.iter().filter(|it| it.report.verdict == Verdict::Passed).count();
                 (
                     Sheet::of_batch(batch, &notes)?,
-                    format!("Of its {} reports, {passed} passed.", batch.len()),
+                    match batch.len() {
+                        1 => format!("Of its 1 report, {passed} passed."),
+                        all => format!("Of its {all} reports, {passed} passed."),
+                    },
                 )
             }
         };

@@ -2,13 +2,14 @@
 
 use std::ops::Range;
 
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 
 use crate::base::text::folded;
-use crate::report::account::Citation;
+use crate::report::account::{Account, Citation, Drive, State};
 use crate::report::{Marks, Occurrence, Report, Signed, SignedStatement, Summary, Verdict, stated};
-use crate::sanitize::Category;
-use crate::verify::Pattern;
+use crate::sanitize::{Category, Method};
+use crate::store::device::identity::is_placeholder;
+use crate::verify::{Pattern, Verification};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Outcome {
@@ -19,7 +20,7 @@ pub enum Outcome {
     Failed,
     Unfinished,
     Refused,
-    /// A read-back alone failed.
+    /// A read-back alone failed, or found what may be encrypted data.
     FoundData(Reading),
     /// A read-back alone that found no data.
     ReadBack,
@@ -81,6 +82,9 @@ impl Event {
                 let left =
                     Reading { fill: Some(read.expected.clone()), blake3: read.blake3.clone() };
                 event.remarks = report.disk.unreached.iter().map(|it| it.detail.clone()).collect();
+                if erase.method == Method::LuksKeys {
+                    event.remarks.push("Only its keys were erased. The ciphertext remains.".into());
+                }
                 (Outcome::Erased { category: erase.category, left }, report.what_happened())
             }
             (Some(_), Verdict::Passed, Some(doubt)) => {
@@ -91,6 +95,16 @@ impl Event {
             }
             (None, Verdict::Failed, _) => {
                 (Outcome::FoundData(Reading::of_failure(report)), event.why)
+            }
+            (None, Verdict::Inconclusive, _)
+                if report.verification.expected == Verification::RANDOM
+                    && report.verification.sectors_read > 0 =>
+            {
+                let found = Reading { fill: Some(Verification::RANDOM.into()), blake3: None };
+                (
+                    Outcome::FoundData(found),
+                    "It holds random bytes, which may be encrypted data.".into(),
+                )
             }
             _ => (event.outcome, event.why),
         };
@@ -122,6 +136,50 @@ impl Event {
         };
         let marks = statement.wwn.as_ref().map(|wwn| Marks::of_wwn(Some(wwn.clone())));
         Self { outcome, why, citation, marks, ..Self::of_run(&run) }
+    }
+
+    /// What an earlier account says of a drive, for when the record behind that was not read. It
+    /// closes no drive.
+    pub fn of_account(account: &Account, number: usize, drive: &Drive) -> Option<Self> {
+        let outcome = match drive.state {
+            State::Failed => Outcome::Failed,
+            State::Unfinished => Outcome::Unfinished,
+            State::Refused => Outcome::Refused,
+            State::NotSeen if drive.serial.is_empty() => return None,
+            State::NotSeen => Outcome::ReadBack,
+            State::Erased | State::Destroyed => Outcome::Unproven,
+        };
+        let why = match drive.state.is_open() {
+            true => format!("According to account {}: {}", account.id, drive.why),
+            false => {
+                format!("Account {} says {}, but that record is missing.", account.id, drive.state)
+            }
+        };
+        // Its time is cut to the second, and what is open counts as the latest within that.
+        let second: Timestamp = drive.since.as_ref().unwrap_or(&account.made).parse().ok()?;
+        Some(Self {
+            id: format!("{}-{number}", account.id),
+            outcome,
+            why,
+            remarks: Vec::new(),
+            moment: second.checked_add(SignedDuration::from_nanos(999_999_999)).ok()?,
+            is_misdated: false,
+            chain: None,
+            citation: None,
+            serial: drive.serial.clone(),
+            marks: drive.wwn.clone().map(|wwn| Marks::of_wwn(Some(wwn))),
+            asset_tag: drive.asset_tag.clone(),
+            tag_key: stated(&drive.asset_tag).map(folded),
+            customer: drive.customer.clone(),
+            case_number: drive.case_number.clone(),
+            host: account.host.clone(),
+            location: drive.location.clone().unwrap_or_default(),
+            held: None,
+            bytes: None,
+            is_virtual: drive.is_virtual,
+            namespace: None,
+            other_namespaces: Vec::new(),
+        })
     }
 
     /// For an entry of a history, or a note. Nobody has signed it, so it closes no drive.
@@ -183,6 +241,13 @@ impl Event {
             is_virtual: disk.is_virtual(),
             ..self
         }
+    }
+
+    /// Whether another disk in its place would have had the same serial, and nothing else tells.
+    pub fn may_be_of_any_disk_there(&self) -> bool {
+        let is_of_place = ["NBD-", "DEV-"].iter().any(|start| self.serial.starts_with(start));
+        let has_wwn = self.marks.as_ref().is_some_and(|marks| marks.wwn.is_some());
+        (is_of_place || is_placeholder(&self.serial)) && !has_wwn && self.tag_key.is_none()
     }
 
     /// Whether it would close its drive.

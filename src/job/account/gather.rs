@@ -11,9 +11,11 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 
 use super::event::Event;
+use crate::base::text::folded;
 use crate::base::{Error, Result, parallel};
 use crate::job::report_store::{REPORTS, STATEMENTS};
 use crate::job::{StateDir, unfinished};
+use crate::report::account::SignedAccount;
 use crate::report::render::{Contents, Evidence};
 use crate::report::{
     Effort, History, Listing, Note, Occurrence, Recomputed, Signed, SignedFile, Signers, Source,
@@ -26,12 +28,16 @@ pub struct Gathered {
     pub(super) events: Vec<Event>,
     /// Why that may not be all.
     pub(super) problems: Vec<String>,
+    /// What the reader should know of the inputs, as sentences.
+    pub warnings: Vec<String>,
     /// The signed files by their BLAKE3, if they were to be kept.
     pub evidence: HashMap<String, Evidence>,
 }
 
 /// An event, and the files that tell of it.
 type Found = Result<(Event, Option<Evidence>)>;
+/// What an earlier account says of a drive, and the BLAKE3 of the record that it rests on.
+type Hearsay = (Event, Option<String>);
 
 struct Reader<'a> {
     signers: &'a Signers,
@@ -55,6 +61,10 @@ impl Gathered {
         }
         let (benches, mut places): (Vec<_>, Vec<_>) =
             named.iter().cloned().partition(|path| Self::is_state_folder(path));
+        let mut gathered = Self::default();
+        gathered
+            .warnings
+            .extend(places.iter().filter_map(|it| Self::lacks_its_bench(it, &benches)));
         let within =
             benches.iter().flat_map(|bench| [REPORTS, STATEMENTS].map(|it| bench.join(it)));
         places.extend(within.filter(|folder| folder.symlink_metadata().is_ok()));
@@ -64,10 +74,10 @@ impl Gathered {
         let spool = keeps_evidence.then(tempfile::tempfile).transpose().map_err(no_room)?;
         let spool = spool.map(|file| Mutex::new((Arc::new(file), 0)));
         let reader = Reader { signers, now: Timestamp::now(), spool };
-        let mut gathered = Self::default();
-        let mut index_of = HashMap::new();
-        for found in parallel::map(&listing.files, |path| reader.read(path)).into_iter().flatten() {
-            gathered.add(found, &mut index_of);
+        let (mut index_of, mut hearsay) = (HashMap::new(), Vec::new());
+        for (all, heard) in parallel::map(&listing.files, |path| reader.read(path)) {
+            all.into_iter().for_each(|found| gathered.add(found, &mut index_of));
+            hearsay.extend(heard);
         }
         let passed_over = listing.passed_over(&index_of.keys().cloned().collect());
         gathered.problems.extend(passed_over.runs.iter().map(|it| sentence(it)));
@@ -77,8 +87,34 @@ impl Gathered {
         for note in listing.notes.iter().map(|path| Note::read(path)) {
             gathered.add(note.map(|note| (Event::of_run(&note.run), None)), &mut index_of);
         }
+        gathered.add_hearsay(hearsay, &index_of);
         gathered.drop_repeats();
         Ok(gathered)
+    }
+
+    /// A warning, if `folder` is the reports of a state folder that is not among `benches`.
+    fn lacks_its_bench(folder: &Path, benches: &[PathBuf]) -> Option<String> {
+        let folder = folder.canonicalize().ok().filter(|it| it.ends_with(REPORTS))?;
+        let bench = folder.parent().filter(|it| Self::is_state_folder(it))?;
+        let is_named = benches.iter().any(|it| it.canonicalize().is_ok_and(|it| it == bench));
+        (!is_named).then(|| {
+            format!(
+                "The refusals and unfinished erases of {bench:?} were not read. Name that folder."
+            )
+        })
+    }
+
+    /// Adds what only an earlier account tells of.
+    fn add_hearsay(&mut self, mut hearsay: Vec<Hearsay>, index_of: &HashMap<String, usize>) {
+        hearsay.retain(|(_, record)| !record.as_ref().is_some_and(|it| index_of.contains_key(it)));
+        if hearsay.is_empty() {
+            return;
+        }
+        let key = |event: &Event| (folded(&event.serial), event.moment.as_second());
+        let open = self.events.iter().filter(|event| !event.closes());
+        let known: HashSet<_> = open.map(key).collect();
+        let events = hearsay.into_iter().map(|(event, _)| event);
+        self.events.extend(events.filter(|event| !known.contains(&key(event))));
     }
 
     pub fn is_state_folder(path: &Path) -> bool {
@@ -150,8 +186,8 @@ impl Gathered {
 }
 
 impl Reader<'_> {
-    fn read(&self, path: &Path) -> Vec<Found> {
-        let Source { reports, statements, notes, .. } = Source::read(path);
+    fn read(&self, path: &Path) -> (Vec<Found>, Vec<Hearsay>) {
+        let Source { reports, statements, notes, account, .. } = Source::read(path);
         let reports = reports.into_iter().map(|signed| {
             let signed = signed?;
             let event = Event::of_report(&signed, self.doubt(&signed).or_else(|| fault(&signed)));
@@ -162,7 +198,12 @@ impl Reader<'_> {
             Ok((event, self.keep(&signed.file, None)?))
         });
         let notes = notes.iter().map(|note| Ok((Event::of_run(&note.run), None)));
-        reports.chain(statements).chain(notes).collect()
+        let hearsay = account.iter().flat_map(|SignedAccount { account, .. }| {
+            account.drives.iter().enumerate().filter_map(move |(number, drive)| {
+                Some((Event::of_account(account, number, drive)?, drive.decided_by.clone()))
+            })
+        });
+        (reports.chain(statements).chain(notes).collect(), hearsay.collect())
     }
 
     fn doubt(&self, file: &SignedFile) -> Option<String> {

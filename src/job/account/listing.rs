@@ -1,6 +1,6 @@
 //! Which drives belong to the job, and which row of the manifest each has.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
 use super::event::{Event, Outcome};
@@ -11,7 +11,7 @@ use crate::base::text::folded;
 use crate::base::{Result, units};
 use crate::job::manifest::Row;
 use crate::job::new_id;
-use crate::report::account::{Account, Drive};
+use crate::report::account::{Account, Drive, State};
 use crate::report::{Certificate, differ, several, stated};
 
 /// An account names this many problems, and as many warnings.
@@ -39,15 +39,22 @@ pub fn draw_up(
     }
     lives.retain(|life| !life.events.is_empty());
 
-    let (mut drives, mut customers, mut warnings) = (Vec::new(), Vec::new(), Vec::new());
+    let (mut drives, mut customers) = (Vec::new(), Vec::new());
+    let mut warnings = std::mem::take(&mut found.warnings);
     let erased = state::erased_namespaces(&lives);
     let (matches, is_listed) = match_rows(&rows, &lives);
     for (row, life) in rows.iter().zip(matches) {
         let life = life.map(|index| &lives[index]);
         customers.extend(life.iter().flat_map(|it| &it.events).map(|it| &it.customer));
         customers.push(&row.certificate.customer);
+        warnings.extend(life.and_then(doubt_of_place));
         drives.push(listed(row, life.map(|life| state::drive(life, &erased))));
     }
+    let is_named = |life: &Life| life.events.iter().any(|event| names(&job, event));
+    let of_job =
+        lives.iter().zip(&is_listed).filter(|(life, is_listed)| **is_listed || is_named(life));
+    let serials: HashSet<_> = of_job.map(|(life, _)| folded(&life.events[0].serial)).collect();
+    let mut left_out = 0;
     let mut last_seen = HashMap::new();
     for event in lives.iter().flat_map(|it| &it.events).filter(|it| !it.serial.is_empty()) {
         let moment = last_seen.entry(&event.location).or_insert(event.moment);
@@ -55,8 +62,15 @@ pub fn draw_up(
     }
     for (life, _) in lives.iter().zip(is_listed).filter(|(_, is_listed)| !is_listed) {
         let Some(last) = life.events.last() else { continue };
-        if !life.events.iter().any(|event| names(&job, event)) {
-            continue;
+        let drive = state::drive(life, &erased);
+        if !is_named(life) {
+            let may_hold_data = matches!(drive.state, State::Failed | State::Unfinished);
+            // With a serial of the job's, it may be that drive under another tag or size.
+            if !may_hold_data || last.serial.is_empty() || !serials.contains(&folded(&last.serial))
+            {
+                left_out += usize::from(may_hold_data);
+                continue;
+            }
         }
         // It may be a mistyped name, which nothing could ever close.
         if last.serial.is_empty() && last.outcome == Outcome::Refused {
@@ -69,7 +83,21 @@ pub fn draw_up(
             continue;
         }
         customers.extend(life.events.iter().map(|it| &it.customer));
-        drives.push(Drive { listed: name.as_ref().map(|_| false), ..state::drive(life, &erased) });
+        warnings.extend(doubt_of_place(life));
+        drives.push(Drive { listed: name.as_ref().map(|_| false), ..drive });
+    }
+    if left_out > 0 {
+        warnings.push(format!(
+            "Drives that failed or are unfinished, and whose runs name no job, are left out: {left_out}."
+        ));
+    }
+    let by_place =
+        rows.iter().zip(&drives).filter(|(row, it)| row.serial.is_none() && !it.state.is_open());
+    if let count @ 1.. = by_place.count() {
+        warnings.push(format!(
+            "Rows that name no serial are closed by the disk that was in their place, and another \
+             may be there now: {count}."
+        ));
     }
     let mixed = several(customers.into_iter()).map(|names| {
         format!("This account holds the records of several customers: {names}. Choose one with --customer.")
@@ -81,6 +109,16 @@ pub fn draw_up(
     let mut account = Account::new(new_id()?, job, name, drives, shortened(problems));
     account.warnings = shortened(warnings);
     Ok(account)
+}
+
+fn doubt_of_place(life: &Life) -> Option<String> {
+    state::rests_on_a_place(life).then(|| {
+        format!(
+            "{} fits any disk in its place, so its erase that did not pass may have been of another \
+             disk. Give such disks asset tags.",
+            life.events[0].serial
+        )
+    })
 }
 
 /// Whether `event` states all that chooses the job's drives.

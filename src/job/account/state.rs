@@ -87,6 +87,13 @@ pub fn drive(life: &Life, erased: &HashSet<&Namespace>) -> Drive {
     }
 }
 
+/// Whether a pass has closed an earlier erase that may have been of another disk in the same place.
+pub fn rests_on_a_place(life: &Life) -> bool {
+    let is_open = |it: &Event| matches!(it.outcome, Outcome::Failed | Outcome::Unfinished);
+    decide(&life.events).is_some_and(|it| matches!(it.outcome, Outcome::Erased { .. }))
+        && life.events.iter().any(|it| is_open(it) && it.may_be_of_any_disk_there())
+}
+
 fn remarks(life: &Life, decider: &Event) -> Vec<String> {
     let mut remarks = decider.remarks.clone();
     let mut later = life.events.iter().skip_while(|it| !std::ptr::eq(*it, decider)).skip(1);
@@ -97,6 +104,9 @@ fn remarks(life: &Life, decider: &Event) -> Vec<String> {
     }
     if decider.is_misdated {
         remarks.push("The bench's clock was wrong, so the time is not known.".into());
+    }
+    if rests_on_a_place(life) {
+        remarks.push("An earlier erase that did not pass may have been of another disk.".into());
     }
     if life.twins > 0 {
         remarks.push(format!("{} drives have this serial.", life.twins + 1));

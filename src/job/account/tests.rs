@@ -196,6 +196,31 @@ fn a_customers_account_counts_what_happened_since_their_job_began() {
 }
 
 #[test]
+fn what_may_be_a_drive_of_the_job_is_not_dropped_in_silence() {
+    let alpha = Certificate { customer: Some("Alpha".into()), ..Certificate::default() };
+    let erased = event("pass", 0, |it| {
+        it.certificate = Certificate { asset_tag: Some("00712".into()), ..alpha.clone() };
+    });
+    let with = |later| account(vec![erased.clone(), later], None, alpha.clone());
+    assert_eq!(states(&with(event("data", 1, tagged("712")))), "erased failed");
+    let stranger = with(event("fail", 1, |it| it.disk.serial = "S2".into()));
+    assert!(stranger.closed && stranger.warnings[0].ends_with("left out: 1."));
+    let random = event("blank", 1, |it| {
+        (it.verdict, it.verification.expected) = (Verdict::Inconclusive, "random".into());
+    });
+    assert_eq!(states(&with(random)), "failed");
+
+    let warnings = |serial: &str, manifest| {
+        let events = [("fail", 0), ("pass", 1)];
+        let events = events.map(|(word, at)| event(word, at, |it| it.disk.serial = serial.into()));
+        account(events.into(), manifest, Certificate::default()).warnings.join(" ")
+    };
+    assert_eq!(warnings("S1", None), "");
+    assert!(warnings("NBD-1", None).contains("another disk"));
+    assert!(warnings("S1", Some("target\n/dev/sdz\n")).contains("name no serial"));
+}
+
+#[test]
 fn an_nvme_drive_is_erased_only_with_all_its_namespaces() {
     let namespace = |own: u32, other: u32| {
         move |report: &mut Report| {

@@ -3,6 +3,8 @@
 /// The errors that are a bare word after the `#`. Most are translations of `#N/A`.
 const BARE_ERRORS: [&str; 7] =
     ["NV", "YOK", "HIÁNYZIK", "NEDOSTUPNÝ", "NENÍ_K_DISPOZICI", "NEDOSTUPNÉ", "GETTING_DATA"];
+/// Stands for a formula that was saved without its result. It has the shape of an error.
+pub const UNCALCULATED: &str = "#UNCALCULATED!";
 /// LibreOffice gives some errors as a number after one of these.
 const NUMBERED_ERRORS: [&str; 2] = ["Err:", "Fehler:"];
 /// What people put before a line to take it out.

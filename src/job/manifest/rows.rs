@@ -347,6 +347,9 @@ impl Row {
                             a column password_file"
                     .into());
             }
+            _ if cell == cells::UNCALCULATED => {
+                return Err("is a formula that was saved without its result".into());
+            }
             _ if cells::is_formula_error(cell) => {
                 return Err(format!("is {cell}, which is an error of the spreadsheet's"));
             }

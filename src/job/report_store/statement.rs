@@ -28,7 +28,7 @@ impl ReportStore {
         let history = History::of_state(self.state.path());
         history.append(Summary::of_statement(&signed)).map_err(unusable)?;
         staged.put_in_place().map_err(unusable)?;
-        self.upload(std::slice::from_ref(&path));
+        self.upload(std::slice::from_ref(&path), "");
 
         let Some(copy) = copy else { return Ok(path) };
         let written = check_all_replaceable(&copy, None).and_then(|()| signed.file.write(&copy));

@@ -328,11 +328,11 @@ impl ReportStore {
         copies.into_iter().next()
     }
 
-    /// Uploads files that were just stored, each under its own name and after its signature.
-    pub fn upload(&self, paths: &[PathBuf]) {
+    /// Uploads files that were just stored, each after its signature, with `prefix` before its name.
+    pub fn upload(&self, paths: &[PathBuf], prefix: &str) {
         let read = |path: &Path| {
             let warn = |error: &io::Error| tracing::warn!("cannot upload {path:?}: {error}");
-            let name = path.file_name()?.to_string_lossy().into_owned();
+            let name = format!("{prefix}{}", path.file_name()?.display());
             Some((name, std::fs::read(path).inspect_err(warn).ok()?))
         };
         let with_signature = |path: &PathBuf| {

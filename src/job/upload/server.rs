@@ -121,7 +121,17 @@ impl Server {
         let request = request.body(body).map_err(io::Error::other)?;
         let limit = PATIENCE + Duration::from_secs(body.len() as u64 / SLOWEST_BYTES_PER_SECOND);
         let request = self.agent.configure_request(request).timeout_global(Some(limit)).build();
-        self.agent.run(request).map(|answer| answer.status()).map_err(ureq::Error::into_io)
+        self.agent.run(request).map(|answer| answer.status()).map_err(with_remedy)
+    }
+}
+
+fn with_remedy(error: ureq::Error) -> io::Error {
+    match error.into_io() {
+        error if error.to_string().contains("peer certificate") => io::Error::new(
+            error.kind(),
+            format!("{error} (name the authority that signed it in SSL_CERT_FILE)"),
+        ),
+        error => error,
     }
 }
 

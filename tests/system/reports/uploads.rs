@@ -150,5 +150,6 @@ fn statements_and_accounts_are_sent_too() {
     ));
     scratch.run(&format!("mkdir out && nullproof account {upload}")).exits(2).says("--output");
     scratch.ok(&format!("nullproof account -o 'out/job #7.json' -o out/job.csv {upload}/a"));
-    scratch.ok("diff -r state/statements dav/s && diff -r out dav/a");
+    scratch.ok("diff -r state/statements dav/s && id=$(jq -r .id out/*.json) &&
+                for f in out/*; do cmp \"$f\" \"dav/a/$id-${f#out/}\" || exit; done");
 }

@@ -76,6 +76,9 @@ impl Args {
         };
         let has_pdf = outputs.iter().any(Output::is_pdf);
         let mut found = Gathered::read(places, &self.output, &signers, has_pdf)?;
+        // They have been shown, and the signed account keeps them too.
+        let shown = manifest.iter().flat_map(|it| it.warnings.clone()).collect::<Vec<_>>();
+        found.warnings.extend(shown.clone());
         let rows = self.manifest.name().zip(manifest.as_ref().map(|it| &it.rows[..]));
         let account = draw_up(&mut found, rows, store.certificate.clone())?;
 
@@ -84,7 +87,8 @@ impl Args {
         } else {
             print(&account);
         }
-        account.problems.iter().chain(&account.warnings).for_each(output::warning);
+        let all = account.problems.iter().chain(&account.warnings);
+        all.filter(|it| !shown.contains(it)).for_each(output::warning);
         let exit = account.verdict().into();
         if !outputs.is_empty() {
             let signed = account.sign(store.signing.key(&store.state)?).map_err(|error| {
@@ -94,7 +98,8 @@ impl Args {
             for file in outputs {
                 file.write(&signed, &found.evidence, &stationery, dialect)?;
             }
-            store.upload(&self.output);
+            // Another job's account may have the same name.
+            store.upload(&self.output, &format!("{}-", signed.account.id));
         }
         Ok(exit)
     }

@@ -5,14 +5,16 @@
 
 mod sheet;
 
+use std::collections::{BTreeMap, HashSet};
 use std::fmt::Display;
 use std::io::{self, BufReader, Cursor, Seek};
 use std::time::Duration;
 
-use calamine::{Data, Ods, Reader, SheetType, SheetVisible, Xlsx};
+use calamine::{CellType, Data, DataRef, Ods, Range, Reader, SheetType, SheetVisible, Xlsx};
 use rustix::process::Resource;
 
 use self::sheet::Sheet;
+use super::cells::UNCALCULATED;
 use super::columns::Header;
 use super::encoding::{Decoded, SAVE_AS_CSV};
 use super::remarks::Remarks;
@@ -98,23 +100,46 @@ fn choose(
 }
 
 fn xlsx_sheet(book: &mut Xlsx<Cursor<&[u8]>>, name: &str) -> Result<Decoded> {
+    let uncalculated = uncalculated_in(book, name)?;
     let mut cells = book.worksheet_cells_reader(name).map_err(unreadable)?;
     let mut sheet = Sheet::default();
     while let Some((cell, style)) = cells.next_cell_with_style_id().map_err(unreadable)? {
         let format = cells.styles().get(style).and_then(|it| it.number_format.as_ref());
         let format = format.map_or("", |it| &it.format_code);
-        sheet.put(cell.get_position(), &Data::from(cell.get_value().clone()), format)?;
+        let value = match uncalculated.contains(&cell.get_position()) {
+            true => Data::String(UNCALCULATED.into()),
+            false => Data::from(cell.get_value().clone()),
+        };
+        sheet.put(cell.get_position(), &value, format)?;
     }
     sheet.finish()
 }
 
+/// The formulas that a program has saved without their results. They would read as empty cells.
+fn uncalculated_in(book: &mut Xlsx<Cursor<&[u8]>>, name: &str) -> Result<HashSet<(u32, u32)>> {
+    let mut cells = book.worksheet_cells_reader(name).map_err(unreadable)?;
+    let mut places = HashSet::new();
+    while let Some(cell) = cells.next_cell_with_formula().map_err(unreadable)? {
+        places.extend((cell.formula.is_some() && cell.value == DataRef::Empty).then_some(cell.pos));
+    }
+    Ok(places)
+}
+
 fn ods_sheet(book: &mut Ods<Cursor<&[u8]>>, name: &str) -> Result<Decoded> {
-    let cells = book.worksheet_range(name).map_err(unreadable)?;
-    let ((top, left), mut sheet) = (cells.start().unwrap_or_default(), Sheet::default());
-    for (row, column, value) in cells.used_cells() {
-        sheet.put((top + row as u32, left + column as u32), value, "")?;
+    let values = book.worksheet_range(name).map_err(unreadable)?;
+    let formulas = book.worksheet_formula(name).map_err(unreadable)?;
+    let (uncalculated, mut sheet) = (Data::String(UNCALCULATED.into()), Sheet::default());
+    let cells = placed(&formulas).map(|(place, _)| (place, &uncalculated)).chain(placed(&values));
+    // A value takes the place of its formula.
+    for (place, value) in BTreeMap::from_iter(cells) {
+        sheet.put(place, value, "")?;
     }
     sheet.finish()
+}
+
+fn placed<T: CellType>(cells: &Range<T>) -> impl Iterator<Item = ((u32, u32), &T)> {
+    let (top, left) = cells.start().unwrap_or_default();
+    cells.used_cells().map(move |(row, column, it)| ((top + row as u32, left + column as u32), it))
 }
 
 fn unreadable(why: impl Display) -> Error {

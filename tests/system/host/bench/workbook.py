@@ -18,7 +18,9 @@ for title, rows in sheets:
         in_xlsx.append(row)
         in_ods.addElement(cells := table.TableRow())
         for value in row:
-            if isinstance(value, str):
+            if isinstance(value, str) and value.startswith("="):
+                cell = table.TableCell(formula=f"of:{value}")
+            elif isinstance(value, str):
                 cell = table.TableCell(valuetype="string")
                 for line in value.split("\n"):
                     cell.addElement(text.P(text=line))

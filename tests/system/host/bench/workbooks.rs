@@ -79,6 +79,8 @@ fn nothing_in_a_workbook_is_guessed() {
     let rows = json!([["Target", "Notes", "Serial"], ["a", "x\ny", 712], ["b", null, 1.2345e17]]);
     let named = ["line 2: Serial is 712", "as a number", "line 4: Serial is 1.23450E+17"];
     refuses(json!([["Disks", rows]]), &named);
+    let rows = json!([["Target"], ["a"], ["=LOWER(\"B\")"]]);
+    refuses(json!([["Disks", rows]]), &["line 3: Target is a formula"]);
     let list = |target| json!([["Target"], [target]]);
     refuses(json!([["Erase", list("a")], ["Keep", list("b")]]), &["\"Erase\" and \"Keep\""]);
     refuses(json!([["Notes", [["Nothing"]]]]), &["no header"]);
