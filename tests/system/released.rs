@@ -191,15 +191,15 @@ fn the_library_keeps_its_items() {
 fn the_readmes_commands_run_as_typed() {
     needs!("nbdcopy", "script");
     let scratch = Scratch::new();
-    scratch.marked_image("disk.img", 4 * MIB);
-    scratch.marked_image("filesystem.img", MIB);
     let readme = read("README.md");
     let block =
         readme.split("cargo install --locked --path .\n").nth(1).unwrap().split("```").next();
     scratch.write("typed.sh", format!("set -e\ntrap 'kill $!' EXIT\n{}", block.unwrap()));
-    let serial = "nullproof inspect disk.img | awk '/^Serial/ { print $2 }'";
+    // The image keeps its serial when the README's command fills it.
+    scratch.marked_image("scratch.img", MIB);
+    let serial = "nullproof inspect scratch.img | awk '/^Serial/ { print $2 }'";
     scratch
-        .ok(&format!("{serial} | script -qec 'bash typed.sh' /dev/null"))
+        .ok(&format!("serial=$({serial}) && echo $serial | script -qec 'bash typed.sh' /dev/null"))
         .says("The report checks");
-    assert!(scratch.is_all_zeros("disk.img") && scratch.path("report.pdf").exists());
+    assert!(scratch.is_all_zeros("scratch.img") && scratch.path("report.pdf").exists());
 }

@@ -25,6 +25,8 @@ Faults:
   unreadable=LBA+COUNT  reads of these sectors fail
   reassigned=LBA+COUNT  these sectors start on the reassignment list
   no-native-max         the native max queries abort
+  blocker-rejects       a write blocker fails all but reads and questions
+  blocker-swallows      a write blocker drops those, and reports success
 
 Examples:
   nullproof emulate disk.img --profile travelstar-5k100 --hpa 2048
