@@ -9,7 +9,7 @@ use super::floor::Floor;
 use crate::base::units::{self, MIB};
 use crate::base::{Error, IoFault, Obstacle, Result};
 use crate::finding::{Limit, StorageLimit};
-use crate::store::blocks::{PIECE_BYTES, pieces};
+use crate::store::blocks::{PIECE_BYTES, is_zeros, pieces};
 use crate::store::device::claim::cannot_tell;
 use crate::store::device::sysfs::Sysfs;
 use crate::store::device::{MediumId, inquiry};
@@ -17,7 +17,7 @@ use crate::store::{Contents, Progress, Store};
 use crate::sys::AlignedBuffer;
 
 /// Every thin pool's block is a multiple of this.
-const SMALLEST_BLOCK: usize = 64 << 10;
+const SMALLEST_BLOCK: u64 = 64 << 10;
 /// Each run ends with a flush.
 const LONGEST_RUN: u64 = 256 * MIB;
 
@@ -134,9 +134,10 @@ impl DeviceOverwrite {
             let bytes = &mut buffer[..(piece.end - piece.start) as usize];
             // What cannot be read may hold data.
             let is_read = store.read_back(bytes, piece.start).is_ok();
-            let blocks = pieces(piece, SMALLEST_BLOCK as u64).zip(bytes.chunks(SMALLEST_BLOCK));
-            for (block, contents) in blocks {
-                let holds_data = !is_read || contents != &ZEROS[..contents.len()];
+            for block in pieces(piece.clone(), SMALLEST_BLOCK) {
+                let within =
+                    (block.start - piece.start) as usize..(block.end - piece.start) as usize;
+                let holds_data = !is_read || !is_zeros(&bytes[within]);
                 run.end = if holds_data { block.end } else { run.end };
                 if !holds_data || run.end - run.start >= longest {
                     write(std::mem::replace(&mut run, block.end..block.end))?;
@@ -147,8 +148,6 @@ impl DeviceOverwrite {
         bad_sectors.and_then(|()| store.flush().map_err(IoFault::of_last_flush))
     }
 }
-
-static ZEROS: [u8; SMALLEST_BLOCK] = [0; SMALLEST_BLOCK];
 
 fn no_room(target: &str, demand: &Demand, free: u64) -> Error {
     let (needed, free) = (units::bytes_at_least(demand.least), units::bytes(free));
