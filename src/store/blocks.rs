@@ -10,6 +10,8 @@ use crate::base::units::MIB;
 
 /// The most that is written at once.
 pub const PIECE_BYTES: u64 = 2 * MIB;
+/// How many extents to ask for at once, on a walk through a whole range.
+pub const EXTENT_BATCH: usize = 1024;
 
 /// Is told how many bytes of how many are done, and answers whether to go on.
 pub type Progress<'a> = &'a (dyn Fn(u64, u64) -> bool + Sync);

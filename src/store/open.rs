@@ -14,7 +14,7 @@ use crate::base::{Error, Result, units};
 use crate::finding::ImageLimit;
 
 /// No disk comes near this. Only to plan a sample of a much larger one would take minutes.
-const LARGEST_TARGET: u64 = 1 << 50;
+pub(super) const LARGEST_TARGET: u64 = 1 << 50;
 
 /// Opens an image, a block device or an NBD URI, and locks it as `access` demands.
 pub fn open(target: &OsStr, format: Option<Format>, access: Access) -> Result<Arc<dyn Store>> {

@@ -4,6 +4,7 @@ use zeroize::Zeroizing;
 
 use super::Export;
 use crate::base::{Error, Obstacle, Result};
+use crate::serve::errors::quarantined;
 use crate::store::encrypted::luks;
 
 pub struct ExportedKey {
@@ -30,10 +31,7 @@ impl Export {
             return Err(refusal.because(Obstacle::Unsupported));
         };
         if self.gate.state().quarantined {
-            let cause =
-                format!("{} is quarantined, because its last erase did not pass", self.name);
-            let refusal = Error::refused(cause, "erase it again, or run `nullproof release`");
-            return Err(refusal.because(Obstacle::Quarantined));
+            return Err(quarantined(&self.name));
         }
         let header = image.export_key().and_then(|secret| luks::header(&secret, passphrases));
         let header = header.map_err(|error| {

@@ -10,6 +10,7 @@ use super::served_disk::Facts;
 use super::{Answer, Export};
 use crate::base::{Error, Obstacle, Result};
 use crate::job::{self, JobKind};
+use crate::serve::errors::quarantined;
 use crate::serve::gate::{Client, Front, Permit};
 use crate::store::Kind;
 use crate::wire::ata::Command;
@@ -92,10 +93,7 @@ impl Export {
             .because(Obstacle::Busy));
         }
         if self.gate.state().quarantined && front != Front::Scsi {
-            let cause =
-                format!("{} is quarantined, because its last erase did not pass", self.name);
-            let remedy = "erase it again, or run `nullproof release`";
-            return Err(Error::refused(cause, remedy).because(Obstacle::Quarantined));
+            return Err(quarantined(&self.name));
         }
         Ok(())
     }

@@ -11,6 +11,7 @@ use crate::base;
 use crate::serve::export::{Export, Session};
 use crate::serve::gate::{Front, Permit};
 use crate::store::Zeroing;
+use crate::store::blocks::is_zeros;
 use crate::wire::ata::{Command, Registers, Transfer};
 use crate::wire::scsi::pages::{self, MAX_TRANSFER_BYTES, MAX_UNMAP_RUNS, MAX_ZEROING_BYTES};
 use crate::wire::scsi::{Cdb, PassThrough, Sectors, Sense, unmap_list};
@@ -159,7 +160,7 @@ impl LogicalUnit {
             return Err(Sense::INVALID_FIELD);
         }
         self.change(|pass| {
-            if sector.iter().all(|byte| *byte == 0) {
+            if is_zeros(sector) {
                 return pass
                     .write_zeroes(range, Zeroing { allocate: !unmap, ..Zeroing::default() });
             }

@@ -409,7 +409,7 @@ fn open(node: &Node, access: Access, exclusive: bool) -> io::Result<File> {
     Ok(file)
 }
 
-pub(super) fn replaced() -> io::Error {
+pub fn replaced() -> io::Error {
     io::Error::other("it was replaced while it was being opened")
 }
 

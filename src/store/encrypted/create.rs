@@ -8,10 +8,8 @@ use super::label::{Label, is_labelled};
 use super::xts::SECTOR;
 use crate::base::{Error, Obstacle, Result, durable, units};
 use crate::store::device::claim::shown;
+use crate::store::open::LARGEST_TARGET;
 use crate::store::{Access, MediumId, Origin, Store, image};
-
-/// As for any target.
-const LARGEST: u64 = 1 << 50;
 
 /// An image that was just made. It is removed again unless it is kept.
 pub struct NewImage {
@@ -24,7 +22,7 @@ pub struct NewImage {
 
 /// With a `key_dir` it is encrypted. It replaces nothing.
 pub fn create(path: &Path, size: u64, key_dir: Option<&Path>) -> Result<NewImage> {
-    if !(1..=LARGEST).contains(&size) || !size.is_multiple_of(SECTOR as u64) {
+    if !(1..=LARGEST_TARGET).contains(&size) || !size.is_multiple_of(SECTOR as u64) {
         let cause = format!("a disk cannot have {} bytes", units::count(size));
         return Err(Error::usage(cause, "give a multiple of 512 bytes up to 1 PiB, such as 20G"));
     }

@@ -17,23 +17,19 @@ use crate::base::units::{self, MIB};
 use crate::base::{Error, IoFault, Result};
 use crate::finding::{KeyCopy, Limit};
 use crate::store::blocks::{
-    check_range, check_writable, is_zeros, pieces, span, write_plain_zeros,
+    EXTENT_BATCH, check_range, check_writable, is_zeros, pieces, span, write_plain_zeros,
 };
 use crate::store::device::claim::shown;
 use crate::store::device::file_system::free_bytes;
-use crate::store::raw::Raw;
+use crate::store::raw::{Raw, Read};
 use crate::store::{
     Access, Blocks, Contents, DiskFile, Extent, FileRole, Format, Leftovers, MediumId, Origin,
     OverwriteLog, Progress, Purpose, Store, WriteCount, Zeroing, image,
 };
 
 const SECTOR_BYTES: u64 = SECTOR as u64;
-const EXTENT_BATCH: usize = 1024;
 /// What a file system is to have left once an image has been filled.
 const SPARE_BYTES: u64 = 256 * MIB;
-
-/// One of the ways of [`Blocks`] to read.
-type Read = fn(&Raw, &mut [u8], u64) -> io::Result<()>;
 
 pub struct Encrypted {
     file: Raw,

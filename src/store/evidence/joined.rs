@@ -6,11 +6,12 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::files::{Files, missing_segment, not_the_first};
-use super::set::{Layout, Read, Set};
+use super::set::{Layout, Set};
 use super::split::{Segments, segments};
 use crate::base::{Error, Result, units};
 use crate::finding::EvidenceLimit;
 use crate::store::device::claim::{cannot_open, shown};
+use crate::store::raw::Read;
 use crate::store::{Access, Blocks, Extent, Format, Store};
 
 /// Where each segment ends on the disk.

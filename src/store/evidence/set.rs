@@ -7,14 +7,11 @@ use std::ops::Range;
 use super::files::Files;
 use crate::finding::{EvidenceLimit, Limit};
 use crate::store::blocks::{check_range, check_writable, span};
-use crate::store::raw::Raw;
+use crate::store::raw::{Raw, Read};
 use crate::store::{
     Blocks, Contents, DiskFile, Extent, Leftovers, Origin, OverwriteLog, Progress, Purpose, Store,
     WriteCount, Zeroing,
 };
-
-/// [`Blocks::read_at`] or [`Blocks::read_back`].
-pub type Read = fn(&Raw, &mut [u8], u64) -> io::Result<()>;
 
 /// Where a disk's bytes are in its files. No range is empty or passes the end.
 pub trait Layout: Send + Sync + 'static {

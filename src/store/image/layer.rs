@@ -8,8 +8,6 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-
 use super::backing::beside;
 use super::flaw::{AS_RAW_FILES, Flaw};
 use super::format::{DiskFile, FileRole, Format};
@@ -21,7 +19,7 @@ use super::qcow2::snapshots;
 use super::qcow2::truncation::{self, Cut};
 use super::qemu::Stop;
 use super::vmdk_descriptor::ExtentKind;
-use crate::base::{Error, IoFault, Obstacle, Result};
+use crate::base::{Error, IoFault, Obstacle, Result, descriptors};
 use crate::store::device::MediumId;
 use crate::store::device::claim::{Claim, cannot_open, shown};
 use crate::store::raw::Raw;
@@ -63,8 +61,7 @@ impl Layer {
         }
         let names = layout.data_names();
         if names.len() > MANY_FILES {
-            let maximum = getrlimit(Resource::Nofile).maximum;
-            let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+            descriptors::raise_limit();
         }
         let mut data = Vec::<Arc<Raw>>::new();
         for name in names {

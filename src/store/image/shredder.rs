@@ -7,11 +7,10 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use parking_lot::Mutex;
 
 use crate::base::IoFault;
-use crate::store::blocks::{PIECE_BYTES, is_zeros, pieces};
+use crate::store::blocks::{EXTENT_BATCH, PIECE_BYTES, is_zeros, pieces};
 use crate::store::raw::Raw;
 use crate::store::{Blocks, Contents, Leftovers, OverwriteLog, Pipeline, Progress, Store};
 
-const EXTENT_BATCH: usize = 1024;
 const READERS: u64 = 4;
 
 /// One erase's work on the files of a disk, as one stretch of progress.

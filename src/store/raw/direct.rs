@@ -2,14 +2,14 @@
 
 use std::fs::File;
 use std::io;
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 
 use rustix::fs::{AtFlags, StatxAttributes, StatxFlags, statx};
 
 use crate::store::device::MediumId;
-use crate::store::device::claim::Claim;
+use crate::store::device::claim::{Claim, replaced};
 use crate::sys::AlignedBuffer;
+use crate::sys::child::path_of;
 
 /// The most that a misaligned read copies at a time.
 const BOUNCE_BYTES: usize = 1 << 20;
@@ -27,13 +27,13 @@ impl Direct {
     pub fn open(claim: &Claim, write: bool) -> io::Result<Option<Self>> {
         let mut options = File::options();
         options.read(true).write(write).custom_flags(libc::O_DIRECT | libc::O_NONBLOCK);
-        let same_inode = format!("/proc/self/fd/{}", claim.file.as_raw_fd());
+        let same_inode = path_of(&claim.file);
         let file = match options.open(same_inode).or_else(|_| options.open(&claim.path)) {
             Err(error) if error.kind() == io::ErrorKind::InvalidInput => return Ok(None),
             other => other?,
         };
         if MediumId::of(&file.metadata()?) != claim.medium {
-            return Err(io::Error::other("it was replaced while it was being opened"));
+            return Err(replaced());
         }
         rustix::fs::fcntl_setfl(&file, rustix::fs::OFlags::DIRECT)?;
         let stat = statx(&file, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN).ok();

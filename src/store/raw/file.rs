@@ -19,7 +19,7 @@ use super::unreached;
 use super::writes::Watch;
 use crate::base::IoFault;
 use crate::finding::{DeviceLimit, Limit, StorageLimit};
-use crate::store::blocks::{self, FlushGuard, check_range, span};
+use crate::store::blocks::{self, EXTENT_BATCH, FlushGuard, check_range, span};
 use crate::store::device::claim::Claim;
 use crate::store::device::file_system::{FileSystem, Placement};
 use crate::store::device::{self, caches, inquiry, partitions};
@@ -32,10 +32,11 @@ use crate::store::{
 use crate::sys::AlignedBuffer;
 
 const WRITES_IN_FLIGHT: u64 = 8;
-/// How many extents `write_zeroes` looks at in one go.
-const EXTENT_BATCH: usize = 1024;
 /// The largest offset that a file can have.
 const END_OF_ANY_FILE: u64 = i64::MAX as u64;
+
+/// [`Blocks::read_at`] or [`Blocks::read_back`].
+pub type Read = fn(&Raw, &mut [u8], u64) -> io::Result<()>;
 
 pub struct Raw {
     claim: Claim,

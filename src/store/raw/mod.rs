@@ -9,4 +9,4 @@ mod relocation;
 mod unreached;
 mod writes;
 
-pub use file::Raw;
+pub use file::{Raw, Read};

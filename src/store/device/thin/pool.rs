@@ -7,8 +7,6 @@ use crate::store::device::file_system;
 use crate::store::device::sysfs::{self, Sysfs};
 use crate::sys::device_mapper::{self, Line};
 
-const SECTOR: u64 = 512;
-
 pub enum Pool {
     Thin {
         device: u64,
@@ -58,14 +56,14 @@ impl ThinVolume {
         let pool = sysfs::parse_number(&word(&table, "thin", 0)?)?;
         // METADATA DATA BLOCK-SECTORS …
         let block = word(&device_mapper::table(pool).ok()?, "thin-pool", 2)?;
-        let block_bytes = block.parse::<u64>().ok()? * SECTOR;
+        let block_bytes = block.parse::<u64>().ok()? * sysfs::UNIT;
         Some(Self {
             pool: Pool::Thin { device: pool, block_bytes },
             pool_name: Sysfs::of(pool).text("dm/name").unwrap_or_default(),
             block_bytes,
             has_origin: word(&table, "thin", 2).is_some(),
             // MAPPED-SECTORS HIGHEST-SECTOR
-            mapped_bytes: word(status, "thin", 0)?.parse::<u64>().ok()? * SECTOR,
+            mapped_bytes: word(status, "thin", 0)?.parse::<u64>().ok()? * sysfs::UNIT,
         })
     }
 }

@@ -11,8 +11,8 @@ use super::table::Table;
 use crate::base::IoFault;
 use crate::store::blocks::{is_zeros, pieces, span};
 use crate::store::evidence::files::Files;
-use crate::store::evidence::set::{Layout, Read};
-use crate::store::raw::Raw;
+use crate::store::evidence::set::Layout;
+use crate::store::raw::{Raw, Read};
 use crate::store::{Blocks, Extent};
 
 /// How much of a file one reader holds. With larger chunks, readers take turns and share one.

@@ -9,8 +9,7 @@ use super::chunk::Chunk;
 use super::fields::{CHECKSUM_BYTES, bytes, damaged, number};
 use crate::store::Blocks;
 use crate::store::blocks::pieces;
-use crate::store::evidence::set::Read;
-use crate::store::raw::Raw;
+use crate::store::raw::{Raw, Read};
 
 const CHECKED_AT_ONCE: u64 = 256 << 10;
 // "Table entry" of E01

@@ -11,12 +11,12 @@ use serde_json::Value;
 use super::program::{self, Folder, PATIENCE, QEMU_NBD};
 use super::stop::Stop;
 use crate::base::IoFault;
+use crate::store::blocks::EXTENT_BATCH;
 use crate::store::remote::{Client, Uri};
 use crate::store::{Blocks, Extent, Zeroing};
 use crate::sys::child::{Child, Program};
 use crate::wire::nbd::reply::Descriptor;
 
-const EXTENT_BATCH: usize = 1024;
 /// How long a writer gets to mark its image as closed when nobody waits for the outcome.
 const CLOSING_TIME: Duration = Duration::from_secs(3);
 /// The connection breaks a moment before the death is known.

@@ -18,7 +18,7 @@ use crate::base::{Error, Obstacle, Result};
 use crate::store::device::claim::shown;
 use crate::sys::child::{Ended, Program, path_of};
 
-pub const QEMU_IMG: &str = "qemu-img";
+const QEMU_IMG: &str = "qemu-img";
 pub const QEMU_NBD: &str = "qemu-nbd";
 /// How long a program may take to do a small job, to open an image or to close it.
 pub const PATIENCE: Duration = Duration::from_secs(120);
