@@ -1,7 +1,8 @@
 //! Remembers over a kill that a disk had acknowledged writes which only this process knew of.
 //!
-//! The tables of a qcow2 or Parallels image change in memory until the next flush. While they are ahead of the file,
-//! an empty file marks that. It needs no sync: a power cut takes a raw image's unflushed writes too.
+//! The tables of a qcow2 or Parallels image change in memory until the next flush. While they are
+//! ahead of the file, an empty file marks that. It needs no sync: a power cut takes a raw image's
+//! unflushed writes too.
 
 use std::fs::{self, File};
 use std::io;

@@ -77,7 +77,8 @@ pub fn remote_addresses(target: &OsStr) -> Option<Vec<String>> {
     Some(Uri::parse(target.to_str()?)?.ok()?.resolved())
 }
 
-/// A file that looks like a container or like part of a disk is refused, unless its format `is_stated` to be raw.
+/// A file that looks like a container or like part of a disk is refused, unless its format
+/// `is_stated` to be raw.
 fn open_raw(path: &Path, is_stated: bool, access: Access) -> Result<Raw> {
     let (name, mut raw) = (claim::shown(path), image::claim(path, access)?);
     if raw.size() == 0 && !may_seem_empty(&raw) {

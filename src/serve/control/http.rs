@@ -10,10 +10,10 @@ use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::Semaphore;
 
-use super::stalls::Impatient;
+use super::stalls::WriteTimeout;
 
 const MAX_CONNECTIONS: usize = 256;
-/// How long a connection may take over a request's head or body, sit idle, or leave an answer unread.
+/// How long a connection may take over a request, sit idle, or leave an answer unread.
 pub const STALL_TIME: Duration = Duration::from_secs(10);
 /// How long a connection past the limit is kept, to be told so.
 const REFUSAL_TIME: Duration = Duration::from_millis(500);
@@ -31,7 +31,7 @@ pub async fn serve(mut listener: impl Listener, routes: Router) {
             .header_read_timeout(STALL_TIME)
             .half_close(true)
             .serve_connection(
-                TokioIo::new(Impatient::new(stream, STALL_TIME)),
+                TokioIo::new(WriteTimeout::new(stream, STALL_TIME)),
                 TowerToHyperService::new(routes.clone()),
             );
         tokio::spawn(async move {

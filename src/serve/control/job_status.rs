@@ -1,4 +1,4 @@
-//! A job as the control channel shows it.
+//! The state of a job, whether this server or an earlier one began it.
 
 use serde::Serialize;
 

@@ -16,8 +16,8 @@ const EXTENT_BATCH: usize = 16;
 pub struct OpenDisk(pub Session);
 
 impl OpenDisk {
-    fn with_pass<T>(&self, work: impl FnOnce(&Permit) -> io::Result<T>) -> Result<T, Errno> {
-        self.0.enter().and_then(|pass| work(&pass)).map_err(errno)
+    fn with_permit<T>(&self, work: impl FnOnce(&Permit) -> io::Result<T>) -> Result<T, Errno> {
+        self.0.enter().and_then(|permit| work(&permit)).map_err(errno)
     }
 
     /// How much of `length` bytes from `offset` is on the disk.
@@ -25,19 +25,19 @@ impl OpenDisk {
         self.0.export().size().saturating_sub(offset).min(length)
     }
 
-    /// The pass lasts until `deliver` returns, so that no data arrives once an erase has begun.
+    /// The permit lasts until `deliver` returns, so that no data arrives once an erase has begun.
     pub fn read(&self, offset: u64, length: u32, deliver: impl FnOnce(Result<&[u8], Errno>)) {
         thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
         let length = self.clip(offset, length.into()) as usize;
         BUFFER.with_borrow_mut(|buffer| {
             buffer.resize(buffer.len().max(length), 0);
             let data = &mut buffer[..length];
-            let held = self.0.enter().and_then(|pass| match length {
-                0 => Ok(pass),
-                _ => pass.read_at(data, offset).map(|()| pass),
+            let held = self.0.enter().and_then(|permit| match length {
+                0 => Ok(permit),
+                _ => permit.read_at(data, offset).map(|()| permit),
             });
             match held {
-                Ok(_pass) => deliver(Ok(data)),
+                Ok(_permit) => deliver(Ok(data)),
                 Err(error) => deliver(Err(errno(error))),
             }
         });
@@ -47,15 +47,15 @@ impl OpenDisk {
     pub fn write(&self, offset: u64, data: &[u8], sync: bool) -> Result<usize, Errno> {
         match self.clip(offset, data.len() as u64) as usize {
             0 => Err(Errno::ENOSPC),
-            fit => self.with_pass(|pass| {
-                pass.write_at(&data[..fit], offset)?;
-                if sync { pass.flush().map(|()| fit) } else { Ok(fit) }
+            fit => self.with_permit(|permit| {
+                permit.write_at(&data[..fit], offset)?;
+                if sync { permit.flush().map(|()| fit) } else { Ok(fit) }
             }),
         }
     }
 
     pub fn sync(&self) -> Result<(), Errno> {
-        self.with_pass(|pass| pass.flush())
+        self.with_permit(|permit| permit.flush())
     }
 
     pub fn may_have_unsaved(&self) -> bool {
@@ -75,11 +75,11 @@ impl OpenDisk {
             FALLOC_FL_PUNCH_HOLE if fit > 0 => false,
             FALLOC_FL_ZERO_RANGE if fit > 0 => true,
             // Every byte of a disk exists already.
-            0 | FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE => return self.with_pass(|_| Ok(())),
+            0 | FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE => return self.with_permit(|_| Ok(())),
             _ => return Err(Errno::EOPNOTSUPP),
         };
         let how = Zeroing { allocate, ..Zeroing::default() };
-        self.with_pass(|pass| pass.write_zeroes(offset..offset + fit, how))
+        self.with_permit(|permit| permit.write_zeroes(offset..offset + fit, how))
     }
 
     /// `SEEK_HOLE` or `SEEK_DATA`.
@@ -89,7 +89,7 @@ impl OpenDisk {
             return Err(Errno::ENXIO);
         }
         while offset < size {
-            for extent in self.with_pass(|pass| pass.extents(offset..size, EXTENT_BATCH))? {
+            for extent in self.with_permit(|permit| permit.extents(offset..size, EXTENT_BATCH))? {
                 if extent.hole == hole {
                     return Ok(extent.range.start);
                 }

@@ -148,10 +148,10 @@ impl Backend {
     }
 }
 
-fn work(target: &LogicalUnit, queue: Receiver<Work>) {
+fn work(unit: &LogicalUnit, queue: Receiver<Work>) {
     for work in queue {
         if let Work::Answer { message, vring, head } = work {
-            let written = message.answer(|request| target.execute(request));
+            let written = message.answer(|request| unit.execute(request));
             finish(&mut vring.get_mut(), head, written);
         }
     }

@@ -58,11 +58,11 @@ pub struct LogicalUnit {
 impl LogicalUnit {
     pub fn attach(export: &Arc<Export>) -> Self {
         let sector_size = export.identify().sector_size();
-        let target = Self { export: export.clone(), session: OnceCell::new(), sector_size };
-        if target.session().is_err() {
+        let unit = Self { export: export.clone(), session: OnceCell::new(), sector_size };
+        if unit.session().is_err() {
             tracing::info!("the guest has to wait for {}", export.name());
         }
-        target
+        unit
     }
 
     fn session(&self) -> Result<&Session, Sense> {
@@ -84,7 +84,7 @@ impl LogicalUnit {
         outcome.unwrap_or_else(|sense| Reply { sense: sense.encode(), ..Reply::default() })
     }
 
-    /// Questions are answered from what the server knows, so that none parts a pair of ATA commands.
+    /// Queries are answered from what the server knows, so that none splits a pair of ATA commands.
     fn run(&self, cdb: Cdb, request: &Request<'_>) -> Result<Reply, Sense> {
         let identify = || self.export.identify();
         let capacity = || self.export.size() / u64::from(self.sector_size);
@@ -102,7 +102,9 @@ impl LogicalUnit {
             Cdb::Read(sectors) => (self.read(sectors, request.room)?, request.room),
             Cdb::Verify(sectors) => (self.read(sectors, usize::MAX)?, 0),
             Cdb::SelfTest => (self.self_test(capacity()).map(|()| Vec::new())?, 0),
-            Cdb::SynchronizeCache => (self.change(|pass| pass.flush()).map(|()| Vec::new())?, 0),
+            Cdb::SynchronizeCache => {
+                (self.change(|permit| permit.flush()).map(|()| Vec::new())?, 0)
+            }
             Cdb::Write { sectors, durable } => return self.write(sectors, request.data, durable),
             Cdb::WriteSame { sectors, unmap } => {
                 return self.write_same(sectors, request.data, unmap);
@@ -124,7 +126,8 @@ impl LogicalUnit {
             return Err(Sense::INVALID_FIELD);
         }
         let mut data = vec![0; length(&range)];
-        let read = self.session()?.enter().and_then(|pass| pass.read_at(&mut data, range.start));
+        let read =
+            self.session()?.enter().and_then(|permit| permit.read_at(&mut data, range.start));
         read.map(|()| data).map_err(|error| sense_of(&error).unwrap_or(Sense::READ_ERROR))
     }
 
@@ -139,16 +142,16 @@ impl LogicalUnit {
     }
 
     fn change(&self, change: impl FnOnce(&Permit<'_>) -> io::Result<()>) -> Result<(), Sense> {
-        let changed = self.session()?.enter().and_then(|pass| change(&pass));
+        let changed = self.session()?.enter().and_then(|permit| change(&permit));
         changed.map_err(|error| sense_of(&error).unwrap_or(Sense::WRITE_ERROR))
     }
 
     fn write(&self, sectors: Sectors, sent: &[u8], durable: bool) -> Result<Reply, Sense> {
         let range = self.locate(sectors, MAX_TRANSFER_BYTES)?;
         let data = first(sent, length(&range))?;
-        self.change(|pass| {
-            pass.write_at(data, range.start)?;
-            if durable { pass.flush() } else { Ok(()) }
+        self.change(|permit| {
+            permit.write_at(data, range.start)?;
+            if durable { permit.flush() } else { Ok(()) }
         })?;
         Ok(Reply::taking(data))
     }
@@ -159,14 +162,14 @@ impl LogicalUnit {
         if range.is_empty() {
             return Err(Sense::INVALID_FIELD);
         }
-        self.change(|pass| {
+        self.change(|permit| {
             if is_zeros(sector) {
-                return pass
+                return permit
                     .write_zeroes(range, Zeroing { allocate: !unmap, ..Zeroing::default() });
             }
             let run = sector.repeat(SECTORS_PER_WRITE);
             range.clone().step_by(run.len()).try_for_each(|offset| {
-                pass.write_at(&run[..length(&(offset..range.end)).min(run.len())], offset)
+                permit.write_at(&run[..length(&(offset..range.end)).min(run.len())], offset)
             })
         })?;
         Ok(Reply::taking(sector))
@@ -180,7 +183,7 @@ impl LogicalUnit {
         {
             return Err(Sense::INVALID_FIELD);
         }
-        self.change(|pass| ranges.into_iter().try_for_each(|range| pass.trim(range)))?;
+        self.change(|permit| ranges.into_iter().try_for_each(|range| permit.trim(range)))?;
         Ok(Reply::taking(list))
     }
 

@@ -1,7 +1,7 @@
 //! Whether an image's refcounts cover what its tables use.
 //!
-//! The allocator trusts them. Where they fall short it hands out a cluster that is in use, and a guest's
-//! write lands on other data, on a table or on the header.
+//! The allocator trusts them. Where they fall short it hands out a cluster that is in use, and a
+//! guest's write lands on other data, on a table or on the header.
 
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, HashSet};
