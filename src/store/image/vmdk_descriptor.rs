@@ -168,7 +168,7 @@ fn unusable(line: &str, encoding: Option<&str>) -> Flaw {
 }
 
 impl ExtentLine {
-    /// `RW SECTORS TYPE "NAME" [OFFSET]`
+    /// `RW SECTORS TYPE "NAME" [OFFSET]` ("Extent descriptor" in libvmdk's description of VMDK).
     fn parse(line: &str) -> Option<Self> {
         let [before, name, after] = line.split('"').collect::<Vec<_>>()[..] else { return None };
         let ["RW", sectors, kind] = before.split_ascii_whitespace().collect::<Vec<_>>()[..] else {

@@ -201,7 +201,7 @@ impl Replies {
         }
     }
 
-    /// Takes one simple reply or one chunk.
+    /// Takes one "Simple reply message" or "Structured reply chunk message" (NBD's doc/proto.md).
     fn receive(&mut self) -> io::Result<()> {
         let header = ReplyHeader::parse(&self.incoming.array()?);
         let header = header.ok_or_else(|| violation("a reply has no magic number"))?;

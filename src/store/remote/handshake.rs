@@ -1,4 +1,5 @@
-//! From a server's greeting to an export that takes requests.
+//! From a server's greeting to an export that takes requests. Comments cite the headings of
+//! doc/proto.md in NetworkBlockDevice/nbd.
 
 use std::io;
 use std::sync::Arc;
@@ -65,6 +66,7 @@ impl Handshake {
         Ok((stream, description))
     }
 
+    /// "Oldstyle negotiation"
     fn old_style(&self, stream: &mut Stream) -> io::Result<Description> {
         self.check_plain_will_do()?;
         if !self.export.is_empty() {
@@ -76,6 +78,7 @@ impl Handshake {
         Ok(Description { size, flags, ..Description::default() })
     }
 
+    /// "Newstyle negotiation" and "Fixed newstyle negotiation"
     fn new_style(&self, stream: &mut Stream) -> io::Result<Description> {
         let client = ClientFlags::answering(u16::from_be_bytes(stream.incoming.array()?));
         stream.outgoing.send(&client.encode())?;

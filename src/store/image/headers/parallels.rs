@@ -1,4 +1,4 @@
-//! The header of a Parallels expandable image (QEMU's docs/interop/parallels).
+//! The header of a Parallels expandable image (QEMU's docs/interop/parallels, "Header" and "BAT").
 
 use std::fs::File;
 use std::io;

@@ -1,4 +1,4 @@
-//! The QED header (QEMU's docs/interop/qed_spec).
+//! The QED header (QEMU's docs/interop/qed_spec, "Header").
 
 use serde::{Deserialize, Serialize};
 

@@ -1,4 +1,5 @@
 //! A VHD's footer and dynamic header (`VHDFooter` and `VHDDynDiskHeader` in QEMU's block/vpc.c).
+//! See "Footer" and "Dynamic disk header" in libvhdi's "Virtual Hard Disk (VHD) image format".
 
 use std::fs::File;
 use std::io;

@@ -1,4 +1,5 @@
-//! A VHDX's headers, region table and metadata (QEMU's block/vhdx.h).
+//! A VHDX's headers, region table and metadata (QEMU's block/vhdx.h). Comments cite the headings of
+//! libvhdi's "Virtual Hard Disk version 2 (VHDX) image format".
 
 use std::fs::File;
 use std::io;
@@ -15,6 +16,7 @@ use crate::store::image::format::Format;
 use crate::store::image::padded::bytes_at;
 use crate::store::image::shape::Variant;
 
+// "Image header"
 const HEADERS_AT: [u64; 2] = [64 << 10, 128 << 10];
 const SEQUENCE_AT: usize = 8;
 const LOG_GUID_AT: usize = 48;
@@ -59,12 +61,13 @@ fn entry<'a>(entries: &'a [u8], count: usize, guid: &str) -> io::Result<&'a [u8]
     entries.find(|entry| guid_text(field(entry, 0)) == guid).ok_or_else(damaged)
 }
 
+/// "Region table"
 fn region(source: Source, guid: &str) -> io::Result<u64> {
     let table = source(REGIONS_AT, TABLE_BYTES)?;
     entry(&table[16..], le32(&table, 8) as usize, guid).map(|entry| le64(entry, 16))
 }
 
-/// The offset and the length of a metadata item.
+/// "Metadata table": the offset and the length of an item.
 fn item(source: Source, guid: &str) -> io::Result<(u64, u64)> {
     let start = region(source, METADATA)?;
     let table = source(start, TABLE_BYTES)?;
@@ -130,7 +133,7 @@ pub fn read(file: &dyn Blocks) -> Result<Header<Kept>, Flaw> {
     Ok(Header::of(kept, variant))
 }
 
-/// A locator is a table of keys and values: two offsets and two lengths for each pair.
+/// "Parent locator metadata item": two offsets and two lengths for each key and its value.
 fn parent(locator: &[u8]) -> Backing {
     let text = |pair: &[u8], side: usize| {
         let length = u16::from_le_bytes(field(pair, 8 + 2 * side)).min(4096).into();

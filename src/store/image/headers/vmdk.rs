@@ -1,4 +1,6 @@
 //! A sparse VMDK's header, and the descriptor inside it (`VMDK4Header` in QEMU's block/vmdk.c).
+//! See the two sections "File header" in libvmdk's "VMware Virtual Disk (VMDK) format
+//! specification", one for `KDMV` and one for `COWD`.
 
 use std::ffi::OsStr;
 use std::fs::File;

@@ -1,4 +1,4 @@
-//! The qcow2 header (QEMU's docs/interop/qcow2), checked before anything acts on it.
+//! The qcow2 header (QEMU's docs/interop/qcow2, "Header"), checked before anything acts on it.
 
 use std::ffi::OsStr;
 use std::io;
@@ -23,6 +23,7 @@ const MAX_L1_BYTES: u64 = 32 * MIB;
 pub const MAX_REFCOUNT_TABLE_BYTES: u64 = 8 * MIB;
 const MAX_BACKING_NAME: u32 = 1023;
 
+// "Header extensions"
 const EXTENSION_BACKING_FORMAT: u32 = 0xE279_2ACA;
 const EXTENSION_FEATURE_NAMES: u32 = 0x6803_F857;
 pub const EXTENSION_DATA_FILE: u32 = 0x4441_5441;
@@ -147,7 +148,7 @@ impl Header {
         !self.has(KNOWN_FEATURES) && !self.is_encrypted()
     }
 
-    /// An extended entry has a second word, with two bits for each of 32 subclusters.
+    /// "Extended L2 Entries" have a second word, with two bits for each of 32 subclusters.
     pub fn l2_entry_bytes(&self) -> u64 {
         if self.has(EXTENDED_L2) { 16 } else { 8 }
     }
@@ -273,7 +274,7 @@ impl Header {
     }
 }
 
-/// Each entry is a type, a bit and a padded name. Any other text there could be anything.
+/// "Feature name table": a type, a bit and a padded name each. Other text could be anything.
 fn holds_only_feature_names(table: &[u8]) -> bool {
     let is_known = |entry: &[u8]| {
         let padded = |name: &str| name.bytes().chain(std::iter::repeat(0)).take(46).collect();

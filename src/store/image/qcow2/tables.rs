@@ -28,7 +28,7 @@ pub fn write_entries(file: &Raw, offset: u64, entries: &[u64]) -> io::Result<()>
     file.write_growing(words.as_flattened(), offset)
 }
 
-/// Where a compressed cluster lies, up to the end of its last sector.
+/// "Compressed Clusters Descriptor": where the cluster lies, up to the end of its last sector.
 pub fn compressed_bytes(header: &Header, entry: u64) -> Range<u64> {
     let offset_bits = 62 - (header.fields.cluster_bits.get() - 8);
     let offset = entry & ((1 << offset_bits) - 1);
@@ -59,7 +59,8 @@ pub fn misplaced(what: &str, offset: u64) -> io::Error {
     io::Error::other(format!("the {what} at byte {offset} is misplaced; {advice}"))
 }
 
-/// One cluster of refcounts. Narrow ones fill a byte from its low end; wide ones are big-endian.
+/// One cluster of refcounts ("Host cluster management"). Narrow ones fill a byte from its low end;
+/// wide ones are big-endian.
 pub struct RefcountBlock {
     pub bytes: Vec<u8>,
     bits: usize,

@@ -1,4 +1,6 @@
 //! Where a VHDX has data, which QEMU does not tell. The bytes themselves still come from QEMU.
+//!
+//! See "Block allocation table (BAT) region" in libvhdi's description of VHDX.
 
 use std::io;
 use std::ops::Range;
