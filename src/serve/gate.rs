@@ -119,8 +119,10 @@ pub(super) struct Gate {
     /// Only for a disk that can have such writes.
     unsaved: Option<Unsaved>,
     pub bytes_read: AtomicU64,
-    /// Counts zeroed ranges too, and counts before the write, so it shows any change.
+    /// Counts zeroed ranges too.
     pub bytes_written: AtomicU64,
+    /// Rises before each write, and never falls, so it shows any change.
+    pub writes_begun: AtomicU64,
     /// Requests that the storage failed.
     pub errors: FailureLog,
     /// Requests that the server turned down. They are kept apart so that they cannot hide an error.
@@ -147,6 +149,7 @@ impl Gate {
             unsaved,
             bytes_read: 0.into(),
             bytes_written: 0.into(),
+            writes_begun: 0.into(),
             errors: FailureLog::new(name),
             refusals: FailureLog::new(name),
         }
@@ -186,6 +189,7 @@ impl Gate {
     ) -> io::Result<T> {
         let length = range.end.saturating_sub(range.start);
         let _turn = self.order.take_turn(client, range, may_wait)?;
+        self.writes_begun.fetch_add(u64::from(length > 0), Relaxed);
         self.bytes_written.fetch_add(length, Relaxed);
         let written = uncount_if_deferred(write(), &self.bytes_written, length)?;
         // One that did not wait has changed no table.

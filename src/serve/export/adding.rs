@@ -145,15 +145,15 @@ impl Exports {
     /// The locks keep an image from showing a disk that is served for writing, but not one that is
     /// only absent for now.
     pub(super) fn check_shows_no_tenant(&self, export: &Export) -> Result<()> {
-        if !export.origin.files.iter().any(|file| file.role == FileRole::Backing) {
+        if export.origin.files.iter().all(|file| file.role == FileRole::Image) {
             return Ok(());
         }
         let added = self.added.lock();
         let mut writers = added.all().iter().filter(|it| !it.read_only && it.retired.is_none());
-        let is_backing = |disk: &&AddedDisk| {
+        let is_shown = |disk: &&AddedDisk| {
             disk.name != export.name && export.origin.beneath.contains(&disk.serial)
         };
-        let Some(other) = writers.find(is_backing) else { return Ok(()) };
+        let Some(other) = writers.find(is_shown) else { return Ok(()) };
         Err(Error::refused(
             format!(
                 "{} would show {}, which is added as {}",

@@ -80,10 +80,14 @@ impl Export {
         self.revoke_clients(None);
         let _no_command_is_under_way = self.channel.lock();
         *self.open.lock() = None;
-        if self.counters().bytes_written == 0 || self.disk().security.locked {
-            return Ok(());
-        }
-        self.gate.save(&*open.ata).map_err(|error| {
+        let flushed = match self.disk() {
+            _ if self.counters().bytes_written == 0 => Ok(()),
+            disk if !disk.security.locked => self.gate.save(&*open.ata),
+            // A locked drive takes no flush, but the file beneath an emulated one does.
+            disk if disk.emulated => open.store().flush(),
+            _ => Ok(()),
+        };
+        flushed.map_err(|error| {
             Error::failed(
                 format!("cannot flush {}, which is no longer served: {error}", self.name),
                 "writes that no client flushed may be lost; check the storage",

@@ -271,7 +271,7 @@ impl Supervisor for Gatekeeper {
     fn starting(&self) {
         let gate = &self.export.gate;
         gate.change(|gate| gate.paused = self.pauses);
-        self.written_before.store(gate.bytes_written.load(Relaxed), Relaxed);
+        self.written_before.store(gate.writes_begun.load(Relaxed), Relaxed);
         gate.order.wait_for_earlier();
     }
 
@@ -309,7 +309,7 @@ impl Supervisor for Gatekeeper {
     }
 
     fn disturbed(&self) -> bool {
-        self.export.gate.bytes_written.load(Relaxed) != self.written_before.load(Relaxed)
+        self.export.gate.writes_begun.load(Relaxed) != self.written_before.load(Relaxed)
     }
 
     fn released(&self, job: &JobHandle, result: &JobResult) {

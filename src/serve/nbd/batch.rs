@@ -44,13 +44,13 @@ impl Batch {
     /// by itself, and fails by itself.
     pub fn serve(self, session: &Session) -> Parcel {
         for (_, transfer) in self.requests.iter().filter(|_| self.requests.len() > 1) {
-            if let (Transfer::Read(range), Ok(pass)) = (transfer, session.try_enter()) {
-                pass.prefetch(range.clone());
+            if let (Transfer::Read(range), Ok(permit)) = (transfer, session.try_enter()) {
+                permit.prefetch(range.clone());
             }
         }
         let answer = |(reply, transfer): (Reply, Transfer)| {
-            let pass = session.enter().map_err(Failure::from);
-            let built = pass.and_then(|pass| transfer.run(&pass, reply));
+            let permit = session.enter().map_err(Failure::from);
+            let built = permit.and_then(|permit| transfer.run(&permit, reply));
             built.unwrap_or_else(|why| reply.failed(&why))
         };
         let replies: Vec<_> = self.requests.into_iter().map(answer).collect();
@@ -59,12 +59,12 @@ impl Batch {
 }
 
 impl Transfer {
-    fn run(self, pass: &Permit, reply: Reply) -> Result<Vec<u8>, Failure> {
+    fn run(self, permit: &Permit, reply: Reply) -> Result<Vec<u8>, Failure> {
         match self {
-            Self::Read(range) => work::read(pass, reply, range, true),
+            Self::Read(range) => work::read(permit, reply, range, true),
             Self::Write { data, offset } => {
-                pass.write_at(&data, offset)?;
-                work::finish(pass, reply, false)
+                permit.write_at(&data, offset)?;
+                work::finish(permit, reply, false)
             }
         }
     }

@@ -76,7 +76,7 @@ impl<'a> Transmission<'a> {
                 Ok((Command::Read { chunked }, range)) => self.read(reply, range, chunked).await?,
                 Ok((Command::Write { fua }, range)) => self.write(reply, range, fua).await?,
                 Ok((Command::Chore(chore), range)) => {
-                    let work = move |pass: &Permit| work::chore(pass, reply, chore, range);
+                    let work = move |permit: &Permit| work::chore(permit, reply, chore, range);
                     self.start(reply, None, work).await?;
                 }
                 Err(failure) => {
@@ -123,7 +123,9 @@ impl<'a> Transmission<'a> {
         }
         match self.borrow(length(&rest)).await? {
             None => self.read_piecewise(reply, rest, chunked).await,
-            loan => self.start(reply, loan, move |pass| work::read(pass, reply, rest, true)).await,
+            loan => {
+                self.start(reply, loan, move |permit| work::read(permit, reply, rest, true)).await
+            }
         }
     }
 
@@ -132,7 +134,7 @@ impl<'a> Transmission<'a> {
         let (header, data) =
             self.connection.reserve(total).await?.split_at_mut(total - length(piece));
         let done =
-            self.session.try_enter().and_then(|pass| pass.read_now(data, piece.start)).is_ok();
+            self.session.try_enter().and_then(|permit| permit.read_now(data, piece.start)).is_ok();
         if done {
             reply.data_header(header, piece, last);
             self.connection.commit(total);
@@ -152,7 +154,7 @@ impl<'a> Transmission<'a> {
             rest.start = piece.end;
             let (first, last) = (piece.start == all.start, rest.is_empty());
             let mut message = match self
-                .wait_for(move |pass| work::read(pass, reply, piece, last))
+                .wait_for(move |permit| work::read(permit, reply, piece, last))
                 .await?
             {
                 Ok(message) => message,
@@ -178,7 +180,11 @@ impl<'a> Transmission<'a> {
     async fn write(&mut self, reply: Reply, mut rest: Range<u64>, fua: bool) -> io::Result<()> {
         while let Some(piece) = first_piece(&rest) {
             let data = self.connection.peek(length(&piece)).await?;
-            if self.session.try_enter().and_then(|pass| pass.write_now(data, piece.start)).is_err()
+            if self
+                .session
+                .try_enter()
+                .and_then(|permit| permit.write_now(data, piece.start))
+                .is_err()
             {
                 return self.write_slowly(reply, rest, fua).await;
             }
@@ -201,16 +207,16 @@ impl<'a> Transmission<'a> {
         }
         if let loan @ Some(_) = self.borrow(length(&rest)).await? {
             let data = self.payload(&rest).await?;
-            let write = move |pass: &Permit| {
-                pass.write_at(&data, rest.start)?;
-                work::finish(pass, reply, fua)
+            let write = move |permit: &Permit| {
+                permit.write_at(&data, rest.start)?;
+                work::finish(permit, reply, fua)
             };
             return self.start(reply, loan, write).await;
         }
         while let Some(piece) = first_piece(&rest) {
             rest.start = piece.end;
             let data = self.payload(&piece).await?;
-            let write = move |pass: &Permit| Ok(pass.write_at(&data, piece.start)?);
+            let write = move |permit: &Permit| Ok(permit.write_at(&data, piece.start)?);
             if let Err(failure) = self.wait_for(write).await? {
                 return self.refuse(reply, &failure, rest).await;
             }
@@ -226,7 +232,7 @@ impl<'a> Transmission<'a> {
 
     async fn finish_write(&mut self, reply: Reply, fua: bool) -> io::Result<()> {
         match fua {
-            true => self.start(reply, None, move |pass| work::finish(pass, reply, true)).await,
+            true => self.start(reply, None, move |permit| work::finish(permit, reply, true)).await,
             false => self.connection.send(&reply.done()).await,
         }
     }
@@ -234,7 +240,7 @@ impl<'a> Transmission<'a> {
     /// `None` if a request for `range` cannot join the batch.
     fn loan_for_batch(&self, range: &Range<u64>) -> Option<Loan> {
         let suits = length(range) <= batch::MAX_BYTES
-            && self.session.try_enter().is_ok_and(|pass| pass.uses_page_cache());
+            && self.session.try_enter().is_ok_and(|permit| permit.uses_page_cache());
         suits.then(|| self.account.borrow(length(range)))?
     }
 

@@ -25,43 +25,44 @@ pub fn first_piece(range: &Range<u64>) -> Option<Range<u64>> {
     }
 }
 
-pub fn read(pass: &Permit, reply: Reply, range: Range<u64>, last: bool) -> Built {
+pub fn read(permit: &Permit, reply: Reply, range: Range<u64>, last: bool) -> Built {
     let mut message = vec![0; reply.data_header_bytes() + length(&range)];
     let (header, data) = message.split_at_mut(reply.data_header_bytes());
-    pass.read_at(data, range.start)?;
+    permit.read_at(data, range.start)?;
     reply.data_header(header, &range, last);
     Ok(message)
 }
 
-pub fn finish(pass: &Permit, reply: Reply, flush: bool) -> Built {
+pub fn finish(permit: &Permit, reply: Reply, flush: bool) -> Built {
     if flush {
-        pass.flush()?;
+        permit.flush()?;
     }
     Ok(reply.done().into())
 }
 
-pub fn chore(pass: &Permit, reply: Reply, chore: Chore, range: Range<u64>) -> Built {
+pub fn chore(permit: &Permit, reply: Reply, chore: Chore, range: Range<u64>) -> Built {
     match chore {
-        Chore::Flush => finish(pass, reply, true),
+        Chore::Flush => finish(permit, reply, true),
         Chore::Trim { fua } => {
-            pass.trim(range)?;
-            finish(pass, reply, fua)
+            permit.trim(range)?;
+            finish(permit, reply, fua)
         }
         Chore::WriteZeroes { fua, allocate, fast_only } => {
-            match pass.write_zeroes(range, Zeroing { allocate, fast_only, ..Zeroing::default() }) {
+            match permit.write_zeroes(range, Zeroing { allocate, fast_only, ..Zeroing::default() })
+            {
                 Err(error) if fast_only && error.kind() == ErrorKind::Unsupported => {
                     return Err(Code::NotSupported.because("the range has to be overwritten"));
                 }
                 result => result?,
             }
-            finish(pass, reply, fua)
+            finish(permit, reply, fua)
         }
         Chore::Cache => {
-            cache(pass, range)?;
-            finish(pass, reply, false)
+            cache(permit, range)?;
+            finish(permit, reply, false)
         }
         Chore::BlockStatus { only_one } => {
-            let extents = pass.extents(range, if only_one { 1 } else { MAX_EXTENTS })?;
+            let extents = permit.extents(range, if only_one { 1 } else { MAX_EXTENTS })?;
             let describe = |Extent { range, hole }| Descriptor::new(length(&range) as u32, hole);
             Ok(reply.extents(&extents.into_iter().map(describe).collect::<Vec<_>>()))
         }
@@ -69,12 +70,12 @@ pub fn chore(pass: &Permit, reply: Reply, chore: Chore, range: Range<u64>) -> Bu
 }
 
 /// Reads the start of `range`, which leaves it in the host's page cache.
-fn cache(pass: &Permit, range: Range<u64>) -> Result<(), Failure> {
+fn cache(permit: &Permit, range: Range<u64>) -> Result<(), Failure> {
     let mut scratch = [0; 64 << 10];
     let end = range.end.min(range.start.saturating_add(MAX_PAYLOAD_BYTES.into()));
     for offset in (range.start..end).step_by(scratch.len()) {
         let count = length(&(offset..end)).min(scratch.len());
-        pass.read_at(&mut scratch[..count], offset)?;
+        permit.read_at(&mut scratch[..count], offset)?;
     }
     Ok(())
 }

@@ -169,7 +169,11 @@ fn a_server_and_the_view_resume_too() {
     scratch.marked_image("d.img", BYTES);
     kill_early(&scratch, "d.img");
     let terminal = Terminal::open(&scratch, "nullproof tui d.img --report-dir out");
-    terminal.shows(&["An interrupted overwrite"]).press("m End").shows(&["> resume", "Clear"]).press("Enter Space");
+    terminal
+        .shows(&["An interrupted overwrite"])
+        .press("m End")
+        .shows(&["> resume", "Clear"])
+        .press("Enter Space");
     terminal.erase("erase 1 disk").shows(&["1 passed"]).press("q");
     assert_eq!(exit_code(&scratch), 0);
     assert!(scratch.ok("cat out/*.json").json()["erase"]["gaps"][0].is_object());

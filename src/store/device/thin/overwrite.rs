@@ -171,3 +171,23 @@ fn may_run_out(demand: &Demand, free: u64) -> String {
         units::bytes(free)
     )
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::{Blocks, Memory};
+
+    #[test]
+    fn no_data_is_skipped_where_the_range_begins_inside_a_block() {
+        let start = SMALLEST_BLOCK / 2;
+        for data in [start, SMALLEST_BLOCK - 1, SMALLEST_BLOCK, 3 * SMALLEST_BLOCK + 1] {
+            let mut bytes = vec![0; MIB as usize];
+            bytes[data as usize] = 1;
+            let store = Memory::new(bytes.clone());
+            let thin = DeviceOverwrite { skips_zeros: true, ..DeviceOverwrite::default() };
+            thin.run_over(&*store, start..MIB, Contents::Zeros, &|_, _| true).unwrap();
+            store.read_at(&mut bytes, 0).unwrap();
+            assert!(is_zeros(&bytes), "{data}");
+        }
+    }
+}
