@@ -1,4 +1,4 @@
-//! Block device ioctls.
+//! Block device ioctls, of linux/fs.h, linux/blkpg.h, linux/loop.h and linux/raid/md_u.h.
 
 use std::fs::File;
 use std::io;

@@ -1,5 +1,5 @@
 //! What a self-encrypting drive says of its locks: the Trusted Computing Group's Level 0
-//! Discovery, which anyone may read.
+//! Discovery, which anyone may read (TCG Storage Architecture Core Specification 2.01).
 
 const HEADER_BYTES: usize = 48;
 const LOCKING_FEATURE: u16 = 0x0002;

@@ -1,5 +1,6 @@
 //! The two calls of a PSID revert, in the packets of the Trusted Computing Group's Opal standard.
 //! The layout follows Linux's `block/sed-opal.c`. Every number is big-endian.
+//! Section numbers refer to the TCG Storage Architecture Core Specification 2.01.
 
 use std::fmt;
 
@@ -14,7 +15,8 @@ pub const DISCOVERY: u16 = 1;
 pub const SEND_BYTES: usize = 512;
 pub const RECEIVE_BYTES: usize = 2048;
 
-/// Where the headers of the ComPacket, the Packet and the Subpacket end. Each ends in a length.
+/// Where the headers of the ComPacket, the Packet and the Subpacket end (3.2.3). Each ends in a
+/// length.
 const HEADER_ENDS: [usize; 3] = [20, 44, 56];
 /// Any number would do. This is Linux's.
 const HOST_SESSION: u8 = 0x41;
@@ -175,6 +177,7 @@ enum Token {
     Control(u8),
 }
 
+/// Atoms (3.2.2.3.1) and control tokens.
 fn tokens(mut bytes: &[u8]) -> Option<Vec<Token>> {
     let mut tokens = Vec::new();
     while let [first, rest @ ..] = bytes {

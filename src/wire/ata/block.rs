@@ -13,7 +13,7 @@ pub(super) fn number(block: &[u8; BLOCK], first: usize, count: usize) -> u64 {
     (0..count).map(|i| u64::from(word(block, first + i)) << (16 * i)).sum()
 }
 
-/// Word 255 is optional; with the A5h signature the block must sum to zero.
+/// Word 255 (7.16) is optional; with the A5h signature the block must sum to zero.
 pub(super) fn checksum_holds(block: &[u8; BLOCK]) -> bool {
     block[510] != 0xA5 || byte_sum(block) == 0
 }

@@ -1,4 +1,5 @@
-//! Commands, typed and as the registers that carry them.
+//! Commands, typed and as the registers that carry them (7.8 to 7.72).
+//! That draft lacks AMAC, SANITIZE, INITIALIZE DEVICE PARAMETERS and FORMAT UNIT.
 
 use super::{BLOCK, Sanitize, TaskFile};
 use crate::wire::opal;

@@ -1,6 +1,6 @@
 use super::block::{BLOCK, checksum_holds, number, seal, word};
 
-/// The data of DEVICE CONFIGURATION IDENTIFY and SET (4.8).
+/// The data of DEVICE CONFIGURATION IDENTIFY and SET (7.10.3, 7.10.5).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Dco {
     pub last_lba: u64,

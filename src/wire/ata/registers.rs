@@ -1,4 +1,4 @@
-/// What a drive answers to a command.
+/// What a drive answers to a command: its status bits (6.1), error bits (6.2) and outputs (9).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Registers {
     pub status: u8,

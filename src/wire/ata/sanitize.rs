@@ -1,4 +1,4 @@
-//! SANITIZE DEVICE (B4h).
+//! SANITIZE DEVICE (B4h). It is newer than ATA8-ACS; see hdparm's `hdparm.h`.
 
 use super::{Registers, TaskFile};
 

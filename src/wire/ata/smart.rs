@@ -1,4 +1,4 @@
-//! The answers to SMART READ DATA and SMART RETURN STATUS.
+//! The answers to SMART READ DATA (7.52.6) and SMART RETURN STATUS (7.52.8).
 //!
 //! The standard leaves the table of attributes to each maker. Only those are read whose meaning
 //! nearly all makers share.

@@ -1,4 +1,4 @@
-/// The input registers of a command.
+/// The input registers of a command (7.1.5).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct TaskFile {
     pub command: u8,

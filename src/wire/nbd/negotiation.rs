@@ -1,4 +1,5 @@
 //! The client's half of the handshake: the options that it sends, and the replies that it reads.
+//! See "Handshake", "Option types" and "Option reply types".
 
 use bytes::{Buf, BufMut};
 

@@ -18,6 +18,7 @@ pub(super) const ALLOCATION: &[u8] = b"base:allocation";
 pub const PADDING_BYTES: usize = 124;
 const PREFERRED_BLOCK_BYTES: u32 = 4096;
 
+/// "Option types".
 pub mod code {
     pub const EXPORT_NAME: u32 = 1;
     pub const ABORT: u32 = 2;
@@ -30,7 +31,7 @@ pub mod code {
     pub const SET_META_CONTEXT: u32 = 10;
 }
 
-/// The types of reply to an option.
+/// "Option reply types".
 pub(super) mod reply_type {
     pub const ACK: u32 = 1;
     pub const SERVER: u32 = 2;

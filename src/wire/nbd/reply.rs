@@ -1,4 +1,5 @@
 //! Replies of the transmission phase, simple and structured.
+//! See "Simple reply message" and "Structured reply chunk message".
 
 use std::borrow::Cow;
 use std::io::{self, ErrorKind};
@@ -17,7 +18,7 @@ const CHUNK_MAGIC: u32 = 0x668e_33ef;
 const STATE_HOLE: u32 = 1;
 const STATE_ZERO: u32 = 2;
 
-/// The types of chunk in a structured reply.
+/// The types of chunk in a structured reply ("Structured reply types").
 pub mod chunk {
     pub const NONE: u16 = 0;
     pub const OFFSET_DATA: u16 = 1;
@@ -29,7 +30,7 @@ pub mod chunk {
     pub const ERROR_OFFSET: u16 = FIRST_ERROR | 2;
 }
 
-/// The protocol's error values.
+/// The protocol's "Error values".
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Code {
     NotPermitted = 1,

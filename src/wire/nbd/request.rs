@@ -1,4 +1,5 @@
 //! Requests of the transmission phase, parsed and checked in one step.
+//! See "Request message", "Request types" and "Command flags".
 
 use std::ops::Range;
 

@@ -1,4 +1,5 @@
-//! The commands that nullproof sends.
+//! The commands that nullproof sends (`nvme_admin_opcode`, `nvme_io_opcode`).
+//! The fields of their dwords are in libnvme's `src/nvme/ioctl.h`.
 
 use super::bytes::IDENTIFY_BYTES;
 use super::namespace::BlockFormat;
@@ -91,7 +92,7 @@ pub enum Queue {
     Io,
 }
 
-/// The fields of a submission queue entry that the host chooses.
+/// The fields of a submission queue entry that the host chooses (NVMe 1.0e, 4.2).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Entry {
     pub queue: Queue,

@@ -1,4 +1,4 @@
-//! Identify Controller data.
+//! Identify Controller data (`nvme_id_ctrl`).
 
 use super::bytes::{Fields, IDENTIFY_BYTES};
 use super::command::{FormatErase, SanitizeAction};

@@ -1,4 +1,5 @@
 //! The health log (02h) and the sanitize status log (81h).
+//! See NVMe 1.1, 5.10.1.2 for the first, and `nvme_sanitize_log_page` for the second.
 
 use std::time::Duration;
 

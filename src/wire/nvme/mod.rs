@@ -1,6 +1,7 @@
 //! NVM Express: commands, statuses and the data that a drive returns.
 //!
-//! Names in capitals are the fields of the NVM Express Base Specification.
+//! Names in capitals are the fields of the NVM Express Base Specification. The C names are
+//! those of libnvme's `src/nvme/types.h`.
 
 mod bytes;
 mod command;

@@ -1,4 +1,5 @@
 //! Identify Namespace data, and the lists of namespaces and controllers.
+//! See `nvme_id_ns`, `nvme_nvm_id_ns`, `nvme_ns_list` and `nvme_ctrl_list`.
 
 use super::bytes::{Fields, IDENTIFY_BYTES};
 

@@ -1,4 +1,4 @@
-//! How a command ended.
+//! How a command ended (NVMe 1.0e, 4.5.1; the codes are in `nvme_status_field`).
 
 use std::fmt;
 

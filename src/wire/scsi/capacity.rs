@@ -1,4 +1,5 @@
 //! A drive's capacity, as READ CAPACITY reports it and as MODE SELECT changes it (SBC-4).
+//! See `lib/sg_cmds_basic2.c` and `src/sg_format.c`.
 
 use super::numbers::field;
 

@@ -125,7 +125,7 @@ fn sectors(cdb: &[u8; 16]) -> Sectors {
     Sectors { lba: big_endian(&cdb[lba]), count: big_endian(&cdb[count]) }
 }
 
-/// The runs in the parameter list of UNMAP.
+/// The runs in the parameter list of UNMAP (SBC-4 r13, 5.32).
 pub fn unmap_list(list: &[u8]) -> Result<Vec<Sectors>, Sense> {
     if list.is_empty() {
         return Ok(Vec::new());

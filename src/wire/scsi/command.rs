@@ -1,4 +1,5 @@
 //! The commands that nullproof sends to a SCSI drive (SPC-5, SBC-4).
+//! See `lib/sg_cmds_basic*.c`, `lib/sg_cmds_extra.c` and `src/sg_sanitize.c`.
 
 use super::{Inquiry, Protection, Sectors};
 use crate::wire::opal;

@@ -5,7 +5,7 @@ pub(super) const ATA_VENDOR: &str = "ATA";
 /// The ATA Information page, which only a translator has.
 pub(super) const ATA_INFORMATION_PAGE: u8 = 0x89;
 
-/// The standard INQUIRY data.
+/// The standard INQUIRY data (SPC-5 r14, 6.7.2).
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Inquiry {
     pub vendor: String,

@@ -1,4 +1,5 @@
 //! The log pages and the defect list that tell of a SCSI drive's health (SPC-5, SBC-4).
+//! See `src/sg_logs.c` for the pages.
 
 use super::numbers::{big_endian, entries, field, page_body};
 

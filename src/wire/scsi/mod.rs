@@ -1,4 +1,6 @@
 //! SCSI wire formats and the ATA translation (SAT), without I/O.
+//!
+//! The C files that the modules name are those of sg3_utils.
 
 mod capacity;
 mod cdb;

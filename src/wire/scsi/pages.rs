@@ -19,7 +19,7 @@ fn field(text: &str, width: usize) -> Vec<u8> {
     ascii.chain(std::iter::repeat(b' ')).take(width).collect()
 }
 
-/// The standard INQUIRY data.
+/// The standard INQUIRY data (SPC-5 r14, 6.7.2).
 pub fn inquiry(identify: &Identify) -> Vec<u8> {
     let firmware = field(&identify.firmware(), 8);
     let revision = if firmware.ends_with(b"    ") { &firmware[..4] } else { &firmware[4..] };
@@ -43,7 +43,7 @@ pub fn luns() -> Vec<u8> {
     [&8u32.to_be_bytes()[..], &[0; 12]].concat()
 }
 
-/// A page of vital product data.
+/// A page of vital product data. See `src/sg_vpd_common.c`.
 pub fn vital(page: u8, identify: &Identify) -> Result<Vec<u8>, Sense> {
     let serial = field(&identify.serial(), 20);
     let body = match page {

@@ -1,4 +1,4 @@
-//! ATA PASS-THROUGH (12) and (16).
+//! ATA PASS-THROUGH (12) and (16). See `src/sg_sat_identify.c`.
 
 use super::{gather, scatter};
 use crate::wire::ata::{Command, TaskFile, Transfer, Width};

@@ -1,4 +1,5 @@
 //! Sense data, and the three layouts in which it carries ATA registers.
+//! See `lib/sg_lib.c` for the ATA Status Return descriptor.
 
 use std::fmt;
 

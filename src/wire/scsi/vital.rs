@@ -1,4 +1,5 @@
 //! What a SCSI drive says of itself in its vital product data and its lists (SPC-5, SBC-4).
+//! See `src/sg_vpd_common.c` for the pages.
 
 use super::SanitizeAction;
 use super::numbers::{entries, field, page_body};
@@ -20,7 +21,8 @@ pub fn serial_number(data: &[u8]) -> Option<String> {
     Some(text.trim_matches([' ', '\0']).to_owned()).filter(|serial| !serial.is_empty())
 }
 
-/// The logical unit's World Wide Name in the Device Identification page, as Linux writes it.
+/// The logical unit's World Wide Name in the Device Identification page (SPC-4 r31, 7.8.6), as
+/// Linux writes it.
 pub fn world_wide_name(body: &[u8]) -> Option<String> {
     // The type is in the low bits, and zeros above them mean "of the logical unit", not of a port.
     let of_type = |kind: u8| {
