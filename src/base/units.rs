@@ -68,8 +68,12 @@ pub fn count(number: u64) -> String {
 }
 
 /// A count with its noun: `1 sector`, `2,048 sectors`.
+pub fn counted(number: u64, noun: &str) -> String {
+    format!("{} {noun}{}", count(number), if number == 1 { "" } else { "s" })
+}
+
 pub fn sectors(number: u64) -> String {
-    format!("{} sector{}", count(number), if number == 1 { "" } else { "s" })
+    counted(number, "sector")
 }
 
 #[cfg(test)]

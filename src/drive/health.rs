@@ -5,7 +5,7 @@ use std::fmt;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::base::units;
+use crate::base::units::counted;
 use crate::finding::DriveLimit;
 
 /// A drive's own account of its condition. A figure that it does not give is `null`.
@@ -80,10 +80,6 @@ impl Health {
         ];
         all.into_iter().filter_map(|(count, noun)| Some((count?, noun)))
     }
-}
-
-fn counted(number: u64, noun: &str) -> String {
-    format!("{} {noun}{}", units::count(number), if number == 1 { "" } else { "s" })
 }
 
 impl fmt::Display for HealthStatus {

@@ -3,7 +3,7 @@
 use super::Method;
 use super::nvme::{Firmware, OVERWRITE_INSTEAD};
 use crate::base::{Error, Obstacle, Result};
-use crate::store::{MediumId, Origin, Sysfs};
+use crate::store::Origin;
 
 #[derive(Clone)]
 pub enum Barrier {
@@ -17,11 +17,7 @@ pub enum Barrier {
 
 impl Barrier {
     pub fn if_on_usb(origin: &Origin) -> Option<Self> {
-        let Some(MediumId::Device(number)) = origin.medium else { return None };
-        let is_bus =
-            |name: &str| name.strip_prefix("usb").is_some_and(|n| n.parse::<u32>().is_ok());
-        let sysfs = Sysfs::of(number);
-        sysfs.folder().iter().filter_map(|name| name.to_str()).any(is_bus).then_some(Self::Usb)
+        origin.sysfs()?.is_on_usb().then_some(Self::Usb)
     }
 
     /// Refuses a method that it stands in the way of, with the true reason.

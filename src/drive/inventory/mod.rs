@@ -118,7 +118,7 @@ pub fn paths_to(node: &Path) -> Vec<PathBuf> {
 }
 
 fn bytes(disk: &Sysfs) -> u64 {
-    disk.text("size").and_then(|size| size.parse().ok()).unwrap_or(0u64).saturating_mul(SYSFS_UNIT)
+    disk.integer("size").unwrap_or(0).saturating_mul(SYSFS_UNIT)
 }
 
 /// The kernel gives no capacity to a drive that is locked, or whose sector size it cannot use.

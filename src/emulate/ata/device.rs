@@ -10,12 +10,12 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::firmware::Firmware;
-use super::media_access::span;
 use super::persistent_state::PersistentState;
 use super::sanitize_phase::Phase;
 use crate::base::{Error, Result};
 use crate::drive::CommandRecord;
 use crate::drive::ata::{Drive, Traits};
+use crate::store::blocks::span;
 use crate::store::{Blocks, Contents, Extent, Progress, Store, Zeroing};
 use crate::wire::ata::{Command, PasswordBlock, Registers};
 use crate::wire::locking::Locking;
@@ -97,23 +97,23 @@ impl Blocks for Emulated {
     }
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        self.medium(&span(offset, buffer.len()))?.read_at(buffer, offset)
+        self.medium(&span(offset, buffer))?.read_at(buffer, offset)
     }
 
     fn read_back(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        self.medium(&span(offset, buffer.len()))?.read_back(buffer, offset)
+        self.medium(&span(offset, buffer))?.read_back(buffer, offset)
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        self.medium(&span(offset, data.len()))?.write_at(data, offset)
+        self.medium(&span(offset, data))?.write_at(data, offset)
     }
 
     fn read_now(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        self.medium(&span(offset, buffer.len()))?.read_now(buffer, offset)
+        self.medium(&span(offset, buffer))?.read_now(buffer, offset)
     }
 
     fn write_now(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        self.medium(&span(offset, data.len()))?.write_now(data, offset)
+        self.medium(&span(offset, data))?.write_now(data, offset)
     }
 
     fn write_zeroes(&self, range: Range<u64>, how: Zeroing) -> io::Result<()> {

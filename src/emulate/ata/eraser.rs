@@ -4,6 +4,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
+use crate::store::blocks::is_zeros;
 use crate::store::{Contents, Progress, Store};
 
 /// What a pass leaves on the medium.
@@ -41,7 +42,7 @@ impl Eraser for Honest {
     fn erase(&self, pass: &ErasePass, progress: Progress<'_>) -> io::Result<PassEnd> {
         let generate = |offset, buffer: &mut [u8]| pass.fill.generate(offset, buffer);
         let contents = match &pass.fill {
-            PassData::Pattern(bytes) if bytes.iter().all(|byte| *byte == 0) => Contents::Zeros,
+            PassData::Pattern(bytes) if is_zeros(bytes) => Contents::Zeros,
             _ => Contents::Generated(&generate),
         };
         self.0.overwrite(pass.range.clone(), contents, progress).map(|()| PassEnd::Complete)

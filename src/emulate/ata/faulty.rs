@@ -8,10 +8,10 @@ use std::time::Duration;
 use super::Fault;
 use super::device::Emulated;
 use super::eraser::{ErasePass, Eraser, Honest, PassData, PassEnd, part_way};
-use super::media_access::span;
 use crate::base::{Result, random_bytes};
 use crate::drive::CommandRecord;
 use crate::drive::ata::{Drive, Traits};
+use crate::store::blocks::span;
 use crate::store::{Blocks, Contents, Extent, Progress, Store, Zeroing};
 use crate::wire::ata::{Command, Registers, TaskFile};
 use crate::wire::locking::Locking;
@@ -130,7 +130,7 @@ impl FailingDrive {
     }
 
     fn spoil(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        if self.first_unreadable(&span(offset, buffer.len())).is_none() {
+        if self.first_unreadable(&span(offset, buffer)).is_none() {
             return Ok(());
         }
         buffer.fill(GARBAGE);
@@ -203,7 +203,7 @@ impl Drive for FailingDrive {
         let answer = self.honest.execute(command, data, timeout)?;
         if let Command::Read { lba, .. } = command
             && answer.succeeded()
-            && let Some(bad) = self.first_unreadable(&span(lba * self.sector_size, data.len()))
+            && let Some(bad) = self.first_unreadable(&span(lba * self.sector_size, data))
         {
             data.fill(GARBAGE);
             return Ok(Registers { lba: bad / self.sector_size, ..Registers::UNCORRECTABLE });

@@ -69,8 +69,3 @@ impl MediaAccess {
         }
     }
 }
-
-/// The bytes that a transfer touches. One that would overflow ends past any drive.
-pub fn span(offset: u64, length: usize) -> Range<u64> {
-    offset..offset.saturating_add(length as u64)
-}

@@ -10,6 +10,7 @@ use super::passwords::Passwords;
 use super::sanitize_phase::Phase;
 use super::{Fault, Profile};
 use crate::base::{Error, Result, durable, units};
+use crate::store::blocks::is_zeros;
 use crate::store::{Access, Store};
 use crate::wire::ata::Width;
 
@@ -232,5 +233,5 @@ pub fn end_digest(store: &dyn Store) -> Option<String> {
     let mut end = vec![0; store.size().min(END_BYTES) as usize];
     let offset = store.size() - end.len() as u64;
     store.read_at(&mut end, offset).ok()?;
-    end.iter().any(|&byte| byte != 0).then(|| blake3::hash(&end).to_string())
+    (!is_zeros(&end)).then(|| blake3::hash(&end).to_string())
 }

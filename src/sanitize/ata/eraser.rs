@@ -11,6 +11,7 @@ use crate::drive::Disk;
 use crate::drive::opal::Port;
 use crate::finding::{Doubt, DriveLimit};
 use crate::sanitize::{EraseEnd, Eraser, Leaves, Method, Offer, Request, Session, Undo, Watcher};
+use crate::store::blocks::is_zeros;
 use crate::store::{Contents, Progress, Store};
 use crate::verify::read_sector;
 use crate::wire::ata::{Command, Credential};
@@ -164,8 +165,7 @@ impl<'a> AtaEraser<'a> {
         let (found, drive) = (&self.session.found, self.session.link.drive);
         let hides_nothing = found.largest() == found.disk.visible_sectors;
         hides_nothing
-            && read_sector(drive, found.disk.sector_size, 0)
-                .is_some_and(|sector| sector.iter().all(|&byte| byte == 0))
+            && read_sector(drive, found.disk.sector_size, 0).is_some_and(|sector| is_zeros(&sector))
     }
 
     /// A reset locks the drive. The user's password opens it for the read-back, and stays set.

@@ -2,7 +2,6 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use zeroize::Zeroizing;
@@ -10,6 +9,7 @@ use zeroize::Zeroizing;
 use super::{Survey, methods};
 use crate::base::{IoFault, clock, units};
 use crate::drive::ata::{Link, accepted};
+use crate::sanitize::progress::while_ticking;
 use crate::sanitize::{EraseEnd, Method, Watcher};
 use crate::store::Contents;
 use crate::verify::Fill;
@@ -122,7 +122,7 @@ impl Order {
             None => watcher.waiting(elapsed),
         };
         let send = || link.execute(command, &mut self.data.clone(), timeout);
-        let (answer, took) = while_ticking(tick, || clock::timed(send));
+        let (answer, took) = while_ticking(TICK, tick, || clock::timed(send));
         let answer =
             answer.map_err(|error| if took < timeout { error } else { for_good(error) })?;
         self.tell(answer);
@@ -171,22 +171,6 @@ fn timeout(method: Method, found: &Survey) -> Duration {
     let by_size =
         found.largest().saturating_mul(found.disk.sector_size.into()) / SLOWEST_BYTES_PER_SECOND;
     Duration::from_secs(by_estimate.max(by_size) + 2 * HOUR)
-}
-
-fn while_ticking<T>(tick: impl Fn(Duration) + Send, work: impl FnOnce() -> T) -> T {
-    let (working, finished) = mpsc::channel::<()>();
-    let started = Instant::now();
-    std::thread::scope(|scope| {
-        // Without the thread there is no progress to see, but the erase goes on.
-        let _ = std::thread::Builder::new().spawn_scoped(scope, move || {
-            while finished.recv_timeout(TICK) == Err(RecvTimeoutError::Timeout) {
-                tick(started.elapsed());
-            }
-        });
-        let result = work();
-        drop(working);
-        result
-    })
 }
 
 /// Otherwise the drive refuses all access, the read-back's too. Gives `error` back.

@@ -11,6 +11,7 @@ use zerocopy::big_endian::{U16, U32, U64};
 use super::tolerant;
 use crate::base::text::printable;
 use crate::store::Blocks;
+use crate::store::blocks::is_zeros;
 
 const MAGIC: [u8; 6] = *b"LUKS\xBA\xBE";
 const LUKS1_START: &[u8] = b"LUKS\xBA\xBE\0\x01";
@@ -112,7 +113,7 @@ impl KeyArea {
         // A second header under something else's first sector is left over from an earlier life.
         let is_its_start = |area: &Self| {
             let first = Luks2::read_from_prefix(&start).map(|(first, _)| text(&first.uuid));
-            is_luks || start.iter().all(|byte| *byte == 0) || first.is_ok_and(|id| id == area.uuid)
+            is_luks || is_zeros(&start) || first.is_ok_and(|id| id == area.uuid)
         };
         let damaged = Unfit::Damaged("has no copy with a valid checksum");
         found.filter(is_its_start).ok_or(if is_luks { damaged } else { Unfit::NotLuks })

@@ -1,12 +1,12 @@
 //! Sends a Format or a Sanitize, and waits for its end.
 
 use std::io;
-use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use super::remedies;
 use crate::base::{IoFault, units};
 use crate::drive::nvme::{Completion, Link};
+use crate::sanitize::progress::while_ticking;
 use crate::sanitize::{EraseEnd, Watcher};
 use crate::wire::nvme::{Command, Sanitize, SanitizeLog, SanitizeState};
 
@@ -24,17 +24,8 @@ const STANDSTILL: Duration = Duration::from_hours(12);
 /// Formats a drive of `bytes` bytes. The command itself lasts until the erase has ended.
 pub fn format(link: &mut Link, command: Command, bytes: u64, watcher: &dyn Watcher) -> EraseEnd {
     let timeout = FORMAT_MARGIN + Duration::from_secs(bytes / SLOWEST_FORMAT);
-    let (started, (working, ended)) = (Instant::now(), mpsc::channel::<()>());
-    let answer = std::thread::scope(|scope| {
-        // Without this thread, only the sign of life is missing.
-        let _ = std::thread::Builder::new().spawn_scoped(scope, move || {
-            while ended.recv_timeout(POLL) == Err(RecvTimeoutError::Timeout) {
-                watcher.waiting(started.elapsed());
-            }
-        });
-        let _working = working;
-        link.send_within(command, timeout)
-    });
+    let tick = |elapsed| watcher.waiting(elapsed);
+    let answer = while_ticking(POLL, tick, || link.send_within(command, timeout));
     end_of(command, answer)
 }
 

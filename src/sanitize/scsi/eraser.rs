@@ -17,6 +17,7 @@ use crate::sanitize::{
     EraseEnd, Eraser, Method, Offer, Request, Scope, Session, Undo, Watcher, host,
 };
 use crate::store::Blocks;
+use crate::store::blocks::is_zeros;
 use crate::wire::scsi::Condition;
 
 pub struct ScsiEraser<'a> {
@@ -86,7 +87,7 @@ impl<'a> ScsiEraser<'a> {
     fn left_a_pattern(&self) -> bool {
         let mut first = vec![0; self.session.found.disk.sector_size as usize];
         let read = self.session.link.drive.read_back(&mut first, 0);
-        read.is_ok() && first.iter().any(|&byte| byte != 0)
+        read.is_ok() && !is_zeros(&first)
     }
 }
 

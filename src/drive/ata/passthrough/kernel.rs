@@ -166,8 +166,7 @@ impl Transport for Kernel {
     }
 
     fn believed_bytes(&self) -> Option<u64> {
-        let units: u64 = self.held.as_ref()?.disk.text("size")?.parse().ok()?;
-        units.checked_mul(512)
+        self.held.as_ref()?.disk.integer("size")?.checked_mul(512)
     }
 
     fn has_twin(&self, serial: &str) -> bool {
