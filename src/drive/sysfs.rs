@@ -12,7 +12,7 @@ pub fn bytes(device: &Sysfs, attribute: &str) -> io::Result<Option<Vec<u8>>> {
     match fs::read(&path) {
         Ok(bytes) => Ok(Some(bytes)),
         Err(error) => match error.raw_os_error() {
-            // Older kernels show every page of vital product data, and fail those that are not there.
+            // Older kernels show every page of vital product data, and fail the absent ones.
             Some(libc::ENOENT | libc::ENOTDIR | libc::ENODEV | libc::EINVAL) => Ok(None),
             _ => Err(unreadable(&path, &error)),
         },

@@ -42,7 +42,7 @@ pub fn has_lower_file(file: &File) -> io::Result<bool> {
         Handle { length: MAX_HANDLE_BYTES as u32, kind: 0, bytes: [0; MAX_HANDLE_BYTES] };
     let (mut mount, flags): (libc::c_int, _) = (0, libc::AT_EMPTY_PATH | AT_HANDLE_FID);
     let (call, descriptor) = (libc::SYS_name_to_handle_at, file.as_raw_fd());
-    // SAFETY: the path is a C string, `handle` has the room that it announces, and `mount` is an int.
+    // SAFETY: the path is a C string, `handle` has the room that it states, and `mount` is an int.
     if unsafe {
         libc::syscall(call, descriptor, c"".as_ptr(), &raw mut handle, &raw mut mount, flags)
     } < 0

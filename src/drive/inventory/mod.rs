@@ -81,7 +81,7 @@ pub fn names() -> Result<Vec<PathBuf>> {
     Ok(disks()?.iter().map(Sysfs::node).collect())
 }
 
-/// A disk that has several paths is one disk, under the first of them. So is an eMMC with its areas.
+/// A disk with several paths is one disk, under the first of them. So is an eMMC with its areas.
 fn disks() -> Result<Vec<Sysfs>> {
     let mut disks = sysfs::disks().map_err(|error| {
         Error::refused(format!("cannot find the disks: {error}"), "mount sysfs on /sys")

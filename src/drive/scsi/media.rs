@@ -16,11 +16,11 @@ use crate::sys::AlignedBuffer;
 use crate::sys::sg::Data;
 use crate::wire::scsi::{Command, Condition, Sectors};
 
-/// So many sectors of 520 or 528 bytes are a multiple of 512, which the kernel moves without a copy.
+/// So many sectors of 520 or 528 bytes are a multiple of 512, which the kernel need not copy.
 const ROUND_SECTORS: u64 = 64;
 
 impl Unit {
-    /// What the user should know before a volume is overwritten: that may fill the storage behind it.
+    /// For the plan: overwriting a volume may fill the storage behind it.
     pub fn overwrite_warnings(&self) -> Vec<String> {
         let plan = self.layout.read().is_volume.then(|| DeviceOverwrite::plan(&*self.node));
         let unchecked =

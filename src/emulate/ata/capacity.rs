@@ -1,7 +1,7 @@
 //! The three ways to hide sectors: HPA (4.10), DCO (4.8) and AMAC.
 
 use super::firmware::State;
-use super::persistent_state::Limit;
+use super::persistent_state::MaxAddress;
 use super::security::done_if;
 use crate::wire::ata::{Dco, Registers, Width};
 
@@ -24,8 +24,8 @@ impl State {
             return Registers::NOT_FOUND;
         }
         // Giving F9h the saturated answer of F8h opens the whole of a larger drive.
-        self.session.limit =
-            (last_lba < native_last).then_some(Limit { sectors: last_lba + 1, width: Some(width) });
+        self.session.limit = (last_lba < native_last)
+            .then_some(MaxAddress { sectors: last_lba + 1, width: Some(width) });
         if persistent {
             self.persistent.limit = self.session.limit;
             self.session.limit_persisted = true;

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::eraser::{ErasePass, Eraser, PassData, PassEnd};
 use super::media_access::{Barrier, MediaAccess, Previous};
-use super::persistent_state::{Limit, PersistentState};
+use super::persistent_state::{MaxAddress, PersistentState};
 use super::sanitize_phase::Phase;
 use crate::drive::ata::Traits;
 use crate::store::{Access, Origin, Progress, Store};
@@ -33,7 +33,7 @@ pub struct SinceReset {
     pub locked: bool,
     pub frozen: bool,
     pub failed_unlocks: u8,
-    pub limit: Option<Limit>,
+    pub limit: Option<MaxAddress>,
     pub limit_persisted: bool,
     /// Heads and sectors per track, from INITIALIZE DEVICE PARAMETERS.
     pub translation: Option<(u8, u8)>,

@@ -24,7 +24,7 @@ const MAX_FAULTS: usize = 4096;
 /// An HPA or AMAC limit, below native max.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Limit {
+pub struct MaxAddress {
     pub sectors: u64,
     /// The SET MAX that made it. A limit from `emulate` yields to either.
     pub width: Option<Width>,
@@ -39,7 +39,7 @@ pub struct PersistentState {
     pub sector_size: u32,
     /// The native capacity, where a DCO lowers it.
     pub dco_sectors: Option<u64>,
-    pub limit: Option<Limit>,
+    pub limit: Option<MaxAddress>,
     pub amac: bool,
     pub frozen: bool,
     pub faults: Vec<Fault>,

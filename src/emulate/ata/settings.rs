@@ -1,6 +1,6 @@
 //! What `emulate` is told, and its checks.
 
-use super::persistent_state::{Limit, PersistentState, check_model};
+use super::persistent_state::{MaxAddress, PersistentState, check_model};
 use super::{Fault, Profile};
 use crate::base::{Error, Result, units};
 use crate::store::Store;
@@ -52,7 +52,7 @@ impl Settings {
         }
         persistent.dco_sectors = (self.dco > 0).then_some(factory - self.dco);
         persistent.limit =
-            (reserved > 0).then_some(Limit { sectors: factory - hidden, width: None });
+            (reserved > 0).then_some(MaxAddress { sectors: factory - hidden, width: None });
         for fault in &self.faults {
             if let Fault::Reassigned(range) = fault {
                 persistent.reassigned.push(range.clone());

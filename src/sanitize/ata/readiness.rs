@@ -44,7 +44,7 @@ pub fn clear_failed_sanitize(link: &mut Link, found: &Survey) -> Result<()> {
     ))
 }
 
-/// Refuses a real drive that turns every read down or fakes it, and has no ATA password to explain it.
+/// Refuses a real drive that rejects or fakes every read, with no ATA password to explain it.
 pub fn check_serves_data(link: &Link, found: &Survey) -> Result<()> {
     if found.disk.security.locked { Ok(()) } else { check_serves_data_unlocked(link, found) }
 }

@@ -225,7 +225,7 @@ impl Connection {
         Ok(())
     }
 
-    /// Unlocks the drive and sets its limit again, if a reset has undone that. Says whether it tried.
+    /// Unlocks the drive and sets its limit again, if a reset undid that. Says whether it tried.
     fn restore(&mut self) -> bool {
         let now = self.identify();
         let (unlock, limit) =
