@@ -5,6 +5,7 @@ mod client;
 mod commands;
 mod exit;
 mod flags;
+mod output_file;
 mod program;
 mod scratch;
 mod selftest;

@@ -1,8 +1,9 @@
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use crate::base::units::MIB;
 use crate::base::{Error, Result, durable};
 use crate::cli::exit::Exit;
+use crate::cli::output_file::{check_replaceable, unwritable};
 use crate::cli::terminal::output;
 use crate::report::{Grant, Signers, checker};
 
@@ -33,12 +34,14 @@ impl Args {
         }
         let signers = self.signers.as_deref().map(Signers::read).transpose()?;
         let grants = signers.as_ref().map(grants).transpose()?.unwrap_or_default();
-        let written = check_replaceable(&self.output)
+        let is_page = || {
+            let bytes = durable::read_limited(&self.output, MAX_PAGE_BYTES);
+            Ok(bytes.is_ok_and(|it| checker::is_page(&it)))
+        };
+        let written = check_replaceable(&self.output, "checker", is_page)
             .and_then(|()| checker::page(&grants))
             .and_then(|page| durable::replace(&self.output, page.as_bytes(), durable::SHARED));
-        written.map_err(|error| {
-            Error::refused(format!("cannot write {name}: {error}"), "choose another path")
-        })?;
+        written.map_err(|error| unwritable(&self.output, &error))?;
         output::note(match grants.len() {
             0 => format!("Wrote {name}. It trusts nobody, so it confirms nothing; see --signers."),
             1 => format!("Wrote {name}. It trusts 1 key."),
@@ -57,15 +60,4 @@ fn grants(signers: &Signers) -> Result<Vec<Grant<'_>>> {
         return Err(Error::usage("the signers file trusts no key", remedy));
     }
     Ok(grants)
-}
-
-fn check_replaceable(path: &Path) -> std::io::Result<()> {
-    let is_page =
-        || durable::read_limited(path, MAX_PAGE_BYTES).is_ok_and(|it| checker::is_page(&it));
-    match path.metadata() {
-        Ok(found) if !(found.is_file() && (found.len() == 0 || is_page())) => {
-            Err(std::io::Error::other("it would replace a file that is no checker"))
-        }
-        _ => Ok(()),
-    }
 }

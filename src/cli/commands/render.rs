@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use crate::base::{Error, Result};
 use crate::cli::exit::Exit;
 use crate::cli::flags::stationery;
+use crate::cli::output_file::unwritable;
 use crate::cli::terminal::output;
 use crate::report::render::{Rendering, Sheet};
 use crate::report::{Listing, Note, Signed, Source, Verdict, several};
@@ -41,9 +42,8 @@ impl Args {
             Some(it) => (Sheet::of_selftest(&it)?, format!("{}.", it.selftest.headline())),
             None => self.certificate()?,
         };
-        rendering.write(&sheet, &stationery, &self.output).map_err(|error| {
-            Error::refused(format!("cannot write {name}: {error}"), "choose another path")
-        })?;
+        let written = rendering.write(&sheet, &stationery, &self.output);
+        written.map_err(|error| unwritable(&self.output, &error))?;
         output::note(format!("Wrote {name}. {outcome}"));
         Ok(Exit::Passed)
     }

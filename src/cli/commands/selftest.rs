@@ -5,6 +5,7 @@ use console::Style;
 use crate::base::{self, Error, Result, durable};
 use crate::cli::exit::Exit;
 use crate::cli::flags::{Global, signer, stationery};
+use crate::cli::output_file::{check_replaceable, unwritable};
 use crate::cli::scratch::NEEDS_ROOM;
 use crate::cli::selftest;
 use crate::cli::terminal::output;
@@ -92,20 +93,8 @@ fn check_place(path: &Path) -> Result<()> {
             || Rendering::is_ours(&bytes)
                 && String::from_utf8_lossy(&bytes).contains("selftest.json")
     };
-    let is_free = match path.metadata() {
-        Ok(found) if found.is_file() && found.len() > 0 => {
-            durable::read_limited(path, Signed::MAX_BYTES).is_ok_and(is_selftest)
-        }
-        Ok(found) => found.is_file(),
-        Err(_) => true,
-    };
-    let probe = match is_free {
-        true => tempfile::tempfile_in(durable::folder_of(path)).map(drop),
-        false => Err(std::io::Error::other("it would replace a file that is no selftest")),
-    };
-    probe.map_err(|error| unwritable(path, &error))
-}
-
-fn unwritable(path: &Path, error: &std::io::Error) -> Error {
-    Error::refused(format!("cannot write {}: {error}", path.display()), "choose another path")
+    let is_earlier = || Ok(durable::read_limited(path, Signed::MAX_BYTES).is_ok_and(is_selftest));
+    check_replaceable(path, "selftest", is_earlier)
+        .and_then(|()| tempfile::tempfile_in(durable::folder_of(path)).map(drop))
+        .map_err(|error| unwritable(path, &error))
 }

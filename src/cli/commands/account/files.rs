@@ -6,6 +6,7 @@ use std::io::{self, Read};
 use std::path::Path;
 
 use crate::base::{Error, Result, durable};
+use crate::cli::output_file::{check_replaceable, unwritable};
 use crate::cli::terminal::output;
 use crate::report::account::{Account, SignedAccount};
 use crate::report::render::{Evidence, Rendering, Stationery};
@@ -37,7 +38,10 @@ impl<'a> Output<'a> {
             }
         };
         let output = Self { path, form };
-        output.check_replaceable().map_err(|error| output.unwritable(&error)).map(|()| output)
+        tempfile::tempfile_in(durable::folder_of(path))
+            .and_then(|_| check_replaceable(path, "account", || output.holds_account()))
+            .map_err(|error| unwritable(path, &error))?;
+        Ok(output)
     }
 
     pub fn is_pdf(&self) -> bool {
@@ -57,21 +61,9 @@ impl<'a> Output<'a> {
                 .and_then(|table| durable::replace(self.path, &table, durable::SHARED)),
             Form::Pdf => Rendering::write_account(signed, evidence, stationery, self.path),
         };
-        written.map_err(|error| self.unwritable(&error))?;
+        written.map_err(|error| unwritable(self.path, &error))?;
         output::note(format!("Wrote {}.", self.path.display()));
         Ok(())
-    }
-
-    fn check_replaceable(&self) -> io::Result<()> {
-        tempfile::tempfile_in(durable::folder_of(self.path))?;
-        let found = match self.path.metadata() {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
-            found => found?,
-        };
-        match found.is_file() && (found.len() == 0 || self.holds_account()?) {
-            true => Ok(()),
-            false => Err(io::Error::other("it would replace a file that is no account")),
-        }
     }
 
     fn holds_account(&self) -> io::Result<bool> {
@@ -83,10 +75,5 @@ impl<'a> Output<'a> {
             Form::Csv => holds(Account::CSV_START.as_bytes()),
             Form::Pdf => Rendering::is_ours(&bytes) && holds(b"(account.json.sig)"),
         })
-    }
-
-    fn unwritable(&self, error: &io::Error) -> Error {
-        let cause = format!("cannot write {}: {error}", self.path.display());
-        Error::refused(cause, "choose another path")
     }
 }
