@@ -22,8 +22,9 @@ use crate::verify::{Digest, Fill, Mode};
 /// An image, a block device or an NBD URI, and how to treat it.
 ///
 /// Nothing is opened, and no setting is checked, until a method that gives a `Result` is called.
-/// Each blocks until it has ended. An `Err` means that no data was changed; any other ending of a
-/// run is a signed [`Report`], so **look at its verdict**.
+/// Each blocks until it has ended. An `Err` means that no data was changed, unless its kind is
+/// [`Inconclusive`](crate::ErrorKind::Inconclusive), as after a panic in a callback. Any other
+/// ending of a run is a signed [`Report`], so **look at its verdict**.
 #[must_use]
 pub struct Target {
     name: OsString,
