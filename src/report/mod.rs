@@ -32,7 +32,7 @@ mod wording;
 pub use certificate::Certificate;
 pub use folder::Listing;
 pub use history::{
-    Audit, Entry, Filter, History, Occurrence, Subject, Summary, reports_in, write_csv,
+    Audit, Entry, Filter, History, Occurrence, Subject, Summary, json_files_in, write_csv,
 };
 pub use key::Key;
 pub use machine::Machine;

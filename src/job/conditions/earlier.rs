@@ -11,7 +11,7 @@ use crate::base::{Error, Result};
 use crate::job::report_store::report_of;
 use crate::job::{StateDir, history};
 use crate::report::{
-    Audit, Document, History, Occurrence, Signed, SignedFile, Summary, Verdict, reports_in,
+    Audit, Document, History, Occurrence, Signed, SignedFile, Summary, Verdict, json_files_in,
 };
 use crate::sanitize::Method;
 
@@ -144,7 +144,7 @@ impl EarlierErase {
 
 /// Also a report of which only the signature is left, so that reading it fails.
 fn reports_named_in(folder: &Path) -> io::Result<BTreeSet<PathBuf>> {
-    let mut paths = BTreeSet::from_iter(reports_in(folder)?);
+    let mut paths = BTreeSet::from_iter(json_files_in(folder)?);
     for entry in folder.read_dir()? {
         let path = entry?.path();
         if path.as_os_str().as_encoded_bytes().ends_with(b".json.sig") {

@@ -3,11 +3,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
+use std::io;
 use std::mem::MaybeUninit;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::{fs, io};
 
 use parking_lot::Mutex;
 use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
@@ -15,6 +15,7 @@ use rustix::io::Errno;
 
 use super::stored::{Stored, may_lie_anywhere, serial_of, serials_in};
 use crate::base::{durable, text};
+use crate::report::json_files_in;
 use crate::store::MediumId;
 
 /// Reading this many journals costs less than a watch does.
@@ -74,11 +75,11 @@ struct Index {
 
 impl Index {
     fn of(folder: &Path) -> io::Result<(Option<Watch>, Self)> {
-        let (mut paths, mut index) = (list(folder)?, Self::default());
+        let (mut paths, mut index) = (json_files_in(folder)?, Self::default());
         let watch = (paths.len() > FEW).then(|| Watch::on(folder)).flatten();
         if watch.is_some() {
             // For what came before the watch.
-            paths = list(folder)?;
+            paths = json_files_in(folder)?;
         }
         paths.into_iter().for_each(|path| index.update(path));
         Ok((watch, index))
@@ -113,17 +114,6 @@ impl Index {
         }
         self.keys.insert(path, keys);
     }
-}
-
-pub fn list(folder: &Path) -> io::Result<Vec<PathBuf>> {
-    let mut paths = match fs::read_dir(folder) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => {
-            return durable::check_absent(folder).map(|()| Vec::new());
-        }
-        entries => entries?.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?,
-    };
-    paths.retain(|path| is_journal(path));
-    Ok(paths)
 }
 
 fn is_journal(path: &Path) -> bool {

@@ -14,7 +14,7 @@ use self::stored::{Stored, Subject, key_of, serial_of, serials_in};
 use super::{StateDir, disk_key};
 use crate::base::{Error, Obstacle, Result, durable, text};
 use crate::drive::Disk;
-use crate::report::Report;
+use crate::report::{Report, json_files_in};
 use crate::sanitize::Undo;
 use crate::store::{DriveName, Footprint, Kind, Likeness, Origin, Region, footprint_at};
 use crate::verify::{Run, merge_runs};
@@ -249,7 +249,7 @@ pub fn unfinished_elsewhere(state: &StateDir, origin: &Origin, disk: &Disk) -> R
 /// What every journal holds of an erase that has not ended.
 pub fn unfinished_reports(state: &StateDir) -> Result<Vec<Report>> {
     let read = |path: &PathBuf| Stored::read(path).map(|it| it?.journal.unfinished).transpose();
-    let all = index::list(&state.path().join(FOLDER));
+    let all = json_files_in(&state.path().join(FOLDER));
     all.and_then(|paths| paths.iter().filter_map(read).collect()).map_err(|it| unlisted(state, it))
 }
 

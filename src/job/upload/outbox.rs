@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::server::{self, Address, Server};
 use crate::base::{self, Error, Result, durable};
 use crate::job::StateDir;
-use crate::report::web;
+use crate::report::{json_files_in, web};
 
 const SCHEMA: &str = "nullproof.upload/1";
 const FOLDER: &str = "outbox";
@@ -100,7 +100,7 @@ pub fn send_waiting(
     sent: impl Fn(String),
 ) -> Result<()> {
     let folder = state.path().join(FOLDER);
-    let records = records_in(&folder).map_err(|error| {
+    let records = json_files_in(&folder).map_err(|error| {
         let cause = format!("cannot read {}: {error}", folder.display());
         Error::refused(cause, "run as the user who made it, or give another --state-dir")
     })?;
@@ -136,16 +136,6 @@ pub fn send_waiting(
             "try again later, or give --upload-url and --upload-token-file",
         )),
     }
-}
-
-fn records_in(folder: &Path) -> io::Result<Vec<PathBuf>> {
-    let mut paths = match folder.read_dir() {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
-        entries => entries?.map(|entry| Ok(entry?.path())).collect::<io::Result<_>>()?,
-    };
-    paths.retain(|path| path.extension().is_some_and(|it| it == "json"));
-    paths.sort();
-    Ok(paths)
 }
 
 /// `None` if another program has sent it meanwhile.

@@ -43,7 +43,7 @@ impl History {
     /// Reads every entry, and compares the chain with itself, the head and the stored `reports`.
     pub fn audit(&self, reports: &Path) -> io::Result<Audit> {
         // Listed first: a report that is filed meanwhile would seem to lack its entry.
-        let reports = reports_in(reports)?;
+        let reports = json_files_in(reports)?;
         let mut audit = self.audit_chain(!reports.is_empty())?;
         audit.compare_reports(&reports);
         Ok(audit)
@@ -174,7 +174,7 @@ fn absorb(entry: &mut Entry, mut of_report: Summary) -> bool {
 }
 
 /// The JSON files in `folder`, if there is one.
-pub fn reports_in(folder: &Path) -> io::Result<Vec<PathBuf>> {
+pub fn json_files_in(folder: &Path) -> io::Result<Vec<PathBuf>> {
     let mut paths = match std::fs::read_dir(folder) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => {
             check_absent(folder).map(|()| Vec::new())?

@@ -12,7 +12,7 @@ mod log;
 #[cfg(test)]
 mod tests;
 
-pub use audit::{Audit, reports_in};
+pub use audit::{Audit, json_files_in};
 pub use entry::{Entry, Occurrence, Summary};
 pub use events::Subject;
 pub use export::write_csv;
