@@ -110,8 +110,8 @@ impl Witnesses {
         let upper = Vec::from_iter(upper.chain([last]).filter(|&lba| lba >= stretch));
         let (found, outcome) = self.read(job, &upper);
         self.sectors_read += found.len() as u64;
-        let marked = found.iter().filter(|(_, sector)| sector.starts_with(WITNESS_MARK));
-        let alias = marked.into_iter().find_map(|(lba, sector)| {
+        let mut marked = found.iter().filter(|(_, sector)| sector.starts_with(WITNESS_MARK));
+        let alias = marked.find_map(|(lba, sector)| {
             Some((lba, probes.iter().find(|&&probe| self.contents(probe) == *sector)?))
         });
         self.doubts.extend(alias.map(|(&lba, &probe)| Doubt::FakeCapacity { lba, probe }));

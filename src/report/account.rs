@@ -115,11 +115,7 @@ impl State {
 impl Drive {
     /// Its category, or for an erased drive that it has none.
     pub fn category_name(&self) -> Option<&'static str> {
-        (self.state == State::Erased).then_some(match self.category {
-            Some(Category::Clear) => "Clear",
-            Some(Category::Purge) => "Purge",
-            None => "no category",
-        })
+        (self.state == State::Erased).then_some(self.category.map_or("no category", Category::name))
     }
 
     pub fn decider(&self) -> Option<&Citation> {

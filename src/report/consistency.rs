@@ -5,7 +5,6 @@ use crate::drive::{Disk, Protocol};
 use crate::sanitize::{Erase, Method, RULES, Rule};
 use crate::verify::{Fill, FindingKind, Mode, Plan, Run, Verification};
 
-const MAP_CELLS: usize = 200;
 /// Several times what a run uses. They bound the work of recomputing a plan.
 const MAX_FIXED_PLACES: usize = 2048;
 /// Far more reasons and limits than a run gives. This bounds the work of rendering.
@@ -114,7 +113,7 @@ impl Report {
             let largest = disk.factory_sectors.or(disk.native_sectors).unwrap_or(0);
             largest.max(disk.visible_sectors).max(1) <= read.sectors_in_scope
         };
-        let keys_only = self.erase.as_ref().is_some_and(|erase| erase.method == Method::LuksKeys);
+        let keys_only = self.is_keys_only();
         let survivors = self.erase.as_ref().map_or(0, |erase| erase.witnesses.survived);
         let leftovers = read.container.as_ref().map_or(0, |container| container.residue_bytes);
         vec![
@@ -193,7 +192,7 @@ fn read_back(read: &Verification) -> Rules {
             "its figures for unreadable sectors disagree",
         ),
         (
-            read.map.len() == MAP_CELLS
+            read.map.len() == Verification::MAP_CELLS
                 && read.map.chars().all(|cell| Verification::MAP_SYMBOLS.contains(&cell)),
             "its map is malformed",
         ),

@@ -3,7 +3,7 @@
 use super::{Report, Verdict};
 use crate::base::units;
 use crate::finding::{DriveLimit, Limit, Worded};
-use crate::sanitize::{Erase, Method, Performer, Rule, Technique};
+use crate::sanitize::{Category, Erase, Method, Performer, Rule, Technique};
 use crate::verify::Verification;
 
 impl Report {
@@ -53,6 +53,11 @@ impl Report {
         (!text.is_empty()).then(|| format!("stated by the operator, not observed: {text}"))
     }
 
+    /// Whether its erase covered only the LUKS keys, and left the ciphertext.
+    pub(crate) fn is_keys_only(&self) -> bool {
+        self.erase.as_ref().is_some_and(|erase| erase.method == Method::LuksKeys)
+    }
+
     /// Whether the run was made with `--evidence`.
     pub(crate) fn was_evidence(&self) -> bool {
         let (_, code) = Limit::Evidence { is_protected: false }.worded();
@@ -100,6 +105,16 @@ impl Report {
             Performer::Host => "the host",
             Performer::Firmware if self.disk.is_virtual() => "a virtual drive",
             Performer::Firmware => "the drive's firmware",
+        }
+    }
+}
+
+impl Category {
+    /// As NIST SP 800-88 writes it.
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Clear => "Clear",
+            Self::Purge => "Purge",
         }
     }
 }

@@ -103,6 +103,8 @@ pub struct Allocated {
 
 impl Verification {
     pub(crate) const RANDOM: &str = "random";
+    pub(crate) const MAP_CELLS: usize = 200;
+
     /// The map's symbols. Where a cell holds several things, it shows the last of them.
     pub(crate) const MAP_SYMBOLS: [char; 4] = ['-', '.', '?', 'X'];
     /// Runs that a list holds. The counts beside the lists stay exact.

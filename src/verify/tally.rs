@@ -12,7 +12,7 @@ use super::piece::Piece;
 use super::{Allocated, Digest, DigestList, Expected, Fill, Plan, Run, Verification, statement};
 use crate::store::rescue;
 
-const MAP_CELLS: u64 = 200;
+const MAP_CELLS: u64 = Verification::MAP_CELLS as u64;
 /// Any more are not narrowed down, which keeps a checkpoint small.
 const MAX_SKIPPED_RUNS: usize = 4096;
 

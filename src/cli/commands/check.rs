@@ -18,7 +18,7 @@ use crate::cli::terminal::summary;
 use crate::job::check::{CheckStep, Checked, Standing, Trust};
 use crate::job::{self, Job, ReportStore, STOPPING_TIME};
 use crate::report::timestamp::Authorities;
-use crate::report::{Document, Effort, Listing, Note, Signers, Verdict, parse_time};
+use crate::report::{Document, Effort, Listing, Note, Signers, parse_time};
 use crate::store::Access;
 
 /// Check the signature, signer and figures of reports, accounts, statements and selftests, and optionally a report's disk
@@ -281,13 +281,13 @@ fn print_steps(checked: &Checked) {
 }
 
 fn print(checked: &Checked) {
-    let (good, doubtful, bad) = (Style::new().green(), Style::new().yellow(), Style::new().red());
     print_steps(checked);
     if checked.document != Document::Report {
         return print_other(checked);
     }
     let Some((report, verdict)) = checked.report.as_ref().zip(checked.verdict) else {
-        return output::headline(&bad.bold(), "The report does not check", "; do not rely on it.");
+        let style = Style::new().red().bold();
+        return output::headline(&style, "The report does not check", "; do not rely on it.");
     };
     checked
         .report_blake3
@@ -299,11 +299,9 @@ fn print(checked: &Checked) {
     output::line(report.what_happened());
     report.stated_erase().iter().for_each(|stated| output::line(format!("Erase {stated}")));
     report.reasons.iter().for_each(|reason| output::line(format!("  {reason}")));
-    let (style, standing) = match (checked.checks, verdict) {
-        (Standing::Unknown, _) => (doubtful, "The report is intact but not confirmed"),
-        (_, Verdict::Passed) => (good, "The report checks"),
-        (_, Verdict::Failed) => (bad, "The report checks"),
-        (_, Verdict::Inconclusive) => (doubtful, "The report checks"),
+    let (style, standing) = match checked.checks {
+        Standing::Unknown => (Style::new().yellow(), "The report is intact but not confirmed"),
+        _ => (summary::colour(verdict), "The report checks"),
     };
     output::headline(&style.bold(), &format!("{standing}. Its verdict is: {verdict}."), "");
 }

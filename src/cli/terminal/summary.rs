@@ -74,16 +74,19 @@ pub fn files(disk: &Disk) -> Vec<String> {
     disk.files.iter().filter(|_| !is_plain).map(describe).collect()
 }
 
-pub fn print_verdict(name: &str, stored: &StoredReport) {
-    let style = match stored.report.verdict {
+pub fn colour(verdict: Verdict) -> Style {
+    match verdict {
         Verdict::Passed => Style::new().green(),
         Verdict::Failed => Style::new().red(),
         Verdict::Inconclusive => Style::new().yellow(),
-    };
+    }
+}
+
+pub fn print_verdict(name: &str, stored: &StoredReport) {
     let mut lines = verdict_in(name, stored, layout::columns(&Term::stdout())).into_iter();
     let first = lines.next().unwrap_or_default();
     let (word, rest) = first.split_at(first.find(':').unwrap_or(0));
-    output::headline(&style.bold(), word, rest);
+    output::headline(&colour(stored.report.verdict).bold(), word, rest);
     lines.for_each(output::line);
 }
 

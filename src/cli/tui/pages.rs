@@ -159,11 +159,7 @@ pub fn methods(choices: &[Choice], chosen: usize, width: usize) -> Vec<String> {
             Some(error) => (choice.method.to_string(), format!("Not now: {}", error.cause())),
             None => (choice.method.to_string(), help.unwrap_or_default()),
         };
-        let category = match choice.category {
-            Some(Category::Purge) => "Purge",
-            Some(Category::Clear) => "Clear",
-            None => "none",
-        };
+        let category = choice.category.map_or("none", Category::name);
         let pointer = if index == chosen { '>' } else { ' ' };
         hanging(&format!("{pointer} {name:<19}{category:<7}"), &text, width)
     };

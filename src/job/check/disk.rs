@@ -9,7 +9,6 @@ use crate::drive::Disk;
 use crate::job::Job;
 use crate::job::read_session::Reading;
 use crate::report::{Report, Verdict};
-use crate::sanitize::Method;
 use crate::store::Origin;
 use crate::verify::Plan;
 
@@ -33,8 +32,7 @@ impl Checked {
             self.add("disk", Standing::Unknown, detail);
             return Ok(());
         };
-        let keys_only = report.erase.as_ref().is_some_and(|erase| erase.method == Method::LuksKeys);
-        let first_bytes = keys_only.then_some(plan.geometry.bytes);
+        let first_bytes = report.is_keys_only().then_some(plan.geometry.bytes);
         self.add_reading(job, first_bytes, |reading| compare(job, &report, &plan, &same, reading))
     }
 }

@@ -1,7 +1,7 @@
 //! The verdict at the top of a certificate.
 
 use super::colour::Colour;
-use super::facts::{category_name, expects_zeros};
+use super::facts::expects_zeros;
 use super::part::Banner;
 use crate::report::{Report, Verdict};
 use crate::sanitize::{Method, Performer};
@@ -41,7 +41,7 @@ impl Banner {
             }
         };
         let tail = match report.erase.as_ref().and_then(|erase| erase.category) {
-            Some(category) => format!("Category: {}.", category_name(category)),
+            Some(category) => format!("Category: {}.", category.name()),
             None if report.disk.profile.is_some() => "The drive was emulated by the host.".into(),
             None => String::new(),
         };

@@ -6,7 +6,7 @@ use super::colour::Colour;
 use super::facts;
 use super::part::{Banner, Block, Columns, Part, Row, Section, Signatory, TableRow, given};
 use crate::report::{Certificate, Note, Report, Signed, Verdict};
-use crate::sanitize::Method;
+use crate::sanitize::Category;
 
 const COLUMNS: Columns = [
     ("No.", 0.06),
@@ -122,10 +122,7 @@ fn banner(reports: &[&Report], notes: &[Note]) -> Banner {
     for (number, words) in [
         (count(|report| report.verification.sample.is_some()), "Only sampled"),
         (count(|report| report.erase.is_none()), "Only read back, not erased"),
-        (
-            count(|report| report.erase.as_ref().is_some_and(|it| it.method == Method::LuksKeys)),
-            "Only the keys in scope, so ciphertext remains",
-        ),
+        (count(Report::is_keys_only), "Only the keys in scope, so ciphertext remains"),
         (count(|report| report.disk.emulated), "Emulated drives"),
         (
             count(|report| report.disk.is_plain()),
@@ -141,7 +138,7 @@ fn banner(reports: &[&Report], notes: &[Note]) -> Banner {
 
 fn table_row((report, number): (&Report, usize)) -> TableRow {
     let disk = &report.disk;
-    let category = report.erase.as_ref().and_then(|erase| erase.category).map(facts::category_name);
+    let category = report.erase.as_ref().and_then(|erase| erase.category).map(Category::name);
     let left = report.erase.is_some() && report.disk.keeps_old_blocks();
     let category = category.or(left.then_some("old blocks not reached"));
     TableRow {

@@ -4,7 +4,7 @@ use super::part::{Facts, given};
 use crate::base::units;
 use crate::drive::{Disk, Health, Protocol};
 use crate::report::Report;
-use crate::sanitize::{Category, DiskKey, Erase, Method, Performer};
+use crate::sanitize::{DiskKey, Erase, Method, Performer};
 use crate::store::{DiskFile, FileRole, Kind};
 use crate::verify::{Allocated, Fill, Finding, Gap, Run, Verification};
 
@@ -205,7 +205,7 @@ fn erase(report: &Report, erase: &Erase) -> Facts {
         Some(name) => name,
     };
     let category = match erase.category {
-        Some(category) => format!("{} (NIST SP 800-88)", category_name(category)),
+        Some(category) => format!("{} (NIST SP 800-88)", category.name()),
         None => "none".into(),
     };
     let overwritten = |bytes: u64| {
@@ -258,13 +258,6 @@ fn method_name(report: &Report, method: Method) -> &'static str {
         Method::NvmeFormat => "Format NVM, user data erase",
         Method::NvmeFormatCrypto => "Format NVM, cryptographic erase",
         Method::ScsiFormat => "FORMAT UNIT, full",
-    }
-}
-
-pub(super) fn category_name(category: Category) -> &'static str {
-    match category {
-        Category::Clear => "Clear",
-        Category::Purge => "Purge",
     }
 }
 

@@ -6,7 +6,6 @@ use super::colour::Colour;
 use crate::base::units;
 use crate::drive::Protocol;
 use crate::report::Report;
-use crate::sanitize::Method;
 
 /// Any area is drawn at least this wide.
 const THINNEST: f32 = 0.005;
@@ -64,7 +63,7 @@ impl Map {
         let total = factory.max(native).max(read.sectors_in_scope).max(1);
         let at = |lba: u64| (lba as f64 / total as f64) as f32;
         let mut areas = cells(report, at(read.sectors_in_scope));
-        let keys_only = report.erase.as_ref().is_some_and(|erase| erase.method == Method::LuksKeys);
+        let keys_only = report.is_keys_only();
         let is_ata = disk.protocol.is_none_or(|protocol| protocol == Protocol::Ata);
         for (area, sectors) in [
             (if keys_only { Area::Ciphertext } else { Area::Unread }, read.sectors_in_scope..total),

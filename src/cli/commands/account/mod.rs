@@ -2,17 +2,17 @@ mod files;
 
 use std::path::PathBuf;
 
-use console::{Style, Term};
+use console::Term;
 
 use self::files::Output;
 use crate::base::{Error, Result};
 use crate::cli::exit::Exit;
 use crate::cli::flags::{Global, manifest, signer, stationery, upload};
-use crate::cli::terminal::{layout, output};
+use crate::cli::terminal::{layout, output, summary};
 use crate::job::ReportStore;
 use crate::job::account::{Gathered, draw_up};
 use crate::report::account::{Account, Drive, State};
-use crate::report::{Dialect, Key, Signers, Verdict};
+use crate::report::{Dialect, Key, Signers};
 
 /// Say what became of each drive of a job, and sign that
 #[derive(clap::Args)]
@@ -137,10 +137,6 @@ fn print(account: &Account) {
             .for_each(output::line);
         output::line("");
     }
-    let style = match account.verdict() {
-        Verdict::Passed => Style::new().green(),
-        Verdict::Failed => Style::new().red(),
-        Verdict::Inconclusive => Style::new().yellow(),
-    };
+    let style = summary::colour(account.verdict());
     output::headline(&style.bold(), &account.headline(), &format!(": {}", account.summary()));
 }
