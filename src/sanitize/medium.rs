@@ -8,7 +8,7 @@ use super::{EraseEnd, Offer, Request, Unlock, Watcher};
 use crate::base::{Error, Result};
 use crate::drive::opal::Port;
 use crate::drive::{CommandRecord, Disk};
-use crate::finding::{Doubt, Limit};
+use crate::finding::{Doubt, DriveLimit, Limit};
 use crate::store::{Blocks, Contents, Progress, Store};
 use crate::verify::Geometry;
 
@@ -170,6 +170,16 @@ pub struct Closing {
     pub disk: Option<Disk>,
     pub limits: Vec<Limit>,
     pub doubts: Vec<Doubt>,
+}
+
+impl Closing {
+    /// Ask last whether the drive `is_shadowed` by Opal's boot image: a power cut at any time
+    /// before would have brought that back. `None` if it may be, and does not say.
+    pub fn of_drive(disk: Option<Disk>, mut limits: Vec<Limit>, is_shadowed: Option<bool>) -> Self {
+        limits.extend(is_shadowed.is_none().then(|| DriveLimit::OpalLocksUnknown.into()));
+        let doubts = Vec::from_iter((is_shadowed == Some(true)).then_some(Doubt::OpalShadow));
+        Self { disk, limits, doubts }
+    }
 }
 
 /// What an erase that was cut short may have left on a drive.

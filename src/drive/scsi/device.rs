@@ -210,5 +210,7 @@ impl Unit {
 /// Whether the command may go to a drive that is not known to be ours: it asks a question, or
 /// starts the motor that the drive may need to read its serial number.
 fn is_for_any_drive(command: &Command) -> bool {
-    command.answer_bytes() > 0 || matches!(command, Command::TestUnitReady | Command::StartUnit)
+    use Command::{SecurityIn, StartUnit, TestUnitReady};
+    command.answer_bytes() > 0
+        || matches!(command, TestUnitReady | StartUnit | SecurityIn(crate::wire::opal::DISCOVERY))
 }

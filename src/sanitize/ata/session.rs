@@ -8,7 +8,7 @@ use super::{readiness, security};
 use crate::base::{Error, Result, units};
 use crate::drive::ata::{Drive, Link};
 use crate::drive::{CommandRecord, Disk};
-use crate::finding::{Doubt, DriveLimit, Limit};
+use crate::finding::{DriveLimit, Limit};
 use crate::sanitize::{Closing, Scope, Session};
 use crate::verify::Geometry;
 use crate::wire::ata::Credential;
@@ -159,10 +159,7 @@ impl Session for AtaSession<'_> {
         }
         let (before, now) = (self.found.disk.location.clone(), self.link.drive.location());
         limits.extend((before != now).then_some(DriveLimit::DriveRenamed { before, now }));
-        // Asked last, since a power cut at any time before would have brought the boot image back.
         let is_shadowed = readiness::is_shadowed(&self.link, &self.found);
-        limits.extend(is_shadowed.is_none().then_some(DriveLimit::OpalLocksUnknown));
-        let doubts = Vec::from_iter((is_shadowed == Some(true)).then_some(Doubt::OpalShadow));
-        Closing { disk, limits: limits.into_iter().map(Limit::from).collect(), doubts }
+        Closing::of_drive(disk, limits.into_iter().map(Limit::from).collect(), is_shadowed)
     }
 }

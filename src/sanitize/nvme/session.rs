@@ -58,11 +58,7 @@ impl<'a> NvmeSession<'a> {
         if let Some(SanitizeState::Running(parts)) = self.sanitize_log.map(|log| log.state) {
             return Ok(Some(remedies::sanitizing(Some(parts))));
         }
-        if self.found.controller.has_security {
-            let locking =
-                self.link.ask(Command::SecurityReceive(opal::DISCOVERY), Locking::decode)?;
-            self.locking = locking.unwrap_or_default();
-        }
+        self.locking = self.ask_locking()?;
         // The zeros that stand in for the data would pass for erased blocks.
         if self.locking.shadowed && !self.reverts {
             return Ok(Some(remedies::locked()));
@@ -78,6 +74,14 @@ impl<'a> NvmeSession<'a> {
             }
         }
         Ok(None)
+    }
+
+    fn ask_locking(&mut self) -> io::Result<Locking> {
+        if !self.found.controller.has_security {
+            return Ok(Locking::default());
+        }
+        let locking = self.link.ask(Command::SecurityReceive(opal::DISCOVERY), Locking::decode)?;
+        Ok(locking.unwrap_or_default())
     }
 
     /// Has the drive answer reads of deallocated blocks, as it does by default.
@@ -156,6 +160,7 @@ impl Session for NvmeSession<'_> {
     fn close(&mut self) -> Closing {
         let limits = self.restore_error_recovery().into_iter().collect();
         let after = Survey::take(&mut self.link, self.device);
-        Closing { disk: after.ok().map(|survey| survey.disk), limits, doubts: Vec::new() }
+        let is_shadowed = self.ask_locking().ok().map(|locking| locking.shadowed);
+        Closing::of_drive(after.ok().map(|survey| survey.disk), limits, is_shadowed)
     }
 }

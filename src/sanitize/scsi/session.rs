@@ -5,7 +5,7 @@ use std::io;
 use super::hidden::{HiddenCapacity, Opening};
 use crate::base::{Error, IoFault, Obstacle, Result};
 use crate::drive::scsi::{Drive, Failure, Link, State, Survey};
-use crate::drive::{CommandRecord, Disk};
+use crate::drive::{CommandRecord, Disk, opal};
 use crate::finding::{DriveLimit, Limit};
 use crate::sanitize::revert::USE_PSID;
 use crate::sanitize::{Closing, Scope, Session};
@@ -185,10 +185,11 @@ impl Session for ScsiSession<'_> {
     fn close(&mut self) -> Closing {
         let now = Survey::take(&mut self.link).ok();
         let limits = self.changes.iter().cloned().chain(self.hidden.outcome(now.as_ref()));
-        Closing {
-            disk: now.map(|now| self.with_full_capacity(now.disk)),
-            limits: limits.map(Limit::from).collect(),
-            doubts: Vec::new(),
-        }
+        let limits = limits.map(Limit::from).collect();
+        // Most have no Opal, and turn the question down. A bridge to an NVMe drive passes it on.
+        let is_shadowed = now.as_ref().is_some_and(|now| now.volume.is_none())
+            && opal::discover(&mut self.link).is_ok_and(|locking| locking.shadowed);
+        let disk = now.map(|now| self.with_full_capacity(now.disk));
+        Closing::of_drive(disk, limits, Some(is_shadowed))
     }
 }
