@@ -55,8 +55,8 @@ pub enum Limit {
     WritesUnanswered(u64),
     #[display(
         "This run resumes an overwrite, of which run {run} had written and flushed {flushed} by \
-         {stopped}. Anything may have been written in the gap, so the read-back is full. The \
-         witnesses and the counts are this run's alone."
+         {stopped}. Anything may have been written in the gap, and has then missed the earlier \
+         passes. The read-back is therefore full. The witnesses and the counts are this run's alone."
     )]
     OverwriteResumed { run: String, flushed: String, stopped: String },
     #[display("The kernel still shows the disk's old partitions: {_0}.")]

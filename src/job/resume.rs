@@ -30,6 +30,9 @@ pub struct OverwriteCheckpoint {
     /// The size of the scope.
     pub bytes: u64,
     passes: Option<Passes>,
+    /// The run spared the hidden areas, as `--keep-dco` asks.
+    #[serde(default)]
+    keeps_hidden: bool,
     /// All before this has been flushed.
     pub position: Position,
     pub stopped: String,
@@ -55,6 +58,7 @@ impl OverwriteCheckpoint {
             witness: None,
             bytes,
             passes: writer.and_then(|it| it.passes.clone()),
+            keeps_hidden: erasure.offer().keeps_hidden,
             position: writer.map(|it| it.from).unwrap_or_default(),
             stopped: base::now(),
             gaps: Vec::new(),
@@ -91,6 +95,11 @@ impl OverwriteCheckpoint {
         let begun = earlier.passes.as_ref().map_or("00".into(), Passes::to_string);
         if !earlier.is_well_formed(disk) {
             Err(refuse("its checkpoint is damaged"))
+        } else if earlier.keeps_hidden && !erasure.offer().keeps_hidden {
+            Err(Error::refused(
+                format!("the overwrite of {} was begun with --keep-dco", disk.location),
+                "give --keep-dco again, or leave out --resume to erase the hidden areas too",
+            ))
         } else if !earlier.has_size_of(erasure) {
             Err(refuse("its size has changed since the checkpoint"))
         } else if !earlier.is_of(open, disk) {
@@ -120,16 +129,24 @@ impl OverwriteCheckpoint {
     }
 
     fn is_of(&self, open: &OpenDisk, disk: &Disk) -> bool {
-        let holds = |it: &WitnessDigest| {
-            let read = || read_sector(open.medium.sectors(), disk.sector_size, it.lba);
-            let sector = (it.lba < disk.visible_sectors).then(read).flatten();
-            sector.is_some_and(|sector| blake3::hash(&sector) == it.blake3)
+        let witness = self.witness.as_ref().filter(|it| it.lba < disk.visible_sectors);
+        let sector =
+            witness.and_then(|it| read_sector(open.medium.sectors(), disk.sector_size, it.lba));
+        let holds =
+            sector.as_ref().zip(witness).is_some_and(|(now, it)| blake3::hash(now) == it.blake3);
+        // A drive's name is also that of its counterfeit twin, and of its next cartridge.
+        let is_name_enough = || {
+            let is_removable = open.origin().sysfs().and_then(|it| it.flag("removable"));
+            let has_other_data = sector.iter().flatten().any(|&byte| byte != 0);
+            let is_drive = disk.protocol.is_some() && !disk.emulated;
+            recognition::marks(open.origin()).is_some()
+                && !(is_drive && (has_other_data || is_removable == Some(true)))
         };
         let both = identity_of(open.origin(), disk).zip(self.identity.as_ref());
         match both.map_or(Likeness::Maybe, |(now, then)| now.likeness(then)) {
             Likeness::Other => false,
-            Likeness::Same if recognition::marks(open.origin()).is_some() => true,
-            _ => self.witness.as_ref().is_some_and(holds),
+            Likeness::Same => holds || is_name_enough(),
+            Likeness::Maybe => holds,
         }
     }
 
