@@ -66,7 +66,7 @@ pub fn all(configfs: impl Fn() -> Option<PathBuf>) -> Vec<Export> {
             continue;
         };
         let folders = matching(root, server.folders).into_iter().map(Sysfs::at);
-        let media = folders.filter_map(|it| MediumId::at((server.served)(&it)?.as_ref()));
+        let media = folders.filter_map(|export| medium_of(&export, server));
         exports.extend(media.map(|medium| Export {
             medium,
             server: server.name,
@@ -74,6 +74,19 @@ pub fn all(configfs: impl Fn() -> Option<PathBuf>) -> Vec<Export> {
         }));
     }
     exports
+}
+
+fn medium_of(export: &Sysfs, server: &Server) -> Option<MediumId> {
+    let path = (server.served)(export)?;
+    // The kernel claims the device of an iblock backstore, so an erase cannot.
+    let is_claimed = export.text("info").is_some_and(|info| info.contains("iBlock device"));
+    let found = MediumId::at(path.as_ref());
+    if found.is_none() && !is_claimed {
+        // The kernel keeps serving a file that was renamed, under its old name.
+        let why = format!("the kernel's {} exports {path}, which is no longer there", server.name);
+        inquiry::required::<()>(export.folder(), Err(io::Error::other(why)));
+    }
+    found
 }
 
 fn matching(root: PathBuf, pattern: &str) -> Vec<PathBuf> {

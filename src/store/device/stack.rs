@@ -98,7 +98,21 @@ impl Stacked {
         }
     }
 
-    /// Refuses it unless all that it is built on is among the `targets`.
+    /// The active volumes of its LVM volume group, if it has one. An erase of one disk takes
+    /// the group's metadata with it.
+    fn volume_group(&self) -> Vec<Sysfs> {
+        const GROUP_PREFIX: usize = "LVM-".len() + 32;
+        let group_of = |device: &Sysfs| {
+            let uuid = device.text("dm/uuid").filter(|uuid| uuid.starts_with("LVM-"))?;
+            uuid.get(..GROUP_PREFIX).map(String::from)
+        };
+        let Some(group) = group_of(&self.device) else { return Vec::new() };
+        Vec::from_iter(
+            Sysfs::disks().into_iter().filter(|it| group_of(it).as_ref() == Some(&group)),
+        )
+    }
+
+    /// Refuses it unless all that it and its volume group are built on is among the `targets`.
     pub fn check_lies_on(&self, targets: &[MediumId]) -> Result<()> {
         fn stranger(device: &Sysfs, targets: &[MediumId]) -> Option<Sysfs> {
             let is_target =
@@ -110,15 +124,15 @@ impl Stacked {
             let mut strangers = below.iter().filter_map(|lower| stranger(lower, targets));
             if below.is_empty() { Some(device.clone()) } else { strangers.next() }
         }
-        let found = inquiry::checked(|| stranger(&self.device, targets));
+        let of_group = || self.volume_group().iter().find_map(|it| stranger(it, targets));
+        let found = inquiry::checked(|| match stranger(&self.device, targets) {
+            Some(other) => Some((self.name.clone(), other)),
+            None => of_group().map(|other| (format!("the volume group of {}", self.name), other)),
+        });
         match found.map_err(|error| cannot_tell(&format!("what {} lies on", self.name), &error))? {
             None => Ok(()),
-            Some(other) => Err(Error::refused(
-                format!(
-                    "{} also lies on {}, which is not being erased",
-                    self.name,
-                    shown(&other.node())
-                ),
+            Some((what, other)) => Err(Error::refused(
+                format!("{what} also lies on {}, which is not being erased", shown(&other.node())),
                 "erase that disk in the same command, or stop the device yourself",
             )
             .because(Obstacle::Siblings)),

@@ -149,6 +149,8 @@ fn the_kernels_exports_are_uses(guest: &mut Guest) {
          echo fd_dev_name=$PWD/image,fd_dev_size=65536 >{store}/control && echo 1 >{store}/enable"
     ));
     is_refused(guest, "image", "exported by the kernel's SCSI target");
+    guest.ok("mv image renamed");
+    is_refused(guest, "renamed", "no longer there");
     guest.ok(&format!("rmdir {store}"));
 }
 
