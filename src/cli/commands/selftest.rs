@@ -89,9 +89,7 @@ fn check_place(path: &Path) -> Result<()> {
         Rendering::check_available()?;
     }
     let is_selftest = |bytes: Vec<u8>| {
-        Document::of(&bytes) == Document::Selftest
-            || Rendering::is_ours(&bytes)
-                && String::from_utf8_lossy(&bytes).contains("selftest.json")
+        Document::of(&bytes) == Document::Selftest || Rendering::is_selftest(&bytes)
     };
     let is_earlier = || Ok(durable::read_limited(path, Signed::MAX_BYTES).is_ok_and(is_selftest));
     check_replaceable(path, "selftest", is_earlier)

@@ -203,7 +203,7 @@ fn could_be_ours(path: &Path) -> bool {
     durable::read_limited(path, Signed::MAX_BYTES).is_ok_and(|bytes| {
         ends_in("json") && bytes.trim_ascii_start().starts_with(b"{") && !is_other_format(&bytes)
             || ends_in("tsr") && bytes.starts_with(&[DER_SEQUENCE])
-            || Rendering::of_path(path).is_some() && Rendering::is_ours(&bytes)
+            || Rendering::of_path(path).is_some() && Rendering::is_certificate(&bytes)
             || String::from_utf8_lossy(&bytes).trim_start().starts_with("-----BEGIN SSH SIGNATURE")
             || durable::parse_versioned::<Report>(&bytes, Report::SCHEMA).is_ok()
     })

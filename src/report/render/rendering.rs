@@ -36,12 +36,27 @@ impl Rendering {
         }
     }
 
-    /// Whether `bytes` are a certificate that nullproof drew, and so may be replaced by another.
-    pub fn is_ours(bytes: &[u8]) -> bool {
-        let holds = |text: &[u8]| bytes.windows(text.len()).any(|window| window == text);
-        bytes.starts_with(b"%PDF-") && holds(b">nullproof</xmp:CreatorTool>")
-            || bytes.starts_with(b"<!DOCTYPE html>") && holds(b"<p class=\"banner\"><strong>")
+    /// Whether nullproof drew `bytes`, so that another document of their kind may replace them.
+    fn is_ours(bytes: &[u8]) -> bool {
+        bytes.starts_with(b"%PDF-") && holds(bytes, ">nullproof</xmp:CreatorTool>")
+            || bytes.starts_with(b"<!DOCTYPE html>") && holds(bytes, "<p class=\"banner\"><strong>")
     }
+
+    pub fn is_account(bytes: &[u8]) -> bool {
+        Self::is_ours(bytes) && holds(bytes, "(account.json.sig)")
+    }
+
+    pub fn is_selftest(bytes: &[u8]) -> bool {
+        Self::is_ours(bytes) && holds(bytes, "selftest.json")
+    }
+
+    pub fn is_certificate(bytes: &[u8]) -> bool {
+        Self::is_ours(bytes) && !Self::is_account(bytes) && !Self::is_selftest(bytes)
+    }
+}
+
+fn holds(bytes: &[u8], text: &str) -> bool {
+    bytes.windows(text.len()).any(|window| window == text.as_bytes())
 }
 
 #[cfg(not(feature = "render"))]

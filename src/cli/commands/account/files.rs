@@ -73,7 +73,7 @@ impl<'a> Output<'a> {
         Ok(match self.form {
             Form::Json => Document::of(&bytes) == Document::Account,
             Form::Csv => holds(Account::CSV_START.as_bytes()),
-            Form::Pdf => Rendering::is_ours(&bytes) && holds(b"(account.json.sig)"),
+            Form::Pdf => Rendering::is_account(&bytes),
         })
     }
 }
