@@ -193,7 +193,7 @@ impl DiskList {
         (row.serial, row.disk, row.plan) = (look.serial, look.disk, Some(look.plan));
         (row.choices, row.left_open, row.answered) = (look.choices, look.left_open, true);
         row.selected &= row.can_be_selected();
-        if is_news {
+        if is_news || row.has_bad_line {
             self.match_manifest();
         }
     }
@@ -215,12 +215,13 @@ impl DiskList {
                 |line| row.manifest_line == Some(line) || !self.spent_lines.contains(&line);
             let listed = listed.filter(|it| is_free(it.line));
             let line = listed.map(|it| it.line);
-            if row.job.is_some() || row.manifest_line == line {
+            if row.job.is_some() || row.manifest_line == line && !row.has_bad_line {
                 continue;
             }
             (row.entry, row.manifest_line) = (row.given.clone(), line);
             let applied = listed.map(|it| row.entry.apply(it, JobKind::Erase));
             row.selected = matches!(applied, Some(Ok(())));
+            row.has_bad_line = matches!(applied, Some(Err(_)));
             match applied {
                 Some(Err(error)) => row.plan = Some(Err(error)),
                 _ => changed.push(row.id),

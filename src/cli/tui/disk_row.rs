@@ -21,6 +21,8 @@ pub struct DiskRow {
     pub entry: Entry,
     /// The line of that row.
     pub manifest_line: Option<u64>,
+    /// That row could not be taken over whole, so each new look tries it again.
+    pub has_bad_line: bool,
     pub serial: Option<String>,
     pub disk: Option<Disk>,
     /// `None` while the disk is being asked.
@@ -48,6 +50,7 @@ impl DiskRow {
             entry: given.clone(),
             given,
             manifest_line: None,
+            has_bad_line: false,
             serial: None,
             disk: None,
             plan: None,
