@@ -80,7 +80,6 @@ impl Medium for Mmc {
     }
 
     fn recover(&self, undo: &Undo) -> Result<Recovery> {
-        let left = |area: &&Area| undo.found.is_some() && area.is_boot() && !area.is_guarded();
         let guard = |area: &Area| match area.set_guard(true) {
             Ok(()) => Ok(format!("{} is read-only again.", area.name())),
             Err(error) => Err(Error::refused(
@@ -88,8 +87,13 @@ impl Medium for Mmc {
                 "restart the computer, which does so too",
             )),
         };
-        self.0.areas.iter().filter(left).map(guard).collect()
+        left_unguarded(&self.0, undo).map(guard).collect()
     }
+}
+
+fn left_unguarded<'a>(card: &'a Device, undo: &Undo) -> impl Iterator<Item = &'a Area> + use<'a> {
+    let was_interrupted = undo.found.is_some();
+    card.areas.iter().filter(move |area| was_interrupted && area.is_boot() && !area.is_guarded())
 }
 
 fn describe(area: &Area) -> String {
@@ -207,6 +211,12 @@ impl Eraser for MmcSession<'_> {
 
     fn session_mut(&mut self) -> &mut dyn Session {
         self
+    }
+
+    /// Takes over the guards that a killed run left lifted, to put them back at the end.
+    fn unlock(&mut self, earlier: &Undo) -> Result<()> {
+        self.unguarded.extend(left_unguarded(self.card, earlier));
+        Ok(())
     }
 
     /// The kernel makes new disks for another card, which the store notices.

@@ -95,8 +95,10 @@ impl HiddenAreas {
             return Ok(false);
         };
         if !now.identify.has_amac() {
-            set_max(link, now.identify.width(), native, false)?;
-            self.lifted_hpa = true;
+            let lifted = set_max(link, now.identify.width(), native, false);
+            // A drive that gave no answer may have obeyed.
+            self.lifted_hpa |= lifted.as_ref().map_or_else(is_unanswered, |()| true);
+            lifted?;
         } else if self.may_remove {
             link.require(Command::AmacSet { last_lba: native - 1 })?;
             self.removed = true;

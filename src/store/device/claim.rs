@@ -325,10 +325,13 @@ fn check_has_medium(name: &str, device: &Sysfs) -> Result<()> {
 
 fn check_unprotected(name: &str, device: &Sysfs, access: Access) -> Result<()> {
     if access.writes() && device.flag("ro") == Some(true) {
-        return Err(Error::refused(
-            format!("{name} is a read-only device"),
-            "clear its write protection (`blockdev --setrw`, or attach it without --read-only)",
-        ));
+        let remedy = match device.flag("force_ro") {
+            Some(true) => "name the whole eMMC, such as /dev/mmcblk0, or write 0 to its force_ro",
+            _ => {
+                "clear its write protection (`blockdev --setrw`, or attach it without --read-only)"
+            }
+        };
+        return Err(Error::refused(format!("{name} is a read-only device"), remedy));
     }
     Ok(())
 }
