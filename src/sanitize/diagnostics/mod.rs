@@ -25,7 +25,9 @@ pub fn diagnose(target: &OsStr, format: Option<Format>, tool: &str) -> Result<Di
     let _guard = is_drive.then(|| keep_runs_out(target.as_ref())).transpose()?;
     let (mut found, exchanges) =
         diagnostics::record(|| examine(open(target, format, Access::Inspect), is_drive));
-    found.refusal = found.refusal.map(|cause| cause.replace(&location, "the disk"));
+    for text in found.refusal.iter_mut().chain(&mut found.warnings) {
+        *text = text.replace(&location, "the disk");
+    }
     Ok(Diagnostics::new(tool, kernel, found, exchanges))
 }
 
