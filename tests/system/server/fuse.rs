@@ -259,7 +259,8 @@ fn signals_unmount_and_a_stale_mount_is_cleared() {
     let Served { scratch, server, .. } = &mut marked("");
     scratch.sparse_image("other.img", MIB);
     scratch.run("nullproof serve other.img --fuse mnt").exits(3).says("another server");
-    scratch.run("nullproof serve other.img --fuse .").exits(3).says("not empty");
+    scratch.ok("mkdir full && touch full/file");
+    scratch.run("nullproof serve other.img --fuse full").exits(3).says("not empty");
     server.signal(Signal::KILL);
     server.wait();
     assert!(is_mounted(scratch));
