@@ -115,7 +115,7 @@ fn the_verdict_never_rests_on_the_revert() {
     assert_eq!(report("locked liar").1.verdict, Verdict::Failed);
 
     let (world, stuck) = report("shadowed stays-locked");
-    assert_eq!(stuck.reason_codes, ["no-erase-after-revert"]);
+    assert_eq!(stuck.reason_codes, ["no-erase-after-revert", "opal-shadow"]);
     assert!(stuck.verdict == Verdict::Inconclusive && is_quarantined(&world));
     assert_eq!(stuck.erase.unwrap().technique, None);
 
