@@ -32,12 +32,7 @@ pub fn draw_up(
         .filter(|it| !is_foreign(&it.certificate.customer, &it.certificate.case_number))
         .collect();
     let mut lives = lives(std::mem::take(&mut found.events));
-    for life in &mut lives {
-        // What came before this job's first run, as when a drive comes back, is no part of it.
-        let earlier = life.events.iter().take_while(|it| is_foreign(&it.customer, &it.case_number));
-        life.events.drain(..earlier.count());
-    }
-    lives.retain(|life| !life.events.is_empty());
+    drop_other_jobs(&mut lives, |event| is_foreign(&event.customer, &event.case_number));
 
     let (mut drives, mut customers) = (Vec::new(), Vec::new());
     let mut warnings = std::mem::take(&mut found.warnings);
@@ -111,6 +106,26 @@ pub fn draw_up(
     Ok(account)
 }
 
+/// What came before this job's first run, as when a drive comes back, is no part of it. But a later
+/// failure under one of its serials may be of its drive, with the job and the tag mistyped.
+fn drop_other_jobs(lives: &mut Vec<Life>, is_foreign: impl Fn(&Event) -> bool) {
+    let mut begun = HashMap::new();
+    for event in lives.iter().flat_map(|it| &it.events).filter(|it| !is_foreign(it)) {
+        let first = begun.entry(folded(&event.serial)).or_insert(event.moment);
+        *first = event.moment.min(*first);
+    }
+    let is_later =
+        |it: &Event| begun.get(&folded(&it.serial)).is_some_and(|&first| first < it.moment);
+    for life in lives.iter_mut() {
+        let earlier = life.events.iter().take_while(|it| is_foreign(it)).count();
+        let is_kept = earlier == life.events.len()
+            && life.events.last().is_some_and(|it| !it.serial.is_empty() && is_later(it))
+            && state::may_hold_data(life);
+        life.events.drain(..if is_kept { 0 } else { earlier });
+    }
+    lives.retain(|life| !life.events.is_empty());
+}
+
 fn doubt_of_place(life: &Life) -> Option<String> {
     state::rests_on_a_place(life).then(|| {
         format!(
@@ -176,6 +191,11 @@ fn listed(row: &Row, seen: Option<Drive>) -> Drive {
         ..Drive::default()
     };
     let (mut drive, people) = (seen.unwrap_or_else(unseen), &row.certificate);
+    // A drive that comes back has been in use since its erase in the earlier case.
+    if drive.state == State::Erased && differ(&people.case_number, &drive.case_number) {
+        (drive.state, drive.category, drive.decided_by) = (State::NotSeen, None, None);
+        drive.why = "Its latest erase was for another case.".into();
+    }
     for (name, listed, own) in [
         ("asset tag", &people.asset_tag, &mut drive.asset_tag),
         ("customer", &people.customer, &mut drive.customer),

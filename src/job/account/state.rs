@@ -29,7 +29,12 @@ fn decide(events: &[Event]) -> Option<&Event> {
             observed = Some(event);
         }
         // A drive that a bench has read since was not destroyed.
-        let was_read = !matches!(event.outcome, Outcome::Refused | Outcome::Unproven);
+        let was_read = match event.outcome {
+            // One that answered has marks, unlike a name that nothing answered to.
+            Outcome::Refused => event.marks.is_some(),
+            Outcome::Unproven => false,
+            _ => true,
+        };
         decider = match decider {
             _ if event.outcome == Outcome::Destroyed => Some(event),
             Some(stated) if stated.outcome == Outcome::Destroyed && !was_read => decider,
@@ -37,6 +42,11 @@ fn decide(events: &[Event]) -> Option<&Event> {
         };
     }
     decider
+}
+
+pub fn may_hold_data(life: &Life) -> bool {
+    use Outcome::{Failed, FoundData, Unfinished};
+    decide(&life.events).is_some_and(|it| matches!(it.outcome, Failed | FoundData(_) | Unfinished))
 }
 
 pub fn erased_namespaces(lives: &[Life]) -> HashSet<&Namespace> {

@@ -37,9 +37,11 @@ fn event(word: &str, minute: i64, change: impl Fn(&mut Report)) -> Event {
                 (None, Verdict::Failed, vec![word.into()]);
         }
         "kill" => return Event::of_unfinished(&report),
+        "absent" => return Event { marks: None, ..event("refuse", minute, |_| ()) },
         "refuse" => {
             let run =
                 Summary::of_refusal(id, &(&report.disk).into(), &people, &Error::refused("", ""));
+            assert!(run.marks.is_some());
             return Event { moment: at(minute), ..Event::of_run(&run) };
         }
         "shred" => {
@@ -102,7 +104,8 @@ fn each_life_ends_in_its_state_in_whatever_order_it_is_read() {
         ("pass fail?", "failed"),
         ("pass pass?", "erased"),
         ("fail shred", "destroyed"),
-        ("kill shred refuse", "destroyed"),
+        ("kill shred absent", "destroyed"),
+        ("kill shred refuse", "unfinished"),
         ("fail shred?", "failed"),
         ("shred fail", "failed"),
         ("fail shred blank", "failed"),
@@ -203,6 +206,20 @@ fn what_may_be_a_drive_of_the_job_is_not_dropped_in_silence() {
     });
     let with = |later| account(vec![erased.clone(), later], None, alpha.clone());
     assert_eq!(states(&with(event("data", 1, tagged("712")))), "erased failed");
+    let mistyped = |minute| {
+        event("fail", minute, |it| {
+            tagged("T2")(it);
+            it.certificate.customer = Some("Alpha Ltd".into());
+        })
+    };
+    assert_eq!(states(&with(mistyped(1))), "erased failed");
+    assert_eq!(states(&with(mistyped(-1))), "erased");
+    let earlier = account(Vec::new(), Some("serial\nS9\n"), alpha.clone());
+    let unseen = Event::of_account(&earlier, 0, &earlier.drives[0]).unwrap();
+    assert_eq!(states(&with(unseen)), "erased not-seen");
+    let of_old_case = event("pass", 0, |it| it.certificate.case_number = Some("1".into()));
+    let manifest = Some("serial,case_number\nS1,2\n");
+    assert_eq!(states(&account(vec![of_old_case], manifest, Certificate::default())), "not-seen");
     let stranger = with(event("fail", 1, |it| it.disk.serial = "S2".into()));
     assert!(stranger.closed && stranger.warnings[0].ends_with("left out: 1."));
     let random = event("blank", 1, |it| {

@@ -89,6 +89,13 @@ impl Args {
         }
         let all = account.problems.iter().chain(&account.warnings);
         all.filter(|it| !shown.contains(it)).for_each(output::warning);
+        let listed = account.drives.iter().filter(|drive| drive.listed == Some(true)).count();
+        // Only for the operator: a customer's page does not speak of other customers.
+        if let left_out @ 1.. = manifest.map_or(0, |it| it.rows.len().saturating_sub(listed)) {
+            output::note(format!(
+                "Rows of the manifest that name another job are left out: {left_out}."
+            ));
+        }
         let exit = account.verdict().into();
         if !outputs.is_empty() {
             let signed = account.sign(store.signing.key(&store.state)?).map_err(|error| {
