@@ -242,7 +242,9 @@ fn key(key: &DiskKey) -> String {
 
 fn method_name(report: &Report, method: Method) -> &'static str {
     let protocol = protocol(&report.disk);
+    let passes = report.erase.as_ref().map_or(&[][..], |erase| &erase.passes);
     match method {
+        Method::Overwrite if !passes.is_empty() && passes != ["00"] => "an overwrite in passes",
         Method::LuksKeys => "zeros over the LUKS headers and key slots",
         Method::DiskKey => "a change of the disk's key",
         _ if protocol.is_none() && !expects_zeros(report) => "an overwrite",
