@@ -81,6 +81,17 @@ fn type_of(value: Option<&Value>) -> &'static str {
     }
 }
 
+/// A choice with a description is a `const`, and those without one share an `enum`.
+fn choices(one_of: &Value) -> Vec<Value> {
+    let values = |it: &Value| {
+        it["enum"]
+            .as_array()
+            .cloned()
+            .unwrap_or_else(|| vec![it.get("const").unwrap_or(it).clone()])
+    };
+    one_of.as_array().into_iter().flatten().flat_map(values).collect()
+}
+
 /// Asserts that `new` has every route, field, type and choice of `old`.
 fn assert_kept(old: &Value, new: &Value, path: &str) {
     match old {
@@ -94,6 +105,12 @@ fn assert_kept(old: &Value, new: &Value, path: &str) {
         }
         Value::Array(items) if path.ends_with("/type") => {
             assert_eq!(new.as_array(), Some(items), "{path}")
+        }
+        Value::Array(items)
+            if items.iter().any(|it| it["enum"].is_array()) && path.ends_with("/oneOf") =>
+        {
+            let now = choices(new);
+            assert!(choices(old).iter().all(|it| now.contains(it)), "{path} lost a choice");
         }
         Value::Array(items) => {
             let now = new.as_array().unwrap_or_else(|| panic!("{path} is gone"));

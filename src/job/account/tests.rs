@@ -37,12 +37,11 @@ fn event(word: &str, minute: i64, change: impl Fn(&mut Report)) -> Event {
                 (None, Verdict::Failed, vec![word.into()]);
         }
         "kill" => return Event::of_unfinished(&report),
-        "absent" => return Event { marks: None, ..event("refuse", minute, |_| ()) },
-        "refuse" => {
+        "refuse" | "absent" => {
             let run =
                 Summary::of_refusal(id, &(&report.disk).into(), &people, &Error::refused("", ""));
-            assert!(run.marks.is_some());
-            return Event { moment: at(minute), ..Event::of_run(&run) };
+            let marks = run.marks.clone().filter(|_| word == "refuse");
+            return Event { moment: at(minute), marks, ..Event::of_run(&run) };
         }
         "shred" => {
             let mut statement =

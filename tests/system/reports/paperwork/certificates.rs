@@ -8,8 +8,8 @@ const SIGNERS: &str = "--signers state/allowed_signers";
 /// Runs the commands that `pdf` prints, as they stand there, in a new folder.
 pub fn run_printed_commands(scratch: &Scratch, pdf: &str) -> String {
     let text = scratch.ok(&format!("pdftotext -raw {pdf} -")).stdout;
-    let (_, rest) = text.split_once("HOW TO CHECK THIS\n").unwrap();
-    let (commands, _) = rest.split_once("The signed report is the record").unwrap();
+    let (_, rest) = text.split_once("In a terminal:\n").unwrap();
+    let (commands, _) = rest.split_once("The signed file is the record").unwrap();
     scratch.write("printed.sh", commands);
     let ran = scratch.ok(&format!(
         "mkdir -p auditor && cp {pdf} auditor/THIS-FILE.pdf && cp state/allowed_signers auditor \

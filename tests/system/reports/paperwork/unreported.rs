@@ -50,7 +50,7 @@ fn a_cover_lists_each_disk_without_a_report_until_it_has_one() {
     }
     let check = "nullproof check --signers state/allowed_signers";
     scratch.run(&format!("{check} batch.pdf")).exits(4).says("ok      page").says(&frozen);
-    scratch.ok(&format!("{check} out")).says(&frozen).says(&killed);
+    scratch.run(&format!("{check} out")).exits(4).says(&frozen).says(&killed);
     scratch.ok("nullproof render batch.pdf --output again.html && grep -q '2 OF 3' again.html");
     assert_eq!(history(&scratch, ""), json!(["refused", "passed", "unfinished"]));
     assert_eq!(
