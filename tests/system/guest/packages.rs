@@ -114,9 +114,14 @@ fn only_what_is_allowed_can_be_served(scratch: &Scratch, guest: &mut Guest) {
 fn a_failed_start_is_explained_and_can_be_mended(guest: &mut Guest) {
     let client = "timeout 100 nbdinfo 'nbd+unix:///vm?socket=/run/nullproof/nbd.sock'";
     guest.ok("systemctl stop nullproof && mv /srv/nullproof/vm.img /srv/nullproof/gone");
+    // A disk that was served before stops no other, but a mistyped one stops the start.
+    guest.run(client).exits(1);
+    guest.ok("systemctl is-active nullproof && systemctl stop nullproof");
+    guest.ok("mv /srv/nullproof/gone /srv/nullproof/vm.img && cp /etc/default/nullproof right");
+    guest.ok("echo NULLPROOF_ARGUMENTS=new=/srv/nullproof/typo.img >/etc/default/nullproof");
     guest.run(client).exits(1);
     guest.ok("systemctl is-failed nullproof.socket");
-    guest.ok("journalctl -u nullproof").says("/srv/nullproof/vm.img");
-    guest.ok("mv /srv/nullproof/gone /srv/nullproof/vm.img && systemctl reset-failed 'nullproof*'");
+    guest.ok("journalctl -u nullproof").says("/srv/nullproof/typo.img");
+    guest.ok("cp right /etc/default/nullproof && systemctl reset-failed 'nullproof*'");
     guest.ok(&format!("$(grep 'systemctl enable' manual.sh) && {client}"));
 }
