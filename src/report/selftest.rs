@@ -13,7 +13,7 @@ const LIMITS: [&str; 5] = [
     "No real drive took part. Each drive is nullproof's own model of an ATA drive, over a scratch \
      file. So this shows nothing of any firmware, adapter or kernel driver.",
     "It does not try NVMe, SCSI, eMMC or Opal commands, block devices, image formats, evidence \
-     files or the server.",
+     files, the server, or a run that is killed.",
     "The program tested itself. A build that was altered on purpose could write this record too, \
      so compare the program's own digest with that of a build that you trust.",
     "It holds for this build on this computer at this time. Run it again after an upgrade.",
