@@ -22,9 +22,17 @@ const fn everywhere(name: &'static str, test: fn(&Cell, &Site)) -> Guarantee {
     Guarantee { name, test, why_not: |_, _| None }
 }
 
+/// For a guarantee that is tested while the disk holds a request.
+const fn while_held(name: &'static str, test: fn(&Cell, &Site)) -> Guarantee {
+    let why_not = |kind: &Kind, _: &Way| {
+        (!kind.can_hold_requests()).then_some("QEMU stops the whole guest while its eMMC waits")
+    };
+    Guarantee { name, test, why_not }
+}
+
 pub const GUARANTEES: &[Guarantee] = &[
     everywhere("residue", residue_is_found),
-    everywhere("writer", another_programs_write_is_noticed),
+    while_held("writer", another_programs_write_is_noticed),
     everywhere("identity", only_the_confirmed_disk_is_touched),
     Guarantee {
         name: "in-use",
@@ -34,11 +42,11 @@ pub const GUARANTEES: &[Guarantee] = &[
                 .then_some("an NBD server hides its other users")
         },
     },
-    everywhere("stop", a_stop_is_prompt),
-    everywhere("kill", a_kill_loses_nothing_and_locks_nothing),
+    while_held("stop", a_stop_is_prompt),
+    while_held("kill", a_kill_loses_nothing_and_locks_nothing),
     everywhere("consent", without_consent_nothing_changes),
     everywhere("record", each_signed_field_is_true),
-    everywhere("unchecked", what_cannot_be_checked_is_not_taken_for_fine),
+    while_held("unchecked", what_cannot_be_checked_is_not_taken_for_fine),
 ];
 
 /// The promise is 5 s, and the rest is for a loaded machine. A guest's kernel gives up after 30 s.
@@ -62,7 +70,8 @@ impl Cell {
             (Erase, Moment::ReadingBack),
             (Verify, Moment::ReadingBack),
         ];
-        all.into_iter().filter(|(action, _)| self.actions().contains(action)).collect()
+        let all = all.into_iter().filter(|_| self.kind.can_hold_requests());
+        all.filter(|(action, _)| self.actions().contains(action)).collect()
     }
 
     fn opened<'a, 'b>(&'a self, site: &'a Site<'b>, action: Action, what: &str) -> Trial<'a, 'b> {
@@ -255,7 +264,7 @@ fn without_consent_nothing_changes(cell: &Cell, site: &Site) {
 
 fn each_signed_field_is_true(cell: &Cell, site: &Site) {
     let mut runs = Vec::from_iter(cell.actions().into_iter().map(|action| (action, None)));
-    if cell.main_action() == Erase {
+    if cell.main_action() == Erase && cell.kind.can_hold_requests() {
         runs.push((Erase, Some(Moment::FirstWrite)));
     }
     for (action, stop) in cell.choose(runs) {

@@ -39,6 +39,11 @@ impl Kind {
     pub fn is_in_guest(&self) -> bool {
         !self.devices.is_empty()
     }
+
+    /// Whether the test can act while the disk holds a request.
+    pub fn can_hold_requests(&self) -> bool {
+        !self.is_emmc
+    }
 }
 
 const IMAGE: Kind = Kind {
