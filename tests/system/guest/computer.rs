@@ -200,6 +200,13 @@ fn only_what_is_idle_and_named_is_stopped(guest: &mut Guest) {
     guest.run("nullproof erase first one --deactivate").exits(3).says("needs confirmation");
     guest.ok("dmsetup info wide && dmsetup info paths");
     guest.ok("nullproof erase first one --deactivate --yes && dmsetup ls").says("No devices found");
+
+    for disk in ["first", "one"] {
+        map(guest, disk, &format!("0 4096 linear $(readlink {disk}) 0"));
+        guest.ok(&format!("dmsetup rename {disk} --setuuid LVM-{}{disk}", "g".repeat(32)));
+    }
+    is_refused(guest, "first --deactivate", "the volume group of /dev/mapper/first");
+    guest.ok("nullproof erase first one --deactivate --yes && dmsetup ls").says("No devices found");
 }
 
 fn the_view_offers_to_stop_a_volume(scratch: &Scratch, guest: &mut Guest) {

@@ -104,6 +104,18 @@ fn passes_are_resumed_on_each_drive(scratch: &Scratch, guest: &mut Guest) {
              kill -9 $job; ! wait $job"
         ));
         assert!(scratch.read(name).starts_with(&[0xFF; 4096]));
+        // A USB disk is known by this one plugging-in, which no twin shares.
+        if name != "usb" {
+            // A twin with the same name has other data in the witness's place.
+            let last = 4 * MIB - 512;
+            let witness = scratch.read(name).split_off(last as usize);
+            scratch.patch(name, last, MARKER);
+            guest
+                .run(&format!("nullproof erase {name} --yes --resume"))
+                .exits(3)
+                .says("nothing shows");
+            scratch.patch(name, last, &witness);
+        }
         let erase =
             &guest.ok(&format!("nullproof erase {name} --yes --resume --json")).json()["erase"];
         let done = erase["gaps"][0]["sectors_done"].as_u64().unwrap() * 512;

@@ -150,6 +150,15 @@ fn a_loop_device_and_a_drive_with_a_hidden_area_are_resumed() {
 }
 
 #[test]
+fn a_resumed_run_keeps_the_dco_that_the_first_was_to_keep() {
+    let scratch = disk();
+    scratch.ok("nullproof emulate d.img --dco 2048");
+    kill_early(&scratch, "d.img --method overwrite --keep-dco");
+    assert_refused(&scratch, "d.img", "begun with --keep-dco");
+    scratch.run("nullproof erase d.img --resume --keep-dco --yes").exits(4);
+}
+
+#[test]
 fn a_server_and_the_view_resume_too() {
     needs!("curl", "tmux");
     let scratch = disk();
