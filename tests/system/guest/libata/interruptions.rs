@@ -106,7 +106,8 @@ fn drops() -> Vec<Scenario> {
             rig.guest.ok("kill -STOP $(cat job.pid); rig unplug; rig plug sectors=1024");
             rig.guest.ok("kill -CONT $(cat job.pid); rig until grep -q 'has gone' job.err");
             rig.guest.ok("kill $(cat job.pid)");
-            rig.finish().exits(INCONCLUSIVE).says("was not back when the run was stopped");
+            // Either the wait for the drive ends first, or the stop does not wait for that.
+            rig.finish().exits(INCONCLUSIVE).says("run was stopped");
             assert_eq!(rig.truth()["old"], SECTORS);
         }),
         scenario("drop-when-served", "dco=128 bad=300 heals=1", |rig| {

@@ -202,7 +202,7 @@ fn a_namespace_with_two_paths_is_one_disk(scratch: &Scratch, guest: &mut Guest) 
     guest.ok("swapoff right");
     guest.run("nullproof erase left right --yes").exits(3).says("same disk");
     guest.ok("node=$(readlink right) && mv $node /dev/aside && mknod $node b 8 0");
-    guest.run("nullproof erase left --yes").exits(3).says("does not lead to the device");
+    guest.run("nullproof erase left --yes").exits(3).says("cannot be found from here");
     guest.ok("mv /dev/aside $(readlink right)");
     assert!(!scratch.is_all_zeros("dual"));
     erase(guest, "left", 0);
