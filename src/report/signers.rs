@@ -113,12 +113,17 @@ impl<'a> Line<'a> {
     /// An option that is not understood withholds trust, as it may have been meant to.
     fn grant(self) -> Result<Grant<'a>, String> {
         let Self { principals, options, key } = self;
-        if principals.split(',').all(|name| name.is_empty() || name.starts_with('!')) {
+        let is_name = |name: &&str| !name.is_empty() && !name.starts_with('!');
+        if !principals.split(',').filter(is_name).any(|name| matches_list(principals, name)) {
             return Err("names nobody".into());
         }
         let mut grant =
             Grant { principals, key, is_authority: false, valid_after: None, valid_before: None };
-        let time = |text| parse_time(text).map(Some).map_err(|cause| format!("fails: {cause}"));
+        let time = |text| match parse_time(text) {
+            Ok(time) if time > Timestamp::UNIX_EPOCH => Ok(Some(time)),
+            Ok(_) => Err(format!("has a time that is too early for OpenSSH ({text})")),
+            Err(cause) => Err(format!("fails: {cause}")),
+        };
         for option in split_outside_quotes(options, &[',']).filter(|_| !options.is_empty()) {
             let (name, value) = option.split_once('=').unwrap_or((option, ""));
             match (name.to_lowercase().as_str(), unquoted(value)) {
@@ -235,6 +240,21 @@ mod tests {
         let times = ["20291231235959Z", "20300101Z", "20300102120000Z", "20300102120001Z"];
         let trusted = times.map(|at| signers.principals_of(key, parse_time(at).unwrap()).is_ok());
         assert_eq!(trusted, [false, true, true, false]);
+    }
+
+    #[test]
+    fn a_line_that_openssh_can_never_match_trusts_nothing() {
+        let key = crate::report::example::key().public();
+        let trusts = |start: &str| {
+            let signers = Signers(format!("{start} {}", key.to_line().unwrap()));
+            signers.principals_of(key, Timestamp::now()).is_ok()
+        };
+        for start in ["lab,!lab", "lab,!*", r#"lab valid-after="19700101Z""#] {
+            assert!(!trusts(start), "{start}");
+        }
+        for start in ["lab,!other", "*,!lab", r#"lab valid-after="19700102Z""#] {
+            assert!(trusts(start), "{start}");
+        }
     }
 
     #[test]
