@@ -186,10 +186,19 @@ impl Session for ScsiSession<'_> {
         let now = Survey::take(&mut self.link).ok();
         let limits = self.changes.iter().cloned().chain(self.hidden.outcome(now.as_ref()));
         let limits = limits.map(Limit::from).collect();
-        // Most have no Opal, and turn the question down. A bridge to an NVMe drive passes it on.
-        let is_shadowed = now.as_ref().is_some_and(|now| now.volume.is_none())
-            && opal::discover(&mut self.link).is_ok_and(|locking| locking.shadowed);
+        let is_volume = now.as_ref().unwrap_or(&self.found).volume.is_some();
+        let is_shadowed = if is_volume { Some(false) } else { is_shadowed(&mut self.link) };
         let disk = now.map(|now| self.with_full_capacity(now.disk));
-        Closing::of_drive(disk, limits, Some(is_shadowed))
+        Closing::of_drive(disk, limits, is_shadowed)
+    }
+}
+
+/// Most drives have no Opal, and turn the question down. A bridge to an NVMe drive passes it on.
+/// `None` if the question or its answer was lost.
+fn is_shadowed(link: &mut Link) -> Option<bool> {
+    match opal::discover(link) {
+        Ok(locking) => Some(locking.shadowed),
+        Err(error) if matches!(IoFault::of(&error), IoFault::Lost | IoFault::Transport) => None,
+        Err(_) => Some(false),
     }
 }

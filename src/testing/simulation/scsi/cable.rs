@@ -24,12 +24,13 @@ pub struct Bay {
     /// Waits to take the drive's place.
     pub stranger: Device,
     pub mishap: Option<(Mishap, u32)>,
-    sent: u32,
+    /// The opcode of each command since the cable was armed.
+    pub sent: Vec<u8>,
 }
 
 impl Bay {
     fn since(&self, mishap: Mishap) -> bool {
-        self.mishap.is_some_and(|(kind, at)| kind == mishap && self.sent > at)
+        self.mishap.is_some_and(|(kind, at)| kind == mishap && self.sent.len() > at as usize)
     }
 }
 
@@ -44,7 +45,7 @@ impl Cable {
         let twin = (scenario.has_twin && !scenario.is_volume()).then(|| other("TWIN"));
         let units = [Unit::new(scenario.spec.clone())].into_iter().chain(twin);
         let (device, stranger) = (Device(units.collect()), Device(vec![other("STRANGER")]));
-        Self(Arc::new(Mutex::new(Bay { device, stranger, mishap: None, sent: 0 })))
+        Self(Arc::new(Mutex::new(Bay { device, stranger, mishap: None, sent: Vec::new() })))
     }
 
     /// The first logical unit, as a newly started program finds it.
@@ -68,15 +69,16 @@ impl Cable {
     /// Counts commands from now on.
     pub fn arm(&self, mishap: Option<(Mishap, u32)>) {
         let mut bay = self.0.lock();
-        (bay.mishap, bay.sent) = (mishap, 0);
+        (bay.mishap, bay.sent) = (mishap, Vec::new());
     }
 }
 
 impl Transport for Cable {
     fn send(&self, cdb: &[u8], data: Data<'_>, _: Duration) -> io::Result<Completion> {
         let mut bay = self.0.lock();
-        let strikes = bay.mishap.filter(|(_, at)| *at == bay.sent).map(|(mishap, _)| mishap);
-        bay.sent += 1;
+        let strikes =
+            bay.mishap.filter(|(_, at)| *at as usize == bay.sent.len()).map(|(mishap, _)| mishap);
+        bay.sent.push(cdb[0]);
         let undelivered = |host_status| Ok(Completion { host_status, ..Completion::default() });
         match strikes {
             _ if bay.since(Mishap::Unplugged) => return undelivered(NO_CONNECTION),

@@ -70,7 +70,7 @@ pub fn run_and_check(scenario: &Scenario) -> Option<Verdict> {
     Some(report.verdict)
 }
 
-fn run(scenario: &Scenario, cable: &Cable, reports: &ReportStore) -> Result<Report> {
+pub fn run(scenario: &Scenario, cable: &Cable, reports: &ReportStore) -> Result<Report> {
     let open = cable.open();
     // A drive that was erasing itself must still be at it when the job looks.
     cable.arm(Some((Mishap::Stalls, 0)));

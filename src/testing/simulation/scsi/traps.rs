@@ -1,10 +1,11 @@
 //! Single cases that random scenarios would seldom reach, or not check.
 
 use super::cable::Cable;
-use super::invariants::run_and_check;
+use super::invariants::{run, run_and_check};
 use super::model::{Flaw, Spec, State, Unwritten};
 use super::scenario::{Mishap, Scenario};
 use crate::base::{ErrorKind, IoFault};
+use crate::job::{ReportStore, StateDir};
 use crate::report::Verdict;
 use crate::sanitize::{Method, OpenDisk, Undo};
 
@@ -81,4 +82,22 @@ fn waiting_for_a_stalled_erase_ends() {
     let error = scsi.recover(&Undo::default()).unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Inconclusive);
     assert!(error.cause().contains("24 hours"), "{error}");
+}
+
+#[test]
+fn a_lost_question_about_opal_is_not_taken_for_a_no() {
+    const SECURITY_PROTOCOL_IN: u8 = 0xA2;
+    let verify = |mishap| {
+        let folder = tempfile::tempdir().unwrap();
+        let reports = ReportStore::new(StateDir::locate(Some(folder.path().into())).unwrap());
+        let scenario = Scenario { mishap, ..calm(Spec::new("BRIDGED", 64), None) };
+        let cable = Cable::new(&scenario);
+        let limits = run(&scenario, &cable, &reports).unwrap().limit_codes;
+        let question = cable.0.lock().sent.iter().rposition(|&it| it == SECURITY_PROTOCOL_IN);
+        (limits.iter().any(|code| code == "opal-locks-unknown"), question.unwrap() as u32)
+    };
+    let (is_unknown, question) = verify(None);
+    assert!(!is_unknown, "the drive turned the question down");
+    assert!(!verify(Some((Mishap::AnswerLost, question))).0, "it is asked again");
+    assert!(verify(Some((Mishap::Unplugged, question))).0);
 }
