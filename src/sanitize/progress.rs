@@ -1,8 +1,7 @@
 //! How an erase tells of its progress, and of its end.
 
 use std::io;
-use std::sync::mpsc::{self, RecvTimeoutError};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 /// Follows an erase.
 pub trait Watcher: Sync {
@@ -12,27 +11,6 @@ pub trait Watcher: Sync {
     fn progress(&self, done: u64, total: u64) -> bool;
     /// The drive is at work and does not say how far it is.
     fn waiting(&self, elapsed: Duration);
-}
-
-/// Runs `work`, and meanwhile tells `tick` the time that has passed.
-pub fn while_ticking<T>(
-    every: Duration,
-    tick: impl Fn(Duration) + Send,
-    work: impl FnOnce() -> T,
-) -> T {
-    let (working, finished) = mpsc::channel::<()>();
-    let started = Instant::now();
-    std::thread::scope(|scope| {
-        // Without the thread there is no progress to see, but the erase goes on.
-        let _ = std::thread::Builder::new().spawn_scoped(scope, move || {
-            while finished.recv_timeout(every) == Err(RecvTimeoutError::Timeout) {
-                tick(started.elapsed());
-            }
-        });
-        let result = work();
-        drop(working);
-        result
-    })
 }
 
 /// How an erase ended.

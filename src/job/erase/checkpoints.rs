@@ -1,9 +1,9 @@
 //! Saves how far an overwrite has come, and takes up an interrupted one.
 
-use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use super::run::EraseRun;
+use crate::base::parallel::while_ticking;
 use crate::base::units::MIB;
 use crate::base::{self, IoFault};
 use crate::drive::Disk;
@@ -81,18 +81,9 @@ impl<'a> EraseRun<'a> {
 impl Checkpoints<'_> {
     /// Saves one now and then, while `overwrite` runs.
     pub fn during<T>(&mut self, overwrite: impl FnOnce() -> T) -> T {
-        let (working, finished) = mpsc::channel::<()>();
-        std::thread::scope(|scope| {
-            // Without the thread there is less to resume, but the erase goes on.
-            let _ = std::thread::Builder::new().spawn_scoped(scope, move || {
-                while finished.recv_timeout(self.interval()) == Err(RecvTimeoutError::Timeout) {
-                    self.flush_and_save();
-                }
-            });
-            let result = overwrite();
-            drop(working);
-            result
-        })
+        let began = self.began;
+        let interval = || (began.elapsed() / 8).clamp(SHORTEST_INTERVAL, LONGEST_INTERVAL);
+        while_ticking(interval, |_| self.flush_and_save(), overwrite)
     }
 
     /// Saves the last one, after a flush that has followed the overwrite's `end`.
@@ -104,10 +95,6 @@ impl Checkpoints<'_> {
         if let Some(position) = self.advance().filter(|_| is_worth_it) {
             self.save(position);
         }
-    }
-
-    fn interval(&self) -> Duration {
-        (self.began.elapsed() / 8).clamp(SHORTEST_INTERVAL, LONGEST_INTERVAL)
     }
 
     fn flush_and_save(&mut self) {

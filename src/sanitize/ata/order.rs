@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 use zeroize::Zeroizing;
 
 use super::{Survey, methods};
+use crate::base::parallel::while_ticking;
 use crate::base::{IoFault, clock, units};
 use crate::drive::ata::{Link, accepted};
-use crate::sanitize::progress::while_ticking;
 use crate::sanitize::{EraseEnd, Method, Watcher};
 use crate::store::Contents;
 use crate::verify::Fill;
@@ -122,7 +122,7 @@ impl Order {
             None => watcher.waiting(elapsed),
         };
         let send = || link.execute(command, &mut self.data.clone(), timeout);
-        let (answer, took) = while_ticking(TICK, tick, || clock::timed(send));
+        let (answer, took) = while_ticking(|| TICK, tick, || clock::timed(send));
         let answer =
             answer.map_err(|error| if took < timeout { error } else { for_good(error) })?;
         self.tell(answer);

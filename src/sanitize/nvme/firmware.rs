@@ -4,9 +4,9 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use super::remedies;
+use crate::base::parallel::while_ticking;
 use crate::base::{IoFault, units};
 use crate::drive::nvme::{Completion, Link};
-use crate::sanitize::progress::while_ticking;
 use crate::sanitize::{EraseEnd, Watcher};
 use crate::wire::nvme::{Command, Sanitize, SanitizeLog, SanitizeState};
 
@@ -25,7 +25,7 @@ const STANDSTILL: Duration = Duration::from_hours(12);
 pub fn format(link: &mut Link, command: Command, bytes: u64, watcher: &dyn Watcher) -> EraseEnd {
     let timeout = FORMAT_MARGIN + Duration::from_secs(bytes / SLOWEST_FORMAT);
     let tick = |elapsed| watcher.waiting(elapsed);
-    let answer = while_ticking(POLL, tick, || link.send_within(command, timeout));
+    let answer = while_ticking(|| POLL, tick, || link.send_within(command, timeout));
     end_of(command, answer)
 }
 

@@ -14,8 +14,8 @@ use super::exchange::{Answer, Connections, Operation, Route, TICK};
 use super::handshake::{Description, Handshake, refusal};
 use super::stream::Peer;
 use super::uri::Uri;
-use crate::base::IoFault;
 use crate::base::units::{GIB, MIB};
+use crate::base::{IoFault, parallel};
 use crate::store::blocks::{self, check_range, pieces, span};
 use crate::store::overwrite::Overwrite;
 use crate::store::{Blocks, Contents, Extent, OverwriteLog, Progress, Zeroing};
@@ -311,16 +311,18 @@ impl Blocks for Client {
         if !self.is_witness(buffer) {
             return self.read_at(buffer, offset);
         }
-        self.read(buffer, offset, Route::Only(0))?;
-        let mut again = [0; SECTOR];
-        for index in 1..self.connection_count() {
-            self.read(&mut again, offset, Route::Only(index))?;
-            if again != *buffer {
-                return Err(IoFault::Lost.error(format!(
-                    "two connections give different data at byte {offset}, so the address leads \
-                     to more than one disk, or another client writes"
-                )));
-            }
+        let read_over = |&index: &usize| {
+            let mut sector = [0; SECTOR];
+            self.read(&mut sector, offset, Route::Only(index)).map(|()| sector)
+        };
+        let copies = parallel::map_at_once(&Vec::from_iter(0..self.connection_count()), read_over);
+        let copies = copies.into_iter().collect::<io::Result<Vec<_>>>()?;
+        buffer.copy_from_slice(&copies[0]);
+        if copies.iter().any(|copy| copy != buffer) {
+            return Err(IoFault::Lost.error(format!(
+                "two connections give different data at byte {offset}, so the address leads to \
+                 more than one disk, or another client writes"
+            )));
         }
         Ok(())
     }
