@@ -186,12 +186,15 @@ fn the_guarantees_hold_in_a_guest() {
 fn each_guarantee_meets_every_kind_and_every_way_in_the_usual_cells() {
     let cells = usual_cells();
     let others = KINDS.iter().map(|kind| kind.name).chain(WAYS.iter().map(|way| way.name));
+    let mut unmet = Vec::new();
     for other in others {
         for Guarantee { name, .. } in GUARANTEES {
             let meets = |cell: &Cell| cell.guarantee.name == *name && cell.names().contains(&other);
-            assert!(cells.iter().any(meets), "{name} never meets {other}");
+            unmet.extend((!cells.iter().any(meets)).then(|| format!("{name}/{other}")));
         }
     }
+    // These need a disk that can hold a request.
+    assert_eq!(unmet, ["writer/emmc", "stop/emmc", "kill/emmc", "unchecked/emmc"]);
 }
 
 #[test]

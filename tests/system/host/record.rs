@@ -59,11 +59,12 @@ fn a_stopped_or_killed_erase_signs_what_it_saw() {
     let scratch = Scratch::new();
     for signal in [Signal::TERM, Signal::KILL] {
         scratch.marked_image("d.img", 64 * MIB);
-        scratch.ok("rm -f log r.json*");
+        scratch.ok("rm -rf log r.json* state/journal");
         let mut erase = scratch.spawn(
             "nullproof erase d.img --yes --method overwrite --rate 4K --report r.json >log 2>&1",
         );
-        wait_for("the overwrite", || scratch.holds("log", ": writing zeros"));
+        let is_on_record = r#"grep -rq '"technique": *"overwrite"' state/journal"#;
+        wait_for("the overwrite", || scratch.run(is_on_record).code == Some(0));
         erase.signal(signal);
         erase.wait();
         if signal == Signal::KILL {
@@ -71,9 +72,7 @@ fn a_stopped_or_killed_erase_signs_what_it_saw() {
             assert_eq!(scratch.json("r.json")["certificate"]["operator"], "Day shift");
         }
         let erase = &scratch.json("r.json")["erase"];
-        // The journal of a killed run does not say how far its witnesses were read.
-        let examined = erase["witnesses"]["examined"].as_u64();
-        assert_eq!(examined, (signal == Signal::TERM).then_some(0));
+        assert_eq!(erase["witnesses"]["examined"], 0);
         assert!(
             erase["witnesses"]["planted"].as_u64() > Some(250)
                 && !scratch.holds("log", ", 0 survived")
@@ -81,6 +80,24 @@ fn a_stopped_or_killed_erase_signs_what_it_saw() {
         let overwritten = erase["bytes_overwritten"].as_u64();
         assert!(overwritten.is_none() == (signal == Signal::KILL) && overwritten < Some(64 * MIB));
     }
+}
+
+#[test]
+fn a_run_that_is_killed_just_before_its_erase_signs_neither_that_it_came_nor_that_it_did_not() {
+    needs!("strace");
+    let scratch = Scratch::new();
+    // The first flush after the witnesses are on record is the last step before the erase.
+    let killed_at = |flush| {
+        scratch.marked_image("d.img", MIB);
+        let kill =
+            format!("strace -f -o trace -P d.img -e inject=fdatasync:signal=KILL:when={flush}");
+        scratch.run(&format!("rm -rf state r.json* && {kill} nullproof erase d.img --yes"));
+        scratch.ok("nullproof recover d.img --report r.json");
+        scratch.path("r.json").exists().then(|| scratch.json("r.json")["erase"].clone())
+    };
+    let has_witnesses = |erase: &Value| erase["witnesses"]["planted"].as_u64() > Some(0);
+    let erase = (1..10).filter_map(killed_at).find(has_witnesses).unwrap();
+    assert!(erase["technique"].is_null() && erase["witnesses"]["examined"].is_null(), "{erase}");
 }
 
 #[test]

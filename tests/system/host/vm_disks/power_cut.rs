@@ -32,7 +32,10 @@ fn recorded(scratch: &Scratch) -> Vec<Change> {
             _ => panic!("cannot replay {call}"),
         }
     };
-    String::from_utf8(scratch.read("log")).unwrap().lines().map(change).collect()
+    // strace also prints a call that a thread's end cut off, which has no result.
+    let has_result =
+        |line: &&str| line.rsplit_once(" = ").is_some_and(|(_, it)| it.parse::<u64>().is_ok());
+    String::from_utf8(scratch.read("log")).unwrap().lines().filter(has_result).map(change).collect()
 }
 
 /// `lands` decides for each sector, and for each change of length.
