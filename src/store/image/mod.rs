@@ -21,6 +21,7 @@ mod room;
 mod shape;
 mod shredder;
 mod single_file;
+mod state;
 mod store;
 mod view;
 mod vmdk_descriptor;

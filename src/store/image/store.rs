@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use parking_lot::{RwLock, RwLockWriteGuard};
@@ -17,8 +17,8 @@ use super::qcow2::container_residue;
 use super::qemu::Stop;
 use super::room::Room;
 use super::shredder::Shredder;
+use super::state::{Erased, State, write_count};
 use super::view::View;
-use super::vmdk_descriptor::Descriptor;
 use super::{erase, qemu, remarks};
 use crate::base::{IoFault, Result};
 use crate::finding::{ImageLimit, Limit};
@@ -45,33 +45,6 @@ pub struct Image {
     stop: Stop,
     /// What the files around it said when it was opened, for when it has moved away from them.
     other_parts: Vec<ImageLimit>,
-}
-
-struct State {
-    /// Opened when it is needed. It closes before the files do.
-    view: Option<View>,
-    top: Layer,
-    /// Empty for an erase or an inspection, whatever `survey` lists.
-    below: Vec<Layer>,
-    survey: Survey,
-    room: Room,
-    /// From an erase until the next write.
-    erased: Option<Erased>,
-    /// Why writes that were taken may not be in the files. It fails every flush until an erase.
-    lost_writes: Option<String>,
-    has_new_content_id: AtomicBool,
-    /// How many writes QEMU has taken, and how many of those it has flushed.
-    taken_by_qemu: AtomicU64,
-    flushed_by_qemu: AtomicU64,
-}
-
-struct Erased {
-    /// What the image's own file needs.
-    length: u64,
-    /// What was read back. It speaks only once.
-    proof: Option<Leftovers>,
-    /// As of the end of that read-back.
-    writes: WriteCount,
 }
 
 impl Image {
@@ -101,21 +74,8 @@ impl Image {
         let view = view.transpose().map_err(|error| cannot_open_as(path, format, &error))?;
         let other_parts = remarks::of_neighbours([&top].into_iter().chain(&below));
         let room = if access.writes() { Room::of(&top.file) } else { Room::default() };
-        let (erased, lost_writes, has_new_content_id) = Default::default();
-        let (taken_by_qemu, flushed_by_qemu) = Default::default();
-        let state = State {
-            view,
-            top,
-            below,
-            survey,
-            room,
-            erased,
-            lost_writes,
-            has_new_content_id,
-            taken_by_qemu,
-            flushed_by_qemu,
-        };
-        let (state, overwrite_log) = (RwLock::new(state), OverwriteLog::default());
+        let state = RwLock::new(State::new(view, top, below, survey, room));
+        let overwrite_log = OverwriteLog::default();
         Ok(Self { origin, size, access, state, overwrite_log, stop, other_parts })
     }
 
@@ -191,11 +151,6 @@ impl Image {
     }
 }
 
-fn write_count(top: &Layer, below: &[Layer]) -> io::Result<WriteCount> {
-    let mut others = top.files().skip(1).chain(below.iter().flat_map(Layer::files));
-    others.try_fold(top.file.writes_by_others()?, |all, file| Ok(all.and(file.writes_by_others()?)))
-}
-
 fn origin(top: &Layer, below: &[Layer], survey: &Survey) -> Origin {
     let mut origin = Origin {
         format: Some(top.format),
@@ -217,101 +172,6 @@ fn origin(top: &Layer, below: &[Layer], survey: &Survey) -> Origin {
 
 fn files(top: &Layer, survey: &Survey) -> Vec<DiskFile> {
     [top.listing(FileRole::Image), survey.files.clone()].concat()
-}
-
-impl State {
-    fn fit_view(&self, writable: bool) -> Option<&dyn Blocks> {
-        let is_fit = |view: &&View| (view.writable || !writable) && !view.is_lost();
-        self.view.as_ref().filter(is_fit).map(|view| &*view.blocks)
-    }
-
-    fn open_view(&mut self, writable: bool, stop: &Stop) -> io::Result<()> {
-        if self.fit_view(writable).is_some() {
-            return Ok(());
-        }
-        if self.view.as_ref().is_some_and(View::is_lost) {
-            tracing::warn!("starting qemu-nbd again for {}", self.top.file.origin().location);
-        }
-        // Only a writer mends what a dead one has left open.
-        let writable = writable || self.has_writer();
-        self.end_view(stop)?;
-        self.erased.take_if(|_| writable);
-        self.layers().try_for_each(|layer| layer.check_headers((!writable).then_some(stop)))?;
-        self.view = Some(View::open(&self.top, &self.below, writable, stop)?);
-        Ok(())
-    }
-
-    /// Puts every write in the files and forgets every table, so that the next read starts from
-    /// the medium.
-    fn close_view(&mut self, stop: &Stop) -> io::Result<()> {
-        if self.has_writer()
-            && let Err(error) = self.open_view(true, stop)
-        {
-            // Whatever keeps it from being mended also shows when the image is next read.
-            IoFault::unless_stopped(IoFault::of(&error) != IoFault::Stopped)?;
-        }
-        self.end_view(stop)
-    }
-
-    fn end_view(&mut self, stop: &Stop) -> io::Result<()> {
-        let qemu_wrote = self.is_qemu_writing();
-        match self.view.as_ref().filter(|view| view.writable).map(|view| view.blocks.flush()) {
-            Some(Err(error)) if IoFault::of(&error) == IoFault::Stopped => return Err(error),
-            Some(Err(error)) => self.lost_writes = Some(error.to_string()),
-            _ => {}
-        }
-        let closed = self.view.take().map_or(Ok(()), |view| view.close(stop));
-        if qemu_wrote {
-            self.top.files().try_for_each(Raw::adopt_size)?;
-        }
-        closed
-    }
-
-    /// QEMU does this only to its copy of a descriptor.
-    fn renew_content_id(&self) -> io::Result<()> {
-        let is_due = matches!(self.top.layout, Layout::Descriptor(_));
-        if is_due && !self.has_new_content_id.swap(true, SeqCst) {
-            let renewed = Descriptor::renew_content_id(&*self.top.file);
-            return renewed.inspect_err(|_| self.has_new_content_id.store(false, SeqCst));
-        }
-        Ok(())
-    }
-
-    /// Whether the files have just read back as an image made empty, with no room for data.
-    fn is_blank(&self) -> io::Result<bool> {
-        let Some(Erased { proof: Some(_), writes, .. }) = &self.erased else { return Ok(false) };
-        Ok(self.top.layout.is_erased_to_bare_tables() && *writes == write_count(&self.top, &[])?)
-    }
-
-    fn has_writer(&self) -> bool {
-        self.view.as_ref().is_some_and(|view| view.writable)
-    }
-
-    fn is_qemu_writing(&self) -> bool {
-        self.has_writer() && self.top.layout.needs_qemu()
-    }
-
-    /// Reads the header again for an erase, and lets go of backing files that it no longer names.
-    fn read_layout(&mut self, stop: &Stop) -> io::Result<()> {
-        let top = &mut self.top;
-        let layout = Layout::read(&top.file, &top.path, top.format, stop)
-            .map_err(|error| IoFault::Lost.error(error.cause()))?;
-        let is_same = layout.data_names() == top.layout.data_names()
-            && layout.size(top.file.size()) == top.size()
-            && layout.backing().is_none_or(|now| Some(now) == top.layout.backing());
-        if !is_same {
-            return Err(top.header_changed());
-        }
-        if layout.backing().is_none() {
-            (self.below, self.survey) = Default::default();
-        }
-        top.layout = layout;
-        Ok(())
-    }
-
-    fn layers(&self) -> impl Iterator<Item = &Layer> {
-        [&self.top].into_iter().chain(&self.below)
-    }
 }
 
 impl Blocks for Image {
