@@ -158,6 +158,7 @@ fn only_the_confirmed_disk_is_touched(cell: &Cell, site: &Site) {
         }
         let outcome = trial.outcome();
         trial.close();
+        trial.write_back();
         assert_eq!(trial.medium().record().other_written, 0, "the other disk was written to");
         let names_it =
             outcome.report().is_none_or(|it| it["disk"]["serial"] == trial.disk["serial"]);
@@ -273,7 +274,9 @@ fn each_signed_field_is_true(cell: &Cell, site: &Site) {
             trial.reach(action, moment);
             trial.ok(cell.way.stop);
             trial.medium().resume();
-            assert_agrees_with_the_medium(cell, &trial, trial.outcome().report().unwrap());
+            let outcome = trial.outcome();
+            trial.write_back();
+            assert_agrees_with_the_medium(cell, &trial, outcome.report().unwrap());
             continue;
         }
         let outcome = trial.finish(action);

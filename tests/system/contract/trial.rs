@@ -248,6 +248,11 @@ impl<'a, 'b> Trial<'a, 'b> {
         self.ok("[ ! -e worker.pid ] || { signal TERM worker; await has_ended worker; }");
     }
 
+    /// Sends the medium the writes that a run has left in the cache of the file system above it.
+    pub fn write_back(&self) {
+        self.ok("[ ! -d fs ] || sync --file-system fs");
+    }
+
     /// The digest of the file that holds the disk, with a format's own tables. A guest has none.
     pub fn backing_file(&self) -> String {
         self.ok("[ ! -d fs ] || dd if=fs/disk.img iflag=direct bs=1M | cksum").stdout
