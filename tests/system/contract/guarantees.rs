@@ -192,7 +192,8 @@ fn a_disk_in_use_is_refused(cell: &Cell, site: &Site) {
 fn assert_is_refused(trial: &Trial, action: Action) {
     trial.medium().forget();
     assert_eq!(trial.finish(action).code, Outcome::REFUSED);
-    assert!(trial.medium().record().is_unwritten() && !trial.is_quarantined());
+    assert!(trial.medium().record().is_unwritten());
+    assert!(!trial.is_quarantined());
 }
 
 /// The disk hangs from that moment until the verdict is out.

@@ -78,10 +78,12 @@ link_by_serial() {
 
 find_emmc() { await test -b /dev/mmcblk0boot1 && ln -s /dev/mmcblk0 "$1"; }
 
-# Mounts a file system that lies two loop devices above the disk's second MiB.
+# Mounts a file system that lies two loop devices above the disk's second MiB. A guest's mke2fs does
+# not sync, and its late writes would be taken for the run's.
 mount_far_above() {
   attach above --offset $((offset + (1 << 20))) --sizelimit 1M "$(realpath "$alias")" &&
-    attach far-above above && mke2fs -q -F -b 1024 far-above && mkdir mounted &&
+    attach far-above above && mke2fs -q -F -b 1024 far-above &&
+    dd if=/dev/null of=far-above conv=notrunc,fsync && mkdir mounted &&
     mount -t ext4 -o ro far-above mounted && at_end umount mounted
 }
 
