@@ -1,5 +1,6 @@
 //! A remote export as blocks that many threads read and write at once.
 
+use std::collections::VecDeque;
 use std::io;
 use std::ops::Range;
 use std::sync::atomic::AtomicU64;
@@ -7,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
 use super::connection::Connection;
 use super::exchange::{Answer, Connections, Operation, Route, TICK};
@@ -32,8 +33,10 @@ const MAX_REQUEST_BYTES: u64 = MIB;
 const MAX_STATUS_BYTES: u64 = 2 * GIB;
 /// From a sector to the largest minimum that the protocol allows.
 const BLOCK_SIZES: [u64; 8] = [512, 1024, 2048, 4096, 8192, 16384, 32768, 65536];
-/// The length of a witness. See [`Client::is_witness`].
+/// The length of a witness. See [`Client::lone_sectors`].
 const SECTOR: usize = 512;
+/// More than the witnesses of one erase.
+const LONE_SECTORS_KEPT: usize = 1024;
 const WRITERS: u64 = 16;
 /// Bounds the memory of an allocation map. Past it, the rest of the export counts as allocated.
 const MAX_RUNS: usize = 1 << 20;
@@ -50,6 +53,10 @@ pub struct Client {
     longest: AtomicU64,
     /// A write of part of a block reads the rest first, and takes this for itself meanwhile.
     writing: RwLock<()>,
+    /// One address may lead to two disks. So a lone sector is written over the first connection,
+    /// and read back over each. An erase's witnesses then show a second disk, and leave it whole.
+    /// These are the offsets of the latest.
+    lone_sectors: Mutex<VecDeque<u64>>,
 }
 
 impl Client {
@@ -82,10 +89,17 @@ impl Client {
                 _ => break,
             }
         }
-        let (longest, writing) = (MAX_REQUEST_BYTES.into(), RwLock::default());
         let further = (connections.all.len() == CONNECTIONS).then_some((peer, handshake));
-        let mut client =
-            Self { connections, description, further, writable, block: 1, longest, writing };
+        let mut client = Self {
+            connections,
+            description,
+            further,
+            writable,
+            block: 1,
+            longest: MAX_REQUEST_BYTES.into(),
+            writing: RwLock::default(),
+            lone_sectors: Mutex::default(),
+        };
         match client.description.block_sizes {
             Some(sizes) => {
                 client.block = sizes.minimum.into();
@@ -235,10 +249,10 @@ impl Client {
         range.start / self.block * self.block..end
     }
 
-    /// One address may lead to two disks. So a lone sector is written over the first connection,
-    /// and read back over each. An erase's witnesses then show a second disk, and leave it whole.
-    fn is_witness(&self, bytes: &[u8]) -> bool {
-        self.writable && bytes.len() == SECTOR
+    fn note_lone_sector(&self, offset: u64) {
+        let mut latest = self.lone_sectors.lock();
+        latest.truncate(LONE_SECTORS_KEPT - 1);
+        latest.push_front(offset);
     }
 
     fn read(&self, buffer: &mut [u8], offset: u64, route: Route) -> io::Result<()> {
@@ -308,7 +322,7 @@ impl Blocks for Client {
     }
 
     fn read_back(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        if !self.is_witness(buffer) {
+        if buffer.len() != SECTOR || !self.lone_sectors.lock().contains(&offset) {
             return self.read_at(buffer, offset);
         }
         let read_over = |&index: &usize| {
@@ -332,7 +346,11 @@ impl Blocks for Client {
         check_range(&range, self.size())?;
         blocks::check_writable(self.writable && !self.is_read_only())?;
         let blocks = self.widened(&range);
-        let route = if self.is_witness(data) { Route::Only(0) } else { Route::Any };
+        let mut route = Route::Any;
+        if data.len() == SECTOR {
+            self.note_lone_sector(offset);
+            route = Route::Only(0);
+        }
         if blocks == range {
             let _with_others = self.writing.read();
             return self.transfer(Operation::Write(data), &blocks, route);
