@@ -42,7 +42,7 @@ pub enum Doubt {
     RewriteFailed(String),
 
     // The witnesses.
-    #[display("Planting was cut short, after witnesses had replaced {}.", units::sectors(*_0))]
+    #[display("Planting was cut short, after witnesses had replaced up to {}.", units::sectors(*_0))]
     PlantingCutShort(u64),
     #[display("The witnesses may not have reached the medium: {_0}.")]
     WitnessesUnflushed(String),

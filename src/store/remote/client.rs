@@ -1,6 +1,5 @@
 //! A remote export as blocks that many threads read and write at once.
 
-use std::collections::VecDeque;
 use std::io;
 use std::ops::Range;
 use std::sync::atomic::AtomicU64;
@@ -8,11 +7,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::RwLock;
 
 use super::connection::Connection;
 use super::exchange::{Answer, Connections, Operation, Route, TICK};
 use super::handshake::{Description, Handshake, refusal};
+use super::one_disk::{OneDisk, SECTOR};
 use super::stream::Peer;
 use super::uri::Uri;
 use crate::base::units::{GIB, MIB};
@@ -33,10 +33,6 @@ const MAX_REQUEST_BYTES: u64 = MIB;
 const MAX_STATUS_BYTES: u64 = 2 * GIB;
 /// From a sector to the largest minimum that the protocol allows.
 const BLOCK_SIZES: [u64; 8] = [512, 1024, 2048, 4096, 8192, 16384, 32768, 65536];
-/// The length of a witness. See [`Client::lone_sectors`].
-const SECTOR: usize = 512;
-/// More than the witnesses of one erase.
-const LONE_SECTORS_KEPT: usize = 1024;
 const WRITERS: u64 = 16;
 /// Bounds the memory of an allocation map. Past it, the rest of the export counts as allocated.
 const MAX_RUNS: usize = 1 << 20;
@@ -53,10 +49,7 @@ pub struct Client {
     longest: AtomicU64,
     /// A write of part of a block reads the rest first, and takes this for itself meanwhile.
     writing: RwLock<()>,
-    /// One address may lead to two disks. So a lone sector is written over the first connection,
-    /// and read back over each. An erase's witnesses then show a second disk, and leave it whole.
-    /// These are the offsets of the latest.
-    lone_sectors: Mutex<VecDeque<u64>>,
+    one_disk: OneDisk,
 }
 
 impl Client {
@@ -98,7 +91,7 @@ impl Client {
             block: 1,
             longest: MAX_REQUEST_BYTES.into(),
             writing: RwLock::default(),
-            lone_sectors: Mutex::default(),
+            one_disk: OneDisk::default(),
         };
         match client.description.block_sizes {
             Some(sizes) => {
@@ -116,7 +109,7 @@ impl Client {
             let mut probe = vec![0; self.size().min(*block) as usize];
             let parts = pieces(span(0, &probe), *block);
             let mut read = Operation::Read(&mut probe);
-            let answer = self.connections.exchange(&mut read, 0, parts, Route::Any);
+            let answer = self.connections.exchange(&mut read, 0, parts, self.route());
             !answer.is_ok_and(|answer| is_rejected(&answer, Code::Invalid))
         };
         BLOCK_SIZES.into_iter().find(is_taken).unwrap_or(BLOCK_SIZES[0])
@@ -249,10 +242,31 @@ impl Client {
         range.start / self.block * self.block..end
     }
 
-    fn note_lone_sector(&self, offset: u64) {
-        let mut latest = self.lone_sectors.lock();
-        latest.truncate(LONE_SECTORS_KEPT - 1);
-        latest.push_front(offset);
+    fn keeps_to_first_connection(&self) -> bool {
+        self.writable && !self.one_disk.is_shown()
+    }
+
+    fn route(&self) -> Route {
+        if self.keeps_to_first_connection() { Route::Only(0) } else { Route::Any }
+    }
+
+    /// Fails unless every connection gives the same sector.
+    fn read_over_each(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        let read_over = |&index: &usize| {
+            let mut sector = [0; SECTOR];
+            self.read(&mut sector, offset, Route::Only(index)).map(|()| sector)
+        };
+        let copies = parallel::map_at_once(&Vec::from_iter(0..self.connection_count()), read_over);
+        let copies = copies.into_iter().collect::<io::Result<Vec<_>>>()?;
+        buffer.copy_from_slice(&copies[0]);
+        if copies.iter().any(|copy| copy != buffer) {
+            return Err(IoFault::Lost.error(format!(
+                "two connections give different data at byte {offset}, so the address leads to \
+                 more than one disk, or another client writes"
+            )));
+        }
+        self.one_disk.note_agreement(buffer, offset);
+        Ok(())
     }
 
     fn read(&self, buffer: &mut [u8], offset: u64, route: Route) -> io::Result<()> {
@@ -303,7 +317,7 @@ impl Client {
             &mut Operation::Chore(chore),
             0,
             std::iter::once(range),
-            Route::Any,
+            self.route(),
         )
     }
 }
@@ -318,27 +332,14 @@ impl Blocks for Client {
     }
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        self.read(buffer, offset, Route::Any)
+        self.read(buffer, offset, self.route())
     }
 
     fn read_back(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        if buffer.len() != SECTOR || !self.lone_sectors.lock().contains(&offset) {
-            return self.read_at(buffer, offset);
+        if buffer.len() == SECTOR && self.keeps_to_first_connection() {
+            return self.read_over_each(buffer, offset);
         }
-        let read_over = |&index: &usize| {
-            let mut sector = [0; SECTOR];
-            self.read(&mut sector, offset, Route::Only(index)).map(|()| sector)
-        };
-        let copies = parallel::map_at_once(&Vec::from_iter(0..self.connection_count()), read_over);
-        let copies = copies.into_iter().collect::<io::Result<Vec<_>>>()?;
-        buffer.copy_from_slice(&copies[0]);
-        if copies.iter().any(|copy| copy != buffer) {
-            return Err(IoFault::Lost.error(format!(
-                "two connections give different data at byte {offset}, so the address leads to \
-                 more than one disk, or another client writes"
-            )));
-        }
-        Ok(())
+        self.read_at(buffer, offset)
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
@@ -346,11 +347,8 @@ impl Blocks for Client {
         check_range(&range, self.size())?;
         blocks::check_writable(self.writable && !self.is_read_only())?;
         let blocks = self.widened(&range);
-        let mut route = Route::Any;
-        if data.len() == SECTOR {
-            self.note_lone_sector(offset);
-            route = Route::Only(0);
-        }
+        self.one_disk.note_write(data, offset);
+        let route = self.route();
         if blocks == range {
             let _with_others = self.writing.read();
             return self.transfer(Operation::Write(data), &blocks, route);

@@ -238,19 +238,64 @@ fn a_served_export_that_has_grown_does_not_pass() {
     scratch.erase_is_refused("--control ctl.sock vm", "disk", "size changed");
 }
 
+/// Serves the files `a` and `b` at one address, each with these options of nbdkit's error filter.
+/// The connection whose number is in the file `to-b` goes to `b`, counted since `turns` was removed.
+fn balance(scratch: &Scratch, errors: [&str; 2]) -> [Process; 3] {
+    let [a, b] = [("a", errors[0]), ("b", errors[1])].map(|(disk, errors)| {
+        let plugin = format!("--filter=error file {disk} {errors}");
+        scratch.nbd_server(&format!("nbdkit -f -U {disk}.sock -P ready {plugin}"))
+    });
+    let choose = "echo >>turns; [ $(wc -l <turns) = $(cat to-b) ] && to=b || to=a";
+    scratch.write("turn", format!("{choose}; exec socat - UNIX:$to.sock"));
+    let balancer = scratch.spawn("socat UNIX-LISTEN:remote.sock,fork 'EXEC:sh turn' 2>/dev/null");
+    wait_for("the balancer", || scratch.path("remote.sock").exists());
+    [balancer, a, b]
+}
+
+#[test]
+fn a_second_disk_at_the_address_stays_whole_though_no_witness_can_show_it() {
+    needs!("nbdkit", "socat");
+    let (unreadable, unwritable) = ("error-pread-rate=100%", "error-pwrite-rate=100%");
+    for errors in [["", unreadable], [unreadable, ""], [unwritable, ""]] {
+        let scratch = Scratch::new();
+        ["a", "b"].into_iter().for_each(|disk| scratch.marked_image(disk, 8 * MIB));
+        scratch.write("to-b", "4");
+        let (_servers, before) = (balance(&scratch, errors), scratch.read("b"));
+        let erase = scratch.run(&format!("nullproof erase {URI} --yes"));
+        assert!(matches!(erase.code, Some(1 | 4)), "{erase:#?}");
+        assert!(scratch.read("b") == before, "{errors:?}");
+    }
+}
+
+#[test]
+fn a_served_overwrite_does_not_resume_on_a_second_disk_at_the_address() {
+    needs!("nbdkit", "socat");
+    let scratch = Scratch::new();
+    ["a", "b"].into_iter().for_each(|disk| scratch.marked_image(disk, 64 * MIB));
+    scratch.write("to-b", "0");
+    let (_servers, before) = (balance(&scratch, ["", ""]), scratch.read("b"));
+    let mut erase = scratch.spawn(&format!("nullproof erase {URI} --yes --rate 4M >log 2>&1"));
+    wait_for("the overwrite", || scratch.run("cmp -n 4M a /dev/zero").code == Some(0));
+    erase.signal(rustix::process::Signal::TERM);
+    assert_eq!(erase.wait(), Some(4));
+
+    scratch.ok("rm turns && echo 1 >to-b");
+    let _server = scratch.serve(&format!("vm={URI}"));
+    // As many tries as there are connections.
+    for _ in 0..4 {
+        let resumed = scratch.run("nullproof erase --control ctl.sock vm --yes --resume");
+        resumed.exits(3).says("nothing shows that this is the disk");
+    }
+    assert!(scratch.read("b") == before);
+}
+
 #[test]
 fn an_address_that_leads_to_two_disks_passes_no_erase_and_the_second_stays_whole() {
     needs!("nbdkit", "socat");
     let scratch = Scratch::new();
-    let _servers = ["a", "b"].map(|disk| {
-        scratch.sparse_image(disk, MIB);
-        scratch.nbd_server(&format!("nbdkit -f -U {disk}.sock -P ready file {disk}"))
-    });
-    // The fourth connection of each run goes to the second disk.
-    let turn = "echo >>turns; [ $(wc -l <turns) = 4 ] && to=b || to=a; exec socat - UNIX:$to.sock";
-    scratch.write("turn", turn);
-    let _balancer = scratch.spawn("socat UNIX-LISTEN:remote.sock,fork 'EXEC:sh turn' 2>/dev/null");
-    wait_for("the balancer", || scratch.path("remote.sock").exists());
+    ["a", "b"].into_iter().for_each(|disk| scratch.sparse_image(disk, MIB));
+    scratch.write("to-b", "4");
+    let _servers = balance(&scratch, ["", ""]);
     let run =
         |command: &str| scratch.run(&format!("rm -f turns; nullproof {command} {URI} --json"));
     run("verify").exits(0).says("Nothing shows that they all lead to one disk");
