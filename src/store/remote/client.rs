@@ -12,7 +12,6 @@ use parking_lot::RwLock;
 use super::connection::Connection;
 use super::exchange::{Answer, Connections, Operation, Route, TICK};
 use super::handshake::{Description, Handshake, refusal};
-use super::one_disk::{OneDisk, SECTOR};
 use super::stream::Peer;
 use super::uri::Uri;
 use crate::base::units::{GIB, MIB};
@@ -33,6 +32,8 @@ const MAX_REQUEST_BYTES: u64 = MIB;
 const MAX_STATUS_BYTES: u64 = 2 * GIB;
 /// From a sector to the largest minimum that the protocol allows.
 const BLOCK_SIZES: [u64; 8] = [512, 1024, 2048, 4096, 8192, 16384, 32768, 65536];
+/// The length of a witness.
+const SECTOR: usize = 512;
 const WRITERS: u64 = 16;
 /// Bounds the memory of an allocation map. Past it, the rest of the export counts as allocated.
 const MAX_RUNS: usize = 1 << 20;
@@ -49,7 +50,6 @@ pub struct Client {
     longest: AtomicU64,
     /// A write of part of a block reads the rest first, and takes this for itself meanwhile.
     writing: RwLock<()>,
-    one_disk: OneDisk,
 }
 
 impl Client {
@@ -91,7 +91,6 @@ impl Client {
             block: 1,
             longest: MAX_REQUEST_BYTES.into(),
             writing: RwLock::default(),
-            one_disk: OneDisk::default(),
         };
         match client.description.block_sizes {
             Some(sizes) => {
@@ -242,15 +241,14 @@ impl Client {
         range.start / self.block * self.block..end
     }
 
-    fn keeps_to_first_connection(&self) -> bool {
-        self.writable && !self.one_disk.is_shown()
-    }
-
+    /// One address may lead to two disks, and no test rules that out: the second may be an overlay
+    /// on the first. So a client that can write has one disk only by keeping to one connection.
     fn route(&self) -> Route {
-        if self.keeps_to_first_connection() { Route::Only(0) } else { Route::Any }
+        if self.writable { Route::Only(0) } else { Route::Any }
     }
 
-    /// Fails unless every connection gives the same sector.
+    /// Fails unless every connection gives the same sector. An erase's witnesses thus show a second
+    /// disk, which still holds its data.
     fn read_over_each(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         let read_over = |&index: &usize| {
             let mut sector = [0; SECTOR];
@@ -265,7 +263,6 @@ impl Client {
                  more than one disk, or another client writes"
             )));
         }
-        self.one_disk.note_agreement(buffer, offset);
         Ok(())
     }
 
@@ -336,7 +333,7 @@ impl Blocks for Client {
     }
 
     fn read_back(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        if buffer.len() == SECTOR && self.keeps_to_first_connection() {
+        if self.writable && buffer.len() == SECTOR {
             return self.read_over_each(buffer, offset);
         }
         self.read_at(buffer, offset)
@@ -347,7 +344,6 @@ impl Blocks for Client {
         check_range(&range, self.size())?;
         blocks::check_writable(self.writable && !self.is_read_only())?;
         let blocks = self.widened(&range);
-        self.one_disk.note_write(data, offset);
         let route = self.route();
         if blocks == range {
             let _with_others = self.writing.read();
@@ -380,7 +376,6 @@ impl Blocks for Client {
         Ok(())
     }
 
-    /// Where several connections are allowed, a flush on one covers the finished writes of all.
     fn flush(&self) -> io::Result<()> {
         if self.writable && self.description.has(flag::FLUSH) {
             self.chore(Chore::Flush, 0..0)??;

@@ -7,7 +7,6 @@ mod ec_key;
 mod exchange;
 mod export;
 mod handshake;
-mod one_disk;
 mod pending;
 mod stream;
 #[cfg(test)]

@@ -238,11 +238,10 @@ fn a_served_export_that_has_grown_does_not_pass() {
     scratch.erase_is_refused("--control ctl.sock vm", "disk", "size changed");
 }
 
-/// Serves the files `a` and `b` at one address, each with these options of nbdkit's error filter.
+/// Serves the disks `a` and `b` at one address, each by these arguments of nbdkit.
 /// The connection whose number is in the file `to-b` goes to `b`, counted since `turns` was removed.
-fn balance(scratch: &Scratch, errors: [&str; 2]) -> [Process; 3] {
-    let [a, b] = [("a", errors[0]), ("b", errors[1])].map(|(disk, errors)| {
-        let plugin = format!("--filter=error file {disk} {errors}");
+fn balance(scratch: &Scratch, plugins: [&str; 2]) -> [Process; 3] {
+    let [a, b] = [("a", plugins[0]), ("b", plugins[1])].map(|(disk, plugin)| {
         scratch.nbd_server(&format!("nbdkit -f -U {disk}.sock -P ready {plugin}"))
     });
     let choose = "echo >>turns; [ $(wc -l <turns) = $(cat to-b) ] && to=b || to=a";
@@ -255,16 +254,34 @@ fn balance(scratch: &Scratch, errors: [&str; 2]) -> [Process; 3] {
 #[test]
 fn a_second_disk_at_the_address_stays_whole_though_no_witness_can_show_it() {
     needs!("nbdkit", "socat");
-    let (unreadable, unwritable) = ("error-pread-rate=100%", "error-pwrite-rate=100%");
-    for errors in [["", unreadable], [unreadable, ""], [unwritable, ""]] {
+    for plugins in [
+        ["file a", "--filter=error file b error-pread-rate=100%"],
+        ["--filter=error file a error-pread-rate=100%", "file b"],
+        ["--filter=error file a error-pwrite-rate=100%", "file b"],
+    ] {
         let scratch = Scratch::new();
         ["a", "b"].into_iter().for_each(|disk| scratch.marked_image(disk, 8 * MIB));
         scratch.write("to-b", "4");
-        let (_servers, before) = (balance(&scratch, errors), scratch.read("b"));
+        let (_servers, before) = (balance(&scratch, plugins), scratch.read("b"));
         let erase = scratch.run(&format!("nullproof erase {URI} --yes"));
         assert!(matches!(erase.code, Some(1 | 4)), "{erase:#?}");
-        assert!(scratch.read("b") == before, "{errors:?}");
+        assert!(scratch.read("b") == before, "{plugins:?}");
     }
+}
+
+/// The witnesses show through the overlay, so the two look like one disk.
+#[test]
+fn an_overlay_at_the_same_address_takes_no_part_of_the_erase() {
+    needs!("nbdkit", "socat", "nbdcopy");
+    let scratch = Scratch::new();
+    scratch.marked_image("a", 8 * MIB);
+    scratch.write("to-b", "4");
+    let overlay = "--filter=log --filter=cow nbd socket=$PWD/a.sock logfile=requests";
+    let _servers = balance(&scratch, ["--filter=cow file a", overlay]);
+    scratch.ok(&format!("nullproof erase {URI} --yes"));
+    assert!(scratch.holds("requests", " Read ") && !scratch.holds("requests", " Write "));
+    scratch.ok("nbdcopy 'nbd+unix:///?socket=a.sock' view");
+    assert!(scratch.is_all_zeros("view"));
 }
 
 #[test]
@@ -273,7 +290,7 @@ fn a_served_overwrite_does_not_resume_on_a_second_disk_at_the_address() {
     let scratch = Scratch::new();
     ["a", "b"].into_iter().for_each(|disk| scratch.marked_image(disk, 64 * MIB));
     scratch.write("to-b", "0");
-    let (_servers, before) = (balance(&scratch, ["", ""]), scratch.read("b"));
+    let (_servers, before) = (balance(&scratch, ["file a", "file b"]), scratch.read("b"));
     let mut erase = scratch.spawn(&format!("nullproof erase {URI} --yes --rate 4M >log 2>&1"));
     wait_for("the overwrite", || scratch.run("cmp -n 4M a /dev/zero").code == Some(0));
     erase.signal(rustix::process::Signal::TERM);
@@ -295,7 +312,7 @@ fn an_address_that_leads_to_two_disks_passes_no_erase_and_the_second_stays_whole
     let scratch = Scratch::new();
     ["a", "b"].into_iter().for_each(|disk| scratch.sparse_image(disk, MIB));
     scratch.write("to-b", "4");
-    let _servers = balance(&scratch, ["", ""]);
+    let _servers = balance(&scratch, ["file a", "file b"]);
     let run =
         |command: &str| scratch.run(&format!("rm -f turns; nullproof {command} {URI} --json"));
     run("verify").exits(0).says("Nothing shows that they all lead to one disk");
