@@ -67,20 +67,20 @@ impl Client {
         let most = if description.has(flag::MULTI_CONN) { most } else { 1 };
         let mut connections = Connections::default();
         connections.whole_reads = description.has(flag::DONT_FRAGMENT);
+        let mut allocation = description.allocation;
         loop {
-            let connection = Connection::start(stream, description.allocation, &connections.shared);
-            connections.all.push(connection?);
+            connections.all.push(Connection::start(stream, allocation, &connections.shared)?);
             let further = || peer.connect(timeout).and_then(|socket| handshake.run(socket)).ok();
-            match (connections.all.len() < most).then(further).flatten() {
-                Some((next, same)) if same == description => stream = next,
-                Some((_, other)) if other.size != description.size => {
-                    return Err(refusal(
-                        "two connections found disks of different sizes",
-                        "name one server, not a load balancer; or wait until the resize is over",
-                    ));
-                }
-                _ => break,
+            let Some((next, found)) = (connections.all.len() < most).then(further).flatten() else {
+                break;
+            };
+            if let Some(difference) = description.differs_from(&found) {
+                return Err(refusal(
+                    &format!("two connections found disks of different {difference}"),
+                    "name one server, not a load balancer; or wait until it has finished changing",
+                ));
             }
+            (stream, allocation) = (next, found.allocation);
         }
         let further = (connections.all.len() == CONNECTIONS).then_some((peer, handshake));
         let mut client = Self {

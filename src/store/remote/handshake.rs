@@ -19,7 +19,7 @@ const MAX_REPLIES: usize = 64;
 const CHECK_THE_NAME: &str = "check the export's name with `nbdinfo --list`";
 
 /// What the server said about the export.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default)]
 pub struct Description {
     pub size: u64,
     flags: u16,
@@ -32,6 +32,14 @@ impl Description {
     /// Takes one of [`flag`].
     pub fn has(&self, wanted: u16) -> bool {
         self.flags & flag::HAS_FLAGS != 0 && self.flags & wanted != 0
+    }
+
+    /// What shows that `other` is another export's. Each connection may have its own name for
+    /// `base:allocation`.
+    pub fn differs_from(&self, other: &Self) -> Option<&'static str> {
+        let features = |it: &Self| (it.flags, it.block_sizes, it.allocation.is_some());
+        let of_size = (self.size != other.size).then_some("sizes");
+        of_size.or((features(self) != features(other)).then_some("features"))
     }
 }
 

@@ -269,6 +269,16 @@ fn a_second_disk_at_the_address_stays_whole_though_no_witness_can_show_it() {
     }
 }
 
+#[test]
+fn an_address_whose_connections_offer_different_features_is_refused() {
+    needs!("nbdkit", "socat");
+    let scratch = Scratch::new();
+    ["a", "b"].into_iter().for_each(|disk| scratch.marked_image(disk, MIB));
+    scratch.write("to-b", "2");
+    let _servers = balance(&scratch, ["file a", "--readonly file b"]);
+    scratch.erase_is_refused(URI, "a", "disks of different features");
+}
+
 /// The witnesses show through the overlay, so the two look like one disk.
 #[test]
 fn an_overlay_at_the_same_address_takes_no_part_of_the_erase() {
