@@ -4,6 +4,7 @@ mod dialog;
 mod disk_list;
 mod disk_row;
 mod in_memory;
+mod keyboard;
 mod keys;
 mod pages;
 mod screen;

@@ -1,17 +1,14 @@
 //! The terminal itself. Nothing here waits for its answer, and its loss is no error.
 
 use std::io::{self, Stdout};
-use std::time::Duration;
 
 use ratatui::backend::{Backend, CrosstermBackend};
 use ratatui::buffer::Buffer;
-use ratatui::crossterm::event::{self, Event, KeyEvent};
 use ratatui::crossterm::terminal::{self, Clear, ClearType};
 use ratatui::crossterm::{cursor, execute};
 use ratatui::layout::Rect;
 use ratatui::text::Line;
 use ratatui::widgets::Widget;
-use rustix::event::{PollFd, PollFlags};
 
 /// A serial console does not tell its size.
 const STANDARD_SIZE: (u16, u16) = (80, 24);
@@ -77,28 +74,5 @@ impl Drop for Screen {
             cursor::Show
         );
         let _ = terminal::disable_raw_mode();
-    }
-}
-
-/// Hands over each key until `take` wants no more, or the terminal is lost.
-pub fn read_keys(mut take: impl FnMut(KeyEvent) -> bool) -> io::Result<()> {
-    let input = io::stdin();
-    loop {
-        // Left to itself, crossterm would read a terminal that has hung up for ever.
-        let mut watched = [PollFd::new(&input, PollFlags::IN)];
-        match rustix::event::poll(&mut watched, None) {
-            Err(rustix::io::Errno::INTR) => continue,
-            other => other?,
-        };
-        if watched[0].revents() != PollFlags::IN {
-            return Err(io::ErrorKind::UnexpectedEof.into());
-        }
-        while event::poll(Duration::from_millis(10))? {
-            if let Event::Key(key) = event::read()?
-                && !take(key)
-            {
-                return Ok(());
-            }
-        }
     }
 }

@@ -10,8 +10,9 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use super::dialog::{Dialog, Ui};
 use super::disk_list::{DiskList, Message, Setup};
+use super::keyboard;
 use super::keys::Keys;
-use super::screen::{self, Screen};
+use super::screen::Screen;
 use super::view::View;
 use super::watch::Sighting;
 use crate::base::{Error, Result};
@@ -71,7 +72,7 @@ fn listen(setup: &Setup, sender: &Sender<Message>) -> Result<()> {
 
     let to = sender.clone();
     spawn(move || {
-        if screen::read_keys(|key| to.send(Message::Key(key)).is_ok()).is_err() {
+        if keyboard::read_keys(|key| to.send(Message::Key(key)).is_ok()).is_err() {
             let _ = to.send(Message::TerminalLost);
         }
     })?;

@@ -73,8 +73,7 @@ fn the_view_follows_hot_plugging_and_thaws(scratch: &Scratch, guest: &mut Guest)
     terminal.press("z").shows(&["Suspend the whole machine"]).press("y");
     terminal.shows(&["The machine has slept"]).shows(&["128.0 KiB", "security"]);
     guest.ok("dmesg").says("Waking up from system sleep state S3");
-    let row = terminal.screen().lines().position(|line| line.contains("128.0 KiB")).unwrap();
-    terminal.press(&format!("Home {} Space", "Down ".repeat(row - 2)));
+    terminal.go_to("128.0 KiB").press("Space").shows(&["[x]", "128.0 KiB"]);
     terminal.erase("erase 1 disk").shows(&["PASSED"]).press("q");
     wait_for("the end", || guest.run("pidof nullproof").code == Some(1));
     assert!(scratch.is_all_zeros("frozen"));

@@ -52,12 +52,34 @@ impl<'a> Terminal<'a> {
 
     #[track_caller]
     pub fn wait_until(&self, what: &str, holds: impl Fn(&str) -> bool) -> &Self {
+        self.wait_to_find(what, |screen| holds(screen).then_some(()));
+        self
+    }
+
+    #[track_caller]
+    fn wait_to_find<T>(&self, what: &str, find: impl Fn(&str) -> Option<T>) -> T {
         let deadline = Instant::now() + Duration::from_secs(120);
-        while !holds(&self.screen()) {
-            assert!(Instant::now() < deadline, "the screen lacks {what}:\n{}", self.screen());
+        loop {
+            let screen = self.screen();
+            if let Some(found) = find(&screen) {
+                return found;
+            }
+            assert!(Instant::now() < deadline, "the screen lacks {what}:\n{screen}");
             std::thread::sleep(Duration::from_millis(100));
         }
-        self
+    }
+
+    /// Moves the cursor down to the row that holds `text`. An emulated serial port can pause in
+    /// an arrow key for any time, so this uses the letter.
+    #[track_caller]
+    pub fn go_to(&self, text: &str) -> &Self {
+        let cursor = |screen: &str| screen.lines().position(|line| line.starts_with('>'));
+        let row = |screen: &str| screen.lines().position(|line| line.contains(text));
+        let steps = self.wait_to_find(text, |screen| row(screen)?.checked_sub(cursor(screen)?));
+        for _ in 0..steps {
+            self.press("j");
+        }
+        self.shows(&[">", text])
     }
 
     /// Starts the selected disks, and confirms them.

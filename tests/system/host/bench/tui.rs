@@ -145,7 +145,10 @@ fn the_view_tells_of_an_erase_that_was_killed_or_refused_and_records_its_own_ref
 
     let terminal = Terminal::open(&scratch, "nullproof tui killed frozen --method security");
     terminal.shows(&["killed", "unfinished"]).shows(&["is unfinished, so data may remain"]);
-    terminal.shows(&["frozen", "  frozen"]).press("Home Space End Space").shows(&["2 selected"]);
+    terminal
+        .shows(&["[ ] frozen", "  frozen"])
+        .press("Home Space End Space")
+        .shows(&["2 selected"]);
     terminal.erase("erase 1 disk").shows(&["1 passed"]);
     scratch.ok("nullproof history | grep 'refused.*/frozen$'");
     scratch.ok("nullproof emulate frozen");
