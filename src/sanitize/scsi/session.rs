@@ -194,11 +194,10 @@ impl Session for ScsiSession<'_> {
 }
 
 /// Most drives have no Opal, and turn the question down. A bridge to an NVMe drive passes it on.
-/// `None` if the question or its answer was lost.
+/// `None` if the question failed in any other way.
 fn is_shadowed(link: &mut Link) -> Option<bool> {
     match opal::discover(link) {
         Ok(locking) => Some(locking.shadowed),
-        Err(error) if matches!(IoFault::of(&error), IoFault::Lost | IoFault::Transport) => None,
-        Err(_) => Some(false),
+        Err(error) => (IoFault::of(&error) == IoFault::Unsupported).then_some(false),
     }
 }

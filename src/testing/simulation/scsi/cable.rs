@@ -11,9 +11,9 @@ use super::scenario::{Mishap, Scenario};
 use crate::drive::scsi::{Attachment, Drive, Transport};
 use crate::job::{Event, Observer};
 use crate::sanitize::OpenDisk;
-
 use crate::store::{Access, Kind, MediumId, Memory, Origin, Store};
 use crate::sys::sg::{Completion, Data};
+use crate::wire::scsi::{CHECK_CONDITION, Sense};
 
 /// The kernel's codes for a drive that is gone, and for an error on the link.
 const NO_CONNECTION: u16 = 0x01;
@@ -26,6 +26,8 @@ pub struct Bay {
     pub mishap: Option<(Mishap, u32)>,
     /// The opcode of each command since the cable was armed.
     pub sent: Vec<u8>,
+    /// An opcode that always fails, and how.
+    pub failing: Option<(u8, Sense)>,
 }
 
 impl Bay {
@@ -45,7 +47,8 @@ impl Cable {
         let twin = (scenario.has_twin && !scenario.is_volume()).then(|| other("TWIN"));
         let units = [Unit::new(scenario.spec.clone())].into_iter().chain(twin);
         let (device, stranger) = (Device(units.collect()), Device(vec![other("STRANGER")]));
-        Self(Arc::new(Mutex::new(Bay { device, stranger, mishap: None, sent: Vec::new() })))
+        let bay = Bay { device, stranger, mishap: None, sent: Vec::new(), failing: None };
+        Self(Arc::new(Mutex::new(bay)))
     }
 
     /// The first logical unit, as a newly started program finds it.
@@ -86,6 +89,10 @@ impl Transport for Cable {
             // Nothing shows that a MODE SELECT was dropped, as nothing shows a drive that lies so.
             Some(Mishap::SilentlyDropped) if cdb[0] != 0x55 => return Ok(Completion::default()),
             _ => {}
+        }
+        if let Some((_, sense)) = bay.failing.filter(|(opcode, _)| *opcode == cdb[0]) {
+            let (status, sense) = (CHECK_CONDITION, sense.encode());
+            return Ok(Completion { status, sense, ..Completion::default() });
         }
         bay.device.0[0].held = bay.since(Mishap::Stalls);
         let device = if bay.since(Mishap::Swapped) { &mut bay.stranger } else { &mut bay.device };

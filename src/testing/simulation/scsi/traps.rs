@@ -8,6 +8,7 @@ use crate::base::{ErrorKind, IoFault};
 use crate::job::{ReportStore, StateDir};
 use crate::report::Verdict;
 use crate::sanitize::{Method, OpenDisk, Undo};
+use crate::wire::scsi::Sense;
 
 fn calm(spec: Spec, method: Option<Method>) -> Scenario {
     Scenario { spec, has_twin: false, method, opens_all: true, mishap: None }
@@ -85,19 +86,22 @@ fn waiting_for_a_stalled_erase_ends() {
 }
 
 #[test]
-fn a_lost_question_about_opal_is_not_taken_for_a_no() {
+fn a_lost_or_failed_question_about_opal_is_not_taken_for_a_no() {
     const SECURITY_PROTOCOL_IN: u8 = 0xA2;
-    let verify = |mishap| {
+    let verify = |mishap, sense: Option<Sense>| {
         let folder = tempfile::tempdir().unwrap();
         let reports = ReportStore::new(StateDir::locate(Some(folder.path().into())).unwrap());
         let scenario = Scenario { mishap, ..calm(Spec::new("BRIDGED", 64), None) };
         let cable = Cable::new(&scenario);
+        cable.0.lock().failing = sense.map(|sense| (SECURITY_PROTOCOL_IN, sense));
         let limits = run(&scenario, &cable, &reports).unwrap().limit_codes;
         let question = cable.0.lock().sent.iter().rposition(|&it| it == SECURITY_PROTOCOL_IN);
         (limits.iter().any(|code| code == "opal-locks-unknown"), question.unwrap() as u32)
     };
-    let (is_unknown, question) = verify(None);
+    let (is_unknown, question) = verify(None, None);
     assert!(!is_unknown, "the drive turned the question down");
-    assert!(!verify(Some((Mishap::AnswerLost, question))).0, "it is asked again");
-    assert!(verify(Some((Mishap::Unplugged, question))).0);
+    assert!(!verify(Some((Mishap::AnswerLost, question)), None).0, "it is asked again");
+    assert!(verify(Some((Mishap::Unplugged, question)), None).0);
+    let (hardware_error, access_denied) = (Sense(4, 0x44, 0), Sense(7, 0x20, 2));
+    assert!(verify(None, Some(hardware_error)).0 && verify(None, Some(access_denied)).0);
 }
