@@ -152,11 +152,11 @@ pub enum StorageLimit {
     )]
     RemoteSizeAsOpened,
     #[display(
-        "The export was reached over {count} connections. {} that they all lead to one disk, \
-         which behind a load balancer they may not.",
-        if *witnessed { "Only the witnesses show" } else { "Nothing shows" }
+        "The result is for what {} reached. Nothing shows that the address leads to only one \
+         disk, which behind a load balancer it may not.",
+        if *_0 == 1 { "one connection".into() } else { format!("{_0} connections") }
     )]
-    RemoteConnections { count: usize, witnessed: bool },
+    RemoteConnections(usize),
 }
 
 /// Which of other programs' writes nothing shows.

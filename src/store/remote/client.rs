@@ -127,8 +127,12 @@ impl Client {
         self.connections.shared.pending.check()
     }
 
-    pub(super) fn connection_count(&self) -> usize {
-        self.connections.all.len()
+    /// How many connections carry the data.
+    pub(super) fn connections_in_use(&self) -> usize {
+        match self.route() {
+            Route::Only(_) => 1,
+            Route::Any => self.connections.all.len(),
+        }
     }
 
     /// The size that the server tells a new client, if it takes one. A connection keeps its first.
@@ -254,7 +258,8 @@ impl Client {
             let mut sector = [0; SECTOR];
             self.read(&mut sector, offset, Route::Only(index)).map(|()| sector)
         };
-        let copies = parallel::map_at_once(&Vec::from_iter(0..self.connection_count()), read_over);
+        let each = Vec::from_iter(0..self.connections.all.len());
+        let copies = parallel::map_at_once(&each, read_over);
         let copies = copies.into_iter().collect::<io::Result<Vec<_>>>()?;
         buffer.copy_from_slice(&copies[0]);
         if copies.iter().any(|copy| copy != buffer) {

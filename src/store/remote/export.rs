@@ -120,8 +120,7 @@ impl Store for Remote {
             None => StorageLimit::RemoteWithoutMap,
         }));
         limits.push(StorageLimit::RemoteSizeAsOpened);
-        let (count, witnessed) = (self.client.connection_count(), purpose == Purpose::Erase);
-        limits.extend((count > 1).then_some(StorageLimit::RemoteConnections { count, witnessed }));
+        limits.push(StorageLimit::RemoteConnections(self.client.connections_in_use()));
         if self.writable && !export.has(flag::FLUSH) {
             limits.push(StorageLimit::RemoteWithoutFlush);
         }

@@ -288,7 +288,8 @@ fn an_overlay_at_the_same_address_takes_no_part_of_the_erase() {
     scratch.write("to-b", "4");
     let overlay = "--filter=log --filter=cow nbd socket=$PWD/a.sock logfile=requests";
     let _servers = balance(&scratch, ["--filter=cow file a", overlay]);
-    scratch.ok(&format!("nullproof erase {URI} --yes"));
+    let erase = scratch.ok(&format!("nullproof erase {URI} --yes --json"));
+    erase.says("what one connection reached. Nothing shows that the address");
     assert!(scratch.holds("requests", " Read ") && !scratch.holds("requests", " Write "));
     scratch.ok("nbdcopy 'nbd+unix:///?socket=a.sock' view");
     assert!(scratch.is_all_zeros("view"));
@@ -325,7 +326,7 @@ fn an_address_that_leads_to_two_disks_passes_no_erase_and_the_second_stays_whole
     let _servers = balance(&scratch, ["file a", "file b"]);
     let run =
         |command: &str| scratch.run(&format!("rm -f turns; nullproof {command} {URI} --json"));
-    run("verify").exits(0).says("Nothing shows that they all lead to one disk");
+    run("verify").exits(0).says("what 4 connections reached. Nothing shows that the address");
     scratch.marked_image("b", MIB);
     let before = scratch.read("b");
     assert_ne!(run("erase --yes").says("more than one disk").json()["verdict"], "passed");
