@@ -271,8 +271,18 @@ impl Process {
         self.0.try_wait().unwrap().is_none()
     }
 
+    /// A STOP takes hold of one thread after another, so that one is waited for.
     pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.0), signal).unwrap();
+        if signal == Signal::STOP {
+            wait_for("every thread to stop", || !self.has_awake_thread());
+        }
+    }
+
+    fn has_awake_thread(&self) -> bool {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.0.id())).unwrap().flatten();
+        let mut states = threads.flat_map(|it| fs::read_to_string(it.path().join("status")));
+        states.any(|state| state.contains("State:\tR") || state.contains("State:\tS"))
     }
 
     /// The exit code, or `None` if a signal ended it.
@@ -308,9 +318,15 @@ impl std::fmt::Display for LoopDevice {
 }
 
 impl Drop for LoopDevice {
+    /// The kernel puts off a detach while another test's program has the device open for a look.
     fn drop(&mut self) {
+        let file = || fs::read(self.0.replace("/dev/", "/sys/block/") + "/loop/backing_file").ok();
+        let (before, deadline) = (file(), Instant::now() + Duration::from_secs(1));
         let _ =
             Command::new("losetup").env("PATH", search_path()).args(["--detach", &self.0]).status();
+        while before.is_some() && file() == before && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(2));
+        }
     }
 }
 

@@ -208,7 +208,9 @@ fn a_stop_is_prompt(cell: &Cell, site: &Site) {
         let deadline = Instant::now() + STOP_TIME;
         while !trial.holds(if cell.kind.is_remote { "has_ended order" } else { "has_verdict" }) {
             assert!(Instant::now() < deadline, "the run goes on while its disk hangs");
-            std::thread::sleep(Duration::from_millis(200));
+            // Each look takes a guest's one processor from the run.
+            let pause = if cell.kind.is_in_guest() { 1000 } else { 200 };
+            std::thread::sleep(Duration::from_millis(pause));
         }
         trial.medium().resume();
         let outcome = trial.outcome();

@@ -37,6 +37,8 @@ start() {
 }
 has_ended() { [ -e "$1.exit" ]; }
 signal() { has_ended "$2" || kill "-$1" "$(<"$2.pid")"; }
+# The other threads stop once the first has. One that waits for the disk stops on its return.
+has_stopped() { has_ended "$1" || grep -q '^State:.[TD]' "/proc/$(<"$1.pid")/status"; }
 end() { signal KILL "$1"; await has_ended "$1"; }
 
 # The job that has the disk open: a server or the view, or else the order itself.
@@ -103,7 +105,7 @@ serve() {
   mkdir mnt && at_end umount --lazy mnt
   start worker $launch nullproof serve "vm=$target" $format $read_only --fuse mnt --control ctl.sock \
     --key-dir keys-disk
-  await eval 'test -S ctl.sock || has_ended worker'
+  await eval 'api disks || has_ended worker'
   ! has_ended worker
 }
 api() { curl -sS --unix-socket ctl.sock "http://localhost/v1/$1" "${@:2}"; }

@@ -221,7 +221,7 @@ impl<'a, 'b> Trial<'a, 'b> {
     /// Runs `line` while the run stands still where the medium hangs, and lets it go on.
     #[track_caller]
     pub fn interpose(&self, line: &str) {
-        self.ok("signal STOP $(worker)");
+        self.ok("signal STOP $(worker) && await has_stopped $(worker)");
         self.medium().resume();
         self.ok(&format!("{line} && signal CONT $(worker)"));
     }

@@ -59,12 +59,12 @@ fn a_manifest_finds_disks_by_serial(scratch: &Scratch, guest: &mut Guest) {
 
 fn the_view_follows_hot_plugging_and_thaws(scratch: &Scratch, guest: &mut Guest) {
     guest.ok("hdparm --security-freeze frozen && mke2fs -q twin2 && mount -t ext4 twin2 /mnt");
-    let terminal = Terminal::open(scratch, "socat -,raw,echo=0 unix-connect:tty.sock");
+    let terminal = Terminal::on_serial_port(scratch);
     guest.ok("setsid -c nullproof tui --method security <>/dev/ttyS2 >&0 2>&0 &");
     terminal.shows(&["4 disks"]).shows(&["TWIN", "in use"]).shows(&["128.0 KiB", "frozen"]);
 
     guest.ok("echo 1 > /sys/block/$(basename $(readlink single))/device/delete");
-    terminal.shows(&["3 disks"]).wait_until("its going", |screen| !screen.contains("0042"));
+    terminal.shows(&["3 disks"]).wait_until("its going", |screen| !screen.contains(" 0042 "));
     guest.ok("for host in /sys/class/scsi_host/*; do echo '0 7 0' > $host/scan; done");
     terminal.shows(&["4 disks"]).shows(&["0042"]);
 

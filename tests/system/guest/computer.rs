@@ -212,7 +212,7 @@ fn only_what_is_idle_and_named_is_stopped(guest: &mut Guest) {
 fn the_view_offers_to_stop_a_volume(scratch: &Scratch, guest: &mut Guest) {
     scratch.patch("dual", 0, MARKER);
     map(guest, "old", "0 4096 linear $(readlink second) 0");
-    let terminal = Terminal::open(scratch, "socat -,raw,echo=0 unix-connect:tty.sock");
+    let terminal = Terminal::on_serial_port(scratch);
     guest.ok("setsid -c nullproof tui <>/dev/ttyS2 >&0 2>&0 & echo $! >pid");
     terminal.shows(&["NOT SEEN", "RAID mode"]).press("q").shows(&["NOT SEEN", "NVMe drive"]);
     guest.ok("while [ -e /proc/$(cat pid)/exe ]; do sleep 0.1; done");

@@ -155,9 +155,9 @@ fn an_overlay_has_the_holes_of_its_base() {
 fn the_report_that_passes_names_a_base_that_a_stopped_erase_detached() {
     needs!("qemu-img", "strace");
     let scratch = overlay("");
-    // The image is cut back to its length just after the tie is gone.
-    let stop =
-        "strace -f -o trace -P disk -e trace=ftruncate -e inject=ftruncate:signal=TERM:when=2";
+    // The image is cut back to its length just after the tie is gone. Slow syncs give the stop time.
+    let stop = "strace -f -o trace -P disk -e trace=ftruncate,fdatasync \
+        -e inject=ftruncate:signal=TERM:when=2 -e inject=fdatasync:delay_enter=300000";
     assert_eq!(scratch.run(&format!("{stop} {ERASE}")).json()["verdict"], "inconclusive");
     assert!(!scratch.ok("qemu-img info disk").stdout.contains("backing"));
     scratch.ok(ERASE).says("base is not erased");

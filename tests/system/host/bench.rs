@@ -1,6 +1,6 @@
 //! A batch of disks: manifests, events and the full-screen view.
 
-mod events;
+pub mod events;
 mod manifest;
 mod six_disks;
 pub mod tmux;

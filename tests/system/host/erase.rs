@@ -1,5 +1,7 @@
 //! `erase` on a target directly: methods, lying drives, passwords and confirmation.
 
+use std::os::unix::fs::MetadataExt;
+
 use rustix::process::Signal;
 use serde_json::Value;
 
@@ -294,7 +296,8 @@ fn ctrl_c_explains_why_it_cannot_stop_a_drives_own_erase() {
     scratch.sparse_image("d.img", 1 << 36);
     scratch.ok("nullproof emulate d.img --fault random-fill");
     let mut erase = scratch.spawn("nullproof erase d.img --yes >out 2>log");
-    wait_for("the erase", || scratch.holds("log", "d.img: erasing"));
+    let filled = || scratch.path("d.img").metadata().unwrap().blocks() * 512;
+    wait_for("the erase", || scratch.holds("log", "d.img: erasing") && filled() > 32 * MIB);
     erase.signal(Signal::INT);
     wait_for("the explanation", || scratch.holds("log", "cannot stop: the drive is erasing"));
     assert!(erase.is_running());

@@ -1,5 +1,6 @@
 //! E01, Ex01, split and rescued images, against libewf's tools, GNU split and GNU ddrescue.
 
+use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::support::{MIB, Ran, Scratch, wait_for};
@@ -311,7 +312,9 @@ fn a_segment_that_is_not_held_open_cannot_be_swapped() {
         let verify = "nullproof verify ev.aa --format split --rate 4M";
         let mut run = scratch.spawn(&format!("prlimit --nofile=128 {verify} >log 2>&1"));
         wait_for("the read-back", || scratch.holds("log", "reading back"));
+        run.signal(Signal::STOP);
         scratch.ok(change);
+        run.signal(Signal::CONT);
         assert!(matches!(run.wait(), Some(1 | 4)), "{change}");
     }
 }

@@ -16,7 +16,7 @@ fn paused_in_read_back(scratch: &Scratch, options: &str) -> Process {
 fn paused(scratch: &Scratch, erase: &str) -> Process {
     scratch.sparse_image("d.img", 2048 * MIB);
     scratch.write("log", "");
-    let run = scratch.spawn(&format!("{erase} d.img --yes --json >out 2>log"));
+    let run = scratch.spawn(&format!("{erase} d.img --yes --json --rate 600M >out 2>log"));
     wait_for("the read-back", || scratch.holds("log", "reading back"));
     run.signal(Signal::STOP);
     run
@@ -187,10 +187,12 @@ fn the_control_channel_bounds_its_connections_and_the_jobs_it_keeps() {
     let scratch = Scratch::new();
     scratch.sparse_image("d.img", 4096);
     let _server = scratch.serve("vm=d.img");
-    let idle: Vec<_> =
-        (0..256).map(|_| UnixStream::connect(scratch.path("ctl.sock")).unwrap()).collect();
-    scratch.run("nullproof inspect --control ctl.sock vm").says("503");
-    drop(idle);
+    // The connection that waited for the server may give up its place late.
+    wait_for("a refusal", || {
+        let _idle: Vec<_> =
+            (0..256).map(|_| UnixStream::connect(scratch.path("ctl.sock")).unwrap()).collect();
+        scratch.run("nullproof inspect --control ctl.sock vm").stderr.contains("503")
+    });
     wait_for("room", || scratch.run("nullproof inspect --control ctl.sock vm").code == Some(0));
 
     assert_eq!(scratch.http("GET", "/v1/jobs", "").1, serde_json::json!([]));

@@ -2,6 +2,7 @@
 
 use rustix::process::Signal;
 
+use super::bench::events::HOLD_WRITES;
 use crate::support::{MARKER, MIB, Process, Scratch, wait_for};
 
 const ERASE: &str = "nullproof erase --yes --method overwrite --events --report r.json";
@@ -82,11 +83,12 @@ fn writes_that_a_stop_did_not_wait_for_are_on_record() {
     needs!("nbdkit");
     let scratch = Scratch::new();
     scratch.marked_image("d.img", MIB);
-    let _server = scratch.serve_by_script(":", "[ $3 -lt 65536 ] || { touch held; sleep 5; }");
+    let _server = scratch.serve_by_script(":", HOLD_WRITES);
     let mut job = scratch.spawn(&format!("{ERASE} 'nbd+unix:///?socket=s' &>log"));
     wait_for("the overwrite", || scratch.path("held").exists());
     job.signal(Signal::TERM);
     assert_eq!(job.wait(), Some(4));
+    scratch.write("go", "");
     assert_eq!(scratch.json("r.json")["erase"]["technique"], "overwrite");
     assert!(scratch.holds("r.json", "writes-unanswered"));
 }

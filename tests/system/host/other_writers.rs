@@ -29,7 +29,7 @@ impl Scratch {
     pub fn verify_around(&self, target: impl Display, act: impl FnOnce()) -> Value {
         self.ok("rm -rf state r.json*");
         let mut job = self.spawn(&format!(
-            "nullproof verify {target} --mode full --rate 4M --report r.json >log 2>&1"
+            "nullproof verify {target} --mode full --rate 3M --report r.json >log 2>&1"
         ));
         wait_for("a checkpoint", || {
             assert!(job.is_running(), "{}", String::from_utf8_lossy(&self.read("log")));

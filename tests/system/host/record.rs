@@ -63,7 +63,7 @@ fn a_stopped_or_killed_erase_signs_what_it_saw() {
         let mut erase = scratch.spawn(
             "nullproof erase d.img --yes --method overwrite --rate 4K --report r.json >log 2>&1",
         );
-        let is_on_record = r#"grep -rq '"technique": *"overwrite"' state/journal"#;
+        let is_on_record = r#"grep -qs '"technique": *"overwrite"' state/journal/*"#;
         wait_for("the overwrite", || scratch.run(is_on_record).code == Some(0));
         erase.signal(signal);
         erase.wait();

@@ -88,11 +88,11 @@ fn a_key_that_cannot_sign_is_found_before_the_erase() {
 fn a_key_that_goes_away_during_the_erase_loses_no_report() {
     needs!("ssh-keygen", "ssh-agent");
     // An agent that hangs must not hold up a stop.
-    for (signal, exit) in [(Signal::KILL, 0), (Signal::STOP, 4)] {
+    for (signal, rate, exit) in [(Signal::KILL, "250K", 0), (Signal::STOP, "10K", 4)] {
         let scratch = bench();
         let agent = agent(&scratch, "ec");
         let mut erase = scratch
-            .spawn(&format!("{WITH_AGENT} {ERASE} --key ec.pub --rate 500K --events >out 2>err"));
+            .spawn(&format!("{WITH_AGENT} {ERASE} --key ec.pub --rate {rate} --events >out 2>err"));
         wait_for("the overwrite", || scratch.holds("out", "\"step\":\"overwrite\""));
         agent.signal(signal);
         if signal == Signal::STOP {

@@ -2,6 +2,7 @@
 
 use std::net::{TcpListener, TcpStream};
 
+use rustix::net::{Shutdown, shutdown};
 use rustix::process::Signal;
 
 use crate::support::{MIB, Process, Scratch, wait_for};
@@ -10,7 +11,15 @@ const TOKEN: &str = "t0ken-of-the-bench";
 
 /// A port that nothing listens on.
 pub fn free_port() -> u16 {
-    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let port = listener.local_addr().unwrap().port();
+    stop_listening(listener);
+    port
+}
+
+/// Closing is not enough: another test's child holds a copy until its exec.
+fn stop_listening(listener: TcpListener) {
+    shutdown(listener, Shutdown::Both).unwrap();
 }
 
 /// Serves the folder `dav`.
@@ -107,7 +116,8 @@ fn a_busy_server_is_tried_again_and_a_silent_one_holds_up_no_stop() {
 
     let mut upload = scratch.spawn("nullproof upload >log 2>&1");
     // The first try is cut off.
-    drop((silent.accept().unwrap(), silent));
+    drop(silent.accept().unwrap());
+    stop_listening(silent);
     upload.signal(Signal::STOP);
     let _server = webdav(&scratch, port, "");
     upload.signal(Signal::CONT);

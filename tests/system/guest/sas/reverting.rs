@@ -25,7 +25,7 @@ pub fn a_locked_drive_is_reverted_as_a_whole(rig: &mut Rig) {
 }
 
 pub fn the_view_takes_a_psid_from_a_scanner(rig: &mut Rig) {
-    let terminal = Terminal::open(rig.scratch, "socat -,raw,echo=0 unix-connect:tty.sock");
+    let terminal = Terminal::on_serial_port(rig.scratch);
     rig.guest.ok("setsid -c nullproof tui SCANNED <>/dev/ttyS2 >&0 2>&0 &");
     terminal.shows(&["SCANNED", "locked"]).shows(&["Press P"]);
     terminal.press("P S1234 Enter").shows(&["this has 5"]);

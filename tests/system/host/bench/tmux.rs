@@ -28,6 +28,14 @@ impl<'a> Terminal<'a> {
         Self { scratch, _server: server }
     }
 
+    /// Shows a guest's serial port. QEMU drops what the guest sends before this is connected.
+    pub fn on_serial_port(scratch: &'a Scratch) -> Self {
+        let socat = "socat -d -d -lf socat.log -,raw,echo=0 unix-connect:tty.sock";
+        let terminal = Self::open(scratch, socat);
+        wait_for("socat", || scratch.holds("socat.log", "starting data transfer loop"));
+        terminal
+    }
+
     pub fn tmux(&self, command: &str) -> String {
         self.scratch.ok(&format!("{TMUX} -N {command}")).stdout
     }

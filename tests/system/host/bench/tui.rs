@@ -58,7 +58,7 @@ fn disks_start_and_end_on_their_own_and_a_lost_terminal_stops_none() {
     // A disk that takes another's name inherits neither its verdict nor its tag.
     scratch.marked_image("next", MIB);
     scratch.ok("mv next a");
-    terminal.shows(&["[ ] a ", " - "]).wait_until("no tag", |screen| !screen.contains("0071"));
+    terminal.shows(&["[ ] a ", " - "]).wait_until("no tag", |screen| !screen.contains(" 0071 "));
 
     terminal.tmux("kill-server");
     scratch.write("go", "");

@@ -99,7 +99,7 @@ fn an_erase_does_not_cut_off_what_another_program_adds_to_a_file() {
     let vm = Vm::new("vdi", "vdi");
     vm.scratch.marked_image("marked", 16 * MIB);
     vm.scratch.ok("qemu-img convert -O vdi marked vm/disk");
-    let erase = vm.command("erase --yes --rate 8M");
+    let erase = vm.command("erase --yes --rate 3M");
     let mut erase = vm.scratch.spawn(&format!("{erase} >log 2>&1"));
     let is_begun = "cmp -s -n 4096 -i 1M:0 vm/disk /dev/zero";
     wait_for("the overwrite", || vm.scratch.run(is_begun).code == Some(0));

@@ -89,8 +89,6 @@ fn a_hung_disk_holds_up_only_the_requests_that_need_it() {
     }
     storage.signal(Signal::STOP);
     let stopped = Stopped(&storage);
-    let threads = format!("! grep -L 'State:.T' /proc/{}/task/*/status | grep .", storage.0.id());
-    wait_for("the storage to hang", || scratch.run(&threads).code == Some(0));
 
     let reads: Vec<u8> = (0..40).flat_map(|sector| request(READ, 0, sector * 512, 12)).collect();
     waiting[0].0.write_all(&reads).unwrap();

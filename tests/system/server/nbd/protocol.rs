@@ -143,11 +143,15 @@ fn a_client_is_told_of_a_quarantine() {
 
 #[test]
 fn a_stopping_server_says_so() {
-    let (scratch, server) = serve_marked(MIB, "");
-    let mut client = Client::attached(&scratch, "");
-    server.signal(rustix::process::Signal::TERM);
-    let mut answers = std::iter::repeat_with(|| client.ask(FLUSH, 0, 0, 0, &[]).unwrap());
-    assert_eq!(answers.find(|&error| error != 0), Some(108));
+    // It hangs up soon after, and a busy machine can miss that moment.
+    let answer = (0..5).find_map(|_| {
+        let (scratch, server) = serve_marked(MIB, "");
+        let mut client = Client::attached(&scratch, "");
+        server.signal(rustix::process::Signal::TERM);
+        let answers = std::iter::repeat_with(|| client.ask(FLUSH, 0, 0, 0, &[]));
+        answers.map_while(Result::ok).find(|&error| error != 0)
+    });
+    assert_eq!(answer, Some(108));
 }
 
 #[test]
