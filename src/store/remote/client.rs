@@ -26,7 +26,7 @@ use crate::wire::nbd::request::Chore;
 const CONNECTIONS: usize = 4;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(15);
 /// A server at its limit of clients leaves a further one waiting, and says nothing.
-const FURTHER_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(1);
+const FURTHER_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(3);
 /// Well under the usual limit.
 const MAX_REQUEST_BYTES: u64 = MIB;
 const MAX_STATUS_BYTES: u64 = 2 * GIB;
