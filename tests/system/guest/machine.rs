@@ -96,12 +96,13 @@ impl<'a> Guest<'a> {
             if devices.contains("emmc,") { format!("'{NEWER_QEMU}'/") } else { String::new() };
         let listener = UnixListener::bind(scratch.path("shell.sock")).unwrap();
         listener.set_nonblocking(true).unwrap();
+        // With norandmaps, QEMU need not translate a program anew each time that it starts.
         let mut qemu = scratch.spawn(&format!(
             "{folder}{EMULATOR} -M q35,memory-backend=m -m 1024 -nodefaults -no-reboot \
              -display none -object memory-backend-memfd,id=m,size=1024M,share=on \
              -kernel '{files}/vmlinuz' -initrd '{files}/initramfs' \
              -append 'console=ttyS0 loglevel=5 panic=-1 mitigations=off no_timer_check \
-                      cryptomgr.notests scsi_mod.scan=sync' \
+                      cryptomgr.notests scsi_mod.scan=sync norandmaps' \
              -serial file:console.log -serial unix:shell.sock {devices} 2>>qemu.log"
         ));
         let mut shell = None;
