@@ -140,6 +140,8 @@ pub enum Doubt {
     WritesUnchecked(String),
     #[display("The target changed during the run: {_0}.")]
     TargetChanged(String),
+    #[display("The run was stopped before it had checked that the target is unchanged.")]
+    StoppedBeforeLastCheck,
 
     // The run as a whole.
     #[display("Erase {_0} was interrupted; this report was made from its journal.")]

@@ -109,7 +109,10 @@ impl Job<'_> {
             _ => {}
         }
         if let Err(error) = store.check_unchanged() {
-            findings.doubt(Doubt::TargetChanged(error.to_string()));
+            findings.doubt(match IoFault::of(&error) {
+                IoFault::Stopped => Doubt::StoppedBeforeLastCheck,
+                _ => Doubt::TargetChanged(error.to_string()),
+            });
         }
         Ok(result)
     }

@@ -1,7 +1,7 @@
 //! From the user's consent to the journal entry: the last point at which an erase is refused.
 
 use super::run::EraseRun;
-use crate::base::{Error, Obstacle, Result, text};
+use crate::base::{Error, IoFault, Obstacle, Result, text};
 use crate::finding::{Doubt, Limit};
 use crate::job::checkpoint::Checkpoint;
 use crate::job::draft::UNCODED;
@@ -42,6 +42,9 @@ impl Job<'_> {
         let mut erasure = preflight::plan(self.disk, self.reports, options)?;
         erasure.found().confirm(confirmed_serial)?;
         erasure.check_identity().map_err(|error| {
+            if IoFault::of(&error) == IoFault::Stopped {
+                return stopped_early();
+            }
             let cause =
                 format!("{} is no longer the disk that was planned: {error}", origin.location);
             Error::refused(cause, "check what is there now, and run the erase again")
