@@ -152,11 +152,10 @@ pub enum StorageLimit {
     )]
     RemoteSizeAsOpened,
     #[display(
-        "The result is for what {} reached. Nothing shows that the address leads to only one \
-         disk, which behind a load balancer it may not.",
-        if *_0 == 1 { "one connection".into() } else { format!("{_0} connections") }
+        "The result is for the disk that one connection reached. Behind a load balancer, the same \
+         address may also lead to other disks."
     )]
-    RemoteConnections(usize),
+    RemoteOneConnection,
 }
 
 /// Which of other programs' writes nothing shows.

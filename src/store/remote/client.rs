@@ -18,7 +18,7 @@ use crate::base::units::{GIB, MIB};
 use crate::base::{IoFault, parallel};
 use crate::store::blocks::{self, check_range, pieces, span};
 use crate::store::overwrite::Overwrite;
-use crate::store::{Blocks, Contents, Extent, OverwriteLog, Progress, Zeroing};
+use crate::store::{Access, Blocks, Contents, Extent, OverwriteLog, Progress, Zeroing};
 use crate::wire::nbd::option::flag;
 use crate::wire::nbd::reply::{Code, Descriptor};
 use crate::wire::nbd::request::Chore;
@@ -41,8 +41,9 @@ const MAX_RUNS: usize = 1 << 20;
 pub struct Client {
     connections: Connections,
     description: Description,
-    /// How to connect again, if the server had room for all the connections that were wanted.
+    /// How to connect again, if the server had room for one more connection than is kept.
     further: Option<(Peer, Handshake)>,
+    route: Route,
     writable: bool,
     /// Requests start and end at multiples of this, or at the end of the export.
     block: u64,
@@ -53,25 +54,41 @@ pub struct Client {
 }
 
 impl Client {
-    /// Uses several connections where the server allows that.
+    /// For a server of our own, which has only one disk.
     pub fn connect(uri: &Uri, writable: bool) -> io::Result<Self> {
-        Self::with_connections(uri, writable, CONNECTIONS)
+        let client = Self::with_connections(uri, writable, CONNECTIONS, false)?;
+        Ok(if writable { client } else { Self { route: Route::Any, ..client } })
+    }
+
+    /// Someone else's address may lead to two disks, and no test rules that out: the second may be
+    /// an overlay on the first. So all data goes over the first connection. An erase's further
+    /// ones only compare its witnesses.
+    pub(super) fn connect_to_remote(uri: &Uri, access: Access) -> io::Result<Self> {
+        let kept = if access.writes() { CONNECTIONS } else { 1 };
+        Self::with_connections(uri, access.writes(), kept, access != Access::Inspect)
     }
 
     /// All of them are made now. One made later might reach another disk at the same address.
-    pub(super) fn with_connections(uri: &Uri, writable: bool, most: usize) -> io::Result<Self> {
+    /// With `tries_one_more`, it learns whether [`Self::present_size`] will be let in.
+    fn with_connections(
+        uri: &Uri,
+        writable: bool,
+        kept: usize,
+        tries_one_more: bool,
+    ) -> io::Result<Self> {
         let (handshake, began) = (Handshake::new(uri)?, Instant::now());
         let (peer, socket) = Peer::find(&uri.address, HANDSHAKE_TIMEOUT)?;
-        let (mut stream, description) = handshake.run(socket)?;
+        let (stream, description) = handshake.run(socket)?;
         let timeout = (2 * began.elapsed()).clamp(FURTHER_HANDSHAKE_TIMEOUT, HANDSHAKE_TIMEOUT);
-        let most = if description.has(flag::MULTI_CONN) { most } else { 1 };
+        let allows_several = description.has(flag::MULTI_CONN);
+        let wanted = if allows_several { kept + usize::from(tries_one_more) } else { 1 };
         let mut connections = Connections::default();
         connections.whole_reads = description.has(flag::DONT_FRAGMENT);
-        let mut allocation = description.allocation;
-        loop {
-            connections.all.push(Connection::start(stream, allocation, &connections.shared)?);
-            let further = || peer.connect(timeout).and_then(|socket| handshake.run(socket)).ok();
-            let Some((next, found)) = (connections.all.len() < most).then(further).flatten() else {
+        let shared = connections.shared.clone();
+        connections.all.push(Connection::start(stream, description.allocation, &shared)?);
+        let mut has_room = false;
+        for made in 1..wanted {
+            let Ok((stream, found)) = peer.connect(timeout).and_then(|it| handshake.run(it)) else {
                 break;
             };
             if let Some(difference) = description.differs_from(&found) {
@@ -80,13 +97,18 @@ impl Client {
                     "name one server, not a load balancer; or wait until it has finished changing",
                 ));
             }
-            (stream, allocation) = (next, found.allocation);
+            if made < kept {
+                connections.all.push(Connection::start(stream, found.allocation, &shared)?);
+            } else {
+                drop(Connection::start(stream, None, &Default::default()));
+                has_room = true;
+            }
         }
-        let further = (connections.all.len() == CONNECTIONS).then_some((peer, handshake));
         let mut client = Self {
             connections,
             description,
-            further,
+            further: has_room.then_some((peer, handshake)),
+            route: Route::Only(0),
             writable,
             block: 1,
             longest: MAX_REQUEST_BYTES.into(),
@@ -108,7 +130,7 @@ impl Client {
             let mut probe = vec![0; self.size().min(*block) as usize];
             let parts = pieces(span(0, &probe), *block);
             let mut read = Operation::Read(&mut probe);
-            let answer = self.connections.exchange(&mut read, 0, parts, self.route());
+            let answer = self.connections.exchange(&mut read, 0, parts, self.route);
             !answer.is_ok_and(|answer| is_rejected(&answer, Code::Invalid))
         };
         BLOCK_SIZES.into_iter().find(is_taken).unwrap_or(BLOCK_SIZES[0])
@@ -125,14 +147,6 @@ impl Client {
     /// Fails once the connection is lost.
     pub fn check(&self) -> io::Result<()> {
         self.connections.shared.pending.check()
-    }
-
-    /// How many connections carry the data.
-    pub(super) fn connections_in_use(&self) -> usize {
-        match self.route() {
-            Route::Only(_) => 1,
-            Route::Any => self.connections.all.len(),
-        }
     }
 
     /// The size that the server tells a new client, if it takes one. A connection keeps its first.
@@ -245,12 +259,6 @@ impl Client {
         range.start / self.block * self.block..end
     }
 
-    /// One address may lead to two disks, and no test rules that out: the second may be an overlay
-    /// on the first. So a client that can write has one disk only by keeping to one connection.
-    fn route(&self) -> Route {
-        if self.writable { Route::Only(0) } else { Route::Any }
-    }
-
     /// Fails unless every connection gives the same sector. An erase's witnesses thus show a second
     /// disk, which still holds its data.
     fn read_over_each(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
@@ -319,7 +327,7 @@ impl Client {
             &mut Operation::Chore(chore),
             0,
             std::iter::once(range),
-            self.route(),
+            self.route,
         )
     }
 }
@@ -334,7 +342,7 @@ impl Blocks for Client {
     }
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        self.read(buffer, offset, self.route())
+        self.read(buffer, offset, self.route)
     }
 
     fn read_back(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
@@ -349,7 +357,7 @@ impl Blocks for Client {
         check_range(&range, self.size())?;
         blocks::check_writable(self.writable && !self.is_read_only())?;
         let blocks = self.widened(&range);
-        let route = self.route();
+        let route = self.route;
         if blocks == range {
             let _with_others = self.writing.read();
             return self.transfer(Operation::Write(data), &blocks, route);

@@ -28,10 +28,7 @@ pub struct Remote {
 impl Remote {
     pub fn open(uri: &Uri, access: Access) -> Result<Self> {
         let location = uri.to_string();
-        let client = match access {
-            Access::Inspect => Client::with_connections(uri, false, 1),
-            _ => Client::connect(uri, access.writes()),
-        };
+        let client = Client::connect_to_remote(uri, access);
         let client = client.map_err(|error| cannot_connect(&location, &error))?;
         let export = client.description().clone();
         let refuse = |why, remedy| Err(Error::refused(format!("{location} is {why}"), remedy));
@@ -119,8 +116,7 @@ impl Store for Remote {
             Some(_) => StorageLimit::RemoteHolesSkipped,
             None => StorageLimit::RemoteWithoutMap,
         }));
-        limits.push(StorageLimit::RemoteSizeAsOpened);
-        limits.push(StorageLimit::RemoteConnections(self.client.connections_in_use()));
+        limits.extend([StorageLimit::RemoteSizeAsOpened, StorageLimit::RemoteOneConnection]);
         if self.writable && !export.has(flag::FLUSH) {
             limits.push(StorageLimit::RemoteWithoutFlush);
         }

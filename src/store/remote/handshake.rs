@@ -210,7 +210,10 @@ pub fn cannot_connect(location: &str, error: &io::Error) -> Error {
         ),
         (_, UnexpectedEof | ConnectionReset | BrokenPipe) => (
             "the server hung up".into(),
-            format!("{CHECK_THE_NAME}, and whether the server wants TLS or a client certificate"),
+            format!(
+                "{CHECK_THE_NAME}, whether the server has room for another client, and whether it \
+                 wants TLS or a client certificate"
+            ),
         ),
         (_, WouldBlock) => (
             "the server does not answer".into(),

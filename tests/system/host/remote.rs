@@ -159,19 +159,19 @@ fn every_kind_of_handshake_leads_to_the_disk() {
 }
 
 #[test]
-fn requests_overlap_and_use_several_connections_only_where_allowed() {
+fn requests_overlap_on_one_connection() {
     needs!("nbdkit");
     // A long read is answered only once three are waiting.
     let plugin = "--filter=log eval logfile=requests thread_model='echo parallel' \
         get_size='echo 32M' pread='[ $3 -lt 65536 ] || { touch waiting.$4; \
         timeout 60 sh -c \"until [ \\$(ls waiting.* | wc -l) -ge 3 ]; do sleep 0.1; done\" || exit; }; \
         head -c $3 /dev/zero'";
-    for (allowed, connections) in [("exit 3", "1\n"), ("exit 0", "4\n")] {
+    for allowed in ["exit 3", "exit 0"] {
         let scratch = Scratch::new();
         let _server = nbdkit(&scratch, &format!("{plugin} can_multi_conn='{allowed}'"));
         scratch.ok(&format!("nullproof verify {URI} --mode full"));
         let used = scratch.ok(r"grep -oP 'connection=\d+ Read' requests | sort -u | wc -l");
-        assert_eq!(used.stdout, connections);
+        assert_eq!(used.stdout, "1\n");
     }
 }
 
@@ -289,7 +289,7 @@ fn an_overlay_at_the_same_address_takes_no_part_of_the_erase() {
     let overlay = "--filter=log --filter=cow nbd socket=$PWD/a.sock logfile=requests";
     let _servers = balance(&scratch, ["--filter=cow file a", overlay]);
     let erase = scratch.ok(&format!("nullproof erase {URI} --yes --json"));
-    erase.says("what one connection reached. Nothing shows that the address");
+    erase.says("the disk that one connection reached");
     assert!(scratch.holds("requests", " Read ") && !scratch.holds("requests", " Write "));
     scratch.ok("nbdcopy 'nbd+unix:///?socket=a.sock' view");
     assert!(scratch.is_all_zeros("view"));
@@ -326,13 +326,44 @@ fn an_address_that_leads_to_two_disks_passes_no_erase_and_the_second_stays_whole
     let _servers = balance(&scratch, ["file a", "file b"]);
     let run =
         |command: &str| scratch.run(&format!("rm -f turns; nullproof {command} {URI} --json"));
-    run("verify").exits(0).says("what 4 connections reached. Nothing shows that the address");
+    run("verify").exits(0).says("the disk that one connection reached");
     scratch.marked_image("b", MIB);
     let before = scratch.read("b");
     assert_ne!(run("erase --yes").says("more than one disk").json()["verdict"], "passed");
     assert!(scratch.read("b") == before);
     scratch.sparse_image("b", 2 * MIB);
+    scratch.write("to-b", "2");
     run("verify").exits(3).says("disks of different sizes");
+}
+
+#[test]
+fn a_blank_second_disk_at_the_address_hides_no_data_from_a_verify() {
+    needs!("nbdkit", "socat");
+    let scratch = Scratch::new();
+    scratch.marked_image("a", 16 * MIB);
+    scratch.sparse_image("b", 16 * MIB);
+    scratch.write("to-b", "2");
+    let _servers = balance(&scratch, ["file a", "file b"]);
+    let report = scratch.run(&format!("nullproof verify {URI} --json")).exits(1).json();
+    assert_eq!(report["verification"]["residue_sectors"], 16 * MIB / 512);
+}
+
+#[test]
+fn a_stop_while_the_size_is_asked_for_is_not_taken_for_a_change() {
+    needs!("nbdkit", "socat");
+    // The numbers are those of the first connection that asks.
+    for (command, asking) in [("verify", 3), ("erase --yes", 6)] {
+        let scratch = Scratch::new();
+        ["a", "b"].into_iter().for_each(|disk| scratch.sparse_image(disk, MIB));
+        scratch.write("to-b", asking.to_string());
+        let slow = "eval open='touch asked; sleep 5' get_size='echo 1M' pread=false";
+        let _servers = balance(&scratch, ["file a", slow]);
+        let mut run = scratch.spawn(&format!("nullproof {command} {URI} >log 2>&1"));
+        wait_for("the question", || scratch.path("asked").exists());
+        run.signal(rustix::process::Signal::TERM);
+        run.wait();
+        scratch.run("grep -E 'target changed|no longer the disk' log").exits(1);
+    }
 }
 
 #[test]
