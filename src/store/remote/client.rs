@@ -41,7 +41,7 @@ const MAX_RUNS: usize = 1 << 20;
 pub struct Client {
     connections: Connections,
     description: Description,
-    /// How to connect again, if the server had room for one more connection than is kept.
+    /// How to connect again, if a place at the server was left free for that.
     further: Option<(Peer, Handshake)>,
     route: Route,
     writable: bool,
@@ -64,30 +64,40 @@ impl Client {
     /// an overlay on the first. So all data goes over the first connection. An erase's further
     /// ones only compare its witnesses.
     pub(super) fn connect_to_remote(uri: &Uri, access: Access) -> io::Result<Self> {
-        let kept = if access.writes() { CONNECTIONS } else { 1 };
-        Self::with_connections(uri, access.writes(), kept, access != Access::Inspect)
+        let most = if access.writes() { CONNECTIONS } else { 1 };
+        let client = Self::with_connections(uri, access.writes(), most, access != Access::Inspect)?;
+        // Disks that differ already are found before anything is written.
+        if access == Access::Erase
+            && client.connections.all.len() > 1
+            && let Err(error) = client.read_over_each(&mut [0; SECTOR], 0)
+            && IoFault::of(&error) == IoFault::Lost
+            && client.check().is_ok()
+        {
+            return Err(refusal(&error.to_string(), "name one server, and stop its other clients"));
+        }
+        Ok(client)
     }
 
     /// All of them are made now. One made later might reach another disk at the same address.
-    /// With `tries_one_more`, it learns whether [`Self::present_size`] will be let in.
+    /// With `leaves_room`, the last that is let in is given up again, for [`Self::present_size`].
     fn with_connections(
         uri: &Uri,
         writable: bool,
-        kept: usize,
-        tries_one_more: bool,
+        most: usize,
+        leaves_room: bool,
     ) -> io::Result<Self> {
         let (handshake, began) = (Handshake::new(uri)?, Instant::now());
         let (peer, socket) = Peer::find(&uri.address, HANDSHAKE_TIMEOUT)?;
         let (stream, description) = handshake.run(socket)?;
         let timeout = (2 * began.elapsed()).clamp(FURTHER_HANDSHAKE_TIMEOUT, HANDSHAKE_TIMEOUT);
         let allows_several = description.has(flag::MULTI_CONN);
-        let wanted = if allows_several { kept + usize::from(tries_one_more) } else { 1 };
+        let wanted = if allows_several { most + usize::from(leaves_room) } else { 1 };
         let mut connections = Connections::default();
         connections.whole_reads = description.has(flag::DONT_FRAGMENT);
         let shared = connections.shared.clone();
         connections.all.push(Connection::start(stream, description.allocation, &shared)?);
-        let mut has_room = false;
-        for made in 1..wanted {
+        let mut others = Vec::new();
+        for _ in 1..wanted {
             let Ok((stream, found)) = peer.connect(timeout).and_then(|it| handshake.run(it)) else {
                 break;
             };
@@ -97,17 +107,19 @@ impl Client {
                     "name one server, not a load balancer; or wait until it has finished changing",
                 ));
             }
-            if made < kept {
-                connections.all.push(Connection::start(stream, found.allocation, &shared)?);
-            } else {
-                drop(Connection::start(stream, None, &Default::default()));
-                has_room = true;
-            }
+            others.push((stream, found.allocation));
+        }
+        let further = others.pop_if(|_| leaves_room).map(|(spare, _)| {
+            drop(Connection::start(spare, None, &Default::default()));
+            (peer, handshake)
+        });
+        for (stream, allocation) in others {
+            connections.all.push(Connection::start(stream, allocation, &shared)?);
         }
         let mut client = Self {
             connections,
             description,
-            further: has_room.then_some((peer, handshake)),
+            further,
             route: Route::Only(0),
             writable,
             block: 1,
@@ -357,15 +369,14 @@ impl Blocks for Client {
         check_range(&range, self.size())?;
         blocks::check_writable(self.writable && !self.is_read_only())?;
         let blocks = self.widened(&range);
-        let route = self.route;
         if blocks == range {
             let _with_others = self.writing.read();
-            return self.transfer(Operation::Write(data), &blocks, route);
+            return self.transfer(Operation::Write(data), &blocks, self.route);
         }
         let _alone = self.writing.write();
-        let mut around = self.fetch(&blocks, route)?;
+        let mut around = self.fetch(&blocks, self.route)?;
         around[(offset - blocks.start) as usize..][..data.len()].copy_from_slice(data);
-        self.transfer(Operation::Write(&around), &blocks, route)
+        self.transfer(Operation::Write(&around), &blocks, self.route)
     }
 
     /// Sends real zeros: a server may answer trim and write-zeroes by only unmapping. Holes stay.

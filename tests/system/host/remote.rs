@@ -238,6 +238,20 @@ fn a_served_export_that_has_grown_does_not_pass() {
     scratch.erase_is_refused("--control ctl.sock vm", "disk", "size changed");
 }
 
+#[test]
+fn growth_is_seen_on_a_server_with_room_for_two_clients() {
+    needs!("nbdkit");
+    let scratch = Scratch::new();
+    scratch.sparse_image("disk", MIB);
+    let _remote = nbdkit(&scratch, "--filter=limit file disk limit=2");
+    let _server = scratch.serve(&format!("vm={URI}"));
+    scratch.patch("disk", 2 * MIB - 4, b"data");
+    // nbdkit counts a client for a moment after it has left.
+    wait_for("the growth to show", || {
+        scratch.run("nullproof verify --control ctl.sock vm").stdout.contains("size changed")
+    });
+}
+
 /// Serves the disks `a` and `b` at one address, each by these arguments of nbdkit.
 /// The connection whose number is in the file `to-b` goes to `b`, counted since `turns` was removed.
 fn balance(scratch: &Scratch, plugins: [&str; 2]) -> [Process; 3] {
@@ -328,8 +342,13 @@ fn an_address_that_leads_to_two_disks_passes_no_erase_and_the_second_stays_whole
         |command: &str| scratch.run(&format!("rm -f turns; nullproof {command} {URI} --json"));
     run("verify").exits(0).says("the disk that one connection reached");
     scratch.marked_image("b", MIB);
+    run("erase --yes").exits(3).says("more than one disk");
+    assert!(scratch.is_all_zeros("a"));
+    // Now only the witnesses tell them apart.
+    scratch.patch("b", 0, &[0; 512]);
     let before = scratch.read("b");
-    assert_ne!(run("erase --yes").says("more than one disk").json()["verdict"], "passed");
+    let erase = run("erase --yes").says("more than one disk");
+    assert!(matches!(erase.code, Some(1 | 4)), "{erase:#?}");
     assert!(scratch.read("b") == before);
     scratch.sparse_image("b", 2 * MIB);
     scratch.write("to-b", "2");
