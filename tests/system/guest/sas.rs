@@ -13,7 +13,7 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use crate::guest::machine::{Guest, System, VHOST};
-use crate::support::{MIB, Scratch};
+use crate::support::{MIB, Scratch, runs_slow_step};
 use model::{Flaw, Spec, State, Unwritten};
 use shelf::Shelf;
 
@@ -107,17 +107,19 @@ fn sas_drives_are_erased_through_the_kernel() {
     stock_tools::our_commands_equal_those_of_sg3_utils(&mut rig);
     erasing::looking_changes_nothing(&mut rig);
     erasing::hidden_capacity_is_restored_and_read(&mut rig);
-    erasing::odd_sectors_stay_as_they_are(&mut rig);
     erasing::a_rewrite_hides_no_lie(&mut rig);
-    erasing::a_corrupt_format_is_mended_on_request(&mut rig);
-    erasing::a_failed_sanitize_strands_no_drive(&mut rig);
-    erasing::flawed_firmware_gets_the_verdict_that_it_earns(&mut rig);
     erasing::recover_follows_a_killed_erase(&mut rig);
-    erasing::a_volume_is_overwritten(&mut rig);
     erasing::both_halves_of_a_drive_must_be_named(&mut rig);
     reverting::a_locked_drive_is_reverted_as_a_whole(&mut rig);
-    reverting::the_view_takes_a_psid_from_a_scanner(&mut rig);
-    erasing::qemus_format_is_caught_lying(&mut rig);
-    erasing::a_memory_stick_is_asked_nothing_new(&mut rig);
+    if runs_slow_step("each rarer drive") {
+        erasing::odd_sectors_stay_as_they_are(&mut rig);
+        erasing::a_corrupt_format_is_mended_on_request(&mut rig);
+        erasing::a_failed_sanitize_strands_no_drive(&mut rig);
+        erasing::flawed_firmware_gets_the_verdict_that_it_earns(&mut rig);
+        erasing::a_volume_is_overwritten(&mut rig);
+        reverting::the_view_takes_a_psid_from_a_scanner(&mut rig);
+        erasing::qemus_format_is_caught_lying(&mut rig);
+        erasing::a_memory_stick_is_asked_nothing_new(&mut rig);
+    }
     assert!(rig.is_untouched("DYING") && rig.is_untouched("LOCKED"));
 }

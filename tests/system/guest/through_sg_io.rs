@@ -5,7 +5,7 @@ use serde_json::json;
 use super::machine::{Guest, VHOST, can_boot};
 use super::{SECTORS, capacities, serve_drives};
 use crate::host::write_blocker::assert_only_questions;
-use crate::support::{MARKER, Scratch};
+use crate::support::{MARKER, Scratch, runs_slow_step};
 
 const DRIVES: [(&str, &str); 21] = [
     ("hidden", "--hpa 1000 --dco 500"),
@@ -47,7 +47,9 @@ fn nullproof_erases_and_judges_drives_through_the_kernel() {
     every_kind_of_drive_is_erased(&scratch, &mut guest);
     addresses_do_not_wrap_at_32_bits(&scratch, &mut guest);
     a_real_drive_is_served(&scratch, &mut guest);
-    a_kill_strands_no_drive(&scratch, &mut guest);
+    if runs_slow_step("killing an erase under strace") {
+        a_kill_strands_no_drive(&scratch, &mut guest);
+    }
     a_locked_drive_is_erased_to_its_factory_size(&scratch, &mut guest);
     a_frozen_drive_is_refused_or_overwritten(&scratch, &mut guest);
     lies_are_caught(&mut guest);
